@@ -1,0 +1,45 @@
+"""Energy-conserving time stepping for Hamiltonian PDEs in Firedrake."""
+
+from importlib.util import find_spec as _find_spec
+
+if _find_spec("firedrake") is None:
+    raise ImportError(
+        "firedrake_pavf needs Firedrake, which this Python does not have. Activate your Firedrake "
+        "environment, or run your command through scripts/with-firedrake in a checkout."
+    )
+
+from . import presets
+from .checkpoint_format import load_mesh
+from .errors import PAVFWarning
+from .history import History
+from .schemes import AVF, PAVF, ExplicitPAVF, Furihata, Kahan, Midpoint
+from .stability import least_stable_theta, stability_roots
+from .stepper import SolverStats, TimeStepper
+from .symbolic.derivatives import avf_derivative, pavf_derivative
+from .symbolic.furihata import furihata_derivative
+from .symbolic.polarisation import polarise
+from .system import HamiltonianSystem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AVF",
+    "PAVF",
+    "ExplicitPAVF",
+    "Furihata",
+    "HamiltonianSystem",
+    "History",
+    "Kahan",
+    "Midpoint",
+    "PAVFWarning",
+    "SolverStats",
+    "TimeStepper",
+    "avf_derivative",
+    "furihata_derivative",
+    "least_stable_theta",
+    "load_mesh",
+    "pavf_derivative",
+    "polarise",
+    "presets",
+    "stability_roots",
+]

@@ -1,0 +1,158 @@
+"""Saving and resuming a run."""
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from firedrake import CheckpointFile
+
+from .checkpoint_format import origins, read_record, write_file
+from .embedding import embed, recover, storage_space
+from .errors import warn
+from .guard import GuardState
+from .integrator import Integrator, State
+from .internals import owned_cell_nodes
+from .structure import Probe
+from .vectors import as_function, on_any_rank, read, scalar, summed
+
+Path = str | os.PathLike[str]
+
+
+def save(integrator: Integrator, path: Path) -> None:
+    """Write all that the future of the run depends on."""
+    state, space = integrator.synchronise(), integrator.method.model.space
+    functions = {
+        _name(level, index): embed(field)
+        for level, values in enumerate(state.levels)
+        for index, field in enumerate(as_function(space, values).subfunctions)
+    }
+    record = {
+        "scheme": _describe_scheme(integrator),
+        "space": _describe_space(space),
+        "t": scalar(integrator.t),
+        "dt": state.dt,
+        "time": state.time,
+        "stored_levels": len(state.levels),
+        "cursor": state.cursor,
+        "steps_since_start": state.steps,
+        "reference": state.reference,
+        "guard": asdict(state.guard),
+        "steps": integrator.steps,
+        "restarts": integrator.restarts,
+        "iterations": integrator.iterations.tolist(),
+        "fingerprint": _fingerprint(integrator, state),
+    }
+    write_file(path, space.mesh().unique(), functions, record)
+
+
+def load(integrator: Integrator, path: Path) -> None:
+    """Continue from a checkpoint. A file that is refused changes nothing."""
+    space = integrator.method.model.space
+    record = read_record(path, space.comm)
+    ours = {"scheme": _describe_scheme(integrator), "space": _describe_space(space)}
+    for key, description in ours.items():
+        if record[key] != description:
+            raise ValueError(
+                f"{path} was written with another {key}: it has {record[key]}, but this stepper "
+                f"has {description}. Build the stepper with the {key} that wrote the file."
+            )
+    guard: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in record["guard"].items()
+    }
+    state = State(
+        levels=_read_levels(path, record, space),
+        time=record["time"],
+        dt=record["dt"],
+        cursor=record["cursor"],
+        steps=record["steps_since_start"],
+        reference=record["reference"],
+        guard=GuardState(**guard),
+    )
+    integrator.refresh(state.dt)
+    integrator.t.assign(record["t"])
+    integrator.dt.assign(state.dt)
+    integrator.steps, integrator.restarts = record["steps"], record["restarts"]
+    integrator.earlier_iterations = np.array(record["iterations"]) - integrator.method.iterations
+    integrator.commit(state)
+    pairs = zip(_fingerprint(integrator, state), record["fingerprint"], strict=True)
+    if any(abs(now - then) > 1e-9 * max(scale, size) for (now, scale), (then, size) in pairs):
+        integrator.start([state.levels[state.cursor]], state.time, state.dt)
+        warn(
+            f"H, the operator, the mass form or the Dirichlet data differ from those that wrote "
+            f"{path}. The run starts afresh from the saved u, with the present forms."
+        )
+
+
+def _name(level: int, field: int) -> str:
+    return f"level_{level}_field_{field}"
+
+
+def _describe_scheme(integrator: Integrator) -> dict[str, Any]:
+    """What the stored levels depend on. These keys are part of the file format."""
+    scheme = integrator.scheme
+    description = {"name": type(scheme).__name__, "levels": integrator.method.k}
+    if getattr(scheme, "polarisation", None):
+        description["polarisation"] = "user"
+    elif hasattr(scheme, "theta"):
+        description["theta"] = float(scheme.theta)
+    if getattr(scheme, "symmetric", False):
+        description["symmetric"] = True
+    return description
+
+
+def _describe_space(space: Any) -> list[dict[str, Any]]:
+    return [
+        {
+            "family": field.ufl_element().family(),
+            "degree": np.ravel(field.ufl_element().degree()).tolist(),
+            "shape": list(field.value_shape),
+            "size": int(field.dim()),
+        }
+        for field in space
+    ]
+
+
+def _fingerprint(integrator: Integrator, state: State) -> list[tuple[float, float]]:
+    """Numbers that change if the equation does, each with the scale of its round-off."""
+    method, model = integrator.method, integrator.method.model
+    values = state.levels[state.cursor]
+    energy = method.value([values] * method.k, state.time - (method.k - 1) / 2 * state.dt)
+    prints = [(energy, method.invariant.magnitude(values))]
+    signs = np.random.default_rng(0).choice([-1, 1], values.size)
+
+    def size(vector: np.ndarray) -> float:
+        return float(np.sqrt(summed(model.comm, vector @ vector)))
+
+    for form in (model.operator, model.mass):
+        probe = Probe(form, model.u, model.boundary.free, model.parameters)
+        prints.append((size(probe(values)), size(probe(values * signs))))
+    return [*prints, (size(model.boundary.imposed(values, state.time) - values), size(values))]
+
+
+def _read_levels(path: Path, record: dict[str, Any], space: Any) -> list[np.ndarray]:
+    mesh = space.mesh().unique()
+    with CheckpointFile(os.fspath(path), "r", comm=mesh.comm) as file:
+        # Firedrake loads only onto a mesh from the same file. Another copy will do if it is
+        # numbered in the same way, as it is on the same number of ranks.
+        source = mesh if origins.get(mesh) == record["checksum"] else file.load_mesh(record["mesh"])
+        stored = [
+            [file.load_function(source, _name(level, index)) for index in range(len(space))]
+            for level in range(record["stored_levels"])
+        ]
+    spaces = [(source.coordinates.function_space(), mesh.coordinates.function_space())]
+    spaces += [
+        (f.function_space(), storage_space(V)) for f, V in zip(stored[0], space, strict=True)
+    ]
+    same = np.array_equal(read(source.coordinates), read(mesh.coordinates)) and all(
+        np.array_equal(owned_cell_nodes(theirs), owned_cell_nodes(ours)) for theirs, ours in spaces
+    )
+    if on_any_rank(mesh.comm, not same):
+        raise ValueError(
+            f"{path} was written on another mesh, or on another number of ranks. Build the system "
+            "on the mesh from firedrake_pavf.load_mesh(path)."
+        )
+    return [
+        np.concatenate([recover(read(f), V.collapse()) for f, V in zip(fields, space, strict=True)])
+        for fields in stored
+    ]

@@ -1,0 +1,54 @@
+"""What a scheme tells the solvers: one step, written in UFL."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from ufl import Form
+from ufl.classes import Argument, Coefficient, Expr
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """H with its quadrature pinned, and split into a fixed quadratic form and the rest."""
+
+    u: Coefficient
+    whole: Form
+    quadratic: Form
+    rest: Form
+    degree: int | tuple[int, ...] | None  # the user's default quadrature degree
+    on_clock: Callable[[Form], Form]  # gives another form the same time as H
+
+
+class Implicitness(Enum):
+    """How the new level enters a step."""
+
+    EXPLICIT = auto()
+    LINEAR = auto()
+    LINEARISED = auto()  # linear, with the operator too expanded about the old level
+    NONLINEAR = auto()
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """A k-level step for δ = U[k] − U[0]:
+
+        m(δ, v) = k dt b(state; μ, v)
+        m(μ, w) = K(Σ weights[j] U[j] + implicit δ, w) + gradient(U, δ, w)
+
+    K is the Hessian of the quadratic part of H. The callables take the k levels U.
+    """
+
+    implicitness: Implicitness
+    weights: tuple[float, ...]
+    implicit: float
+    gradient: Callable[[Sequence[Expr], Expr, Argument], Form]
+    state: Callable[[Sequence[Expr], Expr], Expr]
+    invariant: Callable[..., Form]
+    conservative: bool = True
+    # The same step with more points in ξ, where their number is ours to choose.
+    refined: Callable[[], "Discretisation"] | None = None
+
+    @property
+    def levels(self) -> int:
+        return len(self.weights)

@@ -1,0 +1,18 @@
+"""The package's own warning."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+
+class PAVFWarning(UserWarning):
+    """A run goes on, but its result may not be what was intended."""
+
+
+def warn(message: str) -> None:
+    """Issue a `PAVFWarning` that points at the user's line, however deep the call."""
+    package = Path(__file__).parent
+    frame, level = inspect.currentframe(), 1
+    while frame and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PAVFWarning, stacklevel=level)

@@ -1,0 +1,271 @@
+"""The state of a run, kept consistent with whatever the user does between steps."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from firedrake import Constant, ConvergenceError, Function
+from firedrake.petsc import PETSc
+
+from .errors import warn
+from .guard import GuardState, inspect
+from .method import Method
+from .schemes import Scheme
+from .solvers.options import SolverOptions
+from .system import HamiltonianSystem, check_finite
+from .vectors import on_any_rank, read, scalar, write
+from .watching import Watch
+
+GUARD = PETSc.Log.Event("PAVFGuard")
+_DRIFT_CHECK_INTERVAL = 32
+_LOST = 0.1  # a parasitic part of this relative size cannot be removed
+
+
+@dataclass(frozen=True)
+class State:
+    """Everything that the future of a run depends on. A failed step leaves it untouched.
+
+    `levels[cursor]` is u, at `time`. Later levels come from start-up and wait to be handed out.
+    `reference` is the value of the invariant, known once there are k levels.
+    """
+
+    levels: Sequence[np.ndarray]
+    time: float
+    dt: float
+    cursor: int = 0
+    steps: int = 0  # since the user last changed something
+    reference: float | None = None
+    guard: GuardState = GuardState()
+
+    @property
+    def oldest_time(self) -> float:
+        return self.time - self.cursor * self.dt
+
+
+def checked_step_size(dt: float) -> float:
+    if dt == 0 or not math.isfinite(dt):
+        raise ValueError(f"dt must be finite and not zero, but is {dt}. Assign it a step size.")
+    return dt
+
+
+class Integrator:
+    """Moves u along, and starts afresh from u whenever an input has changed."""
+
+    def __init__(
+        self,
+        system: HamiltonianSystem,
+        scheme: Scheme,
+        t: Constant | Function,
+        dt: Constant | Function,
+        options: SolverOptions,
+        restore_invariant: bool,
+    ) -> None:
+        self.system, self.scheme, self.t, self.dt = system, scheme, t, dt
+        self._options, self._restore = options, restore_invariant
+        self.state: State | None = None
+        self.steps = self.restarts = 0
+        self.earlier_iterations = np.zeros(2, dtype=int)
+        self._warned: set[str] = set()
+        self._build()
+
+    def _build(self) -> None:
+        dt = checked_step_size(scalar(self.dt))
+        method = Method(self.system, self.scheme, self.t, dt, self._options)
+        if self._restore and not method.conservative:
+            raise ValueError(
+                "restore_invariant=True needs an invariant, but this scheme has none, or H or the "
+                "Dirichlet data depend on t. Leave the option out."
+            )
+        self.method, self._watch = method, Watch(method.inputs)
+
+    @property
+    def iterations(self) -> np.ndarray:
+        """Nonlinear and linear iterations so far."""
+        return self.earlier_iterations + self.method.iterations
+
+    def synchronise(self, stepping: bool = False) -> State:
+        """The state, started afresh if the user has changed u, dt, t or a coefficient."""
+        state, dt, now = self.state, checked_step_size(scalar(self.dt)), scalar(self.t)
+        if not math.isfinite(now):
+            raise ValueError(f"t must be finite, but is {now}. Assign it the time of u.")
+        values, model = read(self.system.u), self.method.model
+        if state is None:
+            return self.start([values], now, dt)
+        if state.steps and not stepping and _same_time(now, state.time - state.dt, state.dt):
+            now = state.time  # The caller has yet to move t after the last step.
+        changed = (
+            dt != state.dt
+            or not (self.method.autonomous or _same_time(now, state.time, dt))
+            or model.boundary.replaced()
+            or self._watch.changed_here()
+            or not np.array_equal(values, state.levels[state.cursor])
+        )
+        if on_any_rank(model.comm, changed):
+            return self.start([values], now, dt)
+        return replace(state, time=now) if now != state.time else state
+
+    def start(self, levels: Sequence[np.ndarray], time: float, dt: float) -> State:
+        """Forget the past, and continue from `levels`, the first of which becomes u."""
+        for level in levels:
+            check_finite(self.system.u, level)
+        self.refresh(dt)
+        model = self.method.model
+        imposed = [model.boundary.imposed(x, time + j * dt) for j, x in enumerate(levels)]
+        if (model.norms(imposed[0] - levels[0]) > 1e-3 * model.norms(levels[0])).any():
+            self._warn_once(
+                "boundary",
+                "u does not meet the Dirichlet conditions, so its boundary values were replaced. "
+                "Apply the conditions to u first, and write data that move in terms of t.",
+            )
+        return self.commit(State(imposed, time, dt))
+
+    def refresh(self, dt: float) -> None:
+        """Bring the solvers up to date. The caller must then commit a state."""
+        if not self.method.model.refresh():
+            iterations = self.method.iterations
+            self._build()
+            self.earlier_iterations += iterations
+        self.state = None
+        self.method.set_step_size(dt)
+        self._watch.accept()
+
+    def commit(self, state: State) -> State:
+        self.state = state
+        write(self.system.u, state.levels[state.cursor])
+        return state
+
+    def completed(self, state: State) -> State:
+        """The same state with all k levels."""
+        if state.reference is None:
+            with self._reporting(state):
+                levels = self.method.extended(state.levels, state.oldest_time, self.method.k)
+            reference = self.method.value(levels, state.oldest_time)
+            self.state = state = replace(state, levels=levels, reference=reference)
+        return state
+
+    def invariant(self) -> float:
+        state = self.completed(self.synchronise())
+        return self._monitored_value(state)
+
+    def energy(self) -> float:
+        time = self.synchronise().time
+        self.method.model.set_clock(time)
+        return self.method.energy()
+
+    def advance(self) -> None:
+        state = self.synchronise(stepping=True)
+        if state.cursor + 1 < self.method.k:
+            with self._reporting(state):
+                levels = self.method.extended(state.levels, state.oldest_time, state.cursor + 2)
+            new = replace(state, levels=levels, cursor=state.cursor + 1)
+        else:
+            state = self.completed(state)
+            with self._reporting(state):
+                new = self._stepped(state)
+        new = replace(new, time=state.time + state.dt, steps=state.steps + 1)
+        early = new.steps < _DRIFT_CHECK_INTERVAL and new.steps.bit_count() == 1
+        if new.reference is not None and (early or new.steps % _DRIFT_CHECK_INTERVAL == 0):
+            self._monitored_value(new)
+        self.commit(new)
+        self.steps += 1
+
+    def advance_part(self, length: float) -> None:
+        """Take one shorter step, after which dt and the invariant are as before."""
+        state, method = self.completed(self.synchronise(stepping=True)), self.method
+        assert state.reference is not None
+        with self._reporting(state):
+            current = [state.levels[state.cursor]]
+            try:
+                method.set_step_size(length)
+                new = method.one_step(current, state.time)
+            finally:
+                method.set_step_size(state.dt)
+            if method.k > 1:
+                levels = self._restarted(new, state.time + length, state, keep_first=True)
+            else:
+                levels = [method.corrected(current, new, state.reference) if self._restore else new]
+        self.commit(
+            State(levels, state.time + length, state.dt, 0, state.steps + 1, state.reference)
+        )
+        self.steps += 1
+
+    def _stepped(self, state: State) -> State:
+        """The state one step of the scheme itself later, but for its time and step count."""
+        method, time = self.method, state.oldest_time + state.dt
+        new = method.step(state.levels, state.oldest_time)
+        if self._restore:
+            assert state.reference is not None
+            new = method.corrected(state.levels, new, state.reference)
+        window = [*state.levels, new]
+        if method.k == 1 or "parasitic" in self._warned:
+            return replace(state, levels=window[1:])
+        with GUARD:
+            defects = partial(method.defects, window[1:], time)
+            watched, parasite = inspect(state.guard, window, defects, method.model.norms)
+            if parasite is None:
+                return replace(state, levels=window[1:], guard=watched)
+            if not getattr(self.scheme, "restart", True):
+                self._warn_once(
+                    "parasitic",
+                    f"A parasitic mode of the multistep scheme is growing (t = {state.time:.6g}). "
+                    "It can destroy the solution while the invariant stays exact. Use "
+                    "restart=True, another theta, or AVF().",
+                )
+                return replace(state, levels=window[1:])
+            if parasite.relative_size > _LOST:
+                raise ConvergenceError("a parasitic mode has outgrown the solution")
+            levels = self._restarted(new - parasite.values, state.time + state.dt, state, False)
+            self.restarts += 1
+            return replace(state, levels=levels, cursor=0, guard=GuardState())
+
+    def _restarted(
+        self, values: np.ndarray, time: float, before: State, keep_first: bool
+    ) -> list[np.ndarray]:
+        target = self.method.value(before.levels, before.oldest_time)
+        levels, restored = self.method.restarted(values, time, target, keep_first)
+        if not restored:
+            self._warn_once(
+                "drift",
+                f"The invariant could not be kept through a restart at t = {time:.6g}. dt is "
+                "probably too large for the solution: lower it.",
+            )
+        return levels
+
+    def _monitored_value(self, state: State) -> float:
+        """The invariant, with a warning if it has drifted by more than round-off."""
+        value = self.method.value(state.levels, state.oldest_time)
+        if self.method.conservative and "drift" not in self._warned:
+            assert state.reference is not None
+            drift, tolerance = value - state.reference, 1e-10 + 1e-15 * state.steps
+            if self.method.invariant.exceeds(drift, tolerance, value, state.levels[-1]):
+                self._warn_once(
+                    "drift",
+                    f"The invariant has drifted by {drift:.2e} from {state.reference:.6e} in "
+                    f"{state.steps} steps. Unless the solution is blowing up, the solver options "
+                    "are too loose for conservation: tighten ksp_rtol and snes_rtol, or pass "
+                    "restore_invariant=True. With AVF(points=...), raise the number of points.",
+                )
+        return value
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warn(message)
+
+    @contextmanager
+    def _reporting(self, state: State) -> Iterator[None]:
+        try:
+            yield
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                f"Step {self.steps + 1}, from t = {state.time:.12g} with dt = {state.dt:.6g}, "
+                f"failed: {error}. u and the stored levels are unchanged. Lower dt, or change "
+                "solver_parameters, and go on."
+            ) from None
+
+
+def _same_time(first: float, second: float, dt: float) -> bool:
+    return abs(first - second) <= 1e-6 * abs(dt) + 4 * math.ulp(second)

@@ -1,0 +1,81 @@
+"""Evaluating what a scheme conserves, and moving levels back onto it."""
+
+import sys
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from firedrake import Function
+
+from .assembly import ScalarAssembler
+from .discretisation import Discretisation
+from .model import Model
+from .symbolic.splitting import magnitude
+from .vectors import write
+
+Levels = Sequence[np.ndarray]
+_EPSILON = sys.float_info.epsilon
+_SUMMATION_NOISE = 2e-13
+
+
+class Invariant:
+    """The scheme's invariant as a function of k levels."""
+
+    def __init__(self, model: Model, scheme: Discretisation) -> None:
+        self._model = model
+        self.fields = [Function(model.space) for _ in range(scheme.levels)]
+        self.form = scheme.invariant(*self.fields)
+        self._value = ScalarAssembler(self.form, model.parameters)
+
+    def __call__(self, levels: Levels) -> float:
+        for field, level in zip(self.fields, levels, strict=True):
+            write(field, level)
+        return self._value()
+
+    @cached_property
+    def _magnitude(self) -> ScalarAssembler:
+        H = self._model.hamiltonian
+        form = magnitude(H.whole, H.u, at=self.fields[0])
+        return ScalarAssembler(form, self._model.parameters)
+
+    def magnitude(self, state: np.ndarray) -> float:
+        """The size of the terms of H, which may cancel in H itself."""
+        write(self.fields[0], state)
+        return self._magnitude()
+
+    def restored(
+        self, levels: Levels, first: int, direction: np.ndarray, target: float, reach: float
+    ) -> list[np.ndarray] | None:
+        """Shift `levels[first:]` along `direction` until the invariant equals `target`.
+
+        Returns None if no shift of norm up to `reach` does so.
+        """
+
+        def shifted(amount: float) -> list[np.ndarray]:
+            return [*levels[:first], *(level + amount * direction for level in levels[first:])]
+
+        best, least = 0.0, self(levels) - target
+        if abs(least) <= 4 * _EPSILON * abs(target):
+            return list(levels)
+        length = float(np.linalg.norm(self._model.norms(direction)))
+        if length > 0:
+            # The secant method, from a trial shift small enough to give the slope.
+            other = 1e-4 * reach / length
+            error = self(shifted(other)) - target
+            for _ in range(12):
+                if error == least or abs(least) <= 4 * _EPSILON * abs(target):
+                    break
+                amount = best - least * (other - best) / (error - least)
+                if not abs(amount) * length <= reach:
+                    break
+                remaining = self(shifted(amount)) - target
+                if not abs(remaining) < abs(least):
+                    break
+                other, error, best, least = best, least, amount, remaining
+        return None if self.exceeds(least, _SUMMATION_NOISE, target, levels[-1]) else shifted(best)
+
+    def exceeds(self, error: float, tolerance: float, value: float, state: np.ndarray) -> bool:
+        """Whether an error in the invariant is large, even beside the terms that make it up."""
+        if abs(error) <= tolerance * abs(value):
+            return False
+        return not abs(error) <= tolerance * self.magnitude(state)

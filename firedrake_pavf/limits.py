@@ -1,0 +1,20 @@
+"""Sizes beyond which forms are refused, because they would take too long to compile."""
+
+from numbers import Integral
+
+MAX_DEGREE = 32
+MAX_LEVELS = 16
+MAX_TERMS = 5000
+MAX_POINTS = 64
+
+
+def checked_count(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Return `value` as an int, or raise an error that gives the permitted range."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, but got {value!r}.")
+    count = int(value)
+    if count < least:
+        raise ValueError(f"{name}={count} is too few: use at least {least}.")
+    if most is not None and count > most:
+        raise ValueError(f"{name}={count} is past the limit: use at most {most}.")
+    return count

@@ -1,0 +1,105 @@
+"""A system made ready for stepping: quadrature pinned, and t and dt replaced by our own."""
+
+from functools import cached_property
+
+import numpy as np
+from firedrake import Constant, Function, parameters
+from ufl import Form
+
+from .boundary import Boundary
+from .canonical import Coupling, fit_coupling
+from .discretisation import Hamiltonian
+from .linear_invariants import LinearInvariants
+from .solvers.options import SolverOptions
+from .structure import check_mass, check_skew
+from .symbolic.forms import depends_on, substitute
+from .symbolic.quadrature import pin_quadrature
+from .symbolic.splitting import split_quadratic
+from .system import HamiltonianSystem
+from .vectors import field_slices, norms, on_any_rank, scalar, write
+from .watching import Watch, inputs
+
+
+class Model:
+    """The forms that all parts of a stepper share.
+
+    They read the time from `clock`, so that the user's t never has to be moved.
+    """
+
+    def __init__(
+        self, system: HamiltonianSystem, t: Constant | Function, dt: float, options: SolverOptions
+    ) -> None:
+        self.system, self.t, self.u = system, t, system.u
+        self.space = system.u.function_space()
+        self.comm = self.space.comm
+        self.fields = field_slices(self.space)
+        self.parameters = options.form_compiler_parameters
+        self.clock, self.dt = Constant(scalar(t)), Constant(dt)
+        self.step_size = dt
+        self.boundary = Boundary(system, t)
+
+        degree = {**parameters["form_compiler"], **self.parameters}.get("quadrature_degree")
+        degree = None if degree == "auto" else degree
+        H, self.operator, self.mass = (
+            self.on_clock(pin_quadrature(form, degree))
+            for form in (system.H, system.operator, system.mass)
+        )
+        parts = split_quadratic(H, self.u, self.clock) if options.fast_path else (Form([]), H)
+        self.hamiltonian = Hamiltonian(self.u, H, *parts, degree, self.on_clock)
+        self._structure = Watch(inputs([self.operator, self.mass], self.u, self.clock))
+        self._check_structure()
+        wanted = options.fast_path if options.auxiliary is None else not options.auxiliary
+        self._may_couple = wanted and not any(
+            depends_on(form, item)
+            for form in (self.operator, self.mass)
+            for item in (self.u, self.clock)
+        )
+        matrix = self._fit_coupling()
+        self.coupling = None if matrix is None else Coupling(matrix, self.space)
+
+    def on_clock(self, form: Form) -> Form:
+        """`form`, reading our clock in place of the user's t."""
+        return substitute(form, {self.t: self.clock})
+
+    def set_clock(self, time: float) -> None:
+        write(self.clock, np.array([time]))
+
+    def set_step_size(self, dt: float) -> None:
+        self.step_size = dt
+        self.dt.assign(dt)
+
+    def norms(self, values: np.ndarray) -> np.ndarray:
+        """The Euclidean norm of each field."""
+        return norms(self.comm, values, self.fields)
+
+    @cached_property
+    def linear_invariants(self) -> LinearInvariants:
+        return LinearInvariants(
+            self.operator, self.mass, self.u, self.boundary.free, self.parameters
+        )
+
+    def refresh(self) -> bool:
+        """Catch up with new coefficients. False means that the model must be built again."""
+        if self.boundary.replaced():
+            return False
+        if not on_any_rank(self.comm, self._structure.changed_here()):
+            return True
+        self._check_structure()
+        vars(self).pop("linear_invariants", None)
+        if self.coupling is not None:
+            matrix = self._fit_coupling()
+            if matrix is None or not self.coupling.update(matrix):
+                return False
+        self._structure.accept()
+        return True
+
+    def _check_structure(self) -> None:
+        # Coefficients and quadrature may differ from those that the system was checked with.
+        self.set_clock(scalar(self.t))
+        check_mass(self.mass, self.u, self.boundary.free, self.parameters)
+        check_skew(self.operator, self.u, self.boundary.free, self.parameters)
+
+    def _fit_coupling(self) -> np.ndarray | None:
+        if not self._may_couple:
+            return None
+        return fit_coupling(self.operator, self.mass, self.u, self.boundary.free, self.parameters)

@@ -1,0 +1,1 @@
+"""Turning the forms of a step into PETSc solves."""

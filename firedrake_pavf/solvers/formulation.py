@@ -1,0 +1,147 @@
+"""The variational problems that make up one step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from firedrake import Function, TestFunction, TrialFunction
+from ufl import Form
+from ufl.classes import Expr
+
+from ..canonical import Coupling
+from ..symbolic.forms import depends_on, differentiate, scaled, substitute, total
+from .layout import Layout
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A step as forms on V, for δ = increment + lift and μ:
+
+        mass(δ, v) = span (operator(μ, v) + forcing(v))
+        mass(μ, w) = hessian(base + implicit · increment, w) + gradient(w)
+
+    `changing` lists the inputs that take new values at every step.
+    """
+
+    mass: Form
+    operator: Form
+    forcing: Form
+    hessian: Form
+    gradient: Form
+    implicit: float
+    span: Expr
+    base: Function
+    increment: Function
+    lift: Function | None
+    changing: Sequence[Any]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find z, zero on constrained nodes, with fixed(z, ·) + load(base, ·) + varying(·) = 0.
+
+    `fixed` and `load` are bilinear forms that stay the same from step to step.
+    """
+
+    layout: Layout
+    unknown: Function
+    fixed: Form
+    load: Form
+    base: Function
+    varying: Form
+    linear: bool
+
+    def residual(self) -> Form:
+        """The whole left-hand side, as one form."""
+        return total([_apply(self.fixed, self.unknown), _apply(self.load, self.base), self.varying])
+
+    def varying_jacobian(self) -> Form:
+        """The part of the Jacobian that changes."""
+        return differentiate(self.varying, self.unknown, TrialFunction(self.layout.space))
+
+
+def _apply(form: Form, trial: Expr | None = None, test: Expr | None = None) -> Form:
+    values = (test, trial)
+    chosen = {a: values[a.number()] for a in form.arguments()} if not form.empty() else {}
+    return substitute(form, {a: value for a, value in chosen.items() if value is not None})
+
+
+class _Builder:
+    """Collects terms, and sorts each into the fixed or the varying part of a problem."""
+
+    def __init__(self, equations: Equations, layout: Layout, delta: Expr | None = None) -> None:
+        self.equations, self.layout = equations, layout
+        self.unknown = layout.function()
+        self.tests = layout.split(TestFunction(layout.space))
+        self._trials = layout.split(TrialFunction(layout.space))
+        self._unknowns = layout.split(self.unknown)
+        self._delta = self._unknowns[0] if delta is None else delta
+        self._fixed: list[Form] = []
+        self._load: list[Form] = []
+        self._varying: list[Form] = []
+
+    def bilinear(self, factor: Any, form: Form, copy: int, test: Expr) -> None:
+        for integral in scaled(factor, form).integrals():
+            term = Form([integral])
+            if any(depends_on(term, item) for item in self.equations.changing):
+                self.known(1, _apply(term, self._unknowns[copy]), test)
+            else:
+                self._fixed.append(_apply(term, self._trials[copy], test))
+
+    def known(self, factor: Any, form: Form, test: Expr) -> None:
+        term = _apply(scaled(factor, form), test=test)
+        self._varying.append(substitute(term, {self.equations.increment: self._delta}))
+
+    def mass_of_delta(self, test: Expr) -> None:
+        self.bilinear(1, self.equations.mass, 0, test)
+        if self.equations.lift is not None:
+            self.known(1, _apply(self.equations.mass, self.equations.lift), test)
+
+    def minus_gradient(self, factor: Any, test: Expr) -> None:
+        equations = self.equations
+        self.bilinear(-factor * equations.implicit, equations.hessian, 0, test)
+        self._load.append(_apply(scaled(-factor, equations.hessian), test=test))
+        self.known(-factor, equations.gradient, test)
+
+    def problem(self, linear: bool) -> Problem:
+        fixed, load, varying = map(total, (self._fixed, self._load, self._varying))
+        return Problem(self.layout, self.unknown, fixed, load, self.equations.base, varying, linear)
+
+
+def coupled(equations: Equations, layout: Layout, linear: bool) -> Problem:
+    """Both equations, for δ and μ together."""
+    builder = _Builder(equations, layout)
+    v, w = builder.tests
+    builder.mass_of_delta(v)
+    builder.bilinear(-equations.span, equations.operator, 1, v)
+    builder.known(-equations.span, equations.forcing, v)
+    builder.bilinear(1, equations.mass, 1, w)
+    builder.minus_gradient(1, w)
+    return builder.problem(linear)
+
+
+def reduced(equations: Equations, layout: Layout, linear: bool, coupling: Coupling) -> Problem:
+    """δ alone. As b(μ, v) = m(μ, Lv), the second equation at w = Lv eliminates μ."""
+    builder = _Builder(equations, layout)
+    (v,) = builder.tests
+    builder.mass_of_delta(v)
+    builder.minus_gradient(equations.span, coupling.symbolic(v))
+    return builder.problem(linear)
+
+
+def mass_solve_for_mu(equations: Equations, layout: Layout) -> Problem:
+    """The second equation, when it does not contain δ."""
+    builder = _Builder(equations, layout, delta=equations.increment)
+    (w,) = builder.tests
+    builder.bilinear(1, equations.mass, 0, w)
+    builder.minus_gradient(1, w)
+    return builder.problem(linear=True)
+
+
+def mass_solve_for_delta(equations: Equations, layout: Layout, mu: Function) -> Problem:
+    """The first equation, with μ known."""
+    builder = _Builder(equations, layout)
+    (v,) = builder.tests
+    builder.mass_of_delta(v)
+    builder.known(-equations.span, _apply(equations.operator, mu), v)
+    return builder.problem(linear=True)

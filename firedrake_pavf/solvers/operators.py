@@ -1,0 +1,122 @@
+"""The residual and Jacobian of a problem, with the fixed parts assembled once."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..assembly import MatrixAssembler, Parameters, VectorAssembler
+from ..symbolic.forms import differentiate, total
+from ..vectors import norms, on_any_rank, read, summed, write
+from ..watching import Watch, inputs
+from .formulation import Problem
+
+_TOLERATED_IMBALANCE = 128
+
+
+class Operators:
+    """Evaluates a `Problem` on PETSc vectors. Constrained rows are those of the identity."""
+
+    def __init__(self, problem: Problem, mat_type: str, parameters: Parameters) -> None:
+        self._problem, layout = problem, problem.layout
+        self._comm = layout.space.comm
+        self._constrained = layout.constrained
+        self._has_bcs = on_any_rank(self._comm, self._constrained.size)
+        varying = problem.varying_jacobian()
+        self.constant = varying.empty()
+        pattern = total([problem.fixed, varying])
+        self._fixed = MatrixAssembler(problem.fixed, pattern, mat_type, parameters)
+        self._jacobian = MatrixAssembler(varying, pattern, mat_type, parameters)
+        self.matrix = self._jacobian.matrix
+        self._residual = VectorAssembler(problem.varying, parameters)
+        self._direction = layout.function()
+        action = differentiate(problem.varying, problem.unknown, self._direction)
+        self._action = VectorAssembler(action, parameters)
+        self._load = None
+        if not problem.load.empty():
+            same_space = layout.space == problem.base.function_space()
+            load_type = mat_type if same_space else "aij"
+            self._load = MatrixAssembler(problem.load, problem.load, load_type, parameters)
+            self._base, self._loaded = self._load.matrix.createVecs()
+        self._weights: np.ndarray | None = None
+        self._watch = Watch(inputs([problem.fixed, problem.load]))
+        self._assemble_fixed()
+
+    def _assemble_fixed(self) -> None:
+        self._fixed()
+        if self._load:
+            self._load()
+
+    def refresh(self) -> bool:
+        """Assemble the fixed parts again if their inputs have changed, and say whether they had."""
+        changed = on_any_rank(self._comm, self._watch.changed_here())
+        if changed:
+            self._assemble_fixed()
+            self._watch.accept()
+        return changed
+
+    def begin_step(self) -> None:
+        """Apply the load matrix to the present levels."""
+        if self._load:
+            self._base.array_w[:] = read(self._problem.base)
+            self._load.matrix.mult(self._base, self._loaded)
+
+    def residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        write(self._problem.unknown, x.array_r)
+        if self._load:
+            self._fixed.matrix.multAdd(x, self._loaded, result)
+        else:
+            self._fixed.matrix.mult(x, result)
+        self._finish(self._residual(), x, result)
+
+    def mult(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        """The action of the Jacobian, which is far cheaper than assembling it."""
+        if not self.constant:
+            write(self._direction, x.array_r)
+        self._fixed.matrix.mult(x, result)
+        self._finish(self._action(), x, result)
+
+    def _finish(self, varying: np.ndarray, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        values = result.array
+        values += varying
+        if self._weights is not None:
+            values *= self._weights
+        if self._has_bcs:
+            values[self._constrained] = x.array_r[self._constrained]
+
+    def assemble(self, x: PETSc.Vec) -> None:
+        """Put the Jacobian at `x` into `matrix`."""
+        write(self._problem.unknown, x.array_r)
+        self._jacobian().axpy(1, self._fixed.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self._weights is not None:
+            self.matrix.diagonalScale(L=self._vector(self._weights))
+        if self._has_bcs:
+            rows = self._constrained + self.matrix.getOwnershipRange()[0]
+            self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+
+    def _vector(self, values: np.ndarray) -> PETSc.Vec:
+        vector = self.matrix.createVecLeft()
+        vector.array_w[:] = values
+        return vector
+
+    def rebalance(self, solution: np.ndarray) -> bool:
+        """Rescale the equations if their terms differ widely in size; say whether it did.
+
+        A Krylov method sees one norm, in which equations with small units would vanish.
+        """
+        fields = self._problem.layout.fields
+        if len(fields) == 1:
+            return False
+        # Random signs prevent cancellation, so that this estimates |A||x|.
+        signs = np.random.default_rng(0).choice([-1, 1], solution.size)
+        terms = self.matrix.createVecLeft()
+        self.matrix.mult(self._vector(solution * signs), terms)
+        counts = summed(self._comm, [field.size for field in fields])
+        sizes = norms(self._comm, terms.array_r, fields) / np.sqrt(counts)
+        active = sizes[sizes > 0]
+        if not active.size or not _TOLERATED_IMBALANCE < active.max() / active.min() < 1e100:
+            return False
+        if self._weights is None:
+            self._weights = np.ones(solution.size)
+        for field, size in zip(fields, sizes, strict=True):
+            if size > 0:
+                self._weights[field] *= 2 ** np.round(np.log2(np.median(active) / size))
+        return True

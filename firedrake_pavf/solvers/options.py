@@ -1,0 +1,134 @@
+"""The user's PETSc options, completed with defaults that reach round-off."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import petsctools
+from firedrake.petsc import PETSc
+from ufl import Form
+
+STARTUP = "startup_"
+_FACTORISATIONS = ("lu", "cholesky")
+# These read the forms or the mesh hierarchy, so they need Firedrake's own solver around them.
+_NEED_FIREDRAKE = ("python", "fieldsplit", "mg", "patch", "fas", "bddc", "hpddm")
+_FULL_STEP = "none" if PETSc.Sys.getVersion() >= (3, 26) else "basic"
+_BLOCK_AWARE = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "none")
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """All that the user said about solving."""
+
+    parameters: dict[str, Any] = field(default_factory=dict)
+    prefix: str | None = None
+    fast_path: bool = True
+    auxiliary: bool | None = None
+    form_compiler_parameters: dict[str, Any] = field(default_factory=dict)
+    appctx: dict[str, Any] | None = None
+    Jp: Callable[[Form], Form] | None = None
+    near_nullspace: Any = None
+
+    def for_startup(self) -> "SolverOptions":
+        """The options of the AVF solver that starts a multistep scheme."""
+        shared = self._own()
+        if shared.get("snes_type") == "ksponly":
+            del shared["snes_type"]
+        prefix = None if self.prefix is None else self.prefix + STARTUP
+        own = _under(STARTUP, self.parameters)
+        return replace(self, parameters=shared | own, prefix=prefix)
+
+    @property
+    def needs_firedrake_solver(self) -> bool:
+        """Whether the step must go through Firedrake's own variational solver."""
+        parameters = self._own()
+        types = [v for k, v in parameters.items() if k.endswith(("pc_type", "snes_type"))]
+        return (
+            not self.fast_path
+            or self.Jp is not None
+            or self.near_nullspace is not None
+            or "pmat_type" in parameters
+            or parameters.get("mat_type", "aij") not in ("aij", "baij")
+            or any(kind in _NEED_FIREDRAKE for kind in types)
+        )
+
+    def _own(self) -> dict[str, Any]:
+        return {k: v for k, v in self.parameters.items() if not k.startswith(STARTUP)}
+
+    def complete(self, space: Any, linear: bool) -> dict[str, Any]:
+        """The options for a problem on `space`, with all defaults filled in."""
+        options = self._own()
+        fast = not self.needs_firedrake_solver
+        # One solve with an old Jacobian would not be a step of the scheme.
+        lagged = any(key.startswith("snes_lag_jacobian") for key in options)
+        options.setdefault("snes_type", "ksponly" if linear and not lagged else "newtonls")
+        if options["snes_type"] == "ksponly" and not linear:
+            raise ValueError(
+                "snes_type ksponly would stop after one Newton iteration, but this scheme's step "
+                "is nonlinear. Remove that option, or use PAVF() or Kahan()."
+            )
+        if options["snes_type"] != "ksponly":
+            options.setdefault("snes_linesearch_type", _FULL_STEP)
+
+        assembled = options.get("pmat_type", options.get("mat_type")) not in ("matfree", "nest")
+        direct = options.setdefault("pc_type", "lu" if assembled else "jacobi") in _FACTORISATIONS
+        exact = direct and not fast and self.Jp is None and not lagged
+        options.setdefault("ksp_type", "preonly" if exact else "fgmres")
+        iterates = options["ksp_type"] not in ("preonly", "none")
+        options.setdefault("ksp_rtol", 1e-14 if options["snes_type"] == "ksponly" else 1e-4)
+        keep = fast and iterates and is_true(options.get("ksp_reuse_preconditioner", direct))
+        options["ksp_reuse_preconditioner"] = keep
+        if fast and iterates and options["snes_type"] == "ksponly":
+            options.setdefault("ksp_initial_guess_nonzero", True)
+        if direct:
+            _complete_factorisation(options, space, keep)
+        options.setdefault("mat_type", "baij" if fast and _suits_blocks(options, space) else "aij")
+        if options["mat_type"] == "baij" and len(space) > 1:
+            options["mat_type"] = "aij"
+        return options
+
+
+def _complete_factorisation(options: dict[str, Any], space: Any, keep: bool) -> None:
+    # PETSc's own LU solves several times faster than MUMPS, but factorises slowly in 3D, runs
+    # on one rank and does not pivot, so it needs a Krylov method to check it.
+    sparse_enough = space.mesh().unique().topological_dimension < 3 or space.dim() < 5000
+    native = keep and space.comm.size == 1 and sparse_enough
+    package = options.setdefault("pc_factor_mat_solver_type", "petsc" if native else "mumps")
+    if package == "mumps":
+        options.setdefault("mat_mumps_icntl_14", 200)
+    if keep:
+        options.setdefault("ksp_max_it", 60)
+
+
+def _suits_blocks(options: dict[str, Any], space: Any) -> bool:
+    return (
+        len(space) == 1
+        and space.block_size > 1
+        and all(v in _BLOCK_AWARE for k, v in options.items() if k.endswith("pc_type"))
+        and all(v in ("petsc", "mumps") for k, v in options.items() if k.endswith("solver_type"))
+    )
+
+
+def is_true(value: Any) -> bool:
+    """Read a flag as PETSc does, where a bare option means true."""
+    return str(value).lower() not in ("false", "0", "no", "off")
+
+
+def _under(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {k.removeprefix(prefix): v for k, v in options.items() if k.startswith(prefix)}
+
+
+def gather_parameters(
+    solver_parameters: Mapping[str, Any] | None, options_prefix: str | None
+) -> tuple[dict[str, Any], str | None]:
+    """Flatten the user's dictionary and lay the command line over it. Also returns the prefix."""
+    if not isinstance(solver_parameters, Mapping | None):
+        raise TypeError(
+            "solver_parameters must be a dictionary of PETSc options, but got "
+            f"{type(solver_parameters).__name__}."
+        )
+    parameters = petsctools.flatten_parameters(dict(solver_parameters or {}))
+    if options_prefix is None:
+        return parameters, None
+    prefix = options_prefix if options_prefix[-1:] in ("", "_") else options_prefix + "_"
+    return parameters | _under(prefix, PETSc.Options().getAll()), prefix

@@ -1,0 +1,42 @@
+"""A first guess for the next solution, from the last few."""
+
+from typing import Any
+
+import numpy as np
+
+DEPTH = 12
+_SAMPLES = 256
+
+
+class Predictor:
+    """Fits the linear recurrence that best gives the latest solution, and runs it once more.
+
+    Unlike polynomial extrapolation, this also follows stiff modes that alternate in sign.
+    """
+
+    def __init__(self, size: int, comm: Any) -> None:
+        self._comm = comm
+        self._history = np.zeros((DEPTH + 1, size))
+        count = min(size, max(_SAMPLES // comm.size, 8))
+        self._sample = np.sort(np.random.default_rng(0).choice(size, count, replace=False))
+        self._count = 0
+
+    def clear(self) -> None:
+        """Forget the past, when the next solution will not continue it."""
+        self._count = 0
+
+    def record(self, solution: np.ndarray) -> None:
+        self._history[self._count % len(self._history)] = solution
+        self._count += 1
+
+    def guess(self) -> np.ndarray | None:
+        if self._count < 2:
+            return self._history[0].copy() if self._count else None
+        stored = min(self._count, len(self._history))
+        newest_first = (self._count - 1 - np.arange(stored)) % len(self._history)
+        samples = self._history[:, self._sample][newest_first]
+        if self._comm.size > 1:
+            samples = np.hstack(self._comm.allgather(samples))
+        weights = np.zeros(len(self._history))
+        weights[newest_first[:-1]] = np.linalg.lstsq(samples[1:].T, samples[0], rcond=1e-14)[0]
+        return weights @ self._history

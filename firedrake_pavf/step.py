@@ -1,0 +1,205 @@
+"""One step of a scheme, as a function of its levels."""
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake import ConvergenceError, Function, TestFunction, TrialFunction
+from firedrake.petsc import PETSc
+from ufl import Form
+
+from .assembly import ScalarAssembler
+from .discretisation import Discretisation, Implicitness
+from .errors import warn
+from .model import Model
+from .solvers import formulation
+from .solvers.fast import FastSolver
+from .solvers.layout import Layout
+from .solvers.options import SolverOptions
+from .solvers.plain import PlainSolver
+from .symbolic.forms import depends_on, differentiate, map_integrands, scaled, substitute, total
+from .symbolic.splitting import magnitude
+from .vectors import on_any_rank, write
+
+SOLVE = PETSc.Log.Event("PAVFSolve")
+
+
+class Step:
+    """Maps k levels to the next. It changes neither them nor the user's u."""
+
+    def __init__(self, model: Model, scheme: Discretisation, options: SolverOptions) -> None:
+        self._model, self._options = model, options
+        self._levels = [Function(model.space) for _ in range(scheme.levels)]
+        self._base, self._increment, self._mu = (Function(model.space) for _ in range(3))
+        self._lift = Function(model.space) if model.boundary.moving else None
+        self._delta = self._increment if self._lift is None else self._increment + self._lift
+        self.iterations = np.zeros(2, dtype=int)  # nonlinear and linear, so far
+        self.mu: np.ndarray | None = None
+        self._newest: np.ndarray | None = None
+        # Fieldsplit needs at least two fields to split.
+        splits = options.parameters.get("pc_type") == "fieldsplit" and len(model.space) == 1
+        self.coupling = None if splits and options.auxiliary is None else model.coupling
+        self._build(scheme)
+
+    def _build(self, scheme: Discretisation) -> None:
+        self._scheme = scheme
+        self.problems = self._formulate(self._equations())
+        self.solvers = [
+            PlainSolver(problem, self._options, self._model.system.bcs)
+            if self._options.needs_firedrake_solver
+            else FastSolver(problem, self._options)
+            for problem in self.problems
+        ]
+        self._rule_check = None
+        if scheme.refined:
+            work = [
+                substitute(rule.gradient(self._levels, self._delta, w), {w: self._delta})
+                for rule in (scheme, scheme.refined())
+                for w in [TestFunction(self._model.space)]
+            ]
+            self._rule_check = _RuleCheck(self._model, work[0], work[1], self._levels[0])
+
+    def _equations(self) -> formulation.Equations:
+        model, scheme = self._model, self._scheme
+        u, test, trial = model.u, TestFunction(model.space), TrialFunction(model.space)
+        forcing = Form([])
+        if scheme.implicitness is Implicitness.LINEARISED:
+            known = substitute(model.operator, {model.operator.arguments()[1]: self._mu})
+            forcing = scaled(0.5, differentiate(known, u, self._delta))
+        state = {u: scheme.state(self._levels, self._delta)}
+        return formulation.Equations(
+            mass=model.mass,
+            operator=substitute(model.operator, state),
+            forcing=substitute(forcing, state),
+            hessian=differentiate(differentiate(model.hamiltonian.quadratic, u, test), u, trial),
+            gradient=scheme.gradient(self._levels, self._delta, test),
+            implicit=scheme.implicit,
+            span=scheme.levels * model.dt,
+            base=self._base,
+            increment=self._increment,
+            lift=self._lift,
+            changing=[*self._levels, self._increment, model.clock],
+        )
+
+    def _formulate(self, equations: formulation.Equations) -> list[formulation.Problem]:
+        """The problems to solve in turn. All but the last are for μ."""
+        model, kind = self._model, self._scheme.implicitness
+
+        def layout(copies: int) -> Layout:
+            interleave = not self._options.needs_firedrake_solver
+            return Layout(model.space, copies, model.boundary.free, interleave)
+
+        linear = kind is not Implicitness.NONLINEAR
+        if self.coupling is not None:
+            return [formulation.reduced(equations, layout(1), linear, self.coupling)]
+        if kind is Implicitness.EXPLICIT:
+            return [
+                formulation.mass_solve_for_mu(equations, layout(1)),
+                formulation.mass_solve_for_delta(equations, layout(1), self._mu),
+            ]
+        problems = [formulation.coupled(equations, layout(2), linear)]
+        if kind is Implicitness.LINEARISED and depends_on(model.operator, model.u):
+            problems.insert(0, formulation.mass_solve_for_mu(equations, layout(1)))
+        return problems
+
+    def refresh(self) -> None:
+        """Catch up with changes to dt or to coefficients."""
+        for solver in self.solvers:
+            solver.refresh()
+
+    def __call__(
+        self,
+        levels: Sequence[np.ndarray],
+        time: float,
+        guess: tuple[np.ndarray, np.ndarray | None] | None = None,
+    ) -> np.ndarray:
+        """The level after `levels`, the oldest of which is at `time`.
+
+        `guess` holds estimates of δ and μ.
+        """
+        with SOLVE:
+            lift = self._load(levels, time)
+            increment = self._solve(levels, guess)
+            while self._rule_check and self._rule_is_too_coarse(increment):
+                increment = self._solve(levels, (increment, self.mu))
+            new = levels[0] + increment if lift is None else levels[0] + increment + lift
+            if on_any_rank(self._model.comm, not np.isfinite(new).all()):
+                raise ConvergenceError("the solution is no longer finite")
+            self._newest = new
+            return new
+
+    def accept(self, adjusted: np.ndarray) -> None:
+        """Take a small adjustment of the last result as the level that the next step follows."""
+        self._newest = adjusted
+
+    def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
+        model, scheme = self._model, self._scheme
+        span = scheme.levels * model.step_size
+        model.set_clock(time + span / 2)
+        for function, level in zip(self._levels, levels, strict=True):
+            write(function, level)
+        base = sum(weight * level for weight, level in zip(scheme.weights, levels, strict=True))
+        lift = None
+        if self._lift is not None:
+            lift = model.boundary.imposed(levels[0], time + span) - levels[0]
+            write(self._lift, lift)
+            base = base + scheme.implicit * lift
+        write(self._base, np.asarray(base))
+        return lift
+
+    def _solve(
+        self, levels: Sequence[np.ndarray], guess: tuple[np.ndarray, np.ndarray | None] | None
+    ) -> np.ndarray:
+        sizes = self._model.norms(levels[0])
+        follows = levels[-1] is self._newest
+        for problem, solver in zip(self.problems, self.solvers, strict=True):
+            layout, is_last = problem.layout, problem is self.problems[-1]
+            start = None
+            if guess and is_last:
+                parts = [guess[0], 0 * guess[0] if guess[1] is None else guess[1]]
+                start = layout.gather(parts[: layout.copies])
+            solution = solver.solve(sizes, start, follows)
+            snes = solver.snes
+            self.iterations += (snes.getIterationNumber(), snes.getLinearSolveIterations())
+            if layout.copies == 2 or not is_last:
+                self.mu = solution[layout.places[-1]]
+            if not is_last:
+                write(self._mu, solution[layout.places[0]])
+        return solution[layout.places[0]]
+
+    def _rule_is_too_coarse(self, increment: np.ndarray) -> bool:
+        """Check the Gauss rule in ξ, and move to a finer one if it falls short."""
+        assert self._rule_check and self._scheme.refined
+        write(self._increment, increment)
+        if self._rule_check.passes():
+            return False
+        self._build(self._scheme.refined())
+        if self._rule_check is None:
+            warn(
+                "AVF has reached its finest Gauss rule in ξ, and H may not be conserved to "
+                "round-off. The density is not smooth, or dt is large. Use Furihata(), which "
+                "needs no such rule, or lower dt."
+            )
+        return True
+
+    def ascent(self, increment: np.ndarray) -> np.ndarray:
+        """A direction in which H grows, which keeps the boundary values and integrals like ∫u."""
+        if self.coupling is not None:
+            direction = self.coupling.nodal(increment)
+        else:
+            assert self.mu is not None
+            direction = self.mu
+        return self._model.linear_invariants.removed_from(direction)
+
+
+class _RuleCheck:
+    """Compares the change in H that two Gauss rules predict for one step."""
+
+    def __init__(self, model: Model, coarse: Form, fine: Form, state: Function) -> None:
+        self._error = ScalarAssembler(total([coarse, scaled(-1, fine)]), model.parameters)
+        work = map_integrands(lambda integrand: 16 * abs(integrand), coarse)
+        size = total([magnitude(model.hamiltonian.whole, model.u, at=state), work])
+        self._size = ScalarAssembler(size, model.parameters)
+
+    def passes(self) -> bool:
+        return not abs(self._error()) > sys.float_info.epsilon / 2 * self._size()

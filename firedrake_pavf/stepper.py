@@ -1,0 +1,289 @@
+"""The public time stepper."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from numbers import Real
+from os import PathLike
+from typing import Any, NamedTuple
+
+import petsctools
+from firedrake import Constant, Function
+from firedrake.petsc import PETSc
+from ufl import Form
+
+from . import checkpoint_format, checkpoints, running
+from .history import History
+from .integrator import Integrator, checked_step_size
+from .limits import checked_count
+from .schemes import Scheme
+from .solvers.options import SolverOptions, gather_parameters
+from .system import HamiltonianSystem
+from .vectors import as_function, read, scalar
+
+petsctools.add_citation(
+    "DahlbyOwren",
+    """@misc{DahlbyOwren,
+  author = {Morten Dahlby and Brynjulf Owren},
+  title = {A general framework for deriving integral preserving numerical methods for {PDEs}}
+}
+""",
+)
+
+
+class SolverStats(NamedTuple):
+    """Counts since the start of a run, in the order of Irksome's ``solver_stats``."""
+
+    steps: int
+    nonlinear_iterations: int
+    linear_iterations: int
+
+
+class TimeStepper:
+    """Advances a `HamiltonianSystem` with a scheme.
+
+    Between steps you may assign to ``u``, `dt`, `t`, or any Constant or Function in the forms.
+    The stepper notices, and starts afresh from ``u``. Under MPI, call every method on all ranks.
+
+    Parameters
+    ----------
+    system
+        The equation and its unknown.
+    scheme
+        `PAVF`, `AVF`, `Furihata`, `ExplicitPAVF`, `Midpoint` or `Kahan`.
+    t, dt
+        The time and the step: Constants, or Functions in the Real space. `dt` may be a number,
+        and may be negative. Both are kept as attributes.
+    solver_parameters
+        PETSc options; see `firedrake_pavf.presets`. Those under the key ``"startup"`` apply only
+        to the AVF solver that starts a multistep scheme.
+    options_prefix
+        The prefix of PETSc options on the command line.
+    form_compiler_parameters, appctx
+        As for Firedrake's variational solvers.
+    Jp
+        A callable that takes the Jacobian form of a step and returns the form to precondition with.
+    near_nullspace
+        A callable that takes the function space of a step and returns a `VectorSpaceBasis`.
+    restore_invariant
+        After each solve, shift the new level so that the invariant, and integrals such as ∫u,
+        are exact again. This allows a loose ``ksp_rtol``.
+    auxiliary
+        Whether to solve for μ = δH/δu beside the increment. By default μ is eliminated where the
+        operator allows it.
+    fast_path
+        If false, use Firedrake's own solver and assemble everything at every step.
+    """
+
+    def __init__(
+        self,
+        system: HamiltonianSystem,
+        scheme: Scheme,
+        t: Constant | Function,
+        dt: Constant | Function | float,
+        *,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        form_compiler_parameters: Mapping[str, Any] | None = None,
+        appctx: dict[str, Any] | None = None,
+        Jp: Callable[[Form], Form] | None = None,
+        near_nullspace: Callable[[Any], Any] | None = None,
+        restore_invariant: bool = False,
+        auxiliary: bool | None = None,
+        fast_path: bool = True,
+    ) -> None:
+        if not isinstance(system, HamiltonianSystem):
+            raise TypeError(
+                f"system must be a HamiltonianSystem(H, u, operator), but got {system!r:.60}."
+            )
+        if not isinstance(scheme, Scheme):
+            raise TypeError(f"scheme must be an instance such as PAVF(), but got {scheme!r}.")
+        for name, value, example in (("Jp", Jp, "J"), ("near_nullspace", near_nullspace, "W")):
+            if value is not None and (isinstance(value, Form) or not callable(value)):
+                raise TypeError(
+                    f"{name} must be a callable, lambda {example}: ..., because the stepper "
+                    f"chooses the space of a step. Got {type(value).__name__}."
+                )
+        self.t = _checked_scalar("t", t)
+        self.dt = _checked_scalar("dt", Constant(dt) if isinstance(dt, Real) else dt)
+        if self.t is self.dt:
+            raise ValueError("t and dt are the same object. Give each its own Constant.")
+        options = SolverOptions(
+            *gather_parameters(solver_parameters, options_prefix),
+            fast_path=fast_path,
+            auxiliary=auxiliary,
+            form_compiler_parameters=dict(form_compiler_parameters or {}),
+            appctx=appctx,
+            Jp=Jp,
+            near_nullspace=near_nullspace,
+        )
+        self._integrator = Integrator(system, scheme, self.t, self.dt, options, restore_invariant)
+        self._history: History | None = None
+        petsctools.cite("DahlbyOwren")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("t", "dt") and name in vars(self):
+            raise AttributeError(f"{name} cannot be replaced. Use stepper.{name}.assign(value).")
+        super().__setattr__(name, value)
+
+    def advance(self) -> None:
+        """Move ``u`` forward by one `dt`. As in Irksome, the caller then moves `t`.
+
+        Raises
+        ------
+        firedrake.ConvergenceError
+            If the step fails. ``u`` and the stored levels are then unchanged.
+        """
+        self._integrator.advance()
+
+    def run(
+        self,
+        t_end: float,
+        *,
+        progress: bool = False,
+        functionals: Mapping[str, running.Functional] | None = None,
+        record_every: int = 1,
+        callback: Callable[["TimeStepper"], Any] | None = None,
+        callback_every: int = 1,
+        output: str | PathLike[str] | None = None,
+        output_every: int = 1,
+        checkpoint: str | PathLike[str] | None = None,
+        checkpoint_every: int = 1000,
+    ) -> History:
+        """Advance ``u`` and `t` until `t` is exactly `t_end`.
+
+        If `dt` does not divide the interval, the last step is shorter. Ctrl-C finishes the step,
+        records, writes and saves it, and then raises KeyboardInterrupt; see `history`.
+
+        Parameters
+        ----------
+        t_end
+            The final time.
+        progress
+            Show a progress bar on a terminal, or ten lines in a log file.
+        functionals
+            Further columns for the history, by name: 0-forms, or callables without arguments.
+        callback
+            Called with the stepper after a step, once `t` has moved. It may change ``u`` or `dt`.
+        output
+            A ``.pvd`` file for ParaView, written from the initial state on.
+        checkpoint
+            A file that `save` overwrites as the run goes.
+        record_every, callback_every, output_every, checkpoint_every
+            The steps between two of each. The last state is always recorded, written and saved.
+        """
+        integrator, model = self._integrator, self._integrator.method.model
+        columns = [lambda: scalar(self.t), self.invariant, self.energy]
+        columns += running.evaluators(functionals or {}, model.parameters)
+        history = History(functionals or {}, model.comm)
+        running.plan(scalar(self.t), float(t_end), checked_step_size(scalar(self.dt)))
+
+        def record() -> None:
+            history._append(float(column()) for column in columns)
+
+        actions = [
+            running.Action(record, checked_count("record_every", record_every, 1), True, True)
+        ]
+        if callback is not None:
+            if not callable(callback):
+                raise TypeError(
+                    f"callback must be a function of the stepper, but got {callback!r}."
+                )
+            every = checked_count("callback_every", callback_every, 1)
+            actions.append(running.Action(partial(callback, self), every, False, False))
+        if output is not None:
+            every = checked_count("output_every", output_every, 1)
+            write = running.paraview_writer(output, model.u, self.t)
+            actions.append(running.Action(write, every, True, True))
+        if checkpoint is not None:
+            every = checked_count("checkpoint_every", checkpoint_every, 1)
+            checkpoint_format.prepare(checkpoint, model.comm)
+            actions.append(running.Action(partial(self.save, checkpoint), every, False, True))
+        self._history = history
+        running.run(integrator, float(t_end), actions, progress)
+        return history
+
+    def invariant(self) -> float:
+        """What the scheme conserves: Hp for the polarised schemes, and otherwise H.
+
+        `Midpoint` and `Kahan` conserve nothing, and return H. Before the first step, this
+        computes the starting levels, but does not move ``u``.
+        """
+        return self._integrator.invariant()
+
+    def energy(self) -> float:
+        """The true Hamiltonian at the present ``u``."""
+        return self._integrator.energy()
+
+    def solver_stats(self) -> SolverStats:
+        """Steps and iterations so far. A linear step counts as one nonlinear iteration.
+
+        Start-up and restarts are included; the guard's measurements are not.
+        """
+        return SolverStats(self._integrator.steps, *self._integrator.iterations.tolist())
+
+    @property
+    def restarts(self) -> int:
+        """How often the guard has removed a parasitic mode."""
+        return self._integrator.restarts
+
+    @property
+    def history(self) -> History | None:
+        """The history of the latest `run`, also while it runs or after an error stopped it."""
+        return self._history
+
+    @property
+    def auxiliary(self) -> bool:
+        """Whether a step solves for μ as well as the increment."""
+        return self._integrator.method.step.coupling is None
+
+    @property
+    def snes(self) -> PETSc.SNES:
+        """The PETSc solver of a step, for inspection."""
+        return self._integrator.method.step.solvers[-1].snes
+
+    def levels(self) -> list[Function]:
+        """Copies of the k stored levels, oldest first. Once started, ``u`` is the newest."""
+        state = self._integrator.completed(self._integrator.synchronise())
+        return [as_function(self._integrator.method.model.space, x) for x in state.levels]
+
+    def set_levels(self, levels: Sequence[Function]) -> None:
+        """Start from your own k levels, at times t, t + dt, …, instead of from AVF steps.
+
+        ``u`` becomes the first, and the next k − 1 calls of `advance` hand out the others.
+        """
+        method = self._integrator.method
+        if len(levels) != method.k:
+            raise ValueError(
+                f"This scheme has {method.k} levels, but got {len(levels)}. Pass the solution at "
+                "t, t + dt and so on, starting with the one at t."
+            )
+        if not all(
+            isinstance(x, Function) and x.function_space() == method.model.space for x in levels
+        ):
+            raise TypeError(
+                "Each level must be a Function in the space of u. Interpolate it first."
+            )
+        dt = checked_step_size(scalar(self.dt))
+        self._integrator.start([read(level) for level in levels], scalar(self.t), dt)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a checkpoint. An earlier file at `path` stays whole until the new one is."""
+        checkpoints.save(self._integrator, path)
+
+    def load(self, path: str | PathLike[str]) -> None:
+        """Set ``u``, `t`, `dt`, the stored levels and the counters from a checkpoint.
+
+        The scheme and the space must be those that wrote it. To resume on another number of
+        ranks, build the system on the mesh from `load_mesh`.
+        """
+        checkpoints.load(self._integrator, path)
+
+
+def _checked_scalar(name: str, value: Any) -> Constant | Function:
+    is_real = isinstance(value, Function) and value.ufl_element().family() == "Real"
+    if not (is_real or isinstance(value, Constant)) or value.ufl_shape:
+        raise TypeError(
+            f"{name} must be a scalar Constant or a Function in the Real space, but got "
+            f"{type(value).__name__}. Write {name} = Constant(...)."
+        )
+    return value

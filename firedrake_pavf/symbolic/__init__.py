@@ -1,0 +1,1 @@
+"""Manipulation of UFL forms. Nothing here assembles."""

@@ -1,0 +1,173 @@
+"""Polarisation: spreading the factors of each term of a Hamiltonian over k time levels."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from numbers import Real
+
+import ufl
+from ufl import Form
+from ufl.classes import Coefficient, Expr
+
+from ..limits import MAX_LEVELS, checked_count
+from .degree import Degree, polynomial_degree
+from .forms import map_integrands, require_form
+from .polynomial import Expander, Monomial, monomial_degree, to_expression
+from .quadrature import pin_quadrature
+from .scalars import scalarise, summands
+
+
+class Polarisation:
+    """A polarised Hamiltonian. Call it with `levels` fields to get a UFL 0-form."""
+
+    def __init__(
+        self, H: Form, u: Coefficient, levels: int, theta: float, symmetric: bool, width: int = 2
+    ) -> None:
+        self.levels = levels
+        self._H = H
+        self._u = u
+        self._theta = theta
+        self._symmetric = symmetric
+        self._width = width  # the highest degree in any one field
+        self._degree = Degree(u)
+        self._expand = Expander(u, widest_factor=width)
+
+    def __call__(self, *fields: Expr) -> Form:
+        if len(fields) != self.levels:
+            raise TypeError(
+                f"This polarisation takes {self.levels} fields, but got {len(fields)}. "
+                "Pass levels= to polarise() for another number."
+            )
+        return map_integrands(lambda integrand: self._polarise(integrand, fields), self._H)
+
+    def _polarise(self, integrand: Expr, fields: Sequence[Expr]) -> Expr:
+        low, high = [], []
+        for term in summands(scalarise(integrand), self._u):
+            if self._degree(term) <= 2:
+                low.append(term)
+                continue
+            for monomial, coefficient in self._expand(term).items():
+                if monomial_degree(monomial) <= 2:
+                    low.append(to_expression({monomial: coefficient}))
+                else:
+                    high.append(coefficient * self._spread(monomial, fields))
+        return self._weigh(_balanced_sum(low), fields) + _balanced_sum(high)
+
+    def _at(self, expression: Expr, field: Expr) -> Expr:
+        return ufl.replace(expression, {self._u: field})
+
+    def _weigh(self, quadratic: Expr, fields: Sequence[Expr]) -> Expr:
+        """θ times the mean over levels plus 1 − θ times the mean over pairs of levels.
+
+        The pairs are reached through the value at the mean field, which also averages the
+        terms of degree 0 and 1 correctly.
+        """
+        k = self.levels
+        weight = (1 - self._theta) * k / (k - 1)
+        at_mean = self._at(quadratic, sum(fields[1:], fields[0]) / k)
+        at_levels = sum(self._at(quadratic, field) for field in fields) / k
+        return weight * at_mean + (1 - weight) * at_levels
+
+    def _spread(self, monomial: Monomial, fields: Sequence[Expr]) -> Expr:
+        """Give each group of factors a level, and average over the cyclic or dihedral group."""
+        groups: list[Monomial] = (
+            _pairs(monomial) if self._width == 2 else [(factor,) for factor in monomial]
+        )
+        groups += [()] * (self.levels - len(groups))
+        orders = [groups, groups[::-1]] if self._symmetric else [groups]
+        placements = Counter(
+            tuple(order[shift:] + order[:shift]) for order in orders for shift in range(self.levels)
+        )
+        return (
+            sum(
+                count
+                * math.prod(
+                    math.prod(self._at(factor.expression, field) for factor in group)
+                    for group, field in zip(placement, fields, strict=True)
+                )
+                for placement, count in placements.items()
+            )
+            / placements.total()
+        )
+
+
+def _pairs(monomial: Monomial) -> list[Monomial]:
+    """Group factors to degree 2. Equal ones go together, so |ψ|⁴ becomes |w₁|²|w₂|²."""
+    groups: list[Monomial] = []
+    unpaired = []
+    for factor, count in Counter(monomial).items():
+        size = 2 // factor.degree
+        groups += [(factor,) * size] * (count // size)
+        unpaired += [factor] * (count % size)
+    return groups + [tuple(unpaired[i : i + 2]) for i in range(0, len(unpaired), 2)]
+
+
+def _balanced_sum(terms: Sequence[Expr]) -> Expr:
+    # A running sum of a thousand terms would exceed Python's recursion limit inside UFL.
+    if len(terms) <= 2:
+        return ufl.as_ufl(sum(terms))
+    return _balanced_sum(terms[: len(terms) // 2]) + _balanced_sum(terms[len(terms) // 2 :])
+
+
+def checked_theta(theta: object) -> float:
+    """Return θ as a float in [0, 1]."""
+    if not isinstance(theta, Real):
+        raise TypeError(f"theta must be a number between 0 and 1, but got {theta!r}.")
+    if not 0 <= float(theta) <= 1:
+        raise ValueError(f"theta must lie between 0 and 1, but got {theta}. The default is 0.5.")
+    return float(theta)
+
+
+def count_levels(degree: int, levels: int | None, width: int = 2) -> int:
+    """The levels that a Hamiltonian of this degree needs, or the user's number if it is enough."""
+    least = max(2, math.ceil(degree / width))
+    if least > MAX_LEVELS:
+        raise ValueError(
+            f"H has degree {degree} and would need {least} levels, past the limit of "
+            f"{MAX_LEVELS}. Use PAVF() or AVF()."
+        )
+    if levels is not None and checked_count("levels", levels, 2, MAX_LEVELS) < least:
+        raise ValueError(
+            f"levels={levels} is too few: H has degree {degree}, which needs at least {least} "
+            "levels. Raise levels, or leave it out."
+        )
+    return least if levels is None else int(levels)
+
+
+def polarise(
+    H: Form,
+    u: Coefficient,
+    *,
+    levels: int | None = None,
+    theta: float = 0.5,
+    symmetric: bool = False,
+) -> Polarisation:
+    """Polarise a polynomial Hamiltonian.
+
+    The result Hp is consistent, Hp(u, …, u) = H(u), invariant under cyclic shifts of its
+    arguments, and at most quadratic in each. Its integrals carry the quadrature rules of `H`.
+
+    Parameters
+    ----------
+    H
+        A 0-form that is polynomial in `u` and its derivatives.
+    u
+        The unknown.
+    levels
+        The number of arguments k. The default, and the least, is max(2, ⌈p/2⌉) for degree p.
+    theta
+        A quadratic term u² becomes θ(w₁² + w₂²)/2 + (1 − θ)w₁w₂. For k > 2 the two means run
+        over all levels and all pairs of levels.
+    symmetric
+        Make Hp invariant under reversal of its arguments too.
+
+    Returns
+    -------
+    callable
+        Takes k fields and returns a 0-form. Its attribute ``levels`` is k.
+    """
+    require_form("H", H, 0, "u**4 * dx")
+    if not isinstance(u, Coefficient):
+        raise TypeError(f"u must be the Function that H is written in, but got {type(u).__name__}.")
+    k = count_levels(polynomial_degree(H, u), levels)
+    return Polarisation(pin_quadrature(H), u, k, checked_theta(theta), symmetric)

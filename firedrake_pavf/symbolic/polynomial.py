@@ -1,0 +1,157 @@
+"""Expansion of a polynomial density into products of linear and quadratic factors.
+
+Sums of degree 1 and 2 stay whole: (div u)⁴ remains a fourth power and |u|⁸ a product of four
+|u|². A polarisation built on those factors keeps their symmetries, and stays short.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import reduce, singledispatchmethod
+
+import ufl
+from ufl import classes as c
+from ufl.corealg.dag_traverser import DAGTraverser
+
+from ..limits import MAX_TERMS
+from .degree import Degree
+from .scalars import AVERAGES, whole_number
+
+
+@dataclass(frozen=True, order=True)
+class Factor:
+    """An expression that is homogeneous in u, of degree 1 or 2.
+
+    Factors sort by the components and derivatives in them. UFL's own order depends on when
+    objects were created, and would let a resumed run pair its factors differently.
+    """
+
+    degree: int
+    atoms: tuple[str, ...]
+    serial: int
+    expression: c.Expr = field(compare=False)
+
+
+Monomial = tuple[Factor, ...]
+Polynomial = dict[Monomial, c.Expr]
+
+
+def monomial_degree(monomial: Monomial) -> int:
+    """The degree in u of a product of factors."""
+    return sum(factor.degree for factor in monomial)
+
+
+def to_expression(polynomial: Polynomial) -> c.Expr:
+    """The polynomial as a UFL expression in u."""
+    terms = (
+        coefficient * math.prod(factor.expression for factor in monomial)
+        for monomial, coefficient in polynomial.items()
+    )
+    return ufl.as_ufl(sum(terms))
+
+
+def homogeneous_part(polynomial: Polynomial, degree: int) -> Polynomial:
+    """The terms of exactly this degree."""
+    return {m: value for m, value in polynomial.items() if monomial_degree(m) == degree}
+
+
+class Expander(DAGTraverser):
+    """Map a scalarised polynomial density to a `Polynomial`.
+
+    Sums of degree up to `widest_factor` are not multiplied out.
+    """
+
+    def __init__(self, u: c.Coefficient, widest_factor: int = 2) -> None:
+        super().__init__(compress=False)
+        self._degree = Degree(u)
+        self._widest_factor = widest_factor
+        self._factors: dict[c.Expr, Factor] = {}
+
+    def __call__(self, o: c.Expr) -> Polynomial:
+        return super().__call__(o) if self._degree(o) else _add({}, {(): o})
+
+    @singledispatchmethod
+    def process(self, o: c.Expr) -> Polynomial:
+        if isinstance(o, c.Restricted) and isinstance(o.ufl_operands[0], AVERAGES):
+            return self._map_linear(o, self(o.ufl_operands[0]))
+        if isinstance(o, AVERAGES):
+            return self._map_linear(o, self(o.ufl_operands[0]))
+        name = str(o).replace(str(self._degree.u), "u")
+        return self._single_factor(o, 1, (name,))
+
+    @process.register(c.Sum)
+    def _sum(self, o: c.Expr) -> Polynomial:
+        return _add(*map(self, o.ufl_operands))
+
+    @process.register(c.Product)
+    def _product(self, o: c.Expr) -> Polynomial:
+        return self._multiply(*map(self, o.ufl_operands))
+
+    @process.register(c.Division)
+    def _division(self, o: c.Expr) -> Polynomial:
+        numerator, denominator = o.ufl_operands
+        return {monomial: value / denominator for monomial, value in self(numerator).items()}
+
+    @process.register(c.Power)
+    def _power(self, o: c.Expr) -> Polynomial:
+        base, exponent = o.ufl_operands
+        return reduce(self._multiply, [self(base)] * (whole_number(exponent) or 0))
+
+    @process.register(c.Conditional)
+    def _conditional(self, o: c.Expr) -> Polynomial:
+        condition = o.ufl_operands[0]
+        true, false = map(self, o.ufl_operands[1:])
+        return {
+            m: ufl.conditional(condition, true.get(m, 0), false.get(m, 0)) for m in true | false
+        }
+
+    def _map_linear(self, o: c.Expr, operand: Polynomial) -> Polynomial:
+        """Apply the linear operator `o` to the constant and the linear part of its operand."""
+        constant, linear = (homogeneous_part(operand, degree) for degree in (0, 1))
+        result: Polynomial = {(): type(o)(to_expression(constant))} if constant else {}
+        if linear:
+            atoms = (type(o).__name__, *_atoms(linear))
+            result |= self._single_factor(type(o)(to_expression(linear)), 1, atoms)
+        return result
+
+    def _single_factor(self, value: c.Expr, degree: int, atoms: tuple[str, ...]) -> Polynomial:
+        factor = self._factors.setdefault(value, Factor(degree, atoms, len(self._factors), value))
+        return {(factor,): ufl.as_ufl(1)}
+
+    def _grouped(self, polynomial: Polynomial) -> Polynomial:
+        for degree in range(1, self._widest_factor + 1):
+            part = homogeneous_part(polynomial, degree)
+            if len(part) > 1:
+                rest = {m: value for m, value in polynomial.items() if m not in part}
+                polynomial = rest | self._single_factor(to_expression(part), degree, _atoms(part))
+        return polynomial
+
+    def _multiply(self, left: Polynomial, right: Polynomial) -> Polynomial:
+        if any(left) and any(right):
+            left, right = self._grouped(left), self._grouped(right)
+        product: Polynomial = {}
+        for first, a in left.items():
+            for second, b in right.items():
+                _accumulate(product, tuple(sorted(first + second)), a * b)
+        return product
+
+
+def _atoms(polynomial: Polynomial) -> tuple[str, ...]:
+    return tuple(sorted(atom for m in polynomial for factor in m for atom in factor.atoms))
+
+
+def _add(left: Polynomial, right: Polynomial) -> Polynomial:
+    result = dict(left)
+    for monomial, coefficient in right.items():
+        _accumulate(result, monomial, coefficient)
+    return result
+
+
+def _accumulate(polynomial: Polynomial, monomial: Monomial, coefficient: c.Expr) -> None:
+    polynomial[monomial] = polynomial.get(monomial, 0) + coefficient
+    if isinstance(polynomial[monomial], c.Zero):
+        del polynomial[monomial]
+    if len(polynomial) > MAX_TERMS:
+        raise ValueError(
+            f"H expands to more than the limit of {MAX_TERMS} terms, too many to polarise. "
+            "Simplify H, or use AVF(), which does not expand it."
+        )

@@ -1,0 +1,94 @@
+"""Checking a polarisation that the user wrote."""
+
+import inspect
+import math
+from collections.abc import Callable
+
+import numpy as np
+from firedrake import Function
+from ufl import Form
+from ufl.classes import Expr
+
+from .assembly import ScalarAssembler
+from .discretisation import Hamiltonian
+from .limits import MAX_LEVELS, checked_count
+from .structure import random_generator, trial_states
+from .symbolic.degree import form_degree
+from .symbolic.forms import require_form, scaled, substitute, total
+from .symbolic.polarisation import count_levels
+from .symbolic.quadrature import estimate_degree, pin_quadrature
+from .symbolic.splitting import magnitude
+from .vectors import write
+
+_TOLERANCE = 1e-11
+
+
+def checked_polarisation(
+    polarisation: Callable[..., Form], H: Hamiltonian, levels: int | None, symmetric: bool
+) -> tuple[Callable[..., Form], int]:
+    """Return the polarisation, with its quadrature pinned, and its number of levels."""
+    k = _count_arguments(polarisation, H, levels)
+    fields = [Function(H.u.function_space()) for _ in range(k)]
+    form = polarisation(*fields)
+    require_form("The result of polarisation", form, 0, "a**2 * b**2 * dx")
+    if H.u in form.coefficients():
+        raise ValueError("The polarisation contains u. Write it in its own arguments only.")
+    degree = estimate_degree(H.whole) if H.degree is None else H.degree
+    form = H.on_clock(pin_quadrature(form, degree))
+
+    def evaluate(*values: Expr) -> Form:
+        return substitute(form, dict(zip(fields, values, strict=True)))
+
+    def symmetrised(*values: Expr) -> Form:
+        return scaled(0.5, total([evaluate(*values), evaluate(*values[::-1])]))
+
+    _check(evaluate, fields, H)
+    return symmetrised if symmetric else evaluate, k
+
+
+def _count_arguments(polarisation: Callable[..., Form], H: Hamiltonian, levels: int | None) -> int:
+    required = [
+        parameter
+        for parameter in inspect.signature(polarisation).parameters.values()
+        if parameter.default is parameter.empty and parameter.kind < parameter.VAR_POSITIONAL
+    ]
+    degree = form_degree(H.whole, H.u)
+    k = levels or getattr(polarisation, "levels", None) or len(required)
+    k = k or (2 if math.isinf(degree) else count_levels(int(degree), None))
+    try:
+        inspect.signature(polarisation).bind(*range(k))
+    except TypeError:
+        raise TypeError(
+            f"The polarisation cannot be called with {k} fields. Give it one argument a level."
+        ) from None
+    return checked_count("The number of levels in the polarisation", k, 2, MAX_LEVELS)
+
+
+def _check(Hp: Callable[..., Form], fields: list[Function], H: Hamiltonian) -> None:
+    first = fields[0]
+    forms = [
+        magnitude(H.whole, H.u, at=first),
+        substitute(H.whole, {H.u: first}),
+        Hp(*[first] * len(fields)),
+        Hp(*fields),
+        Hp(*fields[1:], first),
+    ]
+    assemblers = [ScalarAssembler(form, None) for form in forms]
+    generator = random_generator(first.function_space())
+    for state in trial_states(H.u):
+        for field in fields:
+            write(field, state * generator.uniform(0.5, 1.5, state.size))
+        scale, energy, diagonal, value, shifted = (assemble() for assemble in assemblers)
+        if not np.isfinite(scale):
+            continue
+        if not abs(diagonal - energy) <= _TOLERANCE * scale:
+            raise ValueError(
+                "The polarisation is not consistent: for a random w, Hp(w, …, w) = "
+                f"{diagonal:.12g} but H(w) = {energy:.12g}. Check its coefficients, and give both "
+                "the same quadrature rule."
+            )
+        if not abs(shifted - value) <= _TOLERANCE * scale:
+            raise ValueError(
+                f"The polarisation is not cyclic: shifting its arguments turns {value:.12g} into "
+                f"{shifted:.12g}. Average it over the cyclic shifts of its arguments."
+            )

@@ -1,0 +1,90 @@
+"""Functions as flat NumPy arrays of the degrees of freedom that this rank owns.
+
+The order is that of the Function's PETSc vector: field after field.
+"""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from finat.ufl import TensorElement, VectorElement
+from firedrake import Function
+from mpi4py import MPI
+
+
+def read(function: Function) -> np.ndarray:
+    """A copy of the values of a Function, Cofunction or Constant."""
+    data = function.dat.data_ro
+    return np.concatenate(data, axis=None) if isinstance(data, tuple) else data.flatten()
+
+
+def write(function: Function, values: np.ndarray) -> None:
+    """Overwrite the values of a Function."""
+    data, start = function.dat.data_wo, 0
+    for field in data if isinstance(data, tuple) else (data,):
+        field[...] = values[start : start + field.size].reshape(field.shape)
+        start += field.size
+
+
+def scalar(constant: Any) -> float:
+    """The value of a Constant or Real function. `float` would take ten times as long."""
+    return float(constant.dat.data_ro.item())
+
+
+def as_function(space: Any, values: np.ndarray, name: str | None = None) -> Function:
+    """A new Function with these values."""
+    function = Function(space, name=name)
+    write(function, values)
+    return function
+
+
+def summed(comm: MPI.Comm, values: Any) -> np.ndarray:
+    """The sum of an array over all ranks."""
+    result = np.array(values, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def on_any_rank(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether `condition` holds somewhere, so that all ranks can take the same branch."""
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
+    """The Euclidean norm of each part (a slice or an index array) of a distributed vector."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        pieces = [values[part] for part in parts]
+        return np.sqrt(summed(comm, [piece @ piece for piece in pieces]))
+
+
+def field_slices(space: Any) -> list[slice]:
+    """Where each field of a mixed space lies in the array."""
+    sizes = (field.dof_dset.size * field.block_size for field in space)
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
+
+
+@dataclass(frozen=True)
+class Component:
+    """One copy of an element: a whole field, or one entry of a vector or tensor field."""
+
+    element: Any
+    dofs: slice
+    values: range  # its place in the flattened value of the function
+
+
+def components(space: Any) -> list[Component]:
+    """Split a space into its components."""
+    found, first_value = [], 0
+    for field, dofs in zip(space, field_slices(space), strict=True):
+        element, copies = field.ufl_element(), 1
+        is_symmetric = isinstance(element, TensorElement) and element.symmetry()
+        if isinstance(element, VectorElement | TensorElement) and not is_symmetric:
+            element, copies = element.sub_elements[0], field.block_size
+        size = field.value_size // copies
+        for copy in range(copies):
+            values = range(first_value, first_value + size)
+            found.append(Component(element, slice(dofs.start + copy, dofs.stop, copies), values))
+            first_value += size
+    return found

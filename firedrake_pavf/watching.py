@@ -1,0 +1,43 @@
+"""Noticing that the user has changed a Constant, a Function or the mesh."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from firedrake import Constant, Function
+from ufl import Form
+from ufl.classes import Expr, GeometricQuantity
+from ufl.domain import extract_unique_domain
+
+from .symbolic.forms import terminals
+
+
+def inputs(values: Iterable[Form | Expr], *ignored: Any) -> list[Any]:
+    """The Constants, Functions and mesh coordinates that forms or expressions read."""
+    found = []
+    for value in values:
+        if isinstance(value, Form):
+            found += [integral.ufl_domain().coordinates for integral in value.integrals()]
+        for terminal in terminals(value):
+            if isinstance(terminal, Constant | Function):
+                found.append(terminal)
+            elif isinstance(terminal, GeometricQuantity):
+                found.append(extract_unique_domain(terminal).coordinates)
+    return [item for item in dict.fromkeys(found) if not any(item == other for other in ignored)]
+
+
+class Watch:
+    """Compares values, because a version counter misses writes through a kept NumPy view."""
+
+    def __init__(self, watched: Iterable[Any]) -> None:
+        # Holding the data arrays avoids PyOP2's accessors, which cost more than the comparison.
+        self._arrays = [dat.data_ro for item in watched for dat in item.dat]
+        self.accept()
+
+    def accept(self) -> None:
+        """Take the present values as the known ones."""
+        self._known = [array.tobytes() for array in self._arrays]
+
+    def changed_here(self) -> bool:
+        """Whether any value on this rank differs from the known one."""
+        pairs = zip(self._arrays, self._known, strict=True)
+        return any(array.tobytes() != known for array, known in pairs)
