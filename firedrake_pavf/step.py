@@ -17,7 +17,7 @@ from .solvers.fast import FastSolver
 from .solvers.layout import Layout
 from .solvers.options import SolverOptions
 from .solvers.plain import PlainSolver
-from .symbolic.forms import depends_on, differentiate, map_integrands, scaled, substitute, total
+from .symbolic.forms import absolute, depends_on, differentiate, map_integrands, scaled, substitute, total
 from .symbolic.splitting import magnitude
 from .vectors import on_any_rank, write
 
@@ -197,7 +197,7 @@ class _RuleCheck:
 
     def __init__(self, model: Model, coarse: Form, fine: Form, state: Function) -> None:
         self._error = ScalarAssembler(total([coarse, scaled(-1, fine)]), model.parameters)
-        work = map_integrands(lambda integrand: 16 * abs(integrand), coarse)
+        work = map_integrands(lambda integrand: 16 * absolute(integrand), coarse)
         size = total([magnitude(model.hamiltonian.whole, model.u, at=state), work])
         self._size = ScalarAssembler(size, model.parameters)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from firedrake import DirichletBC, Function, TestFunction, TrialFunction, dx, inner
-from firedrake.petsc import PETSc
+from firedrake.utils import complex_mode
 from ufl import Form
 
 from .structure import check_mass, check_skew
@@ -94,7 +94,7 @@ def check_finite(u: Function, values: np.ndarray, name: str = "u") -> None:
 
 
 def _check_unknown(u: Function) -> None:
-    if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+    if complex_mode:
         raise TypeError(
             "Firedrake is in complex mode, which is not supported. Use a real build, and write a "
             "complex field as two real components."

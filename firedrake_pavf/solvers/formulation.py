@@ -1,7 +1,7 @@
 """The variational problems that make up one step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from firedrake import Function, TestFunction, TrialFunction
@@ -130,8 +130,8 @@ def reduced(equations: Equations, layout: Layout, linear: bool, coupling: Coupli
 
 
 def mass_solve_for_mu(equations: Equations, layout: Layout) -> Problem:
-    """The second equation, when it does not contain δ."""
-    builder = _Builder(equations, layout, delta=equations.increment)
+    """The second equation, with the increment known."""
+    builder = _Builder(replace(equations, implicit=0), layout, delta=equations.increment)
     (w,) = builder.tests
     builder.bilinear(1, equations.mass, 0, w)
     builder.minus_gradient(1, w)

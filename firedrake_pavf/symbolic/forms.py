@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 import ufl
 from ufl import Form
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Argument, Coefficient, Expr, Zero
+from ufl.classes import Abs, Argument, Coefficient, Expr, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 
 
@@ -18,6 +18,11 @@ def terminals(value: Form | Expr) -> list[Expr]:
     """The terminals of a form or an expression, in an order that all ranks share."""
     roots = [i.integrand() for i in value.integrals()] if isinstance(value, Form) else [value]
     return list(dict.fromkeys(t for root in roots for t in traverse_unique_terminals(root)))
+
+
+def absolute(value: Expr) -> Expr:
+    """|value|. UFL's `abs` of an absolute value turns that node into its own operand."""
+    return value if isinstance(value, Abs) else abs(value)
 
 
 def map_integrands(function: Callable[[Expr], Expr | float], form: Form) -> Form:

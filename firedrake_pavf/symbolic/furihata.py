@@ -12,7 +12,7 @@ from ufl.corealg.dag_traverser import DAGTraverser
 
 from ..limits import MAX_DEGREE
 from .derivatives import gauss_rule
-from .forms import depends_on, map_integrands, require_form
+from .forms import absolute, depends_on, map_integrands, require_form
 from .quadrature import pin_quadrature
 from .scalars import AVERAGES, scalarise, whole_number
 
@@ -55,7 +55,7 @@ def divided_difference(f: Callable[[c.Expr], c.Expr], a: c.Expr, b: c.Expr) -> c
 
     run, rise = b - a, f(b) - f(a)
     limit = sum(weight * slope(a + node * run) for node, weight in gauss_rule(3))
-    round_off = 2 * sys.float_info.epsilon * (abs(f(a)) + abs(f(b)))
+    round_off = 2 * sys.float_info.epsilon * (absolute(f(a)) + absolute(f(b)))
     close = ufl.le(abs(limit * run - rise), round_off)
     return ufl.conditional(close, limit, rise / ufl.conditional(close, 1, run))
 
@@ -152,7 +152,7 @@ class _Difference(DAGTraverser):
     def _extremum(self, o: c.Expr) -> c.Expr:
         a, b = o.ufl_operands
         sign = 1 if isinstance(o, c.MaxValue) else -1
-        return self(a + b + sign * abs(a - b)) / 2
+        return self(a + b + sign * absolute(a - b)) / 2
 
     @process.register(c.Conditional)
     def _conditional(self, o: c.Expr) -> c.Expr:

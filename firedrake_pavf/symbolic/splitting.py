@@ -5,7 +5,7 @@ from ufl.classes import Coefficient, Expr
 
 from ..limits import MAX_DEGREE
 from .degree import Degree
-from .forms import depends_on, map_integrands, substitute
+from .forms import absolute, depends_on, map_integrands, substitute
 from .polynomial import Expander, homogeneous_part, to_expression
 from .scalars import scalarise, summands
 
@@ -34,10 +34,10 @@ def magnitude(H: Form, u: Coefficient, at: Expr) -> Form:
     def size(term: Expr) -> Expr:
         if degree(term) <= MAX_DEGREE:
             try:
-                return sum(abs(to_expression({m: value})) for m, value in expand(term).items())
+                return sum(absolute(to_expression({m: value})) for m, value in expand(term).items())
             except ValueError:  # Too many terms, which only a polarisation must refuse.
                 pass
-        return abs(term)
+        return absolute(term)
 
     sizes = map_integrands(lambda g: sum(map(size, summands(scalarise(g), u))), H)
     return substitute(sizes, {u: at})
