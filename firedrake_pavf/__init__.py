@@ -12,6 +12,8 @@ from . import presets
 from .checkpoint_format import load_mesh
 from .errors import PAVFWarning
 from .history import History
+from .meshes import read_mesh
+from .plotting import plot_field
 from .schemes import AVF, PAVF, ExplicitPAVF, Furihata, Kahan, Midpoint
 from .stability import least_stable_theta, stability_roots
 from .stepper import SolverStats, TimeStepper
@@ -19,6 +21,7 @@ from .symbolic.derivatives import avf_derivative, pavf_derivative
 from .symbolic.furihata import furihata_derivative
 from .symbolic.polarisation import polarise
 from .system import HamiltonianSystem
+from .tuning import compare_solvers
 
 __version__ = "0.1.0"
 
@@ -35,11 +38,14 @@ __all__ = [
     "SolverStats",
     "TimeStepper",
     "avf_derivative",
+    "compare_solvers",
     "furihata_derivative",
     "least_stable_theta",
     "load_mesh",
     "pavf_derivative",
+    "plot_field",
     "polarise",
     "presets",
+    "read_mesh",
     "stability_roots",
 ]

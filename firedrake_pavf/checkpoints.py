@@ -1,7 +1,6 @@
 """Saving and resuming a run."""
 
 import os
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from .checkpoint_format import origins, read_record, write_file
 from .embedding import embed, recover, storage_space
 from .errors import warn
 from .guard import GuardState
-from .integrator import Integrator, State
+from .integrator import Integrator
 from .internals import owned_cell_nodes
+from .state import Start, State
 from .structure import Probe
 from .vectors import as_function, on_any_rank, read, scalar, summed
 
@@ -36,8 +36,8 @@ def save(integrator: Integrator, path: Path) -> None:
         "stored_levels": len(state.levels),
         "cursor": state.cursor,
         "steps_since_start": state.steps,
-        "reference": state.reference,
-        "guard": asdict(state.guard),
+        "start": state.start and state.start._asdict(),
+        "guard": state.guard._asdict(),
         "steps": integrator.steps,
         "restarts": integrator.restarts,
         "iterations": integrator.iterations.tolist(),
@@ -66,7 +66,7 @@ def load(integrator: Integrator, path: Path) -> None:
         dt=record["dt"],
         cursor=record["cursor"],
         steps=record["steps_since_start"],
-        reference=record["reference"],
+        start=record["start"] and Start(**record["start"]),
         guard=GuardState(**guard),
     )
     integrator.refresh(state.dt)
@@ -113,21 +113,19 @@ def _describe_space(space: Any) -> list[dict[str, Any]]:
     ]
 
 
-def _fingerprint(integrator: Integrator, state: State) -> list[tuple[float, float]]:
+def _fingerprint(integrator: Integrator, state: State) -> list[tuple[float, ...]]:
     """Numbers that change if the equation does, each with the scale of its round-off."""
     method, model = integrator.method, integrator.method.model
     values = state.levels[state.cursor]
     energy = method.value([values] * method.k, state.time - (method.k - 1) / 2 * state.dt)
-    prints = [(energy, method.invariant.magnitude(values))]
-    signs = np.random.default_rng(0).choice([-1, 1], values.size)
-
-    def size(vector: np.ndarray) -> float:
-        return float(np.sqrt(summed(model.comm, vector @ vector)))
-
+    prints: list[tuple[float, ...]] = [(energy, method.invariant.magnitude(values))]
     for form in (model.operator, model.mass):
-        probe = Probe(form, model.u, model.boundary.free, model.parameters)
-        prints.append((size(probe(values)), size(probe(values * signs))))
-    return [*prints, (size(model.boundary.imposed(values, state.time) - values), size(values))]
+        # Values of the forms do not depend on how the mesh is numbered, as matrix entries do.
+        terms = Probe(form, model.u, model.boundary.free, model.parameters)(state.levels[0])
+        terms = terms * state.levels[-1]
+        prints.append(tuple(summed(model.comm, [terms.sum(), abs(terms).sum()]).tolist()))
+    misfit = model.norms(model.boundary.imposed(values, state.time) - values)
+    return [*prints, *zip(misfit.tolist(), model.norms(values).tolist(), strict=True)]
 
 
 def _read_levels(path: Path, record: dict[str, Any], space: Any) -> list[np.ndarray]:

@@ -3,46 +3,24 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
 from firedrake.petsc import PETSc
 
-from .errors import warn
 from .guard import GuardState, inspect
 from .method import Method
+from .monitor import Monitor
 from .schemes import Scheme
 from .solvers.options import SolverOptions
+from .state import Start, State
 from .system import HamiltonianSystem, check_finite
 from .vectors import on_any_rank, read, scalar, write
 from .watching import Watch
 
 GUARD = PETSc.Log.Event("PAVFGuard")
-_DRIFT_CHECK_INTERVAL = 32
 _LOST = 0.1  # a parasitic part of this relative size cannot be removed
-
-
-@dataclass(frozen=True)
-class State:
-    """Everything that the future of a run depends on. A failed step leaves it untouched.
-
-    `levels[cursor]` is u, at `time`. Later levels come from start-up and wait to be handed out.
-    `reference` is the value of the invariant, known once there are k levels.
-    """
-
-    levels: Sequence[np.ndarray]
-    time: float
-    dt: float
-    cursor: int = 0
-    steps: int = 0  # since the user last changed something
-    reference: float | None = None
-    guard: GuardState = GuardState()
-
-    @property
-    def oldest_time(self) -> float:
-        return self.time - self.cursor * self.dt
 
 
 def checked_step_size(dt: float) -> float:
@@ -68,7 +46,7 @@ class Integrator:
         self.state: State | None = None
         self.steps = self.restarts = 0
         self.earlier_iterations = np.zeros(2, dtype=int)
-        self._warned: set[str] = set()
+        self._monitor = Monitor()
         self._build()
 
     def _build(self) -> None:
@@ -105,7 +83,7 @@ class Integrator:
         )
         if on_any_rank(model.comm, changed):
             return self.start([values], now, dt)
-        return replace(state, time=now) if now != state.time else state
+        return state._replace(time=now) if now != state.time else state
 
     def start(self, levels: Sequence[np.ndarray], time: float, dt: float) -> State:
         """Forget the past, and continue from `levels`, the first of which becomes u."""
@@ -115,7 +93,7 @@ class Integrator:
         model = self.method.model
         imposed = [model.boundary.imposed(x, time + j * dt) for j, x in enumerate(levels)]
         if (model.norms(imposed[0] - levels[0]) > 1e-3 * model.norms(levels[0])).any():
-            self._warn_once(
+            self._monitor.warn_once(
                 "boundary",
                 "u does not meet the Dirichlet conditions, so its boundary values were replaced. "
                 "Apply the conditions to u first, and write data that move in terms of t.",
@@ -139,43 +117,45 @@ class Integrator:
 
     def completed(self, state: State) -> State:
         """The same state with all k levels."""
-        if state.reference is None:
+        if state.start is None:
             with self._reporting(state):
                 levels = self.method.extended(state.levels, state.oldest_time, self.method.k)
-            reference = self.method.value(levels, state.oldest_time)
-            self.state = state = replace(state, levels=levels, reference=reference)
+            start = Start(
+                self.method.value(levels, state.oldest_time),
+                self.method.energy(levels[0], state.oldest_time),
+            )
+            self.state = state = state._replace(levels=levels, start=start)
         return state
 
     def invariant(self) -> float:
         state = self.completed(self.synchronise())
-        return self._monitored_value(state)
+        value = self.method.value(state.levels, state.oldest_time)
+        self._monitor.check_invariant(self.method, state, value)
+        return value
 
     def energy(self) -> float:
-        time = self.synchronise().time
-        self.method.model.set_clock(time)
-        return self.method.energy()
+        state = self.synchronise()
+        return self.method.energy(state.levels[state.cursor], state.time)
 
     def advance(self) -> None:
         state = self.synchronise(stepping=True)
         if state.cursor + 1 < self.method.k:
             with self._reporting(state):
                 levels = self.method.extended(state.levels, state.oldest_time, state.cursor + 2)
-            new = replace(state, levels=levels, cursor=state.cursor + 1)
+            new = state._replace(levels=levels, cursor=state.cursor + 1)
         else:
             state = self.completed(state)
             with self._reporting(state):
                 new = self._stepped(state)
-        new = replace(new, time=state.time + state.dt, steps=state.steps + 1)
-        early = new.steps < _DRIFT_CHECK_INTERVAL and new.steps.bit_count() == 1
-        if new.reference is not None and (early or new.steps % _DRIFT_CHECK_INTERVAL == 0):
-            self._monitored_value(new)
+        new = new._replace(time=state.time + state.dt, steps=state.steps + 1)
+        self._monitor.after_step(self.method, new)
         self.commit(new)
         self.steps += 1
 
     def advance_part(self, length: float) -> None:
         """Take one shorter step, after which dt and the invariant are as before."""
         state, method = self.completed(self.synchronise(stepping=True)), self.method
-        assert state.reference is not None
+        assert state.start
         with self._reporting(state):
             current = [state.levels[state.cursor]]
             try:
@@ -186,10 +166,10 @@ class Integrator:
             if method.k > 1:
                 levels = self._restarted(new, state.time + length, state, keep_first=True)
             else:
-                levels = [method.corrected(current, new, state.reference) if self._restore else new]
-        self.commit(
-            State(levels, state.time + length, state.dt, 0, state.steps + 1, state.reference)
-        )
+                levels = [
+                    method.corrected(current, new, state.start.invariant) if self._restore else new
+                ]
+        self.commit(State(levels, state.time + length, state.dt, 0, state.steps + 1, state.start))
         self.steps += 1
 
     def _stepped(self, state: State) -> State:
@@ -197,29 +177,32 @@ class Integrator:
         method, time = self.method, state.oldest_time + state.dt
         new = method.step(state.levels, state.oldest_time)
         if self._restore:
-            assert state.reference is not None
-            new = method.corrected(state.levels, new, state.reference)
+            assert state.start
+            new = method.corrected(state.levels, new, state.start.invariant)
         window = [*state.levels, new]
-        if method.k == 1 or "parasitic" in self._warned:
-            return replace(state, levels=window[1:])
+        if method.k == 1 or "parasitic" in self._monitor.given:
+            return state._replace(levels=window[1:])
         with GUARD:
             defects = partial(method.defects, window[1:], time)
-            watched, parasite = inspect(state.guard, window, defects, method.model.norms)
+            restart = getattr(self.scheme, "restart", True)
+            # A needless restart does no harm, but a needless warning does.
+            patience = 1 if restart else 4
+            watched, parasite = inspect(state.guard, window, defects, method.model.norms, patience)
             if parasite is None:
-                return replace(state, levels=window[1:], guard=watched)
-            if not getattr(self.scheme, "restart", True):
-                self._warn_once(
+                return state._replace(levels=window[1:], guard=watched)
+            if not restart:
+                self._monitor.warn_once(
                     "parasitic",
                     f"A parasitic mode of the multistep scheme is growing (t = {state.time:.6g}). "
                     "It can destroy the solution while the invariant stays exact. Use "
                     "restart=True, another theta, or AVF().",
                 )
-                return replace(state, levels=window[1:])
+                return state._replace(levels=window[1:])
             if parasite.relative_size > _LOST:
                 raise ConvergenceError("a parasitic mode has outgrown the solution")
             levels = self._restarted(new - parasite.values, state.time + state.dt, state, False)
             self.restarts += 1
-            return replace(state, levels=levels, cursor=0, guard=GuardState())
+            return state._replace(levels=levels, cursor=0, guard=GuardState(lifetime=watched.age))
 
     def _restarted(
         self, values: np.ndarray, time: float, before: State, keep_first: bool
@@ -227,33 +210,12 @@ class Integrator:
         target = self.method.value(before.levels, before.oldest_time)
         levels, restored = self.method.restarted(values, time, target, keep_first)
         if not restored:
-            self._warn_once(
+            self._monitor.warn_once(
                 "drift",
                 f"The invariant could not be kept through a restart at t = {time:.6g}. dt is "
                 "probably too large for the solution: lower it.",
             )
         return levels
-
-    def _monitored_value(self, state: State) -> float:
-        """The invariant, with a warning if it has drifted by more than round-off."""
-        value = self.method.value(state.levels, state.oldest_time)
-        if self.method.conservative and "drift" not in self._warned:
-            assert state.reference is not None
-            drift, tolerance = value - state.reference, 1e-10 + 1e-15 * state.steps
-            if self.method.invariant.exceeds(drift, tolerance, value, state.levels[-1]):
-                self._warn_once(
-                    "drift",
-                    f"The invariant has drifted by {drift:.2e} from {state.reference:.6e} in "
-                    f"{state.steps} steps. Unless the solution is blowing up, the solver options "
-                    "are too loose for conservation: tighten ksp_rtol and snes_rtol, or pass "
-                    "restore_invariant=True. With AVF(points=...), raise the number of points.",
-                )
-        return value
-
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            warn(message)
 
     @contextmanager
     def _reporting(self, state: State) -> Iterator[None]:
@@ -264,7 +226,7 @@ class Integrator:
                 f"Step {self.steps + 1}, from t = {state.time:.12g} with dt = {state.dt:.6g}, "
                 f"failed: {error}. u and the stored levels are unchanged. Lower dt, or change "
                 "solver_parameters, and go on."
-            ) from None
+            ) from error
 
 
 def _same_time(first: float, second: float, dt: float) -> bool:

@@ -13,8 +13,9 @@ from .model import Model
 from .schemes import AVF, Scheme
 from .solvers.options import SolverOptions
 from .step import Step
-from .symbolic.forms import depends_on
+from .symbolic.forms import depends_on, substitute
 from .system import HamiltonianSystem
+from .vectors import write
 from .watching import inputs
 
 Levels = Sequence[np.ndarray]
@@ -43,7 +44,9 @@ class Method:
         discretisation = scheme._discretise(model.hamiltonian)
         self.k = discretisation.levels
         self.invariant = Invariant(model, discretisation)
-        self.energy = ScalarAssembler(model.hamiltonian.whole, model.parameters)
+        self._field = Function(model.space)
+        energy = substitute(model.hamiltonian.whole, {model.u: self._field})
+        self._energy = ScalarAssembler(energy, model.parameters)
         forced = model.boundary.moving or depends_on(self.invariant.form, model.clock)
         self.conservative = discretisation.conservative and not forced
         forms = [self.invariant.form, model.hamiltonian.whole, model.operator, model.mass]
@@ -87,6 +90,12 @@ class Method:
         """The invariant of k levels. If H contains t, it is taken at their mean time."""
         self.model.set_clock(time + (self.k - 1) / 2 * self.model.step_size)
         return self.invariant(levels)
+
+    def energy(self, state: np.ndarray, time: float) -> float:
+        """The true Hamiltonian."""
+        self.model.set_clock(time)
+        write(self._field, state)
+        return self._energy()
 
     def defects(self, levels: Levels, time: float) -> list[np.ndarray]:
         """How far each level is from an AVF step off the one before."""

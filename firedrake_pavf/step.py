@@ -17,7 +17,15 @@ from .solvers.fast import FastSolver
 from .solvers.layout import Layout
 from .solvers.options import SolverOptions
 from .solvers.plain import PlainSolver
-from .symbolic.forms import absolute, depends_on, differentiate, map_integrands, scaled, substitute, total
+from .symbolic.forms import (
+    absolute,
+    depends_on,
+    differentiate,
+    map_integrands,
+    scaled,
+    substitute,
+    total,
+)
 from .symbolic.splitting import magnitude
 from .vectors import on_any_rank, write
 

@@ -1,5 +1,7 @@
 """Separating the part of a Hamiltonian whose Hessian never changes."""
 
+from contextlib import suppress
+
 from ufl import Form
 from ufl.classes import Coefficient, Expr
 
@@ -8,6 +10,8 @@ from .degree import Degree
 from .forms import absolute, depends_on, map_integrands, substitute
 from .polynomial import Expander, homogeneous_part, to_expression
 from .scalars import scalarise, summands
+
+_LONGEST_EXPANSION = 50
 
 
 def split_quadratic(H: Form, u: Coefficient, time: Expr) -> tuple[Form, Form]:
@@ -32,11 +36,10 @@ def magnitude(H: Form, u: Coefficient, at: Expr) -> Form:
     degree, expand = Degree(u), Expander(u)
 
     def size(term: Expr) -> Expr:
-        if degree(term) <= MAX_DEGREE:
-            try:
-                return sum(absolute(to_expression({m: value})) for m, value in expand(term).items())
-            except ValueError:  # Too many terms, which only a polarisation must refuse.
-                pass
+        # A term too long to expand has to be measured whole.
+        with suppress(ValueError):
+            if degree(term) <= MAX_DEGREE and len(terms := expand(term)) <= _LONGEST_EXPANSION:
+                return sum(absolute(to_expression({m: value})) for m, value in terms.items())
         return absolute(term)
 
     sizes = map_integrands(lambda g: sum(map(size, summands(scalarise(g), u))), H)

@@ -1,0 +1,77 @@
+"""Pictures of a field that are whole under MPI, where `firedrake.pyplot` draws one rank's part."""
+
+from typing import Any
+
+import numpy as np
+from firedrake import Function, FunctionSpace
+from ufl.classes import Expr
+from ufl.domain import extract_unique_domain
+
+from .optional import require
+
+_SAMPLES = 4  # in each cell
+
+
+def plot_field(field: Expr, axes: Any, label: str = "", **style: Any) -> Any:
+    """Draw a scalar field: a curve in 1D, colours in 2D, and a map on a sphere.
+
+    Call it on all ranks. Each gets the whole picture, so save it on one.
+
+    Parameters
+    ----------
+    field
+        A scalar Function or UFL expression.
+    axes
+        The Matplotlib axes.
+    label
+        The label of the curve or of the colour bar.
+    style
+        Passed to Matplotlib's ``plot`` or ``tripcolor``.
+
+    Returns
+    -------
+    The Matplotlib artist.
+    """
+    require("matplotlib", "plot", "Plotting a field")
+    from firedrake.pyplot import FunctionPlotter
+
+    mesh = extract_unique_domain(field).unique()
+    if field.ufl_shape or mesh.topological_dimension > 2:
+        raise ValueError(
+            "plot_field draws a scalar field in one or two dimensions. Pass one component, or "
+            "write ParaView output with run(output=...)."
+        )
+    plotter = FunctionPlotter(mesh, _SAMPLES)
+    values = plotter(Function(FunctionSpace(mesh, "DG", 2)).interpolate(field))
+    samples = np.column_stack([plotter(mesh.coordinates).reshape(len(values), -1), values])
+    if mesh.topological_dimension == 1:
+        cells = np.concatenate(mesh.comm.allgather(samples.reshape(-1, _SAMPLES, 2)))
+        points = np.unique(cells.reshape(-1, 2), axis=0)
+        axes.set_xlabel("x")
+        return axes.plot(*points.T, label=label, **style)[0]
+
+    flat = mesh.geometric_dimension == 2
+    local = samples[plotter.triangulation.triangles if flat else plotter.triangles]
+    corners = np.concatenate(mesh.comm.allgather(local))
+    if flat:
+        axes.set(xlabel="x", ylabel="y", aspect="equal")
+    else:
+        corners = _on_a_map(corners)
+        axes.set(xlabel="longitude (°)", ylabel="latitude (°)", aspect="equal")
+        axes.set(xlim=(-180, 180), ylim=(-90, 90))
+    x, y, colours = corners.reshape(-1, 3).T
+    triangles = np.arange(len(x)).reshape(-1, 3)
+    artist = axes.tripcolor(x, y, colours, triangles=triangles, **{"shading": "gouraud", **style})
+    axes.figure.colorbar(artist, ax=axes, label=label)
+    return artist
+
+
+def _on_a_map(corners: np.ndarray) -> np.ndarray:
+    """Turn rows of (x, y, z, value) into (longitude, latitude, value)."""
+    x, y, z, values = corners.transpose(2, 0, 1)
+    longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    # A triangle across the date line is drawn on both edges of the map.
+    split = np.ptp(longitude, axis=1) > 180
+    longitude[split] %= 360
+    mapped = np.stack([longitude, latitude, values], axis=-1)
+    return np.concatenate([mapped, mapped[split] - [360, 0, 0]])

@@ -1,0 +1,229 @@
+import shutil
+import signal
+
+import h5py
+import numpy as np
+import pytest
+from equations import *
+from firedrake import *
+
+from benchmarks.parasitic_problems import LOST_RUNS
+from firedrake_pavf import AVF, PAVF, HamiltonianSystem, PAVFWarning, TimeStepper, load_mesh
+
+VERSION_1 = ROOT / "tests" / "data" / "checkpoint_v1.h5"
+
+
+def shallow_water_on_a_curved_sphere(mesh=None):
+    if mesh is None:
+        mesh = UnitIcosahedralSphereMesh(1, degree=2)
+        mesh.init_cell_orientations(SpatialCoordinate(mesh))
+    x = SpatialCoordinate(mesh)
+    W = FunctionSpace(mesh, "BDM", 2) * FunctionSpace(mesh, "DG", 1)
+    z = Function(W)
+    z.sub(1).interpolate(1 + 0.1 * x[0] * x[2])
+    (u, h), (mu, nu), (v, w) = split(z), TrialFunctions(W), TestFunctions(W)
+    H = (h * inner(u, u) + h**2) / 2 * dx(degree=6)
+    return Case(HamiltonianSystem(H, z, (nu * div(v) - div(mu) * w) * dx(degree=6)))
+
+
+def hermite(mesh=None):
+    mesh = mesh or PeriodicIntervalMesh(16, 2 * pi)
+    V = FunctionSpace(mesh, "Hermite", 3)
+    u = project(sin(SpatialCoordinate(mesh)[0]), V, solver_parameters={"pc_type": "lu"})
+    return Case(HamiltonianSystem((u.dx(0) ** 2 / 2 - u**3 / 3) * dx, u, d_dx(V)))
+
+
+CASES = {
+    "periodic": lambda mesh=None: gkdv(5, mesh=mesh),
+    "vector": lambda mesh=None: gross_pitaevskii(mesh=mesh),
+    "mixed": lambda mesh=None: klein_gordon_soliton(mesh=mesh),
+    "H(div)": lambda mesh=None: acoustics(mesh or unstructured_square()),
+    "curved": shallow_water_on_a_curved_sphere,
+    "Hermite": hermite,
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("steps", [0, 1, 6])
+def test_a_resumed_run_equals_the_unbroken_one(tmp_path, name, steps):
+    path, case = tmp_path / "a folder" / "état.h5", CASES[name]()
+    stepper = case.stepper(PAVF(levels=3), 0.02)
+    take_steps(stepper, steps)
+    stepper.save(path)
+    stats = stepper.solver_stats()
+    take_steps(stepper, 6)
+
+    resumed_case = CASES[name](load_mesh(path))
+    resumed = resumed_case.stepper(PAVF(levels=3), 1.0)
+    resumed.load(path)
+    assert resumed.solver_stats() == stats
+    take_steps(resumed, 6)
+    assert (float(resumed.t), float(resumed.dt)) == (float(stepper.t), 0.02)
+    assert distance(resumed_case.u, case.u) < 1e-11
+    assert resumed.invariant() == pytest.approx(stepper.invariant(), rel=1e-13)
+
+
+def test_the_guard_resumes_too(tmp_path):
+    run = LOST_RUNS["Klein-Gordon, θ = 1"]
+    first, second = (TimeStepper(run.build(), PAVF(theta=1), Constant(0), run.dt) for _ in range(2))
+    first.run(7)
+    first.save(tmp_path / "state.h5")
+    restarts = first.restarts
+    second.load(tmp_path / "state.h5")
+    assert second.run(20).energy == pytest.approx(first.run(20).energy, rel=1e-10)
+    assert second.restarts == first.restarts > restarts
+
+
+def test_going_back_on_the_same_stepper(tmp_path):
+    case = gkdv()
+    stepper = case.stepper(PAVF(), 0.02)
+    stepper.run(0.1, checkpoint=tmp_path / "state.h5")
+    stepper.run(0.2)
+    expected = case.u.copy(deepcopy=True)
+    stepper.load(tmp_path / "state.h5")
+    stepper.run(0.2)
+    assert distance(case.u, expected) < 1e-12
+
+
+def test_another_equation_starts_afresh_and_says_so(tmp_path):
+    case = gkdv()
+    case.stepper(PAVF(), 0.02).run(0.1, checkpoint=tmp_path / "state.h5")
+    saved = case.u.copy(deepcopy=True)
+    faster = Case(HamiltonianSystem(case.system.H, case.u, 2 * case.system.operator))
+    stepper = faster.stepper(PAVF(), 0.02)
+    with pytest.warns(PAVFWarning, match="starts afresh"):
+        stepper.load(tmp_path / "state.h5")
+    take_steps(stepper, 4)
+    found = case.u.copy(deepcopy=True)
+    case.u.assign(saved)
+    take_steps(faster.stepper(PAVF(), 0.02), 4)
+    assert distance(found, case.u) < 1e-12
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+
+
+def flip_a_value(path):
+    with h5py.File(path, "a") as file:
+        names = []
+        file.visit(names.append)
+        name = next(n for n in names if "level_1" in n and isinstance(file[n], h5py.Dataset))
+        file[name][3] += 1
+
+
+def from_the_future(path):
+    with h5py.File(path, "a") as file:
+        file["firedrake_pavf"].attrs["format_version"] = 99
+
+
+def foreign(path):
+    with CheckpointFile(str(path), "w") as file:
+        file.save_mesh(UnitIntervalMesh(2))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (truncate, "truncated or damaged"),
+        (flip_a_value, "truncated or damaged"),
+        (lambda path: path.write_bytes(b""), "truncated or damaged"),
+        (from_the_future, "version 99.*Upgrade"),
+        (foreign, "not a firedrake_pavf checkpoint"),
+    ],
+)
+def test_a_bad_file_is_named(tmp_path, damage, message):
+    path, stepper = tmp_path / "state.h5", gkdv().stepper(PAVF(), 0.02)
+    stepper.run(0.1, checkpoint=path)
+    damage(path)
+    for load in load_mesh, stepper.load:
+        with pytest.raises(ValueError, match=message):
+            load(path)
+
+
+@pytest.mark.parametrize(
+    ("options", "scheme", "message"),
+    [
+        ({}, AVF(), "another scheme.*PAVF.*AVF"),
+        ({}, PAVF(theta=1), "another scheme"),
+        ({"degree": 2}, PAVF(), "another space"),
+        ({"length": 41}, PAVF(), "another mesh.*load_mesh"),
+    ],
+)
+def test_a_file_from_another_run_changes_nothing(tmp_path, options, scheme, message):
+    gkdv().stepper(PAVF(), 0.02).run(0.1, checkpoint=tmp_path / "state.h5")
+    case = gkdv(**options)
+    before, stepper = values(case.u), case.stepper(scheme, 0.5)
+    with pytest.raises(ValueError, match=message):
+        stepper.load(tmp_path / "state.h5")
+    assert np.array_equal(values(case.u), before)
+    assert (float(stepper.t), float(stepper.dt)) == (0, 0.5)
+
+
+KILLED_WHILE_SAVING = """
+import os, signal, sys
+from equations import *
+from firedrake_pavf import PAVF
+
+stepper = gkdv().stepper(PAVF(), 0.02)
+stepper.run(0.1, checkpoint=sys.argv[1])
+CheckpointFile.save_function = lambda *args, **options: os.kill(os.getpid(), signal.SIGKILL)
+stepper.run(0.2, checkpoint=sys.argv[1])
+"""
+
+
+def test_a_kill_during_a_save_leaves_the_previous_file(tmp_path):
+    path = tmp_path / "state.h5"
+    result = run_python("-c", KILLED_WHILE_SAVING, path, check=False)
+    assert result.returncode == -signal.SIGKILL
+    case = gkdv(mesh=load_mesh(path))
+    stepper = case.stepper(PAVF(), 0.02)
+    stepper.load(path)
+    assert float(stepper.t) == 0.1
+    assert case.error(0.1) < 1e-3
+    stepper.save(path)
+    assert [file.name for file in tmp_path.iterdir()] == ["state.h5"]
+
+
+def version_1_case(mesh):
+    """The system in the fixture, which was saved at t = 0.2 with PAVF(levels=3) and dt = 0.02."""
+    return acoustics(mesh)
+
+
+def test_version_1_opens(tmp_path):
+    """The fixture is never written again: every release must open this very file."""
+    case = version_1_case(load_mesh(shutil.copy(VERSION_1, tmp_path)))
+    stepper = case.stepper(PAVF(levels=3), 1.0)
+    stepper.load(tmp_path / VERSION_1.name)
+    assert (float(stepper.t), float(stepper.dt), stepper.solver_stats().steps) == (0.2, 0.02, 10)
+    stepper.run(0.4)
+    unbroken = version_1_case(case.u.function_space().mesh().unique())
+    unbroken.stepper(PAVF(levels=3), 0.02).run(0.4)
+    assert distance(case.u, unbroken.u) < 1e-11
+
+
+RESUME_ON_TWO_RANKS = """
+import sys
+from test_checkpoints import *
+
+for name in sys.argv[2:]:
+    path = f"{sys.argv[1]}/{name}.h5"
+    stepper = CASES[name](load_mesh(path)).stepper(PAVF(), 1.0)
+    stepper.load(path)
+    stepper.run(0.2, checkpoint=path)
+"""
+
+
+def test_from_one_rank_to_two_and_back(tmp_path):
+    for name, make_case in CASES.items():
+        make_case().stepper(PAVF(), 0.02).run(0.1, checkpoint=tmp_path / f"{name}.h5")
+    run_python("-W", "error::UserWarning", "-c", RESUME_ON_TWO_RANKS, tmp_path, *CASES, ranks=2)
+    for name, make_case in CASES.items():
+        mesh = load_mesh(tmp_path / f"{name}.h5")
+        resumed, unbroken = make_case(mesh), make_case(mesh)
+        stepper = resumed.stepper(PAVF(), 1.0)
+        stepper.load(tmp_path / f"{name}.h5")
+        assert float(stepper.t) == 0.2
+        stepper.run(0.3)
+        unbroken.stepper(PAVF(), 0.02).run(0.3)
+        assert distance(resumed.u, unbroken.u) < 1e-11, name
