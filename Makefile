@@ -1,14 +1,25 @@
 RUN := scripts/with-firedrake
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs paper bench
 
 demo:
 	$(RUN) python demos/gross_pitaevskii.py
 
 test:
-	$(RUN) python -m pytest -n 2 -m 'not parallel'
+	$(RUN) python -m pytest -n 2 --dist worksteal -m 'not parallel or parallel[1]'
+	$(RUN) mpiexec -n 1 python -m pytest -m 'parallel[2]' : \
+	               -n 1 python -m pytest -m 'parallel[2]' -p no:cacheprovider --no-header -qq --tb=short
 
 lint:
 	$(RUN) python -m ruff check .
 	$(RUN) python -m ruff format --check .
 	$(RUN) python -m mypy
+
+docs:
+	$(RUN) python -m sphinx -W --keep-going -q docs build/docs
+
+paper:
+	$(RUN) python -m benchmarks.paper
+
+bench:
+	$(RUN) python -m benchmarks.compare

@@ -35,20 +35,22 @@ def main(refinements=2, days=4.0, dt=900.0, steady=False, output=Path("output"))
     z.sub(1).project(surface - b)
 
     u, h = split(z)
-    H = (h * inner(u, u) + g * (h + b) ** 2) / 2 * dx(degree=6)
+    cells, edges = dx(degree=6), dS(degree=6)
+    H = (h * inner(u, u) + g * (h + b) ** 2) / 2 * cells
     (flux, bernoulli), (v, w) = TrialFunctions(W), TestFunctions(W)
     turning = dot(v, cross(up, flux)) / h  # skew in (flux, v)
     # The vorticity ζ has a part inside cells, and one from tangential jumps between them.
     slip = 2 * avg(dot(u, cross(up, n)))
     operator = (
-        (bernoulli * div(v) - div(flux) * w) * dx(degree=6)
-        - (dot(up, curl(u)) + f) * turning * dx(degree=6)
-        + slip * avg(turning) * dS(degree=6)
+        (bernoulli * div(v) - div(flux) * w) * cells
+        - (dot(up, curl(u)) + f) * turning * cells
+        + slip * avg(turning) * edges
     )
+    mass = (inner(flux, v) + bernoulli * w) * cells
 
-    stepper = TimeStepper(HamiltonianSystem(H, z, operator), PAVF(), Constant(0), dt)
-    history = stepper.run(86400 * days, progress=True, functionals={"mass": h * dx(degree=6)})
-    change = sqrt(assemble((h + b - surface) ** 2 * dx(degree=6)) / assemble(h**2 * dx))
+    stepper = TimeStepper(HamiltonianSystem(H, z, operator, mass=mass), PAVF(), Constant(0), dt)
+    history = stepper.run(86400 * days, progress=True, functionals={"mass": h * cells})
+    change = sqrt(assemble((h + b - surface) ** 2 * cells) / assemble(h**2 * cells))
     PETSc.Sys.Print(f"Drift of the invariant:   {history.drift('invariant').max():.1e}")
     PETSc.Sys.Print(f"Drift of the true energy: {history.drift('energy').max():.1e}")
     PETSc.Sys.Print(f"Change in the surface:    {change:.1e}")

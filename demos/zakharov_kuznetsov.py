@@ -16,7 +16,7 @@ def main(cells=48, t_end=10.0, dt=0.025, output=Path("output")):
     def pulse(speed, x0, y0):
         """Close to the travelling wave of this speed."""
         radius = sqrt(speed * ((x - x0) ** 2 + (y - y0) ** 2))
-        return 2.4 * speed / cosh(radius / 1.5) ** 2
+        return 2.4 * speed / cosh(radius / 1.8) ** 2
 
     V = FunctionSpace(mesh, "CG", 2)
     u = Function(V).interpolate(pulse(1.2, 7, 17) + pulse(0.4, 15, 14))

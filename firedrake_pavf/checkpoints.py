@@ -93,11 +93,9 @@ def _describe_scheme(integrator: Integrator) -> dict[str, Any]:
     scheme = integrator.scheme
     description = {"name": type(scheme).__name__, "levels": integrator.method.k}
     if getattr(scheme, "polarisation", None):
-        description["polarisation"] = "user"
+        description["polarisation"] = "symmetrised" if getattr(scheme, "symmetric", 0) else "user"
     elif hasattr(scheme, "theta"):
         description["theta"] = float(scheme.theta)
-    if getattr(scheme, "symmetric", False):
-        description["symmetric"] = True
     return description
 
 

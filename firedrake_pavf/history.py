@@ -77,6 +77,8 @@ class History:
             pyplot = require("matplotlib.pyplot", "plot", "Plotting a history")
             axes = pyplot.subplots(layout="constrained")[1]
         for name in self.names[1:]:
+            if name == "invariant" and np.array_equal(self.invariant, self.energy):
+                continue
             # No drift at all is drawn at round-off, since a logarithmic axis has no zero.
             drift = np.maximum(self.drift(name), 1e-16)
             axes.semilogy(self.time[1:], drift[1:], label=name, linewidth=1)

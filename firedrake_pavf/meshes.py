@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .files import on_first_rank
+from .vectors import on_any_rank
 
 
 def read_mesh(
@@ -35,9 +36,20 @@ def read_mesh(
     """
     copy, coordinates = on_first_rank(comm, lambda: _checked_copy(Path(path), dimension))
     try:
-        return Mesh(str(copy), dim=coordinates, comm=comm)
+        return Mesh(_read_cells(copy, coordinates, comm), comm=comm)
     finally:
         on_first_rank(comm, lambda: shutil.rmtree(copy.parent))
+
+
+def _read_cells(path: Path, coordinates: int, comm: MPI.Comm) -> PETSc.DMPlex:
+    options = {"dm_plex_gmsh_spacedim": coordinates}
+    with petsctools.inserted_options(parameters=options, options_prefix=""):
+        plex = PETSc.DMPlex().createFromFile(str(path), comm=comm)
+    # Without physical groups Gmsh also saves points in no cell, such as the centres of arcs.
+    vertices = range(*plex.getDepthStratum(0))
+    if on_any_rank(comm, not all(map(plex.getSupportSize, vertices))):
+        plex, _ = plex.filter(plex.getLabel("depth"), plex.getDimension())
+    return plex
 
 
 def _checked_copy(path: Path, dimension: int | None) -> tuple[Path, int]:
@@ -76,9 +88,7 @@ def _normalised(data: bytes, path: Path) -> bytes:
 
 def _check_contents(copy: Path, path: Path, dimension: int | None) -> int:
     try:
-        options = {"dm_plex_gmsh_spacedim": 3}
-        with petsctools.inserted_options(parameters=options, options_prefix=""):
-            plex = PETSc.DMPlex().createFromFile(str(copy), comm=PETSc.COMM_SELF)
+        plex = _read_cells(copy, 3, MPI.COMM_SELF)
     except PETSc.Error:
         raise ValueError(
             f"{path} is damaged, or uses Gmsh features that PETSc cannot read. Generate it again."

@@ -53,5 +53,6 @@ class Monitor:
                 "energy",
                 f"The true energy has gone from {state.start.energy:.4g} to {energy:.4g} by t = "
                 f"{state.time:.6g}, so the solution is wrong whatever the invariant says. A "
-                "parasitic mode has grown, or dt is too large. Lower dt, raise theta, or use AVF().",
+                "parasitic mode has grown, or dt is too large. Lower dt, raise theta, or use "
+                "AVF().",
             )

@@ -50,7 +50,9 @@ class PAVF(Scheme):
     levels
         k. The default is max(2, ⌈p/2⌉) for H of degree p.
     symmetric
-        Make Hp invariant under reversal, so that the scheme is time-reversible for k ≥ 3 too.
+        Average Hp over the dihedral group, which makes the scheme time-reversible for k ≥ 3 too.
+        The automatic polarisation is always averaged so, because second order depends on it;
+        the flag matters for your own.
     polarisation
         Your own Hp: a callable of k Functions that returns a 0-form. It must be consistent and
         cyclic, which is checked; `theta` then has no effect. If it is not quadratic in each
@@ -82,7 +84,7 @@ class PAVF(Scheme):
     def _discretise(self, H: Hamiltonian) -> Discretisation:
         if self.polarisation is None:
             k = count_levels(polynomial_degree(H.whole, H.u), self.levels)
-            return _polarised(H, k, float(self.theta), self.symmetric, width=2)
+            return _polarised(H, k, float(self.theta), width=2)
         Hp, k = checked_polarisation(self.polarisation, H, self.levels, self.symmetric)
         first, *others = (Coefficient(H.u.ufl_function_space()) for _ in range(k))
         linear = form_degree(Hp(first, *others), first) <= 2
@@ -106,12 +108,11 @@ class ExplicitPAVF(Scheme):
     ----------
     levels
         The default is max(2, p) for H of degree p.
-    symmetric, restart
+    restart
         As for `PAVF`.
     """
 
     levels: int | None = None
-    symmetric: bool = False
     restart: bool = True
 
     def __post_init__(self) -> None:
@@ -120,7 +121,7 @@ class ExplicitPAVF(Scheme):
 
     def _discretise(self, H: Hamiltonian) -> Discretisation:
         k = count_levels(polynomial_degree(H.whole, H.u), self.levels, width=1)
-        scheme = _polarised(H, k, 0.0, self.symmetric, width=1)
+        scheme = _polarised(H, k, 0.0, width=1)
         return replace(
             scheme,
             implicitness=Implicitness.EXPLICIT,
@@ -229,8 +230,8 @@ def _choose_points(build: Callable[[int], Discretisation], points: int | None) -
     return build(points) if points else rung(0)
 
 
-def _polarised(H: Hamiltonian, k: int, theta: float, symmetric: bool, width: int) -> Discretisation:
-    whole, rest = (Polarisation(f, H.u, k, theta, symmetric, width) for f in (H.whole, H.rest))
+def _polarised(H: Hamiltonian, k: int, theta: float, width: int) -> Discretisation:
+    whole, rest = (Polarisation(f, H.u, k, theta, width) for f in (H.whole, H.rest))
     return Discretisation(
         Implicitness.LINEAR,
         weights=(theta, *[(1 - theta) / (k - 1)] * (k - 1)),

@@ -11,6 +11,7 @@ from ufl.classes import Expr
 
 from .assembly import ScalarAssembler
 from .discretisation import Hamiltonian
+from .errors import warn
 from .limits import MAX_LEVELS, checked_count
 from .structure import random_generator, trial_states
 from .symbolic.degree import form_degree
@@ -42,7 +43,12 @@ def checked_polarisation(
     def symmetrised(*values: Expr) -> Form:
         return scaled(0.5, total([evaluate(*values), evaluate(*values[::-1])]))
 
-    _check(evaluate, fields, H)
+    reversible = _check(evaluate, fields, H)
+    if not (reversible or symmetric):
+        warn(
+            "The polarisation changes when its arguments are reversed, so the scheme is in general "
+            "only first order. Pass symmetric=True."
+        )
     return symmetrised if symmetric else evaluate, k
 
 
@@ -64,7 +70,8 @@ def _count_arguments(polarisation: Callable[..., Form], H: Hamiltonian, levels: 
     return checked_count("The number of levels in the polarisation", k, 2, MAX_LEVELS)
 
 
-def _check(Hp: Callable[..., Form], fields: list[Function], H: Hamiltonian) -> None:
+def _check(Hp: Callable[..., Form], fields: list[Function], H: Hamiltonian) -> bool:
+    """Raise unless `Hp` is consistent and cyclic, and return whether it is reversible."""
     first = fields[0]
     forms = [
         magnitude(H.whole, H.u, at=first),
@@ -72,15 +79,18 @@ def _check(Hp: Callable[..., Form], fields: list[Function], H: Hamiltonian) -> N
         Hp(*[first] * len(fields)),
         Hp(*fields),
         Hp(*fields[1:], first),
+        Hp(*fields[::-1]),
     ]
     assemblers = [ScalarAssembler(form, None) for form in forms]
     generator = random_generator(first.function_space())
+    reversible = True
     for state in trial_states(H.u):
         for field in fields:
             write(field, state * generator.uniform(0.5, 1.5, state.size))
-        scale, energy, diagonal, value, shifted = (assemble() for assemble in assemblers)
+        scale, energy, diagonal, value, shifted, mirrored = (assemble() for assemble in assemblers)
         if not np.isfinite(scale):
             continue
+        reversible &= abs(mirrored - value) <= _TOLERANCE * scale
         if not abs(diagonal - energy) <= _TOLERANCE * scale:
             raise ValueError(
                 "The polarisation is not consistent: for a random w, Hp(w, …, w) = "
@@ -92,3 +102,4 @@ def _check(Hp: Callable[..., Form], fields: list[Function], H: Hamiltonian) -> N
                 f"The polarisation is not cyclic: shifting its arguments turns {value:.12g} into "
                 f"{shifted:.12g}. Average it over the cyclic shifts of its arguments."
             )
+    return reversible

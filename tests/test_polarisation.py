@@ -36,8 +36,7 @@ def assert_is_quadratic_polarisation(H, u, **options):
     gradient = pavf_derivative(Hp, [*w, new], TestFunction(V))
     work = assemble(action(gradient, Function(V).assign(new - w[0])))
     assert work == pytest.approx(value(*w[1:], new) - line[0], abs=tolerance), "identity"
-    if options.get("symmetric"):
-        assert value(*w[::-1]) == pytest.approx(line[0], abs=tolerance), "reversible"
+    assert value(*w[::-1]) == pytest.approx(line[0], abs=tolerance), "reversible"
 
 
 # A density is a sum of products of sums of these atoms: 1, the components and their derivatives.
@@ -49,15 +48,14 @@ terms = st.tuples(st.sampled_from([-2, -0.5, 1, 3]), st.lists(factors, min_size=
     density=st.lists(terms, min_size=1, max_size=3),
     theta=st.sampled_from([0, 0.3, 0.5, 1]),
     extra_levels=st.integers(0, 1),
-    symmetric=st.booleans(),
 )
-def test_random_polynomials(density, theta, extra_levels, symmetric):
+def test_random_polynomials(density, theta, extra_levels):
     u = Function(VectorFunctionSpace(IntervalMesh(3, 3), "CG", 1, dim=2))
     atoms = [u[0], u[1], u[0].dx(0), u[1].dx(0), 1]
     products = (c * math.prod(sum(atoms[i] for i in f) for f in fs) for c, fs in density)
     H = (u[0] ** 2 + sum(products)) * dx
     levels = polarise(H, u).levels + extra_levels
-    assert_is_quadratic_polarisation(H, u, levels=levels, theta=theta, symmetric=symmetric)
+    assert_is_quadratic_polarisation(H, u, levels=levels, theta=theta)
 
 
 def vector_densities(u):

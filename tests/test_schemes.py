@@ -51,33 +51,51 @@ def test_kahan_polarises_a_quadratic_vector_field():
 
 
 def lopsided():
-    """Its term q₁²q₂²p₁ has three different groups, so the cyclic polarisation has a direction."""
+    """The term q₁²q₂²p₁ has three different groups of factors, whose order has a direction."""
     case = henon_heiles()
-    set_fields(case.u, Constant([0.4, 0.3]), Constant([0.2, 0.1]))
-    q, p = split(case.u)
-    H = case.system.H + q[0] ** 2 * q[1] ** 2 * p[0] * dx
-    return Case(
-        HamiltonianSystem(
-            H, case.u, (1 + q[0]) * case.system.operator.integrals()[0].integrand() * dx
-        )
-    )
+    z = set_fields(case.u, Constant([0.8, 0.7]), Constant([0.2, 0.1]))
+    (integral,) = case.system.operator.integrals()
+    H = (inner(z, z) / 2 + z[0] ** 2 * z[1] ** 2 * z[2]) * dx
+    return Case(HamiltonianSystem(H, z, (1 + z[0] / 2) * integral.integrand() * dx))
+
+
+def only_cyclic(*w):
+    shifts = [w, w[1:] + w[:1], w[2:] + w[:2]]
+    return sum(inner(a, a) / 2 + a[0] ** 2 * b[1] ** 2 * c[2] for a, b, c in shifts) / 3 * dx
 
 
 def return_error(scheme):
     case = lopsided()
-    start, stepper = case.u.copy(deepcopy=True), case.stepper(scheme, 0.1)
+    start, stepper = case.u.copy(deepcopy=True), case.stepper(scheme, 0.02)
     take_steps(stepper, 20)
     levels = stepper.levels()
-    stepper.dt.assign(-0.1)
+    stepper.dt.assign(-0.02)
     stepper.set_levels(levels[::-1])
     take_steps(stepper, 20)
     return distance(case.u, start)
 
 
-@pytest.mark.parametrize("levels", [3, 4])
-def test_symmetric_scheme_is_time_reversible(levels):
-    assert return_error(PAVF(levels=levels, symmetric=True, restart=False)) < 1e-13
-    assert return_error(PAVF(levels=levels, restart=False)) > 1e-7
+@pytest.mark.parametrize("options", [{"levels": 3}, {"levels": 4}, {"polarisation": only_cyclic}])
+def test_symmetric_scheme_is_time_reversible(options):
+    assert return_error(PAVF(symmetric=True, **options)) < 1e-13
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [PAVF(), PAVF(levels=4), ExplicitPAVF(), PAVF(polarisation=only_cyclic, symmetric=True)],
+    ids=["default", "four levels", "explicit", "symmetrised"],
+)
+def test_second_order_for_a_term_with_a_direction(scheme):
+    errors = self_convergence(lopsided, scheme, 1, [60, 120], AVF())
+    assert orders(errors) == pytest.approx(2, abs=0.15)
+
+
+def test_a_polarisation_that_is_only_cyclic_is_first_order_and_not_reversible():
+    scheme = PAVF(polarisation=only_cyclic, restart=False)
+    with pytest.warns(PAVFWarning, match="only first order|parasitic"):
+        assert return_error(scheme) > 1e-5
+        errors = self_convergence(lopsided, scheme, 1, [120, 240], AVF())
+    assert orders(errors) == pytest.approx(1, abs=0.15)
 
 
 def test_own_starting_levels():

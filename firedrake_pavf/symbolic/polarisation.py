@@ -20,14 +20,11 @@ from .scalars import scalarise, summands
 class Polarisation:
     """A polarised Hamiltonian. Call it with `levels` fields to get a UFL 0-form."""
 
-    def __init__(
-        self, H: Form, u: Coefficient, levels: int, theta: float, symmetric: bool, width: int = 2
-    ) -> None:
+    def __init__(self, H: Form, u: Coefficient, levels: int, theta: float, width: int = 2) -> None:
         self.levels = levels
         self._H = H
         self._u = u
         self._theta = theta
-        self._symmetric = symmetric
         self._width = width  # the highest degree in any one field
         self._degree = Degree(u)
         self._expand = Expander(u, widest_factor=width)
@@ -69,12 +66,16 @@ class Polarisation:
         return weight * at_mean + (1 - weight) * at_levels
 
     def _spread(self, monomial: Monomial, fields: Sequence[Expr]) -> Expr:
-        """Give each group of factors a level, and average over the cyclic or dihedral group."""
+        """Give each group of factors a level, and average over the dihedral group.
+
+        Cyclic shifts alone would conserve too, but leave an O(dt) error in the scheme whenever
+        the order of the groups has a direction, which is possible from k = 3 on.
+        """
         groups: list[Monomial] = (
             _pairs(monomial) if self._width == 2 else [(factor,) for factor in monomial]
         )
         groups += [()] * (self.levels - len(groups))
-        orders = [groups, groups[::-1]] if self._symmetric else [groups]
+        orders = [groups, groups[::-1]]
         placements = Counter(
             tuple(order[shift:] + order[:shift]) for order in orders for shift in range(self.levels)
         )
@@ -140,12 +141,11 @@ def polarise(
     *,
     levels: int | None = None,
     theta: float = 0.5,
-    symmetric: bool = False,
 ) -> Polarisation:
     """Polarise a polynomial Hamiltonian.
 
-    The result Hp is consistent, Hp(u, …, u) = H(u), invariant under cyclic shifts of its
-    arguments, and at most quadratic in each. Its integrals carry the quadrature rules of `H`.
+    The result Hp is consistent, Hp(u, …, u) = H(u), invariant under cyclic shifts and reversal of
+    its arguments, and at most quadratic in each. Its integrals carry the quadrature rules of `H`.
 
     Parameters
     ----------
@@ -158,8 +158,6 @@ def polarise(
     theta
         A quadratic term u² becomes θ(w₁² + w₂²)/2 + (1 − θ)w₁w₂. For k > 2 the two means run
         over all levels and all pairs of levels.
-    symmetric
-        Make Hp invariant under reversal of its arguments too.
 
     Returns
     -------
@@ -170,4 +168,4 @@ def polarise(
     if not isinstance(u, Coefficient):
         raise TypeError(f"u must be the Function that H is written in, but got {type(u).__name__}.")
     k = count_levels(polynomial_degree(H, u), levels)
-    return Polarisation(pin_quadrature(H), u, k, checked_theta(theta), symmetric)
+    return Polarisation(pin_quadrature(H), u, k, checked_theta(theta))

@@ -1,0 +1,52 @@
+"""How long the bare scheme lasts, and what the guard does over ten times as long."""
+
+import warnings
+
+from firedrake import *
+
+from firedrake_pavf import PAVF, PAVFWarning, TimeStepper
+
+from .parasitic_problems import LOST_RUNS, LostRun, nls_on
+from .problems import disc
+
+LOST = 0.1  # the relative error in the true energy at which a run counts as lost
+
+
+def on_a_disc(power: int, theta: float, noise: float) -> LostRun:
+    return LostRun(lambda: nls_on(disc(pi, 0.2), power, noise), theta, 0.01)
+
+
+RUNS = LOST_RUNS | {
+    f"{name}, disc, noise {noise:g}": on_a_disc(power, theta, noise)
+    for name, power, theta in (("cubic NLS, θ = 1", 4, 1), ("quintic NLS, θ = ½", 6, 0.5))
+    for noise in (0, 0.001, 0.003)
+}
+
+
+def lifetime(run: LostRun) -> float:
+    """The time at which the bare scheme is lost."""
+    stepper = TimeStepper(run.build(), PAVF(theta=run.theta, restart=False), Constant(0), run.dt)
+    energy = stepper.energy()
+    with warnings.catch_warnings(action="ignore", category=PAVFWarning):
+        while abs(stepper.energy() / energy - 1) < LOST and float(stepper.t) < 2000:
+            stepper.run(float(stepper.t) + 10 * run.dt, record_every=10)
+    return float(stepper.t)
+
+
+def main() -> None:
+    print("| run | bare scheme lost at t | guarded to t | energy | invariant | restarts |")
+    print("|---|---|---|---|---|---|")
+    for name, run in RUNS.items():
+        lost = lifetime(run)
+        stepper = TimeStepper(run.build(), PAVF(theta=run.theta), Constant(0), run.dt)
+        history = stepper.run(10 * lost)
+        print(
+            f"| {name} | {lost:.1f} | {10 * lost:.0f} | {history.drift('energy').max():.1e} "
+            f"| {history.drift().max():.0e} "
+            f"| {stepper.restarts / stepper.solver_stats().steps:.2%} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

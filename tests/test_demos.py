@@ -1,0 +1,117 @@
+"""Each demo, run small, on one rank and on two."""
+
+import importlib
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from equations import MESHES, ROOT, run_python
+from firedrake import *
+
+from firedrake_pavf import read_mesh
+
+DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
+everywhere = pytest.mark.parallel([1, 2])
+
+
+@pytest.fixture
+def demo(tmp_path):
+    folder = COMM_WORLD.bcast(tmp_path / "new folder")
+
+    def run(name, *arguments, **options):
+        result = importlib.import_module(name).main(*arguments, output=folder, **options)
+        COMM_WORLD.barrier()
+        assert plt.imread(folder / f"{name}.png").std() > 0.05
+        plt.close("all")
+        return result
+
+    return run
+
+
+def assert_conserves(history, energy):
+    assert history.drift().max() < 1e-12
+    assert history.drift("energy").max() < energy
+
+
+@everywhere
+def test_gross_pitaevskii(demo):
+    history = demo("gross_pitaevskii", read_mesh(MESHES / "disc.msh"), t_end=0.1)
+    assert_conserves(history, 1e-5)
+    assert history["mass"] == pytest.approx(2 * pi, rel=1e-3)
+
+
+@everywhere
+def test_klein_gordon(demo):
+    history = demo("klein_gordon", read_mesh(MESHES / "holes.msh"), t_end=0.4)
+    assert_conserves(history, 1e-3)
+    # For u = 2 exp(−r²), the three terms of H are 2π, π and π.
+    assert history.energy[0] == pytest.approx(4 * pi, rel=5e-3)
+
+
+@everywhere
+@pytest.mark.parametrize("power", [3, 4])
+def test_kdv(demo, power):
+    history, u = demo("kdv", power=power, t_end=2, dt=0.01)
+    assert_conserves(history, 1e-3)
+    assert history.drift("∫u").max() < 1e-12
+    (x,) = SpatialCoordinate(u.function_space().mesh())
+    tall = conditional(x < 24, u**2, 0)
+    assert assemble(x * tall * dx) / assemble(tall * dx) == pytest.approx(15 + 2 * 1.5, abs=0.02)
+
+
+@everywhere
+def test_zakharov_kuznetsov(demo):
+    history, u = demo("zakharov_kuznetsov", cells=24, t_end=1)
+    assert_conserves(history, 1e-3)
+    assert history.drift("∫u").max() < 1e-12
+    x, _ = SpatialCoordinate(u.function_space().mesh())
+    fast = conditional(x < 12, u**4, 0)
+    assert assemble(x * fast * dx) / assemble(fast * dx) == pytest.approx(7 + 1.2, abs=0.2)
+
+
+@everywhere
+def test_sine_gordon(demo):
+    history = demo("sine_gordon", cells=16, t_end=0.5)
+    assert_conserves(history, 1e-12)
+    assert history.energy[0] == pytest.approx(8 * pi * np.log(1 + np.exp(6)), rel=1e-3)
+
+
+@everywhere
+def test_bbm(demo):
+    history, error = demo("bbm", cells=100, t_end=3)
+    assert_conserves(history, 1e-5)
+    assert history.energy[0] == pytest.approx(152 / 45, rel=1e-5)
+    assert error < 1e-3
+
+
+@everywhere
+def test_williamsons_steady_flow_in_si_units(demo):
+    changes = []
+    for refinements in (1, 2):
+        history, change = demo("shallow_water", refinements, days=0.25, steady=True)
+        assert_conserves(history, 1e-6)
+        assert history.drift("mass").max() < 1e-12
+        changes.append(change)
+    assert changes[1] < 5e-3
+    assert np.log2(changes[0] / changes[1]) == pytest.approx(2, abs=0.3)
+
+
+@everywhere
+def test_solver_tuning(demo):
+    fresh, kept, iterative, loose, failed, corrected = demo("solver_tuning", cells=16, steps=4)
+    assert max(trial.drift for trial in (fresh, kept, iterative, corrected)) < 1e-12 < loose.drift
+    assert failed.failure
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_help(name):
+    assert "--output" in run_python(ROOT / "demos" / f"{name}.py", "--help").stdout
+
+
+def test_main_demo_from_the_command_line_on_another_mesh(tmp_path):
+    arguments = ["--mesh", ROOT / "tests" / "data" / "square.msh", "--t-end", "0.1"]
+    result = run_python(ROOT / "demos" / "gross_pitaevskii.py", *arguments, ranks=2, cwd=tmp_path)
+    drift, _ = (float(line.split()[-1]) for line in result.stdout.splitlines() if "Drift" in line)
+    assert drift < 1e-12
+    assert "20/20" in result.stderr
+    assert (tmp_path / "output" / "gross_pitaevskii.pvd").exists()

@@ -1,0 +1,56 @@
+"""What we rely on in Firedrake beyond its public interface."""
+
+import numpy as np
+import pytest
+from equations import values
+from firedrake import *
+
+from firedrake_pavf import internals
+from firedrake_pavf.assembly import MatrixAssembler, ScalarAssembler, VectorAssembler
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_assemblers_follow_their_inputs(monkeypatch, direct):
+    mesh = UnitSquareMesh(3, 3)
+    W = FunctionSpace(mesh, "DG", 1) * FunctionSpace(mesh, "RT", 1)
+    z, c = Function(W), Constant(1)
+    H = c * z[0] ** 3 * z[1] * dx + z[0] ** 2 * ds(1) + jump(z[0]) ** 2 * dS
+    F = derivative(H, z)
+    J = derivative(F, z)
+    if not direct:
+        monkeypatch.setattr("firedrake_pavf.assembly.direct_kernels", lambda *_: None)
+    scalar, vector = ScalarAssembler(H, None), VectorAssembler(F, None)
+    matrix = MatrixAssembler(J, J, "aij", None)
+    for seed in (1, 2):
+        z.assign(RandomGenerator(PCG64(seed=seed)).uniform(W))
+        c.assign(seed)
+        assert scalar() == pytest.approx(assemble(H), rel=1e-14)
+        assert vector() == pytest.approx(values(assemble(F)), abs=1e-13)
+        assert (matrix() - assemble(J).petscmat).norm() < 1e-12
+
+
+def test_kernels_are_called_directly_on_this_firedrake():
+    x, _ = SpatialCoordinate(UnitSquareMesh(2, 2))
+    assembler = internals.form_assembler(x * dx)
+    tensor = assembler.allocate()
+    (kernel,) = internals.direct_kernels(assembler, tensor)
+    kernel()
+    assert tensor.data_ro[0] == pytest.approx(0.5)
+
+
+def test_boundary_data():
+    V, t = FunctionSpace(UnitIntervalMesh(2), "CG", 1), Constant(0)
+    bc = DirichletBC(V, sin(t), 1)
+    assert internals.boundary_expression(bc) == sin(t)
+    token = internals.boundary_token(bc)
+    bc.apply(Function(V))
+    assert internals.boundary_token(bc) is token
+    bc.homogenize()
+    assert internals.boundary_token(bc) is not token
+
+
+def test_embedding_and_cell_nodes():
+    V = FunctionSpace(UnitSquareMesh(1, 1), "RT", 2)
+    embedding = internals.discontinuous_embedding(V)
+    assert (embedding.value_shape, embedding.ufl_element().degree()) == ((2,), 2)
+    assert np.shape(internals.owned_cell_nodes(V)) == (2, 8)
