@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import irksome  # It must be imported before any form is compiled.
 from firedrake import *
+
+# isort: split
+import irksome  # After Firedrake, but before any form is compiled.
 
 import firedrake_pavf as pavf
 
@@ -97,3 +99,45 @@ def lagged(
 
 # Firedrake's defaults, with a tolerance that conserves H.
 AS_IN_DEMOS = {"snes_rtol": 1e-12, "snes_stol": 1e-8}
+
+# The fastest that conserve H to 1e-12 among those in tune_irksome.py.
+TUNED = {
+    "A": lagged(stol=1e-12),
+    "A10": lagged(stol=1e-12),
+    "B": lagged(stol=1e-12),
+    "C": lagged(stol=1e-12, lag=30),
+}
+
+
+def _tuned_two_stages(case: str, problem: Problem, dt: float, scheme: Any) -> Run:
+    # Stages make the space mixed, which rules out block storage.
+    return in_irksome(problem, dt, scheme, TUNED[case] | {"mat_type": "aij"})
+
+
+@dataclass(frozen=True)
+class Contender:
+    start: Callable[[str, Problem, float], Run]
+    coarser: int = 1  # a fourth-order scheme takes this many times fewer steps
+    timed_steps: int | None = None  # too slow to run to the end in 2D
+
+
+OURS, LOOSE, DEMOS, BEST = "PAVF", "PAVF, loose solves", "cPG(1) as in demos", "cPG(1) tuned"
+CONTENDERS = {
+    OURS: Contender(lambda case, p, dt: ours(p, dt, pavf.PAVF())),
+    LOOSE: Contender(
+        lambda case, p, dt: ours(
+            p, dt, pavf.PAVF(), solver_parameters={"ksp_rtol": 1e-6}, restore_invariant=True
+        )
+    ),
+    "AVF": Contender(lambda case, p, dt: ours(p, dt, pavf.AVF())),
+    DEMOS: Contender(
+        lambda case, p, dt: in_irksome(p, dt, galerkin(p, 1), AS_IN_DEMOS), timed_steps=3
+    ),
+    BEST: Contender(lambda case, p, dt: in_irksome(p, dt, galerkin(p, 1), TUNED[case], True)),
+    "cPG(2) tuned": Contender(
+        lambda case, p, dt: _tuned_two_stages(case, p, dt, galerkin(p, 2)), coarser=4
+    ),
+    "Gauss-Legendre(2) tuned": Contender(
+        lambda case, p, dt: _tuned_two_stages(case, p, dt, irksome.GaussLegendre(2)), coarser=4
+    ),
+}

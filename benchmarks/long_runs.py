@@ -8,6 +8,7 @@ from firedrake_pavf import PAVF, PAVFWarning, TimeStepper
 
 from .parasitic_problems import LOST_RUNS, LostRun, nls_on
 from .problems import disc
+from .report import publish, table
 
 LOST = 0.1  # the relative error in the true energy at which a run counts as lost
 
@@ -33,20 +34,14 @@ def lifetime(run: LostRun) -> float:
     return float(stepper.t)
 
 
-def main() -> None:
-    print("| run | bare scheme lost at t | guarded to t | energy | invariant | restarts |")
-    print("|---|---|---|---|---|---|")
-    for name, run in RUNS.items():
-        lost = lifetime(run)
-        stepper = TimeStepper(run.build(), PAVF(theta=run.theta), Constant(0), run.dt)
-        history = stepper.run(10 * lost)
-        print(
-            f"| {name} | {lost:.1f} | {10 * lost:.0f} | {history.drift('energy').max():.1e} "
-            f"| {history.drift().max():.0e} "
-            f"| {stepper.restarts / stepper.solver_stats().steps:.2%} |",
-            flush=True,
-        )
+def measure(name: str, run: LostRun) -> list[str]:
+    lost = lifetime(run)
+    stepper = TimeStepper(run.build(), PAVF(theta=run.theta), Constant(0), run.dt)
+    history = stepper.run(10 * lost, progress=True)
+    drifts = f"{history.drift('energy').max():.1e}", f"{history.drift().max():.0e}"
+    return [name, f"{lost:.1f}", *drifts, f"{stepper.restarts / (len(history) - 1):.2%}"]
 
 
 if __name__ == "__main__":
-    main()
+    header = ["run", "bare scheme lost at t", "true energy", "invariant", "restarts"]
+    publish("long_runs.md", table(header, (measure(*item) for item in RUNS.items())))

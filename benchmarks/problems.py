@@ -84,7 +84,7 @@ def kdv_soliton(cells: int) -> Problem:
 
 @dataclass(frozen=True)
 class Case:
-    """A problem with the time steps to try. Methods are compared at the error of `steps[-2]`."""
+    """A problem with the time steps to try. Methods are compared at the error of `steps[-1]`."""
 
     title: str
     build: Callable[[], Problem]
@@ -98,20 +98,21 @@ def _trap(spacing: float) -> Callable[[], Problem]:
 
 
 CASES = {
-    "A": Case("Gross-Pitaevskii", _trap(0.188), _trap(2), 2.0, (50, 100, 200, 400)),
-    "A10": Case("Gross-Pitaevskii, fine", _trap(0.0592), _trap(2), 0.4, (20, 40, 80)),
+    "A": Case("Gross-Pitaevskii", _trap(0.188), _trap(2), 2.0, (48, 100, 200)),
+    # Too large to measure errors on, so it is compared per step.
+    "A10": Case("Gross-Pitaevskii, fine", _trap(0.0592), _trap(2), 0.3, (30,)),
     "B": Case(
         "Zakharov-Kuznetsov",
         lambda: zakharov_kuznetsov(64),
         lambda: zakharov_kuznetsov(4),
         4.0,
-        (50, 100, 200, 400),
+        (48, 100, 200),
     ),
     "C": Case(
         "KdV soliton",
         lambda: kdv_soliton(200),
         lambda: kdv_soliton(8),
         20.0,
-        (250, 500, 1000, 2000),
+        (248, 500, 1000),
     ),
 }

@@ -62,7 +62,7 @@ def main(name: str, steps: int) -> None:
         problem = case.build()
         blocked = parameters["mat_type"] != "aij"
         run = in_irksome(
-            problem, case.end / case.steps[-2], galerkin(problem, 1), parameters, blocked
+            problem, case.end / case.steps[-1], galerkin(problem, 1), parameters, blocked
         )
         before = run.invariant()
         try:
@@ -86,4 +86,4 @@ def main(name: str, steps: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else CASES[sys.argv[1]].steps[-2])
+    main(sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else CASES[sys.argv[1]].steps[-1])

@@ -55,7 +55,7 @@ class ScalarAssembler(_Assembler):
 
 
 class VectorAssembler(_Assembler):
-    """Assembles a 1-form into a new array. An empty form gives the number 0."""
+    """Assembles a 1-form into an array that the next call may overwrite, or 0 if it is empty."""
 
     @cached_property
     def _buffers(self) -> list[np.ndarray]:
@@ -70,7 +70,7 @@ class VectorAssembler(_Assembler):
             for buffer in self._buffers:
                 buffer.fill(0)
             self._run_kernels()
-            return np.concatenate(self._buffers)
+            return self._buffers[0] if len(self._buffers) == 1 else np.concatenate(self._buffers)
 
 
 class MatrixAssembler(_Assembler):

@@ -11,7 +11,7 @@ from .assembly import ScalarAssembler
 from .discretisation import Discretisation
 from .model import Model
 from .symbolic.splitting import magnitude
-from .vectors import write
+from .vectors import Writer
 
 Levels = Sequence[np.ndarray]
 _EPSILON = sys.float_info.epsilon
@@ -24,12 +24,13 @@ class Invariant:
     def __init__(self, model: Model, scheme: Discretisation) -> None:
         self._model = model
         self.fields = [Function(model.space) for _ in range(scheme.levels)]
+        self._writers = list(map(Writer, self.fields))
         self.form = scheme.invariant(*self.fields)
         self._value = ScalarAssembler(self.form, model.parameters)
 
     def __call__(self, levels: Levels) -> float:
-        for field, level in zip(self.fields, levels, strict=True):
-            write(field, level)
+        for write, level in zip(self._writers, levels, strict=True):
+            write(level)
         return self._value()
 
     @cached_property
@@ -40,7 +41,7 @@ class Invariant:
 
     def magnitude(self, state: np.ndarray) -> float:
         """The size of the terms of H, which may cancel in H itself."""
-        write(self.fields[0], state)
+        self._writers[0](state)
         return self._magnitude()
 
     def restored(

@@ -15,5 +15,6 @@ ITERATIVE: dict[str, Any] = {
     "ksp_type": "fgmres",
     "pc_type": "asm",
     "sub_pc_type": "ilu",
+    "sub_pc_factor_levels": 1,
     "ksp_reuse_preconditioner": True,
 }

@@ -27,7 +27,7 @@ from .symbolic.forms import (
     total,
 )
 from .symbolic.splitting import magnitude
-from .vectors import on_any_rank, write
+from .vectors import Writer, on_any_rank, write
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
 
@@ -39,6 +39,7 @@ class Step:
         self._model, self._options = model, options
         self._levels = [Function(model.space) for _ in range(scheme.levels)]
         self._base, self._increment, self._mu = (Function(model.space) for _ in range(3))
+        self._write_levels, self._write_base = list(map(Writer, self._levels)), Writer(self._base)
         self._lift = Function(model.space) if model.boundary.moving else None
         self._delta = self._increment if self._lift is None else self._increment + self._lift
         self.iterations = np.zeros(2, dtype=int)  # nonlinear and linear, so far
@@ -144,15 +145,15 @@ class Step:
         model, scheme = self._model, self._scheme
         span = scheme.levels * model.step_size
         model.set_clock(time + span / 2)
-        for function, level in zip(self._levels, levels, strict=True):
-            write(function, level)
+        for write_level, level in zip(self._write_levels, levels, strict=True):
+            write_level(level)
         base = sum(weight * level for weight, level in zip(scheme.weights, levels, strict=True))
         lift = None
         if self._lift is not None:
             lift = model.boundary.imposed(levels[0], time + span) - levels[0]
             write(self._lift, lift)
             base = base + scheme.implicit * lift
-        write(self._base, np.asarray(base))
+        self._write_base(np.asarray(base))
         return lift
 
     def _solve(

@@ -27,6 +27,22 @@ def write(function: Function, values: np.ndarray) -> None:
         start += field.size
 
 
+class Writer:
+    """`write` for a Function of our own that is written many times a step."""
+
+    def __init__(self, function: Function) -> None:
+        self._function = function
+        # On one rank there are no halos to mark as stale, so the array can be held.
+        alone = function.comm.size == 1 and len(function.function_space()) == 1
+        self._array = function.dat.data_wo.reshape(-1) if alone else None
+
+    def __call__(self, values: np.ndarray) -> None:
+        if self._array is None:
+            write(self._function, values)
+        else:
+            self._array[:] = values
+
+
 def scalar(constant: Any) -> float:
     """The value of a Constant or Real function. `float` would take ten times as long."""
     return float(constant.dat.data_ro.item())

@@ -1,4 +1,5 @@
-import irksome  # noqa: F401  It must be imported before any form is compiled.
+import firedrake  # noqa: F401
+import irksome  # noqa: F401  After Firedrake, but before any form is compiled.
 import matplotlib
 from hypothesis import HealthCheck, settings
 

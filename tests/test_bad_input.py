@@ -166,7 +166,8 @@ def test_import_without_firedrake():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("fast_path", [True, False])
 def test_a_failed_step_loses_nothing(fast_path):
-    case, expected = gkdv(4), gkdv(4)
+    case = gkdv(4)
+    expected = gkdv(4, mesh=case.u.function_space().mesh())
     parameters = {"snes_max_it": 8}
     stepper = case.stepper(AVF(), 0.02, solver_parameters=parameters, fast_path=fast_path)
     take_steps(stepper, 3)

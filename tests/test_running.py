@@ -98,7 +98,7 @@ def test_ctrl_c_in_mid_solve_leaves_a_whole_step(case):
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert stepper.history.time == pytest.approx([0, 0.2, 0.4, 0.5])
     stepper.run(1)
-    unbroken = gkdv()
+    unbroken = gkdv(mesh=case.u.function_space().mesh())
     unbroken.stepper(PAVF(), 0.1).run(1)
     assert distance(case.u, unbroken.u) < 1e-14
 

@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from ..assembly import MatrixAssembler, Parameters, VectorAssembler
 from ..symbolic.forms import differentiate, total
-from ..vectors import norms, on_any_rank, read, summed, write
+from ..vectors import Writer, norms, on_any_rank, read, summed
 from ..watching import Watch, inputs
 from .formulation import Problem
 
@@ -27,8 +27,9 @@ class Operators:
         self._jacobian = MatrixAssembler(varying, pattern, mat_type, parameters)
         self.matrix = self._jacobian.matrix
         self._residual = VectorAssembler(problem.varying, parameters)
-        self._direction = layout.function()
-        action = differentiate(problem.varying, problem.unknown, self._direction)
+        direction = layout.function()
+        self._set_unknown, self._set_direction = Writer(problem.unknown), Writer(direction)
+        action = differentiate(problem.varying, problem.unknown, direction)
         self._action = VectorAssembler(action, parameters)
         self._load = None
         if not problem.load.empty():
@@ -57,34 +58,34 @@ class Operators:
         """Apply the load matrix to the present levels."""
         if self._load:
             self._base.array_w[:] = read(self._problem.base)
-            self._load.matrix.mult(self._base, self._loaded)
+            self._loaded.zeroEntries()
+            self._load.matrix.multAdd(self._base, self._loaded, self._loaded)
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        write(self._problem.unknown, x.array_r)
+        self._set_unknown(x.array_r)
+        values = result.array_w
+        values[:] = self._residual()
         if self._load:
-            self._fixed.matrix.multAdd(x, self._loaded, result)
-        else:
-            self._fixed.matrix.mult(x, result)
-        self._finish(self._residual(), x, result)
+            values += self._loaded.array_r
+        self._add_fixed(x, result, skip=x.norm() == 0)
 
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
         """The action of the Jacobian, which is far cheaper than assembling it."""
-        if not self.constant:
-            write(self._direction, x.array_r)
-        self._fixed.matrix.mult(x, result)
-        self._finish(self._action(), x, result)
+        self._set_direction(x.array_r)
+        result.array_w[:] = self._action()
+        self._add_fixed(x, result)
 
-    def _finish(self, varying: np.ndarray, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        values = result.array
-        values += varying
+    def _add_fixed(self, x: PETSc.Vec, result: PETSc.Vec, skip: bool = False) -> None:
+        if not skip:
+            self._fixed.matrix.multAdd(x, result, result)
         if self._weights is not None:
-            values *= self._weights
+            result.array[:] *= self._weights
         if self._has_bcs:
-            values[self._constrained] = x.array_r[self._constrained]
+            result.array[self._constrained] = x.array_r[self._constrained]
 
     def assemble(self, x: PETSc.Vec) -> None:
         """Put the Jacobian at `x` into `matrix`."""
-        write(self._problem.unknown, x.array_r)
+        self._set_unknown(x.array_r)
         self._jacobian().axpy(1, self._fixed.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         if self._weights is not None:
             self.matrix.diagonalScale(L=self._vector(self._weights))

@@ -75,7 +75,8 @@ class SolverOptions:
         exact = direct and not fast and self.Jp is None and not lagged
         options.setdefault("ksp_type", "preonly" if exact else "fgmres")
         iterates = options["ksp_type"] not in ("preonly", "none")
-        options.setdefault("ksp_rtol", 1e-14 if options["snes_type"] == "ksponly" else 1e-4)
+        # The increment is a small part of u, so 1e-13 of it is round-off in u.
+        options.setdefault("ksp_rtol", 1e-13 if options["snes_type"] == "ksponly" else 1e-4)
         keep = fast and iterates and is_true(options.get("ksp_reuse_preconditioner", direct))
         options["ksp_reuse_preconditioner"] = keep
         if fast and iterates and options["snes_type"] == "ksponly":

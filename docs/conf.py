@@ -1,0 +1,7 @@
+project = "firedrake_pavf"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3
+default_role = "code"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+html_theme_options = {"page_width": "1100px"}
