@@ -6,7 +6,7 @@ from firedrake import *
 
 from firedrake_pavf import PAVF, PAVFWarning, TimeStepper
 
-from .parasitic_problems import LOST_RUNS, LostRun, nls_on
+from .parasitic_problems import LOST_RUNS, LostRun, focusing_nls_on, nls_on
 from .problems import disc
 from .report import publish, table
 
@@ -22,6 +22,9 @@ RUNS = LOST_RUNS | {
     for name, power, theta in (("cubic NLS, θ = 1", 4, 1), ("quintic NLS, θ = ½", 6, 0.5))
     for noise in (0, 0.001, 0.003)
 }
+RUNS["focusing NLS, θ = ½, disc"] = LostRun(
+    lambda: focusing_nls_on(disc(0.7, 0.05), 0.7), 0.5, 0.01
+)
 
 
 def lifetime(run: LostRun) -> float:

@@ -28,7 +28,7 @@ def second_order_line(axes: Any, dt: np.ndarray, error: np.ndarray) -> None:
 
 
 def global_error() -> Iterator[str]:
-    results = experiments.global_errors([16 * 2**n for n in range(7)])
+    results = experiments.global_errors([16 * 2**n for n in range(6)])
     figure, (cost, order) = panels(2)
     for index, (name, rows) in enumerate(results.items()):
         dt, error, solves = rows.T
@@ -36,8 +36,9 @@ def global_error() -> Iterator[str]:
         if name not in ("FI", "LI"):
             cost.loglog(solves, error, "o-", color=f"C{index}", markersize=3, label=name)
         yield (
-            f"{name}: order {np.log2(error[-2] / error[-1]):.2f}; error relative to FI cons "
-            f"{error[-1] / results['FI cons'][-1, 1]:.2f} at dt = {dt[-1]:g} and "
+            f"{name}: order {np.log2(error[2] / error[4]) / 2:.2f} for dt {dt[2]:g}-{dt[4]:g};"
+            f" error relative to FI cons "
+            f"{error[3] / results['FI cons'][3, 1]:.2f} at dt = {dt[3]:g} and "
             f"{error[0] / results['FI cons'][0, 1]:.2f} at dt = {dt[0]:g}; solves a step "
             f"{solves[-1] * dt[-1] / 8:.1f} and {solves[0] * dt[0] / 8:.1f}; solves for an "
             f"error of 1e-2: {np.exp(np.interp(-np.log(1e-2), -np.log(error), np.log(solves))):.0f}"
@@ -66,7 +67,8 @@ def energy() -> Iterator[str]:
     order.loglog(steps, [error[-1] for error in errors], "s-", label="at t = 8")
     second_order_line(order, steps, largest)
     order.set(xlabel="dt", ylabel="|H − H(0)|")
-    yield f"orders of the largest energy error: {np.log2(largest[:-1] / largest[1:]).round(2)}"
+    slope = np.polyfit(np.log(steps), np.log(largest), 1)[0]
+    yield f"fitted order of the largest energy error: {slope:.2f}"
     save(figure, "energy")
 
 

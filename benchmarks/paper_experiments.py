@@ -53,9 +53,10 @@ def papers_grid() -> Grid:
 def global_errors(counts: Sequence[int], end: float = 8) -> dict[str, np.ndarray]:
     """For each scheme, rows of dt, the error of the time stepping, and the linear solves.
 
-    The paper's domain cuts the soliton's tails, and the kink hides the order. This one is wider.
+    The paper's grid cuts the soliton's tails and barely resolves it. The fast waves that this
+    sheds hide the order, so this grid is four times as wide and four times as fine.
     """
-    grid = Grid(40, 128)
+    grid = Grid(40, 512)
     fine = []
     for steps in (2 * counts[-1], 4 * counts[-1]):
         grid.start(grid.soliton(), AVF(), end / steps).run(end, record_every=steps)
@@ -70,7 +71,7 @@ def global_errors(counts: Sequence[int], end: float = 8) -> dict[str, np.ndarray
             stepper = grid.start(grid.soliton(), scheme, end / steps, **options)
             with warnings.catch_warnings(action="ignore", category=PAVFWarning):
                 stepper.run(end, record_every=steps)
-            error = np.sqrt(SPACING) * np.linalg.norm(grid.values - reference)
+            error = np.sqrt(grid.length * np.mean((grid.values - reference) ** 2))
             rows.append((end / steps, error, stepper.solver_stats().linear_iterations))
         results[name] = np.array(rows)
     return results

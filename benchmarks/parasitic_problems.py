@@ -56,6 +56,23 @@ def nls_on(mesh: Any, power: int = 4, roughness: float = 0) -> HamiltonianSystem
     return _canonical(density * dx, u, dx)
 
 
+def _focusing_nls(mesh: Any, profile: Any) -> HamiltonianSystem:
+    """iψₜ + Δψ + 2|ψ|²ψ = 0 on P2."""
+    u = Function(VectorFunctionSpace(mesh, "CG", 2, dim=2)).interpolate(as_vector([profile, 0]))
+    return _canonical((inner(grad(u), grad(u)) - inner(u, u) ** 2) / 2 * dx, u, dx)
+
+
+def nls_soliton() -> HamiltonianSystem:
+    mesh = IntervalMesh(600, -15, 15)
+    return _focusing_nls(mesh, 1 / cosh(SpatialCoordinate(mesh)[0]))
+
+
+def focusing_nls_on(disc: Any, radius: float) -> HamiltonianSystem:
+    """A nearly uniform state, which is stable on a disc of radius below 0.9."""
+    x = SpatialCoordinate(disc)
+    return _focusing_nls(disc, 1 + 0.05 * x[0] * (1 - dot(x, x) / (3 * radius**2)))
+
+
 @dataclass(frozen=True)
 class LostRun:
     build: Callable[[], HamiltonianSystem]
@@ -69,4 +86,6 @@ LOST_RUNS = {
     "quintic NLS, θ = ½": LostRun(lambda: defocusing_nls(6, 1), 0.5, 0.005),
     "Klein-Gordon, θ = 1": LostRun(klein_gordon, 1, 0.02),
     "mKdV, θ = ½": LostRun(mkdv, 0.5, 0.05),
+    # The mesh is fine enough for stiff modes to merge with the parasitic one.
+    "NLS soliton, θ = ½": LostRun(nls_soliton, 0.5, 0.01),
 }

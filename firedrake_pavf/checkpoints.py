@@ -24,7 +24,7 @@ def save(integrator: Integrator, path: Path) -> None:
     state, space = integrator.synchronise(), integrator.method.model.space
     functions = {
         _name(level, index): embed(field)
-        for level, values in enumerate(state.levels)
+        for level, values in enumerate([*state.past, *state.levels])
         for index, field in enumerate(as_function(space, values).subfunctions)
     }
     record = {
@@ -33,7 +33,8 @@ def save(integrator: Integrator, path: Path) -> None:
         "t": scalar(integrator.t),
         "dt": state.dt,
         "time": state.time,
-        "stored_levels": len(state.levels),
+        "stored_levels": len(state.past) + len(state.levels),
+        "past_levels": len(state.past),
         "cursor": state.cursor,
         "steps_since_start": state.steps,
         "start": state.start and state.start._asdict(),
@@ -60,8 +61,10 @@ def load(integrator: Integrator, path: Path) -> None:
     guard: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in record["guard"].items()
     }
+    stored = _read_levels(path, record, space)
     state = State(
-        levels=_read_levels(path, record, space),
+        levels=stored[record["past_levels"] :],
+        past=stored[: record["past_levels"]],
         time=record["time"],
         dt=record["dt"],
         cursor=record["cursor"],

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake import Constant, ConvergenceError, Function
 from firedrake.petsc import PETSc
 
-from .guard import GuardState, inspect
+from .guard import STENCIL, inspect
 from .method import Method
 from .monitor import Monitor
 from .schemes import Scheme
@@ -169,40 +169,56 @@ class Integrator:
                 levels = [
                     method.corrected(current, new, state.start.invariant) if self._restore else new
                 ]
-        self.commit(State(levels, state.time + length, state.dt, 0, state.steps + 1, state.start))
+        guard = state.guard.after_restart(state.guard.lifetime)
+        self.commit(
+            State(levels, state.time + length, state.dt, 0, state.steps + 1, state.start, guard)
+        )
         self.steps += 1
 
     def _stepped(self, state: State) -> State:
         """The state one step of the scheme itself later, but for its time and step count."""
-        method, time = self.method, state.oldest_time + state.dt
+        method = self.method
         new = method.step(state.levels, state.oldest_time)
         if self._restore:
             assert state.start
             new = method.corrected(state.levels, new, state.start.invariant)
-        window = [*state.levels, new]
-        if method.k == 1 or "parasitic" in self._monitor.given:
-            return state._replace(levels=window[1:])
+        if method.k == 1:
+            return state._replace(levels=[new])
+        recent = [*state.past, *state.levels, new]
+        after = state._replace(levels=recent[-method.k :], past=recent[1 - STENCIL : -method.k])
+        if "parasitic" in self._monitor.given:
+            return after
         with GUARD:
-            defects = partial(method.defects, window[1:], time)
-            restart = getattr(self.scheme, "restart", True)
-            # A needless restart does no harm, but a needless warning does.
-            patience = 1 if restart else 4
-            watched, parasite = inspect(state.guard, window, defects, method.model.norms, patience)
-            if parasite is None:
-                return state._replace(levels=window[1:], guard=watched)
-            if not restart:
-                self._monitor.warn_once(
-                    "parasitic",
-                    f"A parasitic mode of the multistep scheme is growing (t = {state.time:.6g}). "
-                    "It can destroy the solution while the invariant stays exact. Use "
-                    "restart=True, another theta, or AVF().",
-                )
-                return state._replace(levels=window[1:])
-            if parasite.relative_size > _LOST:
-                raise ConvergenceError("a parasitic mode has outgrown the solution")
-            levels = self._restarted(new - parasite.values, state.time + state.dt, state, False)
-            self.restarts += 1
-            return state._replace(levels=levels, cursor=0, guard=GuardState(lifetime=watched.age))
+            return self._guarded(state, after, recent)
+
+    def _guarded(self, before: State, after: State, recent: list[np.ndarray]) -> State:
+        """`after`, or a fresh start in its place if a parasitic mode has grown."""
+        method, time = self.method, before.time + before.dt
+        defects = partial(method.defects, after.levels, before.oldest_time + before.dt)
+        restart = getattr(self.scheme, "restart", True)
+        # A needless restart does no harm, but a needless warning does.
+        patience = 1 if restart else 4
+        guard, parasite = inspect(
+            before.guard, recent, method.k, defects, method.model.norms, patience
+        )
+        if parasite is None:
+            return after._replace(guard=guard)
+        if not restart:
+            self._monitor.warn_once(
+                "parasitic",
+                f"A parasitic mode of the multistep scheme is growing (t = {time:.6g}). It can "
+                "destroy the solution while the invariant stays exact. Use restart=True, another "
+                "theta, or AVF().",
+            )
+            return after
+        if parasite.relative_size > _LOST:
+            raise ConvergenceError("a parasitic mode has outgrown the solution")
+        unwanted = method.alternation(recent[-3:], time) if parasite.alternates else parasite.values
+        levels = self._restarted(recent[-1] - unwanted, time, before, keep_first=False)
+        self.restarts += 1
+        return after._replace(
+            levels=levels, past=(), cursor=0, guard=guard.after_restart(guard.age)
+        )
 
     def _restarted(
         self, values: np.ndarray, time: float, before: State, keep_first: bool

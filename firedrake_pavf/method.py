@@ -8,6 +8,7 @@ from firedrake import Constant, Function
 from firedrake.petsc import PETSc
 
 from .assembly import ScalarAssembler
+from .guard import alternating_part
 from .invariant import Invariant
 from .model import Model
 from .schemes import AVF, Scheme
@@ -107,6 +108,15 @@ class Method:
             found.append(new - avf([old], time + j * self.model.step_size, guess))
         avf.iterations = counted
         return found
+
+    def alternation(self, latest: Levels, now: float) -> np.ndarray:
+        """What has period 2 in the last of three levels, found by looking two steps ahead."""
+        path = list(latest)
+        for ahead in (-1, 0):
+            path.append(self.step(path[-2:], now + ahead * self.model.step_size))
+        part = alternating_part(path)
+        # Loose solves leave their error in integrals such as ∫u.
+        return self.model.linear_invariants.removed_from(part * self.model.boundary.free)
 
     def restarted(
         self, state: np.ndarray, time: float, target: float, keep_first: bool

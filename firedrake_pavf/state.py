@@ -28,6 +28,7 @@ class State(NamedTuple):
     steps: int = 0  # since the user last changed something
     start: Start | None = None  # known once there are k levels
     guard: GuardState = GuardState()
+    past: Sequence[np.ndarray] = ()  # older levels that only the guard needs
 
     @property
     def oldest_time(self) -> float:

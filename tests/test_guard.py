@@ -7,7 +7,7 @@ from benchmarks.parasitic_problems import LOST_RUNS, LostRun, nls_on
 from firedrake_pavf import AVF, PAVF, HamiltonianSystem, PAVFWarning, TimeStepper
 
 # Each a little after the bare scheme is lost.
-ENDS = dict(zip(LOST_RUNS, [10, 17, 17, 12, 230], strict=True))
+ENDS = dict(zip(LOST_RUNS, [10, 17, 17, 12, 230, 10], strict=True))
 
 
 def start(run, restart=True, dt=None):

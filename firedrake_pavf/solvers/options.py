@@ -13,6 +13,7 @@ _FACTORISATIONS = ("lu", "cholesky")
 # These read the forms or the mesh hierarchy, so they need Firedrake's own solver around them.
 _NEED_FIREDRAKE = ("python", "fieldsplit", "mg", "patch", "fas", "bddc", "hpddm")
 _FULL_STEP = "none" if PETSc.Sys.getVersion() >= (3, 26) else "basic"
+_SMALL = 5000
 _BLOCK_AWARE = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "none")
 
 
@@ -75,8 +76,10 @@ class SolverOptions:
         exact = direct and not fast and self.Jp is None and not lagged
         options.setdefault("ksp_type", "preonly" if exact else "fgmres")
         iterates = options["ksp_type"] not in ("preonly", "none")
-        # The increment is a small part of u, so 1e-13 of it is round-off in u.
-        options.setdefault("ksp_rtol", 1e-13 if options["snes_type"] == "ksponly" else 1e-4)
+        # The increment is a small part of u, so 1e-13 of it is round-off in u. Small problems run
+        # for many more steps and an iteration costs them little, so they get another digit.
+        round_off = 1e-14 if space.dim() < _SMALL else 1e-13
+        options.setdefault("ksp_rtol", round_off if options["snes_type"] == "ksponly" else 1e-4)
         keep = fast and iterates and is_true(options.get("ksp_reuse_preconditioner", direct))
         options["ksp_reuse_preconditioner"] = keep
         if fast and iterates and options["snes_type"] == "ksponly":
@@ -92,7 +95,7 @@ class SolverOptions:
 def _complete_factorisation(options: dict[str, Any], space: Any, keep: bool) -> None:
     # PETSc's own LU solves several times faster than MUMPS, but factorises slowly in 3D, runs
     # on one rank and does not pivot, so it needs a Krylov method to check it.
-    sparse_enough = space.mesh().unique().topological_dimension < 3 or space.dim() < 5000
+    sparse_enough = space.mesh().unique().topological_dimension < 3 or space.dim() < _SMALL
     native = keep and space.comm.size == 1 and sparse_enough
     package = options.setdefault("pc_factor_mat_solver_type", "petsc" if native else "mumps")
     if package == "mumps":
