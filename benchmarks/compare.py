@@ -11,7 +11,7 @@ from firedrake import *
 from matplotlib.figure import Figure
 
 from . import measure
-from .contenders import BEST, CONTENDERS, DEMOS, LOOSE, OURS
+from .contenders import BEST, CONTENDERS, DEMOS, ITERATIVE, LOOSE, OURS
 from .measure import Point
 from .problems import CASES
 from .report import OUTPUT, publish, table
@@ -52,7 +52,7 @@ def steps_for(error: float, series: list[Point]) -> int:
 def plot(name: str, points: Points) -> None:
     figure = Figure(figsize=(8, 5), layout="constrained")
     axes = figure.subplots()
-    for (contender, series), marker in zip(points.items(), "osDv^<>", strict=True):
+    for (contender, series), marker in zip(points.items(), "osDv^<>px", strict=False):
         x, y = [p.seconds for p in series], [p.error for p in series]
         (line,) = axes.loglog(x, y, marker=marker, markersize=4, label=contender)
         for point in series:
@@ -70,7 +70,7 @@ def compare(name: str) -> str:
     per_step = len(case.steps) == 1
     points, memory = {}, {}
     for who, contender in CONTENDERS.items():
-        if contender.coarser == 1 or not per_step:
+        if name in contender.cases:
             print(f"{name}: {who}", file=sys.stderr, flush=True)
             counts = [steps // contender.coarser for steps in case.steps]
             points[who], memory[who] = in_new_process(measure.measure, name, who, counts)
@@ -103,12 +103,11 @@ def compare(name: str) -> str:
     unknowns = case.build().u.function_space().dim()
     text = f"### {name}: {case.title}\n\n{unknowns} unknowns, to t = {case.end:g}, at {aim}.\n\n"
     text += table(header, rows) + "\n"
-    for who in OURS, LOOSE:
-        shares = in_new_process(measure.profile, name, who, counts[who])
+    for who in (OURS, LOOSE, ITERATIVE) if ITERATIVE in points else (OURS, LOOSE):
         ratios = (f"{seconds[peer] / seconds[who]:.1f}× {peer}" for peer in (DEMOS, BEST))
-        profile = ", ".join(f"{part} {share:.1%}" for part, share in shares.items())
-        text += f"- {who}: {' and '.join(ratios)}. Profile: {profile}.\n"
-    return text
+        text += f"- {who}: {' and '.join(ratios)}.\n"
+    shares = in_new_process(measure.profile, name, OURS, counts[OURS])
+    return text + f"- Profile: {', '.join(f'{part} {x:.1%}' for part, x in shares.items())}.\n"
 
 
 if __name__ == "__main__":

@@ -101,17 +101,21 @@ def lagged(
 AS_IN_DEMOS = {"snes_rtol": 1e-12, "snes_stol": 1e-8}
 
 # The fastest that conserve H to 1e-12 among those in tune_irksome.py.
+_KEPT_LU = lagged(stol=1e-12)
+_KEPT_ILU = lagged(stol=1e-12, pc_type="ilu", pc_factor_levels=2, ordering="natural")
 TUNED = {
-    "A": lagged(stol=1e-12),
-    "A10": lagged(stol=1e-12),
-    "B": lagged(stol=1e-12),
+    "A": _KEPT_ILU,
+    "A10": _KEPT_ILU,
+    "B": _KEPT_LU,
     "C": lagged(stol=1e-12, lag=30),
 }
 
 
 def _tuned_two_stages(case: str, problem: Problem, dt: float, scheme: Any) -> Run:
     # Stages make the space mixed, which rules out block storage.
-    return in_irksome(problem, dt, scheme, TUNED[case] | {"mat_type": "aij"})
+    return in_irksome(
+        problem, dt, scheme, (TUNED[case] if case == "C" else _KEPT_LU) | {"mat_type": "aij"}
+    )
 
 
 @dataclass(frozen=True)
@@ -119,9 +123,12 @@ class Contender:
     start: Callable[[str, Problem, float], Run]
     coarser: int = 1  # a fourth-order scheme takes this many times fewer steps
     timed_steps: int | None = None  # too slow to run to the end in 2D
+    cases: tuple[str, ...] = ("A", "A10", "B", "C")
 
 
 OURS, LOOSE, DEMOS, BEST = "PAVF", "PAVF, loose solves", "cPG(1) as in demos", "cPG(1) tuned"
+ITERATIVE = "PAVF, iterative preset"
+_SMALL = ("A", "B", "C")
 CONTENDERS = {
     OURS: Contender(lambda case, p, dt: ours(p, dt, pavf.PAVF())),
     LOOSE: Contender(
@@ -129,15 +136,24 @@ CONTENDERS = {
             p, dt, pavf.PAVF(), solver_parameters={"ksp_rtol": 1e-6}, restore_invariant=True
         )
     ),
+    ITERATIVE: Contender(
+        lambda case, p, dt: ours(p, dt, pavf.PAVF(), solver_parameters=pavf.presets.ITERATIVE),
+        cases=("A", "A10"),
+    ),
     "AVF": Contender(lambda case, p, dt: ours(p, dt, pavf.AVF())),
     DEMOS: Contender(
         lambda case, p, dt: in_irksome(p, dt, galerkin(p, 1), AS_IN_DEMOS), timed_steps=3
     ),
     BEST: Contender(lambda case, p, dt: in_irksome(p, dt, galerkin(p, 1), TUNED[case], True)),
+    "cPG(1), kept LU": Contender(
+        lambda case, p, dt: in_irksome(p, dt, galerkin(p, 1), _KEPT_LU, True), cases=("A", "A10")
+    ),
     "cPG(2) tuned": Contender(
-        lambda case, p, dt: _tuned_two_stages(case, p, dt, galerkin(p, 2)), coarser=4
+        lambda case, p, dt: _tuned_two_stages(case, p, dt, galerkin(p, 2)), coarser=4, cases=_SMALL
     ),
     "Gauss-Legendre(2) tuned": Contender(
-        lambda case, p, dt: _tuned_two_stages(case, p, dt, irksome.GaussLegendre(2)), coarser=4
+        lambda case, p, dt: _tuned_two_stages(case, p, dt, irksome.GaussLegendre(2)),
+        coarser=4,
+        cases=_SMALL,
     ),
 }

@@ -77,8 +77,8 @@ def airy() -> Iterator[str]:
     for theta in (0.49, 0.5):
         x, u, steps = experiments.airy(theta, 10**6)
         axes.plot(x, u, linewidth=1, label=f"θ = {theta}, n = {steps}")
-        strongest = abs(np.fft.rfft(u))[2:].argmax() + 2
-        yield f"Airy, θ = {theta}: max |u| = {abs(u).max():.4f} at n = {steps}; mode {strongest}"
+        grown = np.flatnonzero(abs(np.fft.rfft(u)) > 1e-6)
+        yield f"Airy, θ = {theta}: max |u| = {abs(u).max():.4f} at n = {steps}; modes {grown}"
     axes.set(xlabel="x", ylabel="u")
     save(figure, "airy")
 

@@ -11,7 +11,7 @@ from .problems import gross_pitaevskii
 from .report import publish, table
 
 DT, STEPS = 0.01, 4
-MESHES = [(2, cells) for cells in (44, 88, 177, 354)] + [(3, cells) for cells in (8, 16, 24)]
+MESHES = [(2, cells) for cells in (44, 88, 177, 354)] + [(3, cells) for cells in (6, 12, 18)]
 SOLVES = {
     "round-off": {"solver_parameters": presets.ITERATIVE},
     "1e-6, corrected": {

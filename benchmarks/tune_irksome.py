@@ -8,7 +8,6 @@ from firedrake import ConvergenceError
 from .contenders import galerkin, in_irksome, lagged
 from .problems import CASES
 
-NO_SEARCH = {"snes_linesearch_type": "none"}
 CANDIDATES = {
     "blocked, stol 1e-13": lagged(),
     "blocked, stol 1e-12": lagged(stol=1e-12),
@@ -22,14 +21,6 @@ CANDIDATES = {
     "unblocked": lagged(stol=1e-12, mat_type="aij"),
     "unblocked, MUMPS": lagged(stol=1e-12, mat_type="aij", solver="mumps"),
     "unblocked, UMFPACK": lagged(stol=1e-12, mat_type="aij", solver="umfpack"),
-    "Broyden": lagged(
-        stol=1e-12,
-        snes_type="qn",
-        snes_qn_type="broyden",
-        snes_qn_scale_type="jacobian",
-        snes_qn_restart_type="none",
-        **NO_SEARCH,
-    ),
     "Newton-Krylov, kept LU": lagged(
         stol=1e-9,
         lag=1,
@@ -50,6 +41,12 @@ CANDIDATES = {
         snes_lag_preconditioner=-2,
         snes_lag_preconditioner_persists=True,
     ),
+    **{
+        f"ILU({fill}) in place of LU": lagged(
+            stol=1e-12, pc_type="ilu", pc_factor_levels=fill, ordering="natural"
+        )
+        for fill in (1, 2, 4)
+    },
     "lagged ILU": lagged(
         stol=1e-12, ksp_type="gmres", ksp_rtol=1e-2, pc_type="ilu", ordering="rcm"
     ),

@@ -40,7 +40,10 @@ def test_true_energy_does_not_drift_and_is_second_order():
 def test_airy_blows_up_at_high_frequency_just_below_one_half():
     _, u, steps = experiments.airy(0.49, 1000)
     assert 100 < steps < 140
-    assert abs(np.fft.rfft(u))[2:].argmax() + 2 > 15
+    # Modes 2 to 4 have τ below the 1/√(1 − 2θ) at which the roots leave the unit circle.
+    spectrum = abs(np.fft.rfft(u))
+    assert spectrum[2:5].max() < 1e-10
+    assert np.median(spectrum[6:28]) > 0.1
     _, u, steps = experiments.airy(0.5, 3000)
     assert steps == 3000
     assert np.sqrt(2 * np.mean(u**2)) == pytest.approx(1, abs=1e-10)
