@@ -1,7 +1,6 @@
 """Timing single runs. Each contender has a process of its own, so that its memory is its own."""
 
 import gc
-import resource
 import time
 from dataclasses import dataclass
 
@@ -95,7 +94,13 @@ def measure(name: str, contender: str, counts: list[int]) -> tuple[list[Point], 
         del run
         gc.collect()
         PETSc.garbage_cleanup(COMM_WORLD)
-    return points, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return points, _peak_megabytes()
+
+
+def _peak_megabytes() -> float:
+    # getrusage would include the peak of the process that started this one.
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
 
 
 def reference(name: str) -> np.ndarray:

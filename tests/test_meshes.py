@@ -4,7 +4,6 @@ from firedrake import *
 
 from firedrake_pavf import read_mesh
 
-# Gmsh's wheel holds a PETSc of its own, so it runs in another process.
 GENERATE = """
 import itertools, gmsh
 
