@@ -19,6 +19,7 @@ def save(figure: Figure, name: str) -> None:
     for axes in figure.axes:
         if axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize=8)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     OUTPUT.mkdir(exist_ok=True)
     figure.savefig(OUTPUT / f"paper_{name}.png")
 
@@ -54,6 +55,7 @@ def energy() -> Iterator[str]:
     time, error, drift = experiments.energy_error(0.1, 1000)
     whole.plot(time, error, linewidth=0.3)
     late.plot(time[time >= 980], error[time >= 980], linewidth=1)
+    late.set_xticks(range(980, 1001, 5))
     for axes in whole, late:
         axes.set(xlabel="t", ylabel="H − H(0)")
     yield (
@@ -87,13 +89,15 @@ def soliton() -> Iterator[str]:
     figure, (shape, distance) = panels(2)
     for name, scheme in experiments.SCHEMES.items():
         time, shape_error, distance_error = experiments.soliton_errors(scheme, 1000).T
-        shape.semilogy(time[-50:], shape_error[-50:], linewidth=1, label=name)
+        # The error swings tenfold within a few time units, which would hide the differences.
+        means = [column.reshape(-1, 100).mean(axis=1) for column in (time, shape_error)]
+        shape.plot(*means, "o-", markersize=3, linewidth=1, label=name)
         distance.plot(time, distance_error, linewidth=1, label=name)
         yield (
             f"{name}: mean shape error after t = 900 {shape_error[-100:].mean():.2e}, "
             f"distance error at t = 1000 {distance_error[-1]:.2f}"
         )
-    shape.set(xlabel="t", ylabel="shape error")
+    shape.set(xlabel="t", ylabel="shape error, mean over 100 time units")
     distance.set(xlabel="t", ylabel="distance error")
     save(figure, "soliton")
 
