@@ -8,8 +8,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from ufl import Form
 
-from .internals import direct_kernels, form_assembler
-from .vectors import read
+from .internals import add_halos_to_owners, direct_kernels, form_assembler
+from .vectors import read, summed
 
 Parameters = Mapping[str, Any] | None
 ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
@@ -47,11 +47,11 @@ class ScalarAssembler(_Assembler):
             return 0.0
         with ASSEMBLY:
             if self._kernels is None:
-                return float(self._assembler.assemble())
+                return float(self._assembler.assemble(tensor=self._tensor))
             result = self._tensor.data
             result[0] = 0
             self._run_kernels()
-            return float(result[0])
+            return float(summed(self._tensor.comm, result)[0])
 
 
 class VectorAssembler(_Assembler):
@@ -59,6 +59,10 @@ class VectorAssembler(_Assembler):
 
     @cached_property
     def _buffers(self) -> list[np.ndarray]:
+        return [dat.data_wo_with_halos.reshape(-1) for dat in self._tensor.dat]
+
+    @cached_property
+    def _owned(self) -> list[np.ndarray]:
         return [dat.data.reshape(-1) for dat in self._tensor.dat]
 
     def __call__(self) -> Any:
@@ -70,7 +74,9 @@ class VectorAssembler(_Assembler):
             for buffer in self._buffers:
                 buffer.fill(0)
             self._run_kernels()
-            return self._buffers[0] if len(self._buffers) == 1 else np.concatenate(self._buffers)
+            if self._tensor.comm.size > 1:
+                add_halos_to_owners(self._tensor.dat)
+            return self._owned[0] if len(self._owned) == 1 else np.concatenate(self._owned)
 
 
 class MatrixAssembler(_Assembler):

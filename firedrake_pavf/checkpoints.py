@@ -12,7 +12,7 @@ from .errors import warn
 from .guard import GuardState
 from .integrator import Integrator
 from .internals import owned_cell_nodes
-from .state import Start, State
+from .state import Memory, Sound, Start, State
 from .structure import Probe
 from .vectors import as_function, on_any_rank, read, scalar, summed
 
@@ -22,9 +22,11 @@ Path = str | os.PathLike[str]
 def save(integrator: Integrator, path: Path) -> None:
     """Write all that the future of the run depends on."""
     state, space = integrator.synchronise(), integrator.method.model.space
+    memory = state.memory
+    arrays = [*memory.past, *state.levels, *([memory.sound.values] if memory.sound else [])]
     functions = {
         _name(level, index): embed(field)
-        for level, values in enumerate([*state.past, *state.levels])
+        for level, values in enumerate(arrays)
         for index, field in enumerate(as_function(space, values).subfunctions)
     }
     record = {
@@ -33,14 +35,18 @@ def save(integrator: Integrator, path: Path) -> None:
         "t": scalar(integrator.t),
         "dt": state.dt,
         "time": state.time,
-        "stored_levels": len(state.past) + len(state.levels),
-        "past_levels": len(state.past),
+        "stored_levels": len(arrays),
+        "past_levels": len(memory.past),
         "cursor": state.cursor,
         "steps_since_start": state.steps,
         "start": state.start and state.start._asdict(),
-        "guard": state.guard._asdict(),
+        "guard": memory.guard._asdict(),
+        "sound_step": memory.sound and memory.sound.steps,
+        "strain": memory.strain,
+        "fallen_back": memory.fallen_back,
+        "offset": memory.offset,
         "steps": integrator.steps,
-        "restarts": integrator.restarts,
+        "restarts": memory.restarts,
         "iterations": integrator.iterations.tolist(),
         "fingerprint": _fingerprint(integrator, state),
     }
@@ -58,33 +64,40 @@ def load(integrator: Integrator, path: Path) -> None:
                 f"{path} was written with another {key}: it has {record[key]}, but this stepper "
                 f"has {description}. Build the stepper with the {key} that wrote the file."
             )
+    state = _state(record, _read_levels(path, record, space), integrator.method.k)
+    integrator.resume(state, record["t"], record["steps"], record["iterations"])
+    pairs = zip(_fingerprint(integrator, state), record["fingerprint"], strict=True)
+    if any(abs(now - then) > 1e-9 * max(scale, size) for (now, scale), (then, size) in pairs):
+        integrator.start([state.values], state.time, state.dt)
+        warn(
+            "At the saved levels, H, the operator, the mass form or the Dirichlet data have other "
+            f"values than when {path} was written. If that is not intended, set their coefficients "
+            "before load. The run starts afresh from the saved u, with the present forms."
+        )
+
+
+def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> State:
+    """The saved state. Format 1 knew no fallback, and its u counts as sound."""
+    sound = None
+    if record.get("sound_step") is not None:
+        sound = Sound(stored.pop(), record["sound_step"])
+    past, levels = stored[: record["past_levels"]], stored[record["past_levels"] :]
+    if "sound_step" not in record and k > 1:
+        sound = Sound(levels[record["cursor"]], record["steps_since_start"])
     guard: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in record["guard"].items()
+        key: tuple(value) if isinstance(value, list) else value
+        for key, value in record["guard"].items()
     }
-    stored = _read_levels(path, record, space)
-    state = State(
-        levels=stored[record["past_levels"] :],
-        past=stored[: record["past_levels"]],
+    fallback = {key: record[key] for key in ("strain", "fallen_back", "offset") if key in record}
+    return State(
+        levels=levels,
         time=record["time"],
         dt=record["dt"],
         cursor=record["cursor"],
         steps=record["steps_since_start"],
         start=record["start"] and Start(**record["start"]),
-        guard=GuardState(**guard),
+        memory=Memory(GuardState(**guard), past, sound, record["restarts"], **fallback),
     )
-    integrator.refresh(state.dt)
-    integrator.t.assign(record["t"])
-    integrator.dt.assign(state.dt)
-    integrator.steps, integrator.restarts = record["steps"], record["restarts"]
-    integrator.earlier_iterations = np.array(record["iterations"]) - integrator.method.iterations
-    integrator.commit(state)
-    pairs = zip(_fingerprint(integrator, state), record["fingerprint"], strict=True)
-    if any(abs(now - then) > 1e-9 * max(scale, size) for (now, scale), (then, size) in pairs):
-        integrator.start([state.levels[state.cursor]], state.time, state.dt)
-        warn(
-            f"H, the operator, the mass form or the Dirichlet data differ from those that wrote "
-            f"{path}. The run starts afresh from the saved u, with the present forms."
-        )
 
 
 def _name(level: int, field: int) -> str:
@@ -117,8 +130,8 @@ def _describe_space(space: Any) -> list[dict[str, Any]]:
 def _fingerprint(integrator: Integrator, state: State) -> list[tuple[float, ...]]:
     """Numbers that change if the equation does, each with the scale of its round-off."""
     method, model = integrator.method, integrator.method.model
-    values = state.levels[state.cursor]
-    energy = method.value([values] * method.k, state.time - (method.k - 1) / 2 * state.dt)
+    values = state.values
+    energy = method.invariant.at([values] * method.k, state.time - (method.k - 1) / 2 * state.dt)
     prints: list[tuple[float, ...]] = [(energy, method.invariant.magnitude(values))]
     for form in (model.operator, model.mass):
         # Values of the forms do not depend on how the mesh is numbered, as matrix entries do.

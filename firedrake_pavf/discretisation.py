@@ -46,6 +46,11 @@ class Discretisation:
     state: Callable[[Sequence[Expr], Expr], Expr]
     invariant: Callable[..., Form]
     conservative: bool = True
+    drift_advice: str = ""  # if the user's choices may cost conservation
+    # What a multistep scheme does about parasitic modes, and what to say when it fails.
+    restarts: bool = True
+    falls_back: bool = False
+    one_level_advice: str = "Furihata() and AVF() have no parasitic modes and no limit on dt"
     # The same step with more points in ξ, where their number is ours to choose.
     refined: Callable[[], "Discretisation"] | None = None
 

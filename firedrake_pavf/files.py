@@ -1,4 +1,4 @@
-"""File operations that one rank performs for all."""
+"""File operations whose errors reach all ranks."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -21,3 +21,15 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     if failure is not None:
         raise failure
     return result  # type: ignore[return-value]
+
+
+def on_every_rank(comm: MPI.Comm, action: Callable[[], object]) -> None:
+    """Run `action` on all ranks, and raise on all of them if it cannot write on one."""
+    failure = None
+    try:
+        action()
+    except OSError as error:
+        failure = error
+    for found in comm.allgather(failure) if comm.size > 1 else [failure]:
+        if found is not None:
+            raise found

@@ -9,6 +9,7 @@ with it and grow. AVF follows them, so they show only as a growing fourth differ
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,14 +17,21 @@ import numpy as np
 
 _GROWTH = 3  # of an amplitude since the start, before it counts
 _FRACTION = 1 / 64  # of the second difference of the solution, before it matters
+# An amplitude beyond both of these shares, of the second difference and of the field, is too large
+# even if it has not grown.
+_GROSS_FRACTION, _GROSS_SIZE = 1 / 16, 1e-2
 _FLOOR = 1e-11  # of the solution: smaller amplitudes are round-off
+_NOISE = 1e-14  # of the terms that drive a field, which may itself be zero
 _LONGEST_WAIT = 128  # steps between checks, for each AVF step that a check takes
 _GLANCE = 4  # steps between looks at the differences in time
 STENCIL = 5  # levels in a fourth difference
 
 
 class GuardState(NamedTuple):
-    """What the guard remembers since the last start. Tuples have one entry for each field."""
+    """What the guard remembers since the last start. Tuples have one entry for each field.
+
+    A zero in `baseline` or `first_alternation` waits for the next measurement.
+    """
 
     age: int = 0
     checked: int = 0
@@ -33,14 +41,28 @@ class GuardState(NamedTuple):
     curvature: tuple[float, ...] = ()
     lifetime: int = 0  # the age at which the previous start had to be replaced, if any
     first_alternation: tuple[float, ...] = ()
+    sizes: tuple[float, ...] = ()  # of the solution, when it had last doubled
 
     def after_restart(self, lifetime: int) -> "GuardState":
         # Stiff modes can outlive a restart, so their first size is not measured again.
-        return GuardState(lifetime=lifetime, first_alternation=self.first_alternation)
+        return GuardState(
+            lifetime=lifetime, first_alternation=self.first_alternation, sizes=self.sizes
+        )
+
+
+class Gauges(NamedTuple):
+    """How the guard measures. Norms and scales have one entry for each field.
+
+    `defects` gives the k − 1 defects between the newest k levels, and is costly.
+    """
+
+    norms: Callable[[np.ndarray], np.ndarray]
+    defects: Callable[[], list[np.ndarray]]
+    noise_scales: Callable[[], np.ndarray]
 
 
 class Parasite(NamedTuple):
-    """What has grown: its part in the newest level, and its norm relative to that level.
+    """What has grown: its part in the newest level, and its least share of a field that has it.
 
     If `alternates`, it may be stiff, and then `values` is only some of it.
     """
@@ -57,31 +79,25 @@ def alternating_part(levels: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def inspect(
-    state: GuardState,
-    recent: Sequence[np.ndarray],
-    k: int,
-    defects: Callable[[], list[np.ndarray]],
-    norms: Callable[[np.ndarray], np.ndarray],
-    patience: float,
+    state: GuardState, recent: Sequence[np.ndarray], k: int, gauges: Gauges, patience: float
 ) -> tuple[GuardState, Parasite | None]:
     """Account for one step. `recent` holds the latest levels, at least k + 1 of them.
 
-    `defects` gives the k − 1 defects between the newest k levels. It is costly, so it is called
-    at growing intervals, and sooner when the modes or the differences grow. A mode is reported
-    once it is `patience` times the size at which it should be removed.
+    The defects are measured at growing intervals, and sooner when the modes or the differences
+    grow. A mode is reported once it is `patience` times the size at which it should be removed.
     """
-    state = state._replace(age=state.age + 1)
+    state, norms = state._replace(age=state.age + 1), gauges.norms
     if state.age < state.due and state.age % _GLANCE:
         return state, None
-    curvature, sizes = norms(recent[-1] - 2 * recent[-2] + recent[-3]), norms(recent[-1])
-    # The second term ignores a field that is zero but for round-off.
-    floor = np.maximum(_FLOOR * sizes, 1e-15 * sizes.max())
+    # The mean of k levels is free of parasitic modes.
+    state = _following_growth(state, norms(sum(recent[1 - k :], recent[-k])) / k)
+    curvature, sizes = norms(recent[-1] - 2 * recent[-2] + recent[-3]), np.array(state.sizes)
+    floor = np.maximum(_FLOOR * sizes, _NOISE * gauges.noise_scales())
     alternation = floor
     if k == 2 and len(recent) == STENCIL:
         alternation = np.maximum(floor, norms(alternating_part(recent)))
-        if not state.first_alternation:
-            state = state._replace(first_alternation=tuple(alternation.tolist()))
-    first_alternation = np.maximum(floor, state.first_alternation or alternation)
+        state = state._replace(first_alternation=_filled(state.first_alternation, alternation))
+    first_alternation = np.maximum(floor, _filled(state.first_alternation, alternation))
     calm = (curvature <= 2 * np.array(state.curvature or curvature)).all()
     # The largest so far, because the second difference of a standing wave passes through zero.
     curvature = np.maximum(curvature, state.curvature or floor)
@@ -93,22 +109,47 @@ def inspect(
     if state.age < state.due and calm and not stiff_growth:
         return state, None
 
-    found = defects()
+    found = gauges.defects()
+    floor = np.maximum(floor, _NOISE * gauges.noise_scales())
     amplitude = np.max([floor, *(norms(defect) / 2 for defect in found)], axis=0)
-    baseline = np.array(state.baseline or amplitude)
+    baseline = _filled(state.baseline, amplitude)
     limit = limit_for(np.maximum(baseline, floor))
+    if patience == 1:
+        gross = np.max([_GROSS_FRACTION * curvature, _GROSS_SIZE * sizes, _GROWTH * floor], axis=0)
+        limit = np.minimum(limit, gross)
     if stiff_growth or (amplitude > limit).any():
         # Each defect is a difference of neighbouring parasitic parts, and the k parts sum to 0.
         values = np.sum([(j + 1) / k * defect for j, defect in enumerate(found)], axis=0)
-        size = float(np.linalg.norm(amplitude) / np.linalg.norm(sizes))
-        return state, Parasite(values, size, bool((alternation > 2 * first_alternation).any()))
+        shares = (amplitude / np.maximum(sizes, amplitude + sys.float_info.min))[amplitude > floor]
+        alternates = bool((alternation > 2 * first_alternation).any())
+        return state, Parasite(values, float(min(shares, default=0)), alternates)
     return state._replace(
         checked=state.age,
         due=state.age + _wait(state, amplitude, limit, k),
-        baseline=tuple(baseline.tolist()),
+        baseline=baseline,
         amplitude=tuple(amplitude.tolist()),
         curvature=tuple(curvature.tolist()),
     ), None
+
+
+def _following_growth(state: GuardState, sizes: np.ndarray) -> GuardState:
+    """Forget the first amplitudes in a field that has doubled, as one does from zero."""
+    grown = sizes > 2 * np.array(state.sizes or sizes)
+    if state.sizes and not grown.any():
+        return state
+
+    def forgotten(first: tuple[float, ...]) -> tuple[float, ...]:
+        return first and tuple(np.where(grown, 0, first).tolist())
+
+    return state._replace(
+        sizes=_filled(forgotten(state.sizes), sizes),
+        baseline=forgotten(state.baseline),
+        first_alternation=forgotten(state.first_alternation),
+    )
+
+
+def _filled(known: tuple[float, ...], measured: np.ndarray) -> tuple[float, ...]:
+    return tuple(np.where(np.array(known or measured) > 0, known or measured, measured).tolist())
 
 
 def _wait(state: GuardState, amplitude: np.ndarray, limit: np.ndarray, k: int) -> int:

@@ -1,26 +1,27 @@
 """The state of a run, kept consistent with whatever the user does between steps."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from typing import Any
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
-from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape, stop_annotating
 
-from .guard import STENCIL, inspect
-from .method import Method
-from .monitor import Monitor
+from .errors import Warner
+from .interrupts import Interrupts
+from .method import Method, OneLevelMethod
+from .model import Model
+from .multistep import MultistepMethod
 from .schemes import Scheme
 from .solvers.options import SolverOptions
-from .state import Start, State
+from .solvers.outcome import OptionsError
+from .state import Levels, State
+from .step import Step
 from .system import HamiltonianSystem, check_finite
 from .vectors import on_any_rank, read, scalar, write
-from .watching import Watch
-
-GUARD = PETSc.Log.Event("PAVFGuard")
-_LOST = 0.1  # a parasitic part of this relative size cannot be removed
+from .watching import Watch, inputs
 
 
 def checked_step_size(dt: float) -> float:
@@ -30,7 +31,10 @@ def checked_step_size(dt: float) -> float:
 
 
 class Integrator:
-    """Moves u along, and starts afresh from u whenever an input has changed."""
+    """Moves u along, and starts afresh from u whenever an input has changed.
+
+    Callers work inside `protected`.
+    """
 
     def __init__(
         self,
@@ -44,25 +48,59 @@ class Integrator:
         self.system, self.scheme, self.t, self.dt = system, scheme, t, dt
         self._options, self._restore = options, restore_invariant
         self.state: State | None = None
-        self.steps = self.restarts = 0
-        self.earlier_iterations = np.zeros(2, dtype=int)
-        self._monitor = Monitor()
-        self._build()
+        self.steps = 0
+        self.iterations = np.zeros(2, dtype=int)  # nonlinear and linear
+        self.interrupts = Interrupts(system.u.comm)
+        self._warner = Warner()
+        self._stale = self._damaged = False  # the state; the solvers
+        self._steps_ahead_of_t = 0
+        with stop_annotating():
+            self._build()
 
     def _build(self) -> None:
         dt = checked_step_size(scalar(self.dt))
-        method = Method(self.system, self.scheme, self.t, dt, self._options)
-        if self._restore and not method.conservative:
-            raise ValueError(
-                "restore_invariant=True needs an invariant, but this scheme has none, or H or the "
-                "Dirichlet data depend on t. Leave the option out."
-            )
-        self.method, self._watch = method, Watch(method.inputs)
+        model = Model(self.system, self.t, dt, self._options, self.iterations)
+        scheme = self.scheme._discretise(model.hamiltonian)
+        kind = OneLevelMethod if scheme.levels == 1 else MultistepMethod
+        self.method: Method = kind(model, scheme, self._options, self._restore, self._warner)
+        self._watch_inputs()
+
+    def _watch_inputs(self) -> None:
+        method, model = self.method, self.method.model
+        ours = (model.u, self.t, model.clock, *method.invariant.fields)
+        self._watch = Watch(inputs([*method.forms, *model.boundary.expressions], *ours))
 
     @property
-    def iterations(self) -> np.ndarray:
-        """Nonlinear and linear iterations so far."""
-        return self.earlier_iterations + self.method.iterations
+    def solver(self) -> Step:
+        """What solves the next step."""
+        return self.method.solver(self.state)
+
+    @contextmanager
+    def protected(self) -> Iterator[None]:
+        """Keep pyadjoint and Ctrl-C out, and mend what an unforeseen error leaves behind."""
+        with self.interrupts:
+            if annotate_tape():
+                self._warner.once(
+                    "taping",
+                    "pyadjoint is recording, but the steps of a TimeStepper are not taped, so "
+                    "derivatives through them will be wrong. Call pause_annotation() if you need "
+                    "none, or write the step yourself with pavf_derivative() and solve().",
+                )
+            try:
+                with stop_annotating():
+                    if self._damaged:
+                        self._build()
+                        self._damaged = False
+                        if self.state:
+                            self._use_step_size(self.state.dt)
+                    yield
+            except (ConvergenceError, OSError, ValueError, Warning):
+                raise
+            except BaseException:
+                # An exception inside a solve leaves PETSc's vectors locked.
+                self._stale |= self._watch.changed_here() or self.method.model.boundary.replaced()
+                self._damaged = True
+                raise
 
     def synchronise(self, stepping: bool = False) -> State:
         """The state, started afresh if the user has changed u, dt, t or a coefficient."""
@@ -72,176 +110,129 @@ class Integrator:
         values, model = read(self.system.u), self.method.model
         if state is None:
             return self.start([values], now, dt)
-        if state.steps and not stepping and _same_time(now, state.time - state.dt, state.dt):
-            now = state.time  # The caller has yet to move t after the last step.
+        if not stepping and self._t_is_behind():
+            now = state.time
         changed = (
-            dt != state.dt
+            self._stale
+            or dt != state.dt
             or not (self.method.autonomous or _same_time(now, state.time, dt))
             or model.boundary.replaced()
             or self._watch.changed_here()
-            or not np.array_equal(values, state.levels[state.cursor])
+            or not np.array_equal(values, state.values)
         )
         if on_any_rank(model.comm, changed):
             return self.start([values], now, dt)
         return state._replace(time=now) if now != state.time else state
 
-    def start(self, levels: Sequence[np.ndarray], time: float, dt: float) -> State:
+    def _t_is_behind(self) -> bool:
+        """Whether the caller has yet to move t after the last step."""
+        state = self.state
+        return bool(
+            state
+            and self._steps_ahead_of_t
+            and _same_time(scalar(self.t), state.time - state.dt, state.dt)
+        )
+
+    def catch_up(self) -> None:
+        """Move t to the time of u, unless the caller's own steps never move it."""
+        if self.state and self._steps_ahead_of_t == 1 and self._t_is_behind():
+            self.t.assign(self.state.time)
+        self._steps_ahead_of_t = 0
+
+    def move_t(self, time: float) -> None:
+        write(self.t, np.array([time]))
+        self._steps_ahead_of_t = 0
+
+    def start(self, levels: Levels, time: float, dt: float) -> State:
         """Forget the past, and continue from `levels`, the first of which becomes u."""
         for level in levels:
             check_finite(self.system.u, level)
-        self.refresh(dt)
+        self._refresh(dt)
         model = self.method.model
         imposed = [model.boundary.imposed(x, time + j * dt) for j, x in enumerate(levels)]
         if (model.norms(imposed[0] - levels[0]) > 1e-3 * model.norms(levels[0])).any():
-            self._monitor.warn_once(
+            self._warner.once(
                 "boundary",
                 "u does not meet the Dirichlet conditions, so its boundary values were replaced. "
                 "Apply the conditions to u first, and write data that move in terms of t.",
             )
-        return self.commit(State(imposed, time, dt))
+        return self.commit(self.method.started(imposed, time, dt, self.state))
 
-    def refresh(self, dt: float) -> None:
+    def resume(self, state: State, t: float, steps: int, iterations: Any) -> None:
+        """Continue from a saved state and its counters."""
+        self._refresh(state.dt)
+        self.t.assign(t)
+        self.dt.assign(state.dt)
+        self.steps, self.iterations[:] = steps, iterations
+        self._steps_ahead_of_t = 1
+        self.commit(state)
+
+    def _refresh(self, dt: float) -> None:
         """Bring the solvers up to date. The caller must then commit a state."""
+        self._watch.expire_halos()
         if not self.method.model.refresh():
-            iterations = self.method.iterations
             self._build()
-            self.earlier_iterations += iterations
-        self.state = None
-        self.method.set_step_size(dt)
-        self._watch.accept()
+        self._stale = True
+        self._watch_inputs()
+        self._use_step_size(dt)
+
+    def _use_step_size(self, dt: float) -> None:
+        self.method.model.set_step_size(dt)
+        self.method.refresh()
 
     def commit(self, state: State) -> State:
-        self.state = state
-        write(self.system.u, state.levels[state.cursor])
+        try:
+            write(self.system.u, state.values)
+        except KeyboardInterrupt:
+            # Half of one level and half of another would pass for a change by the user.
+            write(self.system.u, (self.state or state).values)
+            raise
+        self.state, self._stale = state, False
         return state
 
     def completed(self, state: State) -> State:
-        """The same state with all k levels."""
-        if state.start is None:
-            with self._reporting(state):
-                levels = self.method.extended(state.levels, state.oldest_time, self.method.k)
-            start = Start(
-                self.method.value(levels, state.oldest_time),
-                self.method.energy(levels[0], state.oldest_time),
-            )
-            self.state = state = state._replace(levels=levels, start=start)
-        return state
+        """The same state, with all that its invariant needs."""
+        if state.start:
+            return state
+        return self.commit(self._attempt(self.method.completed, state))
 
-    def invariant(self) -> float:
-        state = self.completed(self.synchronise())
-        value = self.method.value(state.levels, state.oldest_time)
-        self._monitor.check_invariant(self.method, state, value)
+    def invariant(self, state: State) -> float:
+        state = self.completed(state)
+        value = self.method.value(state)
+        self.method.check_drift(state, value)
         return value
 
-    def energy(self) -> float:
-        state = self.synchronise()
-        return self.method.energy(state.levels[state.cursor], state.time)
+    def energy(self, state: State) -> float:
+        return self.method.energy(state.values, state.time)
 
-    def advance(self) -> None:
+    def advance(self, length: float | None = None) -> None:
+        """Take a step of dt, or a shorter one after which dt and the invariant are as before."""
+        ahead = self._steps_ahead_of_t if self._t_is_behind() else 0
         state = self.synchronise(stepping=True)
-        if state.cursor + 1 < self.method.k:
-            with self._reporting(state):
-                levels = self.method.extended(state.levels, state.oldest_time, state.cursor + 2)
-            new = state._replace(levels=levels, cursor=state.cursor + 1)
+        if length is None:
+            new = self._attempt(self.method.advanced, state)
         else:
-            state = self.completed(state)
-            with self._reporting(state):
-                new = self._stepped(state)
-        new = new._replace(time=state.time + state.dt, steps=state.steps + 1)
-        self._monitor.after_step(self.method, new)
+            new = self._attempt(lambda s: self.method.shortened(s, length), state)
+        self.method.check_drift(new)
+        # The caller will not move t, so u must not move either. `run` finishes its step instead.
+        if self.interrupts.outermost and self.interrupts.pending():
+            return
+        self._steps_ahead_of_t = ahead + 1
         self.commit(new)
         self.steps += 1
 
-    def advance_part(self, length: float) -> None:
-        """Take one shorter step, after which dt and the invariant are as before."""
-        state, method = self.completed(self.synchronise(stepping=True)), self.method
-        assert state.start
-        with self._reporting(state):
-            current = [state.levels[state.cursor]]
-            try:
-                method.set_step_size(length)
-                new = method.one_step(current, state.time)
-            finally:
-                method.set_step_size(state.dt)
-            if method.k > 1:
-                levels = self._restarted(new, state.time + length, state, keep_first=True)
-            else:
-                levels = [
-                    method.corrected(current, new, state.start.invariant) if self._restore else new
-                ]
-        guard = state.guard.after_restart(state.guard.lifetime)
-        self.commit(
-            State(levels, state.time + length, state.dt, 0, state.steps + 1, state.start, guard)
-        )
-        self.steps += 1
-
-    def _stepped(self, state: State) -> State:
-        """The state one step of the scheme itself later, but for its time and step count."""
-        method = self.method
-        new = method.step(state.levels, state.oldest_time)
-        if self._restore:
-            assert state.start
-            new = method.corrected(state.levels, new, state.start.invariant)
-        if method.k == 1:
-            return state._replace(levels=[new])
-        recent = [*state.past, *state.levels, new]
-        after = state._replace(levels=recent[-method.k :], past=recent[1 - STENCIL : -method.k])
-        if "parasitic" in self._monitor.given:
-            return after
-        with GUARD:
-            return self._guarded(state, after, recent)
-
-    def _guarded(self, before: State, after: State, recent: list[np.ndarray]) -> State:
-        """`after`, or a fresh start in its place if a parasitic mode has grown."""
-        method, time = self.method, before.time + before.dt
-        defects = partial(method.defects, after.levels, before.oldest_time + before.dt)
-        restart = getattr(self.scheme, "restart", True)
-        # A needless restart does no harm, but a needless warning does.
-        patience = 1 if restart else 4
-        guard, parasite = inspect(
-            before.guard, recent, method.k, defects, method.model.norms, patience
-        )
-        if parasite is None:
-            return after._replace(guard=guard)
-        if not restart:
-            self._monitor.warn_once(
-                "parasitic",
-                f"A parasitic mode of the multistep scheme is growing (t = {time:.6g}). It can "
-                "destroy the solution while the invariant stays exact. Use restart=True, another "
-                "theta, or AVF().",
-            )
-            return after
-        if parasite.relative_size > _LOST:
-            raise ConvergenceError("a parasitic mode has outgrown the solution")
-        unwanted = method.alternation(recent[-3:], time) if parasite.alternates else parasite.values
-        levels = self._restarted(recent[-1] - unwanted, time, before, keep_first=False)
-        self.restarts += 1
-        return after._replace(
-            levels=levels, past=(), cursor=0, guard=guard.after_restart(guard.age)
-        )
-
-    def _restarted(
-        self, values: np.ndarray, time: float, before: State, keep_first: bool
-    ) -> list[np.ndarray]:
-        target = self.method.value(before.levels, before.oldest_time)
-        levels, restored = self.method.restarted(values, time, target, keep_first)
-        if not restored:
-            self._monitor.warn_once(
-                "drift",
-                f"The invariant could not be kept through a restart at t = {time:.6g}. dt is "
-                "probably too large for the solution: lower it.",
-            )
-        return levels
-
-    @contextmanager
-    def _reporting(self, state: State) -> Iterator[None]:
+    def _attempt(self, move: Callable[[State], State], state: State) -> State:
         try:
-            yield
+            return move(state)
         except ConvergenceError as error:
+            remedy = "Lower dt, or change solver_parameters, and go on."
+            if isinstance(error, OptionsError):
+                remedy = "Change solver_parameters, or leave them out, and go on. " + (
+                    "Lower dt if the default solver fails too."
+                )
             raise ConvergenceError(
                 f"Step {self.steps + 1}, from t = {state.time:.12g} with dt = {state.dt:.6g}, "
-                f"failed: {error}. u and the stored levels are unchanged. Lower dt, or change "
-                "solver_parameters, and go on."
+                f"failed: {error}. u and the stored levels are unchanged. {remedy}"
             ) from error
 
 

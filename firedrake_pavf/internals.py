@@ -9,6 +9,8 @@ import ufl
 from firedrake import DirichletBC, FunctionSpace
 from firedrake.assemble import get_assembler
 from firedrake.embedding import get_embedding_dg_element
+from pyop2 import op2
+from pyop2.types.dat import AbstractDat
 
 
 def form_assembler(form: ufl.Form, **options: Any) -> Any:
@@ -17,18 +19,20 @@ def form_assembler(form: ufl.Form, **options: Any) -> Any:
 
 
 def direct_kernels(assembler: Any, tensor: Any) -> list[Callable[[], Any]] | None:
-    """Calls that add a form's integrals to `tensor`, with no Python between them and C.
+    """Calls that add the integrals over this rank's cells to `tensor`, with little Python.
 
-    PyOP2 spends about 0.2 ms on each call, mostly preparing halo exchanges that one rank does
-    not need. Returns None in parallel, and on a Firedrake whose internals differ.
+    PyOP2 spends about 0.2 ms on each call. What the ranks must add up afterwards is left to the
+    caller. Returns None on a Firedrake whose internals differ.
     """
     try:
         from pyop2.global_kernel import compile_global_kernel
 
         calls: list[Callable[[], Any]] = []
+        read_across_ranks = {}
         for loop in assembler.parloops(tensor):
-            if loop.comm.size > 1:
-                return None
+            for index in loop._g2l_idxs if loop.comm.size > 1 else ():
+                if loop.accesses[index] is op2.READ:
+                    read_across_ranks.update({id(d): d for d in loop.arguments[index].data})
             arguments = list(loop.arglist)
             if loop.reduced_globals:
                 # Send a 0-form straight to its result instead of PyOP2's reduction buffer.
@@ -36,19 +40,40 @@ def direct_kernels(assembler: Any, tensor: Any) -> list[Callable[[], Any]] | Non
                 arguments[arguments.index(buffer._kernel_args_[0])] = tensor._kernel_args_[0]
             kernel = compile_global_kernel(loop.global_kernel, loop.comm)
             calls.append(partial(kernel, 0, loop.iterset.size, *arguments))
-        return calls
+        dats = [dat for dat in read_across_ranks.values() if isinstance(dat, AbstractDat)]
+        return [partial(_update_halos, dats), *calls] if dats else calls
     except (AttributeError, ImportError, TypeError):
         return None
 
 
+def _update_halos(dats: list[Any]) -> None:
+    for dat in dats:
+        if not dat.halo_valid:
+            dat.global_to_local_begin(op2.READ)
+            dat.global_to_local_end(op2.READ)
+
+
+def add_halos_to_owners(dat: Any) -> None:
+    """Finish the assembly of a vector that `direct_kernels` have added to."""
+    dat.local_to_global_begin(op2.INC)
+    dat.local_to_global_end(op2.INC)
+
+
 def boundary_expression(bc: DirichletBC) -> Any:
-    """The boundary data as the user wrote it, before Firedrake interpolated it."""
-    return bc._original_arg
+    """The present data as the user wrote them, before Firedrake interpolated or projected them."""
+    update = getattr(bc, "_function_arg_update", None)
+    if isinstance(update, partial):
+        return update.func.__self__.operand  # type: ignore[attr-defined]
+    if update is not None:
+        return update.__self__.source
+    return bc._function_arg if hasattr(bc, "_function_arg") else ufl.as_ufl(bc.function_arg)
 
 
-def boundary_token(bc: DirichletBC) -> object:
-    """An object that `set_value`, `homogenize` and `restore` replace."""
-    return bc._function_arg
+def paraview_collection(frames: bytes) -> bytes:
+    """The text of a .pvd file that Firedrake can append to."""
+    from firedrake.output import VTKFile
+
+    return VTKFile._header + frames + VTKFile._footer
 
 
 def discontinuous_embedding(space: Any) -> Any:

@@ -1,19 +1,19 @@
 """Evaluating what a scheme conserves, and moving levels back onto it."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from firedrake import Function
+from ufl import Form
 
 from .assembly import ScalarAssembler
-from .discretisation import Discretisation
 from .model import Model
+from .state import Levels
 from .symbolic.splitting import magnitude
 from .vectors import Writer
 
-Levels = Sequence[np.ndarray]
 _EPSILON = sys.float_info.epsilon
 _SUMMATION_NOISE = 2e-13
 
@@ -21,17 +21,22 @@ _SUMMATION_NOISE = 2e-13
 class Invariant:
     """The scheme's invariant as a function of k levels."""
 
-    def __init__(self, model: Model, scheme: Discretisation) -> None:
+    def __init__(self, model: Model, k: int, form: Callable[..., Form]) -> None:
         self._model = model
-        self.fields = [Function(model.space) for _ in range(scheme.levels)]
+        self.fields = [Function(model.space) for _ in range(k)]
         self._writers = list(map(Writer, self.fields))
-        self.form = scheme.invariant(*self.fields)
+        self.form = form(*self.fields)
         self._value = ScalarAssembler(self.form, model.parameters)
 
     def __call__(self, levels: Levels) -> float:
         for write, level in zip(self._writers, levels, strict=True):
             write(level)
         return self._value()
+
+    def at(self, levels: Levels, time: float) -> float:
+        """The value for levels from `time` on. If H contains t, it is taken at their mean time."""
+        self._model.set_clock(time + (len(levels) - 1) / 2 * self._model.step_size)
+        return self(levels)
 
     @cached_property
     def _magnitude(self) -> ScalarAssembler:
@@ -45,11 +50,11 @@ class Invariant:
         return self._magnitude()
 
     def restored(
-        self, levels: Levels, first: int, direction: np.ndarray, target: float, reach: float
+        self, levels: Levels, first: int, direction: np.ndarray, target: float, reach: np.ndarray
     ) -> list[np.ndarray] | None:
         """Shift `levels[first:]` along `direction` until the invariant equals `target`.
 
-        Returns None if no shift of norm up to `reach` does so.
+        Returns None if no shift does so whose norm in each field is within `reach`.
         """
 
         def shifted(amount: float) -> list[np.ndarray]:
@@ -58,16 +63,18 @@ class Invariant:
         best, least = 0.0, self(levels) - target
         if abs(least) <= 4 * _EPSILON * abs(target):
             return list(levels)
-        length = float(np.linalg.norm(self._model.norms(direction)))
-        if length > 0:
+        lengths = self._model.norms(direction)
+        moved = (lengths > 0) & (reach > 0)
+        if moved.any():
+            furthest = float((reach[moved] / lengths[moved]).min())
             # The secant method, from a trial shift small enough to give the slope.
-            other = 1e-4 * reach / length
+            other = 1e-4 * furthest
             error = self(shifted(other)) - target
             for _ in range(12):
                 if error == least or abs(least) <= 4 * _EPSILON * abs(target):
                     break
                 amount = best - least * (other - best) / (error - least)
-                if not abs(amount) * length <= reach:
+                if not abs(amount) <= furthest:
                     break
                 remaining = self(shifted(amount)) - target
                 if not abs(remaining) < abs(least):

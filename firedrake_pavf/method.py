@@ -1,147 +1,157 @@
-"""A scheme applied to a system: the operations on levels, with no memory of a run."""
+"""A scheme applied to a system: functions from one state to the next."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
-from firedrake import Constant, Function
-from firedrake.petsc import PETSc
 
-from .assembly import ScalarAssembler
-from .guard import alternating_part
+from .discretisation import Discretisation
+from .errors import Warner
 from .invariant import Invariant
 from .model import Model
-from .schemes import AVF, Scheme
 from .solvers.options import SolverOptions
+from .state import Levels, Start, State
 from .step import Step
-from .symbolic.forms import depends_on, substitute
-from .system import HamiltonianSystem
-from .vectors import write
-from .watching import inputs
+from .symbolic.forms import depends_on
 
-Levels = Sequence[np.ndarray]
-STARTUP = PETSc.Log.Event("PAVFStartUp")
+_INTERVAL = 32
+_DRIFT = 1e-10
+_DRIFT_PER_STEP = 1e-15
 
 
-class Method:
-    """Holds the solvers. Each `time` below is that of the oldest level passed."""
+class Method(ABC):
+    """What one-level and multistep schemes have in common. It has no memory of a run."""
 
     def __init__(
         self,
-        system: HamiltonianSystem,
-        scheme: Scheme,
-        t: Constant | Function,
-        dt: float,
+        model: Model,
+        scheme: Discretisation,
         options: SolverOptions,
+        restore_invariant: bool,
+        warner: Warner,
     ) -> None:
-        self.model = model = Model(system, t, dt, options)
-        if options.auxiliary is False and model.coupling is None:
-            raise ValueError(
-                "auxiliary=False needs an operator that is a constant matrix on components with "
-                "the same element, boundary conditions and quadrature as in the mass form. This "
-                "one is not: leave auxiliary out."
-            )
-        self._options = options
-        discretisation = scheme._discretise(model.hamiltonian)
-        self.k = discretisation.levels
-        self.invariant = Invariant(model, discretisation)
-        self._field = Function(model.space)
-        energy = substitute(model.hamiltonian.whole, {model.u: self._field})
-        self._energy = ScalarAssembler(energy, model.parameters)
+        self.model, self.k = model, scheme.levels
+        self._scheme, self._options, self._warner = scheme, options, warner
+        self._restore = restore_invariant
+        self.invariant = Invariant(model, scheme.levels, scheme.invariant)
         forced = model.boundary.moving or depends_on(self.invariant.form, model.clock)
-        self.conservative = discretisation.conservative and not forced
-        forms = [self.invariant.form, model.hamiltonian.whole, model.operator, model.mass]
-        self.autonomous = not forced and not any(depends_on(f, model.clock) for f in forms)
-        self.inputs = inputs(
-            [*forms, *model.boundary.expressions], model.u, t, model.clock, *self.invariant.fields
-        )
-        self.step = Step(model, discretisation, options)
-        self._steps = [self.step]
+        self.conservative = scheme.conservative and not forced
+        self.forms = [self.invariant.form, model.hamiltonian.whole, model.operator, model.mass]
+        self.autonomous = not forced and not any(depends_on(f, model.clock) for f in self.forms)
+        if restore_invariant and not self.conservative:
+            raise ValueError(
+                "restore_invariant=True needs an invariant, but this scheme has none, or H or the "
+                "Dirichlet data depend on t. Leave the option out."
+            )
+        self._step = Step(model, scheme, options)
+
+    @abstractmethod
+    def started(self, levels: Levels, time: float, dt: float, before: State | None) -> State:
+        """A state with no past, in which the first of `levels` is u."""
+
+    @abstractmethod
+    def completed(self, state: State) -> State:
+        """The same state, with all that its invariant needs."""
+
+    @abstractmethod
+    def advanced(self, state: State) -> State:
+        """The state one step later."""
+
+    @abstractmethod
+    def shortened(self, state: State, length: float) -> State:
+        """The state after one shorter step, with dt and the invariant as before."""
+
+    def levels(self, state: State) -> Levels:
+        """The k levels of a completed state."""
+        return state.levels
+
+    def solver(self, state: State | None) -> Step:
+        """What solves the steps from this state."""
+        return self._step
+
+    def refresh(self) -> None:
+        """Catch up with the model's dt, and with the present values of all coefficients."""
+        self._step.refresh()
+
+    def value(self, state: State) -> float:
+        """The invariant of a completed state."""
+        return self.invariant.at(state.levels, state.oldest_time)
+
+    def energy(self, values: np.ndarray, time: float) -> float:
+        """The true Hamiltonian."""
+        return self._energy.at([values], time)
 
     @cached_property
-    def one_step(self) -> Step:
-        """The scheme itself if it has one level, and otherwise AVF."""
-        if self.k == 1:
-            return self.step
-        avf = AVF()._discretise(self.model.hamiltonian)
-        self._steps.append(Step(self.model, avf, self._options.for_startup()))
-        return self._steps[-1]
+    def _energy(self) -> Invariant:
+        return Invariant(self.model, 1, self.model.energy_form)
 
-    @property
-    def iterations(self) -> np.ndarray:
-        """Nonlinear and linear iterations so far."""
-        return np.sum([step.iterations for step in self._steps], axis=0)
-
-    def set_step_size(self, dt: float) -> None:
-        """Use this dt, and the present values of all coefficients."""
-        self.model.set_step_size(dt)
-        for step in self._steps:
-            step.refresh()
-
-    def extended(self, levels: Levels, time: float, count: int) -> list[np.ndarray]:
-        """`levels`, continued by one-level steps until there are `count`."""
-        levels = list(levels)
-        while len(levels) < count:
-            with STARTUP:
-                newest = time + (len(levels) - 1) * self.model.step_size
-                levels.append(self.one_step(levels[-1:], newest))
-        return levels
-
-    def value(self, levels: Levels, time: float) -> float:
-        """The invariant of k levels. If H contains t, it is taken at their mean time."""
-        self.model.set_clock(time + (self.k - 1) / 2 * self.model.step_size)
-        return self.invariant(levels)
-
-    def energy(self, state: np.ndarray, time: float) -> float:
-        """The true Hamiltonian."""
-        self.model.set_clock(time)
-        write(self._field, state)
-        return self._energy()
-
-    def defects(self, levels: Levels, time: float) -> list[np.ndarray]:
-        """How far each level is from an AVF step off the one before."""
-        avf, found = self.one_step, []
-        # These steps only measure, so they are no part of the cost of the solution.
-        counted = avf.iterations.copy()
-        for j, (old, new) in enumerate(zip(levels, levels[1:], strict=False)):
-            guess = ((new - old) * self.model.boundary.free, self.step.mu)
-            found.append(new - avf([old], time + j * self.model.step_size, guess))
-        avf.iterations = counted
-        return found
-
-    def alternation(self, latest: Levels, now: float) -> np.ndarray:
-        """What has period 2 in the last of three levels, found by looking two steps ahead."""
-        path = list(latest)
-        for ahead in (-1, 0):
-            path.append(self.step(path[-2:], now + ahead * self.model.step_size))
-        part = alternating_part(path)
-        # Loose solves leave their error in integrals such as ∫u.
-        return self.model.linear_invariants.removed_from(part * self.model.boundary.free)
-
-    def restarted(
-        self, state: np.ndarray, time: float, target: float, keep_first: bool
-    ) -> tuple[list[np.ndarray], bool]:
-        """k fresh levels from `state`, and whether they could be given the invariant `target`."""
-        if not self.conservative:
-            return self.extended([state], time, self.k), True
-        path = self.extended([state], time, max(self.k, 3))
-        levels = path[: self.k]
-        # A difference of levels keeps the boundary values and every linear invariant. Along the
-        # second difference, H changes at the rate −d²H(δ, δ), which is seldom near zero.
-        curvature = path[2] - 2 * path[1] + path[0]
-        reach = float(np.linalg.norm(self.model.norms(curvature)))
-        shifted = self.invariant.restored(levels, int(keep_first), curvature, target, reach)
-        if shifted is None:
-            ascent = self.one_step.ascent(path[1] - path[0])
-            shifted = self.invariant.restored(levels, int(keep_first), ascent, target, 4 * reach)
-        return shifted or levels, shifted is not None
-
-    def corrected(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray:
+    def _corrected(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray:
         """`new`, from a loose solve, with its linear invariants and the invariant put right."""
         increment = self.model.linear_invariants.removed_from(new - levels[0])
         window = [*levels[1:], levels[0] + increment]
-        reach = float(np.linalg.norm(self.model.norms(increment)))
-        ascent = self.step.ascent(increment)
+        ascent, reach = self._step.ascent(increment), self.model.norms(increment)
         new = (self.invariant.restored(window, self.k - 1, ascent, target, reach) or window)[-1]
-        self.step.accept(new)
+        self._step.accept(new)
         return new
+
+    def _is_due(self, state: State) -> bool:
+        """Whether to check a state: often at first, and later too seldom to cost time."""
+        early = state.steps < _INTERVAL and state.steps.bit_count() == 1
+        return self.conservative and bool(state.start) and (early or state.steps % _INTERVAL == 0)
+
+    def check_drift(self, state: State, value: float | None = None) -> None:
+        """Warn if the invariant has moved more than round-off explains. Without `value`, if due."""
+        if not (self.conservative and state.start) or self._warner.has_given("drift"):
+            return
+        if value is None and not self._is_due(state):
+            return
+        value = self.value(state) if value is None else value
+        drift, tolerance = value - state.start.invariant, _DRIFT + _DRIFT_PER_STEP * state.steps
+        if self.invariant.exceeds(drift, tolerance, value, state.levels[-1]):
+            self._warner.once(
+                "drift",
+                f"The invariant has drifted by {drift:.2e} from {state.start.invariant:.6e} in "
+                f"{state.steps} steps. {self._likely_cause_of_drift()}",
+            )
+
+    def _likely_cause_of_drift(self) -> str:
+        if self._options.is_loose and not self._restore:
+            return (
+                "The tolerances in solver_parameters are too loose for conservation: tighten "
+                "them, or pass restore_invariant=True."
+            )
+        return self._scheme.drift_advice or (
+            "The cause is not known. It can be round-off in a solution that is blowing up, in a "
+            "very stiff problem, or in terms of H that cancel. See whether it falls with dt."
+        )
+
+
+class OneLevelMethod(Method):
+    """A scheme that needs nothing but u."""
+
+    def started(self, levels: Levels, time: float, dt: float, before: State | None) -> State:
+        return State(levels, time, dt)
+
+    def completed(self, state: State) -> State:
+        if state.start:
+            return state
+        value = self.value(state)
+        return state._replace(start=Start(value, value))
+
+    def advanced(self, state: State) -> State:
+        return self._moved(self.completed(state), state.dt)
+
+    def shortened(self, state: State, length: float) -> State:
+        with self.model.step_of(length, self.refresh):
+            return self._moved(self.completed(state), length)
+
+    def _moved(self, state: State, length: float) -> State:
+        assert state.start
+        new = self._step(state.levels, state.time)
+        if self._restore:
+            new = self._corrected(state.levels, new, state.start.invariant)
+        return state._replace(levels=[new], time=state.time + length, steps=state.steps + 1)
+
+    @cached_property
+    def _energy(self) -> Invariant:
+        return self.invariant

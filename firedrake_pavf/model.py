@@ -1,5 +1,7 @@
 """A system made ready for stepping: quadrature pinned, and t and dt replaced by our own."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -27,8 +29,14 @@ class Model:
     """
 
     def __init__(
-        self, system: HamiltonianSystem, t: Constant | Function, dt: float, options: SolverOptions
+        self,
+        system: HamiltonianSystem,
+        t: Constant | Function,
+        dt: float,
+        options: SolverOptions,
+        iterations: np.ndarray,
     ) -> None:
+        self.iterations = iterations  # nonlinear and linear; every solver adds its own
         self.system, self.t, self.u = system, t, system.u
         self.space = system.u.function_space()
         self.comm = self.space.comm
@@ -68,6 +76,31 @@ class Model:
         self.step_size = dt
         self.dt.assign(dt)
 
+    @contextmanager
+    def step_of(self, length: float, refresh: Callable[[], None]) -> Iterator[None]:
+        """Use another dt for a while. `refresh` tells the solvers of each change."""
+        usual = self.step_size
+        try:
+            self.set_step_size(length)
+            refresh()
+            yield
+        finally:
+            self.set_step_size(usual)
+            refresh()
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Leave some solves out of `iterations`."""
+        counted = self.iterations.copy()
+        try:
+            yield
+        finally:
+            self.iterations[:] = counted
+
+    def energy_form(self, field: Function) -> Form:
+        """H, of another field than u."""
+        return substitute(self.hamiltonian.whole, {self.u: field})
+
     def norms(self, values: np.ndarray) -> np.ndarray:
         """The Euclidean norm of each field."""
         return norms(self.comm, values, self.fields)
@@ -80,7 +113,7 @@ class Model:
 
     def refresh(self) -> bool:
         """Catch up with new coefficients. False means that the model must be built again."""
-        if self.boundary.replaced():
+        if not self.boundary.refresh():
             return False
         if not on_any_rank(self.comm, self._structure.changed_here()):
             return True

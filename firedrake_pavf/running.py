@@ -1,26 +1,21 @@
 """The time loop."""
 
 import math
-import signal
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from os import PathLike, fspath
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-from firedrake import Function
+from firedrake.petsc import PETSc
 from ufl import Form
 from ufl.classes import Expr
 
 from .assembly import ScalarAssembler
 from .history import STANDARD_COLUMNS
-from .integrator import Integrator
-from .optional import require
+from .integrator import Integrator, checked_step_size
 from .progress import with_progress
 from .symbolic.forms import require_form
-from .vectors import on_any_rank, scalar, write
+from .vectors import scalar
 
+_CLEANUP = 64  # steps
 Functional: TypeAlias = Form | Callable[[], float]
 
 
@@ -51,62 +46,44 @@ def plan(start: float, end: float, dt: float) -> tuple[int, float]:
 
 def run(integrator: Integrator, end: float, actions: Sequence[Action], progress: bool) -> None:
     """Step until t is exactly `end`."""
-    comm = integrator.method.model.comm
-    integrator.synchronise(stepping=True)
-    with _deferred_interrupts() as interrupts:
+    interrupts = integrator.interrupts
+    with interrupts:
+        with integrator.protected():
+            integrator.synchronise(stepping=True)
         for action in actions:
             if action.first:
                 action.do()
         for count, finished in enumerate(_steps(integrator, end, progress), 1):
-            stopping = on_any_rank(comm, interrupts)
+            stopping = interrupts.pending()
             for action in actions:
                 if count % action.every == 0 or (action.last and (finished or stopping)):
                     action.do()
             if stopping:
-                raise KeyboardInterrupt
+                return
+            if count % _CLEANUP == 0:
+                # In parallel, PETSc frees what Python has dropped only when asked to.
+                PETSc.garbage_cleanup(integrator.system.u.comm)
 
 
 def _steps(integrator: Integrator, end: float, progress: bool) -> Iterator[bool]:
     """Take the steps, yielding after each whether it was the last."""
     t = integrator.t
     while scalar(t) != end:
-        start, dt = scalar(t), integrator.synchronise(stepping=True).dt
+        start, dt = scalar(t), checked_step_size(scalar(integrator.dt))
         whole, part = plan(start, end, dt)
         steps = range(1, whole + bool(part) + 1)
         if not steps:
             t.assign(end)
-        for n in with_progress(steps, integrator.method.model.comm) if progress else steps:
-            if n <= whole:
-                integrator.advance()
-            else:
-                integrator.advance_part(part)
+        for n in with_progress(steps, integrator.system.u.comm) if progress else steps:
             # Multiplying keeps round-off from gathering in t.
             now = end if n == steps[-1] else start + n * dt
-            write(t, np.array([now]))
+            with integrator.protected():
+                integrator.advance(None if n <= whole else part)
+                integrator.move_t(now)
             yield now == end
             if (scalar(t), scalar(integrator.dt)) != (now, dt):
                 progress = False  # A callback has changed the plan, and may do so at every step.
                 break
-
-
-@contextmanager
-def _deferred_interrupts() -> Iterator[list[int]]:
-    """Note a first Ctrl-C instead of raising it in mid-step. A second one acts at once."""
-    received: list[int] = []
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield received
-        return
-
-    def note(number: int, frame: object) -> None:
-        received.append(number)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield received
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def evaluators(
@@ -122,14 +99,3 @@ def evaluators(
         is_form = isinstance(functional, Form)
         found.append(ScalarAssembler(functional, parameters) if is_form else functional)
     return found
-
-
-def paraview_writer(path: str | PathLike[str], u: Function, t: Any) -> Callable[[], None]:
-    """A callable that appends the fields of `u` to a ParaView file."""
-    require("vtkmodules", "vtk", "ParaView output")
-    from firedrake.output import VTKFile
-
-    if not fspath(path).endswith(".pvd"):
-        raise ValueError(f"output must be a path that ends in .pvd, but got {fspath(path)!r}.")
-    file = VTKFile(fspath(path), comm=u.comm)
-    return lambda: file.write(*u.subfunctions, time=scalar(t))

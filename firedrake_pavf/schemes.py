@@ -58,7 +58,11 @@ class PAVF(Scheme):
         cyclic, which is checked; `theta` then has no effect. If it is not quadratic in each
         argument, steps are solved by Newton's method.
     restart
-        Remove parasitic modes when they grow. If false, their growth only gives a warning.
+        Remove parasitic modes when they grow. If false, their growth only gives a warning, and
+        there is no fallback.
+    fallback
+        Where the scheme fails, or restarts so often that it is no longer the better choice, warn
+        and go on with `Furihata` from the last sound state.
     """
 
     theta: float = 0.5
@@ -66,6 +70,7 @@ class PAVF(Scheme):
     symmetric: bool = False
     polarisation: Callable[..., Form] | None = None
     restart: bool = True
+    fallback: bool = True
 
     def __post_init__(self) -> None:
         if self.levels is not None:
@@ -82,6 +87,14 @@ class PAVF(Scheme):
             )
 
     def _discretise(self, H: Hamiltonian) -> Discretisation:
+        return replace(
+            self._bare(H),
+            restarts=self.restart,
+            falls_back=self.restart and self.fallback,
+            one_level_advice="use Furihata(), or PAVF() with its fallback, at the same dt",
+        )
+
+    def _bare(self, H: Hamiltonian) -> Discretisation:
         if self.polarisation is None:
             k = count_levels(polynomial_degree(H.whole, H.u), self.levels)
             return _polarised(H, k, float(self.theta), width=2)
@@ -125,6 +138,7 @@ class ExplicitPAVF(Scheme):
         return replace(
             scheme,
             implicitness=Implicitness.EXPLICIT,
+            restarts=self.restart,
             gradient=lambda levels, step, w: scheme.gradient(levels, 0 * step, w),
         )
 
@@ -150,7 +164,12 @@ class AVF(Scheme):
             checked_count("points", self.points, 1, MAX_POINTS)
 
     def _discretise(self, H: Hamiltonian) -> Discretisation:
-        return _choose_points(partial(_averaged, H), self.points or exact_points(H.whole, H.u))
+        exact = exact_points(H.whole, H.u)
+        scheme = _choose_points(partial(_averaged, H), self.points or exact)
+        if self.points and (exact is None or self.points < exact):
+            advice = f"The rule of AVF(points={self.points}) is not exact for H: leave points out."
+            return replace(scheme, drift_advice=advice)
+        return scheme
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,9 @@ from .discretisation import Discretisation, Implicitness
 from .errors import warn
 from .model import Model
 from .solvers import formulation
-from .solvers.fast import FastSolver
+from .solvers.checked import CheckedSolver
 from .solvers.layout import Layout
 from .solvers.options import SolverOptions
-from .solvers.plain import PlainSolver
 from .symbolic.forms import (
     absolute,
     depends_on,
@@ -27,7 +26,7 @@ from .symbolic.forms import (
     total,
 )
 from .symbolic.splitting import magnitude
-from .vectors import Writer, on_any_rank, write
+from .vectors import Writer, components, norms, on_any_rank, write
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
 
@@ -36,13 +35,18 @@ class Step:
     """Maps k levels to the next. It changes neither them nor the user's u."""
 
     def __init__(self, model: Model, scheme: Discretisation, options: SolverOptions) -> None:
+        if options.auxiliary is False and model.coupling is None:
+            raise ValueError(
+                "auxiliary=False needs an operator that is a constant matrix on components with "
+                "the same element, boundary conditions and quadrature as in the mass form. This "
+                "one is not: leave auxiliary out."
+            )
         self._model, self._options = model, options
         self._levels = [Function(model.space) for _ in range(scheme.levels)]
         self._base, self._increment, self._mu = (Function(model.space) for _ in range(3))
         self._write_levels, self._write_base = list(map(Writer, self._levels)), Writer(self._base)
         self._lift = Function(model.space) if model.boundary.moving else None
         self._delta = self._increment if self._lift is None else self._increment + self._lift
-        self.iterations = np.zeros(2, dtype=int)  # nonlinear and linear, so far
         self.mu: np.ndarray | None = None
         self._newest: np.ndarray | None = None
         # Fieldsplit needs at least two fields to split.
@@ -52,13 +56,8 @@ class Step:
 
     def _build(self, scheme: Discretisation) -> None:
         self._scheme = scheme
-        self.problems = self._formulate(self._equations())
-        self.solvers = [
-            PlainSolver(problem, self._options, self._model.system.bcs)
-            if self._options.needs_firedrake_solver
-            else FastSolver(problem, self._options)
-            for problem in self.problems
-        ]
+        self._problems = self._formulate(self._equations())
+        self._solvers = [CheckedSolver(problem, self._options) for problem in self._problems]
         self._rule_check = None
         if scheme.refined:
             work = [
@@ -96,7 +95,7 @@ class Step:
 
         def layout(copies: int) -> Layout:
             interleave = not self._options.needs_firedrake_solver
-            return Layout(model.space, copies, model.boundary.free, interleave)
+            return Layout(model.space, copies, model.boundary, interleave)
 
         linear = kind is not Implicitness.NONLINEAR
         if self.coupling is not None:
@@ -111,9 +110,18 @@ class Step:
             problems.insert(0, formulation.mass_solve_for_mu(equations, layout(1)))
         return problems
 
+    @property
+    def snes(self) -> PETSc.SNES:
+        return self._solvers[-1].snes
+
+    @property
+    def noise_scales(self) -> np.ndarray:
+        """For each field, the norm of the terms whose round-off reaches it in a step."""
+        return self._solvers[-1].noise_scales
+
     def refresh(self) -> None:
         """Catch up with changes to dt or to coefficients."""
-        for solver in self.solvers:
+        for solver in self._solvers:
             solver.refresh()
 
     def __call__(
@@ -159,17 +167,15 @@ class Step:
     def _solve(
         self, levels: Sequence[np.ndarray], guess: tuple[np.ndarray, np.ndarray | None] | None
     ) -> np.ndarray:
-        sizes = self._model.norms(levels[0])
         follows = levels[-1] is self._newest
-        for problem, solver in zip(self.problems, self.solvers, strict=True):
-            layout, is_last = problem.layout, problem is self.problems[-1]
+        for problem, solver in zip(self._problems, self._solvers, strict=True):
+            layout, is_last = problem.layout, problem is self._problems[-1]
             start = None
             if guess and is_last:
                 parts = [guess[0], 0 * guess[0] if guess[1] is None else guess[1]]
                 start = layout.gather(parts[: layout.copies])
-            solution = solver.solve(sizes, start, follows)
-            snes = solver.snes
-            self.iterations += (snes.getIterationNumber(), snes.getLinearSolveIterations())
+            solution = solver.solve(levels[0] if is_last else None, start, follows)
+            self._model.iterations += solver.iterations
             if layout.copies == 2 or not is_last:
                 self.mu = solution[layout.places[-1]]
             if not is_last:
@@ -198,6 +204,10 @@ class Step:
         else:
             assert self.mu is not None
             direction = self.mu
+        # This gives each component the units of u, times a common factor.
+        parts, direction = [part.dofs for part in components(self._model.space)], direction.copy()
+        for part, size in zip(parts, norms(self._model.comm, increment, parts), strict=True):
+            direction[part] *= size**2
         return self._model.linear_invariants.removed_from(direction)
 
 

@@ -15,6 +15,7 @@ from . import checkpoint_format, checkpoints, running
 from .history import History
 from .integrator import Integrator, checked_step_size
 from .limits import checked_count
+from .paraview import ParaViewWriter
 from .schemes import Scheme
 from .solvers.options import SolverOptions, gather_parameters
 from .system import HamiltonianSystem
@@ -131,9 +132,11 @@ class TimeStepper:
         Raises
         ------
         firedrake.ConvergenceError
-            If the step fails. ``u`` and the stored levels are then unchanged.
+            If the step fails. ``u`` and the stored levels are then unchanged, as they are after
+            Ctrl-C.
         """
-        self._integrator.advance()
+        with self._integrator.protected():
+            self._integrator.advance()
 
     def run(
         self,
@@ -165,20 +168,25 @@ class TimeStepper:
         callback
             Called with the stepper after a step, once `t` has moved. It may change ``u`` or `dt`.
         output
-            A ``.pvd`` file for ParaView, written from the initial state on.
+            A ``.pvd`` file for ParaView, written from the present state on. After `load` or
+            earlier steps, its frames from before the present time are kept.
         checkpoint
             A file that `save` overwrites as the run goes.
         record_every, callback_every, output_every, checkpoint_every
             The steps between two of each. The last state is always recorded, written and saved.
         """
         integrator, model = self._integrator, self._integrator.method.model
-        columns = [lambda: scalar(self.t), self.invariant, self.energy]
-        columns += running.evaluators(functionals or {}, model.parameters)
+        columns = running.evaluators(functionals or {}, model.parameters)
         history = History(functionals or {}, model.comm)
-        running.plan(scalar(self.t), float(t_end), checked_step_size(scalar(self.dt)))
+        integrator.catch_up()
+        dt = checked_step_size(scalar(self.dt))
+        running.plan(scalar(self.t), float(t_end), dt)
 
         def record() -> None:
-            history._append(float(column()) for column in columns)
+            with integrator.protected():
+                state = integrator.completed(integrator.synchronise())
+                row = [scalar(self.t), integrator.invariant(state), integrator.energy(state)]
+            history._append([*row, *(float(column()) for column in columns)])
 
         actions = [
             running.Action(record, checked_count("record_every", record_every, 1), True, True)
@@ -190,16 +198,17 @@ class TimeStepper:
                 )
             every = checked_count("callback_every", callback_every, 1)
             actions.append(running.Action(partial(callback, self), every, False, False))
-        if output is not None:
-            every = checked_count("output_every", output_every, 1)
-            write = running.paraview_writer(output, model.u, self.t)
-            actions.append(running.Action(write, every, True, True))
+        saving = []
         if checkpoint is not None:
             every = checked_count("checkpoint_every", checkpoint_every, 1)
             checkpoint_format.prepare(checkpoint, model.comm)
-            actions.append(running.Action(partial(self.save, checkpoint), every, False, True))
+            saving = [running.Action(partial(self.save, checkpoint), every, False, True)]
+        if output is not None:  # Last, because it changes the file.
+            every = checked_count("output_every", output_every, 1)
+            write = ParaViewWriter(output, model.u, self.t, dt, continues=integrator.steps > 0)
+            actions.append(running.Action(write, every, True, True))
         self._history = history
-        running.run(integrator, float(t_end), actions, progress)
+        running.run(integrator, float(t_end), actions + saving, progress)
         return history
 
     def invariant(self) -> float:
@@ -208,11 +217,13 @@ class TimeStepper:
         `Midpoint` and `Kahan` conserve nothing, and return H. Before the first step, this
         computes the starting levels, but does not move ``u``.
         """
-        return self._integrator.invariant()
+        with self._integrator.protected():
+            return self._integrator.invariant(self._integrator.synchronise())
 
     def energy(self) -> float:
         """The true Hamiltonian at the present ``u``."""
-        return self._integrator.energy()
+        with self._integrator.protected():
+            return self._integrator.energy(self._integrator.synchronise())
 
     def solver_stats(self) -> SolverStats:
         """Steps and iterations so far. A linear step counts as one nonlinear iteration.
@@ -224,7 +235,7 @@ class TimeStepper:
     @property
     def restarts(self) -> int:
         """How often the guard has removed a parasitic mode."""
-        return self._integrator.restarts
+        return self._integrator.state.memory.restarts if self._integrator.state else 0
 
     @property
     def history(self) -> History | None:
@@ -234,17 +245,19 @@ class TimeStepper:
     @property
     def auxiliary(self) -> bool:
         """Whether a step solves for μ as well as the increment."""
-        return self._integrator.method.step.coupling is None
+        return self._integrator.solver.coupling is None
 
     @property
     def snes(self) -> PETSc.SNES:
         """The PETSc solver of a step, for inspection."""
-        return self._integrator.method.step.solvers[-1].snes
+        return self._integrator.solver.snes
 
     def levels(self) -> list[Function]:
         """Copies of the k stored levels, oldest first. Once started, ``u`` is the newest."""
-        state = self._integrator.completed(self._integrator.synchronise())
-        return [as_function(self._integrator.method.model.space, x) for x in state.levels]
+        integrator = self._integrator
+        with integrator.protected():
+            levels = integrator.method.levels(integrator.completed(integrator.synchronise()))
+        return [as_function(integrator.system.u.function_space(), x) for x in levels]
 
     def set_levels(self, levels: Sequence[Function]) -> None:
         """Start from your own k levels, at times t, t + dt, …, instead of from AVF steps.
@@ -264,11 +277,13 @@ class TimeStepper:
                 "Each level must be a Function in the space of u. Interpolate it first."
             )
         dt = checked_step_size(scalar(self.dt))
-        self._integrator.start([read(level) for level in levels], scalar(self.t), dt)
+        with self._integrator.protected():
+            self._integrator.start([read(level) for level in levels], scalar(self.t), dt)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. An earlier file at `path` stays whole until the new one is."""
-        checkpoints.save(self._integrator, path)
+        with self._integrator.protected():
+            checkpoints.save(self._integrator, path)
 
     def load(self, path: str | PathLike[str]) -> None:
         """Set ``u``, `t`, `dt`, the stored levels and the counters from a checkpoint.
@@ -276,7 +291,8 @@ class TimeStepper:
         The scheme and the space must be those that wrote it. To resume on another number of
         ranks, build the system on the mesh from `load_mesh`.
         """
-        checkpoints.load(self._integrator, path)
+        with self._integrator.protected():
+            checkpoints.load(self._integrator, path)
 
 
 def _checked_scalar(name: str, value: Any) -> Constant | Function:

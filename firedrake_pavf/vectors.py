@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from finat.ufl import TensorElement, VectorElement
+from finat.ufl import MixedElement, TensorElement, VectorElement
 from firedrake import Function
 from mpi4py import MPI
 
@@ -31,16 +31,16 @@ class Writer:
     """`write` for a Function of our own that is written many times a step."""
 
     def __init__(self, function: Function) -> None:
-        self._function = function
-        # On one rank there are no halos to mark as stale, so the array can be held.
-        alone = function.comm.size == 1 and len(function.function_space()) == 1
-        self._array = function.dat.data_wo.reshape(-1) if alone else None
+        self._function = function  # It owns the arrays.
+        self._dats = list(function.dat) if function.comm.size > 1 else []
+        arrays = [dat.data_wo.reshape(-1) for dat in function.dat]
+        self._fields = list(zip(arrays, field_slices(function.function_space()), strict=True))
 
     def __call__(self, values: np.ndarray) -> None:
-        if self._array is None:
-            write(self._function, values)
-        else:
-            self._array[:] = values
+        for array, field in self._fields:
+            array[:] = values[field]
+        for dat in self._dats:
+            dat.halo_valid = False
 
 
 def scalar(constant: Any) -> float:
@@ -75,6 +75,11 @@ def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
         return np.sqrt(summed(comm, [piece @ piece for piece in pieces]))
 
 
+def is_mixed(space: Any) -> bool:
+    """Whether `space` is a MixedFunctionSpace, even of one field."""
+    return type(space.ufl_element()) is MixedElement
+
+
 def field_slices(space: Any) -> list[slice]:
     """Where each field of a mixed space lies in the array."""
     sizes = (field.dof_dset.size * field.block_size for field in space)
@@ -86,7 +91,7 @@ class Component:
     """One copy of an element: a whole field, or one entry of a vector or tensor field."""
 
     element: Any
-    dofs: slice
+    dofs: Any  # a slice, or an array of indices
     values: range  # its place in the flattened value of the function
 
 

@@ -4,38 +4,41 @@ from contextlib import nullcontext
 
 import numpy as np
 import petsctools
-from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from .formulation import Problem
-from .newton import RoundOffTest, failure
+from .newton import RoundOffTest
 from .operators import Operators
 from .options import SolverOptions, is_true
+from .outcome import SolveFailed
 from .prediction import Predictor
 from .reuse import ReusePolicy
+from .scaling import Scaling
 
 
 class FastSolver:
     """A PETSc SNES around `Operators`. For a linear problem it is of type ksponly."""
 
-    def __init__(self, problem: Problem, options: SolverOptions) -> None:
+    def __init__(self, problem: Problem, scaling: Scaling, options: SolverOptions) -> None:
         self._problem, self._options = problem, options
         layout = problem.layout
         parameters = options.complete(layout.space, problem.linear)
         self._operators = Operators(
-            problem, parameters["mat_type"], options.form_compiler_parameters
+            scaling.of_problem(problem), parameters["mat_type"], options.form_compiler_parameters
         )
-        self._x = self._operators.matrix.createVecRight()
-        self._test = RoundOffTest(layout, parameters)
+        self._x, self._image = self._operators.matrix.createVecs()
+        self.test = RoundOffTest(layout, parameters)
         self._predictor = Predictor(layout.size, layout.space.comm)
         self._may_change_package = "pc_factor_mat_solver_type" not in options.parameters
         self._create_snes(parameters)
+        self.tolerances = options.tolerances(self.newton)
 
     def _create_snes(self, parameters: dict[str, object]) -> None:
         operators, matrix = self._operators, self._operators.matrix
+        self._parameters, parameters = parameters, dict(parameters)
         self._keep = is_true(parameters.pop("ksp_reuse_preconditioner"))
         del parameters["mat_type"]
-        self._parameters = parameters
+        self._has_solved = False
         self._policy = ReusePolicy()
         self._jacobian = _Jacobian(operators, self._policy, self._keep)
         applied = matrix
@@ -48,68 +51,87 @@ class FastSolver:
         self._manager = petsctools.OptionsManager(parameters, self._options.prefix, "pavf")
         matrix.setOptionsPrefix(self._manager.options_prefix)
         self._manager.set_from_options(self.snes)
-        self._newton = self.snes.getType() != "ksponly"
-        if self._newton:
-            self.snes.setConvergenceTest(self._test)
-        self._predicts = self._newton or self.snes.ksp.getInitialGuessNonzero()
+        self.newton = self.snes.getType() != "ksponly"
+        if self.newton:
+            self.snes.setConvergenceTest(self.test)
+        self._predicts = self.newton or self.snes.ksp.getInitialGuessNonzero()
         # PETSc reads some options only when it builds the preconditioner or prints. Inserting
         # them for every solve would take much of a small step.
         self._talkative = any("view" in key or "reason" in key for key in parameters)
 
-    def refresh(self) -> None:
-        """Catch up with changes to dt or to coefficients."""
-        self._policy.due |= self._operators.refresh()
+    def refresh(self) -> bool:
+        """Catch up with changes to dt or to coefficients, and say whether the matrix had any."""
+        changed = self._operators.refresh()
+        self._policy.due |= changed
+        return changed
 
-    def solve(self, sizes: np.ndarray, guess: np.ndarray | None, follows: bool) -> np.ndarray:
-        """The solution of the problem.
+    def begin_step(self) -> None:
+        """Take up the levels of a new step."""
+        self._operators.begin_step()
 
-        Parameters
-        ----------
-        sizes
-            The norms of the fields of u, against which Newton's updates are measured.
-        guess
-            A first guess, if the caller has one.
-        follows
-            Whether this step comes right after the last, so that the past predicts it.
-        """
-        self._test.sizes = sizes
+    def forget(self) -> None:
+        """Do not predict from the solutions so far."""
+        self._predictor.clear()
+
+    def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
+        """The solution. With `resume`, `guess` is an earlier result that fell short."""
         if not follows:
-            self._predictor.clear()
+            self.forget()
         if guess is None and self._predicts:
             guess = self._predictor.guess()
-        self._operators.begin_step()
+        if resume:
+            self.snes.ksp.atol = 0
         fresh = self._policy.due or not self._keep
-        reason = self._attempt(guess)
-        if reason and (not fresh or (self._newton and guess is not None)):
+        failure = self._attempt(guess, resume)
+        if failure and (not fresh or (self.newton and guess is not None and not resume)):
             self._policy.due = True
-            reason = self._attempt(None)
-        if reason and "LINEAR_SOLVE" in reason and self._switch_to_pivoting():
-            reason = self._attempt(None)
-        if reason:
+            failure = self._attempt(guess if resume else None, resume)
+        if failure and failure.linear and self._switch_to_pivoting():
+            failure = self._attempt(guess if resume else None, resume)
+        if failure:
             self._policy.due = True
-            raise ConvergenceError(f"the solver stopped with {reason}")
+            raise failure
         solution = self._x.array_r.copy()
         if self._predicts and np.isfinite(self._x.norm()):
             self._predictor.record(solution)
-        self._account(solution)
-        return solution
-
-    def _attempt(self, guess: np.ndarray | None) -> str | None:
-        self._x.zeroEntries()
-        if self._newton and guess is not None:
-            self._x.array_w[:] = guess
-        self._jacobian.begin(None if self._newton else guess)
-        reads_options = self._talkative or self._policy.due or not self._keep or self._newton
-        with self._manager.inserted_options() if reads_options else nullcontext():
-            self.snes.solve(None, self._x)
-        return failure(self.snes, self._test)
-
-    def _account(self, solution: np.ndarray) -> None:
         if self._jacobian.assembled:
             self._policy.rebuilt(self.snes.ksp.pc)
-            self._policy.due = self._keep and self._operators.rebalance(solution)
         if self._keep and not self._operators.constant:
             self._policy.record(self.snes.getLinearSolveIterations())
+        return solution
+
+    def _attempt(self, guess: np.ndarray | None, resume: bool) -> SolveFailed | None:
+        self._x.zeroEntries()
+        as_iterate = self.newton or resume
+        if as_iterate and guess is not None:
+            self._x.array_w[:] = guess
+        if self._policy.due and self._options.lagged and self._has_solved:
+            self._create_snes(self._parameters)  # The old one would keep its matrix.
+        self._has_solved = True
+        self._jacobian.begin(None if as_iterate else guess)
+        reads_options = self._talkative or self._policy.due or not self._keep or self.newton
+        with self._manager.inserted_options() if reads_options else nullcontext():
+            self.snes.solve(None, self._x)
+        return None if self.test.passed(self.snes) else SolveFailed(self.snes)
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        """The residual at `x`."""
+        self._x.array_w[:] = x
+        self._operators.residual(self.snes, self._x, self._image)
+        return self._image.array_r.copy()
+
+    def final_residual(self, solution: np.ndarray) -> np.ndarray:
+        """The residual at the result of the last solve, which Newton's method already has."""
+        known = self.snes.getType() == "newtonls" and not self.snes.hasNPC()
+        if known and self.snes.getConvergedReason() > 0:
+            return self.snes.getFunction()[0].array_r.copy()
+        return self.residual(solution)
+
+    def action(self, direction: np.ndarray) -> np.ndarray:
+        """The Jacobian at the point of the last residual, times `direction`."""
+        self._x.array_w[:] = direction
+        self._operators.mult(self._operators.matrix, self._x, self._image)
+        return self._image.array_r.copy()
 
     def _switch_to_pivoting(self) -> bool:
         """Replace PETSc's LU, if it was our choice, by MUMPS."""

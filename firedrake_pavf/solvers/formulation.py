@@ -55,6 +55,10 @@ class Problem:
         """The whole left-hand side, as one form."""
         return total([_apply(self.fixed, self.unknown), _apply(self.load, self.base), self.varying])
 
+    def jacobian(self) -> Form:
+        """The whole Jacobian."""
+        return total([self.fixed, self.varying_jacobian()])
+
     def varying_jacobian(self) -> Form:
         """The part of the Jacobian that changes."""
         return differentiate(self.varying, self.unknown, TrialFunction(self.layout.space))

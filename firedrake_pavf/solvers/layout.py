@@ -1,7 +1,7 @@
 """The space in which a step is solved: one copy of V for δ, and perhaps a second for μ."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from firedrake import (
@@ -14,7 +14,14 @@ from firedrake import (
 )
 from ufl.classes import Expr
 
-from ..vectors import components, field_slices
+from ..vectors import Component, components, field_slices, is_mixed
+
+
+class Boundary(Protocol):
+    """The Dirichlet conditions, and a mask of the degrees of freedom that they leave free."""
+
+    conditions: tuple[DirichletBC, ...]
+    free: np.ndarray
 
 
 class Layout:
@@ -24,14 +31,16 @@ class Layout:
     space. Its matrices can be stored by blocks, which halves the time of a triangular solve.
     """
 
-    def __init__(self, V: Any, copies: int, free: np.ndarray, interleave: bool) -> None:
-        self._V, self.copies = V, copies
+    def __init__(self, V: Any, copies: int, boundary: Boundary, interleave: bool) -> None:
+        self._V, self.copies, self._bcs = V, copies, boundary.conditions
+        free = boundary.free
         parts, size = components(V), free.size
+        self.components_of_u = parts
         mesh = V.mesh().unique()
         # places[c][i] is where degree of freedom i of copy c lies in the solver's vector.
         self.places: list[Any] = [slice(c * size, (c + 1) * size) for c in range(copies)]
         uniform = all(p.element == parts[0].element and len(p.values) == 1 for p in parts)
-        if copies == 1 and len(V) == 1:
+        if copies == 1 and not is_mixed(V):
             self.space = V
         elif interleave and uniform and parts[0].element.reference_value_shape == ():
             width = copies * len(parts)
@@ -43,15 +52,41 @@ class Layout:
         else:
             # Unnamed, so that fieldsplit numbers the fields.
             fields = [FunctionSpace(mesh, field.ufl_element()) for field in V]
-            self.space = MixedFunctionSpace(fields * copies)
+            self.space = fields[0] if copies * len(V) == 1 else MixedFunctionSpace(fields * copies)
         self.size = copies * size
         self.constrained = np.flatnonzero(self.gather([~free] * copies))
 
     @cached_property
-    def fields(self) -> list[np.ndarray]:
-        """The indices of each field of each copy."""
-        indices = np.arange(self.size)
-        return [indices[place][field] for place in self.places for field in field_slices(self._V)]
+    def fields(self) -> list[slice | np.ndarray]:
+        """Where each field of the first copy lies."""
+        return [self._placed(0, field) for field in field_slices(self._V)]
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """The components of all copies, as parts of the whole space."""
+        width = self._V.value_size
+        return [
+            Component(
+                part.element,
+                self._placed(copy, part.dofs),
+                range(copy * width + part.values.start, copy * width + part.values.stop),
+            )
+            for copy in range(self.copies)
+            for part in self.components_of_u
+        ]
+
+    @cached_property
+    def membership(self) -> np.ndarray:
+        """A row for each of `fields`, which marks its `components`."""
+        ends = np.cumsum([field.value_size for field in self._V])
+        owners = np.searchsorted(ends, [part.values.start for part in self.components], "right")
+        return (owners == np.arange(len(ends))[:, None]).astype(float)
+
+    def _placed(self, copy: int, dofs: slice) -> Any:
+        indices = np.arange(self.size)[self.places[copy]][dofs]
+        steps = np.unique(np.diff(indices))
+        # A slice spares a copy at every use.
+        return slice(indices[0], indices[-1] + 1, steps[0]) if len(steps) == 1 else indices
 
     def gather(self, arrays: list[np.ndarray]) -> np.ndarray:
         """One array for each copy, as a vector of the whole space."""
@@ -64,15 +99,15 @@ class Layout:
         """A function or argument of the whole space, as one expression for each copy."""
         if self.space is self._V:
             return [z]
-        flat = np.fromiter((z[i] for i in range(z.ufl_shape[0])), dtype=object)
+        flat = np.fromiter((z[i] for i in np.ndindex(z.ufl_shape)), dtype=object)
         shaped = flat.reshape(self.copies, *self._V.value_shape).tolist()
         return [as_tensor(copy) if isinstance(copy, list) else copy for copy in shaped]
 
-    def homogeneous(self, bcs: tuple[DirichletBC, ...]) -> list[DirichletBC]:
+    def homogeneous(self) -> list[DirichletBC]:
         """Zero conditions on the same nodes of each copy. Not for an interleaved space."""
         result = []
         for copy in range(self.copies):
-            for bc in bcs:
+            for bc in self._bcs:
                 given = bc.function_space()
                 field = given if given.component is None else given.parent
                 space = self.space
@@ -80,9 +115,28 @@ class Layout:
                     space = space.sub(copy * len(self._V) + (field.index or 0))
                 if given.component is not None:
                     space = space.sub(given.component)
-                result.append(DirichletBC(space, 0, bc.sub_domain))
+                result.append(_on_the_nodes_of(bc)(space, 0, bc.sub_domain))
         return result
 
     def function(self) -> Function:
         """A new Function in the whole space."""
         return Function(self.space)
+
+
+def _on_the_nodes_of(bc: DirichletBC) -> type[DirichletBC]:
+    """A class of conditions with the nodes of `bc`, which a subclass may have chosen itself.
+
+    Fieldsplit and multigrid make their conditions from the class alone.
+    """
+    topology = bc.function_space().mesh().unique().topology
+
+    class SameNodes(DirichletBC):
+        @cached_property
+        def nodes(self) -> np.ndarray:
+            space = self.function_space()
+            same = space.mesh().unique().topology is topology
+            if same and space.finat_element is bc.function_space().finat_element:
+                return np.asarray(bc.nodes)
+            return super().nodes
+
+    return SameNodes

@@ -1,15 +1,12 @@
 """The residual and Jacobian of a problem, with the fixed parts assembled once."""
 
-import numpy as np
 from firedrake.petsc import PETSc
 
 from ..assembly import MatrixAssembler, Parameters, VectorAssembler
 from ..symbolic.forms import differentiate, total
-from ..vectors import Writer, norms, on_any_rank, read, summed
+from ..vectors import Writer, on_any_rank, read
 from ..watching import Watch, inputs
 from .formulation import Problem
-
-_TOLERATED_IMBALANCE = 128
 
 
 class Operators:
@@ -37,7 +34,6 @@ class Operators:
             load_type = mat_type if same_space else "aij"
             self._load = MatrixAssembler(problem.load, problem.load, load_type, parameters)
             self._base, self._loaded = self._load.matrix.createVecs()
-        self._weights: np.ndarray | None = None
         self._watch = Watch(inputs([problem.fixed, problem.load]))
         self._assemble_fixed()
 
@@ -48,7 +44,7 @@ class Operators:
 
     def refresh(self) -> bool:
         """Assemble the fixed parts again if their inputs have changed, and say whether they had."""
-        changed = on_any_rank(self._comm, self._watch.changed_here())
+        changed = self._watch.changed(self._comm)
         if changed:
             self._assemble_fixed()
             self._watch.accept()
@@ -78,8 +74,6 @@ class Operators:
     def _add_fixed(self, x: PETSc.Vec, result: PETSc.Vec, skip: bool = False) -> None:
         if not skip:
             self._fixed.matrix.multAdd(x, result, result)
-        if self._weights is not None:
-            result.array[:] *= self._weights
         if self._has_bcs:
             result.array[self._constrained] = x.array_r[self._constrained]
 
@@ -87,37 +81,6 @@ class Operators:
         """Put the Jacobian at `x` into `matrix`."""
         self._set_unknown(x.array_r)
         self._jacobian().axpy(1, self._fixed.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        if self._weights is not None:
-            self.matrix.diagonalScale(L=self._vector(self._weights))
         if self._has_bcs:
             rows = self._constrained + self.matrix.getOwnershipRange()[0]
             self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
-
-    def _vector(self, values: np.ndarray) -> PETSc.Vec:
-        vector = self.matrix.createVecLeft()
-        vector.array_w[:] = values
-        return vector
-
-    def rebalance(self, solution: np.ndarray) -> bool:
-        """Rescale the equations if their terms differ widely in size; say whether it did.
-
-        A Krylov method sees one norm, in which equations with small units would vanish.
-        """
-        fields = self._problem.layout.fields
-        if len(fields) == 1:
-            return False
-        # Random signs prevent cancellation, so that this estimates |A||x|.
-        signs = np.random.default_rng(0).choice([-1, 1], solution.size)
-        terms = self.matrix.createVecLeft()
-        self.matrix.mult(self._vector(solution * signs), terms)
-        counts = summed(self._comm, [field.size for field in fields])
-        sizes = norms(self._comm, terms.array_r, fields) / np.sqrt(counts)
-        active = sizes[sizes > 0]
-        if not active.size or not _TOLERATED_IMBALANCE < active.max() / active.min() < 1e100:
-            return False
-        if self._weights is None:
-            self._weights = np.ones(solution.size)
-        for field, size in zip(fields, sizes, strict=True):
-            if size > 0:
-                self._weights[field] *= 2 ** np.round(np.log2(np.median(active) / size))
-        return True

@@ -14,6 +14,9 @@ _FACTORISATIONS = ("lu", "cholesky")
 _NEED_FIREDRAKE = ("python", "fieldsplit", "mg", "patch", "fas", "bddc", "hpddm")
 _FULL_STEP = "none" if PETSc.Sys.getVersion() >= (3, 26) else "basic"
 _SMALL = 5000
+# Options that only print, and those with which FGMRES still measures the true residual.
+_REPORTING = ("monitor", "view", "converged_reason")
+_FAITHFUL = ("pc_", "sub_", "mg_", "mat_", "ksp_rtol", "ksp_max_it", "ksp_reuse_preconditioner")
 _BLOCK_AWARE = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "none")
 
 
@@ -53,6 +56,53 @@ class SolverOptions:
             or any(kind in _NEED_FIREDRAKE for kind in types)
         )
 
+    @property
+    def lagged(self) -> bool:
+        """Whether PETSc itself keeps a matrix from one solve to the next."""
+        return any(key.startswith("snes_lag_") for key in self._own())
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the user set a tolerance that can stop a solve short of round-off."""
+        relative, absolute = map(max, self.tolerances(False), self.tolerances(True))
+        return relative > 1e-13 or absolute > 0
+
+    @property
+    def trusted(self) -> bool:
+        """Whether a linear solve that reports convergence needs no check of its residual."""
+        return not self.needs_firedrake_solver and all(
+            key.startswith(_FAITHFUL) or (key, value) == ("ksp_type", "fgmres")
+            for key, value in self._effective().items()
+        )
+
+    @property
+    def direct(self) -> bool:
+        """Whether these options leave a direct solver as robust as it is by default."""
+        robust = {"ksp_type": ("fgmres", "preonly"), "pc_type": ("lu",), "snes_type": ("ksponly",)}
+        harmless = ("ksp_rtol", "snes_rtol", "ksp_reuse_preconditioner", "pc_factor_mat_solver")
+        return self.Jp is None and all(
+            key.startswith(harmless) or value in robust.get(key, ())
+            for key, value in self._effective().items()
+        )
+
+    @property
+    def has_foreign_preconditioner(self) -> bool:
+        """Whether the preconditioner may rest on more than the forms of the step."""
+        return self.near_nullspace is not None or "python" in self._own().values()
+
+    def tolerances(self, newton: bool) -> tuple[float, float]:
+        """The loosest relative and absolute tolerances that the user set on the solution."""
+        own = self._own()
+        relative = ("snes_rtol", "snes_stol") if newton else ("ksp_rtol",)
+        absolute = ("snes_atol", "ksp_atol") if newton else ("ksp_atol",)
+        return (
+            max(float(own.get(key, 0)) for key in relative),
+            max(float(own.get(key, 0)) for key in absolute),
+        )
+
+    def _effective(self) -> dict[str, Any]:
+        return {k: v for k, v in self._own().items() if not any(word in k for word in _REPORTING)}
+
     def _own(self) -> dict[str, Any]:
         return {k: v for k, v in self.parameters.items() if not k.startswith(STARTUP)}
 
@@ -73,7 +123,7 @@ class SolverOptions:
 
         assembled = options.get("pmat_type", options.get("mat_type")) not in ("matfree", "nest")
         direct = options.setdefault("pc_type", "lu" if assembled else "jacobi") in _FACTORISATIONS
-        exact = direct and not fast and self.Jp is None and not lagged
+        exact = direct and not fast and self.Jp is None and not self.lagged
         options.setdefault("ksp_type", "preonly" if exact else "fgmres")
         iterates = options["ksp_type"] not in ("preonly", "none")
         # The increment is a small part of u, so 1e-13 of it is round-off in u. Small problems run

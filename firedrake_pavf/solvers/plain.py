@@ -1,60 +1,106 @@
 """Solving a problem with Firedrake's own variational solver, which supports every option."""
 
-import numpy as np
-from firedrake import (
-    ConvergenceError,
-    DirichletBC,
-    NonlinearVariationalProblem,
-    NonlinearVariationalSolver,
-)
+from functools import cached_property, partial
 
-from ..symbolic.forms import total
+import numpy as np
+from firedrake import ConvergenceError, NonlinearVariationalProblem, NonlinearVariationalSolver
+from ufl import Form
+
+from ..assembly import VectorAssembler
+from ..symbolic.forms import differentiate
 from ..vectors import read, write
+from ..watching import Watch, inputs
 from .formulation import Problem
-from .newton import RoundOffTest, failure
+from .newton import RoundOffTest
 from .options import SolverOptions
+from .outcome import SolveFailed
+from .scaling import Scaling
 
 
 class PlainSolver:
-    """Assembles the whole residual and Jacobian at every step."""
+    """Assembles the whole residual and Jacobian at every step. See `FastSolver` for the methods."""
 
-    def __init__(
-        self, problem: Problem, options: SolverOptions, bcs: tuple[DirichletBC, ...]
-    ) -> None:
-        space = problem.layout.space
-        self._unknown, self._size = problem.unknown, problem.layout.size
-        parameters = options.complete(space, problem.linear)
-        jacobian = total([problem.fixed, problem.varying_jacobian()])
+    def __init__(self, problem: Problem, scaling: Scaling, options: SolverOptions) -> None:
+        self._layout = layout = problem.layout
+        parameters = options.complete(layout.space, problem.linear)
+        preconditioner = options.Jp(problem.jacobian()) if options.Jp else None
+        if isinstance(preconditioner, Form):
+            preconditioner = scaling.of_form(preconditioner)
+        problem = scaling.of_problem(problem)
+        self._unknown, self._direction = problem.unknown, layout.function()
+        self._residual = VectorAssembler(problem.residual(), options.form_compiler_parameters)
+        self._parameters = options.form_compiler_parameters
+        self._watch = Watch(inputs([problem.fixed, problem.load]))
         near_nullspace = options.near_nullspace
-        self._solver = NonlinearVariationalSolver(
+        self._new_solver = partial(
+            NonlinearVariationalSolver,
             NonlinearVariationalProblem(
-                problem.residual(),
+                self._residual.form,
                 problem.unknown,
-                bcs=problem.layout.homogeneous(bcs),
-                J=jacobian,
-                Jp=options.Jp(jacobian) if options.Jp else None,
+                bcs=layout.homogeneous(),
+                J=problem.jacobian(),
+                Jp=preconditioner,
                 form_compiler_parameters=options.form_compiler_parameters,
             ),
             solver_parameters=parameters,
             options_prefix=options.prefix,
             appctx=options.appctx,
-            near_nullspace=near_nullspace(space) if near_nullspace else None,
+            near_nullspace=near_nullspace(layout.space) if near_nullspace else None,
         )
-        self.snes = self._solver.snes
-        self._test = RoundOffTest(problem.layout, parameters)
-        if self.snes.getType() != "ksponly":
-            self.snes.setConvergenceTest(self._test)
+        self._lagged = options.lagged
+        self.test = RoundOffTest(layout, parameters)
+        self._create_solver()
+        self.tolerances = options.tolerances(self.newton)
 
-    def refresh(self) -> None:
-        """Nothing is kept, so nothing can go stale."""
+    def _create_solver(self) -> None:
+        self._solver = self._new_solver()
+        self.snes, self._has_solved = self._solver.snes, False
+        self.newton = self.snes.getType() != "ksponly"
+        if self.newton:
+            self.snes.setConvergenceTest(self.test)
 
-    def solve(self, sizes: np.ndarray, guess: np.ndarray | None, follows: bool) -> np.ndarray:
-        """The solution; see `FastSolver.solve`."""
-        self._test.sizes = sizes
-        write(self._unknown, np.zeros(self._size) if guess is None else guess)
+    def refresh(self) -> bool:
+        changed = self._watch.changed(self._layout.space.comm)
+        if changed:
+            self._watch.accept()
+            if self._lagged and self._has_solved:
+                self._create_solver()  # The old one would keep its matrix.
+        return changed
+
+    def begin_step(self) -> None:
+        """Nothing is kept from step to step."""
+
+    def forget(self) -> None:
+        """Nothing is predicted."""
+
+    def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
+        write(self._unknown, np.zeros(self._layout.size) if guess is None else guess)
+        if resume:
+            self.snes.ksp.atol = 0
+        self._has_solved = True
         try:
             self._solver.solve()
         except ConvergenceError:
-            if reason := failure(self.snes, self._test):
-                raise ConvergenceError(f"the solver stopped with {reason}") from None
+            if not self.test.passed(self.snes):
+                raise SolveFailed(self.snes) from None
         return read(self._unknown)
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        write(self._unknown, x)
+        return self._on_free_nodes(self._residual)
+
+    final_residual = residual
+
+    def action(self, direction: np.ndarray) -> np.ndarray:
+        write(self._direction, direction)
+        return self._on_free_nodes(self._action)
+
+    @cached_property
+    def _action(self) -> VectorAssembler:
+        form = differentiate(self._residual.form, self._unknown, self._direction)
+        return VectorAssembler(form, self._parameters)
+
+    def _on_free_nodes(self, assembler: VectorAssembler) -> np.ndarray:
+        values = np.array(assembler())
+        values[self._layout.constrained] = 0
+        return values

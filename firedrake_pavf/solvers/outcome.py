@@ -1,0 +1,43 @@
+"""Why a solve failed, in words that lead to the remedy."""
+
+from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
+
+_Reason = PETSc.SNES.ConvergedReason
+_MUMPS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+
+
+class OptionsError(ConvergenceError):
+    """A solve failed under options of the user's, so the scheme may not be at fault."""
+
+
+class SolveFailed(Exception):
+    """PETSc reported a failure; `linear` says whether it was that of a linear solve."""
+
+    def __init__(self, snes: PETSc.SNES) -> None:
+        reason = snes.getConvergedReason()
+        self.linear = reason == _Reason.DIVERGED_LINEAR_SOLVE
+        text = _name(_Reason, reason)
+        if self.linear:
+            cause = _name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())
+            text += f" ({cause}{_preconditioner_failure(snes.ksp.pc)})"
+        super().__init__(text)
+
+
+def _preconditioner_failure(pc: PETSc.PC) -> str:
+    reason, Failed = pc.getFailedReason(), PETSc.PC.FailedReason
+    if reason == Failed.NOERROR:
+        return ""
+    workspace = "MUMPS ran out of workspace{}: raise mat_mumps_icntl_14, the percentage it adds"
+    if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+        code = pc.getFactorMatrix().getMumpsInfog(1)
+        if code in _MUMPS_WORKSPACE:
+            return ": " + workspace.format(f", with INFOG(1) = {code}")
+        return f": {_name(Failed, reason)} in MUMPS, with INFOG(1) = {code}"
+    if reason == Failed.FACTOR_OUTMEMORY:
+        return ": a factorisation ran out of memory, or " + workspace.format("")
+    return f": {_name(Failed, reason)} in pc_type {pc.getType()}"
+
+
+def _name(reasons: type, code: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))

@@ -1,0 +1,95 @@
+"""Scaling a problem so that PETSc sees the same numbers in any units.
+
+A Krylov method sees one norm, in which equations with small units vanish, and a factorisation
+takes small pivots for zeros. So component i of the unknown is measured in units of `columns[i]`,
+and its equation is multiplied by `rows[i]`. Both are 1 until they are needed.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from firedrake import Constant, as_tensor
+from ufl import Form
+from ufl.classes import Expr
+
+from ..symbolic.forms import substitute
+from .formulation import Problem
+from .layout import Layout
+
+_EXTREME = 1e20  # PETSc has absolute tolerances of 1e-30 and 1e-50
+
+
+class Scaling:
+    """The factors, as Constants in the forms. They are powers of 2, and so cost no digits.
+
+    If `reluctant`, they stay 1 for as long as possible: a preconditioner that the user built
+    from other forms knows nothing of them.
+    """
+
+    def __init__(self, layout: Layout, reluctant: bool) -> None:
+        self._layout = layout
+        self._imbalance: float = 1e6 if reluctant else 128
+        self._least_diagonal = 1e-13 if reluctant else 1e-8
+        self.rows, self.columns = np.ones((2, len(layout.components)))
+        self._constants = [[Constant(1) for _ in layout.components] for _ in range(2)]
+        self.units: np.ndarray | float = 1.0  # `columns`, for each degree of freedom
+
+    def of_problem(self, problem: Problem) -> Problem:
+        """`problem`, in the scaled unknown."""
+        unknown = {problem.unknown: self._times(self._constants[1], problem.unknown)}
+        return replace(
+            problem,
+            fixed=self.of_form(problem.fixed),
+            load=self.of_form(problem.load, count=1),
+            varying=self.of_form(substitute(problem.varying, unknown)),
+        )
+
+    def of_form(self, form: Form, count: int = 2) -> Form:
+        """`form`, with its first `count` arguments scaled."""
+        arguments = () if form.empty() else form.arguments()[:count]
+        return substitute(form, {a: self._times(self._constants[a.number()], a) for a in arguments})
+
+    def _times(self, factors: list[Constant], z: Expr) -> Expr:
+        if len(factors) == 1:
+            return factors[0] * z
+        flat = np.fromiter((z[index] for index in np.ndindex(z.ufl_shape)), dtype=object)
+        for factor, component in zip(factors, self._layout.components, strict=True):
+            for value in component.values:
+                flat[value] = factor * flat[value]
+        return as_tensor(flat.reshape(z.ufl_shape).tolist())
+
+    def balance(self, terms: np.ndarray, diagonal: np.ndarray) -> bool:
+        """Choose new factors if these do not suit equations of such sizes; say whether it did."""
+        active = np.isfinite(terms) & (terms > 0)
+        if not (diagonal > 0).all() or self._suits(terms, diagonal, active):
+            return False
+        # rows · columns alone reaches the diagonal blocks and their Schur complements.
+        gain = np.ones_like(diagonal)
+        if diagonal.min() < self._least_diagonal or diagonal.max() > _EXTREME:
+            gain = _power_of_two(1 / diagonal)
+        if active.any():
+            sizes = (gain * terms)[active]
+            typical = np.median(sizes)
+            ordinary = 1 / _EXTREME < typical < _EXTREME
+            self.columns[active] = _power_of_two(sizes / typical if ordinary else sizes)
+        self.rows = gain / self.columns
+        for constants, values in zip(self._constants, (self.rows, self.columns), strict=True):
+            for constant, value in zip(constants, values, strict=True):
+                constant.assign(value)
+        self.units = np.empty(self._layout.size)
+        for component, column in zip(self._layout.components, self.columns, strict=True):
+            self.units[component.dofs] = column
+        return True
+
+    def _suits(self, terms: np.ndarray, diagonal: np.ndarray, active: np.ndarray) -> bool:
+        pivots, sizes = self.rows * self.columns * diagonal, (self.rows * terms)[active]
+        if pivots.min() < self._least_diagonal or pivots.max() > _EXTREME:
+            return False
+        return not active.any() or (
+            sizes.max() <= self._imbalance * sizes.min()
+            and 1e-3 / _EXTREME < sizes.max() < 1e3 * _EXTREME
+        )
+
+
+def _power_of_two(values: np.ndarray) -> np.ndarray:
+    return 2.0 ** np.round(np.log2(values))
