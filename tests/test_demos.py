@@ -8,7 +8,7 @@ import pytest
 from equations import MESHES, ROOT, run_python
 from firedrake import *
 
-from firedrake_pavf import read_mesh
+from firedrake_pavf import PAVFWarning, read_mesh
 
 DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
 everywhere = pytest.mark.parallel([1, 2])
@@ -94,6 +94,14 @@ def test_williamsons_steady_flow_in_si_units(demo):
         changes.append(change)
     assert changes[1] < 5e-3
     assert np.log2(changes[0] / changes[1]) == pytest.approx(2, abs=0.3)
+
+
+@everywhere
+def test_turek_and_hrons_beam(demo):
+    with pytest.warns(PAVFWarning, match="goes on with Furihata"):
+        history, found = demo("elastic_beam", cells=24, t_end=1.3)
+    assert np.ptp(history.invariant) < 1e-10
+    assert list(found.values()) == pytest.approx([-63.607, 65.160, 1.0995], rel=0.02)
 
 
 @everywhere

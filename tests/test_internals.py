@@ -9,6 +9,7 @@ from firedrake_pavf import internals
 from firedrake_pavf.assembly import MatrixAssembler, ScalarAssembler, VectorAssembler
 
 
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("direct", [True, False])
 def test_assemblers_follow_their_inputs(monkeypatch, direct):
     mesh = UnitSquareMesh(3, 3)
@@ -42,11 +43,17 @@ def test_boundary_data():
     V, t = FunctionSpace(UnitIntervalMesh(2), "CG", 1), Constant(0)
     bc = DirichletBC(V, sin(t), 1)
     assert internals.boundary_expression(bc) == sin(t)
-    token = internals.boundary_token(bc)
-    bc.apply(Function(V))
-    assert internals.boundary_token(bc) is token
+    bc.function_arg = cos(t)
+    assert internals.boundary_expression(bc) == cos(t)
     bc.homogenize()
-    assert internals.boundary_token(bc) is not token
+    assert internals.boundary_expression(bc) == 0
+    projected = DirichletBC(FunctionSpace(V.mesh(), "Hermite", 3), sin(t), 1)
+    assert internals.boundary_expression(projected) == sin(t)
+
+
+def test_paraview_collection(tmp_path):
+    VTKFile(tmp_path / "u.pvd")
+    assert internals.paraview_collection(b"") == (tmp_path / "u.pvd").read_bytes()
 
 
 def test_embedding_and_cell_nodes():

@@ -93,6 +93,24 @@ def test_a_change_on_one_rank_restarts_both():
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.parametrize("changed", ["coefficient", "mesh", "u"])
+@pytest.mark.parametrize("fast_path", [True, False])
+def test_a_write_through_a_kept_view_reaches_the_halos(changed, fast_path):
+    energies = []
+    for comm in COMM_SELF, COMM_WORLD:
+        old = nls_on(square(comm))
+        mesh = old.u.function_space().mesh()
+        weight = Function(FunctionSpace(mesh, "CG", 1)).assign(1)
+        view = {"coefficient": weight, "mesh": mesh.coordinates, "u": old.u}[changed].dat.data
+        system = HamiltonianSystem(old.H + weight * old.u**2 * dx, old.u, old.operator)
+        stepper = Case(system).stepper(PAVF(), 0.01, fast_path=fast_path)
+        stepper.run(0.03)
+        view *= 1.2
+        energies.append(stepper.run(0.1).energy)
+    assert energies[1] == pytest.approx(energies[0], rel=1e-11)
+
+
+@pytest.mark.parallel(2)
 def test_file_errors_reach_every_rank(tmp_path):
     folder = COMM_WORLD.bcast(tmp_path)
     stepper = line(COMM_WORLD).stepper(PAVF(), 0.02)
@@ -118,7 +136,8 @@ def test_memory_is_flat():
     stepper = Case(nls_on(SquareMesh(6, 6, 2 * pi))).stepper(PAVF(theta=1), 0.01)
     stepper.run(10, record_every=1000)
     before, restarts = resident_megabytes(), stepper.restarts
-    stepper.run(110, record_every=1000)
+    stepper.run(100, record_every=1000)
+    stepper.run(110, functionals={"area": 1 * dx(stepper.levels()[0].function_space().mesh())})
     assert stepper.restarts > restarts
     # One leaked vector a step would be 26 MB.
     assert COMM_WORLD.allreduce(resident_megabytes() - before, MPI.MAX) < 3

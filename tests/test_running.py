@@ -1,5 +1,6 @@
 import io
 import os
+import re
 import signal
 import sys
 
@@ -9,7 +10,7 @@ from equations import *
 from firedrake import *
 from matplotlib.figure import Figure
 
-from firedrake_pavf import PAVF, load_mesh, plot_field
+from firedrake_pavf import PAVF, PAVFWarning, load_mesh, plot_field
 
 
 @pytest.fixture
@@ -81,6 +82,94 @@ def test_paraview_output_and_periodic_checkpoints(tmp_path):
     resumed = klein_gordon_soliton(mesh=load_mesh(tmp_path / "state.h5")).stepper(PAVF(), 0.1)
     resumed.load(tmp_path / "state.h5")
     assert float(resumed.t) == 0.7
+
+
+def frames(path):
+    found = re.findall(r'timestep="(.*?)" file="(.*?)"', path.read_text())
+    assert len({name for _, name in found if (path.parent / name).exists()}) == len(found)
+    return [round(float(time), 9) for time, _ in found]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("dt", [0.1, -0.1])
+def test_paraview_output_is_continued_or_replaced(case, tmp_path, dt):
+    folder = COMM_WORLD.bcast(tmp_path)
+    path, stepper = folder / "u.pvd", case.stepper(PAVF(), dt)
+
+    def assert_frames(count):
+        assert frames(path) == [round(n * dt, 9) for n in range(count)]
+        COMM_WORLD.barrier()
+
+    stepper.run(2 * dt, output=path, checkpoint=folder / "state.h5")
+    stepper.run(5 * dt, output=path)
+    assert_frames(6)
+    resumed = case.stepper(PAVF(), dt)
+    resumed.load(folder / "state.h5")
+    resumed.run(3 * dt, output=path)
+    assert_frames(4)
+    case.stepper(PAVF(), dt).run(dt, output=path)
+    assert_frames(2)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_bad_output_path_raises_on_every_rank(case, tmp_path):
+    folder, stepper = COMM_WORLD.bcast(tmp_path), case.stepper(PAVF(), 0.1)
+    with pytest.raises(NotADirectoryError):
+        stepper.run(0.1, output=__file__ + "/u.pvd")
+
+    def block_the_next_frame(_):
+        if COMM_WORLD.rank == COMM_WORLD.size - 1:
+            (folder / "u" / ("u_1.vtu" if COMM_WORLD.size == 1 else "u_1_1.vtu")).mkdir()
+
+    with pytest.raises(IsADirectoryError):
+        stepper.run(0.1, output=folder / "u.pvd", callback=block_the_next_frame)
+
+
+@pytest.mark.parametrize("moves_t", [True, False])
+def test_a_checkpoint_from_before_t_has_moved(case, tmp_path, moves_t):
+    stepper = case.stepper(PAVF(), 0.1)
+    take_steps(stepper, 3)
+    stepper.advance()
+    stepper.save(tmp_path / "state.h5")
+    stepper.t.assign(0.4)
+    stepper.run(1)
+    resumed_case = gkdv()
+    resumed = resumed_case.stepper(PAVF(), 0.1)
+    resumed.load(tmp_path / "state.h5")
+    if moves_t:
+        resumed.t.assign(float(resumed.t) + 0.1)
+    assert resumed.run(1).time[0] == pytest.approx(0.4)
+    assert distance(resumed_case.u, case.u) < 1e-12
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("fast_path", [True, False])
+def test_taping_warns_and_records_nothing(case, fast_path):
+    import pyadjoint
+
+    pyadjoint.continue_annotation()
+    try:
+        with pyadjoint.set_working_tape() as tape:
+            with pytest.warns(PAVFWarning, match="pyadjoint is recording") as caught:
+                system = HamiltonianSystem(case.system.H, case.u, case.system.operator)
+                Case(system).stepper(PAVF(), 0.1, fast_path=fast_path).run(0.3)
+            assert (len(caught), tape.get_blocks(), pyadjoint.annotate_tape()) == (1, [], True)
+    finally:
+        pyadjoint.pause_annotation()
+    assert case.error(0.3) < 1e-2
+
+
+def test_a_mixed_space_of_one_field():
+    expected = gkdv()
+    W = MixedFunctionSpace([expected.u.function_space()])
+    z = set_fields(Function(W), expected.u)
+    (u,), (mu,), (v,) = split(z), TrialFunctions(W), TestFunctions(W)
+    H, start = (u.dx(0) ** 2 / 2 - u**3 / 3) * dx, z.copy(deepcopy=True)
+    expected.stepper(PAVF(), 0.1).run(0.35)
+    for options in {}, {"fast_path": False}:
+        system = HamiltonianSystem(H, z.assign(start), mu.dx(0) * v * dx)
+        Case(system).stepper(PAVF(), 0.1, **options).run(0.35)
+        assert distance(z, expected.u) < 1e-12
 
 
 @pytest.mark.parallel([1, 2])

@@ -16,7 +16,8 @@ from .scaling import Scaling
 
 # Residuals, relative to the terms of their equation.
 _SOLVED = 1e-13
-_POLISHED = 1e-15  # the aim, once a solver has had to be run again
+_POLISHED = 1e-14  # the aim for a solver that stalled, or has had to be run again
+_STATE_SHARE = 0.02  # u is not solved for, so its terms allow only their own round-off
 _LOOSEST = 1e-5  # what an absolute tolerance may leave, since it can be wrong for the units
 _ROUNDS = 100
 _INTERVAL = 32  # solves between looks at the scaling
@@ -170,7 +171,7 @@ class CheckedSolver:
 
     def _verified(self, solution: np.ndarray, scaled_residual: np.ndarray) -> np.ndarray:
         """`solution` if it meets the equations, and otherwise a better one."""
-        aim, previous = _SOLVED, math.inf
+        aim, previous = _POLISHED if self._solver.test.stalled else _SOLVED, math.inf
         residual = self._sizes(scaled_residual)
         if not np.isfinite(residual).all():
             raise ConvergenceError("the solution is no longer finite")
@@ -207,7 +208,9 @@ class CheckedSolver:
             min(100 * relative, max(relative, 0.1)) * terms,
             np.minimum(absolute / self._roots / rows, _LOOSEST * terms),
         )
-        allowed = asked + aim * (terms + self._blocks @ self._state) + 4 * self._noise
+        allowed = (
+            asked + aim * (terms + _STATE_SHARE * (self._blocks @ self._state)) + 4 * self._noise
+        )
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return float(np.where(scaled_residual == 0, 0, scaled_residual / rows / allowed).max())
 

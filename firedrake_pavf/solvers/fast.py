@@ -83,11 +83,12 @@ class FastSolver:
             self.snes.ksp.atol = 0
         fresh = self._policy.due or not self._keep
         failure = self._attempt(guess, resume)
-        if failure and (not fresh or (self.newton and guess is not None and not resume)):
+        guessed, guess = guess is not None and not resume, guess if resume else None
+        if failure and (not fresh or (self.newton and (guessed or self._keep))):
             self._policy.due = True
-            failure = self._attempt(guess if resume else None, resume)
+            failure = self._attempt(guess, resume, wary=True)
         if failure and failure.linear and self._switch_to_pivoting():
-            failure = self._attempt(guess if resume else None, resume)
+            failure = self._attempt(guess, resume, wary=True)
         if failure:
             self._policy.due = True
             raise failure
@@ -100,7 +101,9 @@ class FastSolver:
             self._policy.record(self.snes.getLinearSolveIterations())
         return solution
 
-    def _attempt(self, guess: np.ndarray | None, resume: bool) -> SolveFailed | None:
+    def _attempt(
+        self, guess: np.ndarray | None, resume: bool, wary: bool = False
+    ) -> SolveFailed | None:
         self._x.zeroEntries()
         as_iterate = self.newton or resume
         if as_iterate and guess is not None:
@@ -108,7 +111,7 @@ class FastSolver:
         if self._policy.due and self._options.lagged and self._has_solved:
             self._create_snes(self._parameters)  # The old one would keep its matrix.
         self._has_solved = True
-        self._jacobian.begin(None if as_iterate else guess)
+        self._jacobian.begin(None if as_iterate else guess, wary)
         reads_options = self._talkative or self._policy.due or not self._keep or self.newton
         with self._manager.inserted_options() if reads_options else nullcontext():
             self.snes.solve(None, self._x)
@@ -153,15 +156,16 @@ class _Jacobian:
 
     def __init__(self, operators: Operators, policy: ReusePolicy, keep: bool) -> None:
         self._operators, self._policy, self._keep = operators, policy, keep
-        self.begin(None)
+        self.begin(None, wary=False)
 
-    def begin(self, guess: np.ndarray | None) -> None:
-        self._guess, self.assembled = guess, False
+    def begin(self, guess: np.ndarray | None, wary: bool) -> None:
+        """Start a solve. If `wary`, no preconditioner serves for more than one linear solve."""
+        self._guess, self._wary, self.assembled = guess, wary, False
 
     def __call__(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        stale = not self._keep and not self._operators.constant
+        stale = (self._wary or not self._keep) and not self._operators.constant
         if self.assembled and self._keep and snes.ksp.getIterationNumber() > self._SLOW_NEWTON:
-            stale = snes.ksp.pc.getType() in ("lu", "cholesky")
+            stale |= snes.ksp.pc.getType() in ("lu", "cholesky")
         if stale or (self._policy.due and not self.assembled):
             self._operators.assemble(x)
             self.assembled = True

@@ -33,14 +33,14 @@ class RoundOffTest:
         # The norm of each field of u, and of the terms whose round-off reaches that field.
         self.sizes, self.noise_scales = np.zeros((2, len(self._fields)))
         self.units: np.ndarray | float = 1.0
-        self.settled = self.strict = False
+        self.settled = self.stalled = self.strict = False
 
     def __call__(self, snes: PETSc.SNES, iteration: int, lengths: tuple[float, ...]) -> int:
         solution_norm, update_norm, residual = lengths
         iterate = snes.getSolution().array_r * self.units
         if iteration == 0:
             self._first_residual, self._previous_errors = residual, (math.nan, math.nan)
-            self.settled = False
+            self.settled = self.stalled = False
         if not math.isfinite(residual):
             return Reason.DIVERGED_FUNCTION_NANORINF
         asked = not self.strict
@@ -66,11 +66,11 @@ class RoundOffTest:
         if worst < previous_worst:
             contraction = min(1, max(worst / previous_worst, residual / self._previous_residual))
         self.settled = overall * contraction < _NOISE
-        stalled = contraction > 0.5 and (
+        self.stalled = contraction > 0.5 and (
             0.7 * previous_overall <= overall < _NOISE
             or previous_overall <= overall < _SUSPECTED_NOISE
         )
-        return worst * contraction <= _EPSILON or stalled
+        return worst * contraction <= _EPSILON or self.stalled
 
     def passed(self, snes: PETSc.SNES) -> bool:
         """Whether the last solve succeeded."""
