@@ -59,6 +59,7 @@ class Gauges(NamedTuple):
     norms: Callable[[np.ndarray], np.ndarray]
     defects: Callable[[], list[np.ndarray]]
     noise_scales: Callable[[], np.ndarray]
+    forced: bool
 
 
 class Parasite(NamedTuple):
@@ -87,18 +88,19 @@ def inspect(
     grow. A mode is reported once it is `patience` times the size at which it should be removed.
     """
     state, norms = state._replace(age=state.age + 1), gauges.norms
-    if state.age < state.due and state.age % _GLANCE:
+    curvature = norms(recent[-1] - 2 * recent[-2] + recent[-3])
+    calm = (curvature <= 2 * np.array(state.curvature or curvature)).all()
+    if state.age < state.due and state.age % _GLANCE and calm:
         return state, None
     # The mean of k levels is free of parasitic modes.
     state = _following_growth(state, norms(sum(recent[1 - k :], recent[-k])) / k)
-    curvature, sizes = norms(recent[-1] - 2 * recent[-2] + recent[-3]), np.array(state.sizes)
+    sizes = np.array(state.sizes)
     floor = np.maximum(_FLOOR * sizes, _NOISE * gauges.noise_scales())
     alternation = floor
     if k == 2 and len(recent) == STENCIL:
         alternation = np.maximum(floor, norms(alternating_part(recent)))
         state = state._replace(first_alternation=_filled(state.first_alternation, alternation))
     first_alternation = np.maximum(floor, _filled(state.first_alternation, alternation))
-    calm = (curvature <= 2 * np.array(state.curvature or curvature)).all()
     # The largest so far, because the second difference of a standing wave passes through zero.
     curvature = np.maximum(curvature, state.curvature or floor)
 
@@ -116,7 +118,9 @@ def inspect(
     limit = limit_for(np.maximum(baseline, floor))
     if patience == 1:
         gross = np.max([_GROSS_FRACTION * curvature, _GROSS_SIZE * sizes, _GROWTH * floor], axis=0)
-        limit = np.minimum(limit, gross)
+        # Nothing resolves the first moments of a solution that forcing draws out of zero.
+        young = gauges.forced & (np.array(state.baseline or 0 * sizes) == 0)
+        limit = np.where(young, limit, np.minimum(limit, gross))
     if stiff_growth or (amplitude > limit).any():
         # Each defect is a difference of neighbouring parasitic parts, and the k parts sum to 0.
         values = np.sum([(j + 1) / k * defect for j, defect in enumerate(found)], axis=0)

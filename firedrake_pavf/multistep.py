@@ -189,7 +189,8 @@ class MultistepMethod(Method):
 
     def _guarded(self, before: State, after: State, recent: Levels) -> State:
         """`after`, or a fresh start in its place if a parasitic mode has grown."""
-        gauges = Gauges(self.model.norms, partial(self._defects, after), self._noise_scales)
+        defects = partial(self._defects, after)
+        gauges = Gauges(self.model.norms, defects, self._noise_scales, not self.conservative)
         restart = self._scheme.restarts
         # A needless restart does no harm, but a needless warning does.
         guard, parasite = inspect(before.memory.guard, recent, self.k, gauges, 1 if restart else 4)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake import ConvergenceError, Function, TestFunction, TrialFunction
 from firedrake.petsc import PETSc
-from ufl import Form
+from ufl import Form, replace
+from ufl.classes import Expr
 
 from .assembly import ScalarAssembler
 from .discretisation import Discretisation, Implicitness
@@ -80,7 +81,7 @@ class Step:
             operator=substitute(model.operator, state),
             forcing=substitute(forcing, state),
             hessian=differentiate(differentiate(model.hamiltonian.quadratic, u, test), u, trial),
-            gradient=scheme.gradient(self._levels, self._delta, test),
+            gradient=self._over_midpoints(scheme.gradient(self._levels, self._delta, test)),
             implicit=scheme.implicit,
             span=scheme.levels * model.dt,
             base=self._base,
@@ -88,6 +89,21 @@ class Step:
             lift=self._lift,
             changing=[*self._levels, self._increment, model.clock],
         )
+
+    def _over_midpoints(self, form: Form) -> Form:
+        """The mean of `form` over the middles of the k intervals that a step spans.
+
+        Start-up sees the forcing at those times. Any others would excite a parasitic mode.
+        """
+        clock, dt, k = self._model.clock, self._model.dt, self._scheme.levels
+
+        def mean(integrand: Expr) -> Expr:
+            if k == 1 or not depends_on(integrand, clock):
+                return integrand
+            times = (clock + (j - (k - 1) / 2) * dt for j in range(k))
+            return sum(replace(integrand, {clock: time}) for time in times) / k
+
+        return map_integrands(mean, form)
 
     def _formulate(self, equations: formulation.Equations) -> list[formulation.Problem]:
         """The problems to solve in turn. All but the last are for μ."""

@@ -122,8 +122,8 @@ def test_a_solution_that_starts_from_zero_is_no_parasite(scheme, name):
     case = loaded_string(load)
     stepper = case.stepper(scheme, 0.005)
     stepper.run(1)
-    assert assemble(case.u[0] * dx) == pytest.approx(mean, rel=1e-2)
-    assert stepper.restarts <= 1
+    assert assemble(case.u[0] * dx) == pytest.approx(mean, rel=1e-4)
+    assert stepper.restarts == 0
 
 
 def test_furihata_conserves_the_mass_of_a_schroedinger_equation():
