@@ -5,6 +5,7 @@ from numbers import Integral
 MAX_DEGREE = 32
 MAX_LEVELS = 16
 MAX_TERMS = 5000
+MAX_ORDERS = 720
 MAX_POINTS = 64
 
 

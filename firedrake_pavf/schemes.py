@@ -231,14 +231,19 @@ def _choose_points(build: Callable[[int], Discretisation], points: int | None) -
 
 
 def _polarised(H: Hamiltonian, k: int, theta: float, width: int) -> Discretisation:
-    whole, rest = (Polarisation(f, H.u, k, theta, width) for f in (H.whole, H.rest))
+    rest = Polarisation(H.rest, H.u, k, theta, width)
+
+    def invariant(*levels: Expr) -> Form:
+        # The high terms are the very ones that the gradient differentiates.
+        return total([rest.low_terms(H.whole, levels), rest.high_terms(levels)])
+
     return Discretisation(
         Implicitness.LINEAR,
         weights=(theta, *[(1 - theta) / (k - 1)] * (k - 1)),
         implicit=theta / 2,
         gradient=partial(_polarised_gradient, rest, 1),
         state=_inner_mean,
-        invariant=whole,
+        invariant=invariant,
     )
 
 

@@ -1,12 +1,19 @@
+import itertools
 import math
 
 import numpy as np
 import pytest
+import ufl
+from equations import canonical
 from firedrake import *
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from ufl.utils.stacks import StackDict
 
-from firedrake_pavf import avf_derivative, furihata_derivative, pavf_derivative, polarise
+from firedrake_pavf import *
+from firedrake_pavf.discretisation import Hamiltonian
+from firedrake_pavf.symbolic.forms import differentiate, substitute
+from firedrake_pavf.symbolic.splitting import split_quadratic
 
 
 def random_fields(V, count):
@@ -56,6 +63,104 @@ def test_random_polynomials(density, theta, extra_levels):
     H = (u[0] ** 2 + sum(products)) * dx
     levels = polarise(H, u).levels + extra_levels
     assert_is_quadratic_polarisation(H, u, levels=levels, theta=theta)
+
+
+def ode_space():
+    return VectorFunctionSpace(UnitIntervalMesh(1), "DG", 0, dim=2)
+
+
+def tied_density(u, constants, seed, degree=5):
+    """Products of sums that all have the same atoms, with numbers or Constants as weights."""
+    generator = np.random.default_rng(seed)
+    weights = [1, 2, -3, 0.1, *constants]
+
+    def weight():
+        return weights[generator.integers(len(weights))]
+
+    sums = [weight() * u[0] + weight() * u[1] for _ in range(4)]
+    sums += [sums[0] + weight(), sums[1] + weight() * u[0]]
+
+    def product():
+        chosen = generator.integers(len(sums), size=generator.integers(2, degree + 1))
+        return weight() * math.prod(sums[i] for i in chosen)
+
+    return inner(u, u) / 2 + (product() + product() + product()) / 4
+
+
+def evaluated(form, values):
+    """The integrand of a form on `ode_space`, without compiling it."""
+    return sum(i.integrand().evaluate((0.5,), values, (), StackDict()) for i in form.integrals())
+
+
+@pytest.mark.parametrize("scheme", [PAVF(theta=0.7), ExplicitPAVF()], ids=["PAVF", "explicit"])
+def test_the_gradient_is_that_of_the_invariant(scheme):
+    V, t = ode_space(), Constant(0)
+    u, step, *fields = (ufl.Coefficient(V) for _ in range(8))
+    for seed in range(60):
+        H = tied_density(u, [Constant(0.7), Constant(-1.3)], seed, degree=4) * dx
+        quadratic, rest = split_quadratic(H, u, t)
+        found = scheme._discretise(Hamiltonian(u, H, quadratic, rest, {}, None))
+        k, v = found.levels, TestFunction(V)
+        w = np.random.default_rng(seed).uniform(-1, 1, (k + 1, 2))
+        delta = w[k] - w[0]
+        values = dict(zip([step, u, *fields], map(tuple, [delta, delta, *w]), strict=False))
+        work = evaluated(substitute(found.gradient(fields[:k], step, v), {v: step}), values)
+        values[u] = tuple(found.weights @ w[:k] + found.implicit * delta)
+        work += evaluated(differentiate(quadratic, u, step), values)
+        old, new = (evaluated(found.invariant(*fields[j : j + k]), values) for j in (0, 1))
+        assert work / k == pytest.approx(new - old, abs=1e-12 * (1 + abs(old))), seed
+
+
+def test_pairing_depends_on_neither_creation_order_nor_values():
+    V = ode_space()
+    u, *fields = (ufl.Coefficient(V) for _ in range(4))
+    values = dict(zip(fields, [(0.3, 0.7), (0.9, -0.2), (-0.6, 0.5)], strict=True))
+    for seed in range(60):
+        results = []
+        for order in 1, -1:
+            constants = [Constant(1), Constant(1), Constant(2)][::order]
+            Hp = polarise(tied_density(u, constants, seed) * dx, u, levels=3)(*fields)
+            for constant, value in zip(constants, (0.7, -1.3, 0.4), strict=True):
+                constant.assign(value)
+            results.append(evaluated(Hp, values))
+        assert results[0] == pytest.approx(results[1], rel=1e-12, abs=1e-12), seed
+
+
+def test_factors_that_tie_are_averaged_and_equal_ones_are_paired():
+    u, a, b = map(ufl.Coefficient, [ode_space()] * 3)
+    values = {a: (0.3, 0.7), b: (0.9, -0.2)}
+    numbers = (2, 3, 5)
+    c, d, e = map(Constant, numbers)
+    found = polarise(math.prod(x * u[0] + u[1] for x in (c, d, e)) * dx, u)(a, b)
+    expected = [
+        (x * 0.3 + 0.7) * (z * 0.9 - 0.2) * (y * 0.3 + 0.7 + y * 0.9 - 0.2) / 2
+        for x, y, z in itertools.permutations(numbers)
+    ]
+    assert evaluated(found, values) == pytest.approx(np.mean(expected), rel=1e-14)
+    same = ((c + d) + e) * u[0] + u[1], (c + (d + e)) * u[0] + u[1]
+    found = polarise(same[0] * same[1] * u[0] ** 2 * dx, u)(a, b)
+    assert evaluated(found, values) == pytest.approx((3.7**2 * 0.81 + 8.8**2 * 0.09) / 2)
+
+
+def test_too_many_ties_warn():
+    u = ufl.Coefficient(ode_space())
+    H = math.prod(Constant(i) * u[0] + u[1] for i in range(7)) * dx
+    with pytest.warns(PAVFWarning, match="too many factors"):
+        form = polarise(H, u)(*[u] * 4)
+    assert evaluated(form, {u: (1, 1)}) == pytest.approx(math.factorial(7))
+
+
+@settings(max_examples=3)
+@given(seed=st.integers(0, 1000))
+def test_random_densities_are_conserved(seed):
+    u = Function(ode_space())
+    H = tied_density(u, [Constant(0.7), Constant(-1.3)], seed, degree=3) * dx
+    system = HamiltonianSystem(H, u, canonical(u.function_space()))
+    for scheme in PAVF(), ExplicitPAVF():
+        u.interpolate(Constant([0.1, 0.05]))
+        history = TimeStepper(system, scheme, Constant(0), 0.01).run(0.2)
+        assert np.ptp(history.invariant) < 1e-14
+        assert abs(u.dat.data_ro - [0.1, 0.05]).max() > 1e-3
 
 
 def vector_densities(u):

@@ -9,7 +9,7 @@ from ufl.classes import Argument, Coefficient, Expr
 
 from ..limits import MAX_POINTS, checked_count
 from .degree import form_degree
-from .forms import differentiate, require_form, scaled, substitute, total
+from .forms import differentiate, require_density, scaled, substitute, total
 from .quadrature import pin_quadrature
 
 
@@ -52,7 +52,7 @@ def avf_derivative(
         The number of Gauss points in ξ. The default is exact for a polynomial `H`; any other
         `H` needs a number.
     """
-    require_form("H", H, 0, "u**4 * dx")
+    require_density(H, u, "u**4 * dx")
     if points is None:
         points = exact_points(H, u)
     if points is None:

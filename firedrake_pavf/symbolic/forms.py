@@ -3,9 +3,18 @@
 from collections.abc import Callable, Iterable, Mapping
 
 import ufl
-from ufl import Form
+from ufl import Form, Integral
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Abs, Argument, Coefficient, Expr, Zero
+from ufl.classes import (
+    Abs,
+    Argument,
+    BaseForm,
+    BaseFormOperator,
+    Coefficient,
+    Expr,
+    Zero,
+    ZeroBaseForm,
+)
 from ufl.corealg.traversal import traverse_unique_terminals
 
 
@@ -18,6 +27,32 @@ def terminals(value: Form | Expr) -> list[Expr]:
     """The terminals of a form or an expression, in an order that all ranks share."""
     roots = [i.integrand() for i in value.integrals()] if isinstance(value, Form) else [value]
     return list(dict.fromkeys(t for root in roots for t in traverse_unique_terminals(root)))
+
+
+def outermost(value: Form | Expr, matches: Callable[[Expr], bool]) -> list[Expr]:
+    """The nodes that match and are not inside another that does, in an order that ranks share."""
+    pending = [i.integrand() for i in value.integrals()] if isinstance(value, Form) else [value]
+    found, seen = [], set()
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            if matches(node):
+                found.append(node)
+            else:
+                pending += node.ufl_operands
+    return list(dict.fromkeys(found))
+
+
+def nonlocal_operators(form: Form) -> list[Expr]:
+    """The interpolations and external operators in `form`, which no kernel can evaluate."""
+    return outermost(form, lambda node: isinstance(node, BaseFormOperator))
+
+
+def labels(integral: Integral) -> tuple[int, ...]:
+    """The subdomain ids of an integral; none if it covers the whole mesh."""
+    ids = integral.subdomain_id()
+    return () if isinstance(ids, str) else ids if isinstance(ids, tuple) else (ids,)
 
 
 def absolute(value: Expr) -> Expr:
@@ -55,14 +90,64 @@ def differentiate(form: Form, field: Coefficient, direction: Expr) -> Form:
     if not isinstance(direction, Argument | Coefficient):
         stand_in = Coefficient(field.ufl_function_space())
         return substitute(differentiate(form, field, stand_in), {stand_in: direction})
+    # UFL would answer with actions of these operators, even of those that are free of `field`.
+    masks = {
+        node: Coefficient(node.ufl_function_space())
+        for node in nonlocal_operators(form)
+        if not depends_on(node, field)
+    }
+    if masks:
+        masked = differentiate(substitute(form, masks), field, direction)
+        return substitute(masked, {mask: node for node, mask in masks.items()})
     derivative = expand_derivatives(ufl.derivative(form, field, direction))
-    return total([derivative]) if isinstance(derivative, Form) else Form([])
+    if isinstance(derivative, ZeroBaseForm):
+        return Form([])
+    if not isinstance(derivative, Form):
+        raise ValueError(
+            f"The derivative of a form is a {type(derivative).__name__}, not a sum of integrals. "
+            "Write the form without interpolate(...) or external operators of the unknown."
+        )
+    return total([derivative])
+
+
+def require_density(H: Form, u: Coefficient, example: str) -> None:
+    """Raise unless `H` is a 0-form whose integrands depend on `u` point by point."""
+    require_form("H", H, 0, example)
+    require_local("H", H, [u], "u")
+
+
+def require_local(name: str, form: Form, unknowns: Iterable[Expr], called: str) -> None:
+    """Raise if one of `unknowns` is inside an interpolation or an external operator."""
+    for unknown in unknowns:
+        for node in nonlocal_operators(form):
+            if depends_on(node, unknown):
+                raise ValueError(
+                    f"{name} has {called} inside {describe_operator(node)}, which cannot be "
+                    "differentiated point by point. Write the expression itself in the integrand. "
+                    "To evaluate it at the nodes, use a measure such as dx(scheme='KMV', degree=1)."
+                )
+
+
+def describe_operator(node: Expr) -> str:
+    """What to call one of the `nonlocal_operators` in a message."""
+    is_interpolation = isinstance(node, ufl.Interpolate)
+    return (
+        "interpolate(...)" if is_interpolation else f"the external operator {type(node).__name__}"
+    )
 
 
 def require_form(name: str, form: object, rank: int, example: str) -> None:
     """Raise unless `form` is a UFL form with `rank` arguments."""
     if not isinstance(form, Form):
-        hint = " Multiply it by a measure such as dx." if isinstance(form, Expr) else ""
+        hint = ""
+        if isinstance(form, Expr):
+            hint = " Multiply it by a measure such as dx."
+        elif isinstance(form, BaseForm) or hasattr(form, "arguments"):
+            hint = (
+                " Only a sum of integrals will do, without Cofunctions, assembled matrices or Slate"
+                " tensors. Pass the form behind a matrix or a tensor, and for a Cofunction f write"
+                " inner(f.riesz_representation(), u) * dx."
+            )
         raise TypeError(
             f"{name} must be a UFL form such as {example}, but got {type(form).__name__}.{hint}"
         )

@@ -12,7 +12,7 @@ from ufl.corealg.dag_traverser import DAGTraverser
 
 from ..limits import MAX_DEGREE
 from .derivatives import gauss_rule
-from .forms import absolute, depends_on, map_integrands, require_form
+from .forms import absolute, depends_on, map_integrands, require_density
 from .quadrature import pin_quadrature
 from .scalars import AVERAGES, scalarise, whole_number
 
@@ -37,7 +37,7 @@ def furihata_derivative(
     test
         A test function on the space of `u`.
     """
-    require_form("H", H, 0, "(1 - cos(u)) * dx")
+    require_density(H, u, "(1 - cos(u)) * dx")
     difference = _Difference(u, old, new, test)
     return map_integrands(lambda integrand: difference(scalarise(integrand)), pin_quadrature(H))
 

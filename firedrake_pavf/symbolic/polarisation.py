@@ -1,5 +1,6 @@
 """Polarisation: spreading the factors of each term of a Hamiltonian over k time levels."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -9,12 +10,16 @@ import ufl
 from ufl import Form
 from ufl.classes import Coefficient, Expr
 
-from ..limits import MAX_LEVELS, checked_count
+from ..errors import warn
+from ..limits import MAX_LEVELS, MAX_ORDERS, checked_count
 from .degree import Degree, polynomial_degree
-from .forms import map_integrands, require_form
+from .forms import map_integrands, require_density, total
 from .polynomial import Expander, Monomial, monomial_degree, to_expression
 from .quadrature import pin_quadrature
 from .scalars import scalarise, summands
+
+# The ways to give each level a group of factors, and the weight of each.
+Placements = Counter[tuple[Monomial, ...]]
 
 
 class Polarisation:
@@ -28,6 +33,7 @@ class Polarisation:
         self._width = width  # the highest degree in any one field
         self._degree = Degree(u)
         self._expand = Expander(u, widest_factor=width)
+        self._terms: dict[Expr, tuple[Expr, list[tuple[Expr, Placements]]]] = {}
 
     def __call__(self, *fields: Expr) -> Form:
         if len(fields) != self.levels:
@@ -35,20 +41,36 @@ class Polarisation:
                 f"This polarisation takes {self.levels} fields, but got {len(fields)}. "
                 "Pass levels= to polarise() for another number."
             )
-        return map_integrands(lambda integrand: self._polarise(integrand, fields), self._H)
+        return total([self.low_terms(self._H, fields), self.high_terms(fields)])
 
-    def _polarise(self, integrand: Expr, fields: Sequence[Expr]) -> Expr:
-        low, high = [], []
-        for term in summands(scalarise(integrand), self._u):
-            if self._degree(term) <= 2:
-                low.append(term)
-                continue
-            for monomial, coefficient in self._expand(term).items():
-                if monomial_degree(monomial) <= 2:
-                    low.append(to_expression({monomial: coefficient}))
-                else:
-                    high.append(coefficient * self._spread(monomial, fields))
-        return self._weigh(_balanced_sum(low), fields) + _balanced_sum(high)
+    def low_terms(self, form: Form, fields: Sequence[Expr]) -> Form:
+        """The polarised terms of degree up to 2 in `form`. They involve no choice of pairs."""
+        return map_integrands(lambda g: self._weigh(self._sorted(g)[0], fields), form)
+
+    def high_terms(self, fields: Sequence[Expr]) -> Form:
+        """The polarised terms of H of degree 3 and more."""
+
+        def polarised(integrand: Expr) -> Expr:
+            terms = self._sorted(integrand)[1]
+            return _balanced_sum([value * self._spread(places, fields) for value, places in terms])
+
+        return map_integrands(polarised, self._H)
+
+    def _sorted(self, integrand: Expr) -> tuple[Expr, list[tuple[Expr, Placements]]]:
+        """The sum of the low terms, and the coefficient and placements of each high one."""
+        if integrand not in self._terms:
+            low, high = [], []
+            for term in summands(scalarise(integrand), self._u):
+                if self._degree(term) <= 2:
+                    low.append(term)
+                    continue
+                for monomial, coefficient in self._expand(term).items():
+                    if monomial_degree(monomial) <= 2:
+                        low.append(to_expression({monomial: coefficient}))
+                    else:
+                        high.append((coefficient, self._placements(monomial)))
+            self._terms[integrand] = _balanced_sum(low), high
+        return self._terms[integrand]
 
     def _at(self, expression: Expr, field: Expr) -> Expr:
         return ufl.replace(expression, {self._u: field})
@@ -65,31 +87,58 @@ class Polarisation:
         at_levels = sum(self._at(quadratic, field) for field in fields) / k
         return weight * at_mean + (1 - weight) * at_levels
 
-    def _spread(self, monomial: Monomial, fields: Sequence[Expr]) -> Expr:
-        """Give each group of factors a level, and average over the dihedral group.
+    def _placements(self, monomial: Monomial) -> Placements:
+        """Give each group of factors a level, in all the ways of the dihedral group.
 
         Cyclic shifts alone would conserve too, but leave an O(dt) error in the scheme whenever
         the order of the groups has a direction, which is possible from k = 3 on.
         """
-        groups: list[Monomial] = (
-            _pairs(monomial) if self._width == 2 else [(factor,) for factor in monomial]
-        )
-        groups += [()] * (self.levels - len(groups))
-        orders = [groups, groups[::-1]]
-        placements = Counter(
-            tuple(order[shift:] + order[:shift]) for order in orders for shift in range(self.levels)
-        )
-        return (
-            sum(
-                count
-                * math.prod(
-                    math.prod(self._at(factor.expression, field) for factor in group)
-                    for group, field in zip(placement, fields, strict=True)
-                )
-                for placement, count in placements.items()
+        placements: Placements = Counter()
+        for factors in _orders(monomial):
+            groups: list[Monomial] = (
+                _pairs(factors) if self._width == 2 else [(factor,) for factor in factors]
             )
-            / placements.total()
+            groups = [tuple(sorted(group)) for group in groups] + [()] * (self.levels - len(groups))
+            placements.update(
+                tuple(order[shift:] + order[:shift])
+                for order in (groups, groups[::-1])
+                for shift in range(self.levels)
+            )
+        return placements
+
+    def _spread(self, placements: Placements, fields: Sequence[Expr]) -> Expr:
+        products = [
+            count
+            * math.prod(
+                math.prod(self._at(factor.expression, field) for factor in group)
+                for group, field in zip(placement, fields, strict=True)
+            )
+            for placement, count in placements.items()
+        ]
+        return _balanced_sum(products) / placements.total()
+
+
+def _orders(monomial: Monomial) -> list[Monomial]:
+    """The factors in order, once for each order of those that nothing in their structure ranks."""
+    powers = Counter(monomial)
+    ties = [
+        list(tied)
+        for _, tied in itertools.groupby(
+            sorted(powers, key=lambda factor: (factor.rank, powers[factor])),
+            key=lambda factor: (factor.rank, powers[factor]),
         )
+    ]
+    if math.prod(math.factorial(len(tied)) for tied in ties) > MAX_ORDERS:
+        warn(
+            "A term of H has too many factors that differ only in their Constants or Functions to "
+            "average over their orders. The scheme conserves, but a resumed run may pair them "
+            "differently. Write those coefficients as numbers, or use AVF()."
+        )
+        return [monomial]
+    return [
+        tuple(factor for tied in order for factor in tied for _ in range(powers[factor]))
+        for order in itertools.product(*map(itertools.permutations, ties))
+    ]
 
 
 def _pairs(monomial: Monomial) -> list[Monomial]:
@@ -164,7 +213,7 @@ def polarise(
     callable
         Takes k fields and returns a 0-form. Its attribute ``levels`` is k.
     """
-    require_form("H", H, 0, "u**4 * dx")
+    require_density(H, u, "u**4 * dx")
     if not isinstance(u, Coefficient):
         raise TypeError(f"u must be the Function that H is written in, but got {type(u).__name__}.")
     k = count_levels(polynomial_degree(H, u), levels)

@@ -5,14 +5,17 @@ Sums of degree 1 and 2 stay whole: (div u)⁴ remains a fourth power and |u|⁸ 
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import reduce, singledispatchmethod
+from typing import Any
 
 import ufl
 from ufl import classes as c
 from ufl.corealg.dag_traverser import DAGTraverser
 
 from ..limits import MAX_TERMS
+from .content import Content
 from .degree import Degree
 from .scalars import AVERAGES, whole_number
 
@@ -21,14 +24,21 @@ from .scalars import AVERAGES, whole_number
 class Factor:
     """An expression that is homogeneous in u, of degree 1 or 2.
 
-    Factors sort by the components and derivatives in them. UFL's own order depends on when
-    objects were created, and would let a resumed run pair its factors differently.
+    Factors sort by the components and derivatives in them, and then by their numbers and
+    structure. UFL's own order depends on when objects were created, and would let a resumed run
+    pair its factors differently.
     """
 
     degree: int
     atoms: tuple[str, ...]
-    serial: int
+    shape: tuple[Any, ...] = field(hash=False)
+    identity: int  # orders only factors that tie, and means nothing outside one Expander
     expression: c.Expr = field(compare=False)
+
+    @property
+    def rank(self) -> tuple[Any, ...]:
+        """Equal for factors that differ only in which Constants or Functions they contain."""
+        return self.degree, self.atoms, self.shape
 
 
 Monomial = tuple[Factor, ...]
@@ -64,10 +74,10 @@ class Expander(DAGTraverser):
         super().__init__(compress=False)
         self._degree = Degree(u)
         self._widest_factor = widest_factor
-        self._factors: dict[c.Expr, Factor] = {}
+        self._content = Content(u)
 
     def __call__(self, o: c.Expr) -> Polynomial:
-        return super().__call__(o) if self._degree(o) else _add({}, {(): o})
+        return super().__call__(o) if self._degree(o) else _collected([((), o)])
 
     @singledispatchmethod
     def process(self, o: c.Expr) -> Polynomial:
@@ -80,7 +90,7 @@ class Expander(DAGTraverser):
 
     @process.register(c.Sum)
     def _sum(self, o: c.Expr) -> Polynomial:
-        return _add(*map(self, o.ufl_operands))
+        return _collected(term for x in o.ufl_operands for term in self(x).items())
 
     @process.register(c.Product)
     def _product(self, o: c.Expr) -> Polynomial:
@@ -114,8 +124,8 @@ class Expander(DAGTraverser):
         return result
 
     def _single_factor(self, value: c.Expr, degree: int, atoms: tuple[str, ...]) -> Polynomial:
-        factor = self._factors.setdefault(value, Factor(degree, atoms, len(self._factors), value))
-        return {(factor,): ufl.as_ufl(1)}
+        shape, identity = self._content(value)
+        return {(Factor(degree, atoms, shape, identity, value),): ufl.as_ufl(1)}
 
     def _grouped(self, polynomial: Polynomial) -> Polynomial:
         for degree in range(1, self._widest_factor + 1):
@@ -128,30 +138,33 @@ class Expander(DAGTraverser):
     def _multiply(self, left: Polynomial, right: Polynomial) -> Polynomial:
         if any(left) and any(right):
             left, right = self._grouped(left), self._grouped(right)
-        product: Polynomial = {}
-        for first, a in left.items():
-            for second, b in right.items():
-                _accumulate(product, tuple(sorted(first + second)), a * b)
-        return product
+        return _collected(
+            (tuple(sorted(first + second)), a * b)
+            for first, a in left.items()
+            for second, b in right.items()
+        )
 
 
 def _atoms(polynomial: Polynomial) -> tuple[str, ...]:
     return tuple(sorted(atom for m in polynomial for factor in m for atom in factor.atoms))
 
 
-def _add(left: Polynomial, right: Polynomial) -> Polynomial:
-    result = dict(left)
-    for monomial, coefficient in right.items():
-        _accumulate(result, monomial, coefficient)
-    return result
+def _collected(terms: Iterable[tuple[Monomial, c.Expr]]) -> Polynomial:
+    like_terms: dict[Monomial, list[c.Expr]] = {}
+    for monomial, coefficient in terms:
+        like_terms.setdefault(monomial, []).append(coefficient)
+        if len(like_terms) > MAX_TERMS:
+            raise ValueError(
+                f"H expands to more than the limit of {MAX_TERMS} terms, too many to polarise. "
+                "Simplify H, or use AVF(), which does not expand it."
+            )
+    sums = {monomial: _sum_of(values) for monomial, values in like_terms.items()}
+    return {monomial: value for monomial, value in sums.items() if not isinstance(value, c.Zero)}
 
 
-def _accumulate(polynomial: Polynomial, monomial: Monomial, coefficient: c.Expr) -> None:
-    polynomial[monomial] = polynomial.get(monomial, 0) + coefficient
-    if isinstance(polynomial[monomial], c.Zero):
-        del polynomial[monomial]
-    if len(polynomial) > MAX_TERMS:
-        raise ValueError(
-            f"H expands to more than the limit of {MAX_TERMS} terms, too many to polarise. "
-            "Simplify H, or use AVF(), which does not expand it."
-        )
+def _sum_of(values: list[c.Expr]) -> c.Expr:
+    if len(values) == 1:
+        return values[0]
+    # A correctly rounded sum is the same in any order.
+    number = math.fsum(float(x) for x in values if isinstance(x, c.RealValue))
+    return sum((x for x in values if not isinstance(x, c.RealValue)), ufl.as_ufl(number))

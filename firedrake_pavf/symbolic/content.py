@@ -1,0 +1,70 @@
+"""Keys for scalar expressions that do not depend on how UFL arranged their trees.
+
+UFL sorts the operands of sums and products by when their Functions were created, and by the
+present values of their Constants.
+"""
+
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from ufl import classes as c
+from ufl.corealg.dag_traverser import DAGTraverser
+
+
+class Key(NamedTuple):
+    """`shape` can be ordered, and takes all Constants and all Functions for alike.
+
+    `identity` tells them apart, but its order means nothing.
+    """
+
+    shape: tuple[Any, ...]
+    identity: int
+
+
+class Content(DAGTraverser):
+    """Map a scalarised expression to its `Key`."""
+
+    def __init__(self, u: c.Coefficient) -> None:
+        super().__init__(compress=False)
+        self._u = u
+        self._identities: dict[Hashable, int] = {}
+        self._shapes: dict[Hashable, tuple[Any, ...]] = {}
+
+    def process(self, o: c.Expr) -> Key:
+        if isinstance(o, c.RealValue | c.Zero):
+            return self._key("", float(o), [])
+        if isinstance(o, c.Terminal | c.BaseFormOperator):
+            return self._key(self._label(o), 0, [], o)
+        if not isinstance(o, c.Sum | c.Product):
+            return self._key(type(o).__name__, 0, list(map(self, o.ufl_operands)))
+        operands = _flattened(o, type(o))
+        numbers = sorted(float(x) for x in operands if isinstance(x, c.RealValue))
+        number = math.fsum(numbers) if isinstance(o, c.Sum) else math.prod(numbers)
+        others = sorted(self(x) for x in operands if not isinstance(x, c.RealValue))
+        return self._key(type(o).__name__, number, others)
+
+    def _label(self, o: c.Expr) -> str:
+        if isinstance(o, c.MultiIndex):
+            return str(o)
+        if isinstance(o, c.Coefficient | c.BaseFormOperator):
+            return "u" if o is self._u else "Function"
+        return type(o).__name__
+
+    def _key(self, label: str, number: float, operands: list[Key], terminal: Any = None) -> Key:
+        # Equal shapes are made one object, so that comparing them does not walk their trees.
+        shapes = tuple(key.shape for key in operands)
+        shape = self._shapes.setdefault((label, number, *map(id, shapes)), (label, number, shapes))
+        content = (label, number, terminal, *(key.identity for key in operands))
+        return Key(shape, self._identities.setdefault(content, len(self._identities)))
+
+
+def _flattened(o: c.Expr, kind: type) -> list[c.Expr]:
+    found, pending = [], [o]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, kind):
+            pending += node.ufl_operands  # type: ignore[attr-defined]
+        else:
+            found.append(node)
+    return found
