@@ -9,7 +9,7 @@ from ufl import Form
 from ufl.classes import Expr
 
 from .assembly import Parameters
-from .structure import Probe, random_generator
+from .structure import Probe, by_component, random_generator
 from .vectors import components, on_any_rank, summed
 
 _ROUND_OFF = 1e-13
@@ -28,40 +28,53 @@ def fit_coupling(
     parts = components(space)
     if len(parts) == 1:
         return None
-    # A few rows for each unknown entry, even for an ODE with one node.
-    probes = max(2, math.ceil(16 * len(parts) ** 2 / space.dim()))
-    xs = random_generator(space).standard_normal((probes, free.size))
-    masses, images = (
-        np.array(list(map(Probe(form, u, free, parameters), xs))) for form in (mass, operator)
-    )
-    coupling = np.zeros((len(parts), len(parts)))
-    for j, part in enumerate(parts):
-        peers = [
+    peers = [
+        [
             i
             for i, other in enumerate(parts)
             if other.element == part.element
             and not on_any_rank(space.comm, (free[other.dofs] != free[part.dofs]).any())
         ]
-        basis = np.array([masses[:, parts[i].dofs].ravel() for i in peers])
-        column = _exact_combination(space.comm, basis, images[:, part.dofs].ravel())
+        for part in parts
+    ]
+    # Each probe lies in one component, or an entry in small units would drown in the others.
+    noise = random_generator(space).standard_normal((2, free.size)) * free
+    xs = np.stack([by_component(x, space) for x in noise], axis=1)
+    probes = (Probe(form, u, free, parameters) for form in (mass, operator))
+    masses, images = (np.array([[probe(x) for x in pair] for pair in xs]) for probe in probes)
+    coupling = np.zeros((len(parts), len(parts)))
+    for j, part in enumerate(parts):
+        basis = np.stack([_rows(masses, parts[i].dofs) for i in peers[j]], axis=1)
+        tests = {k: xs[k][:, parts[k].dofs].ravel() for k in peers[j]}
+        column = _exact_combination(space.comm, basis, _rows(images, part.dofs), tests)
         if column is None:
             return None
-        coupling[peers, j] = column
+        coupling[peers[j], j] = column
     return _without_noise(coupling)
 
 
-def _exact_combination(comm: Any, basis: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    gram = summed(comm, basis @ basis.T)
-    lengths = np.sqrt(np.diag(gram))
-    if not lengths.all():
+def _rows(images: np.ndarray, dofs: slice) -> np.ndarray:
+    return np.array([image[:, dofs].ravel() for image in images])
+
+
+def _exact_combination(
+    comm: Any, basis: np.ndarray, targets: np.ndarray, tests: dict[int, np.ndarray]
+) -> np.ndarray | None:
+    """Weights with weights @ basis[k] = targets[k] for every k, each to its own round-off."""
+    gram = summed(comm, [basis[k] @ x for k, x in tests.items()])
+    loads = summed(comm, [targets[k] @ x for k, x in tests.items()])
+    if not (np.diag(gram) > 0).all():
         return None
-    weights = np.linalg.solve(
-        gram / np.outer(lengths, lengths), summed(comm, basis @ target) / lengths
-    )
-    size = math.sqrt(summed(comm, target @ target))
-    weights = np.where(abs(weights) > _ROUND_OFF * size, weights / lengths, 0)
-    misfit = target - weights @ basis
-    return weights if math.sqrt(summed(comm, misfit @ misfit)) <= _ROUND_OFF * size else None
+    scales = np.sqrt(np.diag(gram))
+    weights = np.linalg.solve(gram / np.outer(scales, scales), loads / scales) / scales
+
+    def lengths(vectors: np.ndarray) -> np.ndarray:
+        return np.sqrt(summed(comm, (vectors**2).sum(axis=-1)))
+
+    terms = abs(weights) * lengths(basis)
+    noise = _ROUND_OFF * np.maximum(lengths(targets), terms.max(axis=1))
+    weights = np.where((terms > noise[:, None]).any(axis=0), weights, 0)
+    return weights if (lengths(targets - weights @ basis) <= noise).all() else None
 
 
 def _without_noise(coupling: np.ndarray) -> np.ndarray:

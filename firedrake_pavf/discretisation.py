@@ -1,8 +1,9 @@
 """What a scheme tells the solvers: one step, written in UFL."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Any
 
 from ufl import Form
 from ufl.classes import Argument, Coefficient, Expr
@@ -16,8 +17,10 @@ class Hamiltonian:
     whole: Form
     quadratic: Form
     rest: Form
-    degree: int | tuple[int, ...] | None  # the user's default quadrature degree
-    on_clock: Callable[[Form], Form]  # gives another form the same time as H
+    parameters: Mapping[str, Any]  # for the form compiler
+    # Checks a polarisation, written in the given fields, and gives it the time and the labels of
+    # H. It yields one form for each way to give it H's quadrature, the likeliest first.
+    adopt: Callable[[Form, Sequence[Coefficient]], Iterator[Form]]
 
 
 class Implicitness(Enum):

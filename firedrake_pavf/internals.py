@@ -60,3 +60,8 @@ def discontinuous_embedding(space: Any) -> Any:
 def owned_cell_nodes(space: Any) -> np.ndarray:
     """The nodes of each cell that this rank owns."""
     return space.cell_node_map().values
+
+
+def labelled_entities(mesh: Any, integral_type: str, label: int) -> np.ndarray:
+    """The cells or facets on this rank that an integral with this label runs over."""
+    return mesh.measure_set(integral_type, label).indices

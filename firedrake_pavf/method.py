@@ -55,6 +55,7 @@ class Method:
         self.inputs = inputs(
             [*forms, *model.boundary.expressions], model.u, t, model.clock, *self.invariant.fields
         )
+        self.inputs += model.extra_inputs
         self.step = Step(model, discretisation, options)
         self._steps = [self.step]
 

@@ -1,9 +1,10 @@
 """A system made ready for stepping: quadrature pinned, and t and dt replaced by our own."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
-from firedrake import Constant, Function, parameters
+from firedrake import Constant, Function
 from ufl import Form
 
 from .boundary import Boundary
@@ -11,11 +12,9 @@ from .canonical import Coupling, fit_coupling
 from .discretisation import Hamiltonian
 from .linear_invariants import LinearInvariants
 from .solvers.options import SolverOptions
-from .structure import check_mass, check_skew
 from .symbolic.forms import depends_on, substitute
-from .symbolic.quadrature import pin_quadrature
 from .symbolic.splitting import split_quadratic
-from .system import HamiltonianSystem
+from .system import HamiltonianSystem, prepared_forms
 from .vectors import field_slices, norms, on_any_rank, scalar, write
 from .watching import Watch, inputs
 
@@ -38,16 +37,14 @@ class Model:
         self.step_size = dt
         self.boundary = Boundary(system, t)
 
-        degree = {**parameters["form_compiler"], **self.parameters}.get("quadrature_degree")
-        degree = None if degree == "auto" else degree
-        H, self.operator, self.mass = (
-            self.on_clock(pin_quadrature(form, degree))
-            for form in (system.H, system.operator, system.mass)
-        )
+        self._forms = forms = prepared_forms(system, self.parameters)
+        forms.interpolants.refuse_time(t)
+        H, self.operator, self.mass = map(self.on_clock, (forms.H, forms.operator, forms.mass))
         parts = split_quadratic(H, self.u, self.clock) if options.fast_path else (Form([]), H)
-        self.hamiltonian = Hamiltonian(self.u, H, *parts, degree, self.on_clock)
+        self.hamiltonian = Hamiltonian(self.u, H, *parts, self.parameters, self._adopt)
         self._structure = Watch(inputs([self.operator, self.mass], self.u, self.clock))
-        self._check_structure()
+        if not system._checked.covers(forms, self.boundary.free):
+            self._check_structure()
         wanted = options.fast_path if options.auxiliary is None else not options.auxiliary
         self._may_couple = wanted and not any(
             depends_on(form, item)
@@ -60,6 +57,16 @@ class Model:
     def on_clock(self, form: Form) -> Form:
         """`form`, reading our clock in place of the user's t."""
         return substitute(form, {self.t: self.clock})
+
+    def _adopt(self, polarisation: Form, fields: Sequence[Function]) -> Iterator[Form]:
+        for form in self._forms.polarisations(polarisation, fields):
+            self._forms.interpolants.refuse_time(self.t)
+            yield self.on_clock(form)
+
+    @property
+    def extra_inputs(self) -> list[Constant | Function]:
+        """What the user's forms read inside interpolate(...), which ours no longer show."""
+        return self._forms.interpolants.inputs
 
     def set_clock(self, time: float) -> None:
         write(self.clock, np.array([time]))
@@ -82,6 +89,7 @@ class Model:
         """Catch up with new coefficients. False means that the model must be built again."""
         if self.boundary.replaced():
             return False
+        self._forms.interpolants.refresh()
         if not on_any_rank(self.comm, self._structure.changed_here()):
             return True
         self._check_structure()
@@ -94,10 +102,8 @@ class Model:
         return True
 
     def _check_structure(self) -> None:
-        # Coefficients and quadrature may differ from those that the system was checked with.
         self.set_clock(scalar(self.t))
-        check_mass(self.mass, self.u, self.boundary.free, self.parameters)
-        check_skew(self.operator, self.u, self.boundary.free, self.parameters)
+        self._forms.check_structure(self.boundary.free)
 
     def _fit_coupling(self) -> np.ndarray | None:
         if not self._may_couple:

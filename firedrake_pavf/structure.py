@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from firedrake import Function, TestFunction
+from firedrake import Function, TestFunction, TrialFunction
 from ufl import Form
 
 from .assembly import Parameters, VectorAssembler
-from .symbolic.forms import depends_on, substitute
-from .vectors import components, field_slices, norms, on_any_rank, read, summed, write
+from .symbolic.forms import depends_on, differentiate, substitute
+from .vectors import components, norms, on_any_rank, read, summed, write
 
 TOLERANCE = 1e-11
 
@@ -34,7 +34,7 @@ class Probe:
     def __init__(self, form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
         space = u.function_space()
         self.state = Function(space).assign(u)
-        self._argument, self._free = Function(space), free
+        self._argument, self.free = Function(space), free
         test, trial = form.arguments()
         v = TestFunction(space)
         self._actions = [
@@ -43,28 +43,65 @@ class Probe:
         ]
 
     def __call__(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
-        write(self._argument, x * self._free)
-        return self._actions[transposed]() * self._free
+        write(self._argument, x * self.free)
+        return self._actions[transposed]() * self.free
 
 
-def _asymmetry(probe: Probe, space: Any, sign: int) -> float:
-    """‖Ax − sign·Aᵀx‖ relative to ‖Ax‖, in the worst field. NaN if A is not finite."""
-    fields = field_slices(space)
-    x = random_generator(space).standard_normal(fields[-1].stop)
-    forward, backward = probe(x), probe(x, transposed=True)
+def by_component(x: np.ndarray, space: Any) -> np.ndarray:
+    """Copies of `x`, each of which is zero outside one component."""
+    parts = components(space)
+    pieces = np.zeros((len(parts), x.size))
+    for piece, part in zip(pieces, parts, strict=True):
+        piece[part.dofs] = x[part.dofs]
+    return pieces
+
+
+def _blocks(probe: Probe, space: Any, sign: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of the blocks of A − sign·Aᵀ and of A, one for each pair of components."""
+    parts = [part.dofs for part in components(space)]
+    errors, sizes = [], []
+    for x in by_component(random_generator(space).standard_normal(probe.free.size), space):
+        with np.errstate(invalid="ignore"):
+            forward, backward = probe(x), probe(x, transposed=True)
+            errors.append(norms(space.comm, forward - sign * backward, parts))
+        sizes.append(np.maximum(*(norms(space.comm, y, parts) for y in (forward, backward))))
+    return np.array(errors), np.array(sizes)
+
+
+def _ratio(error: np.ndarray, size: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        size = np.maximum(norms(space.comm, forward, fields), norms(space.comm, backward, fields))
-        error = norms(space.comm, forward - sign * backward, fields)
-        return float(np.max(error / np.where(size == 0, 1, size)))
+        return error / np.where(size == 0, 1, size)
 
 
-def check_skew(operator: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
+def _skew_error(probe: Probe, H: Form, u: Function, parameters: Parameters) -> float:
+    """The symmetric part of the worst block, relative to that block. NaN if A is not finite."""
+    space = u.function_space()
+    errors, sizes = _blocks(probe, space, -1)
+    relative = _ratio(errors, sizes)
+    if len(sizes) > 1 and relative.max() > TOLERANCE:
+        # A block may be mere round-off, as on the diagonal of Q J Qᵀ, or small only in its units.
+        # The Hessian of H tells which: it turns every block into a frequency.
+        hessian = differentiate(differentiate(H, u, TestFunction(space)), u, TrialFunction(space))
+        if not hessian.empty():
+            stiffness = Probe(hessian, u, probe.free, parameters)
+            write(stiffness.state, trial_states(u)[1] if depends_on(hessian, u) else read(u))
+            scales = np.sqrt(np.diag(_blocks(stiffness, space, 1)[1]))
+            weights = np.outer(scales, scales)
+            fastest = (weights * sizes).max(axis=1)
+            negligible = weights * errors <= TOLERANCE * np.maximum.outer(fastest, fastest)
+            relative[negligible & (weights > 0) & np.isfinite(weights)] = 0
+    return float(relative.max())
+
+
+def check_skew(
+    operator: Form, H: Form, u: Function, free: np.ndarray, parameters: Parameters
+) -> None:
     """Raise unless b(μ, v) = −b(v, μ) on the unconstrained nodes."""
     probe = Probe(operator, u, free, parameters)
     errors = []
     for state in trial_states(u) if depends_on(operator, u) else [read(u)]:
         write(probe.state, state)
-        errors.append(_asymmetry(probe, u.function_space(), -1))
+        errors.append(_skew_error(probe, H, u, parameters))
     if not np.isfinite(errors).any():
         raise ValueError(
             "The operator is not finite. Check its coefficients, and set u before this call if "
@@ -83,7 +120,9 @@ def check_mass(mass: Form, u: Function, free: np.ndarray, parameters: Parameters
     """Raise if the mass form is not symmetric, or is seen not to be positive definite."""
     space = u.function_space()
     probe = Probe(mass, u, free, parameters)
-    error = _asymmetry(probe, space, 1)
+    errors, sizes = _blocks(probe, space, 1)
+    scales = np.sqrt(np.diag(sizes))
+    error = _ratio(errors, np.maximum(sizes, np.outer(scales, scales))).max()
     if not np.isfinite(error):
         raise ValueError("The mass form is not finite. Check its coefficients.")
     if error > TOLERANCE:

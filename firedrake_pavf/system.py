@@ -1,6 +1,6 @@
 """The description of a conservative PDE."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,8 @@ from firedrake import DirichletBC, Function, TestFunction, TrialFunction, dx, in
 from firedrake.utils import complex_mode
 from ufl import Form
 
-from .structure import check_mass, check_skew
-from .symbolic.degree import form_degree
-from .symbolic.forms import depends_on, require_form
+from .preparation import PreparedForms, StructureCheck
+from .vanishing import warn_of_vanishing_derivatives
 from .vectors import on_any_rank, read, write
 
 
@@ -54,25 +53,17 @@ class HamiltonianSystem:
             mass = inner(TrialFunction(space), TestFunction(space)) * dx(
                 domain=space.mesh().unique()
             )
-        _check_form("H", H, u, 0, "inner(grad(u), grad(u)) / 2 * dx")
-        _check_form("operator", operator, u, 2, "mu.dx(0) * v * dx")
-        _check_form("mass", mass, u, 2, "inner(mu, v) * dx")
-        if form_degree(H, u) == 0:
-            raise ValueError(
-                "H does not depend on u. Write H in the very Function that you pass as u, using "
-                "split(u) for the fields of a mixed space."
-            )
-        if depends_on(mass, u):
-            raise ValueError(
-                "The mass form contains u, but must be a fixed inner product. Move the dependence "
-                "on u into the operator, or change variables."
-            )
         self.H, self.u, self.operator, self.mass = H, u, operator, mass
         self.bcs = _checked_bcs(bcs, space)
+        forms = prepared_forms(self, {})
         check_finite(u, read(u))
-        free = free_nodes(self)
-        check_mass(mass, u, free, None)
-        check_skew(operator, u, free, None)
+        warn_of_vanishing_derivatives(forms.written, u)
+        self._checked = StructureCheck(forms, free_nodes(self))
+
+
+def prepared_forms(system: HamiltonianSystem, parameters: Mapping[str, Any]) -> PreparedForms:
+    """The forms of `system` as they will be assembled with these form compiler parameters."""
+    return PreparedForms(system.H, system.u, system.operator, system.mass, parameters)
 
 
 def free_nodes(system: HamiltonianSystem) -> np.ndarray:
@@ -104,6 +95,11 @@ def _check_unknown(u: Function) -> None:
             f"u must be a Firedrake Function, but got {type(u).__name__}. On a mixed space, pass "
             "the whole Function and use split(u) inside the forms."
         )
+    if len({field.mesh() for field in u.function_space()}) > 1:
+        raise ValueError(
+            "The fields of u are on different meshes, which is not supported. Put them all on one "
+            "mesh, and confine terms of H and the operator to a part of it with dx(label)."
+        )
     for field in u.function_space():
         if field.ufl_element().family() == "Real":
             raise ValueError(
@@ -114,32 +110,6 @@ def _check_unknown(u: Function) -> None:
             raise ValueError(
                 "A RestrictedFunctionSpace is not supported. Use the full space and pass bcs=."
             )
-
-
-def _check_form(name: str, form: Form, u: Function, rank: int, example: str) -> None:
-    require_form(name, form, rank, example)
-    space = u.function_space()
-    if any(integral.ufl_domain() not in space.mesh() for integral in form.integrals()):
-        raise ValueError(
-            f"{name} is integrated over another mesh than that of u. Build all forms on one mesh."
-        )
-    if any(argument.function_space() != space for argument in form.arguments()):
-        raise ValueError(
-            f"The trial and test functions of {name} are not in the space of u. Create them with "
-            "TrialFunction(V) and TestFunction(V), where V = u.function_space()."
-        )
-    others = [f for f in form.coefficients() if f != u and isinstance(f, Function)]
-    shared = any(
-        np.may_share_memory(theirs.data_ro, ours.data_ro)
-        for other in others
-        for theirs in other.dat
-        for ours in u.dat
-    )
-    if on_any_rank(u.comm, shared):
-        raise ValueError(
-            f"{name} contains u.sub(i) or u.subfunctions, which UFL takes for other functions "
-            "than u. Use split(u) or u[i] inside forms."
-        )
 
 
 def _checked_bcs(bcs: Any, space: Any) -> tuple[DirichletBC, ...]:

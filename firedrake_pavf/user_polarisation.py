@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from firedrake import Function
@@ -15,13 +16,16 @@ from .errors import warn
 from .limits import MAX_LEVELS, checked_count
 from .structure import random_generator, trial_states
 from .symbolic.degree import form_degree
-from .symbolic.forms import require_form, scaled, substitute, total
+from .symbolic.forms import scaled, substitute, total
 from .symbolic.polarisation import count_levels
-from .symbolic.quadrature import estimate_degree, pin_quadrature
 from .symbolic.splitting import magnitude
 from .vectors import write
 
 _TOLERANCE = 1e-11
+
+
+class _InconsistentError(ValueError):
+    """Hp(w, …, w) is not H(w), perhaps only because of its quadrature."""
 
 
 def checked_polarisation(
@@ -30,26 +34,30 @@ def checked_polarisation(
     """Return the polarisation, with its quadrature pinned, and its number of levels."""
     k = _count_arguments(polarisation, H, levels)
     fields = [Function(H.u.function_space()) for _ in range(k)]
-    form = polarisation(*fields)
-    require_form("The result of polarisation", form, 0, "a**2 * b**2 * dx")
-    if H.u in form.coefficients():
-        raise ValueError("The polarisation contains u. Write it in its own arguments only.")
-    degree = estimate_degree(H.whole) if H.degree is None else H.degree
-    form = H.on_clock(pin_quadrature(form, degree))
-
-    def evaluate(*values: Expr) -> Form:
-        return substitute(form, dict(zip(fields, values, strict=True)))
+    errors = []
+    for form in H.adopt(polarisation(*fields), fields):
+        evaluate = partial(_evaluate, form, fields)
+        try:
+            reversible = _check(evaluate, fields, H)
+            break
+        except _InconsistentError as error:
+            errors.append(str(error))
+    else:
+        raise ValueError(errors[0])
 
     def symmetrised(*values: Expr) -> Form:
         return scaled(0.5, total([evaluate(*values), evaluate(*values[::-1])]))
 
-    reversible = _check(evaluate, fields, H)
     if not (reversible or symmetric):
         warn(
             "The polarisation changes when its arguments are reversed, so the scheme is in general "
             "only first order. Pass symmetric=True."
         )
     return symmetrised if symmetric else evaluate, k
+
+
+def _evaluate(form: Form, fields: list[Function], *values: Expr) -> Form:
+    return substitute(form, dict(zip(fields, values, strict=True)))
 
 
 def _count_arguments(polarisation: Callable[..., Form], H: Hamiltonian, levels: int | None) -> int:
@@ -81,18 +89,19 @@ def _check(Hp: Callable[..., Form], fields: list[Function], H: Hamiltonian) -> b
         Hp(*fields[1:], first),
         Hp(*fields[::-1]),
     ]
-    assemblers = [ScalarAssembler(form, None) for form in forms]
+    assemblers = [ScalarAssembler(form, H.parameters) for form in forms]
     generator = random_generator(first.function_space())
-    reversible = True
+    reversible, checked = True, False
     for state in trial_states(H.u):
         for field in fields:
             write(field, state * generator.uniform(0.5, 1.5, state.size))
         scale, energy, diagonal, value, shifted, mirrored = (assemble() for assemble in assemblers)
         if not np.isfinite(scale):
             continue
+        checked = True
         reversible &= abs(mirrored - value) <= _TOLERANCE * scale
         if not abs(diagonal - energy) <= _TOLERANCE * scale:
-            raise ValueError(
+            raise _InconsistentError(
                 "The polarisation is not consistent: for a random w, Hp(w, …, w) = "
                 f"{diagonal:.12g} but H(w) = {energy:.12g}. Check its coefficients, and give both "
                 "the same quadrature rule."
@@ -102,4 +111,9 @@ def _check(Hp: Callable[..., Form], fields: list[Function], H: Hamiltonian) -> b
                 f"The polarisation is not cyclic: shifting its arguments turns {value:.12g} into "
                 f"{shifted:.12g}. Average it over the cyclic shifts of its arguments."
             )
+    if not checked:
+        warn(
+            "The polarisation could not be checked, because H is not finite at random states near "
+            "u or of size 1. Set u to its initial data before you create the stepper."
+        )
     return reversible

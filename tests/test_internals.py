@@ -49,6 +49,12 @@ def test_boundary_data():
     assert internals.boundary_token(bc) is not token
 
 
+def test_labelled_entities():
+    mesh = UnitSquareMesh(3, 2)
+    left, right = (internals.labelled_entities(mesh, "exterior_facet", i) for i in (1, 2))
+    assert len(left) == len(right) == 2 and not set(left) & set(right)
+
+
 def test_embedding_and_cell_nodes():
     V = FunctionSpace(UnitSquareMesh(1, 1), "RT", 2)
     embedding = internals.discontinuous_embedding(V)

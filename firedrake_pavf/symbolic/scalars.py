@@ -4,6 +4,7 @@ The result has no tensors and no free indices. A field occurs in it only through
 component of the field or of a derivative, perhaps restricted to one side of a facet.
 """
 
+import itertools
 from functools import singledispatchmethod
 
 import ufl
@@ -22,8 +23,23 @@ AVERAGES = (c.CellAvg, c.FacetAvg)
 
 def scalarise(integrand: c.Expr) -> c.Expr:
     """Write out all tensor algebra, index sums and derivatives in `integrand`."""
-    lowered = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(integrand)))
-    return _Scalariser(compress=False).visit(lowered, (), (), None)
+    return _Scalariser(compress=False).visit(_lowered(integrand), (), (), None)
+
+
+def entries(tensor: c.Expr) -> list[c.Expr]:
+    """Each component of `tensor`, for each value of its free indices, scalarised."""
+    lowered, scalariser = _lowered(tensor), _Scalariser(compress=False)
+    return [
+        scalariser.visit(
+            lowered, at, tuple(zip(tensor.ufl_free_indices, values, strict=True)), None
+        )
+        for at in itertools.product(*map(range, tensor.ufl_shape))
+        for values in itertools.product(*map(range, tensor.ufl_index_dimensions))
+    ]
+
+
+def _lowered(value: c.Expr) -> c.Expr:
+    return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(value)))
 
 
 def summands(density: c.Expr, u: c.Coefficient) -> list[c.Expr]:
