@@ -68,7 +68,8 @@ class Integrator:
     def _watch_inputs(self) -> None:
         method, model = self.method, self.method.model
         ours = (model.u, self.t, model.clock, *method.invariant.fields)
-        self._watch = Watch(inputs([*method.forms, *model.boundary.expressions], *ours))
+        watched = inputs([*method.forms, *model.boundary.expressions], *ours)
+        self._watch = Watch([*watched, *model.extra_inputs])
 
     @property
     def solver(self) -> Step:

@@ -21,40 +21,42 @@ class Interrupts:
         self._installed = False
 
     def __enter__(self) -> None:
+        if not self._depth and threading.current_thread() is threading.main_thread():
+            self._received %= 2  # Two have been raised already.
+            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                signal.signal(signal.SIGINT, self._note)
+                self._installed = True
         self._depth += 1
-        if self._depth > 1 or threading.current_thread() is not threading.main_thread():
-            return
-        self._installed = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if self._installed:
-            signal.signal(signal.SIGINT, self._note)
 
     def _note(self, number: int, frame: object) -> None:
         self._received += 1
         if self._received > 1:
+            # This can strike anywhere, even in `__exit__`, so it ends all the contexts itself.
+            self._received, self._depth = 2, 0
+            self._uninstall()
             raise KeyboardInterrupt
 
+    def _uninstall(self) -> None:
+        self._installed = False
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        self._depth -= 1
+        self._depth = max(self._depth - 1, 0)
         if self._depth:
             return
+        alone = self._comm.size == 1
         try:
-            if error is None:
-                self.check()
-            elif self._received > 1 or _caused_by_interrupt(error):
-                # PETSc and ctypes turn an exception in a callback into one of their own.
-                if not isinstance(error, KeyboardInterrupt):
-                    raise KeyboardInterrupt from None
-            elif self._received and self._comm.size == 1:
-                raise KeyboardInterrupt from error
+            stopped = self._received > 1 or _caused_by_interrupt(error)
+            stopped = stopped or (error is None and self.pending())
         finally:
-            if error is not None:
-                self._received = 0
             if self._installed:
-                self._installed = False
-                signal.signal(signal.SIGINT, signal.default_int_handler)
-        # With more ranks, one that arrives this late waits for the next call.
-        if self._received and self._comm.size == 1:
-            self.check()
+                self._uninstall()
+        # With more ranks, one that arrives too late to be shared waits for the next call.
+        if stopped or (alone and self._received):
+            self._received = 0
+            if not isinstance(error, KeyboardInterrupt):
+                # PETSc and ctypes turn an exception in a callback into one of their own.
+                raise KeyboardInterrupt from None
 
     @property
     def outermost(self) -> bool:
@@ -63,12 +65,6 @@ class Interrupts:
     def pending(self) -> bool:
         """Whether any rank has been interrupted."""
         return on_any_rank(self._comm, self._received)
-
-    def check(self) -> None:
-        """Raise KeyboardInterrupt on all ranks if any has been interrupted."""
-        if self.pending():
-            self._received = 0
-            raise KeyboardInterrupt
 
 
 def _caused_by_interrupt(error: BaseException | None) -> bool:

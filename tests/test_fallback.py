@@ -61,42 +61,42 @@ def test_the_rule(name):
     ids=str,
 )
 def test_an_early_failure_leaves_furihatas_solution(options):
-    case = nonlinear_string(2)
-    expected = nonlinear_string(2, mesh=case.u.function_space().mesh().unique())
-    stepper = case.stepper(PAVF(), 0.05, **options)
+    case = cantilever()
+    expected = cantilever(mesh=case.u.function_space().mesh().unique())
+    stepper = case.stepper(PAVF(), 0.01, **options)
     with pytest.warns(PAVFWarning, match=GAVE_UP) as caught:
-        history = stepper.run(1.02)
-    expected.stepper(Furihata(), 0.05).run(1.02)
+        history = stepper.run(0.255)
+    expected.stepper(Furihata(), 0.01).run(0.255)
     assert len(caught) == 1
-    assert history.drift().max() < 1e-12
+    assert np.ptp(history.invariant) < 1e-12
     assert distance(case.u, expected.u) < 1e-9
     assert len(stepper.levels()) == 2
     assert stepper.snes.getType() == "newtonls"
 
 
 @pytest.mark.filterwarnings("ignore:PAVF gave up")
-@pytest.mark.parametrize("saved_at", [0.15, 0.9])
+@pytest.mark.parametrize("saved_at", [0.05, 0.2])
 def test_a_checkpoint_resumes_in_the_same_mode(tmp_path, saved_at):
-    case, path = nonlinear_string(2), tmp_path / "state.h5"
-    stepper = case.stepper(PAVF(), 0.05)
+    case, path = cantilever(), tmp_path / "state.h5"
+    stepper = case.stepper(PAVF(), 0.01)
     stepper.run(saved_at, checkpoint=path)
-    expected = stepper.run(1)
-    resumed_case = nonlinear_string(2, mesh=load_mesh(path))
+    expected = stepper.run(0.3)
+    resumed_case = cantilever(mesh=load_mesh(path))
     resumed = resumed_case.stepper(PAVF(), 1.0)
     resumed.load(path)
-    history = resumed.run(1)
-    assert history.invariant == pytest.approx(expected.invariant, rel=1e-12)
-    assert history.energy == pytest.approx(expected.energy, rel=1e-11)
-    assert distance(resumed_case.u, case.u) < 1e-11
+    history = resumed.run(0.3)
+    assert history.invariant == pytest.approx(expected.invariant, abs=1e-12)
+    assert history.energy == pytest.approx(expected.energy, abs=1e-9)
+    assert distance(resumed_case.u, case.u) < 1e-10
 
 
 def test_the_fallback_outlasts_a_change():
-    case = nonlinear_string(2)
-    stepper = case.stepper(PAVF(), 0.05)
+    case = cantilever()
+    stepper = case.stepper(PAVF(), 0.01)
     with pytest.warns(PAVFWarning, match=GAVE_UP):
-        stepper.run(0.9)
+        stepper.run(0.2)
     stepper.dt.assign(0.02)
-    assert stepper.run(1).drift("energy").max() < 1e-13
+    assert np.ptp(stepper.run(0.5).energy) < 1e-12
 
 
 def test_without_the_fallback_the_remedy_is_named():

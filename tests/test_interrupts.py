@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 
 import pytest
 from equations import *
@@ -107,8 +108,9 @@ def test_at_any_line_of_a_step(times):
         return lines
 
     total = run_until(-1)
-    for count in range(1, total - 60, total // (60 if times == 1 else 15)):
-        with pytest.raises(KeyboardInterrupt):
-            run_until(count)
+    for count in range(1, total, total // (60 if times == 1 else 15)):
+        with suppress(KeyboardInterrupt):
+            # The number of lines varies with the solver's iterations.
+            assert run_until(count) < count, "the interrupt was lost"
         stepper.run(1)
         assert distance(case.u, expected) < 1e-12, count

@@ -160,7 +160,7 @@ class CheckedSolver:
             solution = solver.solve(None if guess is None else guess / units, follows, resume)
         except SolveFailed as failure:
             self._blocks = None
-            method = failure.linear or "snes_type" in self._options.parameters
+            method = failure.linear or any("snes_" in key for key in self._options.parameters)
             raise self._error(f"the solver stopped with {failure}", method) from None
         self.iterations += (self.snes.getIterationNumber(), self.snes.getLinearSolveIterations())
         return solution * units

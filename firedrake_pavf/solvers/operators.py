@@ -3,7 +3,7 @@
 from firedrake.petsc import PETSc
 
 from ..assembly import MatrixAssembler, Parameters, VectorAssembler
-from ..symbolic.forms import differentiate, total
+from ..symbolic.forms import differentiate, substitute, total
 from ..vectors import Writer, on_any_rank, read
 from ..watching import Watch, inputs
 from .formulation import Problem
@@ -28,6 +28,11 @@ class Operators:
         self._set_unknown, self._set_direction = Writer(problem.unknown), Writer(direction)
         action = differentiate(problem.varying, problem.unknown, direction)
         self._action = VectorAssembler(action, parameters)
+        roles = {}
+        if not self.constant:
+            test, trial = varying.arguments()
+            roles = {test: direction, trial: test}
+        self._transposed_action = VectorAssembler(substitute(varying, roles), parameters)
         self._load = None
         if not problem.load.empty():
             same_space = layout.space == problem.base.function_space()
@@ -70,6 +75,13 @@ class Operators:
         self._set_direction(x.array_r)
         result.array_w[:] = self._action()
         self._add_fixed(x, result)
+
+    def multTranspose(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        """For the few methods, such as BiCG, that ask for it."""
+        self._set_direction(x.array_r)
+        result.array_w[:] = self._transposed_action()
+        self._fixed.matrix.multTransposeAdd(x, result, result)
+        result.array[self._constrained] = x.array_r[self._constrained]
 
     def _add_fixed(self, x: PETSc.Vec, result: PETSc.Vec, skip: bool = False) -> None:
         if not skip:
