@@ -117,6 +117,7 @@ VALUE_ERRORS = {
     "theta must lie between": lambda a: PAVF(theta=1.5),
     "Real space": with_real_space,
     "ksponly": lambda a: a.stepper(AVF(), solver_parameters={"snes_type": "ksponly"}),
+    "mat_type matfree": lambda a: a.stepper(solver_parameters={"snes_mf_operator": None}),
     "auxiliary=False needs": lambda a: a.stepper(auxiliary=False),
     "needs an invariant": lambda a: a.stepper(Kahan(), restore_invariant=True),
     "has 2 levels, but got 1": lambda a: a.stepper().set_levels([a.u]),

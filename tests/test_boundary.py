@@ -82,7 +82,10 @@ def test_u_as_its_own_data_holds_the_boundary(data):
         for g in (data, lambda z: z.sub(0).copy(deepcopy=True))
     )
     steppers = [case.stepper(PAVF(), 0.01) for case in (own, copied)]
-    found, expected = (stepper.run(0.2, functionals={"q": case.u[0] * dx})["q"] for stepper, case in zip(steppers, (own, copied), strict=True))
+    found, expected = (
+        stepper.run(0.2, functionals={"q": case.u[0] * dx})["q"]
+        for stepper, case in zip(steppers, (own, copied), strict=True)
+    )
     assert found == pytest.approx(expected, rel=1e-12)
     # A step that took the data for a change would start afresh, with Newton's method.
     assert steppers[0].solver_stats().nonlinear_iterations < 25

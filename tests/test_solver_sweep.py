@@ -43,7 +43,7 @@ MAY_FAIL = [
     {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_max_it": 2, "ksp_convergence_test": "skip"},
     {"snes_type": "ngmres", "npc_snes_type": "newtonls", "npc_snes_max_it": 1},
     {"snes_type": "newtonls", "snes_convergence_test": "skip", "snes_max_it": 1},
-    {"snes_mf_operator": None},
+    {"snes_type": "newtonls", "snes_fd": None},
 ]
 
 

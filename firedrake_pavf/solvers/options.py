@@ -109,6 +109,12 @@ class SolverOptions:
     def complete(self, space: Any, linear: bool) -> dict[str, Any]:
         """The options for a problem on `space`, with all defaults filled in."""
         options = self._own()
+        for key in ("snes_mf", "snes_mf_operator"):
+            if is_true(options.get(key, False)):
+                raise ValueError(
+                    f"{key} takes finite differences, which Firedrake does not support. Use "
+                    "mat_type matfree, which applies the exact Jacobian without a matrix."
+                )
         fast = not self.needs_firedrake_solver
         # One solve with an old Jacobian would not be a step of the scheme.
         lagged = any(key.startswith("snes_lag_jacobian") for key in options)
