@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from .files import on_first_rank
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "/firedrake_pavf"
 
 # The checkpoint that each mesh was loaded from, by its checksum.
@@ -39,7 +39,11 @@ def prepare(path: str | os.PathLike[str], comm: MPI.Comm) -> Path:
 
 
 def write_file(
-    path: str | os.PathLike[str], mesh: Any, functions: Mapping[str, Function], record: dict
+    path: str | os.PathLike[str],
+    mesh: Any,
+    functions: Mapping[str, Function],
+    record: dict,
+    arrays: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Write beside `path` and then rename, so that `path` is whole at every moment."""
     scratch = prepare(path, mesh.comm)
@@ -58,8 +62,28 @@ def write_file(
         file.save_mesh(mesh)
         for name, function in functions.items():
             file.save_function(function, name=name)
+        for name, values in (arrays or {}).items():
+            _write_array(file, name, values, mesh.comm)
     mesh.comm.barrier()
     on_first_rank(mesh.comm, finish)
+
+
+def _write_array(file: CheckpointFile, name: str, values: np.ndarray, comm: MPI.Comm) -> None:
+    share, total = _share(len(values), comm)
+    # PETSc cannot close the file while a handle to the dataset lives.
+    file.h5pyfile.create_dataset(f"{_GROUP}/{name}", (total,), values.dtype)[share] = values
+
+
+def read_array(file: CheckpointFile, name: str, size: int, comm: MPI.Comm) -> np.ndarray:
+    """This rank's `size` entries of an array that was given to `write_file`."""
+    return file.h5pyfile[f"{_GROUP}/{name}"][_share(size, comm)[0]]
+
+
+def _share(size: int, comm: MPI.Comm) -> tuple[slice, int]:
+    """Where this rank's entries lie among those of all ranks, and how many there are in all."""
+    sizes = comm.allgather(size)
+    start = sum(sizes[: comm.rank])
+    return slice(start, start + size), sum(sizes)
 
 
 def read_record(path: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]:
@@ -76,7 +100,8 @@ def read_record(path: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]:
             with h5py.File(path, "r") as file:
                 attributes = dict(file[_GROUP].attrs) if _GROUP in file else {}
                 version = attributes.get("format_version")
-                checksum = _checksum(file) if version == FORMAT_VERSION else None
+                is_known = version in range(1, FORMAT_VERSION + 1)
+                checksum = _checksum(file) if is_known else None
         except (OSError, KeyError, RuntimeError) as error:
             raise damaged from error
         if version is None:
@@ -91,7 +116,7 @@ def read_record(path: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]:
             )
         if checksum != attributes.get("checksum"):
             raise damaged
-        return {**json.loads(attributes["record"]), "checksum": checksum}
+        return {**json.loads(attributes["record"]), "checksum": checksum, "version": int(version)}
 
     return on_first_rank(comm, read)
 

@@ -4,17 +4,15 @@ import os
 from typing import Any
 
 import numpy as np
-from firedrake import CheckpointFile
 
-from .checkpoint_format import origins, read_record, write_file
-from .embedding import embed, recover, storage_space
+from .checkpoint_format import read_record
 from .errors import warn
 from .guard import GuardState
 from .integrator import Integrator
-from .internals import owned_cell_nodes
 from .state import Start, State
+from .stored_levels import read_levels, write_levels
 from .structure import Probe
-from .vectors import as_function, on_any_rank, read, scalar, summed
+from .vectors import scalar, summed
 
 Path = str | os.PathLike[str]
 
@@ -22,18 +20,11 @@ Path = str | os.PathLike[str]
 def save(integrator: Integrator, path: Path) -> None:
     """Write all that the future of the run depends on."""
     state, space = integrator.synchronise(), integrator.method.model.space
-    functions = {
-        _name(level, index): embed(field)
-        for level, values in enumerate([*state.past, *state.levels])
-        for index, field in enumerate(as_function(space, values).subfunctions)
-    }
     record = {
         "scheme": _describe_scheme(integrator),
-        "space": _describe_space(space),
         "t": scalar(integrator.t),
         "dt": state.dt,
         "time": state.time,
-        "stored_levels": len(state.past) + len(state.levels),
         "past_levels": len(state.past),
         "cursor": state.cursor,
         "steps_since_start": state.steps,
@@ -44,14 +35,14 @@ def save(integrator: Integrator, path: Path) -> None:
         "iterations": integrator.iterations.tolist(),
         "fingerprint": _fingerprint(integrator, state),
     }
-    write_file(path, space.mesh().unique(), functions, record)
+    write_levels(path, space, [*state.past, *state.levels], record)
 
 
 def load(integrator: Integrator, path: Path) -> None:
     """Continue from a checkpoint. A file that is refused changes nothing."""
     space = integrator.method.model.space
     record = read_record(path, space.comm)
-    ours = {"scheme": _describe_scheme(integrator), "space": _describe_space(space)}
+    ours = {"scheme": _describe_scheme(integrator)}
     for key, description in ours.items():
         if record[key] != description:
             raise ValueError(
@@ -61,7 +52,7 @@ def load(integrator: Integrator, path: Path) -> None:
     guard: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in record["guard"].items()
     }
-    stored = _read_levels(path, record, space)
+    stored = read_levels(path, record, space)
     state = State(
         levels=stored[record["past_levels"] :],
         past=stored[: record["past_levels"]],
@@ -87,10 +78,6 @@ def load(integrator: Integrator, path: Path) -> None:
         )
 
 
-def _name(level: int, field: int) -> str:
-    return f"level_{level}_field_{field}"
-
-
 def _describe_scheme(integrator: Integrator) -> dict[str, Any]:
     """What the stored levels depend on. These keys are part of the file format."""
     scheme = integrator.scheme
@@ -100,18 +87,6 @@ def _describe_scheme(integrator: Integrator) -> dict[str, Any]:
     elif hasattr(scheme, "theta"):
         description["theta"] = float(scheme.theta)
     return description
-
-
-def _describe_space(space: Any) -> list[dict[str, Any]]:
-    return [
-        {
-            "family": field.ufl_element().family(),
-            "degree": np.ravel(field.ufl_element().degree()).tolist(),
-            "shape": list(field.value_shape),
-            "size": int(field.dim()),
-        }
-        for field in space
-    ]
 
 
 def _fingerprint(integrator: Integrator, state: State) -> list[tuple[float, ...]]:
@@ -127,31 +102,3 @@ def _fingerprint(integrator: Integrator, state: State) -> list[tuple[float, ...]
         prints.append(tuple(summed(model.comm, [terms.sum(), abs(terms).sum()]).tolist()))
     misfit = model.norms(model.boundary.imposed(values, state.time) - values)
     return [*prints, *zip(misfit.tolist(), model.norms(values).tolist(), strict=True)]
-
-
-def _read_levels(path: Path, record: dict[str, Any], space: Any) -> list[np.ndarray]:
-    mesh = space.mesh().unique()
-    with CheckpointFile(os.fspath(path), "r", comm=mesh.comm) as file:
-        # Firedrake loads only onto a mesh from the same file. Another copy will do if it is
-        # numbered in the same way, as it is on the same number of ranks.
-        source = mesh if origins.get(mesh) == record["checksum"] else file.load_mesh(record["mesh"])
-        stored = [
-            [file.load_function(source, _name(level, index)) for index in range(len(space))]
-            for level in range(record["stored_levels"])
-        ]
-    spaces = [(source.coordinates.function_space(), mesh.coordinates.function_space())]
-    spaces += [
-        (f.function_space(), storage_space(V)) for f, V in zip(stored[0], space, strict=True)
-    ]
-    same = np.array_equal(read(source.coordinates), read(mesh.coordinates)) and all(
-        np.array_equal(owned_cell_nodes(theirs), owned_cell_nodes(ours)) for theirs, ours in spaces
-    )
-    if on_any_rank(mesh.comm, not same):
-        raise ValueError(
-            f"{path} was written on another mesh, or on another number of ranks. Build the system "
-            "on the mesh from firedrake_pavf.load_mesh(path)."
-        )
-    return [
-        np.concatenate([recover(read(f), V.collapse()) for f, V in zip(fields, space, strict=True)])
-        for fields in stored
-    ]

@@ -60,3 +60,21 @@ def discontinuous_embedding(space: Any) -> Any:
 def owned_cell_nodes(space: Any) -> np.ndarray:
     """The nodes of each cell that this rank owns."""
     return space.cell_node_map().values
+
+
+def element_parts(element: Any) -> list[Any]:
+    """The elements that a vector, product, enriched or modified element is made of."""
+    if hasattr(element, "wrapee"):  # first, since it passes on the attributes of what it wraps
+        return [element.wrapee]
+    if hasattr(element, "_elements"):
+        return list(element._elements)
+    if hasattr(element, "_element"):
+        return [element._element]
+    return list(getattr(element, "factor_elements", None) or element.sub_elements[:1])
+
+
+def saved_ranks(file: Any) -> int:
+    """The number of ranks that wrote an open `CheckpointFile`."""
+    topologies = file.h5pyfile["topologies"].values()
+    distributions = next(group["distributions"] for group in topologies if "distributions" in group)
+    return int(next(iter(distributions.values())).attrs["comm_size"])

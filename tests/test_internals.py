@@ -54,3 +54,20 @@ def test_embedding_and_cell_nodes():
     embedding = internals.discontinuous_embedding(V)
     assert (embedding.value_shape, embedding.ufl_element().degree()) == ((2,), 2)
     assert np.shape(internals.owned_cell_nodes(V)) == (2, 8)
+
+
+def test_element_parts():
+    cg, dg = FiniteElement("CG", interval, 2), FiniteElement("DG", interval, 1)
+    product = TensorProductElement(cg, dg)
+    assert internals.element_parts(product) == internals.element_parts(cg + dg) == [cg, dg]
+    assert internals.element_parts(HDiv(product)) == [product]
+    assert internals.element_parts(WithMapping(cg + dg, "identity")) == [cg + dg]
+    for element in BrokenElement(cg), VectorElement(cg, dim=2), RestrictedElement(cg, "interior"):
+        assert internals.element_parts(element) == [cg]
+
+
+def test_saved_ranks(tmp_path):
+    with CheckpointFile(str(tmp_path / "mesh.h5"), "w") as file:
+        file.save_mesh(ExtrudedMesh(UnitIntervalMesh(2), 2))
+    with CheckpointFile(str(tmp_path / "mesh.h5"), "r") as file:
+        assert internals.saved_ranks(file) == 1
