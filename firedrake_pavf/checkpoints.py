@@ -4,17 +4,15 @@ import os
 from typing import Any
 
 import numpy as np
-from firedrake import CheckpointFile
 
-from .checkpoint_format import origins, read_record, write_file
-from .embedding import embed, recover, storage_space
+from .checkpoint_format import read_record
 from .errors import warn
 from .guard import GuardState
 from .integrator import Integrator
-from .internals import owned_cell_nodes
 from .state import Memory, Sound, Start, State
+from .stored_levels import read_levels, write_levels
 from .structure import Probe
-from .vectors import as_function, on_any_rank, read, scalar, summed
+from .vectors import scalar, summed
 
 Path = str | os.PathLike[str]
 
@@ -24,18 +22,11 @@ def save(integrator: Integrator, path: Path) -> None:
     state, space = integrator.synchronise(), integrator.method.model.space
     memory = state.memory
     arrays = [*memory.past, *state.levels, *([memory.sound.values] if memory.sound else [])]
-    functions = {
-        _name(level, index): embed(field)
-        for level, values in enumerate(arrays)
-        for index, field in enumerate(as_function(space, values).subfunctions)
-    }
     record = {
         "scheme": _describe_scheme(integrator),
-        "space": _describe_space(space),
         "t": scalar(integrator.t),
         "dt": state.dt,
         "time": state.time,
-        "stored_levels": len(arrays),
         "past_levels": len(memory.past),
         "cursor": state.cursor,
         "steps_since_start": state.steps,
@@ -50,21 +41,21 @@ def save(integrator: Integrator, path: Path) -> None:
         "iterations": integrator.iterations.tolist(),
         "fingerprint": _fingerprint(integrator, state),
     }
-    write_file(path, space.mesh().unique(), functions, record)
+    write_levels(path, space, arrays, record)
 
 
 def load(integrator: Integrator, path: Path) -> None:
     """Continue from a checkpoint. A file that is refused changes nothing."""
     space = integrator.method.model.space
     record = read_record(path, space.comm)
-    ours = {"scheme": _describe_scheme(integrator), "space": _describe_space(space)}
+    ours = {"scheme": _describe_scheme(integrator)}
     for key, description in ours.items():
         if record[key] != description:
             raise ValueError(
                 f"{path} was written with another {key}: it has {record[key]}, but this stepper "
                 f"has {description}. Build the stepper with the {key} that wrote the file."
             )
-    state = _state(record, _read_levels(path, record, space), integrator.method.k)
+    state = _state(record, read_levels(path, record, space), integrator.method.k)
     integrator.resume(state, record["t"], record["steps"], record["iterations"])
     pairs = zip(_fingerprint(integrator, state), record["fingerprint"], strict=True)
     if any(abs(now - then) > 1e-9 * max(scale, size) for (now, scale), (then, size) in pairs):
@@ -100,10 +91,6 @@ def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> State:
     )
 
 
-def _name(level: int, field: int) -> str:
-    return f"level_{level}_field_{field}"
-
-
 def _describe_scheme(integrator: Integrator) -> dict[str, Any]:
     """What the stored levels depend on. These keys are part of the file format."""
     scheme = integrator.scheme
@@ -113,18 +100,6 @@ def _describe_scheme(integrator: Integrator) -> dict[str, Any]:
     elif hasattr(scheme, "theta"):
         description["theta"] = float(scheme.theta)
     return description
-
-
-def _describe_space(space: Any) -> list[dict[str, Any]]:
-    return [
-        {
-            "family": field.ufl_element().family(),
-            "degree": np.ravel(field.ufl_element().degree()).tolist(),
-            "shape": list(field.value_shape),
-            "size": int(field.dim()),
-        }
-        for field in space
-    ]
 
 
 def _fingerprint(integrator: Integrator, state: State) -> list[tuple[float, ...]]:
@@ -140,31 +115,3 @@ def _fingerprint(integrator: Integrator, state: State) -> list[tuple[float, ...]
         prints.append(tuple(summed(model.comm, [terms.sum(), abs(terms).sum()]).tolist()))
     misfit = model.norms(model.boundary.imposed(values, state.time) - values)
     return [*prints, *zip(misfit.tolist(), model.norms(values).tolist(), strict=True)]
-
-
-def _read_levels(path: Path, record: dict[str, Any], space: Any) -> list[np.ndarray]:
-    mesh = space.mesh().unique()
-    with CheckpointFile(os.fspath(path), "r", comm=mesh.comm) as file:
-        # Firedrake loads only onto a mesh from the same file. Another copy will do if it is
-        # numbered in the same way, as it is on the same number of ranks.
-        source = mesh if origins.get(mesh) == record["checksum"] else file.load_mesh(record["mesh"])
-        stored = [
-            [file.load_function(source, _name(level, index)) for index in range(len(space))]
-            for level in range(record["stored_levels"])
-        ]
-    spaces = [(source.coordinates.function_space(), mesh.coordinates.function_space())]
-    spaces += [
-        (f.function_space(), storage_space(V)) for f, V in zip(stored[0], space, strict=True)
-    ]
-    same = np.array_equal(read(source.coordinates), read(mesh.coordinates)) and all(
-        np.array_equal(owned_cell_nodes(theirs), owned_cell_nodes(ours)) for theirs, ours in spaces
-    )
-    if on_any_rank(mesh.comm, not same):
-        raise ValueError(
-            f"{path} was written on another mesh, or on another number of ranks. Build the system "
-            "on the mesh from firedrake_pavf.load_mesh(path)."
-        )
-    return [
-        np.concatenate([recover(read(f), V.collapse()) for f, V in zip(fields, space, strict=True)])
-        for fields in stored
-    ]

@@ -44,8 +44,10 @@ class PreparedForms:
                 "on u into the operator, or change variables."
             )
         self._subdomains = Subdomains(u.function_space().mesh().unique())
-        pinned = [pin_quadrature(form, parameters) for form in plain]
-        self.H, self.operator, self.mass = self._subdomains.separated(pinned)
+        # A cap that is meant for a rough density could make the mass singular.
+        uncapped = {**parameters, "max_quadrature_degree": None}
+        pinned = map(pin_quadrature, plain, (parameters, uncapped, uncapped))
+        self.H, self.operator, self.mass = self._subdomains.separated(list(pinned))
 
     def _plain(self, name: str, form: Form) -> Form:
         # Replacing would carry derivatives out anyway, so that comes first.

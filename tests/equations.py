@@ -197,8 +197,8 @@ def rigid_body(power=2):
     return Case(HamiltonianSystem(H, u, inner(cross(u, TrialFunction(V)), TestFunction(V)) * dx))
 
 
-def camassa_holm(cells=32):
-    mesh = PeriodicIntervalMesh(cells, 2 * pi)
+def camassa_holm(cells=32, mesh=None):
+    mesh = mesh or PeriodicIntervalMesh(cells, 2 * pi)
     V = FunctionSpace(mesh, "Hermite", 3)
     (x,) = SpatialCoordinate(mesh)
     u = project(1 + 0.3 * sin(x), V)

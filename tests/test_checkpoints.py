@@ -8,7 +8,15 @@ from equations import *
 from firedrake import *
 
 from benchmarks.parasitic_problems import LOST_RUNS
-from firedrake_pavf import AVF, PAVF, HamiltonianSystem, PAVFWarning, TimeStepper, load_mesh
+from firedrake_pavf import (
+    AVF,
+    PAVF,
+    Furihata,
+    HamiltonianSystem,
+    PAVFWarning,
+    TimeStepper,
+    load_mesh,
+)
 
 VERSION_1 = ROOT / "tests" / "data" / "checkpoint_v1.h5"
 
@@ -200,6 +208,20 @@ def test_version_1_opens(tmp_path):
     unbroken = version_1_case(case.u.function_space().mesh().unique())
     unbroken.stepper(PAVF(levels=3), 0.02).run(0.4)
     assert distance(case.u, unbroken.u) < 1e-11
+
+
+def test_version_2_opens(tmp_path):
+    """This fixture was saved at t = 2 by PAVF() with dt = 0.2, which had fallen back."""
+    path = shutil.copy(VERSION_1.with_name("checkpoint_v2.h5"), tmp_path)
+    mesh = load_mesh(path)
+    case, expected = camassa_holm(mesh=mesh), camassa_holm(mesh=mesh)
+    stepper = case.stepper(PAVF(), 1.0)
+    stepper.load(path)
+    assert (float(stepper.t), float(stepper.dt), stepper.solver_stats().steps) == (2, 0.2, 10)
+    history = stepper.run(2.4)
+    expected.stepper(Furihata(), 0.2).run(2.4)
+    assert distance(case.u, expected.u) < 1e-8  # The initial data are from an iterative solve.
+    assert history.invariant == pytest.approx(3.4133013771488683, rel=1e-12)
 
 
 RESUME_ON_TWO_RANKS = """
