@@ -14,12 +14,13 @@ lint:
 	$(RUN) python -m ruff check .
 	$(RUN) python -m ruff format --check .
 	$(RUN) python -m mypy
+	$(RUN) python -c 'from importlinter.cli import lint_imports_command as main; main()'
 
 docs:
 	$(RUN) python -m sphinx -W --keep-going -q docs build/docs
 
 paper:
-	$(RUN) python -m benchmarks.paper
+	$(RUN) python -m experiments.figures
 
 bench:
 	$(RUN) python -m benchmarks.compare

@@ -9,7 +9,6 @@ if _find_spec("firedrake") is None:
     )
 
 from . import presets
-from .checkpoint_format import load_mesh
 from .errors import PAVFWarning
 from .history import History
 from .meshes import read_mesh
@@ -17,6 +16,7 @@ from .plotting import plot_field
 from .schemes import AVF, PAVF, ExplicitPAVF, Furihata, Kahan, Midpoint
 from .stability import least_stable_theta, stability_roots
 from .stepper import SolverStats, TimeStepper
+from .storage.file_format import load_mesh
 from .symbolic.derivatives import avf_derivative, pavf_derivative
 from .symbolic.furihata import furihata_derivative
 from .symbolic.polarisation import polarise

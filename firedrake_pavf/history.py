@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .files import on_first_rank
-from .optional import require
+from .backend.files import on_first_rank
+from .backend.optional import require
 
 STANDARD_COLUMNS = ("time", "invariant", "energy")
 
@@ -22,6 +22,10 @@ class History:
     """
 
     def __init__(self, functionals: Iterable[str], comm: MPI.Comm) -> None:
+        functionals = list(functionals)
+        for name in functionals:
+            if name in STANDARD_COLUMNS:
+                raise ValueError(f"The history already has a column {name!r}. Choose another name.")
         self._columns: dict[str, list[float]] = {n: [] for n in (*STANDARD_COLUMNS, *functionals)}
         self._comm = comm
 

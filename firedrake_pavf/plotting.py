@@ -7,7 +7,7 @@ from firedrake import Function, FunctionSpace
 from ufl.classes import Expr
 from ufl.domain import extract_unique_domain
 
-from .optional import require
+from .backend.optional import require
 
 _SAMPLES = 4  # in each cell
 

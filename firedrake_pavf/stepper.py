@@ -11,15 +11,16 @@ from firedrake import Constant, Function
 from firedrake.petsc import PETSc
 from ufl import Form
 
-from . import checkpoint_format, checkpoints, running
+from .backend.vectors import as_function, read, scalar
 from .history import History
-from .integrator import Integrator, checked_step_size
 from .limits import checked_count
-from .paraview import ParaViewWriter
+from .running import loop
+from .running.paraview import ParaViewWriter
+from .running.trajectory import Trajectory
 from .schemes import Scheme
 from .solvers.options import SolverOptions, gather_parameters
+from .storage import checkpoints, file_format
 from .system import HamiltonianSystem
-from .vectors import as_function, read, scalar
 
 petsctools.add_citation(
     "DahlbyOwren",
@@ -117,7 +118,9 @@ class TimeStepper:
             Jp=Jp,
             near_nullspace=near_nullspace,
         )
-        self._integrator = Integrator(system, scheme, self.t, self.dt, options, restore_invariant)
+        self._trajectory = Trajectory(system, scheme, self.t, self.dt, options, restore_invariant)
+        self._compiler_parameters = options.form_compiler_parameters
+        self._space = system.u.function_space()
         self._history: History | None = None
         petsctools.cite("DahlbyOwren")
 
@@ -135,15 +138,14 @@ class TimeStepper:
             If the step fails. ``u`` and the stored levels are then unchanged, as they are after
             Ctrl-C.
         """
-        with self._integrator.protected():
-            self._integrator.advance()
+        self._trajectory.advance()
 
     def run(
         self,
         t_end: float,
         *,
         progress: bool = False,
-        functionals: Mapping[str, running.Functional] | None = None,
+        functionals: Mapping[str, loop.Functional] | None = None,
         record_every: int = 1,
         callback: Callable[["TimeStepper"], Any] | None = None,
         callback_every: int = 1,
@@ -175,40 +177,35 @@ class TimeStepper:
         record_every, callback_every, output_every, checkpoint_every
             The steps between two of each. The last state is always recorded, written and saved.
         """
-        integrator, model = self._integrator, self._integrator.method.model
-        columns = running.evaluators(functionals or {}, model.parameters)
-        history = History(functionals or {}, model.comm)
-        integrator.catch_up()
-        dt = checked_step_size(scalar(self.dt))
-        running.plan(scalar(self.t), float(t_end), dt)
+        trajectory = self._trajectory
+        columns = loop.evaluators(functionals or {}, self._compiler_parameters)
+        history = History(functionals or {}, trajectory.comm)
+        trajectory.catch_up()
+        dt = trajectory.step_size
+        loop.plan(scalar(self.t), float(t_end), dt)
 
         def record() -> None:
-            with integrator.protected():
-                state = integrator.completed(integrator.synchronise())
-                row = [scalar(self.t), integrator.invariant(state), integrator.energy(state)]
-            history._append([*row, *(float(column()) for column in columns)])
+            history._append([*trajectory.record(), *(float(column()) for column in columns)])
 
-        actions = [
-            running.Action(record, checked_count("record_every", record_every, 1), True, True)
-        ]
+        actions = [loop.Action(record, checked_count("record_every", record_every, 1), True, True)]
         if callback is not None:
             if not callable(callback):
                 raise TypeError(
                     f"callback must be a function of the stepper, but got {callback!r}."
                 )
             every = checked_count("callback_every", callback_every, 1)
-            actions.append(running.Action(partial(callback, self), every, False, False))
+            actions.append(loop.Action(partial(callback, self), every, False, False))
         saving = []
         if checkpoint is not None:
             every = checked_count("checkpoint_every", checkpoint_every, 1)
-            checkpoint_format.prepare(checkpoint, model.comm)
-            saving = [running.Action(partial(self.save, checkpoint), every, False, True)]
+            file_format.prepare(checkpoint, trajectory.comm)
+            saving = [loop.Action(partial(self.save, checkpoint), every, False, True)]
         if output is not None:  # Last, because it changes the file.
             every = checked_count("output_every", output_every, 1)
-            write = ParaViewWriter(output, model.u, self.t, dt, continues=integrator.steps > 0)
-            actions.append(running.Action(write, every, True, True))
+            write = ParaViewWriter(output, trajectory.u, self.t, dt, continues=trajectory.steps > 0)
+            actions.append(loop.Action(write, every, True, True))
         self._history = history
-        running.run(integrator, float(t_end), actions + saving, progress)
+        loop.run(trajectory, float(t_end), actions + saving, progress)
         return history
 
     def invariant(self) -> float:
@@ -217,25 +214,23 @@ class TimeStepper:
         `Midpoint` and `Kahan` conserve nothing, and return H. Before the first step, this
         computes the starting levels, but does not move ``u``.
         """
-        with self._integrator.protected():
-            return self._integrator.invariant(self._integrator.synchronise())
+        return self._trajectory.invariant()
 
     def energy(self) -> float:
         """The true Hamiltonian at the present ``u``."""
-        with self._integrator.protected():
-            return self._integrator.energy(self._integrator.synchronise())
+        return self._trajectory.energy()
 
     def solver_stats(self) -> SolverStats:
         """Steps and iterations so far. A linear step counts as one nonlinear iteration.
 
         Start-up and restarts are included; the guard's measurements are not.
         """
-        return SolverStats(self._integrator.steps, *self._integrator.iterations.tolist())
+        return SolverStats(self._trajectory.steps, *self._trajectory.iterations)
 
     @property
     def restarts(self) -> int:
         """How often the guard has removed a parasitic mode."""
-        return self._integrator.state.memory.restarts if self._integrator.state else 0
+        return self._trajectory.restarts
 
     @property
     def history(self) -> History | None:
@@ -245,45 +240,37 @@ class TimeStepper:
     @property
     def auxiliary(self) -> bool:
         """Whether a step solves for μ as well as the increment."""
-        return self._integrator.solver.coupling is None
+        return self._trajectory.solver.keeps_mu
 
     @property
     def snes(self) -> PETSc.SNES:
         """The PETSc solver of a step, for inspection."""
-        return self._integrator.solver.snes
+        return self._trajectory.solver.snes
 
     def levels(self) -> list[Function]:
         """Copies of the k stored levels, oldest first. Once started, ``u`` is the newest."""
-        integrator = self._integrator
-        with integrator.protected():
-            levels = integrator.method.levels(integrator.completed(integrator.synchronise()))
-        return [as_function(integrator.system.u.function_space(), x) for x in levels]
+        return [as_function(self._space, x) for x in self._trajectory.levels()]
 
     def set_levels(self, levels: Sequence[Function]) -> None:
         """Start from your own k levels, at times t, t + dt, …, instead of from AVF steps.
 
         ``u`` becomes the first, and the next k − 1 calls of `advance` hand out the others.
         """
-        method = self._integrator.method
-        if len(levels) != method.k:
+        k = self._trajectory.level_count
+        if len(levels) != k:
             raise ValueError(
-                f"This scheme has {method.k} levels, but got {len(levels)}. Pass the solution at "
+                f"This scheme has {k} levels, but got {len(levels)}. Pass the solution at "
                 "t, t + dt and so on, starting with the one at t."
             )
-        if not all(
-            isinstance(x, Function) and x.function_space() == method.model.space for x in levels
-        ):
+        if not all(isinstance(x, Function) and x.function_space() == self._space for x in levels):
             raise TypeError(
                 "Each level must be a Function in the space of u. Interpolate it first."
             )
-        dt = checked_step_size(scalar(self.dt))
-        with self._integrator.protected():
-            self._integrator.start([read(level) for level in levels], scalar(self.t), dt)
+        self._trajectory.set_levels([read(level) for level in levels])
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. An earlier file at `path` stays whole until the new one is."""
-        with self._integrator.protected():
-            checkpoints.save(self._integrator, path)
+        checkpoints.save(self._trajectory, path)
 
     def load(self, path: str | PathLike[str]) -> None:
         """Set ``u``, `t`, `dt`, the stored levels and the counters from a checkpoint.
@@ -291,8 +278,7 @@ class TimeStepper:
         The scheme and the space must be those that wrote it. To resume on another number of
         ranks, build the system on the mesh from `load_mesh`.
         """
-        with self._integrator.protected():
-            checkpoints.load(self._integrator, path)
+        checkpoints.load(self._trajectory, path)
 
 
 def _checked_scalar(name: str, value: Any) -> Constant | Function:

@@ -8,9 +8,9 @@ from firedrake import DirichletBC, Function, TestFunction, TrialFunction, dx, in
 from firedrake.utils import complex_mode
 from ufl import Form
 
-from .preparation import PreparedForms, StructureCheck
-from .vanishing import warn_of_vanishing_derivatives
-from .vectors import on_any_rank, read, write
+from .backend.vectors import on_any_rank, read, write
+from .structure.preparation import PreparedForms, StructureCheck
+from .structure.vanishing import warn_of_vanishing_derivatives
 
 
 class HamiltonianSystem:

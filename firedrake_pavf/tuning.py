@@ -11,12 +11,12 @@ from firedrake import Constant, ConvergenceError, Function
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .backend.vectors import read, write
 from .errors import PAVFWarning
 from .limits import checked_count
 from .schemes import Scheme
 from .stepper import TimeStepper
 from .system import HamiltonianSystem
-from .vectors import read, write
 
 
 class Trial(NamedTuple):

@@ -1,7 +1,13 @@
-import firedrake  # noqa: F401
-import irksome  # noqa: F401  After Firedrake, but before any form is compiled.
+import sys
+from unittest.mock import patch
+
 import matplotlib
 from hypothesis import HealthCheck, settings
+
+# PETSc would take pytest's options for its own, and complain that they were not used.
+with patch.object(sys, "argv", sys.argv[:1]):
+    import firedrake  # noqa: F401
+    import irksome  # noqa: F401  After Firedrake, but before any form is compiled.
 
 matplotlib.use("Agg")
 settings.register_profile(

@@ -57,7 +57,9 @@ def python_command(*arguments, ranks=1):
         for name, value in os.environ.items()
         if not name.startswith(("OMPI_", "PMIX_")) or name.startswith(kept)
     }
-    environment["PYTHONPATH"] = os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))
+    environment["PYTHONPATH"] = os.pathsep.join(
+        map(str, [ROOT, ROOT / "tests", *sorted((ROOT / "tests").glob("[a-z]*/"))])
+    )
     return [*launcher, sys.executable, *map(str, arguments)], environment
 
 

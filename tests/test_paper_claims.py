@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from equations import orders
 
-from benchmarks import paper_experiments as experiments
+from experiments import paper as experiments
 
 
 @pytest.fixture(scope="module")

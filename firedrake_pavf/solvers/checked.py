@@ -6,9 +6,9 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ..vectors import norms, summed
+from ..backend.vectors import norms, summed
 from .fast import FastSolver
-from .formulation import Problem
+from .formulation import SplitProblem
 from .options import SolverOptions
 from .outcome import OptionsError, SolveFailed
 from .plain import PlainSolver
@@ -30,7 +30,7 @@ class CheckedSolver:
     user's units.
     """
 
-    def __init__(self, problem: Problem, options: SolverOptions) -> None:
+    def __init__(self, problem: SplitProblem, options: SolverOptions) -> None:
         self._options, self._layout = options, problem.layout
         self._comm = problem.layout.space.comm
         self._parts = [component.dofs for component in problem.layout.components]

@@ -6,7 +6,7 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
-from .formulation import Problem
+from .formulation import SplitProblem
 from .newton import RoundOffTest
 from .operators import Operators
 from .options import SolverOptions, is_true
@@ -19,7 +19,7 @@ from .scaling import Scaling
 class FastSolver:
     """A PETSc SNES around `Operators`. For a linear problem it is of type ksponly."""
 
-    def __init__(self, problem: Problem, scaling: Scaling, options: SolverOptions) -> None:
+    def __init__(self, problem: SplitProblem, scaling: Scaling, options: SolverOptions) -> None:
         self._problem, self._options = problem, options
         layout = problem.layout
         parameters = options.complete(layout.space, problem.linear)

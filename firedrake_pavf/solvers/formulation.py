@@ -8,13 +8,13 @@ from firedrake import Function, TestFunction, TrialFunction
 from ufl import Form
 from ufl.classes import Expr
 
-from ..canonical import Coupling
+from ..structure.canonical import Coupling
 from ..symbolic.forms import depends_on, differentiate, scaled, substitute, total
 from .layout import Layout
 
 
 @dataclass(frozen=True)
-class Equations:
+class StepEquations:
     """A step as forms on V, for δ = increment + lift and μ:
 
         mass(δ, v) = span (operator(μ, v) + forcing(v))
@@ -37,7 +37,7 @@ class Equations:
 
 
 @dataclass(frozen=True)
-class Problem:
+class SplitProblem:
     """Find z, zero on constrained nodes, with fixed(z, ·) + load(base, ·) + varying(·) = 0.
 
     `fixed` and `load` are bilinear forms that stay the same from step to step.
@@ -73,7 +73,7 @@ def _apply(form: Form, trial: Expr | None = None, test: Expr | None = None) -> F
 class _Builder:
     """Collects terms, and sorts each into the fixed or the varying part of a problem."""
 
-    def __init__(self, equations: Equations, layout: Layout, delta: Expr | None = None) -> None:
+    def __init__(self, equations: StepEquations, layout: Layout, delta: Expr | None = None) -> None:
         self.equations, self.layout = equations, layout
         self.unknown = layout.function()
         self.tests = layout.split(TestFunction(layout.space))
@@ -107,12 +107,14 @@ class _Builder:
         self._load.append(_apply(scaled(-factor, equations.hessian), test=test))
         self.known(-factor, equations.gradient, test)
 
-    def problem(self, linear: bool) -> Problem:
+    def problem(self, linear: bool) -> SplitProblem:
         fixed, load, varying = map(total, (self._fixed, self._load, self._varying))
-        return Problem(self.layout, self.unknown, fixed, load, self.equations.base, varying, linear)
+        return SplitProblem(
+            self.layout, self.unknown, fixed, load, self.equations.base, varying, linear
+        )
 
 
-def coupled(equations: Equations, layout: Layout, linear: bool) -> Problem:
+def coupled(equations: StepEquations, layout: Layout, linear: bool) -> SplitProblem:
     """Both equations, for δ and μ together."""
     builder = _Builder(equations, layout)
     v, w = builder.tests
@@ -124,7 +126,9 @@ def coupled(equations: Equations, layout: Layout, linear: bool) -> Problem:
     return builder.problem(linear)
 
 
-def reduced(equations: Equations, layout: Layout, linear: bool, coupling: Coupling) -> Problem:
+def reduced(
+    equations: StepEquations, layout: Layout, linear: bool, coupling: Coupling
+) -> SplitProblem:
     """δ alone. As b(μ, v) = m(μ, Lv), the second equation at w = Lv eliminates μ."""
     builder = _Builder(equations, layout)
     (v,) = builder.tests
@@ -133,7 +137,7 @@ def reduced(equations: Equations, layout: Layout, linear: bool, coupling: Coupli
     return builder.problem(linear)
 
 
-def mass_solve_for_mu(equations: Equations, layout: Layout) -> Problem:
+def mass_solve_for_mu(equations: StepEquations, layout: Layout) -> SplitProblem:
     """The second equation, with the increment known."""
     builder = _Builder(replace(equations, implicit=0), layout, delta=equations.increment)
     (w,) = builder.tests
@@ -142,7 +146,7 @@ def mass_solve_for_mu(equations: Equations, layout: Layout) -> Problem:
     return builder.problem(linear=True)
 
 
-def mass_solve_for_delta(equations: Equations, layout: Layout, mu: Function) -> Problem:
+def mass_solve_for_delta(equations: StepEquations, layout: Layout, mu: Function) -> SplitProblem:
     """The first equation, with μ known."""
     builder = _Builder(equations, layout)
     (v,) = builder.tests

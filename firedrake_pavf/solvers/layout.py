@@ -14,7 +14,7 @@ from firedrake import (
 )
 from ufl.classes import Expr
 
-from ..vectors import Component, components, field_slices, is_mixed
+from ..backend.vectors import Component, components, field_slices, is_mixed
 
 
 class Boundary(Protocol):

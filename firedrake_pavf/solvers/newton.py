@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..vectors import norms
+from ..backend.vectors import norms
 from .layout import Layout
 
 Reason = PETSc.SNES.ConvergedReason

@@ -2,17 +2,17 @@
 
 from firedrake.petsc import PETSc
 
-from ..assembly import MatrixAssembler, Parameters, VectorAssembler
+from ..backend.assembly import MatrixAssembler, Parameters, VectorAssembler
+from ..backend.vectors import Writer, on_any_rank, read
+from ..backend.watching import Watch, inputs
 from ..symbolic.forms import differentiate, substitute, total
-from ..vectors import Writer, on_any_rank, read
-from ..watching import Watch, inputs
-from .formulation import Problem
+from .formulation import SplitProblem
 
 
 class Operators:
-    """Evaluates a `Problem` on PETSc vectors. Constrained rows are those of the identity."""
+    """Evaluates a `SplitProblem` on PETSc vectors. Constrained rows are those of the identity."""
 
-    def __init__(self, problem: Problem, mat_type: str, parameters: Parameters) -> None:
+    def __init__(self, problem: SplitProblem, mat_type: str, parameters: Parameters) -> None:
         self._problem, layout = problem, problem.layout
         self._comm = layout.space.comm
         self._constrained = layout.constrained

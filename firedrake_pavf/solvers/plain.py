@@ -6,11 +6,11 @@ import numpy as np
 from firedrake import ConvergenceError, NonlinearVariationalProblem, NonlinearVariationalSolver
 from ufl import Form
 
-from ..assembly import VectorAssembler
+from ..backend.assembly import VectorAssembler
+from ..backend.vectors import read, write
+from ..backend.watching import Watch, inputs
 from ..symbolic.forms import differentiate
-from ..vectors import read, write
-from ..watching import Watch, inputs
-from .formulation import Problem
+from .formulation import SplitProblem
 from .newton import RoundOffTest
 from .options import SolverOptions
 from .outcome import SolveFailed
@@ -20,7 +20,7 @@ from .scaling import Scaling
 class PlainSolver:
     """Assembles the whole residual and Jacobian at every step. See `FastSolver` for the methods."""
 
-    def __init__(self, problem: Problem, scaling: Scaling, options: SolverOptions) -> None:
+    def __init__(self, problem: SplitProblem, scaling: Scaling, options: SolverOptions) -> None:
         self._layout = layout = problem.layout
         parameters = options.complete(layout.space, problem.linear)
         preconditioner = options.Jp(problem.jacobian()) if options.Jp else None

@@ -13,7 +13,7 @@ from ufl import Form
 from ufl.classes import Expr
 
 from ..symbolic.forms import substitute
-from .formulation import Problem
+from .formulation import SplitProblem
 from .layout import Layout
 
 _EXTREME = 1e20  # PETSc has absolute tolerances of 1e-30 and 1e-50
@@ -34,7 +34,7 @@ class Scaling:
         self._constants = [[Constant(1) for _ in layout.components] for _ in range(2)]
         self.units: np.ndarray | float = 1.0  # `columns`, for each degree of freedom
 
-    def of_problem(self, problem: Problem) -> Problem:
+    def of_problem(self, problem: SplitProblem) -> SplitProblem:
         """`problem`, in the scaled unknown."""
         unknown = {problem.unknown: self._times(self._constants[1], problem.unknown)}
         return replace(

@@ -1,0 +1,1 @@
+"""The experiments of Dahlby and Owren's paper."""

@@ -1,0 +1,1 @@
+"""Firedrake's Functions as arrays, fast assembly, and files under MPI."""

@@ -1,0 +1,100 @@
+"""Repeated assembly of one form, with as little Python as possible around the kernels."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from ufl import Form
+
+from .internals import add_halos_to_owners, direct_kernels, form_assembler
+from .vectors import read, summed
+
+Parameters = Mapping[str, Any] | None
+ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
+
+
+class _Assembler:
+    """Compiles its form at first use."""
+
+    def __init__(self, form: Form, parameters: Parameters, **options: Any) -> None:
+        self.form = form
+        self._options = {"form_compiler_parameters": dict(parameters or {}), **options}
+
+    @cached_property
+    def _assembler(self) -> Any:
+        return form_assembler(self.form, **self._options)
+
+    @cached_property
+    def _tensor(self) -> Any:
+        return self._assembler.allocate()
+
+    @cached_property
+    def _kernels(self) -> Any:
+        return direct_kernels(self._assembler, self._tensor)
+
+    def _run_kernels(self) -> None:
+        for kernel in self._kernels:
+            kernel()
+
+
+class ScalarAssembler(_Assembler):
+    """Evaluates a 0-form."""
+
+    def __call__(self) -> float:
+        if self.form.empty():
+            return 0.0
+        with ASSEMBLY:
+            if self._kernels is None:
+                return float(self._assembler.assemble(tensor=self._tensor))
+            result = self._tensor.data
+            result[0] = 0
+            self._run_kernels()
+            return float(summed(self._tensor.comm, result)[0])
+
+
+class VectorAssembler(_Assembler):
+    """Assembles a 1-form into an array that the next call may overwrite, or 0 if it is empty."""
+
+    @cached_property
+    def _buffers(self) -> list[np.ndarray]:
+        return [dat.data_wo_with_halos.reshape(-1) for dat in self._tensor.dat]
+
+    @cached_property
+    def _owned(self) -> list[np.ndarray]:
+        return [dat.data.reshape(-1) for dat in self._tensor.dat]
+
+    def __call__(self) -> Any:
+        if self.form.empty():
+            return 0.0
+        with ASSEMBLY:
+            if self._kernels is None:
+                return read(self._assembler.assemble(tensor=self._tensor))
+            for buffer in self._buffers:
+                buffer.fill(0)
+            self._run_kernels()
+            if self._tensor.comm.size > 1:
+                add_halos_to_owners(self._tensor.dat)
+            return self._owned[0] if len(self._owned) == 1 else np.concatenate(self._owned)
+
+
+class MatrixAssembler(_Assembler):
+    """Assembles a 2-form into one PETSc matrix, which has room for the entries of `pattern`."""
+
+    def __init__(self, form: Form, pattern: Form, mat_type: str, parameters: Parameters) -> None:
+        super().__init__(form, parameters, mat_type=mat_type)
+        self._tensor = form_assembler(pattern, **self._options).allocate()
+        self.matrix = self._tensor.petscmat
+
+    def __call__(self) -> PETSc.Mat:
+        with ASSEMBLY:
+            self.matrix.zeroEntries()
+            if self.form.empty():
+                return self.matrix
+            if self._kernels is None:
+                self._assembler.assemble(tensor=self._tensor)
+            else:
+                self._run_kernels()
+                self.matrix.assemble()
+            return self.matrix

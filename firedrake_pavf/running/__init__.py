@@ -1,0 +1,1 @@
+"""A run: its present state, the user's changes, and the time loop."""

@@ -1,0 +1,41 @@
+"""Noticing what the user has changed between steps."""
+
+import math
+
+import numpy as np
+from firedrake import Function
+
+from ..backend.vectors import on_any_rank, read
+from ..backend.watching import Watch
+from ..stepping.propagator import Propagator
+from ..stepping.state import RunState
+
+
+def same_time(first: float, second: float, dt: float) -> bool:
+    return abs(first - second) <= 1e-6 * abs(dt) + 4 * math.ulp(second)
+
+
+class ChangeDetector:
+    """Compares u, t, dt and all that the forms read with what a state was computed from."""
+
+    def __init__(self, u: Function, propagator: Propagator) -> None:
+        self._u, self._autonomous = u, propagator.autonomous
+        self._data_replaced = propagator.boundary_data_replaced
+        self._watch = Watch(propagator.inputs())
+
+    def inputs_changed_here(self) -> bool:
+        return self._data_replaced() or self._watch.changed_here()
+
+    def outdates(self, state: RunState, time: float, dt: float) -> bool:
+        """Whether anything differs, on any rank."""
+        changed = (
+            dt != state.dt
+            or not (self._autonomous or same_time(time, state.time, dt))
+            or self.inputs_changed_here()
+            or not np.array_equal(read(self._u), state.values)
+        )
+        return on_any_rank(self._u.comm, changed)
+
+    def expire_halos(self) -> None:
+        """To be called before changed inputs are used."""
+        self._watch.expire_halos()

@@ -1,0 +1,69 @@
+"""Holding Ctrl-C back until the stepper is in a state that it can go on from."""
+
+import signal
+import threading
+from typing import Any
+
+from mpi4py import MPI
+
+from ..backend.vectors import on_any_rank
+
+
+class Interrupts:
+    """A context, which may be nested, in which a first Ctrl-C is noted. A second acts at once.
+
+    What was noted and not yet raised is raised, on all ranks, when the outermost context ends.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._depth = self._received = 0
+        self._installed = False
+
+    def __enter__(self) -> None:
+        if not self._depth and threading.current_thread() is threading.main_thread():
+            self._received %= 2  # Two have been raised already.
+            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                signal.signal(signal.SIGINT, self._note)
+                self._installed = True
+        self._depth += 1
+
+    def _note(self, number: int, frame: object) -> None:
+        self._received += 1
+        if self._received > 1:
+            # This can strike anywhere, even in `__exit__`, so it ends all the contexts itself.
+            self._received, self._depth = 2, 0
+            self._uninstall()
+            raise KeyboardInterrupt
+
+    def _uninstall(self) -> None:
+        self._installed = False
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self._depth = max(self._depth - 1, 0)
+        if self._depth:
+            return
+        alone = self._comm.size == 1
+        try:
+            stopped = self._received > 1 or _caused_by_interrupt(error)
+            stopped = stopped or (error is None and self.pending())
+        finally:
+            if self._installed:
+                self._uninstall()
+        # With more ranks, one that arrives too late to be shared waits for the next call.
+        if stopped or (alone and self._received):
+            self._received = 0
+            if not isinstance(error, KeyboardInterrupt):
+                # PETSc and ctypes turn an exception in a callback into one of their own.
+                raise KeyboardInterrupt from None
+
+    def pending(self) -> bool:
+        """Whether any rank has been interrupted."""
+        return on_any_rank(self._comm, self._received)
+
+
+def _caused_by_interrupt(error: BaseException | None) -> bool:
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__
+    return error is not None

@@ -1,0 +1,270 @@
+"""The present state of a run, kept consistent with whatever the user does between steps."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import Constant, ConvergenceError, Function
+from pyadjoint import annotate_tape, stop_annotating
+
+from ..backend.vectors import on_any_rank, read, scalar, write
+from ..errors import Warner
+from ..schemes import Scheme
+from ..solvers.options import SolverOptions
+from ..solvers.outcome import OptionsError
+from ..stepping.clocked_system import ClockedSystem
+from ..stepping.multistep.propagator import MultistepPropagator
+from ..stepping.propagator import Fingerprint, OneLevelPropagator, Propagator
+from ..stepping.state import Levels, RunState
+from ..stepping.step_solver import StepSolver
+from ..stepping.work import Work
+from ..system import HamiltonianSystem, check_finite
+from .changes import ChangeDetector, same_time
+from .interrupts import Interrupts
+
+
+def checked_step_size(dt: float) -> float:
+    if dt == 0 or not math.isfinite(dt):
+        raise ValueError(f"dt must be finite and not zero, but is {dt}. Assign it a step size.")
+    return dt
+
+
+class Snapshot(NamedTuple):
+    """All that another trajectory needs to go on in the same way."""
+
+    state: RunState
+    t: float
+    steps: int
+    iterations: tuple[int, int]
+    fingerprint: Fingerprint
+
+
+class Trajectory:
+    """Moves u along, and starts afresh from u whenever an input has changed."""
+
+    def __init__(
+        self,
+        system: HamiltonianSystem,
+        scheme: Scheme,
+        t: Constant | Function,
+        dt: Constant | Function,
+        options: SolverOptions,
+        restore_invariant: bool,
+    ) -> None:
+        self.u, self.t, self.dt, self.comm = system.u, t, dt, system.u.comm
+        self._system, self._scheme = system, scheme
+        self._options, self._restore = options, restore_invariant
+        self.state: RunState | None = None
+        self.steps = 0
+        self.interrupts = Interrupts(self.comm)
+        self._work, self._warner = Work(), Warner()
+        self._stale = self._damaged = False  # the state; the solvers
+        self._steps_ahead_of_t = 0
+        with stop_annotating():
+            self._build()
+
+    def _build(self) -> None:
+        system = ClockedSystem(self._system, self.t, self.step_size, self._options, self._work)
+        rule = self._scheme._rule(system.hamiltonian)
+        kind = OneLevelPropagator if rule.levels == 1 else MultistepPropagator
+        self._propagator: Propagator = kind(
+            system, rule, self._options, self._restore, self._warner
+        )
+        self._changes = ChangeDetector(self.u, self._propagator)
+        self.level_count = rule.levels
+
+    @property
+    def step_size(self) -> float:
+        return checked_step_size(scalar(self.dt))
+
+    @property
+    def iterations(self) -> tuple[int, int]:
+        return self._work.iterations
+
+    @property
+    def restarts(self) -> int:
+        return self.state.memory.restarts if self.state else 0
+
+    @property
+    def solver(self) -> StepSolver:
+        """What solves the next step."""
+        return self._propagator.solver(self.state)
+
+    def describe_scheme(self) -> dict[str, Any]:
+        return {**self._scheme._describe(), "levels": self.level_count}
+
+    def advance(self) -> None:
+        """Take a step of dt, after which the caller moves t."""
+        with self._protected():
+            ahead = self._steps_ahead_of_t if self._t_is_behind() else 0
+            new = self._next(None)
+            # After Ctrl-C the caller will not move t, so u must not move either.
+            if not self.interrupts.pending():
+                self._accept(new, ahead + 1)
+
+    def step_to(self, time: float, length: float | None) -> None:
+        """Take a step of dt, or a shorter one that leaves dt and the invariant be, and move t."""
+        with self._protected():
+            self._accept(self._next(length), 1)
+            write(self.t, np.array([time]))
+            self._steps_ahead_of_t = 0
+
+    def catch_up(self) -> None:
+        """Take in all changes, with t at the time of u unless the caller's steps never move it."""
+        with self._protected():
+            if self.state and self._steps_ahead_of_t == 1 and self._t_is_behind():
+                self.t.assign(self.state.time)
+            self._steps_ahead_of_t = 0
+            self._commit(self._current())
+
+    def record(self) -> tuple[float, float, float]:
+        """t, the invariant and the energy, right after `catch_up` or `step_to`."""
+        with self._protected():
+            assert self.state
+            state = self._completed(self.state)
+            return scalar(self.t), *self._propagator.invariant_and_energy(state)
+
+    def invariant(self) -> float:
+        with self._protected():
+            return self._propagator.checked_value(self._completed(self._current()))
+
+    def energy(self) -> float:
+        with self._protected():
+            state = self._current()
+            return self._propagator.energy(state.values, state.time)
+
+    def levels(self) -> Levels:
+        with self._protected():
+            return self._propagator.levels(self._completed(self._current()))
+
+    def set_levels(self, levels: Levels) -> None:
+        with self._protected():
+            self._start(levels, scalar(self.t), self.step_size)
+
+    def snapshot(self) -> Snapshot:
+        with self._protected():
+            state = self._current()
+            fingerprint = self._propagator.fingerprint(state)
+            return Snapshot(state, scalar(self.t), self.steps, self.iterations, fingerprint)
+
+    def resume(self, snapshot: Snapshot) -> bool:
+        """Go on from `snapshot`. False means from its u alone, because the forms differ."""
+        state = snapshot.state
+        with self._protected():
+            self._refresh(state.dt)
+            self.t.assign(snapshot.t)
+            self.dt.assign(state.dt)
+            self.steps, self._steps_ahead_of_t = snapshot.steps, 1
+            self._work.resume(snapshot.iterations)
+            self._commit(state)
+            pairs = zip(self._propagator.fingerprint(state), snapshot.fingerprint, strict=True)
+            if any(abs(now - then) > 1e-9 * max(a, b) for (now, a), (then, b) in pairs):
+                self._start([state.values], state.time, state.dt)
+                return False
+            return True
+
+    @contextmanager
+    def _protected(self) -> Iterator[None]:
+        """Keep pyadjoint and Ctrl-C out, and mend what an unforeseen error leaves behind."""
+        with self.interrupts:
+            if annotate_tape():
+                self._warner.once(
+                    "taping",
+                    "pyadjoint is recording, but the steps of a TimeStepper are not taped, so "
+                    "derivatives through them will be wrong. Call pause_annotation() if you need "
+                    "none, or write the step yourself with pavf_derivative() and solve().",
+                )
+            try:
+                with stop_annotating():
+                    if self._damaged:
+                        self._repair()
+                    yield
+            except (ConvergenceError, OSError, ValueError, Warning):
+                raise
+            except BaseException:
+                self._damaged = True  # An exception inside a solve leaves PETSc's vectors locked.
+                raise
+
+    def _repair(self) -> None:
+        self._stale |= on_any_rank(self.comm, self._changes.inputs_changed_here())
+        self._build()
+        self._propagator.use_step_size(self.state.dt if self.state else self.step_size)
+        self._damaged = False
+
+    def _current(self, stepping: bool = False) -> RunState:
+        """The state, started afresh if the user has changed u, dt, t or a coefficient."""
+        state, dt, now = self.state, self.step_size, scalar(self.t)
+        if not math.isfinite(now):
+            raise ValueError(f"t must be finite, but is {now}. Assign it the time of u.")
+        if state and not stepping and self._t_is_behind():
+            now = state.time
+        if state is None or self._stale or self._changes.outdates(state, now, dt):
+            return self._start([read(self.u)], now, dt)
+        return state._replace(time=now) if now != state.time else state
+
+    def _t_is_behind(self) -> bool:
+        """Whether the caller has yet to move t after the last step."""
+        state = self.state
+        if state is None or not self._steps_ahead_of_t:
+            return False
+        return same_time(scalar(self.t), state.time - state.dt, state.dt)
+
+    def _start(self, levels: Levels, time: float, dt: float) -> RunState:
+        """Forget the past, and continue from `levels`, the first of which becomes u."""
+        for level in levels:
+            check_finite(self.u, level)
+        self._refresh(dt)
+        imposed = self._propagator.with_boundary_data(levels, time)
+        return self._commit(self._propagator.started(imposed, time, dt, self.state))
+
+    def _refresh(self, dt: float) -> None:
+        """Bring the solvers up to date. The caller must then commit a state."""
+        self._changes.expire_halos()
+        if not self._propagator.follow_coefficients():
+            self._build()
+        self._stale = True
+        self._changes = ChangeDetector(self.u, self._propagator)
+        self._propagator.use_step_size(dt)
+
+    def _commit(self, state: RunState) -> RunState:
+        try:
+            write(self.u, state.values)
+        except KeyboardInterrupt:
+            # Half of one level and half of another would pass for a change by the user.
+            write(self.u, (self.state or state).values)
+            raise
+        self.state, self._stale = state, False
+        return state
+
+    def _completed(self, state: RunState) -> RunState:
+        if state.start:
+            return state
+        return self._commit(self._attempt(self._propagator.completed, state))
+
+    def _next(self, length: float | None) -> RunState:
+        state = self._current(stepping=True)
+        if length is None:
+            new = self._attempt(self._propagator.advanced, state)
+        else:
+            new = self._attempt(lambda s: self._propagator.shortened(s, length), state)
+        self._propagator.check_drift(new)
+        return new
+
+    def _accept(self, state: RunState, steps_ahead_of_t: int) -> None:
+        self._steps_ahead_of_t = steps_ahead_of_t
+        self._commit(state)
+        self.steps += 1
+
+    def _attempt(self, move: Callable[[RunState], RunState], state: RunState) -> RunState:
+        try:
+            return move(state)
+        except ConvergenceError as error:
+            remedy = "Lower dt, or change solver_parameters, and go on."
+            if isinstance(error, OptionsError):
+                remedy = "Change solver_parameters and go on. Lower dt if the default fails too."
+            raise ConvergenceError(
+                f"Step {self.steps + 1}, from t = {state.time:.12g} with dt = {state.dt:.6g}, "
+                f"failed: {error}. u and the stored levels are unchanged. {remedy}"
+            ) from error

@@ -1,0 +1,104 @@
+"""What a scheme tells the solvers: one step, written in UFL."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import partial
+from typing import Any
+
+from ufl import Form
+from ufl.classes import Argument, Coefficient, Expr
+
+from ..symbolic.forms import substitute
+
+Gradient = Callable[[Sequence[Expr], Expr, Argument], Form]
+
+# The Gauss rules tried in turn on a density that is not polynomial. The last only checks.
+_POINTS = (3, 5, 8, 13, 21, 32)
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """H with its quadrature pinned, and split into a fixed quadratic form and the rest."""
+
+    u: Coefficient
+    whole: Form
+    quadratic: Form
+    rest: Form
+    parameters: Mapping[str, Any]  # for the form compiler
+    # Checks a polarisation, written in the given fields, and gives it the time and the labels of
+    # H. It yields one form for each way to give it H's quadrature, the likeliest first.
+    adopt: Callable[[Form, Sequence[Coefficient]], Iterator[Form]]
+
+
+class Implicitness(Enum):
+    """How the new level enters a step."""
+
+    EXPLICIT = auto()
+    LINEAR = auto()
+    LINEARISED = auto()  # linear, with the operator too expanded about the old level
+    NONLINEAR = auto()
+
+
+@dataclass(frozen=True)
+class StepRule:
+    """A k-level step for δ = U[k] − U[0]:
+
+        m(δ, v) = k dt b(state; μ, v)
+        m(μ, w) = K(Σ weights[j] U[j] + implicit δ, w) + gradient(U, δ, w)
+
+    K is the Hessian of the quadratic part of H. The callables take the k levels U.
+    """
+
+    implicitness: Implicitness
+    weights: tuple[float, ...]
+    implicit: float
+    gradient: Gradient
+    state: Callable[[Sequence[Expr], Expr], Expr]
+    invariant: Callable[..., Form]
+    conservative: bool = True
+    drift_advice: str = ""  # if the user's choices may cost conservation
+    # What a multistep scheme does about parasitic modes, and what to say when it fails.
+    restarts: bool = True
+    falls_back: bool = False
+    one_level_advice: str = "Furihata() and AVF() have no parasitic modes and no limit on dt"
+    # The same step with more points in ξ, where their number is ours to choose.
+    refined: Callable[[], "StepRule"] | None = None
+
+    @property
+    def levels(self) -> int:
+        return len(self.weights)
+
+
+class Scheme(ABC):
+    """Base class of the schemes. Each is a description; `TimeStepper` does the work."""
+
+    @abstractmethod
+    def _rule(self, H: Hamiltonian) -> StepRule: ...
+
+    def _describe(self) -> dict[str, Any]:
+        """What the stored levels depend on. A checkpoint holds this, and `load` compares it."""
+        return {"name": type(self).__name__}
+
+
+def one_level_rule(H: Hamiltonian, gradient: Gradient) -> StepRule:
+    """The nonlinear step with this gradient, and all else at the midpoint."""
+    return StepRule(
+        Implicitness.NONLINEAR,
+        weights=(1.0,),
+        implicit=0.5,
+        gradient=gradient,
+        state=lambda levels, step: levels[0] + step / 2,
+        invariant=lambda level: substitute(H.whole, {H.u: level}),
+    )
+
+
+def choose_points(build: Callable[[int], StepRule], points: int | None) -> StepRule:
+    """Use `points` if known; otherwise start low and say how to refine."""
+
+    def rung(index: int) -> StepRule:
+        refined = partial(rung, index + 1) if index + 1 < len(_POINTS) else None
+        return replace(build(_POINTS[index]), refined=refined)
+
+    return build(points) if points else rung(0)

@@ -1,0 +1,1 @@
+"""From one state to the next, with no memory of the run."""

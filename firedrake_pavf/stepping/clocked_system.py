@@ -1,0 +1,135 @@
+"""A system made ready for stepping: quadrature pinned, and t and dt replaced by our own."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+from firedrake import Constant, Function
+from ufl import Form
+
+from ..backend.vectors import field_slices, norms, on_any_rank, scalar, write
+from ..backend.watching import Watch, inputs
+from ..schemes.rule import Hamiltonian
+from ..solvers.options import SolverOptions
+from ..structure.canonical import Coupling, fit_coupling
+from ..structure.linear_invariants import LinearInvariants
+from ..symbolic.forms import depends_on, substitute
+from ..symbolic.splitting import split_quadratic
+from ..system import HamiltonianSystem, prepared_forms
+from .boundary import Boundary
+from .work import Work
+
+
+class ClockedSystem:
+    """The forms that all parts of a stepper share.
+
+    They read the time from `clock`, so that the user's t never has to be moved.
+    """
+
+    def __init__(
+        self,
+        system: HamiltonianSystem,
+        t: Constant | Function,
+        dt: float,
+        options: SolverOptions,
+        work: Work,
+    ) -> None:
+        self.work = work
+        self.t, self.u = t, system.u
+        self.space = system.u.function_space()
+        self.comm = self.space.comm
+        self.fields = field_slices(self.space)
+        self.parameters = options.form_compiler_parameters
+        self.clock, self.dt = Constant(scalar(t)), Constant(dt)
+        self.step_size = dt
+        self.boundary = Boundary(system, t)
+
+        self._forms = forms = prepared_forms(system, self.parameters)
+        forms.interpolants.refuse_time(t)
+        H, self.operator, self.mass = map(self.on_clock, (forms.H, forms.operator, forms.mass))
+        parts = split_quadratic(H, self.u, self.clock) if options.fast_path else (Form([]), H)
+        self.hamiltonian = Hamiltonian(self.u, H, *parts, self.parameters, self._adopt)
+        self._structure = Watch(inputs([self.operator, self.mass], self.u, self.clock))
+        if not system._checked.covers(forms, self.boundary.free):
+            self._check_structure()
+        wanted = options.fast_path if options.auxiliary is None else not options.auxiliary
+        self._may_couple = wanted and not any(
+            depends_on(form, item)
+            for form in (self.operator, self.mass)
+            for item in (self.u, self.clock)
+        )
+        matrix = self._fit_coupling()
+        self.coupling = None if matrix is None else Coupling(matrix, self.space)
+
+    def on_clock(self, form: Form) -> Form:
+        """`form`, reading our clock in place of the user's t."""
+        return substitute(form, {self.t: self.clock})
+
+    def _adopt(self, polarisation: Form, fields: Sequence[Function]) -> Iterator[Form]:
+        for form in self._forms.polarisations(polarisation, fields):
+            self._forms.interpolants.refuse_time(self.t)
+            yield self.on_clock(form)
+
+    @property
+    def extra_inputs(self) -> list[Constant | Function]:
+        """What the user's forms read inside interpolate(...), which ours no longer show."""
+        return self._forms.interpolants.inputs
+
+    def set_clock(self, time: float) -> None:
+        write(self.clock, np.array([time]))
+
+    def set_step_size(self, dt: float) -> None:
+        self.step_size = dt
+        self.dt.assign(dt)
+
+    @contextmanager
+    def step_of(self, length: float, refresh: Callable[[], None]) -> Iterator[None]:
+        """Use another dt for a while. `refresh` tells the solvers of each change."""
+        usual = self.step_size
+        try:
+            self.set_step_size(length)
+            refresh()
+            yield
+        finally:
+            self.set_step_size(usual)
+            refresh()
+
+    def energy_form(self, field: Function) -> Form:
+        """H, of another field than u."""
+        return substitute(self.hamiltonian.whole, {self.u: field})
+
+    def norms(self, values: np.ndarray) -> np.ndarray:
+        """The Euclidean norm of each field."""
+        return norms(self.comm, values, self.fields)
+
+    @cached_property
+    def linear_invariants(self) -> LinearInvariants:
+        return LinearInvariants(
+            self.operator, self.mass, self.u, self.boundary.free, self.parameters
+        )
+
+    def refresh(self) -> bool:
+        """Catch up with new coefficients. False means that the model must be built again."""
+        if not self.boundary.refresh():
+            return False
+        self._forms.interpolants.refresh()
+        if not on_any_rank(self.comm, self._structure.changed_here()):
+            return True
+        self._check_structure()
+        vars(self).pop("linear_invariants", None)
+        if self.coupling is not None:
+            matrix = self._fit_coupling()
+            if matrix is None or not self.coupling.update(matrix):
+                return False
+        self._structure.accept()
+        return True
+
+    def _check_structure(self) -> None:
+        self.set_clock(scalar(self.t))
+        self._forms.check_structure(self.boundary.free)
+
+    def _fit_coupling(self) -> np.ndarray | None:
+        if not self._may_couple:
+            return None
+        return fit_coupling(self.operator, self.mass, self.u, self.boundary.free, self.parameters)

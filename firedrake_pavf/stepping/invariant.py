@@ -1,0 +1,89 @@
+"""Evaluating what a scheme conserves, and moving levels back onto it."""
+
+import sys
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from firedrake import Function
+from ufl import Form
+
+from ..backend.assembly import ScalarAssembler
+from ..backend.vectors import Writer
+from ..symbolic.splitting import magnitude
+from .clocked_system import ClockedSystem
+from .state import Levels
+
+_EPSILON = sys.float_info.epsilon
+_SUMMATION_NOISE = 2e-13
+
+
+class Invariant:
+    """The scheme's invariant as a function of k levels."""
+
+    def __init__(self, system: ClockedSystem, k: int, form: Callable[..., Form]) -> None:
+        self._system = system
+        self.fields = [Function(system.space) for _ in range(k)]
+        self._writers = list(map(Writer, self.fields))
+        self.form = form(*self.fields)
+        self._value = ScalarAssembler(self.form, system.parameters)
+
+    def __call__(self, levels: Levels) -> float:
+        for write, level in zip(self._writers, levels, strict=True):
+            write(level)
+        return self._value()
+
+    def at(self, levels: Levels, time: float) -> float:
+        """The value for levels from `time` on. If H contains t, it is taken at their mean time."""
+        self._system.set_clock(time + (len(levels) - 1) / 2 * self._system.step_size)
+        return self(levels)
+
+    @cached_property
+    def _magnitude(self) -> ScalarAssembler:
+        H = self._system.hamiltonian
+        form = magnitude(H.whole, H.u, at=self.fields[0])
+        return ScalarAssembler(form, self._system.parameters)
+
+    def magnitude(self, state: np.ndarray) -> float:
+        """The size of the terms of H, which may cancel in H itself."""
+        self._writers[0](state)
+        return self._magnitude()
+
+    def restored(
+        self, levels: Levels, first: int, direction: np.ndarray, target: float, reach: np.ndarray
+    ) -> list[np.ndarray] | None:
+        """Shift `levels[first:]` along `direction` until the invariant equals `target`.
+
+        Returns None if no shift does so whose norm in each field is within `reach`.
+        """
+
+        def shifted(amount: float) -> list[np.ndarray]:
+            return [*levels[:first], *(level + amount * direction for level in levels[first:])]
+
+        best, least = 0.0, self(levels) - target
+        if abs(least) <= 4 * _EPSILON * abs(target):
+            return list(levels)
+        lengths = self._system.norms(direction)
+        moved = (lengths > 0) & (reach > 0)
+        if moved.any():
+            furthest = float((reach[moved] / lengths[moved]).min())
+            # The secant method, from a trial shift small enough to give the slope.
+            other = 1e-4 * furthest
+            error = self(shifted(other)) - target
+            for _ in range(12):
+                if error == least or abs(least) <= 4 * _EPSILON * abs(target):
+                    break
+                amount = best - least * (other - best) / (error - least)
+                if not abs(amount) <= furthest:
+                    break
+                remaining = self(shifted(amount)) - target
+                if not abs(remaining) < abs(least):
+                    break
+                other, error, best, least = best, least, amount, remaining
+        return None if self.exceeds(least, _SUMMATION_NOISE, target, levels[-1]) else shifted(best)
+
+    def exceeds(self, error: float, tolerance: float, value: float, state: np.ndarray) -> bool:
+        """Whether an error in the invariant is large, even beside the terms that make it up."""
+        if abs(error) <= tolerance * abs(value):
+            return False
+        return not abs(error) <= tolerance * self.magnitude(state)

@@ -1,0 +1,1 @@
+"""All that only multistep schemes need."""

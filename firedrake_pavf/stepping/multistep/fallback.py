@@ -1,0 +1,103 @@
+"""Going on with a one-level scheme where a multistep one cannot."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from firedrake import ConvergenceError
+
+from ...errors import Warner
+from ...schemes import AVF, Furihata, Scheme
+from ...solvers.options import SolverOptions
+from ...solvers.outcome import OptionsError
+from ..clocked_system import ClockedSystem
+from ..propagator import OneLevelPropagator
+from ..state import Levels, RunState, Start
+from ..step_solver import StepSolver
+from .memory import Memory
+
+
+class Fallback:
+    """Steps a state with Furihata's scheme, and with AVF wherever that fails.
+
+    Both conserve H. The state's invariant is H plus an offset, and it keeps its last k levels.
+    """
+
+    def __init__(
+        self,
+        system: ClockedSystem,
+        k: int,
+        options: SolverOptions,
+        restore_invariant: bool,
+        warner: Warner,
+    ) -> None:
+        def build(scheme: Scheme) -> OneLevelPropagator:
+            rule = scheme._rule(system.hamiltonian)
+            return OneLevelPropagator(
+                system, rule, options.for_startup(), restore_invariant, warner
+            )
+
+        self._k, self._build = k, build
+        self._spare: OneLevelPropagator | None = None
+        try:
+            self._propagator = build(Furihata())
+        except ValueError:  # A user's polarisation may be of a density that has no rule.
+            self._propagator = self._spare = build(AVF())
+
+    @property
+    def solver(self) -> StepSolver:
+        return self._propagator.solver(None)
+
+    def refresh(self) -> None:
+        for propagator in (self._propagator, self._spare):
+            if propagator:
+                propagator.refresh()
+
+    def taken_over(self, state: RunState, invariant: float | None) -> RunState:
+        """A multistep `state`, reached again from its last sound level."""
+        assert state.memory.sound
+        values, steps = state.memory.sound
+        memory = Memory(restarts=state.memory.restarts, fallen_back=True)
+        time = state.time - (state.steps - steps) * state.dt
+        new = self.completed(RunState([values], time, state.dt, steps=steps, memory=memory))
+        while new.steps < state.steps:
+            new = self.advanced(new)
+        new = new._replace(time=state.time)
+        if invariant is None or state.start is None or not self._propagator.conservative:
+            return new
+        offset = invariant - self._propagator.energy(new.values, new.time)
+        return new._replace(start=state.start).remembering(offset=offset)
+
+    def completed(self, state: RunState) -> RunState:
+        return self._propagator.completed(state)
+
+    def advanced(self, state: RunState) -> RunState:
+        past = [*state.memory.past, state.values][1 - self._k :]
+        return self._moved(state, OneLevelPropagator.advanced).remembering(past=past)
+
+    def shortened(self, state: RunState, length: float) -> RunState:
+        return self._moved(state, lambda m, s: m.shortened(s, length)).remembering(past=())
+
+    def levels(self, state: RunState) -> Levels:
+        """The last k levels, or as many later ones as are missing."""
+        levels = [*state.memory.past, state.values]
+        while len(levels) < self._k:
+            state = self.advanced(state)
+            levels.append(state.values)
+        return levels
+
+    def _moved(
+        self, state: RunState, move: Callable[[OneLevelPropagator, RunState], RunState]
+    ) -> RunState:
+        state = self.completed(state)
+        assert state.start
+        energy = state.start.invariant - state.memory.offset
+        plain = state._replace(start=Start(energy, energy))
+        try:
+            return move(self._propagator, plain)._replace(start=state.start)
+        except OptionsError:
+            raise
+        except ConvergenceError:
+            self._spare = self._spare or self._build(AVF())
+            with suppress(ConvergenceError):
+                return move(self._spare, plain)._replace(start=state.start)
+            raise

@@ -1,0 +1,97 @@
+"""Saving and resuming a run."""
+
+import os
+from typing import Any
+
+import numpy as np
+from pyadjoint import stop_annotating
+
+from ..errors import warn
+from ..running.trajectory import Snapshot, Trajectory
+from ..stepping.multistep.guard import GuardState
+from ..stepping.multistep.memory import Memory, Sound
+from ..stepping.state import RunState, Start
+from .file_format import read_record
+from .stored_levels import read_levels, write_levels
+
+Path = str | os.PathLike[str]
+
+
+def save(trajectory: Trajectory, path: Path) -> None:
+    """Write all that the future of the run depends on."""
+    with trajectory.interrupts:
+        snapshot = trajectory.snapshot()
+        state, memory = snapshot.state, snapshot.state.memory
+        arrays = [*memory.past, *state.levels, *([memory.sound.values] if memory.sound else [])]
+        with stop_annotating():
+            record = {"scheme": trajectory.describe_scheme(), **_record(snapshot)}
+            write_levels(path, trajectory.u.function_space(), arrays, record)
+
+
+def load(trajectory: Trajectory, path: Path) -> None:
+    """Continue from a checkpoint. A file that is refused changes nothing."""
+    with trajectory.interrupts:
+        record, scheme = read_record(path, trajectory.comm), trajectory.describe_scheme()
+        if record["scheme"] != scheme:
+            raise ValueError(
+                f"{path} was written with another scheme: it has {record['scheme']}, but this "
+                f"stepper has {scheme}. Build the stepper with the scheme that wrote the file."
+            )
+        with stop_annotating():
+            stored = read_levels(path, record, trajectory.u.function_space())
+        state = _state(record, stored, trajectory.level_count)
+        others = (record[key] for key in ("t", "steps", "iterations", "fingerprint"))
+        if not trajectory.resume(Snapshot(state, *others)):
+            warn(
+                "At the saved levels, H, the operator, the mass form or the Dirichlet data have "
+                f"other values than when {path} was written. If that is not intended, set their "
+                "coefficients before load. The run starts afresh from the saved u, with the "
+                "present forms."
+            )
+
+
+def _record(snapshot: Snapshot) -> dict[str, Any]:
+    """These keys are part of the file format."""
+    state, memory = snapshot.state, snapshot.state.memory
+    return {
+        "t": snapshot.t,
+        "dt": state.dt,
+        "time": state.time,
+        "past_levels": len(memory.past),
+        "cursor": state.cursor,
+        "steps_since_start": state.steps,
+        "start": state.start and state.start._asdict(),
+        "guard": memory.guard._asdict(),
+        "sound_step": memory.sound and memory.sound.steps,
+        "strain": memory.strain,
+        "fallen_back": memory.fallen_back,
+        "offset": memory.offset,
+        "steps": snapshot.steps,
+        "restarts": memory.restarts,
+        "iterations": snapshot.iterations,
+        "fingerprint": snapshot.fingerprint,
+    }
+
+
+def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState:
+    """The saved state. Format 1 knew no fallback, and its u counts as sound."""
+    sound = None
+    if record.get("sound_step") is not None:
+        sound = Sound(stored.pop(), record["sound_step"])
+    past, levels = stored[: record["past_levels"]], stored[record["past_levels"] :]
+    if "sound_step" not in record and k > 1:
+        sound = Sound(levels[record["cursor"]], record["steps_since_start"])
+    guard: dict[str, Any] = {
+        key: tuple(value) if isinstance(value, list) else value
+        for key, value in record["guard"].items()
+    }
+    fallback = {key: record[key] for key in ("strain", "fallen_back", "offset") if key in record}
+    return RunState(
+        levels=levels,
+        time=record["time"],
+        dt=record["dt"],
+        cursor=record["cursor"],
+        steps=record["steps_since_start"],
+        start=record["start"] and Start(**record["start"]),
+        memory=Memory(GuardState(**guard), past, sound, record["restarts"], **fallback),
+    )

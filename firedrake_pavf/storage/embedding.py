@@ -1,0 +1,173 @@
+"""Finite element functions as data in a discontinuous Lagrange space, and back.
+
+On another number of ranks cells are oriented differently, and Firedrake can follow that only for
+nodal Lagrange elements. `CheckpointFile` has an embedding of its own for the others, but it loses
+digits on curved cells and to solver tolerances, and all that is not one polynomial in a cell.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from finat.element_factory import create_base_element, create_element
+from finat.ufl import FiniteElement, TensorElement, VectorElement
+from firedrake import (
+    FunctionSpace,
+    TestFunction,
+    TrialFunction,
+    assemble,
+    dS,
+    ds,
+    ds_b,
+    dS_h,
+    ds_t,
+    dS_v,
+    ds_v,
+    dx,
+    inner,
+    interpolate,
+)
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..backend.vectors import as_function, read
+from .elements import QUADRATURE, leaves, lives_on_facets
+
+_TOLERANCE = 1e-11
+_EXTRA_DEGREES = 16
+
+
+class Embedding:
+    """A linear map from `space` to the discontinuous space `storage`.
+
+    It gives the values at the nodes of `storage`. For quadrature and trace elements, which have
+    no values there, it gives the moments against the basis of `storage`.
+    """
+
+    def __init__(self, space: Any, storage: Any) -> None:
+        self.space, self.storage = space, storage
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return read(assemble(self._applied_to(as_function(self.space, values))))
+
+    def matches(self, values: np.ndarray, stored: np.ndarray) -> bool:
+        """Whether `values` are mapped to `stored`, to round-off."""
+        return self._largest(self(values) - stored) <= _TOLERANCE * self._largest(stored)
+
+    def recover(self, stored: np.ndarray) -> np.ndarray:
+        """The least-squares inverse, refined until only round-off is missing."""
+        matrix, solver, scale = self._normal_equations
+        (correction, missing), right = matrix.createVecs(), matrix.createVecRight()
+        values, previous = np.zeros(len(scale)), np.inf
+        while True:
+            remainder = stored - self(values)
+            size = self._largest(remainder)
+            if not 0 < size < 0.9 * previous:
+                return values
+            missing.array[:] = remainder / size
+            matrix.multTranspose(missing, right)
+            _solve(solver, right, correction)
+            values, previous = values + size * scale * correction.array_r, size
+
+    def is_invertible(self) -> bool:
+        """Whether a random function survives the round trip."""
+        *_, scale = self._normal_equations
+        probe = np.random.default_rng(self.space.comm.rank).uniform(-1, 1, len(scale))
+        return self._largest(self.recover(self(scale * probe)) / scale - probe) < 1e-8
+
+    def _applied_to(self, field: Any) -> Any:
+        element, test = self.space.ufl_element(), TestFunction(self.storage)
+        if not _takes_moments(element):
+            return interpolate(field, self.storage)
+        rule = next((leaf for leaf in leaves(element) if leaf.family() in QUADRATURE), None)
+        options = {"degree": 2 * int(np.max(self.storage.ufl_element().degree()))}
+        if rule is not None:
+            options = {"degree": rule.degree(), "scheme": rule.quadrature_scheme()}
+        product = inner(field, test)
+        if not lives_on_facets(element):
+            return product * dx(**options)
+        outer = [ds_v, ds_b, ds_t] if self.space.extruded else [ds]
+        between = [dS_v, dS_h] if self.space.extruded else [dS]
+        terms = [product * measure(**options) for measure in outer]
+        return sum(terms + [(product("+") + product("-")) * m(**options) for m in between])
+
+    @cached_property
+    def _normal_equations(self) -> tuple[PETSc.Mat, PETSc.KSP, np.ndarray]:
+        """The map's matrix with columns of length one, a rough solver, and the columns' factors."""
+        matrix = assemble(self._applied_to(TrialFunction(self.space)), mat_type="aij").petscmat
+        normal = matrix.transposeMatMult(matrix)
+        scale = normal.getDiagonal()
+        scale.array[:] = np.where(scale.array_r > 0, scale.array_r, 1) ** -0.5
+        matrix.diagonalScale(R=scale)
+        normal.diagonalScale(scale, scale)
+        normal.shift(1e-14)  # so that a map with no inverse can be factorised, and found out
+        solver = PETSc.KSP().create(matrix.comm)
+        solver.setOperators(normal)
+        solver.setType("cg")
+        solver.getPC().setType("none")
+        solver.setTolerances(rtol=1e-10, max_it=200)
+        return matrix, solver, scale.array_r.copy()
+
+    def _largest(self, values: np.ndarray) -> float:
+        largest = np.nan_to_num(abs(values).max(initial=0), nan=np.inf)
+        return self.space.comm.allreduce(float(largest), MPI.MAX)
+
+
+def _solve(solver: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+    solver.solve(right, solution)
+    if not solver.is_converged and solver.getType() == "cg":
+        # Bases such as Bernstein's of high degree are too ill-conditioned to iterate on.
+        solver.setType("preonly")
+        solver.getPC().setType("cholesky")
+        solver.getPC().setFactorSolverType("mumps")
+        solver.solve(right, solution)
+
+
+def storage_space(space: Any, degree: int) -> Any:
+    """The discontinuous space of this degree with the shape of `space`."""
+    element, shape = _discontinuous(space, degree), space.value_shape
+    if len(shape) == 1:
+        element = VectorElement(element, dim=shape[0])
+    elif shape:
+        element = TensorElement(element, shape=shape)
+    return FunctionSpace(space.mesh(), element)
+
+
+def storage_degree(space: Any) -> int:
+    """A degree at which the embedding tells all functions in `space` apart."""
+    element = space.ufl_element()
+    base = create_base_element(element)
+    degree = int(np.max(element.degree()))
+    if lives_on_facets(element):
+        # The bubble of a facet times its polynomials
+        return degree + space.mesh().topological_dimension
+    is_quadrature = _takes_moments(element)
+    if not is_quadrature:
+        degree = max(degree, int(np.max(element.embedded_superdegree)))
+        if not base.complex.is_macrocell():
+            return degree
+    lowest = 0 if is_quadrature else degree
+    for degree in range(lowest, lowest + _EXTRA_DEGREES):
+        nodal = create_element(_discontinuous(space, degree)).fiat_equivalent
+        pair = nodal, base.fiat_equivalent
+        table = _values_at_nodes(*pair).T if is_quadrature else _values_at_nodes(*pair[::-1])
+        if np.linalg.matrix_rank(table, 1e-7 * np.linalg.norm(table, 2)) == len(table):
+            break
+    # Points and subcells may turn with the cell. With data to spare, that shows as a misfit.
+    return degree + 1
+
+
+def _discontinuous(space: Any, degree: int) -> Any:
+    cell = space.mesh().ufl_cell()
+    return FiniteElement("DG" if cell.is_simplex else "DQ", cell, degree, variant="spectral")
+
+
+def _takes_moments(element: Any) -> bool:
+    return lives_on_facets(element) or any(e.family() in QUADRATURE for e in leaves(element))
+
+
+def _values_at_nodes(basis: Any, nodal: Any) -> np.ndarray:
+    """A row for each function of one FIAT element, with its values at the nodes of another."""
+    points = [point for node in nodal.dual_basis() for point in node.get_point_dict()]
+    (table,) = basis.tabulate(0, np.array(points)).values()
+    return table.reshape(len(table), -1)

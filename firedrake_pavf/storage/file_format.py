@@ -1,0 +1,145 @@
+"""The checkpoint file: a Firedrake `CheckpointFile` with one JSON record beside its functions."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import h5py
+import numpy as np
+from firedrake import COMM_WORLD, CheckpointFile, Function
+from mpi4py import MPI
+
+from ..backend.files import on_first_rank
+
+FORMAT_VERSION = 2
+_GROUP = "/firedrake_pavf"
+
+# The checkpoint that each mesh was loaded from, by its checksum.
+origins: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+
+
+def prepare(path: str | os.PathLike[str], comm: MPI.Comm) -> Path:
+    """Make sure that a checkpoint can be written, and return the file to write it in first."""
+    target = Path(path).resolve()
+    scratch = target.with_name(target.name + ".partial")
+
+    def try_writing() -> None:
+        if target.is_dir():
+            raise IsADirectoryError(f"{path} is a folder. Give the checkpoint a file name.")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        scratch.touch()
+        scratch.unlink()
+
+    on_first_rank(comm, try_writing)
+    return scratch
+
+
+def write_file(
+    path: str | os.PathLike[str],
+    mesh: Any,
+    functions: Mapping[str, Function],
+    record: dict,
+    arrays: Mapping[str, np.ndarray] | None = None,
+) -> None:
+    """Write beside `path` and then rename, so that `path` is whole at every moment."""
+    scratch = prepare(path, mesh.comm)
+
+    def finish() -> None:
+        with h5py.File(scratch, "a") as file:
+            text = json.dumps({**record, "mesh": mesh.name})
+            attributes = file.require_group(_GROUP).attrs
+            attributes.update(format_version=FORMAT_VERSION, record=text)
+            attributes["checksum"] = _checksum(file)
+        with open(scratch, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(scratch, Path(path).resolve())
+
+    with CheckpointFile(str(scratch), "w", comm=mesh.comm) as file:
+        file.save_mesh(mesh)
+        for name, function in functions.items():
+            file.save_function(function, name=name)
+        for name, values in (arrays or {}).items():
+            _write_array(file, name, values, mesh.comm)
+    mesh.comm.barrier()
+    on_first_rank(mesh.comm, finish)
+
+
+def _write_array(file: CheckpointFile, name: str, values: np.ndarray, comm: MPI.Comm) -> None:
+    share, total = _share(len(values), comm)
+    # PETSc cannot close the file while a handle to the dataset lives.
+    file.h5pyfile.create_dataset(f"{_GROUP}/{name}", (total,), values.dtype)[share] = values
+
+
+def read_array(file: CheckpointFile, name: str, size: int, comm: MPI.Comm) -> np.ndarray:
+    """This rank's `size` entries of an array that was given to `write_file`."""
+    return file.h5pyfile[f"{_GROUP}/{name}"][_share(size, comm)[0]]
+
+
+def _share(size: int, comm: MPI.Comm) -> tuple[slice, int]:
+    """Where this rank's entries lie among those of all ranks, and how many there are in all."""
+    sizes = comm.allgather(size)
+    start = sum(sizes[: comm.rank])
+    return slice(start, start + size), sum(sizes)
+
+
+def read_record(path: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]:
+    """Verify the file on one rank, before parallel HDF5 can fail on it, and return its record."""
+
+    def read() -> dict[str, Any]:
+        if not Path(path).is_file():
+            raise FileNotFoundError(f"There is no checkpoint at {path}. Check the path.")
+        damaged = ValueError(
+            f"{path} is truncated or damaged, or is not a checkpoint. Use an earlier file written "
+            "by TimeStepper.save."
+        )
+        try:
+            with h5py.File(path, "r") as file:
+                attributes = dict(file[_GROUP].attrs) if _GROUP in file else {}
+                version = attributes.get("format_version")
+                is_known = version in range(1, FORMAT_VERSION + 1)
+                checksum = _checksum(file) if is_known else None
+        except (OSError, KeyError, RuntimeError) as error:
+            raise damaged from error
+        if version is None:
+            raise ValueError(
+                f"{path} is not a firedrake_pavf checkpoint. Use a file written by "
+                "TimeStepper.save, or read this one with Firedrake's CheckpointFile."
+            )
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, but this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade firedrake_pavf."
+            )
+        if checksum != attributes.get("checksum"):
+            raise damaged
+        return {**json.loads(attributes["record"]), "checksum": checksum, "version": int(version)}
+
+    return on_first_rank(comm, read)
+
+
+def _checksum(file: h5py.File) -> str:
+    """A digest of the record and of all numeric data."""
+    digest = hashlib.sha256(file[_GROUP].attrs["record"].encode())
+
+    def add(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu":
+            digest.update(np.ascontiguousarray(item[()]).tobytes())
+
+    file.visititems(add)
+    return digest.hexdigest()
+
+
+def load_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Any:
+    """The mesh of a checkpoint, on any number of ranks.
+
+    Build the system on this mesh, and then call `TimeStepper.load`.
+    """
+    record = read_record(path, comm)
+    with CheckpointFile(os.fspath(path), "r", comm=comm) as file:
+        mesh = file.load_mesh(record["mesh"])
+    origins[mesh] = record["checksum"]
+    return mesh

@@ -1,0 +1,159 @@
+"""The time levels in a checkpoint: exact for every element, or refused."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from firedrake import CheckpointFile, Function
+
+from ..backend.internals import discontinuous_embedding, owned_cell_nodes, saved_ranks
+from ..backend.vectors import as_function, field_slices, on_any_rank, read
+from .elements import LAGRANGE, describe, is_nodal
+from .embedding import Embedding, storage_degree, storage_space
+from .file_format import origins, read_array, write_file
+
+Path = str | os.PathLike[str]
+
+
+def write_levels(path: Path, space: Any, arrays: Sequence[np.ndarray], record: dict) -> None:
+    """Write a checkpoint of `arrays`, adding to `record` what is needed to read them again."""
+    functions, raw, degrees = {}, {}, []
+    for index, (field, part) in enumerate(zip(_fields(space), field_slices(space), strict=True)):
+        degree = None if is_nodal(field.ufl_element()) else storage_degree(field)
+        degrees.append(degree)
+        embedding = None if degree is None else Embedding(field, storage_space(field, degree))
+        for level, values in enumerate(arrays):
+            name = _name(level, index)
+            if embedding is None:
+                functions[name] = as_function(field, values[part])
+            else:
+                functions[name] = as_function(embedding.storage, embedding(values[part]))
+                raw[name] = values[part]
+    record.update(
+        space=_describe(space, version=2),
+        stored_levels=len(arrays),
+        storage_degrees=degrees,
+        ranks=space.comm.size,
+    )
+    write_file(path, space.mesh().unique(), functions, record, raw)
+
+
+def read_levels(path: Path, record: dict[str, Any], space: Any) -> list[np.ndarray]:
+    """The arrays in a checkpoint. Another space or mesh raises `ValueError` on all ranks."""
+    ours = _describe(space, record["version"])
+    if record["space"] != ours:
+        raise _another_space(path, record["space"], ours)
+    mesh = space.mesh().unique()
+    with CheckpointFile(os.fspath(path), "r", comm=mesh.comm) as file:
+        # Firedrake loads only onto a mesh from the same file. Another copy will do if it is
+        # numbered in the same way, as it is on the same number of ranks.
+        source = mesh if origins.get(mesh) == record["checksum"] else file.load_mesh(record["mesh"])
+        same = np.array_equal(read(source.coordinates), read(mesh.coordinates))
+        _require_same_mesh(path, source.coordinates, mesh.coordinates.function_space(), same)
+        reader = _Reader(path, record, file, source)
+        fields = [reader.levels(index, field) for index, field in enumerate(_fields(space))]
+    return [np.concatenate(level) for level in zip(*fields, strict=True)]
+
+
+class _Reader:
+    """Reads the fields of an open checkpoint, in their order."""
+
+    def __init__(self, path: Path, record: dict[str, Any], file: CheckpointFile, mesh: Any) -> None:
+        self._path, self._record, self._file, self._mesh = path, record, file, mesh
+        self._is_old = record["version"] == 1
+        self._ranks = saved_ranks(file) if self._is_old else record["ranks"]
+        self._seen: set[Any] = set()
+
+    def levels(self, index: int, field: Any) -> list[np.ndarray]:
+        names = [_name(level, index) for level in range(self._record["stored_levels"])]
+        functions = [self._file.load_function(self._mesh, name) for name in names]
+        storage = self._storage(index, field, functions[0].ufl_element())
+        _require_same_mesh(self._path, functions[0], storage)
+        stored = [read(function) for function in functions]
+        if storage is field:
+            return stored
+        embedding = Embedding(field, storage)
+        if not self._is_old and self._ranks == field.comm.size:
+            size = field.dof_dset.size * field.block_size
+            raw = [read_array(self._file, name, size, field.comm) for name in names]
+            # This fails only if Firedrake has changed its numbering or its basis since.
+            if all(map(embedding.matches, raw, stored)):
+                return raw
+        recovered = [embedding.recover(data) for data in stored]
+        if embedding.is_invertible() and all(map(embedding.matches, recovered, stored)):
+            return recovered
+        if self._is_old or self._ranks == field.comm.size:
+            raise ValueError(
+                f"{self._path} was written with another space, or by a release that did not store "
+                f"{describe(field.ufl_element())} exactly. Use the space that wrote the file; if "
+                "this is it, the run must be repeated."
+            )
+        raise self._needs_its_ranks(field)
+
+    def _storage(self, index: int, field: Any, theirs: Any) -> Any:
+        """The space of the stored functions, on the mesh of `field`."""
+        if not self._is_old:
+            degree = self._record["storage_degrees"][index]
+            return field if degree is None else storage_space(field, degree)
+        # Firedrake keeps only the first of several elements that differ just in their variant.
+        is_shown, ours = theirs not in self._seen, field.ufl_element()
+        self._seen.add(theirs)
+        if ours.family() not in LAGRANGE:
+            return discontinuous_embedding(field)
+        if is_shown and describe(theirs) != describe(ours):
+            raise _another_space(self._path, describe(theirs), describe(ours))
+        if self._ranks != field.comm.size and not is_nodal(ours) and _turns_with_cells(field):
+            raise self._needs_its_ranks(field)
+        return field
+
+    def _needs_its_ranks(self, field: Any) -> ValueError:
+        return ValueError(
+            f"{self._path} cannot give {describe(field.ufl_element())} exactly on another number "
+            "of ranks, because the element depends on how each cell is oriented. Resume with "
+            f"mpiexec -n {self._ranks}."
+        )
+
+
+def _turns_with_cells(field: Any) -> bool:
+    """Whether some edge, face or cell has several nodes, whose order depends on its orientation."""
+    entities = field.finat_element.entity_dofs().values()
+    return any(len(nodes) > 1 for by_number in entities for nodes in by_number.values())
+
+
+def _fields(space: Any) -> list[Any]:
+    return [field if field.index is None else field.collapse() for field in space]
+
+
+def _name(level: int, field: int) -> str:
+    return f"level_{level}_field_{field}"
+
+
+def _describe(space: Any, version: int) -> list[dict[str, Any]]:
+    """What `load` compares. These keys are part of the file format."""
+
+    def facts(element: Any) -> dict[str, Any]:
+        if version == 1:
+            return {"family": element.family(), "degree": np.ravel(element.degree()).tolist()}
+        return {"element": describe(element)}
+
+    return [
+        {**facts(field.ufl_element()), "shape": list(field.value_shape), "size": int(field.dim())}
+        for field in space
+    ]
+
+
+def _another_space(path: Path, theirs: Any, ours: Any) -> ValueError:
+    return ValueError(
+        f"{path} was written with another space: it has {theirs}, but this stepper has {ours}. "
+        "Build the stepper with the space that wrote the file."
+    )
+
+
+def _require_same_mesh(path: Path, theirs: Function, ours: Any, same: bool = True) -> None:
+    numbers = owned_cell_nodes(theirs.function_space()), owned_cell_nodes(ours)
+    if on_any_rank(ours.comm, not (same and np.array_equal(*numbers))):
+        raise ValueError(
+            f"{path} was written on another mesh, or on another number of ranks. Build the system "
+            "on the mesh from firedrake_pavf.load_mesh(path)."
+        )

@@ -1,0 +1,1 @@
+"""Checking the user's forms, and finding out what they allow."""

@@ -1,0 +1,121 @@
+"""Recognising an operator that is a constant matrix on the components of u."""
+
+import math
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, Function, as_tensor
+from ufl import Form
+from ufl.classes import Expr
+
+from ..backend.assembly import Parameters
+from ..backend.vectors import components, on_any_rank, summed
+from .checks import Probe, by_component, random_generator
+
+_ROUND_OFF = 1e-13
+
+
+def fit_coupling(
+    operator: Form, mass: Form, u: Function, free: np.ndarray, parameters: Parameters
+) -> np.ndarray | None:
+    """The matrix L with b(μ, v) = m(μ, Lv), or None if there is none.
+
+    L may only couple components with the same element and the same constrained nodes, so that
+    Lv is again a test function. It is fitted to the assembled forms, so any way of writing the
+    operator is recognised, and one with another quadrature rule than m is not.
+    """
+    space = u.function_space()
+    parts = components(space)
+    if len(parts) == 1:
+        return None
+    peers = [
+        [
+            i
+            for i, other in enumerate(parts)
+            if other.element == part.element
+            and not on_any_rank(space.comm, (free[other.dofs] != free[part.dofs]).any())
+        ]
+        for part in parts
+    ]
+    # Each probe lies in one component, or an entry in small units would drown in the others.
+    noise = random_generator(space).standard_normal((2, free.size)) * free
+    xs = np.stack([by_component(x, space) for x in noise], axis=1)
+    probes = (Probe(form, u, free, parameters) for form in (mass, operator))
+    masses, images = (np.array([[probe(x) for x in pair] for pair in xs]) for probe in probes)
+    coupling = np.zeros((len(parts), len(parts)))
+    for j, part in enumerate(parts):
+        basis = np.stack([_rows(masses, parts[i].dofs) for i in peers[j]], axis=1)
+        tests = {k: xs[k][:, parts[k].dofs].ravel() for k in peers[j]}
+        column = _exact_combination(space.comm, basis, _rows(images, part.dofs), tests)
+        if column is None:
+            return None
+        coupling[peers[j], j] = column
+    return _without_noise(coupling)
+
+
+def _rows(images: np.ndarray, dofs: slice) -> np.ndarray:
+    return np.array([image[:, dofs].ravel() for image in images])
+
+
+def _exact_combination(
+    comm: Any, basis: np.ndarray, targets: np.ndarray, tests: dict[int, np.ndarray]
+) -> np.ndarray | None:
+    """Weights with weights @ basis[k] = targets[k] for every k, each to its own round-off."""
+    gram = summed(comm, [basis[k] @ x for k, x in tests.items()])
+    loads = summed(comm, [targets[k] @ x for k, x in tests.items()])
+    if not (np.diag(gram) > 0).all():
+        return None
+    scales = np.sqrt(np.diag(gram))
+    weights = np.linalg.solve(gram / np.outer(scales, scales), loads / scales) / scales
+
+    def lengths(vectors: np.ndarray) -> np.ndarray:
+        return np.sqrt(summed(comm, (vectors**2).sum(axis=-1)))
+
+    terms = abs(weights) * lengths(basis)
+    noise = _ROUND_OFF * np.maximum(lengths(targets), terms.max(axis=1))
+    weights = np.where((terms > noise[:, None]).any(axis=0), weights, 0)
+    return weights if (lengths(targets - weights @ basis) <= noise).all() else None
+
+
+def _without_noise(coupling: np.ndarray) -> np.ndarray:
+    """Make equal entries exactly equal: a symmetric part of any size would drain H steadily."""
+    seen: list[float] = []
+    for index, value in np.ndenumerate(coupling):
+        seen += [float(f"{abs(value):.8g}"), abs(value)]
+        size = next(known for known in seen if math.isclose(known, abs(value), rel_tol=2e-14))
+        coupling[index] = math.copysign(size, value)
+    return coupling
+
+
+class Coupling:
+    """The matrix L as UFL. Its entries are Constants, so new values need no new kernels."""
+
+    def __init__(self, matrix: np.ndarray, space: Any) -> None:
+        self._parts = components(space)
+        self._matrix = matrix
+        self._entries = {(i, j): Constant(x) for (i, j), x in np.ndenumerate(matrix) if x}
+
+    def update(self, matrix: np.ndarray) -> bool:
+        """Take new values, if they have the same zeros."""
+        if ((matrix != 0) != (self._matrix != 0)).any():
+            return False
+        self._matrix = matrix
+        for index, entry in self._entries.items():
+            entry.assign(matrix[index])
+        return True
+
+    def symbolic(self, v: Expr) -> Expr:
+        """Lv, for an expression."""
+        flat = [v[index] for index in np.ndindex(v.ufl_shape)]
+        result = np.zeros(len(flat), dtype=object)
+        for (i, j), entry in self._entries.items():
+            for row, column in zip(self._parts[i].values, self._parts[j].values, strict=True):
+                result[row] += entry * flat[column]
+        return as_tensor(result.reshape(v.ufl_shape).tolist())
+
+    def nodal(self, values: np.ndarray) -> np.ndarray:
+        """Lv, for an array."""
+        result = np.zeros_like(values)
+        for i, j in self._entries:
+            result[self._parts[i].dofs] += self._matrix[i, j] * values[self._parts[j].dofs]
+        return result

@@ -1,0 +1,61 @@
+"""Conserved integrals such as ∫u, which a correction to the state must leave alone."""
+
+import numpy as np
+from firedrake import Constant, Function
+from ufl import Form
+
+from ..backend.assembly import Parameters
+from ..backend.vectors import components, norms, on_any_rank, read, summed, write
+from .checks import TOLERANCE, Probe, random_generator, trial_states
+
+
+class LinearInvariants:
+    """The integrals m(u, c) for constant fields c with b(μ, c) = 0 for all μ."""
+
+    def __init__(
+        self, operator: Form, mass: Form, u: Function, free: np.ndarray, parameters: Parameters
+    ) -> None:
+        self._comm = u.comm
+        apply_operator, apply_mass = (Probe(form, u, free, parameters) for form in (operator, mass))
+        noise = random_generator(u.function_space()).standard_normal(free.size)
+        # The state of size 1 is the more generic, but may lie outside the operator's domain.
+        for state in reversed(trial_states(u)):
+            write(apply_operator.state, state)
+            if not on_any_rank(self._comm, not np.isfinite(apply_operator(noise)).all()):
+                break
+        parts = [part.dofs for part in components(u.function_space())]
+        found = []
+        for constant in _constant_fields(u):
+            images = [apply_operator(x, transposed=True) for x in (constant, constant * noise)]
+            sizes, typical = (norms(self._comm, y, parts) for y in images)
+            constrained = on_any_rank(self._comm, constant[~free].any())
+            if (sizes <= TOLERANCE * typical).all() and not constrained:
+                found.append(constant)
+        self._constants = np.array(found).reshape(len(found), free.size)
+        self._integrals = np.array(list(map(apply_mass, found))).reshape(self._constants.shape)
+        gram = summed(self._comm, self._integrals @ self._constants.T)
+        # Unscaled, pinv would take an integral in small units for round-off.
+        scales = np.sqrt(np.diag(gram))
+        units = np.outer(*[np.where(scales > 0, scales, 1)] * 2)
+        self._inverse = np.linalg.pinv(gram / units) / units
+
+    def removed_from(self, change: np.ndarray) -> np.ndarray:
+        """The nearest change that alters none of the integrals."""
+        return (
+            change - self._inverse @ summed(self._comm, self._integrals @ change) @ self._constants
+        )
+
+
+def _constant_fields(u: Function) -> list[np.ndarray]:
+    constants = []
+    scratch = Function(u.function_space())
+    for field in scratch.subfunctions:
+        for unit in np.eye(field.function_space().value_size):
+            scratch.zero()
+            value = Constant(unit.reshape(field.ufl_shape))
+            try:
+                field.interpolate(value)
+            except NotImplementedError:  # Some elements have no interpolation.
+                field.project(value, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+            constants.append(read(scratch))
+    return constants

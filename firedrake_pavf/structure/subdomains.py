@@ -1,0 +1,99 @@
+"""Making forms over labelled parts of the mesh safe to add.
+
+Firedrake assembles an unlabelled integral once for each label in the same form, and once on the
+remainder. In a sum of forms it would therefore count twice where two labels overlap.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from firedrake import Function, FunctionSpace, Measure, TestFunction, assemble
+from ufl import Form, Integral
+from ufl.classes import Expr
+
+from ..backend.internals import labelled_entities
+from ..backend.vectors import on_any_rank, read, write
+from ..symbolic.forms import labels
+
+_OVER_CELLS = ("cell", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz")
+
+
+class Subdomains:
+    """Keeps the labels that do not overlap, and turns the others into indicator functions."""
+
+    def __init__(self, mesh: Any) -> None:
+        self._mesh = mesh
+        self._seen: list[Integral] = []
+        self._kept: dict[str, list[int]] = {}
+        self._indicators: dict[tuple[str, int], Expr] = {}
+
+    def separated(self, forms: Sequence[Form]) -> list[Form]:
+        """Equal forms, which can be added to each other and to those of earlier calls."""
+        self._seen += [integral for form in forms for integral in form.integrals()]
+        for kind in sorted({i.integral_type() for i in self._seen if not labels(i)}):
+            integrals = [i for i in self._seen if i.integral_type() == kind]
+            _refuse_mixed_intersections(integrals)
+            for label in sorted({label for i in integrals for label in labels(i)}):
+                self._admit(kind, label)
+        return [Form([new for i in f.integrals() for new in self._rewritten(i)]) for f in forms]
+
+    def _admit(self, kind: str, label: int) -> None:
+        kept = self._kept.setdefault(kind, [])
+        if label in kept or (kind, label) in self._indicators:
+            return
+        for other in kept:
+            ours, theirs = (labelled_entities(self._mesh, kind, x) for x in (label, other))
+            if on_any_rank(self._mesh.comm, np.intersect1d(ours, theirs).size):
+                self._indicators[kind, label] = self._indicator(kind, label, other)
+                return
+        kept.append(label)
+
+    def _indicator(self, kind: str, label: int, other: int) -> Expr:
+        if kind in _OVER_CELLS:
+            function = Function(FunctionSpace(self._mesh, "DG", 0))
+            marks = TestFunction(function.function_space()) * Measure("dx", self._mesh)(label)
+        elif self._mesh.extruded or self._mesh.ufl_cell().cellname == "hexahedron":
+            raise ValueError(
+                f"The facet labels {other} and {label} overlap. On hexahedra and extruded meshes, "
+                "an integral over all facets would then count twice. Give the overlap a label of "
+                "its own, or put labels on every facet integral."
+            )
+        else:
+            on_a_line = self._mesh.topological_dimension == 1
+            element = ("CG", 1) if on_a_line else ("HDiv Trace", 0)
+            function = Function(FunctionSpace(self._mesh, *element))
+            test = _one_sided(TestFunction(function.function_space()), kind)
+            marks = test * Measure(kind, self._mesh)(label)
+        sizes = read(assemble(marks, form_compiler_parameters={"quadrature_degree": 2}))
+        write(function, (sizes > 0).astype(float))
+        return _one_sided(function, kind)
+
+    def _rewritten(self, integral: Integral) -> list[Integral]:
+        kind = integral.integral_type()
+        if not any((kind, label) in self._indicators for label in labels(integral)):
+            return [integral]
+        return [
+            integral.reconstruct(
+                integrand=self._indicators[kind, label] * integral.integrand(),
+                subdomain_id="everywhere",
+            )
+            if (kind, label) in self._indicators
+            else integral.reconstruct(subdomain_id=label)
+            for label in labels(integral)
+        ]
+
+
+def _one_sided(value: Expr, kind: str) -> Expr:
+    return value("+") if kind.startswith("interior") else value
+
+
+def _refuse_mixed_intersections(integrals: Sequence[Integral]) -> None:
+    """Firedrake leaves a label out of the unlabelled integrals that intersect other meshes."""
+    meshes = [i.extra_domain_integral_type_map() for i in integrals]
+    if any(map(labels, integrals)) and any(other != meshes[0] for other in meshes):
+        raise ValueError(
+            "The forms have labelled integrals, and only some of their measures have "
+            "intersect_measures. Firedrake drops terms from such a sum. Interpolate the "
+            "coefficients on other meshes onto the mesh of u, and leave intersect_measures out."
+        )
