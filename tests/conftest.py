@@ -1,14 +1,10 @@
-import sys
-from unittest.mock import patch
-
+import firedrake
+import irksome  # noqa: F401  After Firedrake, but before any form is compiled.
 import matplotlib
 from hypothesis import HealthCheck, settings
 
-# PETSc would take pytest's options for its own, and complain that they were not used.
-with patch.object(sys, "argv", sys.argv[:1]):
-    import firedrake  # noqa: F401
-    import irksome  # noqa: F401  After Firedrake, but before any form is compiled.
-
+# PETSc takes pytest's options for its own, and would complain that they were not used.
+firedrake.PETSc.Options()["options_left"] = False
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -8,10 +8,11 @@ and its equation is multiplied by `rows[i]`. Both are 1 until they are needed.
 from dataclasses import replace
 
 import numpy as np
-from firedrake import Constant, as_tensor
+from firedrake import as_tensor
 from ufl import Form
 from ufl.classes import Expr
 
+from ..backend.constants import Constant
 from ..symbolic.forms import substitute
 from .formulation import SplitProblem
 from .layout import Layout

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake import Constant, Function
 from ufl import Form
 
+from ..backend import constants
 from ..backend.vectors import field_slices, norms, on_any_rank, scalar, write
 from ..backend.watching import Watch, inputs
 from ..schemes.rule import Hamiltonian
@@ -41,7 +42,7 @@ class ClockedSystem:
         self.comm = self.space.comm
         self.fields = field_slices(self.space)
         self.parameters = options.form_compiler_parameters
-        self.clock, self.dt = Constant(scalar(t)), Constant(dt)
+        self.clock, self.dt = constants.Constant(scalar(t)), constants.Constant(dt)
         self.step_size = dt
         self.boundary = Boundary(system, t)
 

@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, Function, as_tensor
+from firedrake import Function, as_tensor
 from ufl import Form
 from ufl.classes import Expr
 
 from ..backend.assembly import Parameters
+from ..backend.constants import Constant
 from ..backend.vectors import components, on_any_rank, summed
 from .checks import Probe, by_component, random_generator
 

@@ -5,7 +5,7 @@ import pytest
 from equations import values
 from firedrake import *
 
-from firedrake_pavf.backend import internals
+from firedrake_pavf.backend import constants, internals
 from firedrake_pavf.backend.assembly import MatrixAssembler, ScalarAssembler, VectorAssembler
 
 
@@ -84,3 +84,12 @@ def test_saved_ranks(tmp_path):
         file.save_mesh(ExtrudedMesh(UnitIntervalMesh(2), 2))
     with CheckpointFile(str(tmp_path / "mesh.h5"), "r") as file:
         assert internals.saved_ranks(file) == 1
+
+
+def test_the_values_of_our_constants_do_not_change_the_kernel():
+    def signature(first, second):
+        a, b = constants.Constant(first), constants.Constant(second)
+        return ((a * x + b * x**2 + a * b) * dx).signature()
+
+    (x,) = SpatialCoordinate(UnitIntervalMesh(1))
+    assert signature(1, 2) == signature(2, 1)
