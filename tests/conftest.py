@@ -1,3 +1,5 @@
+import gc
+
 import firedrake
 import irksome  # noqa: F401  After Firedrake, but before any form is compiled.
 import matplotlib
@@ -5,6 +7,9 @@ from hypothesis import HealthCheck, settings
 
 # PETSc takes pytest's options for its own, and would complain that they were not used.
 firedrake.PETSc.Options()["options_left"] = False
+# The form compiler makes so many objects that collecting them takes a sixth of its time.
+gc.freeze()
+gc.set_threshold(100_000)
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -28,7 +28,7 @@ class StepEquations:
     forcing: Form
     hessian: Form
     gradient: Form
-    implicit: float
+    implicit: float | Expr
     span: Expr
     base: Function
     increment: Function

@@ -10,6 +10,7 @@ from ufl import Form, replace
 from ufl.classes import Expr
 
 from ..backend.assembly import ScalarAssembler
+from ..backend.constants import Constant
 from ..backend.vectors import Writer, components, norms, on_any_rank, write
 from ..errors import warn
 from ..schemes.rule import Implicitness, StepRule
@@ -82,8 +83,9 @@ class StepSolver:
             forcing=substitute(forcing, state),
             hessian=differentiate(differentiate(system.hamiltonian.quadratic, u, test), u, trial),
             gradient=self._over_midpoints(rule.gradient(self._levels, self._delta, test)),
-            implicit=rule.implicit,
-            span=rule.levels * system.dt,
+            # As Constants, these let all schemes share the kernels of the fixed part.
+            implicit=Constant(rule.implicit) if rule.implicit else 0,
+            span=Constant(rule.levels) * system.dt,
             base=self._base,
             increment=self._increment,
             lift=self._lift,
