@@ -1,12 +1,13 @@
 """Every use of names that Firedrake and PyOP2 do not document as public."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import DirichletBC, FunctionSpace
+from firedrake import DirichletBC, FunctionSpace, dmhooks
 from firedrake.assemble import get_assembler
 from firedrake.embedding import get_embedding_dg_element
 from pyop2 import op2
@@ -108,3 +109,11 @@ def saved_ranks(file: Any) -> int:
     topologies = file.h5pyfile["topologies"].values()
     distributions = next(group["distributions"] for group in topologies if "distributions" in group)
     return int(next(iter(distributions.values())).attrs["comm_size"])
+
+
+@contextmanager
+def solver_context(solver: Any) -> Iterator[None]:
+    """What the preconditioner of a variational solver can see during a solve."""
+    hooks = dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx)
+    with solver.inserted_options(), hooks:
+        yield

@@ -8,38 +8,61 @@ from ufl import Form
 from ufl.classes import Argument, Expr
 
 from ..limits import MAX_POINTS, checked_count
+from ..symbolic.collocation import at_gauss_points
 from ..symbolic.derivatives import average_along, exact_points
-from ..symbolic.forms import differentiate
-from .rule import Hamiltonian, Scheme, StepRule, choose_points, one_level_rule
+from ..symbolic.forms import differentiate, substitute
+from .rule import Hamiltonian, SchemeWithOrder, Stages, StepRule, choose_points, one_level_rule
+
+# Beyond the number of stages, for a density that is not polynomial. The last rule only checks.
+_EXTRA_POINTS = (2, 4, 7, 12, 20, 36, 60)
 
 
 @dataclass(frozen=True, kw_only=True)
-class AVF(Scheme):
-    """The averaged vector field scheme: second order, one level, solved by Newton's method.
+class AVF(SchemeWithOrder):
+    """The averaged vector field scheme: one level, nonlinear, and it conserves H itself.
 
-    It takes m(μ, w) = ∫₀¹ dH(U[n] + ξδ; w) dξ and the operator at the midpoint, and conserves
-    H itself.
+    At order 2 it takes m(μ, w) = ∫₀¹ dH(U[n] + ξδ; w) dξ and the operator at the midpoint. At order
+    2s, u is a polynomial of degree s over the step, and μ is the projection of δH/δu onto degree
+    s − 1. With a constant operator that is the continuous Petrov-Galerkin method cPG(s).
 
     Parameters
     ----------
+    order
+        2, 4, 6 or 8.
     points
-        The number of Gauss points in ξ. By default the rule is exact for a polynomial H. For
-        any other it is checked at each step, and refined until its error is round-off.
+        The number of Gauss points in ξ, at least order / 2. By default the rule is exact for a
+        polynomial H. For any other it is checked at each step, and refined until its error is
+        round-off.
     """
 
     points: int | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.points is not None:
-            checked_count("points", self.points, 1, MAX_POINTS)
+            checked_count("points", self.points, self.order // 2, MAX_POINTS)
 
     def _rule(self, H: Hamiltonian) -> StepRule:
-        exact = exact_points(H.whole, H.u)
-        scheme = choose_points(partial(averaged_rule, H), self.points or exact)
+        stages = self.order // 2
+        exact = exact_points(H.whole, H.u, stages)
+        points = self.points or exact
+        if stages == 1:
+            rule = choose_points(partial(averaged_rule, H), points)
+        else:
+            rule = replace(averaged_rule(H, 1), stages=_stages(H, stages, points))
         if self.points and (exact is None or self.points < exact):
             advice = f"The rule of AVF(points={self.points}) is not exact for H: leave points out."
-            return replace(scheme, drift_advice=advice)
-        return scheme
+            return replace(rule, drift_advice=advice)
+        return rule
+
+
+def _stages(H: Hamiltonian, count: int, points: int | None) -> Stages:
+    def gradient(inputs: Sequence[Expr], switches: object, time: object, w: Argument) -> Form:
+        return substitute(differentiate(H.rest, H.u, w), {H.u: inputs[0]})
+
+    ladder = [points] if points else [count + extra for extra in _EXTRA_POINTS]
+    first, *finer = (at_gauss_points(count, n) for n in ladder)
+    return Stages(count, gradient, first, finer)
 
 
 def averaged_rule(H: Hamiltonian, points: int) -> StepRule:

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 from ufl import Form
 from ufl.classes import Argument, Coefficient, Expr
 
+from ..symbolic.collocation import Sampling
 from ..symbolic.forms import substitute
 
 Gradient = Callable[[Sequence[Expr], Expr, Argument], Form]
@@ -42,6 +44,20 @@ class Implicitness(Enum):
 
 
 @dataclass(frozen=True)
+class Stages:
+    """A step of order 2 `count`, over which u is a polynomial in time.
+
+    `gradient` stands for the part of H that is not in K. It takes the inputs and Constants that
+    `sampling` describes, the clock with dt, and the test function.
+    """
+
+    count: int
+    gradient: Callable[[Sequence[Expr], Sequence[Expr], tuple[Expr, Expr], Argument], Form]
+    sampling: Sampling
+    finer: Sequence[Sampling] = ()  # to move on to in turn, if no rule is exact
+
+
+@dataclass(frozen=True)
 class StepRule:
     """A k-level step for δ = U[k] − U[0]:
 
@@ -58,6 +74,7 @@ class StepRule:
     state: Callable[[Sequence[Expr], Expr], Expr]
     invariant: Callable[..., Form]
     conservative: bool = True
+    stages: Stages | None = None  # if given, these make the step, in place of the equations above
     drift_advice: str = ""  # if the user's choices may cost conservation
     # What a multistep scheme does about parasitic modes, and what to say when it fails.
     restarts: bool = True
@@ -80,6 +97,25 @@ class Scheme(ABC):
     def _describe(self) -> dict[str, Any]:
         """What the stored levels depend on. A checkpoint holds this, and `load` compares it."""
         return {"name": type(self).__name__}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SchemeWithOrder(Scheme):
+    """A one-level scheme that exists at every even order."""
+
+    order: int = 2
+
+    def __post_init__(self) -> None:
+        if isinstance(self.order, bool) or not isinstance(self.order, Integral):
+            raise TypeError(f"order must be an integer: 2, 4, 6 or 8. Got {self.order!r}.")
+        if self.order not in (2, 4, 6, 8):
+            raise ValueError(
+                f"order={self.order} is not available. The schemes are symmetric in time, so "
+                "their order is even: use 2, 4, 6 or 8."
+            )
+
+    def _describe(self) -> dict[str, Any]:
+        return super()._describe() | ({} if self.order == 2 else {"order": int(self.order)})
 
 
 def one_level_rule(H: Hamiltonian, gradient: Gradient) -> StepRule:

@@ -1,6 +1,7 @@
 """Solving a problem in any units, and believing the residual rather than the solver."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -9,6 +10,8 @@ from firedrake.petsc import PETSc
 from ..backend.vectors import norms, summed
 from .fast import FastSolver
 from .formulation import SplitProblem
+from .layout import Layout, StackedLayout
+from .newton import RoundOffTest
 from .options import SolverOptions
 from .outcome import OptionsError, SolveFailed
 from .plain import PlainSolver
@@ -23,6 +26,31 @@ _ROUNDS = 100
 _INTERVAL = 32  # solves between looks at the scaling
 
 
+class Solver(Protocol):
+    """Works on the scaled unknown. `FastSolver` describes the methods."""
+
+    snes: PETSc.SNES
+    test: RoundOffTest
+    newton: bool
+    tolerances: tuple[float, float]
+    iterations: tuple[int, int]  # nonlinear and linear, in the last solve
+
+    def refresh(self) -> bool: ...
+    def begin_step(self) -> None: ...
+    def forget(self) -> None: ...
+    def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray: ...
+    def residual(self, x: np.ndarray) -> np.ndarray: ...
+    def final_residual(self, solution: np.ndarray) -> np.ndarray: ...
+    def action(self, direction: np.ndarray) -> np.ndarray: ...
+
+
+def checked_solver(problem: SplitProblem, options: SolverOptions) -> "CheckedSolver":
+    """The solver of a single stage that suits the options."""
+    scaling = Scaling(problem.layout, options.has_foreign_preconditioner)
+    kind = PlainSolver if options.needs_firedrake_solver else FastSolver
+    return CheckedSolver(kind(problem, scaling, options), problem.layout, scaling, options)
+
+
 class CheckedSolver:
     """Scales a problem, solves it, and solves again until every equation is met.
 
@@ -30,21 +58,23 @@ class CheckedSolver:
     user's units.
     """
 
-    def __init__(self, problem: SplitProblem, options: SolverOptions) -> None:
-        self._options, self._layout = options, problem.layout
-        self._comm = problem.layout.space.comm
-        self._parts = [component.dofs for component in problem.layout.components]
-        ones = np.ones(problem.layout.size)
-        self._roots = np.maximum(norms(self._comm, ones, self._parts), 1)
-        self._scaling = Scaling(problem.layout, options.has_foreign_preconditioner)
-        kind = PlainSolver if options.needs_firedrake_solver else FastSolver
-        self._solver = kind(problem, self._scaling, options)
+    def __init__(
+        self,
+        solver: Solver,
+        layout: Layout | StackedLayout,
+        scaling: Scaling,
+        options: SolverOptions,
+    ) -> None:
+        self._solver, self._layout, self._scaling, self._options = solver, layout, scaling, options
+        self._comm = layout.space.comm
+        self._parts = [component.dofs for component in layout.components]
+        self._roots = np.maximum(norms(self._comm, np.ones(layout.size), self._parts), 1)
         self._trusted = options.trusted and not self._solver.newton
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
         self._solves = 0
         self.iterations = np.zeros(2, dtype=int)  # nonlinear and linear, in the last solve
-        self.noise_scales = np.zeros(len(problem.layout.fields))
+        self.noise_scales = np.zeros(len(layout.fields))
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -162,7 +192,7 @@ class CheckedSolver:
             self._blocks = None
             method = failure.linear or any("snes_" in key for key in self._options.parameters)
             raise self._error(f"the solver stopped with {failure}", method) from None
-        self.iterations += (self.snes.getIterationNumber(), self.snes.getLinearSolveIterations())
+        self.iterations += solver.iterations
         return solution * units
 
     def _error(self, message: str, in_method: bool) -> ConvergenceError:
@@ -183,7 +213,7 @@ class CheckedSolver:
                 break
             aim = _POLISHED
             previous = self._excess(residual, aim)
-            solution = self._run(solution, follows=False, resume=True)
+            solution = self._run(solution, follows=True, resume=True)
             residual = self._sizes(self._residual(solution))
         self._measure_blocks()
         if self._excess(residual, 10 * _SOLVED) > 1:

@@ -7,7 +7,7 @@ import petsctools
 from firedrake.petsc import PETSc
 
 from .formulation import SplitProblem
-from .newton import RoundOffTest
+from .newton import RoundOffTest, iteration_counts, last_residual
 from .operators import Operators
 from .options import SolverOptions, is_true
 from .outcome import SolveFailed
@@ -30,6 +30,7 @@ class FastSolver:
         self.test = RoundOffTest(layout, parameters)
         self._predictor = Predictor(layout.size, layout.space.comm)
         self._may_change_package = "pc_factor_mat_solver_type" not in options.parameters
+        self.iterations = (0, 0)
         self._create_snes(parameters)
         self.tolerances = options.tolerances(self.newton)
 
@@ -92,9 +93,9 @@ class FastSolver:
         if failure:
             self._policy.due = True
             raise failure
-        solution = self._x.array_r.copy()
+        solution, self.iterations = self._x.array_r.copy(), iteration_counts(self.snes)
         if self._predicts and np.isfinite(self._x.norm()):
-            self._predictor.record(solution)
+            self._predictor.record(solution, replace=resume)
         if self._jacobian.assembled:
             self._policy.rebuilt(self.snes.ksp.pc)
         if self._keep and not self._operators.constant:
@@ -125,10 +126,8 @@ class FastSolver:
 
     def final_residual(self, solution: np.ndarray) -> np.ndarray:
         """The residual at the result of the last solve, which Newton's method already has."""
-        known = self.snes.getType() == "newtonls" and not self.snes.hasNPC()
-        if known and self.snes.getConvergedReason() > 0:
-            return self.snes.getFunction()[0].array_r.copy()
-        return self.residual(solution)
+        known = last_residual(self.snes)
+        return self.residual(solution) if known is None else known
 
     def action(self, direction: np.ndarray) -> np.ndarray:
         """The Jacobian at the point of the last residual, times `direction`."""

@@ -1,5 +1,6 @@
 """The space in which a step is solved: one copy of V for δ, and perhaps a second for μ."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -83,10 +84,7 @@ class Layout:
         return (owners == np.arange(len(ends))[:, None]).astype(float)
 
     def _placed(self, copy: int, dofs: slice) -> Any:
-        indices = np.arange(self.size)[self.places[copy]][dofs]
-        steps = np.unique(np.diff(indices))
-        # A slice spares a copy at every use.
-        return slice(indices[0], indices[-1] + 1, steps[0]) if len(steps) == 1 else indices
+        return _compact(np.arange(self.size)[self.places[copy]][dofs])
 
     def gather(self, arrays: list[np.ndarray]) -> np.ndarray:
         """One array for each copy, as a vector of the whole space."""
@@ -121,6 +119,27 @@ class Layout:
     def function(self) -> Function:
         """A new Function in the whole space."""
         return Function(self.space)
+
+
+class StackedLayout:
+    """The vectors of a `Layout` for several stages, one after the other, described in its terms."""
+
+    def __init__(self, single: Layout, stages: int) -> None:
+        def stacked(dofs: Any) -> np.ndarray:
+            return np.arange(self.size).reshape(stages, single.size)[:, dofs].ravel()
+
+        self.space, self.copies, self.size = single.space, single.copies, stages * single.size
+        self.components_of_u, self.membership = single.components_of_u, single.membership
+        self.constrained = stacked(single.constrained)
+        self.fields = [_compact(stacked(field)) for field in single.fields]
+        self.components = [replace(c, dofs=_compact(stacked(c.dofs))) for c in single.components]
+
+
+def _compact(indices: np.ndarray) -> Any:
+    """A slice if one will do, which spares a copy at every use."""
+    steps = np.unique(np.diff(indices))
+    even = len(steps) == 1 and steps[0] > 0
+    return slice(indices[0], indices[-1] + 1, steps[0]) if even else indices
 
 
 def _on_the_nodes_of(bc: DirichletBC) -> type[DirichletBC]:

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..backend.vectors import norms
-from .layout import Layout
+from .layout import Layout, StackedLayout
 
 Reason = PETSc.SNES.ConvergedReason
 _EPSILON = sys.float_info.epsilon
@@ -24,7 +24,7 @@ class RoundOffTest:
     a steady state it starts there. Unless `strict`, the user's tolerances are honoured as well.
     """
 
-    def __init__(self, layout: Layout, options: Mapping[str, Any]) -> None:
+    def __init__(self, layout: Layout | StackedLayout, options: Mapping[str, Any]) -> None:
         self._comm = layout.space.comm
         self._fields = layout.fields
         self._rtol, self._atol, self._stol = (
@@ -34,6 +34,7 @@ class RoundOffTest:
         self.sizes, self.noise_scales = np.zeros((2, len(self._fields)))
         self.units: np.ndarray | float = 1.0
         self.settled = self.stalled = self.strict = False
+        self.updates: list[float] = []  # the relative size of each in this solve
 
     def __call__(self, snes: PETSc.SNES, iteration: int, lengths: tuple[float, ...]) -> int:
         solution_norm, update_norm, residual = lengths
@@ -41,6 +42,7 @@ class RoundOffTest:
         if iteration == 0:
             self._first_residual, self._previous_errors = residual, (math.nan, math.nan)
             self.settled = self.stalled = False
+            self.updates = []
         if not math.isfinite(residual):
             return Reason.DIVERGED_FUNCTION_NANORINF
         asked = not self.strict
@@ -62,6 +64,7 @@ class RoundOffTest:
         worst, overall = (float((updates / s).max()) for s in (scales, scales + self.noise_scales))
         previous_worst, previous_overall = self._previous_errors
         self._previous_errors = (worst, overall)
+        self.updates.append(overall)
         contraction = 1.0
         if worst < previous_worst:
             contraction = min(1, max(worst / previous_worst, residual / self._previous_residual))
@@ -77,3 +80,14 @@ class RoundOffTest:
         reason = snes.getConvergedReason()
         # A line search finds no descent once the residual is round-off.
         return reason > 0 or (reason == Reason.DIVERGED_LINE_SEARCH and self.settled)
+
+
+def iteration_counts(snes: PETSc.SNES) -> tuple[int, int]:
+    """Nonlinear and linear iterations in the last solve."""
+    return snes.getIterationNumber(), snes.getLinearSolveIterations()
+
+
+def last_residual(snes: PETSc.SNES) -> np.ndarray | None:
+    """The residual at the result of the last solve, if PETSc is sure to have it."""
+    known = snes.getType() == "newtonls" and not snes.hasNPC() and snes.getConvergedReason() > 0
+    return snes.getFunction()[0].array_r.copy() if known else None

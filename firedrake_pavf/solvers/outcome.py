@@ -14,13 +14,13 @@ class OptionsError(ConvergenceError):
 class SolveFailed(Exception):
     """PETSc reported a failure; `linear` says whether it was that of a linear solve."""
 
-    def __init__(self, snes: PETSc.SNES) -> None:
+    def __init__(self, snes: PETSc.SNES, pc: PETSc.PC | None = None) -> None:
         reason = snes.getConvergedReason()
         self.linear = reason == _Reason.DIVERGED_LINEAR_SOLVE
         text = _name(_Reason, reason)
         if self.linear:
             cause = _name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())
-            text += f" ({cause}{_preconditioner_failure(snes.ksp.pc)})"
+            text += f" ({cause}{_preconditioner_failure(pc or snes.ksp.pc)})"
         super().__init__(text)
 
 

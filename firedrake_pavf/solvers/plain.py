@@ -11,7 +11,7 @@ from ..backend.vectors import read, write
 from ..backend.watching import Watch, inputs
 from ..symbolic.forms import differentiate
 from .formulation import SplitProblem
-from .newton import RoundOffTest
+from .newton import RoundOffTest, iteration_counts
 from .options import SolverOptions
 from .outcome import SolveFailed
 from .scaling import Scaling
@@ -47,14 +47,14 @@ class PlainSolver:
             appctx=options.appctx,
             near_nullspace=near_nullspace(layout.space) if near_nullspace else None,
         )
-        self._lagged = options.lagged
+        self._lagged, self.iterations = options.lagged, (0, 0)
         self.test = RoundOffTest(layout, parameters)
         self._create_solver()
         self.tolerances = options.tolerances(self.newton)
 
     def _create_solver(self) -> None:
-        self._solver = self._new_solver()
-        self.snes, self._has_solved = self._solver.snes, False
+        self.variational_solver = self._new_solver()
+        self.snes, self._has_solved = self.variational_solver.snes, False
         self.newton = self.snes.getType() != "ksponly"
         if self.newton:
             self.snes.setConvergenceTest(self.test)
@@ -79,17 +79,19 @@ class PlainSolver:
             self.snes.ksp.atol = 0
         self._has_solved = True
         try:
-            self._solver.solve()
+            self.variational_solver.solve()
         except ConvergenceError:
             if not self.test.passed(self.snes):
                 raise SolveFailed(self.snes) from None
+        self.iterations = iteration_counts(self.snes)
         return read(self._unknown)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         write(self._unknown, x)
         return self._on_free_nodes(self._residual)
 
-    final_residual = residual
+    def final_residual(self, solution: np.ndarray) -> np.ndarray:
+        return self.residual(solution)
 
     def action(self, direction: np.ndarray) -> np.ndarray:
         write(self._direction, direction)

@@ -25,7 +25,9 @@ class Predictor:
         """Forget the past, when the next solution will not continue it."""
         self._count = 0
 
-    def record(self, solution: np.ndarray) -> None:
+    def record(self, solution: np.ndarray, replace: bool = False) -> None:
+        """Add a solution, or put a better one in the place of the last."""
+        self._count -= replace and self._count > 0
         self._history[self._count % len(self._history)] = solution
         self._count += 1
 

@@ -15,7 +15,7 @@ from ufl.classes import Expr
 from ..backend.constants import Constant
 from ..symbolic.forms import substitute
 from .formulation import SplitProblem
-from .layout import Layout
+from .layout import Layout, StackedLayout
 
 _EXTREME = 1e20  # PETSc has absolute tolerances of 1e-30 and 1e-50
 
@@ -27,7 +27,7 @@ class Scaling:
     from other forms knows nothing of them.
     """
 
-    def __init__(self, layout: Layout, reluctant: bool) -> None:
+    def __init__(self, layout: Layout | StackedLayout, reluctant: bool) -> None:
         self._layout = layout
         self._imbalance: float = 1e6 if reluctant else 128
         self._least_diagonal = 1e-13 if reluctant else 1e-8

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
-from firedrake import Constant, Function
+from firedrake import Constant, Function, TestFunction, TrialFunction
 from ufl import Form
 
 from ..backend import constants
@@ -15,7 +15,7 @@ from ..schemes.rule import Hamiltonian
 from ..solvers.options import SolverOptions
 from ..structure.canonical import Coupling, fit_coupling
 from ..structure.linear_invariants import LinearInvariants
-from ..symbolic.forms import depends_on, substitute
+from ..symbolic.forms import depends_on, differentiate, substitute
 from ..symbolic.splitting import split_quadratic
 from ..system import HamiltonianSystem, prepared_forms
 from .boundary import Boundary
@@ -95,6 +95,12 @@ class ClockedSystem:
         finally:
             self.set_step_size(usual)
             refresh()
+
+    @cached_property
+    def hessian(self) -> Form:
+        """Of the quadratic part of H."""
+        gradient = differentiate(self.hamiltonian.quadratic, self.u, TestFunction(self.space))
+        return differentiate(gradient, self.u, TrialFunction(self.space))
 
     def energy_form(self, field: Function) -> Form:
         """H, of another field than u."""

@@ -15,6 +15,8 @@ from ..structure.checks import Probe
 from ..symbolic.forms import depends_on
 from .clocked_system import ClockedSystem
 from .invariant import Invariant
+from .multistage import MultistageSolver
+from .single_stage import SingleStageSolver
 from .state import Levels, RunState, Start
 from .step_solver import StepSolver
 
@@ -48,7 +50,8 @@ class Propagator(ABC):
                 "restore_invariant=True needs an invariant, but this scheme has none, or H or the "
                 "Dirichlet data depend on t. Leave the option out."
             )
-        self._step = StepSolver(system, rule, options)
+        kind = MultistageSolver if rule.stages else SingleStageSolver
+        self._step: StepSolver = kind(system, rule, options)
 
     @abstractmethod
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:

@@ -19,10 +19,10 @@ def gauss_rule(points: int) -> list[tuple[float, float]]:
     return list(zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True))
 
 
-def exact_points(H: Form, u: Coefficient) -> int | None:
+def exact_points(H: Form, u: Coefficient, stages: int = 1) -> int | None:
     """The Gauss points that average the derivative of `H` exactly; None if no number does."""
     degree = form_degree(H, u)
-    return None if math.isinf(degree) else max(1, math.ceil(degree / 2))
+    return None if math.isinf(degree) else max(stages, math.ceil(degree * stages / 2))
 
 
 def average_along(form: Form, u: Coefficient, start: Expr, step: Expr, points: int) -> Form:

@@ -136,6 +136,20 @@ def describe_operator(node: Expr) -> str:
     )
 
 
+def differentiate_along(form: Form, directions: Mapping[Coefficient, Expr]) -> Form:
+    """The derivative in several fields at once, which shares their common subexpressions."""
+    fields = [field for field in directions if depends_on(form, field)]
+    if not fields:
+        return Form([])
+    stand_ins = [Coefficient(field.ufl_function_space()) for field in fields]
+    derivative = expand_derivatives(ufl.derivative(form, tuple(fields), tuple(stand_ins)))
+    if isinstance(derivative, ZeroBaseForm):
+        return Form([])
+    return substitute(
+        derivative, {x: directions[f] for f, x in zip(fields, stand_ins, strict=True)}
+    )
+
+
 def require_form(name: str, form: object, rank: int, example: str) -> None:
     """Raise unless `form` is a UFL form with `rank` arguments."""
     if not isinstance(form, Form):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import reduce, singledispatchmethod
 
 import ufl
+from firedrake import Constant
 from ufl import Form
 from ufl import classes as c
 from ufl.algorithms import expand_derivatives
@@ -42,19 +43,37 @@ def furihata_derivative(
     return map_integrands(lambda integrand: difference(scalarise(integrand)), pin_quadrature(H))
 
 
+def slope_of(f: Callable[[c.Expr], c.Expr], x: c.Expr) -> c.Expr:
+    """f′(x). It is found for a stand-in, since `x` may be a large expression."""
+    stand_in = Constant(0)
+    variable = ufl.variable(stand_in)
+    slope = scalarise(expand_derivatives(ufl.diff(f(variable), variable)))
+    return ufl.replace(slope, {stand_in: x})
+
+
+def atoms_in(o: c.Expr, u: c.Coefficient) -> frozenset[c.Expr]:
+    """The components of `u` and of its derivatives in a scalarised expression."""
+    if isinstance(o, _ATOMS):
+        return frozenset([o] if depends_on(o, u) else [])
+    return frozenset().union(*(atoms_in(x, u) for x in o.ufl_operands))
+
+
+def no_rule_for(
+    o: c.Expr, cause: str = "is not built from functions of one argument"
+) -> ValueError:
+    return ValueError(
+        f"Furihata's derivative has no rule for {str(o)[:300]}, which {cause}. Use AVF()."
+    )
+
+
 def divided_difference(f: Callable[[c.Expr], c.Expr], a: c.Expr, b: c.Expr) -> c.Expr:
     """(f(b) − f(a)) / (b − a), accurate however close a is to b.
 
     The quotient cancels as b nears a. A local mean of f′ replaces it wherever that mean
     reproduces f(b) − f(a) to round-off, so the switch needs no scale and costs no conservation.
     """
-
-    def slope(x: c.Expr) -> c.Expr:
-        variable = ufl.variable(x)
-        return scalarise(expand_derivatives(ufl.diff(f(variable), variable)))
-
     run, rise = b - a, f(b) - f(a)
-    limit = sum(weight * slope(a + node * run) for node, weight in gauss_rule(3))
+    limit = sum(weight * slope_of(f, a + node * run) for node, weight in gauss_rule(3))
     round_off = 2 * sys.float_info.epsilon * (absolute(f(a)) + absolute(f(b)))
     close = ufl.le(abs(limit * run - rise), round_off)
     return ufl.conditional(close, limit, rise / ufl.conditional(close, 1, run))
@@ -77,9 +96,7 @@ class _Difference(DAGTraverser):
         return divided_difference(f, *self._ends(inner)) * self(inner)
 
     def _atoms(self, o: c.Expr) -> frozenset[c.Expr]:
-        if isinstance(o, _ATOMS):
-            return frozenset([o] if depends_on(o, self._u) else [])
-        return frozenset().union(*map(self._atoms, o.ufl_operands))
+        return atoms_in(o, self._u)
 
     @singledispatchmethod
     def process(self, o: c.Expr) -> c.Expr:
@@ -88,10 +105,7 @@ class _Difference(DAGTraverser):
     def _of_one_atom(self, o: c.Expr) -> c.Expr:
         atoms = self._atoms(o)
         if len(atoms) > 1:
-            raise ValueError(
-                f"Furihata's derivative has no rule for {str(o)[:300]}, which is not built from "
-                "functions of one argument. Use AVF()."
-            )
+            raise no_rule_for(o)
         (atom,) = atoms
         return self._chain(lambda x: ufl.replace(o, {atom: x}), atom)
 

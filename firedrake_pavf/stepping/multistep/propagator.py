@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from ...schemes import AVF
 from ...solvers.outcome import OptionsError
 from ..propagator import Propagator
+from ..single_stage import SingleStageSolver
 from ..state import Levels, RunState, Start
 from ..step_solver import StepSolver
 from .fallback import Fallback
@@ -72,7 +73,7 @@ class MultistepPropagator(Propagator):
     @cached_property
     def _starter(self) -> StepSolver:
         avf = AVF()._rule(self.system.hamiltonian)
-        return StepSolver(self.system, avf, self._options.for_startup())
+        return SingleStageSolver(self.system, avf, self._options.for_startup())
 
     @cached_property
     def _fallback(self) -> Fallback:

@@ -1,0 +1,153 @@
+"""What PETSc calls while it solves for all stages. Nothing here refers back to the SNES."""
+
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..newton import RoundOffTest
+from ..options import SolverOptions
+from ..reuse import ReusePolicy
+from ..scaling import Scaling
+from .coupled import CoupledFactors
+from .operators import StageOperators
+from .problem import StageProblem
+from .small import AssembledSmall, FiredrakeSmall
+from .splittings import splitting
+
+_SLOW_KRYLOV = 4  # iterations for each stage, beyond which Newton's next solve gets a new matrix
+_WINDOW, _LEAST_GAIN = 4, 8  # the cheap iteration must gain this factor in so many iterations
+
+
+class Effort(IntEnum):
+    """The ways to solve, from the cheapest to the strongest."""
+
+    CHEAP = 0  # z ← z − P⁻¹R(z), with P built on the small matrix
+    KRYLOV = 1  # Newton's method, with P as the preconditioner
+    COUPLED = 2  # Newton's method, with a factorisation of all stages
+
+
+class StageCallbacks:
+    """The scaled residual, Jacobian and preconditioner, and the test that notices a stall."""
+
+    def __init__(
+        self,
+        problem: StageProblem,
+        scaling: Scaling,
+        options: SolverOptions,
+        mat_type: str,
+        test: RoundOffTest,
+    ) -> None:
+        self._problem, self._scaling, self._test = problem, scaling, test
+        self._parameters = options.form_compiler_parameters
+        self._shape = (problem.count, problem.layout.size)
+        self._constrained = problem.layout.constrained
+        self.operators = StageOperators(problem, mat_type, self._parameters)
+        kind = FiredrakeSmall if options.needs_firedrake_solver else AssembledSmall
+        self.small = kind(problem.small, scaling, options)
+        self._Q, L = splitting(problem.count)
+        self._carried = L / L[0, 0]
+        self._x, self._y = (
+            PETSc.Vec().createMPI((problem.layout.size, None), comm=problem.layout.space.comm)
+            for _ in range(2)
+        )
+        self.policy = ReusePolicy()
+        self.effort, self.rebuilt = Effort.CHEAP, False
+        self.follow_scaling()
+
+    def follow_scaling(self) -> None:
+        """Take the present factors for the equations and unknowns of one stage."""
+        self._rows, self._units = np.ones((2, self._shape[1]))
+        scaling = self._scaling
+        for part, row, column in zip(
+            self._problem.layout.components, scaling.rows, scaling.columns, strict=True
+        ):
+            self._rows[part.dofs], self._units[part.dofs] = row, column
+        self._scaled = bool((scaling.rows != 1).any() or (scaling.columns != 1).any())
+
+    def _physical(self, x: np.ndarray) -> np.ndarray:
+        x = x.reshape(-1, self._shape[1])
+        return x * self._units if self._scaled else x
+
+    def _weighted(self, residual: np.ndarray) -> np.ndarray:
+        return residual * self._rows if self._scaled else residual
+
+    def residual_of(self, x: np.ndarray) -> np.ndarray:
+        return self._weighted(self.operators.residual(self._physical(x))).ravel()
+
+    def residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[:] = self.residual_of(x.array_r.copy())
+
+    def small_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """A stand-in for the Jacobian at `x`, with blocks of the same sizes and a small kernel."""
+        unknown = self.operators.linearise(self._physical(x)) / self._units
+        self.policy.due = True
+        return np.concatenate(
+            [self.small.action(unknown, d) for d in direction.reshape(self._shape)]
+        )
+
+    @cached_property
+    def _coupled(self) -> CoupledFactors:
+        return CoupledFactors(self._problem, self._parameters)
+
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        first = snes.getIterationNumber() == 0
+        due = first and self.policy.due
+        if self.effort is Effort.CHEAP and not due:
+            return
+        self._z = self._physical(x.array_r.copy())
+        if self.effort is Effort.COUPLED:
+            if first or snes.ksp.getIterationNumber() > _SLOW_KRYLOV:
+                self._coupled.rebuild(self.operators.point(self._z), self._rows, self._units)
+            return
+        slow = not first and snes.ksp.getIterationNumber() > _SLOW_KRYLOV * self._shape[0]
+        if due or (slow and not self.small.constant and self.small.pc.getType() == "lu"):
+            self.small.rebuild(self.operators.linearise(self._z) / self._units)
+            self.policy.rebuilt(self.small.pc)
+            self.rebuilt = True
+
+    def mult(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        direction = self._physical(x.array_r.copy())
+        result.array_w[:] = self._weighted(self.operators.action(self._z, direction)).ravel()
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        residual = residual.reshape(self._shape)
+        if self.effort is Effort.COUPLED:
+            return self._coupled.solve(residual).ravel()
+        # Forward substitution. As (J₀ + γJ₁)y = r, the product γJ₁y is r − J₀y.
+        loads, solved = self._Q.T @ residual, np.empty(self._shape)
+        with self.small.active():
+            for i, load in enumerate(loads):
+                self._x.array_w[:] = load
+                self.small.pc.apply(self._x, self._y)
+                solved[i] = self._y.array_r
+                solved[i, self._constrained] = 0
+                if i + 1 < len(loads):
+                    rate_part = self.operators.times_rate_matrix(self._physical(solved[i]))[0]
+                    rest = load - self._weighted(rate_part)
+                    rest[self._constrained] = 0
+                    loads[i + 1 :] -= np.outer(self._carried[i + 1 :, i], rest)
+        return (self._Q @ solved).ravel()
+
+    def converged(self, snes: PETSc.SNES, iteration: int, lengths: tuple[float, ...]) -> int:
+        reason, updates = self._test(snes, iteration, lengths), self._test.updates
+        # The first update is the whole step if there was no guess, so it shows no rate.
+        stalled = len(updates) > _WINDOW + 1 and _LEAST_GAIN * updates[-1] > updates[-1 - _WINDOW]
+        if not reason and self.effort is Effort.CHEAP and stalled and not self._test.settled:
+            return PETSc.SNES.ConvergedReason.DIVERGED_DTOL
+        return reason
+
+
+class StagePC:
+    """The preconditioner of all stages, as PETSc sees it."""
+
+    def __init__(self, callbacks: StageCallbacks) -> None:
+        self._callbacks = callbacks
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._callbacks.precondition(x.array_r)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII("One application for each stage of:\n")
+        self._callbacks.small.pc.view(viewer)

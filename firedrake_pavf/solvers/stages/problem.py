@@ -1,0 +1,130 @@
+"""The equations of all stages, as forms for one stage and tables that combine them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake import Function, TrialFunction
+from ufl import Form
+
+from ...backend.assembly import Parameters, VectorAssembler
+from ...backend.constants import Constant
+from ...backend.vectors import Writer, write
+from ...symbolic.collocation import Sampling
+from ...symbolic.forms import differentiate_along
+from ..formulation import SplitProblem
+from ..layout import Layout
+
+
+class SampledTerm:
+    """A 1-form that is evaluated at several points of a step, always by the same kernel.
+
+    Arrays have a row for each stage. An input in the space of u is made from the increments, and
+    the input `whole`, if any, from all of a stage's unknowns.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        inputs: Sequence[Function],
+        switches: Sequence[Constant],
+        sampling: Sampling,
+        set_time: Callable[[float], None] | None,
+        parameters: Parameters,
+        whole: Function | None = None,
+    ) -> None:
+        self.form, self.sampling = form, sampling
+        self._inputs, self._switches, self._set_time = inputs, switches, set_time
+        self._writers = list(map(Writer, inputs))
+        self._is_whole = [field is whole for field in inputs]
+        self._parameters = parameters
+        self._assemble = VectorAssembler(form, parameters)
+
+    def visit(self, start: np.ndarray, increments: np.ndarray, unknowns: np.ndarray) -> Any:
+        """Put the inputs of each sample in place, and yield its number."""
+        sampling = self.sampling
+        shared = (sampling.mixing == sampling.mixing[0]).all()
+        for q, time in enumerate(sampling.times):
+            if q == 0 or not shared:
+                self._write(self._writers, q, start, increments, unknowns)
+            for switch, value in zip(self._switches, sampling.switches[q], strict=True):
+                write(switch, np.array([value]))
+            if self._set_time:
+                self._set_time(time)
+            yield q
+
+    def _write(
+        self,
+        writers: Sequence[Writer],
+        q: int,
+        start: np.ndarray | None,
+        increments: np.ndarray,
+        unknowns: np.ndarray,
+    ) -> None:
+        rows = zip(
+            writers, self._is_whole, self.sampling.starts, self.sampling.mixing[q], strict=True
+        )
+        for writer, is_whole, from_start, weights in rows:
+            values = weights @ (unknowns if is_whole else increments)
+            if from_start and start is not None:
+                values += start
+            writer(values)
+
+    def __call__(self, *point: np.ndarray) -> np.ndarray:
+        """The term in each equation, at the start, increments and unknowns in `point`."""
+        return self.sampling.weights @ np.array(
+            [self._assemble().copy() for _ in self.visit(*point)]
+        )
+
+    def action(self, point: Sequence[np.ndarray], direction: Sequence[np.ndarray]) -> np.ndarray:
+        """Its derivative along the increments and unknowns in `direction`."""
+        writers, assemble = self._linearisation
+        if assemble.form.empty():
+            return np.zeros_like(direction[1])
+        samples = []
+        for q in self.visit(*point):
+            self._write(writers, q, None, direction[0], direction[1])
+            samples.append(assemble().copy())
+        return self.sampling.weights @ np.array(samples)
+
+    @cached_property
+    def _linearisation(self) -> tuple[list[Writer], VectorAssembler]:
+        directions = [Function(field.function_space()) for field in self._inputs]
+        return list(map(Writer, directions)), VectorAssembler(
+            self._derivative(directions), self._parameters
+        )
+
+    def jacobian(self, layout: Layout) -> tuple[Form, list[Constant]]:
+        """Its derivative by a stage's unknowns, which enter each input times a Constant."""
+        trial, factors = TrialFunction(layout.space), [Constant(0) for _ in self._inputs]
+        parts = [trial if is_whole else layout.split(trial)[0] for is_whole in self._is_whole]
+        return self._derivative([a * b for a, b in zip(factors, parts, strict=True)]), factors
+
+    def _derivative(self, directions: Sequence[Any]) -> Form:
+        varies = [weights.any() for weights in self.sampling.mixing.swapaxes(0, 1)]
+        pairs = zip(self._inputs, directions, varies, strict=True)
+        return differentiate_along(self.form, {x: dx for x, dx, counts in pairs if counts})
+
+
+@dataclass(frozen=True)
+class StageProblem:
+    """Find the stages zⱼ, whose first copies are the increments Zⱼ, such that for each j
+
+        fixed(zⱼ) + load(δⱼ₀ U + Σₖ Xⱼₖ Zₖ) + the sampled terms = 0.
+
+    `structure` holds `fixed` and `load`, and as its varying part those terms of the mass and the
+    operator that change within a step. `small` has the Jacobian J₀ + γJ₁, and `linearise` puts both
+    at a given u in the middle of the step.
+    """
+
+    count: int
+    structure: SplitProblem
+    terms: Sequence[SampledTerm]
+    small: SplitProblem
+    linearise: Callable[[np.ndarray], None]
+
+    @property
+    def layout(self) -> Layout:
+        return self.structure.layout

@@ -1,0 +1,145 @@
+"""A SNES for all stages, which works no harder than it must."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+
+from ..layout import StackedLayout
+from ..newton import RoundOffTest, iteration_counts, last_residual
+from ..options import SolverOptions, is_true
+from ..outcome import SolveFailed
+from ..prediction import Predictor
+from ..scaling import Scaling
+from .callbacks import Effort, StageCallbacks, StagePC
+from .problem import StageProblem
+from .small import is_outer
+
+_FIRST_PATIENCE, _MOST_PATIENCE = 8, 512  # solves, before a cheaper way is tried again
+
+
+class StageSolver:
+    """Solves a `StageProblem`. See `FastSolver` for the methods."""
+
+    newton = True
+
+    def __init__(
+        self, problem: StageProblem, layout: StackedLayout, scaling: Scaling, options: SolverOptions
+    ) -> None:
+        parameters = options.complete(layout.space, linear=False)
+        self.test, self.tolerances = RoundOffTest(layout, parameters), options.tolerances(True)
+        mat_type = "baij" if parameters["mat_type"] == "baij" else "aij"
+        self._callbacks = StageCallbacks(problem, scaling, options, mat_type, self.test)
+        self._predictor = Predictor(layout.size, layout.space.comm)
+        asked = options.parameters
+        fresh = asked.get("ksp_type") == "preonly" and not options.lagged
+        self._keep = is_true(asked.get("ksp_reuse_preconditioner", not fresh))
+        direct = parameters["pc_type"] in ("lu", "cholesky")
+        # Whoever chose an iterative solver may have no room for a larger factorisation.
+        self._strongest = Effort.COUPLED if direct else Effort.KRYLOV
+        self._krylov = "fgmres" if parameters["ksp_type"] == "preonly" else parameters["ksp_type"]
+        self._effort, self._wait, self._patience = Effort.CHEAP, 0, _FIRST_PATIENCE
+        self._resumed, self.iterations = False, (0, 0)
+        ours = ("ksp_reuse_preconditioner", "snes_lag_")
+        outer = {k: v for k, v in parameters.items() if is_outer(k) and not k.startswith(ours)}
+        outer["ksp_max_it"] = asked.get("ksp_max_it", 60 if direct else 1000)
+        self._talkative = any("view" in key or "reason" in key for key in outer)
+        self._create_snes(layout, outer, options.prefix)
+
+    def _create_snes(self, layout: StackedLayout, parameters: dict, prefix: str | None) -> None:
+        callbacks, comm = self._callbacks, layout.space.comm
+        shell = PETSc.Mat().createPython(((layout.size, None),) * 2, callbacks, comm=comm)
+        shell.setUp()
+        self._x = shell.createVecRight()
+        self.snes = PETSc.SNES().create(comm=comm)
+        self.snes.setFunction(callbacks.residual, shell.createVecLeft())
+        self.snes.setJacobian(callbacks.jacobian, shell, shell)
+        self._manager = petsctools.OptionsManager(parameters | {"pc_type": "none"}, prefix, "pavf")
+        self._manager.set_from_options(self.snes)
+        self.snes.setConvergenceTest(callbacks.converged)
+        self._ksp = self.snes.ksp
+        self._ksp.pc.setType("python")
+        self._ksp.pc.setPythonContext(StagePC(callbacks))
+
+    def refresh(self) -> bool:
+        callbacks = self._callbacks
+        changed = callbacks.operators.refresh() | callbacks.small.refresh()
+        callbacks.policy.due |= changed
+        callbacks.follow_scaling()
+        return changed
+
+    def load(self, start: np.ndarray, lift: np.ndarray | None) -> None:
+        """Take U, and the increments on the Dirichlet nodes if those move."""
+        self._callbacks.operators.begin_step(start, lift)
+
+    def begin_step(self) -> None:
+        """What `load` computes does not depend on the scaling."""
+
+    def forget(self) -> None:
+        self._predictor.clear()
+
+    def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
+        callbacks = self._callbacks
+        if resume:
+            self._ksp.atol = 0
+            # A second try has fallen short too.
+            self._effort = max(self._effort, Effort(self._resumed))
+        else:
+            self._relax()
+            callbacks.policy.due |= not self._keep and not callbacks.small.constant
+            if not follows:
+                self.forget()
+            guess = self._predictor.guess() if guess is None else guess
+        self._resumed, self.iterations = resume, (0, 0)
+        while not self._attempt(guess):
+            stale = self._effort < Effort.COUPLED and not (
+                callbacks.rebuilt or callbacks.small.constant
+            )
+            guessed = guess is not None and not resume
+            if not (stale or guessed):
+                if self._effort == self._strongest:
+                    callbacks.policy.due, self._effort = True, Effort.CHEAP
+                    raise SolveFailed(self.snes, callbacks.small.pc)
+                self._effort, self._wait = Effort(self._effort + 1), self._patience
+                self._patience = min(2 * self._patience, _MOST_PATIENCE)
+            callbacks.policy.due |= not callbacks.small.constant
+            guess = guess if resume else None
+        solution = self._x.array_r.copy()
+        self._predictor.record(solution, replace=resume)
+        if not callbacks.small.constant and self._effort < Effort.COUPLED:
+            callbacks.policy.record(self.iterations[1])
+        return solution
+
+    def _relax(self) -> None:
+        """Now and then, see whether a cheaper way has come to suffice."""
+        self._wait -= 1
+        if self._effort and self._wait < 0:
+            self._effort, self._wait = Effort(self._effort - 1), self._patience
+            self._callbacks.policy.due = True
+
+    def _attempt(self, guess: np.ndarray | None) -> bool:
+        callbacks = self._callbacks
+        callbacks.effort, callbacks.rebuilt = self._effort, False
+        kind = self._krylov if self._effort else "preonly"
+        if kind != self._ksp.getType():
+            self._ksp.setType(kind)
+        self._x.array_w[:] = 0 if guess is None else guess
+        quiet = np.errstate(over="ignore", invalid="ignore")  # A diverging attempt is expected.
+        with self._manager.inserted_options() if self._talkative else nullcontext(), quiet:
+            self.snes.solve(None, self._x)
+        nonlinear, linear = iteration_counts(self.snes)
+        self.iterations = (self.iterations[0] + nonlinear, self.iterations[1] + linear)
+        return self.test.passed(self.snes)
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        self._point = x
+        return self._callbacks.residual_of(x)
+
+    def final_residual(self, solution: np.ndarray) -> np.ndarray:
+        self._point = solution
+        known = last_residual(self.snes)
+        return self.residual(solution) if known is None else known
+
+    def action(self, direction: np.ndarray) -> np.ndarray:
+        return self._callbacks.small_action(self._point, direction)

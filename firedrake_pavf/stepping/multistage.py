@@ -1,0 +1,179 @@
+"""One step of a scheme of order 4 or more."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake import Function, TestFunction
+from ufl import Form
+
+from ..backend.assembly import ScalarAssembler
+from ..backend.constants import Constant
+from ..backend.vectors import summed, write
+from ..errors import warn
+from ..schemes.rule import Stages, StepRule
+from ..solvers import formulation
+from ..solvers.checked import CheckedSolver
+from ..solvers.layout import StackedLayout
+from ..solvers.options import SolverOptions
+from ..solvers.scaling import Scaling
+from ..solvers.stages.problem import SampledTerm, StageProblem
+from ..solvers.stages.solver import StageSolver
+from ..solvers.stages.splittings import splitting
+from ..symbolic.collocation import Sampling, at_gauss_points, basis, gauss
+from ..symbolic.forms import depends_on, differentiate, substitute
+from ..symbolic.splitting import magnitude
+from .clocked_system import ClockedSystem
+from .step_solver import FINEST_RULE, Guess, StepSolver
+
+
+class MultistageSolver(StepSolver):
+    """Solves for the Legendre coefficients of u′ and μ over the step."""
+
+    def __init__(self, system: ClockedSystem, rule: StepRule, options: SolverOptions) -> None:
+        super().__init__(system, options)
+        assert rule.stages
+        self._stages: Stages = rule.stages
+        self._count, self._finer = self._stages.count, list(self._stages.finer)
+        self._layout = self._new_layout(2 if self.keeps_mu else 1)
+        self._state, self._increment = Function(system.space), Function(system.space)
+        self._clock = _StepClock(system)
+        problem, stacked = self._problem(), StackedLayout(self._layout, self._count)
+        scaling = Scaling(stacked, options.has_foreign_preconditioner)
+        self._stage_solver = StageSolver(problem, stacked, scaling, options)
+        self._solvers = [CheckedSolver(self._stage_solver, stacked, scaling, options)]
+
+    def _problem(self) -> StageProblem:
+        system, state, nothing = self._system, self._state, Form([])
+        u, test = system.u, TestFunction(system.space)
+
+        def formulate(**changes: Any) -> formulation.SplitProblem:
+            return self._formulated(replace(equations, **changes), self._layout, linear=False)
+
+        # In this order and shape, they give the kernels of a second-order step.
+        gamma, span = Constant(splitting(self._count)[1][0, 0]), Constant(1) * system.dt
+        equations = formulation.StepEquations(
+            mass=system.mass,
+            operator=substitute(system.operator, {u: state}),
+            forcing=nothing,
+            hessian=system.hessian,
+            gradient=nothing,
+            implicit=0,
+            span=span,
+            base=state,
+            increment=self._increment,
+            lift=None,
+            changing=[state, self._increment, system.clock],
+        )
+        structure = formulate()
+        sampling = self._stages.sampling
+        inputs = [Function(system.space) for _ in sampling.starts]
+        switches = [Constant(0) for _ in sampling.switches[0]]
+        gradient = self._stages.gradient(inputs, switches, (system.clock, system.dt), test)
+        form = formulate(mass=nothing, operator=nothing, hessian=nothing, gradient=gradient).varying
+        self._gradient = self._term(form, inputs, switches, sampling)
+        self._measured = self._term(gradient, inputs, switches, sampling)
+        terms = [
+            self._gradient,
+            self._term(
+                structure.varying,
+                [state, structure.unknown],
+                [],
+                at_gauss_points(self._count, self._count, with_rate=True),
+                whole=structure.unknown,
+            ),
+        ]
+
+        shifted = {u: state + gamma * self._increment}
+        small = formulate(
+            operator=substitute(system.operator, shifted),
+            gradient=substitute(differentiate(system.hamiltonian.rest, u, test), shifted),
+            implicit=gamma,
+        )
+        clock = self._clock
+
+        def linearise(values: np.ndarray) -> None:
+            write(state, values)
+            clock.move_to(0.5)
+
+        terms = [term for term in terms if not term.form.empty()]
+        return StageProblem(self._count, structure, terms, replace(small, load=nothing), linearise)
+
+    def _term(
+        self,
+        form: Form,
+        inputs: Sequence[Function],
+        switches: Sequence[Constant],
+        sampling: Sampling,
+        whole: Function | None = None,
+    ) -> SampledTerm:
+        move = self._clock.move_to if depends_on(form, self._system.clock) else None
+        return SampledTerm(form, inputs, switches, sampling, move, self._system.parameters, whole)
+
+    def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
+        (start,), (solver,), places = levels, self._solvers, self._layout.places
+        self._clock.start = time
+        lift = self._lift(start, time) if self._system.boundary.moving else None
+        self._stage_solver.load(start, lift)
+        solution = None
+        while True:
+            solution = solver.solve(start, solution, start is self._newest)
+            self._system.work.add(*solver.iterations.tolist())
+            stages = solution.reshape(self._count, -1)
+            increments = stages[:, places[0]] if lift is None else stages[:, places[0]] + lift
+            if not self._rule_is_too_coarse(start, increments):
+                break
+        if self.keeps_mu:
+            self.mu = stages[0, places[1]]
+        return start + increments[0]
+
+    def _lift(self, start: np.ndarray, time: float) -> np.ndarray:
+        """The Legendre coefficients of the rate of the Dirichlet data, by parts."""
+        system, (nodes, weights) = self._system, gauss(self._count)
+        changes = np.array(
+            [system.boundary.imposed(start, time + x * system.step_size) for x in (*nodes, 1)]
+        )
+        by_parts = np.vstack(
+            [-weights[:, None] * basis(self._count, nodes, 1), basis(self._count, 1)]
+        )
+        return by_parts.T @ (changes - start)
+
+    def _rule_is_too_coarse(self, start: np.ndarray, increments: np.ndarray) -> bool:
+        """Compare the change in H by the next Gauss rule, and move to it if they differ."""
+        if not self._finer:
+            return False
+        found = []
+        for sampling in (self._gradient.sampling, self._finer[0]):
+            self._measured.sampling = sampling
+            found.append(self._measured(start, increments, increments))
+        coarse, fine = found
+        error, work = summed(
+            self._system.comm,
+            [((coarse - fine) * increments).sum(), abs(coarse * increments).sum()],
+        )
+        write(self._state, start)
+        if not abs(error) > sys.float_info.epsilon / 2 * (self._magnitude() + 16 * work):
+            return False
+        self._gradient.sampling = self._finer.pop(0)
+        if not self._finer:
+            warn(FINEST_RULE)
+        return True
+
+    @cached_property
+    def _magnitude(self) -> ScalarAssembler:
+        system = self._system
+        form = magnitude(system.hamiltonian.whole, system.u, at=self._state)
+        return ScalarAssembler(form, system.parameters)
+
+
+class _StepClock:
+    """Sets the system's clock to a fraction of the present step."""
+
+    def __init__(self, system: ClockedSystem) -> None:
+        self._system, self.start = system, 0.0
+
+    def move_to(self, fraction: float) -> None:
+        self._system.set_clock(self.start + fraction * self._system.step_size)

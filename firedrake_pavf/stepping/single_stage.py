@@ -1,0 +1,170 @@
+"""One step of a second-order scheme."""
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake import Function, TestFunction
+from ufl import Form, replace
+from ufl.classes import Expr
+
+from ..backend.assembly import ScalarAssembler
+from ..backend.constants import Constant
+from ..backend.vectors import Writer, write
+from ..errors import warn
+from ..schemes.rule import Implicitness, StepRule
+from ..solvers import formulation
+from ..solvers.checked import checked_solver
+from ..solvers.options import SolverOptions
+from ..symbolic.forms import (
+    absolute,
+    depends_on,
+    differentiate,
+    map_integrands,
+    scaled,
+    substitute,
+    total,
+)
+from ..symbolic.splitting import magnitude
+from .clocked_system import ClockedSystem
+from .step_solver import FINEST_RULE, Guess, StepSolver
+
+
+class SingleStageSolver(StepSolver):
+    """Solves for the increment, and perhaps μ, in the middle of the step."""
+
+    def __init__(self, system: ClockedSystem, rule: StepRule, options: SolverOptions) -> None:
+        super().__init__(system, options)
+        self._levels = [Function(system.space) for _ in range(rule.levels)]
+        self._base, self._increment, self._mu = (Function(system.space) for _ in range(3))
+        self._write_levels, self._write_base = list(map(Writer, self._levels)), Writer(self._base)
+        self._lift = Function(system.space) if system.boundary.moving else None
+        self._delta = self._increment if self._lift is None else self._increment + self._lift
+        self._build(rule)
+
+    def _build(self, rule: StepRule) -> None:
+        self._rule = rule
+        self._problems = self._formulate(self._equations())
+        self._solvers = [checked_solver(problem, self._options) for problem in self._problems]
+        self._rule_check = None
+        if rule.refined:
+            work = [
+                substitute(each.gradient(self._levels, self._delta, w), {w: self._delta})
+                for each in (rule, rule.refined())
+                for w in [TestFunction(self._system.space)]
+            ]
+            self._rule_check = _RuleCheck(self._system, work[0], work[1], self._levels[0])
+
+    def _equations(self) -> formulation.StepEquations:
+        system, rule = self._system, self._rule
+        u, test = system.u, TestFunction(system.space)
+        forcing = Form([])
+        if rule.implicitness is Implicitness.LINEARISED:
+            known = substitute(system.operator, {system.operator.arguments()[1]: self._mu})
+            forcing = scaled(0.5, differentiate(known, u, self._delta))
+        state = {u: rule.state(self._levels, self._delta)}
+        return formulation.StepEquations(
+            mass=system.mass,
+            operator=substitute(system.operator, state),
+            forcing=substitute(forcing, state),
+            hessian=system.hessian,
+            gradient=self._over_midpoints(rule.gradient(self._levels, self._delta, test)),
+            # As Constants, these let all schemes share the kernels of the fixed part.
+            implicit=Constant(rule.implicit) if rule.implicit else 0,
+            span=Constant(rule.levels) * system.dt,
+            base=self._base,
+            increment=self._increment,
+            lift=self._lift,
+            changing=[*self._levels, self._increment, system.clock],
+        )
+
+    def _over_midpoints(self, form: Form) -> Form:
+        """The mean of `form` over the middles of the k intervals that a step spans.
+
+        Start-up sees the forcing at those times. Any others would excite a parasitic mode.
+        """
+        clock, dt, k = self._system.clock, self._system.dt, self._rule.levels
+
+        def mean(integrand: Expr) -> Expr:
+            if k == 1 or not depends_on(integrand, clock):
+                return integrand
+            times = (clock + (j - (k - 1) / 2) * dt for j in range(k))
+            return sum(replace(integrand, {clock: time}) for time in times) / k
+
+        return map_integrands(mean, form)
+
+    def _formulate(self, equations: formulation.StepEquations) -> list[formulation.SplitProblem]:
+        """The problems to solve in turn. All but the last are for μ."""
+        kind, layout = self._rule.implicitness, self._new_layout
+        if self.keeps_mu and kind is Implicitness.EXPLICIT:
+            return [
+                formulation.mass_solve_for_mu(equations, layout(1)),
+                formulation.mass_solve_for_delta(equations, layout(1), self._mu),
+            ]
+        linear = kind is not Implicitness.NONLINEAR
+        problems = [self._formulated(equations, layout(2 if self.keeps_mu else 1), linear)]
+        if kind is Implicitness.LINEARISED and depends_on(self._system.operator, self._system.u):
+            problems.insert(0, formulation.mass_solve_for_mu(equations, layout(1)))
+        return problems
+
+    def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
+        lift = self._load(levels, time)
+        increment = self._solve(levels, guess)
+        while self._rule_check and self._rule_is_too_coarse(increment):
+            increment = self._solve(levels, (increment, self.mu))
+        return levels[0] + increment if lift is None else levels[0] + increment + lift
+
+    def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
+        system, rule = self._system, self._rule
+        span = rule.levels * system.step_size
+        system.set_clock(time + span / 2)
+        for write_level, level in zip(self._write_levels, levels, strict=True):
+            write_level(level)
+        base = sum(weight * level for weight, level in zip(rule.weights, levels, strict=True))
+        lift = None
+        if self._lift is not None:
+            lift = system.boundary.imposed(levels[0], time + span) - levels[0]
+            write(self._lift, lift)
+            base = base + rule.implicit * lift
+        self._write_base(np.asarray(base))
+        return lift
+
+    def _solve(self, levels: Sequence[np.ndarray], guess: Guess) -> np.ndarray:
+        follows = levels[-1] is self._newest
+        for problem, solver in zip(self._problems, self._solvers, strict=True):
+            layout, is_last = problem.layout, problem is self._problems[-1]
+            start = None
+            if guess and is_last:
+                parts = [guess[0], 0 * guess[0] if guess[1] is None else guess[1]]
+                start = layout.gather(parts[: layout.copies])
+            solution = solver.solve(levels[0] if is_last else None, start, follows)
+            self._system.work.add(*solver.iterations.tolist())
+            if layout.copies == 2 or not is_last:
+                self.mu = solution[layout.places[-1]]
+            if not is_last:
+                write(self._mu, solution[layout.places[0]])
+        return solution[layout.places[0]]
+
+    def _rule_is_too_coarse(self, increment: np.ndarray) -> bool:
+        """Check the Gauss rule in ξ, and move to a finer one if it falls short."""
+        assert self._rule_check and self._rule.refined
+        write(self._increment, increment)
+        if self._rule_check.passes():
+            return False
+        self._build(self._rule.refined())
+        if self._rule_check is None:
+            warn(FINEST_RULE)
+        return True
+
+
+class _RuleCheck:
+    """Compares the change in H that two Gauss rules predict for one step."""
+
+    def __init__(self, system: ClockedSystem, coarse: Form, fine: Form, state: Function) -> None:
+        self._error = ScalarAssembler(total([coarse, scaled(-1, fine)]), system.parameters)
+        work = map_integrands(lambda integrand: 16 * absolute(integrand), coarse)
+        size = total([magnitude(system.hamiltonian.whole, system.u, at=state), work])
+        self._size = ScalarAssembler(size, system.parameters)
+
+    def passes(self) -> bool:
+        return not abs(self._error()) > sys.float_info.epsilon / 2 * self._size()

@@ -1,0 +1,239 @@
+"""Furihata's derivative at any order: the chain rule, with every subexpression a polynomial.
+
+Over a step with s Gauss points, a subexpression has a value at the start and a rate at each point,
+and so is a polynomial of degree s in time. The rules for the rates make each end at its true value.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+from functools import cached_property, singledispatchmethod
+
+import numpy as np
+import ufl
+from ufl import Form
+from ufl import classes as c
+from ufl.corealg.dag_traverser import DAGTraverser
+
+from ..limits import MAX_DEGREE
+from .collocation import basis, gauss, moments
+from .forms import absolute, depends_on, map_integrands, terminals
+from .furihata import atoms_in, no_rule_for, slope_of
+from .scalars import scalarise, whole_number
+
+Function = Callable[[c.Expr], c.Expr]
+
+
+def chain_rule_derivative(
+    H: Form,
+    u: c.Coefficient,
+    start: c.Expr,
+    rates: Sequence[c.Expr],
+    choice: Sequence[c.Expr],
+    test: c.Argument,
+    time: tuple[c.Expr, c.Expr],
+) -> Form:
+    """The rate of `H` at one Gauss point, with `test` in place of the rate of `u` there.
+
+    Rates are per step. `choice` is 1 for that point and 0 for the others, so that one kernel serves
+    them all. `time` is the clock, which holds the time of the start, and dt.
+    """
+    paths = _Paths(u, start, rates, choice, test, time)
+    return map_integrands(lambda integrand: paths(scalarise(integrand)).variation, H)
+
+
+def _combination(weights: Sequence[float] | np.ndarray, terms: Sequence[c.Expr]) -> c.Expr:
+    pairs = zip(weights, terms, strict=True)
+    return ufl.as_ufl(sum(float(weight) * term for weight, term in pairs if abs(weight) > 1e-15))
+
+
+class _Path:
+    """A polynomial in time, and its variation at the chosen point."""
+
+    def __init__(
+        self,
+        start: c.Expr,
+        rates: Sequence[c.Expr],
+        variation: c.Expr,
+        values: Sequence[c.Expr] | None = None,
+    ) -> None:
+        self.start, self.rates, self.variation = start, rates, variation
+        if values is not None:
+            self.values = list(values)
+
+    @cached_property
+    def values(self) -> list[c.Expr]:
+        """At the Gauss points."""
+        return self.at(gauss(len(self.rates))[0])
+
+    def at(self, times: Sequence[float] | np.ndarray) -> list[c.Expr]:
+        s = len(self.rates)
+        rows = basis(s, times, -1) @ moments(s, s)
+        return [self.start + _combination(row, self.rates) for row in rows]
+
+
+def _linear(function: Callable[..., c.Expr], *paths: _Path) -> _Path:
+    return _Path(
+        function(*(path.start for path in paths)),
+        list(map(function, *(path.rates for path in paths))),
+        function(*(path.variation for path in paths)),
+        list(map(function, *(path.values for path in paths))),
+    )
+
+
+class _Paths(DAGTraverser):
+    """Map a scalarised expression to its `_Path`."""
+
+    def __init__(
+        self,
+        u: c.Coefficient,
+        start: c.Expr,
+        rates: Sequence[c.Expr],
+        choice: Sequence[c.Expr],
+        test: c.Argument,
+        time: tuple[c.Expr, c.Expr],
+    ) -> None:
+        super().__init__(compress=False)
+        self._u, self._start, self._rates, self._test = u, start, rates, test
+        self._choice, (self._clock, self._dt) = choice, time
+        self._stages = len(rates)
+
+    def __call__(self, o: c.Expr) -> _Path:
+        return super().__call__(o) if depends_on(o, self._u) else self._given(o)
+
+    def _is_fixed(self, o: c.Expr) -> bool:
+        return not any(found == x for found in terminals(o) for x in (self._u, self._clock))
+
+    def _given(self, o: c.Expr) -> _Path:
+        """A coefficient in t follows its values at the points, so it may jump between steps."""
+        s, zero = self._stages, c.Zero()
+        if self._is_fixed(o):
+            return _Path(o, [zero] * s, zero, [o] * s)
+        nodes = gauss(s)[0]
+        values = [ufl.replace(o, {self._clock: self._clock + float(x) * self._dt}) for x in nodes]
+        (start,), rates = (
+            [_combination(row, values) for row in rows @ moments(s, s)]
+            for rows in (basis(s, 0), basis(s, nodes, 1))
+        )
+        return _Path(start, rates, zero, values)
+
+    def _chosen(self, values: Sequence[c.Expr]) -> c.Expr:
+        if all(value is values[0] for value in values):
+            return values[0]
+        return sum(weight * value for weight, value in zip(self._choice, values, strict=True))
+
+    def _times(self, a: _Path, b: _Path) -> _Path:
+        rates = [
+            x * dy + dx * y
+            for x, dx, y, dy in zip(a.values, a.rates, b.values, b.rates, strict=True)
+        ]
+        variation = self._chosen(a.values) * b.variation + a.variation * self._chosen(b.values)
+        return _Path(a.start * b.start, rates, variation)
+
+    def _composed(self, f: Function, a: _Path, slopes: Sequence[c.Expr]) -> _Path:
+        rates = [slope * rate for slope, rate in zip(slopes, a.rates, strict=True)]
+        return _Path(f(a.start), rates, self._chosen(slopes) * a.variation)
+
+    def _mean_slopes(self, slope: Function, a: _Path, points: int) -> list[c.Expr]:
+        """For each Gauss point, the mean of f′(a) that its Lagrange polynomial weighs."""
+        s = self._stages
+        samples = [slope(value) for value in (a.values if points == s else a.at(gauss(points)[0]))]
+        return [_combination(row, samples) for row in basis(s, gauss(s)[0]) @ moments(s, points)]
+
+    def _function(self, f: Function, a: _Path) -> _Path:
+        """No rule is exact for the means, so they are shifted until f(a) ends at its true value.
+
+        As in `divided_difference`, a miss that is only round-off is left alone.
+        """
+        slopes = self._mean_slopes(lambda x: slope_of(f, x), a, self._stages + 2)
+        weights, (end,) = gauss(self._stages)[1], a.at([1])
+        first, last = f(a.start), f(end)
+        gained = _combination(weights, [x * y for x, y in zip(slopes, a.rates, strict=True)])
+        miss, speed = last - first - gained, _combination(weights, [x * x for x in a.rates])
+        steepest = sum(map(absolute, slopes)) / self._stages
+        sizes = absolute(first) + absolute(last) + steepest * absolute(end)
+        close = ufl.le(absolute(miss), 2 * sys.float_info.epsilon * sizes)
+        shift = ufl.conditional(close, 0, miss / ufl.conditional(close, 1, speed))
+        return self._composed(f, a, [x + shift * y for x, y in zip(slopes, a.rates, strict=True)])
+
+    @singledispatchmethod
+    def process(self, o: c.Expr) -> _Path:
+        return self._of_one_atom(o)
+
+    def _of_one_atom(self, o: c.Expr) -> _Path:
+        atoms = atoms_in(o, self._u)
+        if len(atoms) > 1:
+            raise no_rule_for(o)
+        if depends_on(o, self._clock):
+            raise no_rule_for(o, "has both u and t inside a conditional or a special function")
+        (atom,) = atoms
+        return self._function(lambda x: ufl.replace(o, {atom: x}), self(atom))
+
+    @process.register(c.Coefficient)
+    @process.register(c.Indexed)
+    def _atom(self, o: c.Expr) -> _Path:
+        start, variation, *rates = (
+            ufl.replace(o, {self._u: x}) for x in (self._start, self._test, *self._rates)
+        )
+        return _Path(start, rates, variation)
+
+    @process.register(c.Sum)
+    @process.register(c.Restricted)
+    @process.register(c.CellAvg)
+    @process.register(c.FacetAvg)
+    def _sum(self, o: c.Expr) -> _Path:
+        def rebuilt(*operands: c.Expr) -> c.Expr:
+            vanishes = all(isinstance(x, c.Zero) for x in operands)
+            return operands[0] if vanishes else o._ufl_expr_reconstruct_(*operands)
+
+        return _linear(rebuilt, *map(self, o.ufl_operands))
+
+    @process.register(c.Product)
+    def _product(self, o: c.Expr) -> _Path:
+        left, right = o.ufl_operands
+        for factor, other in ((left, right), (right, left)):
+            if self._is_fixed(factor):
+                return _linear(factor.__mul__, self(other))
+        return self._times(self(left), self(right))
+
+    @process.register(c.Division)
+    def _division(self, o: c.Expr) -> _Path:
+        numerator, denominator = o.ufl_operands
+        if not depends_on(denominator, self._u):
+            return self(numerator * (1 / denominator))
+        return self._times(self(numerator), self._function(lambda x: 1 / x, self(denominator)))
+
+    @process.register(c.Power)
+    def _power(self, o: c.Expr) -> _Path:
+        base, exponent = o.ufl_operands
+        if not self._is_fixed(exponent):
+            return self(ufl.exp(exponent * ufl.ln(base)))
+        n, path = whole_number(exponent), self(base)
+        if n is None or n > MAX_DEGREE:
+            return self._function(lambda x: x**exponent, path)
+        points = max(math.ceil(n * self._stages / 2), self._stages)
+        slopes = self._mean_slopes(lambda x: n * x ** (n - 1), path, points)
+        return self._composed(lambda x: x**n, path, slopes)
+
+    @process.register(c.MathFunction)
+    @process.register(c.Abs)
+    def _math(self, o: c.Expr) -> _Path:
+        f = absolute if isinstance(o, c.Abs) else type(o)
+        return self._function(f, self(o.ufl_operands[0]))
+
+    @process.register(c.MaxValue)
+    @process.register(c.MinValue)
+    def _extremum(self, o: c.Expr) -> _Path:
+        a, b = o.ufl_operands
+        sign = 1 if isinstance(o, c.MaxValue) else -1
+        return self((a + b + sign * absolute(a - b)) / 2)
+
+    @process.register(c.Conditional)
+    def _conditional(self, o: c.Expr) -> _Path:
+        condition, true, false = o.ufl_operands
+        if depends_on(condition, self._u):
+            return self._of_one_atom(o)
+        if self._is_fixed(condition):
+            return _linear(lambda a, b: ufl.conditional(condition, a, b), self(true), self(false))
+        switch = ufl.conditional(condition, 1, 0)
+        return self(switch * true + (1 - switch) * false)
