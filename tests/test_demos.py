@@ -41,6 +41,18 @@ def test_gross_pitaevskii(demo):
 
 
 @everywhere
+def test_rotating_condensate(demo):
+    history, psi = demo("rotating_condensate", read_mesh(MESHES / "disc.msh"), t_end=0.2)
+    assert_conserves(history, 1e-12)
+    assert history.drift("mass").max() < 1e-12
+    angles = np.linspace(0, 2 * pi, 200)
+    ring = 3 * np.column_stack([np.cos(angles), np.sin(angles)])
+    real, imaginary = PointEvaluator(psi.function_space().mesh(), ring).evaluate(psi).T
+    phase = np.unwrap(np.arctan2(imaginary, real))
+    assert (phase[-1] - phase[0]) / (2 * pi) == pytest.approx(7)
+
+
+@everywhere
 def test_klein_gordon(demo):
     history = demo("klein_gordon", read_mesh(MESHES / "holes.msh"), t_end=0.4)
     assert_conserves(history, 1e-3)

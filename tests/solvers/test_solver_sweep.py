@@ -11,6 +11,7 @@ from hard_problems import cantilever
 
 from firedrake_pavf import *
 
+SCHEMES = {"PAVF": PAVF(), "AVF": AVF(), "order 4": AVF(order=4)}
 EW = {"snes_type": "newtonls", "snes_ksp_ew": None}
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 LAGGED = {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
@@ -61,7 +62,7 @@ default_change = cache(change)
 
 
 @pytest.mark.parametrize("fast_path", [True, False])
-@pytest.mark.parametrize("scheme", [PAVF(), AVF()], ids=["PAVF", "AVF"])
+@pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
 @pytest.mark.parametrize("parameters", MUST_WORK + MAY_FAIL, ids=str)
 def test_options_give_the_answer_or_an_error(parameters, scheme, fast_path):
     try:
@@ -135,7 +136,7 @@ SET_UPS = {
 
 
 @pytest.mark.parametrize("set_up", SET_UPS)
-@pytest.mark.parametrize("scheme", [PAVF(), AVF()], ids=["PAVF", "AVF"])
+@pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
 @pytest.mark.parametrize(
     ("build", "units"),
     [
