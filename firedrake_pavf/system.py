@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from firedrake import DirichletBC, Function, TestFunction, TrialFunction, dx, inner
 from firedrake.utils import complex_mode
+from pyadjoint import no_annotations
 from ufl import Form
 
 from .backend.vectors import on_any_rank, read, write
@@ -38,6 +39,7 @@ class HamiltonianSystem:
         One `DirichletBC` or several. μ vanishes on the constrained nodes.
     """
 
+    @no_annotations
     def __init__(
         self,
         H: Form,

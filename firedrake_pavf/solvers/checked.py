@@ -190,8 +190,8 @@ class CheckedSolver:
             solution = solver.solve(None if guess is None else guess / units, follows, resume)
         except SolveFailed as failure:
             self._blocks = None
-            method = failure.linear or any("snes_" in key for key in self._options.parameters)
-            raise self._error(f"the solver stopped with {failure}", method) from None
+            in_method = failure.linear or not self._options.trusted
+            raise self._error(f"the solver stopped with {failure}", in_method) from None
         self.iterations += solver.iterations
         return solution * units
 
