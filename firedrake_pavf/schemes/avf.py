@@ -51,7 +51,10 @@ class AVF(SchemeWithOrder):
         else:
             rule = replace(averaged_rule(H, 1), stages=_stages(H, stages, points))
         if self.points and (exact is None or self.points < exact):
-            advice = f"The rule of AVF(points={self.points}) is not exact for H: leave points out."
+            advice = (
+                f"The rule of AVF(points={self.points}) is not exact for H: raise the number of "
+                "points, or leave it out."
+            )
             return replace(rule, drift_advice=advice)
         return rule
 

@@ -3,11 +3,11 @@
 from contextlib import suppress
 
 from ufl import Form
-from ufl.classes import Coefficient, Expr
+from ufl.classes import Coefficient, Expr, Grad
 
 from ..limits import MAX_DEGREE
 from .degree import Degree
-from .forms import absolute, depends_on, map_integrands, substitute
+from .forms import absolute, depends_on, map_integrands, outermost, substitute
 from .polynomial import Expander, homogeneous_part, to_expression
 from .scalars import scalarise, summands
 
@@ -18,10 +18,17 @@ def split_quadratic(H: Form, u: Coefficient, time: Expr) -> tuple[Form, Form]:
     """Write `H`, up to a constant, as a quadratic form free of `time` plus the rest."""
     degree, expand = Degree(u), Expander(u)
 
+    def has_gradient(term: Expr) -> bool:
+        return any(depends_on(x, u) for x in outermost(term, lambda node: isinstance(node, Grad)))
+
     def parts(integrand: Expr) -> tuple[Expr, Expr]:
         quadratic, rest = [], []
-        for term in summands(scalarise(integrand), u):
-            if degree(term) > 2 or depends_on(term, time):
+        terms = summands(scalarise(integrand), u)
+        # A kernel that evaluates ∇u anyway may as well take all such terms. It gives no force for
+        # a rigid motion, as the round-off in a stiffness matrix would.
+        quasilinear = any(degree(term) > 2 and has_gradient(term) for term in terms)
+        for term in terms:
+            if degree(term) > 2 or depends_on(term, time) or (quasilinear and has_gradient(term)):
                 rest.append(term)
             else:
                 quadratic.append(to_expression(homogeneous_part(expand(term), 2)))
