@@ -68,7 +68,11 @@ class TimeStepper:
         A callable that takes the function space of a step and returns a `VectorSpaceBasis`.
     restore_invariant
         After each solve, shift the new level so that the invariant, and integrals such as ∫u,
-        are exact again. This allows a loose ``ksp_rtol``.
+        are exact again. Unless you set a tolerance, solves then stop once their error is well below
+        that of the time step, which is the fastest way to run.
+    conserve
+        Further 0-forms in ``u`` that the equation conserves, such as the mass. Each new level is
+        shifted so that they keep their values too.
     auxiliary
         Whether to solve for μ = δH/δu beside the increment. By default μ is eliminated where the
         operator allows it.
@@ -90,6 +94,7 @@ class TimeStepper:
         Jp: Callable[[Form], Form] | None = None,
         near_nullspace: Callable[[Any], Any] | None = None,
         restore_invariant: bool = False,
+        conserve: Sequence[Form] | Form = (),
         auxiliary: bool | None = None,
         fast_path: bool = True,
     ) -> None:
@@ -117,8 +122,10 @@ class TimeStepper:
             appctx=appctx,
             Jp=Jp,
             near_nullspace=near_nullspace,
+            restore_invariant=restore_invariant,
+            conserve=tuple(conserve) if isinstance(conserve, list | tuple) else (conserve,),
         )
-        self._trajectory = Trajectory(system, scheme, self.t, self.dt, options, restore_invariant)
+        self._trajectory = Trajectory(system, scheme, self.t, self.dt, options)
         self._compiler_parameters = options.form_compiler_parameters
         self._space = system.u.function_space()
         self._history: History | None = None

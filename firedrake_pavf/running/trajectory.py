@@ -51,11 +51,10 @@ class Trajectory:
         t: Constant | Function,
         dt: Constant | Function,
         options: SolverOptions,
-        restore_invariant: bool,
     ) -> None:
         self.u, self.t, self.dt, self.comm = system.u, t, dt, system.u.comm
         self._system, self._scheme = system, scheme
-        self._options, self._restore = options, restore_invariant
+        self._options = options
         self.state: RunState | None = None
         self.steps = 0
         self.interrupts = Interrupts(self.comm)
@@ -69,9 +68,7 @@ class Trajectory:
         system = ClockedSystem(self._system, self.t, self.step_size, self._options, self._work)
         rule = self._scheme._rule(system.hamiltonian)
         kind = OneLevelPropagator if rule.levels == 1 else MultistepPropagator
-        self._propagator: Propagator = kind(
-            system, rule, self._options, self._restore, self._warner
-        )
+        self._propagator: Propagator = kind(system, rule, self._options, self._warner)
         self._changes = ChangeDetector(self.u, self._propagator)
         self.level_count = rule.levels
 

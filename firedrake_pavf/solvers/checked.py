@@ -15,7 +15,9 @@ from .newton import RoundOffTest
 from .options import SolverOptions
 from .outcome import OptionsError, SolveFailed
 from .plain import PlainSolver
+from .preconditioners import Preconditioner
 from .scaling import Scaling
+from .sweeps import Sweepable, Sweeps
 
 # Residuals, relative to the terms of their equation.
 _SOLVED = 1e-13
@@ -44,11 +46,17 @@ class Solver(Protocol):
     def action(self, direction: np.ndarray) -> np.ndarray: ...
 
 
-def checked_solver(problem: SplitProblem, options: SolverOptions) -> "CheckedSolver":
+def checked_solver(
+    problem: SplitProblem, options: SolverOptions, lender: Preconditioner | None
+) -> "CheckedSolver":
     """The solver of a single stage that suits the options."""
     scaling = Scaling(problem.layout, options.has_foreign_preconditioner)
-    kind = PlainSolver if options.needs_firedrake_solver else FastSolver
-    return CheckedSolver(kind(problem, scaling, options), problem.layout, scaling, options)
+    if options.needs_firedrake_solver:
+        return CheckedSolver(
+            PlainSolver(problem, scaling, options), problem.layout, scaling, options
+        )
+    solver = FastSolver(problem, scaling, options, lender)
+    return CheckedSolver(solver, problem.layout, scaling, options, solver if solver.keeps else None)
 
 
 class CheckedSolver:
@@ -64,11 +72,14 @@ class CheckedSolver:
         layout: Layout | StackedLayout,
         scaling: Scaling,
         options: SolverOptions,
+        keeper: Sweepable | None = None,
     ) -> None:
         self._solver, self._layout, self._scaling, self._options = solver, layout, scaling, options
         self._comm = layout.space.comm
         self._parts = [component.dofs for component in layout.components]
         self._roots = np.maximum(norms(self._comm, np.ones(layout.size), self._parts), 1)
+        self._keeper = keeper  # the solver again, if it keeps its preconditioner
+        self._sweeps = Sweeps(keeper, layout) if keeper and options.sweeps else None
         self._trusted = options.trusted and not self._solver.newton
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
@@ -80,6 +91,19 @@ class CheckedSolver:
     def snes(self) -> PETSc.SNES:
         return self._solver.snes
 
+    @property
+    def kept_preconditioner(self) -> Preconditioner | None:
+        return self._keeper.preconditioner if self._keeper else None
+
+    def prepare(self, state: np.ndarray) -> None:
+        """Build the kept preconditioner now, for a solver that borrows it."""
+        assert self._keeper
+        self._solver.begin_step()
+        self._note_state(state)
+        if self._blocks is None:
+            self._survey()
+        self._keeper.prepare(None)
+
     def refresh(self) -> None:
         """Catch up with changes to dt or to coefficients."""
         if self._solver.refresh():
@@ -87,7 +111,11 @@ class CheckedSolver:
         self._solves = 0
 
     def solve(
-        self, state: np.ndarray | None, guess: np.ndarray | None, follows: bool
+        self,
+        state: np.ndarray | None,
+        guess: np.ndarray | None,
+        follows: bool,
+        allowed: np.ndarray | None = None,
     ) -> np.ndarray:
         """The solution of the problem.
 
@@ -99,25 +127,51 @@ class CheckedSolver:
             A first guess, if the caller has one.
         follows
             Whether this step comes right after the last, so that the past predicts it.
+        allowed
+            The norm of the error that each field of δ may keep, if that is more than round-off.
         """
         self.iterations[:] = 0
         self._solves += 1
         early = self._solves < _INTERVAL and self._solves.bit_count() == 1
         due = early or self._solves % _INTERVAL == 0 or not self._solution.all()
         self._solver.begin_step()
-        if state is not None and (due or not self._trusted):
+        if due and state is not None:
             self._note_state(state)
         if self._blocks is None or not self._solution.any():
             follows &= not self._survey()
+        if self._sweeps and allowed is not None and follows and guess is None:
+            solution = self._sweeps(allowed, self._scaling.units)
+            self.iterations += (
+                self._sweeps.count if self._solver.newton else 0,
+                self._sweeps.count,
+            )
+            if solution is not None:
+                self.iterations[0] = max(self.iterations[0], 1)
+                solution *= self._scaling.units
+                if due:
+                    self._note_solution(solution)
+                    self._rebalance()
+                return solution
+        if not (due or self._trusted) and state is not None:
+            self._note_state(state)
+        self._allow(allowed)
         solution = self._run(guess, follows, resume=False)
         if due or not self._trusted:
-            self._solution = np.maximum(self._sizes(solution), 0.9 * self._solution)
-        rescaled = due and self._rebalance()
-        if rescaled:
+            self._note_solution(solution)
+        if due and self._rebalance():
             return self._verified(solution, self._residual(solution))
         if self._trusted:
             return solution
         return self._verified(solution, self._solver.final_residual(solution / self._scaling.units))
+
+    def _note_solution(self, solution: np.ndarray) -> None:
+        self._solution = np.maximum(self._sizes(solution), 0.9 * self._solution)
+
+    def _allow(self, allowed: np.ndarray | None) -> None:
+        test = self._solver.test
+        test.allowed, test.allowed_share = allowed, 0.0
+        if allowed is not None and (sizes := self._by_field(self._solution)).all():
+            test.allowed_share = min(float((allowed / sizes).min()), _LOOSEST * 100)
 
     def _sizes(self, values: np.ndarray) -> np.ndarray:
         return norms(self._comm, values, self._parts) / self._roots
@@ -186,6 +240,8 @@ class CheckedSolver:
     def _run(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
         units, solver = self._scaling.units, self._solver
         solver.test.strict = resume
+        if resume:
+            solver.test.allowed = None
         try:
             solution = solver.solve(None if guess is None else guess / units, follows, resume)
         except SolveFailed as failure:
@@ -233,6 +289,7 @@ class CheckedSolver:
         """The residual of the worst equation, as a multiple of what it is allowed."""
         assert self._blocks is not None
         relative, absolute = self._solver.tolerances
+        relative = max(relative, self._solver.test.allowed_share)
         terms, rows = self._blocks @ self._solution, self._scaling.rows
         asked = np.maximum(
             min(100 * relative, max(relative, 0.1)) * terms,

@@ -9,61 +9,84 @@ from firedrake.petsc import PETSc
 from .formulation import SplitProblem
 from .newton import RoundOffTest, iteration_counts, last_residual
 from .operators import Operators
-from .options import SolverOptions, is_true
+from .options import SolverOptions, is_outer
 from .outcome import SolveFailed
+from .preconditioners import BorrowedPreconditioner, Preconditioner, own_preconditioner
 from .prediction import Predictor
-from .reuse import ReusePolicy
 from .scaling import Scaling
+
+_SLOW_NEWTON = 8  # Krylov iterations: it has left the region that the factorisation describes
+_SLOW_BORROWED = 20
 
 
 class FastSolver:
-    """A PETSc SNES around `Operators`. For a linear problem it is of type ksponly."""
+    """A PETSc SNES around `Operators`. For a linear problem it is of type ksponly.
 
-    def __init__(self, problem: SplitProblem, scaling: Scaling, options: SolverOptions) -> None:
-        self._problem, self._options = problem, options
+    With a `lender`, it uses that preconditioner for as long as it serves.
+    """
+
+    def __init__(
+        self,
+        problem: SplitProblem,
+        scaling: Scaling,
+        options: SolverOptions,
+        lender: Preconditioner | None = None,
+    ) -> None:
+        self._problem, self._scaling, self._options = problem, scaling, options
         layout = problem.layout
         parameters = options.complete(layout.space, problem.linear)
         self._operators = Operators(
             scaling.of_problem(problem), parameters["mat_type"], options.form_compiler_parameters
         )
-        self._x, self._image = self._operators.matrix.createVecs()
+        self._x, self._image = self._operators.vectors()
+        self._update = self._x.duplicate()
+        self.keeps = parameters.pop("ksp_reuse_preconditioner")
+        self._parameters = {key: value for key, value in parameters.items() if is_outer(key)}
+        self._talkative = any("view" in key or "reason" in key for key in self._parameters)
+        self._shell = PETSc.Mat().createPython(
+            (self._x.getSizes(),) * 2, self._operators, comm=self._x.comm
+        )
+        self._shell.setUp()
         self.test = RoundOffTest(layout, parameters)
-        self._predictor = Predictor(layout.size, layout.space.comm)
-        self._may_change_package = "pc_factor_mat_solver_type" not in options.parameters
+        self.predictor = Predictor(layout.size, layout.space.comm)
+        self.preconditioner: Preconditioner
+        if lender and self.keeps:
+            self.preconditioner = BorrowedPreconditioner(lender, scaling, self._shell)
+        else:
+            self.preconditioner = own_preconditioner(problem, self._operators, scaling, options)
         self.iterations = (0, 0)
-        self._create_snes(parameters)
+        self._create_snes()
         self.tolerances = options.tolerances(self.newton)
 
-    def _create_snes(self, parameters: dict[str, object]) -> None:
-        operators, matrix = self._operators, self._operators.matrix
-        self._parameters, parameters = parameters, dict(parameters)
-        self._keep = is_true(parameters.pop("ksp_reuse_preconditioner"))
-        del parameters["mat_type"]
-        self._has_solved = False
-        self._policy = ReusePolicy()
-        self._jacobian = _Jacobian(operators, self._policy, self._keep)
-        applied = matrix
-        if self._keep:
-            applied = PETSc.Mat().createPython(matrix.getSizes(), operators, comm=matrix.comm)
-            applied.setUp()
-        self.snes = PETSc.SNES().create(comm=matrix.comm)
-        self.snes.setFunction(operators.residual, matrix.createVecLeft())
-        self.snes.setJacobian(self._jacobian, applied, matrix)
-        self._manager = petsctools.OptionsManager(parameters, self._options.prefix, "pavf")
-        matrix.setOptionsPrefix(self._manager.options_prefix)
+    def _create_snes(self) -> None:
+        self.snes = PETSc.SNES().create(comm=self._x.comm)
+        self.snes.setFunction(self._operators.residual, self._image.duplicate())
+        self._manager = petsctools.OptionsManager(self._parameters, self._options.prefix, "pavf")
+        self._attach()
+        # The preconditioner has read its own options.
+        self.snes.ksp.setPC(PETSc.PC().create(comm=self._x.comm))
         self._manager.set_from_options(self.snes)
+        self._attach()
+        self._has_solved = False
         self.newton = self.snes.getType() != "ksponly"
         if self.newton:
             self.snes.setConvergenceTest(self.test)
         self._predicts = self.newton or self.snes.ksp.getInitialGuessNonzero()
-        # PETSc reads some options only when it builds the preconditioner or prints. Inserting
-        # them for every solve would take much of a small step.
-        self._talkative = any("view" in key or "reason" in key for key in parameters)
+        self._rtol = self.snes.ksp.rtol
+
+    def _attach(self) -> None:
+        preconditioner = self.preconditioner
+        self._jacobian = _Jacobian(preconditioner, self.keeps)
+        applied = self._shell if self.keeps else preconditioner.matrix
+        self.snes.setJacobian(self._jacobian, applied, preconditioner.matrix)
+        self.snes.ksp.setPC(preconditioner.pc)
+        self._attached = preconditioner.pc
 
     def refresh(self) -> bool:
         """Catch up with changes to dt or to coefficients, and say whether the matrix had any."""
         changed = self._operators.refresh()
-        self._policy.due |= changed
+        self.preconditioner.refresh()
+        self.preconditioner.policy.due |= changed
         return changed
 
     def begin_step(self) -> None:
@@ -72,51 +95,90 @@ class FastSolver:
 
     def forget(self) -> None:
         """Do not predict from the solutions so far."""
-        self._predictor.clear()
+        self.predictor.clear()
+
+    def prepare(self, guess: np.ndarray | None) -> bool:
+        """Build the preconditioner if it is due, and say whether it was."""
+        due = self.preconditioner.policy.due
+        if due:
+            self.preconditioner.rebuild(
+                np.zeros(self._x.getLocalSize()) if guess is None else guess
+            )
+        return due
 
     def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
         """The solution. With `resume`, `guess` is an earlier result that fell short."""
         if not follows:
             self.forget()
         if guess is None and self._predicts:
-            guess = self._predictor.guess()
+            guess = self.predictor.guess()
         if resume:
             self.snes.ksp.atol = 0
-        fresh = self._policy.due or not self._keep
+        fresh = self.preconditioner.policy.due or not self.keeps
         failure = self._attempt(guess, resume)
         guessed, guess = guess is not None and not resume, guess if resume else None
-        if failure and (not fresh or (self.newton and (guessed or self._keep))):
-            self._policy.due = True
+        if failure and self._stop_borrowing():
+            failure = self._attempt(guess, resume)
+        if failure and (not fresh or (self.newton and (guessed or self.keeps))):
+            self.preconditioner.policy.due = True
             failure = self._attempt(guess, resume, wary=True)
-        if failure and failure.linear and self._switch_to_pivoting():
+        while failure and failure.linear and self.preconditioner.strengthen():
             failure = self._attempt(guess, resume, wary=True)
         if failure:
-            self._policy.due = True
+            self.preconditioner.policy.due = True
             raise failure
         solution, self.iterations = self._x.array_r.copy(), iteration_counts(self.snes)
         if self._predicts and np.isfinite(self._x.norm()):
-            self._predictor.record(solution, replace=resume)
-        if self._jacobian.assembled:
-            self._policy.rebuilt(self.snes.ksp.pc)
-        if self._keep and not self._operators.constant:
-            self._policy.record(self.snes.getLinearSolveIterations())
+            self.predictor.record(solution, replace=resume)
+        if self.keeps and not self.preconditioner.constant:
+            self.preconditioner.policy.record(self.iterations[1])
+        if self.iterations[1] > _SLOW_BORROWED * max(self.iterations[0], 1):
+            self._stop_borrowing()
         return solution
+
+    def _stop_borrowing(self) -> bool:
+        borrows = isinstance(self.preconditioner, BorrowedPreconditioner)
+        if borrows:
+            self.preconditioner = own_preconditioner(
+                self._problem, self._operators, self._scaling, self._options
+            )
+        return borrows
 
     def _attempt(
         self, guess: np.ndarray | None, resume: bool, wary: bool = False
     ) -> SolveFailed | None:
+        if self.preconditioner.policy.due and self._options.lagged and self._has_solved:
+            self._create_snes()  # The old one would keep its matrix.
+        self._has_solved = True
+        self.preconditioner.policy.due |= not (
+            self.keeps or self.preconditioner.constant or self._options.lagged
+        )
+        rebuilt = self.prepare(guess)
+        if self.preconditioner.pc is not self._attached:
+            self._attach()
         self._x.zeroEntries()
         as_iterate = self.newton or resume
         if as_iterate and guess is not None:
             self._x.array_w[:] = guess
-        if self._policy.due and self._options.lagged and self._has_solved:
-            self._create_snes(self._parameters)  # The old one would keep its matrix.
-        self._has_solved = True
-        self._jacobian.begin(None if as_iterate else guess, wary)
-        reads_options = self._talkative or self._policy.due or not self._keep or self.newton
-        with self._manager.inserted_options() if reads_options else nullcontext():
+        self._jacobian.begin(None if as_iterate else guess, rebuilt, wary)
+        if self.test.allowed is not None and not self.newton:
+            self.snes.ksp.rtol = max(self._rtol, self.test.allowed_share / 10)
+        elif self._options.matched:
+            self.snes.ksp.rtol = self._rtol
+        # PETSc reads some options only when it prints, or sets up a nested solver.
+        reads_options = self._talkative or (self.newton and not self._options.trusted)
+        options = self._manager.inserted_options() if reads_options else nullcontext()
+        with options, self.preconditioner.active():
             self.snes.solve(None, self._x)
         return None if self.test.passed(self.snes) else SolveFailed(self.snes)
+
+    def correction(self, x: np.ndarray) -> np.ndarray:
+        """The preconditioned residual at `x`, in an array that the next call overwrites."""
+        self._x.array_w[:] = x
+        self._operators.residual(self.snes, self._x, self._image)
+        with self.preconditioner.active():
+            self.preconditioner.pc.apply(self._image, self._update)
+        return self._update.array_r
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         """The residual at `x`."""
@@ -132,42 +194,30 @@ class FastSolver:
     def action(self, direction: np.ndarray) -> np.ndarray:
         """The Jacobian at the point of the last residual, times `direction`."""
         self._x.array_w[:] = direction
-        self._operators.mult(self._operators.matrix, self._x, self._image)
+        self._operators.mult(self._shell, self._x, self._image)
         return self._image.array_r.copy()
-
-    def _switch_to_pivoting(self) -> bool:
-        """Replace PETSc's LU, if it was our choice, by MUMPS."""
-        package = self._parameters.get("pc_factor_mat_solver_type")
-        if package != "petsc" or not self._may_change_package:
-            return False
-        parameters = self._options.complete(self._problem.layout.space, self._problem.linear)
-        self._create_snes(
-            {"mat_mumps_icntl_14": 200, **parameters, "pc_factor_mat_solver_type": "mumps"}
-        )
-        return True
 
 
 class _Jacobian:
     """The SNES callback. It holds no reference to the SNES, which could then never be freed."""
 
-    # Newton's method has left the region that the kept factorisation describes.
-    _SLOW_NEWTON = 8
+    def __init__(self, preconditioner: Preconditioner, keep: bool) -> None:
+        self._preconditioner, self._keep = preconditioner, keep
+        self.begin(None, rebuilt=False, wary=False)
 
-    def __init__(self, operators: Operators, policy: ReusePolicy, keep: bool) -> None:
-        self._operators, self._policy, self._keep = operators, policy, keep
-        self.begin(None, wary=False)
-
-    def begin(self, guess: np.ndarray | None, wary: bool) -> None:
+    def begin(self, guess: np.ndarray | None, rebuilt: bool, wary: bool) -> None:
         """Start a solve. If `wary`, no preconditioner serves for more than one linear solve."""
-        self._guess, self._wary, self.assembled = guess, wary, False
+        self._guess, self._rebuilt, self._wary, self._calls = guess, rebuilt, wary, 0
 
     def __call__(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        stale = (self._wary or not self._keep) and not self._operators.constant
-        if self.assembled and self._keep and snes.ksp.getIterationNumber() > self._SLOW_NEWTON:
-            stale |= snes.ksp.pc.getType() in ("lu", "cholesky")
-        if stale or (self._policy.due and not self.assembled):
-            self._operators.assemble(x)
-            self.assembled = True
+        preconditioner, first = self._preconditioner, self._calls == 0
+        self._calls += 1
+        stale = (self._wary or not self._keep) and not (first and self._rebuilt)
+        if self._rebuilt and not first and snes.ksp.getIterationNumber() > _SLOW_NEWTON:
+            stale |= preconditioner.pc.getType() in ("lu", "cholesky", "telescope")
+        if stale and not preconditioner.constant:
+            # PETSc sets the preconditioner up again, unless the user has it lag.
+            preconditioner.assemble(x.array_r)
         # PETSc starts the linear solve from the update, which it then subtracts from x = 0.
         update = snes.getSolutionUpdate()
         if self._guess is None:

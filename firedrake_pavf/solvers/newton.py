@@ -34,6 +34,9 @@ class RoundOffTest:
         self.sizes, self.noise_scales = np.zeros((2, len(self._fields)))
         self.units: np.ndarray | float = 1.0
         self.settled = self.stalled = self.strict = False
+        # The norms of the errors that δ may keep, and their least share of δ.
+        self.allowed: np.ndarray | None = None
+        self.allowed_share = 0.0
         self.updates: list[float] = []  # the relative size of each in this solve
 
     def __call__(self, snes: PETSc.SNES, iteration: int, lengths: tuple[float, ...]) -> int:
@@ -73,6 +76,8 @@ class RoundOffTest:
             0.7 * previous_overall <= overall < _NOISE
             or previous_overall <= overall < _SUSPECTED_NOISE
         )
+        if self.allowed is not None and (updates * min(2 * contraction, 1) <= self.allowed).all():
+            return True
         return worst * contraction <= _EPSILON or self.stalled
 
     def passed(self, snes: PETSc.SNES) -> bool:

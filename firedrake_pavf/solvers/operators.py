@@ -1,5 +1,7 @@
 """The residual and Jacobian of a problem, with the fixed parts assembled once."""
 
+from functools import cached_property, partial
+
 from firedrake.petsc import PETSc
 
 from ..backend.assembly import MatrixAssembler, Parameters, VectorAssembler
@@ -21,8 +23,7 @@ class Operators:
         self.constant = varying.empty()
         pattern = total([problem.fixed, varying])
         self._fixed = MatrixAssembler(problem.fixed, pattern, mat_type, parameters)
-        self._jacobian = MatrixAssembler(varying, pattern, mat_type, parameters)
-        self.matrix = self._jacobian.matrix
+        self._new_jacobian = partial(MatrixAssembler, varying, pattern, mat_type, parameters)
         self._residual = VectorAssembler(problem.varying, parameters)
         direction = layout.function()
         self._set_unknown, self._set_direction = Writer(problem.unknown), Writer(direction)
@@ -41,6 +42,18 @@ class Operators:
             self._base, self._loaded = self._load.matrix.createVecs()
         self._watch = Watch(inputs([problem.fixed, problem.load]))
         self._assemble_fixed()
+
+    @cached_property
+    def _jacobian(self) -> MatrixAssembler:
+        return self._new_jacobian()
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """What `assemble` fills. It takes no memory until it is asked for."""
+        return self._jacobian.matrix
+
+    def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self._fixed.matrix.createVecs()
 
     def _assemble_fixed(self) -> None:
         self._fixed()
@@ -68,9 +81,9 @@ class Operators:
         values[:] = self._residual()
         if self._load:
             values += self._loaded.array_r
-        self._add_fixed(x, result, skip=x.norm() == 0)
+        self._add_fixed(x, result, skip=not on_any_rank(self._comm, x.array_r.any()))
 
-    def mult(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+    def mult(self, shell: PETSc.Mat | None, x: PETSc.Vec, result: PETSc.Vec) -> None:
         """The action of the Jacobian, which is far cheaper than assembling it."""
         self._set_direction(x.array_r)
         result.array_w[:] = self._action()

@@ -8,12 +8,18 @@ import petsctools
 from firedrake.petsc import PETSc
 from ufl import Form
 
+from .layout import Layout
+
 STARTUP = "startup_"
 _FACTORISATIONS = ("lu", "cholesky")
 # These read the forms or the mesh hierarchy, so they need Firedrake's own solver around them.
 _NEED_FIREDRAKE = ("python", "fieldsplit", "mg", "patch", "fas", "bddc", "hpddm")
+_KEPT = ("fieldsplit", "mg")  # of those, the ones that can serve for many steps
 _FULL_STEP = "none" if PETSc.Sys.getVersion() >= (3, 26) else "basic"
 _SMALL = 5000
+_FEW_RANKS = 4
+_OVERLAP = 4
+_ORDERING = "metisnd" if "metis" in petsctools.get_external_packages() else "nd"
 # Options that only print, and those with which FGMRES still measures the true residual.
 _REPORTING = ("monitor", "view", "converged_reason")
 _FAITHFUL = ("pc_", "sub_", "mg_", "mat_", "ksp_rtol", "ksp_max_it", "ksp_reuse_preconditioner")
@@ -32,6 +38,8 @@ class SolverOptions:
     appctx: dict[str, Any] | None = None
     Jp: Callable[[Form], Form] | None = None
     near_nullspace: Any = None
+    restore_invariant: bool = False
+    conserve: tuple[Form, ...] = ()
 
     def for_startup(self) -> "SolverOptions":
         """The options of the AVF solver that starts a multistep scheme."""
@@ -43,18 +51,44 @@ class SolverOptions:
         return replace(self, parameters=shared | own, prefix=prefix)
 
     @property
+    def needs_fields(self) -> bool:
+        """Whether Firedrake must set the preconditioner up, on a space with the fields of u."""
+        return self.needs_firedrake_solver or any(kind in _KEPT for kind in self._types())
+
+    @property
     def needs_firedrake_solver(self) -> bool:
-        """Whether the step must go through Firedrake's own variational solver."""
+        """Whether each step must go through Firedrake's own variational solver."""
         parameters = self._own()
-        types = [v for k, v in parameters.items() if k.endswith(("pc_type", "snes_type"))]
         return (
             not self.fast_path
             or self.Jp is not None
             or self.near_nullspace is not None
             or "pmat_type" in parameters
             or parameters.get("mat_type", "aij") not in ("aij", "baij")
-            or any(kind in _NEED_FIREDRAKE for kind in types)
+            or any(kind in _NEED_FIREDRAKE and kind not in _KEPT for kind in self._types())
         )
+
+    def _types(self) -> list[Any]:
+        return [v for k, v in self._own().items() if k.endswith(("pc_type", "snes_type"))]
+
+    @property
+    def startup_can_borrow(self) -> bool:
+        """Whether the start-up solver has no preconditioner options of its own."""
+        return all(map(is_outer, _under(STARTUP, self.parameters)))
+
+    @property
+    def matched(self) -> bool:
+        """Whether solves stop at an error that the step's own error decides."""
+        return self.restore_invariant and not any(
+            key.endswith("tol") and is_outer(key) for key in self._own()
+        )
+
+    @property
+    def sweeps(self) -> bool:
+        """Whether such solves may do without a SNES and a KSP, as no option is meant for those."""
+        outer = {key: value for key, value in self._own().items() if is_outer(key)}
+        outer.pop("ksp_reuse_preconditioner", None)
+        return self.matched and outer in ({}, {"ksp_type": "fgmres"})
 
     @property
     def lagged(self) -> bool:
@@ -136,24 +170,65 @@ class SolverOptions:
         # for many more steps and an iteration costs them little, so they get another digit.
         round_off = 1e-14 if space.dim() < _SMALL else 1e-13
         options.setdefault("ksp_rtol", round_off if options["snes_type"] == "ksponly" else 1e-4)
-        keep = fast and iterates and is_true(options.get("ksp_reuse_preconditioner", direct))
+        lasting = direct or options["pc_type"] in _KEPT
+        keep = fast and iterates and is_true(options.get("ksp_reuse_preconditioner", lasting))
         options["ksp_reuse_preconditioner"] = keep
         if fast and iterates and options["snes_type"] == "ksponly":
             options.setdefault("ksp_initial_guess_nonzero", True)
         if direct:
             _complete_factorisation(options, space, keep)
-        options.setdefault("mat_type", "baij" if fast and _suits_blocks(options, space) else "aij")
+        options.setdefault(
+            "mat_type", "baij" if not self.needs_fields and _suits_blocks(options, space) else "aij"
+        )
         if options["mat_type"] == "baij" and len(space) > 1:
             options["mat_type"] = "aij"
         return options
+
+    def preconditioners(self, layout: Layout, linear: bool) -> list[dict[str, Any]]:
+        """The options of the preconditioner, and then those to move on to if it fails."""
+        space, own = layout.space, self._own()
+        complete = self.complete(space, linear)
+        first = {k: v for k, v in complete.items() if not is_outer(k) and k != "mat_type"}
+        if first["pc_type"] not in _FACTORISATIONS or "pc_factor_mat_solver_type" in own:
+            return [first]
+        pivoting = {"mat_mumps_icntl_14": 200, **first, "pc_factor_mat_solver_type": "mumps"}
+        if first["pc_factor_mat_solver_type"] == "petsc":
+            pivoting.pop("pc_factor_mat_ordering_type")
+            return [first, pivoting]
+        tuned = first["pc_type"] != "lu" or any(k.startswith(("pc_f", "mat_mumps")) for k in own)
+        if tuned or not complete["ksp_reuse_preconditioner"] or not _is_sparse_enough(space):
+            return [first]
+        # MUMPS solves several times slower than PETSc's LU, which one rank must compute alone.
+        choices = []
+        if layout.copies == 1 and space.dim() >= _SMALL:
+            choices.append({"pc_type": "asm", "pc_asm_overlap": _OVERLAP, **_native("sub_")})
+        if space.comm.size <= _FEW_RANKS:
+            gathered = {"pc_telescope_reduction_factor": space.comm.size, **_native("telescope_")}
+            choices.append({"pc_type": "telescope", **gathered})
+        return [*choices, first]
+
+
+def _native(prefix: str) -> dict[str, Any]:
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": _ORDERING}
+    return {prefix + key: value for key, value in options.items()}
+
+
+def _is_sparse_enough(space: Any) -> bool:
+    return space.mesh().unique().topological_dimension < 3 or space.dim() < _SMALL
+
+
+def is_outer(key: str) -> bool:
+    """Whether an option is for the SNES and its KSP, and not for the preconditioner."""
+    return key.startswith(("snes_", "ksp_", "npc_"))
 
 
 def _complete_factorisation(options: dict[str, Any], space: Any, keep: bool) -> None:
     # PETSc's own LU solves several times faster than MUMPS, but factorises slowly in 3D, runs
     # on one rank and does not pivot, so it needs a Krylov method to check it.
-    sparse_enough = space.mesh().unique().topological_dimension < 3 or space.dim() < _SMALL
-    native = keep and space.comm.size == 1 and sparse_enough
+    native = keep and space.comm.size == 1 and _is_sparse_enough(space)
     package = options.setdefault("pc_factor_mat_solver_type", "petsc" if native else "mumps")
+    if package == "petsc":
+        options.setdefault("pc_factor_mat_ordering_type", _ORDERING)
     if package == "mumps":
         options.setdefault("mat_mumps_icntl_14", 200)
     if keep:

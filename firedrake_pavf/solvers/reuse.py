@@ -2,6 +2,8 @@
 
 from firedrake.petsc import PETSc
 
+_SHARED_FACTORISATION = 50  # each rank has its own cost, but all must decide alike
+
 
 class ReusePolicy:
     """Rebuild when solves cost more than their average since the last rebuild, itself included.
@@ -31,8 +33,10 @@ class ReusePolicy:
 
 def _rebuild_cost(pc: PETSc.PC) -> float:
     """Assembly and set-up, in iterations; fitted to P2 problems in one and two dimensions."""
+    if pc.getType() == "asm" and pc.getASMSubKSP()[0].pc.getType() == "lu":
+        return _SHARED_FACTORISATION
     if pc.getType() not in ("lu", "cholesky"):
-        return 20
+        return _SHARED_FACTORISATION if pc.getType() == "telescope" else 20
     factor = pc.getFactorMatrix()
     if pc.getFactorSolverType() != "petsc":
         return 15

@@ -33,7 +33,9 @@ class Scaling:
         self._least_diagonal = 1e-13 if reluctant else 1e-8
         self.rows, self.columns = np.ones((2, len(layout.components)))
         self._constants = [[Constant(1) for _ in layout.components] for _ in range(2)]
-        self.units: np.ndarray | float = 1.0  # `columns`, for each degree of freedom
+        # `rows` and `columns`, for each degree of freedom.
+        self.weights: np.ndarray | float = 1.0
+        self.units: np.ndarray | float = 1.0
 
     def of_problem(self, problem: SplitProblem) -> SplitProblem:
         """`problem`, in the scaled unknown."""
@@ -77,9 +79,9 @@ class Scaling:
         for constants, values in zip(self._constants, (self.rows, self.columns), strict=True):
             for constant, value in zip(constants, values, strict=True):
                 constant.assign(value)
-        self.units = np.empty(self._layout.size)
-        for component, column in zip(self._layout.components, self.columns, strict=True):
-            self.units[component.dofs] = column
+        self.weights, self.units = weights, units = np.empty((2, self._layout.size))
+        for part, row, column in zip(self._layout.components, self.rows, self.columns, strict=True):
+            weights[part.dofs], units[part.dofs] = row, column
         return True
 
     def _suits(self, terms: np.ndarray, diagonal: np.ndarray, active: np.ndarray) -> bool:

@@ -72,6 +72,17 @@ class ClockedSystem:
             self._forms.interpolants.refuse_time(self.t)
             yield self.on_clock(form)
 
+    def functional(self, name: str, form: Form) -> Form:
+        """A further 0-form of the user's, made ready as H is."""
+        prepared = self._forms.functional(name, form)
+        self._forms.interpolants.refuse_time(self.t)
+        if depends_on(prepared, self.t) or self.boundary.moving:
+            raise ValueError(
+                f"{name} cannot be held, because it or the Dirichlet data depend on t. Track it "
+                "with run(functionals=...) instead."
+            )
+        return prepared
+
     @property
     def extra_inputs(self) -> list[Constant | Function]:
         """What the user's forms read inside interpolate(...), which ours no longer show."""

@@ -49,6 +49,12 @@ class Invariant:
         self._writers[0](state)
         return self._magnitude()
 
+    def furthest(self, direction: np.ndarray, reach: np.ndarray) -> float:
+        """The largest multiple of `direction` whose norm in each field is within `reach`."""
+        lengths = self._system.norms(direction)
+        moved = (lengths > 0) & (reach > 0)
+        return float((reach[moved] / lengths[moved]).min()) if moved.any() else 0.0
+
     def restored(
         self, levels: Levels, first: int, direction: np.ndarray, target: float, reach: np.ndarray
     ) -> list[np.ndarray] | None:
@@ -63,10 +69,7 @@ class Invariant:
         best, least = 0.0, self(levels) - target
         if abs(least) <= 4 * _EPSILON * abs(target):
             return list(levels)
-        lengths = self._system.norms(direction)
-        moved = (lengths > 0) & (reach > 0)
-        if moved.any():
-            furthest = float((reach[moved] / lengths[moved]).min())
+        if furthest := self.furthest(direction, reach):
             # The secant method, from a trial shift small enough to give the slope.
             other = 1e-4 * furthest
             error = self(shifted(other)) - target

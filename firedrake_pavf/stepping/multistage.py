@@ -34,8 +34,8 @@ class MultistageSolver(StepSolver):
     """Solves for the Legendre coefficients of u′ and μ over the step."""
 
     def __init__(self, system: ClockedSystem, rule: StepRule, options: SolverOptions) -> None:
-        super().__init__(system, options)
         assert rule.stages
+        super().__init__(system, options, rule.stages.count)
         self._stages: Stages = rule.stages
         self._count, self._finer = self._stages.count, list(self._stages.finer)
         self._layout = self._new_layout(2 if self.keeps_mu else 1)
@@ -44,7 +44,8 @@ class MultistageSolver(StepSolver):
         problem, stacked = self._problem(), StackedLayout(self._layout, self._count)
         scaling = Scaling(stacked, options.has_foreign_preconditioner)
         self._stage_solver = StageSolver(problem, stacked, scaling, options)
-        self._solvers = [CheckedSolver(self._stage_solver, stacked, scaling, options)]
+        keeper = self._stage_solver if self._stage_solver.keeps else None
+        self._solvers = [CheckedSolver(self._stage_solver, stacked, scaling, options, keeper)]
 
     def _problem(self) -> StageProblem:
         system, state, nothing = self._system, self._state, Form([])
@@ -118,14 +119,16 @@ class MultistageSolver(StepSolver):
         self._clock.start = time
         lift = self._lift(start, time) if self._system.boundary.moving else None
         self._stage_solver.load(start, lift)
-        solution = None
+        solution, follows = None, start is self._newest
         while True:
-            solution = solver.solve(start, solution, start is self._newest)
+            solution = solver.solve(start, solution, follows, self._allowed.norms)
             self._system.work.add(*solver.iterations.tolist())
             stages = solution.reshape(self._count, -1)
             increments = stages[:, places[0]] if lift is None else stages[:, places[0]] + lift
             if not self._rule_is_too_coarse(start, increments):
                 break
+        if self._matched:
+            self._allowed.record(start, increments, follows)
         if self.keeps_mu:
             self.mu = stages[0, places[1]]
         return start + increments[0]

@@ -14,6 +14,8 @@ from ..solvers.options import SolverOptions
 from ..structure.checks import Probe
 from ..symbolic.forms import depends_on
 from .clocked_system import ClockedSystem
+from .correction import Correction
+from .further_invariants import FurtherInvariants
 from .invariant import Invariant
 from .multistage import MultistageSolver
 from .single_stage import SingleStageSolver
@@ -34,24 +36,28 @@ class Propagator(ABC):
         system: ClockedSystem,
         rule: StepRule,
         options: SolverOptions,
-        restore_invariant: bool,
         warner: Warner,
     ) -> None:
         self.system, self.k = system, rule.levels
         self._rule, self._options, self._warner = rule, options, warner
-        self._restore = restore_invariant
+        self._restore = options.restore_invariant
         self.invariant = Invariant(system, rule.levels, rule.invariant)
         forced = system.boundary.moving or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
         self._forms = [self.invariant.form, system.hamiltonian.whole, system.operator, system.mass]
         self.autonomous = not forced and not any(depends_on(f, system.clock) for f in self._forms)
-        if restore_invariant and not self.conservative:
+        if self._restore and not self.conservative:
             raise ValueError(
                 "restore_invariant=True needs an invariant, but this scheme has none, or H or the "
                 "Dirichlet data depend on t. Leave the option out."
             )
         kind = MultistageSolver if rule.stages else SingleStageSolver
         self._step: StepSolver = kind(system, rule, options)
+        self._correction = Correction(system, self.invariant, self._step)
+        self._further = None
+        if options.conserve:
+            self._further = FurtherInvariants(system, options.conserve, self.invariant)
+            self._forms += self._further.forms
 
     @abstractmethod
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
@@ -109,6 +115,8 @@ class Propagator(ABC):
     def refresh(self) -> None:
         """Catch up with the system's dt, and with the present values of all coefficients."""
         self._step.refresh()
+        if self._further:
+            self._further.refresh()
 
     def value(self, state: RunState) -> float:
         """The invariant of a completed state."""
@@ -145,22 +153,47 @@ class Propagator(ABC):
     def _energy(self) -> Invariant:
         return Invariant(self.system, 1, self.system.energy_form)
 
-    def _corrected(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray:
-        """`new`, from a loose solve, with its linear invariants and the invariant put right."""
-        increment = self.system.linear_invariants.removed_from(new - levels[0])
-        window = [*levels[1:], levels[0] + increment]
-        ascent, reach = self._step.ascent(increment), self.system.norms(increment)
-        new = (self.invariant.restored(window, self.k - 1, ascent, target, reach) or window)[-1]
+    def _next_level(self, state: RunState) -> np.ndarray:
+        """The level after those of a completed state, corrected as the user asked."""
+        assert state.start
+        new, levels = self._step(state.levels, state.oldest_time), state.levels
+        if self._restore:
+            new = self._correction(levels, new, state.start.invariant)
+        new = self._held([*levels[1:], new], levels[-1], state.start)
         self._step.accept(new)
         return new
+
+    def _held(self, levels: Levels, before: np.ndarray, start: Start) -> np.ndarray:
+        """The last of k `levels`, with the further invariants and the scheme's own as at `start`."""
+        if not self._further:
+            return levels[-1]
+        invariant = start.invariant if self.conservative else None
+        new = self._further.held(levels, before, start.further, invariant)
+        if invariant is None:
+            return new
+        # The scheme's own comes first, should the others be out of reach.
+        change, window = new - before, [*levels[:-1], new]
+        ascent, reach = self._ascent(change), self.system.norms(change)
+        return (self.invariant.restored(window, self.k - 1, ascent, invariant, reach) or window)[-1]
+
+    def _ascent(self, change: np.ndarray) -> np.ndarray:
+        return self._step.ascent(change)
+
+    def _with_further(self, state: RunState) -> RunState:
+        """The same state, with the further invariants' values, which no checkpoint holds."""
+        if not (self._further and state.start) or state.start.further:
+            return state
+        return state._replace(start=state.start._replace(further=self._further.begin(state.values)))
 
     def _is_due(self, state: RunState) -> bool:
         """Whether to check a state: often at first, and later too seldom to cost time."""
         early = state.steps < _INTERVAL and state.steps.bit_count() == 1
-        return self.conservative and bool(state.start) and (early or state.steps % _INTERVAL == 0)
+        return bool(state.start) and (early or state.steps % _INTERVAL == 0)
 
     def check_drift(self, state: RunState, value: float | None = None) -> None:
         """Warn if the invariant has moved more than round-off explains. Without `value`, if due."""
+        if value is None and self._further and self._is_due(state):
+            self._check_further(state)
         if not (self.conservative and state.start) or self._warner.has_given("drift"):
             return
         if value is None and not self._is_due(state):
@@ -172,6 +205,17 @@ class Propagator(ABC):
                 "drift",
                 f"The invariant has drifted by {drift:.2e} from {state.start.invariant:.6e} in "
                 f"{state.steps} steps. {self._likely_cause_of_drift()}",
+            )
+
+    def _check_further(self, state: RunState) -> None:
+        assert self._further and state.start
+        self.system.set_clock(state.time)
+        self._further.check(state.values)
+        for index in self._further.drifted(state.values, state.start.further):
+            self._warner.once(
+                "further",
+                f"conserve[{index}] could not be held at t = {state.time:.6g} by a shift as small "
+                "as the error of a step should be. Lower dt.",
             )
 
     def _likely_cause_of_drift(self) -> str:
@@ -193,10 +237,10 @@ class OneLevelPropagator(Propagator):
         return RunState(levels, time, dt)
 
     def completed(self, state: RunState) -> RunState:
-        if state.start:
-            return state
-        value = self.value(state)
-        return state._replace(start=Start(value, value))
+        if not state.start:
+            value = self.value(state)
+            state = state._replace(start=Start(value, value))
+        return self._with_further(state)
 
     def advanced(self, state: RunState) -> RunState:
         return self._moved(self.completed(state), state.dt)
@@ -206,10 +250,7 @@ class OneLevelPropagator(Propagator):
             return self._moved(self.completed(state), length)
 
     def _moved(self, state: RunState, length: float) -> RunState:
-        assert state.start
-        new = self._step(state.levels, state.time)
-        if self._restore:
-            new = self._corrected(state.levels, new, state.start.invariant)
+        new = self._next_level(state)
         return state._replace(levels=[new], time=state.time + length, steps=state.steps + 1)
 
     @cached_property

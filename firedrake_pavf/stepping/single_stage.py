@@ -33,8 +33,16 @@ from .step_solver import FINEST_RULE, Guess, StepSolver
 class SingleStageSolver(StepSolver):
     """Solves for the increment, and perhaps μ, in the middle of the step."""
 
-    def __init__(self, system: ClockedSystem, rule: StepRule, options: SolverOptions) -> None:
+    def __init__(
+        self,
+        system: ClockedSystem,
+        rule: StepRule,
+        options: SolverOptions,
+        lender: "SingleStageSolver | None" = None,
+    ) -> None:
+        """With a `lender`, use its preconditioner where that is possible."""
         super().__init__(system, options)
+        self._lender = lender if lender and lender._lends_to(self) else None
         self._levels = [Function(system.space) for _ in range(rule.levels)]
         self._base, self._increment, self._mu = (Function(system.space) for _ in range(3))
         self._write_levels, self._write_base = list(map(Writer, self._levels)), Writer(self._base)
@@ -45,7 +53,8 @@ class SingleStageSolver(StepSolver):
     def _build(self, rule: StepRule) -> None:
         self._rule = rule
         self._problems = self._formulate(self._equations())
-        self._solvers = [checked_solver(problem, self._options) for problem in self._problems]
+        kept = self._lender._solvers[0].kept_preconditioner if self._lender else None
+        self._solvers = [checked_solver(problem, self._options, kept) for problem in self._problems]
         self._rule_check = None
         if rule.refined:
             work = [
@@ -54,6 +63,25 @@ class SingleStageSolver(StepSolver):
                 for w in [TestFunction(self._system.space)]
             ]
             self._rule_check = _RuleCheck(self._system, work[0], work[1], self._levels[0])
+
+    def _lends_to(self, other: "SingleStageSolver") -> bool:
+        return (
+            self._rule.implicitness is Implicitness.LINEAR
+            and self._solvers[0].kept_preconditioner is not None
+            and self._options.startup_can_borrow
+            and self.keeps_mu == other.keeps_mu
+        )
+
+    def borrow(self, level: np.ndarray, time: float) -> None:
+        """Have the lender's preconditioner built, if it is due."""
+        if self._lender:
+            self._lender._prepare_to_lend(level, time)
+
+    def _prepare_to_lend(self, level: np.ndarray, time: float) -> None:
+        kept = self._solvers[0].kept_preconditioner
+        if kept and kept.policy.due:
+            self._load([level] * self._rule.levels, time)
+            self._solvers[0].prepare(level)
 
     def _equations(self) -> formulation.StepEquations:
         system, rule = self._system, self._rule
@@ -108,10 +136,14 @@ class SingleStageSolver(StepSolver):
         return problems
 
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
+        self.borrow(levels[-1], time)
         lift = self._load(levels, time)
         increment = self._solve(levels, guess)
         while self._rule_check and self._rule_is_too_coarse(increment):
             increment = self._solve(levels, (increment, self.mu))
+        if self._matched:
+            follows = levels[-1] is self._newest
+            self._allowed.record(levels[0], increment[None] / len(levels), follows)
         return levels[0] + increment if lift is None else levels[0] + increment + lift
 
     def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
@@ -137,7 +169,8 @@ class SingleStageSolver(StepSolver):
             if guess and is_last:
                 parts = [guess[0], 0 * guess[0] if guess[1] is None else guess[1]]
                 start = layout.gather(parts[: layout.copies])
-            solution = solver.solve(levels[0] if is_last else None, start, follows)
+            state, allowed = (levels[0], self._allowed.norms) if is_last else (None, None)
+            solution = solver.solve(state, start, follows, allowed)
             self._system.work.add(*solver.iterations.tolist())
             if layout.copies == 2 or not is_last:
                 self.mu = solution[layout.places[-1]]

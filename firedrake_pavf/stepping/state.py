@@ -15,6 +15,7 @@ class Start(NamedTuple):
 
     invariant: float
     energy: float
+    further: tuple[float, ...] = ()  # what the user asked to conserve, once it is known
 
 
 class RunState(NamedTuple):

@@ -7,11 +7,12 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ..backend.vectors import components, norms, on_any_rank
+from ..backend.vectors import components, norms, on_any_rank, summed
 from ..solvers import formulation
 from ..solvers.checked import CheckedSolver
 from ..solvers.layout import Layout
 from ..solvers.options import SolverOptions
+from .accuracy import AllowedError
 from .clocked_system import ClockedSystem
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
@@ -25,7 +26,7 @@ Guess = tuple[np.ndarray, np.ndarray | None] | None  # estimates of δ and μ
 class StepSolver(ABC):
     """Maps k levels to the next. It changes neither them nor the user's u."""
 
-    def __init__(self, system: ClockedSystem, options: SolverOptions) -> None:
+    def __init__(self, system: ClockedSystem, options: SolverOptions, stages: int = 1) -> None:
         if options.auxiliary is False and system.coupling is None:
             raise ValueError(
                 "auxiliary=False needs an operator that is a constant matrix on components with "
@@ -34,6 +35,8 @@ class StepSolver(ABC):
             )
         self._system, self._options = system, options
         self._solvers: list[CheckedSolver] = []  # the last one finds δ
+        self._allowed = AllowedError(stages, system.norms)
+        self._matched = options.matched
         self.mu: np.ndarray | None = None
         self._newest: np.ndarray | None = None
         # Fieldsplit needs at least two fields to split.
@@ -47,7 +50,7 @@ class StepSolver(ABC):
     ) -> np.ndarray: ...
 
     def _new_layout(self, copies: int) -> Layout:
-        interleave = not self._options.needs_firedrake_solver
+        interleave = not self._options.needs_fields
         return Layout(self._system.space, copies, self._system.boundary, interleave)
 
     def _formulated(
@@ -72,6 +75,7 @@ class StepSolver(ABC):
 
     def refresh(self) -> None:
         """Catch up with changes to dt or to coefficients."""
+        self._allowed.reset()
         for solver in self._solvers:
             solver.refresh()
 
@@ -96,9 +100,12 @@ class StepSolver(ABC):
             direction = self._coupling.nodal(increment)
         else:
             assert self.mu is not None
-            direction = self.mu.copy()
+            direction = self.mu
         # This gives each component the units of u, times a common factor.
         sizes = norms(self._system.comm, increment, self._components)
+        ascent = np.empty_like(direction)
         for part, size in zip(self._components, sizes, strict=True):
-            direction[part] *= size**2
-        return self._system.linear_invariants.removed_from(direction)
+            ascent[part] = direction[part] * size**2
+        ascent = self._system.linear_invariants.removed_from(ascent)
+        # H then has much the same slope along it from step to step.
+        return ascent / (summed(self._system.comm, ascent @ direction) or 1)

@@ -60,7 +60,7 @@ def _record(snapshot: Snapshot) -> dict[str, Any]:
         "past_levels": len(memory.past),
         "cursor": state.cursor,
         "steps_since_start": state.steps,
-        "start": state.start and state.start._asdict(),
+        "start": state.start and {"invariant": state.start.invariant, "energy": state.start.energy},
         "guard": memory.guard._asdict(),
         "sound_step": memory.sound and memory.sound.steps,
         "strain": memory.strain,

@@ -41,6 +41,8 @@ class LinearInvariants:
 
     def removed_from(self, change: np.ndarray) -> np.ndarray:
         """The nearest change that alters none of the integrals."""
+        if not len(self._constants):
+            return change
         return (
             change - self._inverse @ summed(self._comm, self._integrals @ change) @ self._constants
         )

@@ -53,6 +53,14 @@ class PreparedForms:
         # Replacing would carry derivatives out anyway, so that comes first.
         return self.interpolants.replaced(expanded(name, form))
 
+    def functional(self, name: str, form: Form) -> Form:
+        """Another 0-form in u."""
+        check_form(name, form, self.u, 0, "inner(u, u) * dx")
+        form = self._plain(name, form)
+        if form_degree(form, self.u) == 0:
+            raise ValueError(f"{name} does not depend on u. Write it in u, or in split(u).")
+        return self._subdomains.separated([pin_quadrature(form, self.parameters)])[0]
+
     def polarisations(self, form: Form, fields: Sequence[Function]) -> Iterator[Form]:
         """A user's polarisation with the rules of H, then with its own, then with one for all."""
         name = "The result of polarisation"

@@ -6,14 +6,15 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ...backend.vectors import write
 from ..newton import RoundOffTest
+from ..operators import Operators
 from ..options import SolverOptions
-from ..reuse import ReusePolicy
+from ..preconditioners import own_preconditioner
 from ..scaling import Scaling
 from .coupled import CoupledFactors
 from .operators import StageOperators
 from .problem import StageProblem
-from .small import AssembledSmall, FiredrakeSmall
 from .splittings import splitting
 
 _SLOW_KRYLOV = 4  # iterations for each stage, beyond which Newton's next solve gets a new matrix
@@ -44,26 +45,29 @@ class StageCallbacks:
         self._shape = (problem.count, problem.layout.size)
         self._constrained = problem.layout.constrained
         self.operators = StageOperators(problem, mat_type, self._parameters)
-        kind = FiredrakeSmall if options.needs_firedrake_solver else AssembledSmall
-        self.small = kind(problem.small, scaling, options)
+        self._small_operators = Operators(
+            scaling.of_problem(problem.small), mat_type, self._parameters
+        )
+        self.small = own_preconditioner(problem.small, self._small_operators, scaling, options)
         self._Q, L = splitting(problem.count)
         self._carried = L / L[0, 0]
-        self._x, self._y = (
-            PETSc.Vec().createMPI((problem.layout.size, None), comm=problem.layout.space.comm)
-            for _ in range(2)
-        )
-        self.policy = ReusePolicy()
-        self.effort, self.rebuilt = Effort.CHEAP, False
-        self.follow_scaling()
+        self._x, self._y = self._small_operators.vectors()
+        self.effort = Effort.CHEAP
+        self._follow_scaling()
 
-    def follow_scaling(self) -> None:
-        """Take the present factors for the equations and unknowns of one stage."""
-        self._rows, self._units = np.ones((2, self._shape[1]))
-        scaling = self._scaling
-        for part, row, column in zip(
-            self._problem.layout.components, scaling.rows, scaling.columns, strict=True
-        ):
-            self._rows[part.dofs], self._units[part.dofs] = row, column
+    def refresh(self) -> bool:
+        """Catch up with changes to dt, coefficients or the scaling, and say if a matrix had any."""
+        changed = self.operators.refresh() | self._small_operators.refresh()
+        self.small.refresh()
+        self.small.policy.due |= changed
+        self._follow_scaling()
+        return changed
+
+    def _follow_scaling(self) -> None:
+        scaling, size = self._scaling, self._shape[1]
+        self._rows, self._units = (
+            np.resize(factors, size) for factors in (scaling.weights, scaling.units)
+        )
         self._scaled = bool((scaling.rows != 1).any() or (scaling.columns != 1).any())
 
     def _physical(self, x: np.ndarray) -> np.ndarray:
@@ -81,31 +85,36 @@ class StageCallbacks:
 
     def small_action(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """A stand-in for the Jacobian at `x`, with blocks of the same sizes and a small kernel."""
-        unknown = self.operators.linearise(self._physical(x)) / self._units
-        self.policy.due = True
-        return np.concatenate(
-            [self.small.action(unknown, d) for d in direction.reshape(self._shape)]
+        write(
+            self._problem.small.unknown, self.operators.linearise(self._physical(x)) / self._units
         )
+        images = []
+        for row in direction.reshape(self._shape):
+            self._x.array_w[:] = row
+            self._small_operators.mult(None, self._x, self._y)
+            images.append(self._y.array_r.copy())
+        return np.concatenate(images)
+
+    def rebuild(self, x: np.ndarray) -> None:
+        """Build the small preconditioner at `x`."""
+        self.small.rebuild(self.operators.linearise(self._physical(x)) / self._units)
 
     @cached_property
     def _coupled(self) -> CoupledFactors:
         return CoupledFactors(self._problem, self._parameters)
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        first = snes.getIterationNumber() == 0
-        due = first and self.policy.due
-        if self.effort is Effort.CHEAP and not due:
+        if self.effort is Effort.CHEAP:
             return
+        first, last_solve = snes.getIterationNumber() == 0, snes.ksp.getIterationNumber()
         self._z = self._physical(x.array_r.copy())
         if self.effort is Effort.COUPLED:
-            if first or snes.ksp.getIterationNumber() > _SLOW_KRYLOV:
+            if first or last_solve > _SLOW_KRYLOV:
                 self._coupled.rebuild(self.operators.point(self._z), self._rows, self._units)
             return
-        slow = not first and snes.ksp.getIterationNumber() > _SLOW_KRYLOV * self._shape[0]
-        if due or (slow and not self.small.constant and self.small.pc.getType() == "lu"):
-            self.small.rebuild(self.operators.linearise(self._z) / self._units)
-            self.policy.rebuilt(self.small.pc)
-            self.rebuilt = True
+        slow = not first and last_solve > _SLOW_KRYLOV * self._shape[0]
+        if slow and not self.small.constant and self.small.pc.getType() in ("lu", "telescope"):
+            self.rebuild(x.array_r)
 
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
         direction = self._physical(x.array_r.copy())

@@ -8,13 +8,13 @@ from firedrake.petsc import PETSc
 
 from ..layout import StackedLayout
 from ..newton import RoundOffTest, iteration_counts, last_residual
-from ..options import SolverOptions, is_true
+from ..options import SolverOptions, is_outer, is_true
 from ..outcome import SolveFailed
+from ..preconditioners import Preconditioner
 from ..prediction import Predictor
 from ..scaling import Scaling
 from .callbacks import Effort, StageCallbacks, StagePC
 from .problem import StageProblem
-from .small import is_outer
 
 _FIRST_PATIENCE, _MOST_PATIENCE = 8, 512  # solves, before a cheaper way is tried again
 
@@ -31,10 +31,10 @@ class StageSolver:
         self.test, self.tolerances = RoundOffTest(layout, parameters), options.tolerances(True)
         mat_type = "baij" if parameters["mat_type"] == "baij" else "aij"
         self._callbacks = StageCallbacks(problem, scaling, options, mat_type, self.test)
-        self._predictor = Predictor(layout.size, layout.space.comm)
+        self.predictor = Predictor(layout.size, layout.space.comm)
         asked = options.parameters
         fresh = asked.get("ksp_type") == "preonly" and not options.lagged
-        self._keep = is_true(asked.get("ksp_reuse_preconditioner", not fresh))
+        self.keeps = is_true(asked.get("ksp_reuse_preconditioner", not fresh))
         direct = parameters["pc_type"] in ("lu", "cholesky")
         # Whoever chose an iterative solver may have no room for a larger factorisation.
         self._strongest = Effort.COUPLED if direct else Effort.KRYLOV
@@ -63,11 +63,21 @@ class StageSolver:
         self._ksp.pc.setPythonContext(StagePC(callbacks))
 
     def refresh(self) -> bool:
-        callbacks = self._callbacks
-        changed = callbacks.operators.refresh() | callbacks.small.refresh()
-        callbacks.policy.due |= changed
-        callbacks.follow_scaling()
-        return changed
+        return self._callbacks.refresh()
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        return self._callbacks.small
+
+    def prepare(self, guess: np.ndarray | None) -> bool:
+        due = self.preconditioner.policy.due
+        if due:
+            self._callbacks.rebuild(np.zeros(self._x.getLocalSize()) if guess is None else guess)
+        return due
+
+    def correction(self, x: np.ndarray) -> np.ndarray:
+        self._callbacks.effort = Effort.CHEAP
+        return self._callbacks.precondition(self._callbacks.residual_of(x))
 
     def load(self, start: np.ndarray, lift: np.ndarray | None) -> None:
         """Take U, and the increments on the Dirichlet nodes if those move."""
@@ -77,7 +87,7 @@ class StageSolver:
         """What `load` computes does not depend on the scaling."""
 
     def forget(self) -> None:
-        self._predictor.clear()
+        self.predictor.clear()
 
     def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
         callbacks = self._callbacks
@@ -87,28 +97,29 @@ class StageSolver:
             self._effort = max(self._effort, Effort(self._resumed))
         else:
             self._relax()
-            callbacks.policy.due |= not self._keep and not callbacks.small.constant
+            callbacks.small.policy.due |= not self.keeps and not callbacks.small.constant
             if not follows:
                 self.forget()
-            guess = self._predictor.guess() if guess is None else guess
+            guess = self.predictor.guess() if guess is None else guess
         self._resumed, self.iterations = resume, (0, 0)
         while not self._attempt(guess):
             stale = self._effort < Effort.COUPLED and not (
-                callbacks.rebuilt or callbacks.small.constant
+                self._rebuilt or callbacks.small.constant
             )
             guessed = guess is not None and not resume
-            if not (stale or guessed):
+            broken = self._effort < Effort.COUPLED and callbacks.small.pc.getFailedReason()
+            if not (stale or guessed or (broken and callbacks.small.strengthen())):
                 if self._effort == self._strongest:
-                    callbacks.policy.due, self._effort = True, Effort.CHEAP
+                    callbacks.small.policy.due, self._effort = True, Effort.CHEAP
                     raise SolveFailed(self.snes, callbacks.small.pc)
                 self._effort, self._wait = Effort(self._effort + 1), self._patience
                 self._patience = min(2 * self._patience, _MOST_PATIENCE)
-            callbacks.policy.due |= not callbacks.small.constant
+            callbacks.small.policy.due |= not callbacks.small.constant
             guess = guess if resume else None
         solution = self._x.array_r.copy()
-        self._predictor.record(solution, replace=resume)
+        self.predictor.record(solution, replace=resume)
         if not callbacks.small.constant and self._effort < Effort.COUPLED:
-            callbacks.policy.record(self.iterations[1])
+            callbacks.small.policy.record(self.iterations[1])
         return solution
 
     def _relax(self) -> None:
@@ -116,11 +127,12 @@ class StageSolver:
         self._wait -= 1
         if self._effort and self._wait < 0:
             self._effort, self._wait = Effort(self._effort - 1), self._patience
-            self._callbacks.policy.due = True
+            self._callbacks.small.policy.due = True
 
     def _attempt(self, guess: np.ndarray | None) -> bool:
         callbacks = self._callbacks
-        callbacks.effort, callbacks.rebuilt = self._effort, False
+        callbacks.effort = self._effort
+        self._rebuilt = self._effort < Effort.COUPLED and self.prepare(guess)
         kind = self._krylov if self._effort else "preonly"
         if kind != self._ksp.getType():
             self._ksp.setType(kind)

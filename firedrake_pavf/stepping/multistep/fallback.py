@@ -11,7 +11,7 @@ from ...solvers.options import SolverOptions
 from ...solvers.outcome import OptionsError
 from ..clocked_system import ClockedSystem
 from ..propagator import OneLevelPropagator
-from ..state import Levels, RunState, Start
+from ..state import Levels, RunState
 from ..step_solver import StepSolver
 from .memory import Memory
 
@@ -27,14 +27,11 @@ class Fallback:
         system: ClockedSystem,
         k: int,
         options: SolverOptions,
-        restore_invariant: bool,
         warner: Warner,
     ) -> None:
         def build(scheme: Scheme) -> OneLevelPropagator:
             rule = scheme._rule(system.hamiltonian)
-            return OneLevelPropagator(
-                system, rule, options.for_startup(), restore_invariant, warner
-            )
+            return OneLevelPropagator(system, rule, options.for_startup(), warner)
 
         self._k, self._build = k, build
         self._spare: OneLevelPropagator | None = None
@@ -91,7 +88,7 @@ class Fallback:
         state = self.completed(state)
         assert state.start
         energy = state.start.invariant - state.memory.offset
-        plain = state._replace(start=Start(energy, energy))
+        plain = state._replace(start=state.start._replace(invariant=energy))
         try:
             return move(self._propagator, plain)._replace(start=state.start)
         except OptionsError:

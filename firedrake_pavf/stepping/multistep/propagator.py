@@ -1,6 +1,7 @@
 """Start-up, restarts, and knowing when to give up."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -71,13 +72,15 @@ class MultistepPropagator(Propagator):
                 vars(self)[name].refresh()
 
     @cached_property
-    def _starter(self) -> StepSolver:
+    def _starter(self) -> SingleStageSolver:
         avf = AVF()._rule(self.system.hamiltonian)
-        return SingleStageSolver(self.system, avf, self._options.for_startup())
+        assert isinstance(self._step, SingleStageSolver)
+        options = replace(self._options.for_startup(), restore_invariant=False)
+        return SingleStageSolver(self.system, avf, options, lender=self._step)
 
     @cached_property
     def _fallback(self) -> Fallback:
-        return Fallback(self.system, self.k, self._options, self._restore, self._warner)
+        return Fallback(self.system, self.k, self._options, self._warner)
 
     def _either(
         self,
@@ -126,23 +129,27 @@ class MultistepPropagator(Propagator):
         while len(levels) < count:
             with STARTUP:
                 newest = time + (len(levels) - 1) * self.system.step_size
-                levels.append(self._starter(levels[-1:], newest))
+                new = self._starter(levels[-1:], newest)
+                if self._further:
+                    held = self._further.values(levels[0]).tolist()
+                    new = self._further.held([new], levels[-1], held, None)
+                levels.append(new)
         return levels
 
     def _completed(self, state: RunState) -> RunState:
         if state.start:
-            return state
+            return self._with_further(state)
         state = state._replace(levels=self._extended(state.levels, state.oldest_time, self.k))
         energy = self.energy(state.levels[0], state.oldest_time)
-        return state._replace(start=Start(self.value(state), energy))
+        return self._with_further(state._replace(start=Start(self.value(state), energy)))
 
     def _advanced(self, state: RunState) -> RunState:
         if state.cursor + 1 < self.k:
             levels = self._extended(state.levels, state.oldest_time, state.cursor + 2)
-            new = state._replace(levels=levels, cursor=state.cursor + 1)
+            new = self._with_further(state)._replace(levels=levels, cursor=state.cursor + 1)
             return new._replace(time=state.time + state.dt, steps=state.steps + 1)
         new = self._stepped(self._completed(state))
-        if self._is_due(new) and self._energy_is_off(new, _ENERGY_ERROR):
+        if self.conservative and self._is_due(new) and self._energy_is_off(new, _ENERGY_ERROR):
             assert new.start
             energy = self.energy(new.levels[-1], new.time)
             change = f"true energy has gone from {new.start.energy:.4g} to {energy:.4g}"
@@ -164,7 +171,8 @@ class MultistepPropagator(Propagator):
 
     def _shortened(self, state: RunState, length: float) -> RunState:
         state = self._completed(state)
-        with self.system.step_of(length, self.refresh):
+        self._starter.borrow(state.values, state.time)  # before dt changes
+        with self.system.step_of(length, self._starter.refresh):
             new = self._starter([state.values], state.time)
         time, guard = state.time + length, state.memory.guard
         levels = self._restarted(new, time, state, keep_first=True)
@@ -174,10 +182,7 @@ class MultistepPropagator(Propagator):
         )
 
     def _stepped(self, state: RunState) -> RunState:
-        assert state.start
-        new, memory = self._step(state.levels, state.oldest_time), state.memory
-        if self._restore:
-            new = self._corrected(state.levels, new, state.start.invariant)
+        new, memory = self._next_level(state), state.memory
         recent = [*memory.past, *state.levels, new]
         strain = max(0, memory.strain - 1 / _STEPS_PER_RESTART)
         memory = memory._replace(past=recent[1 - STENCIL : -self.k], strain=strain)
@@ -246,6 +251,10 @@ class MultistepPropagator(Propagator):
             strain=min(memory.strain + 1, _TOLERATED_STRAIN),
         )
 
+    def _ascent(self, change: np.ndarray) -> np.ndarray:
+        solved = self._step if self._step.mu is not None else self._starter
+        return solved.ascent(change)
+
     def _noise_scales(self) -> np.ndarray:
         return np.maximum(self._step.noise_scales, self._starter.noise_scales)
 
@@ -271,8 +280,14 @@ class MultistepPropagator(Propagator):
         self, values: np.ndarray, time: float, before: RunState, keep_first: bool
     ) -> list[np.ndarray]:
         """k fresh levels from `values`, with the invariant of `before`."""
+        assert before.start
+        if self._further:
+            values = self._further.held([values], before.values, before.start.further, None)
         if not self.conservative:
             return self._extended([values], time, self.k)
+        if self._further:
+            levels = self._extended([values], time, self.k)
+            return [*levels[:-1], self._held(levels, levels[-2], before.start)]
         target, first = self.value(before), int(keep_first)
         path = self._extended([values], time, max(self.k, 3))
         levels = path[: self.k]

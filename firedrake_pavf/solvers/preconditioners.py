@@ -1,0 +1,179 @@
+"""Preconditioners for the Jacobian of a problem, which are built only when a solver asks."""
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+
+from ..backend.internals import solver_context
+from ..backend.vectors import write
+from .formulation import SplitProblem
+from .operators import Operators
+from .options import SolverOptions, is_outer
+from .outcome import SolveFailed
+from .plain import PlainSolver
+from .reuse import ReusePolicy
+from .scaling import Scaling
+
+_NEARLY_EXACT = 0.03  # the contraction that subdomain solves need, to stand in for a factorisation
+
+
+class Preconditioner(ABC):
+    """`pc` is built from `matrix`. Both are replaced by `strengthen`."""
+
+    pc: PETSc.PC
+    matrix: PETSc.Mat
+
+    def __init__(self, constant: bool, scaling: Scaling) -> None:
+        self.constant, self.scaling = constant, scaling
+        self.policy = ReusePolicy()
+
+    @abstractmethod
+    def assemble(self, unknown: np.ndarray) -> None:
+        """Put the Jacobian at `unknown` into `matrix`."""
+
+    def rebuild(self, unknown: np.ndarray) -> None:
+        self.assemble(unknown)
+        self.policy.rebuilt(self.pc)
+
+    def refresh(self) -> None:
+        """Catch up with changes to dt or to coefficients."""
+        return
+
+    def strengthen(self) -> bool:
+        """Move on to a more robust choice, if the choice was ours and there is one."""
+        return False
+
+    def active(self) -> AbstractContextManager[Any]:
+        """The context in which `pc` can be applied."""
+        return nullcontext()
+
+
+class AssembledPreconditioner(Preconditioner):
+    """PETSc's own, on a matrix whose fixed part is assembled once."""
+
+    def __init__(
+        self, operators: Operators, scaling: Scaling, choices: list[dict], prefix: str | None
+    ) -> None:
+        super().__init__(operators.constant, scaling)
+        self._operators, self._choices, self._prefix = operators, choices, prefix
+        self.matrix = operators.matrix
+        self._x, self._y = self.matrix.createVecs()
+        self.strengthen()
+
+    def strengthen(self) -> bool:
+        if not self._choices:
+            return False
+        parameters, *self._choices = self._choices
+        self._on_trial = bool(self._choices) and parameters["pc_type"] == "asm"
+        self._manager = petsctools.OptionsManager(parameters, self._prefix, "pavf")
+        self.matrix.setOptionsPrefix(self._manager.options_prefix)
+        self.pc = PETSc.PC().create(comm=self.matrix.comm)
+        self.pc.setOperators(self.matrix, self.matrix)
+        self._manager.set_from_options(self.pc)
+        self._talkative = any("view" in key or "monitor" in key for key in parameters)
+        self.policy.due = True
+        return True
+
+    def assemble(self, unknown: np.ndarray) -> None:
+        self._x.array_w[:] = unknown
+        self._operators.assemble(self._x)
+
+    def rebuild(self, unknown: np.ndarray) -> None:
+        self.assemble(unknown)
+        self._set_up()
+        if self._on_trial and not self._contraction() < _NEARLY_EXACT:
+            self.strengthen()
+            self._set_up()
+        self.policy.rebuilt(self.pc)
+
+    def _set_up(self) -> None:
+        self.pc.setReusePreconditioner(False)
+        with self._manager.inserted_options():
+            self.pc.setUp()
+            self.pc.setUpOnBlocks()
+
+    def _contraction(self) -> float:
+        """What one iteration leaves of the worst error, by the power method."""
+        error, image, solved = self._x, self._y, self._y.duplicate()
+        error.array_w[:] = np.random.default_rng(0).uniform(0, 1, error.getLocalSize())
+        for _ in range(3):
+            if not error.normalize() > 1e-8:
+                return 0.0
+            self.matrix.mult(error, image)
+            self.pc.apply(image, solved)
+            error.axpy(-1, solved)
+        return error.norm()
+
+    def active(self) -> AbstractContextManager[Any]:
+        # Inserting the options for every solve would take much of a small step.
+        return self._manager.inserted_options() if self._talkative else nullcontext()
+
+
+class FiredrakePreconditioner(Preconditioner):
+    """One that reads the forms or the mesh hierarchy, so that Firedrake must set it up."""
+
+    def __init__(self, problem: SplitProblem, scaling: Scaling, options: SolverOptions) -> None:
+        super().__init__(problem.varying_jacobian().empty(), scaling)
+        own = {key: value for key, value in options.parameters.items() if not is_outer(key)}
+        once = {"snes_type": "ksponly", "ksp_type": "preonly"}
+        options = replace(options, parameters=own | once, fast_path=False)
+        self._solver = PlainSolver(replace(problem, linear=True), scaling, options)
+        snes = self._solver.snes
+        # The command line is meant for the solver around this one.
+        snes.setType("ksponly")
+        snes.ksp.setType("preonly")
+        snes.monitorCancel()
+        snes.ksp.monitorCancel()
+        self.pc, self.matrix, self._unknown = snes.ksp.pc, snes.getJacobian()[1], problem.unknown
+
+    def refresh(self) -> None:
+        self.policy.due |= self._solver.refresh()
+
+    def assemble(self, unknown: np.ndarray) -> None:
+        with suppress(SolveFailed):  # The solver around this one will meet it too.
+            self._solver.solve(unknown, follows=False, resume=False)
+        write(self._unknown, unknown)
+
+    def active(self) -> AbstractContextManager[Any]:
+        return solver_context(self._solver.variational_solver)
+
+
+class BorrowedPreconditioner(Preconditioner):
+    """That of a similar problem, as it stands, which spares a factorisation."""
+
+    def __init__(self, lender: Preconditioner, scaling: Scaling, shell: PETSc.Mat) -> None:
+        super().__init__(True, scaling)
+        self.matrix = shell
+        self.pc = PETSc.PC().createPython(_Rescaled(lender, scaling), comm=shell.comm)
+        self.pc.setOperators(shell, shell)
+        self.active = lender.active  # type: ignore[method-assign]
+
+    def assemble(self, unknown: np.ndarray) -> None:
+        """The lender decides when."""
+
+
+class _Rescaled:
+    def __init__(self, lender: Preconditioner, scaling: Scaling) -> None:
+        self._lender, self._scaling = lender, scaling
+        self._residual = lender.matrix.createVecLeft()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        theirs, ours = self._lender.scaling, self._scaling
+        self._residual.array_w[:] = x.array_r * (theirs.weights / ours.weights)
+        self._lender.pc.apply(self._residual, y)
+        y.array[:] *= theirs.units / ours.units
+
+
+def own_preconditioner(
+    problem: SplitProblem, operators: Operators, scaling: Scaling, options: SolverOptions
+) -> Preconditioner:
+    """The one that the options ask for. `operators` are those of the scaled problem."""
+    if options.needs_fields:
+        return FiredrakePreconditioner(problem, scaling, options)
+    choices = options.preconditioners(problem.layout, problem.linear)
+    return AssembledPreconditioner(operators, scaling, choices, options.prefix)
