@@ -66,12 +66,44 @@ def _kdv_energy(u: Any) -> Any:
     return (inner(grad(u), grad(u)) / 2 - u**3 / 3) * dx
 
 
+def _smoothed(u: Function, spacing: float) -> Function:
+    """Without the mesh-scale modes that interpolation leaves, whose phase no dt would resolve.
+
+    Each pass takes away the fourth power of a high-pass filter, and so leaves smooth modes alone.
+    """
+    V = u.function_space()
+    trial, v, rough, smooth = TrialFunction(V), TestFunction(V), Function(V), Function(V)
+    matrix = (inner(trial, v) + Constant(spacing**2 / 8) * inner(grad(trial), grad(v))) * dx
+    problem = LinearVariationalProblem(matrix, inner(rough, v) * dx, smooth, constant_jacobian=True)
+    solver = LinearVariationalSolver(problem)
+    for _ in range(12):
+        rough.assign(u)
+        for _ in range(4):
+            solver.solve()
+            rough -= smooth
+        u -= rough
+    return u
+
+
 def zakharov_kuznetsov(cells: int) -> Problem:
-    """A pulse close to the travelling wave of speed 1."""
+    """A smooth periodic pulse, which steepens and sheds waves."""
     mesh = PeriodicSquareMesh(cells, cells, 32)
+    x, y = 2 * pi / 32 * SpatialCoordinate(mesh)
+    pulse = Function(FunctionSpace(mesh, "CG", 2)).interpolate(1.5 * exp(-5 * (2 + cos(x) + cos(y))))
+    return Problem(_smoothed(pulse, 32 / cells), _kdv_energy)
+
+
+def quartic_wave(mesh: Any) -> Problem:
+    """uₜₜ = Δu − u − u³ from an off-centre hump, with ∂u/∂n = 0 on the wall."""
     x, y = SpatialCoordinate(mesh)
-    pulse = 2.4 / cosh(sqrt((x - 16) ** 2 + (y - 16) ** 2) / 1.8) ** 2
-    return Problem(Function(FunctionSpace(mesh, "CG", 2)).interpolate(pulse), _kdv_energy)
+    z = Function(VectorFunctionSpace(mesh, "CG", 2, dim=2))
+    z.interpolate(as_vector([3 * exp(-((x - 1) ** 2) - y**2), 0]))
+
+    def hamiltonian(z: Any) -> Any:
+        u, p = z[0], z[1]
+        return ((p**2 + inner(grad(u), grad(u)) + u**2) / 2 + u**4 / 4) * dx
+
+    return Problem(_smoothed(z, 0.2), hamiltonian)
 
 
 def kdv_soliton(cells: int) -> Problem:
@@ -79,40 +111,50 @@ def kdv_soliton(cells: int) -> Problem:
     mesh = PeriodicIntervalMesh(cells, 40)
     (x,) = SpatialCoordinate(mesh)
     soliton = 1.5 / cosh((x - 20) / 2) ** 2
-    return Problem(Function(FunctionSpace(mesh, "CG", 2)).interpolate(soliton), _kdv_energy)
+    u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(soliton)
+    return Problem(_smoothed(u, 40 / cells), _kdv_energy)
 
 
 @dataclass(frozen=True)
 class Case:
-    """A problem with the time steps to try. Methods are compared at the error of `steps[-1]`."""
+    """A problem, and the errors at which methods are compared on it."""
 
     title: str
     build: Callable[[], Problem]
     build_small: Callable[[], Problem]  # the same kernels, to compile before the clock starts
     end: float
-    steps: tuple[int, ...]
+    errors: tuple[float, float]
+    reference_steps: int  # of order 8
 
 
-def _trap(spacing: float) -> Callable[[], Problem]:
-    return lambda: gross_pitaevskii(disc(6, spacing))
+def on_a_disc(problem: Callable[[Any], Problem], spacing: float) -> Callable[[], Problem]:
+    return lambda: problem(disc(6, spacing))
 
 
 CASES = {
-    "A": Case("Gross-Pitaevskii", _trap(0.188), _trap(2), 2.0, (48, 100, 200)),
-    # Too large to measure errors on, so it is compared per step.
-    "A10": Case("Gross-Pitaevskii, fine", _trap(0.0592), _trap(2), 0.3, (30,)),
+    "A": Case(
+        "Gross-Pitaevskii",
+        on_a_disc(gross_pitaevskii, 0.188),
+        on_a_disc(gross_pitaevskii, 2),
+        2.0,
+        (1e-3, 1e-5),
+        150,
+    ),
     "B": Case(
         "Zakharov-Kuznetsov",
         lambda: zakharov_kuznetsov(64),
         lambda: zakharov_kuznetsov(4),
         4.0,
-        (48, 100, 200),
+        (1e-3, 1e-5),
+        100,
     ),
-    "C": Case(
-        "KdV soliton",
-        lambda: kdv_soliton(200),
-        lambda: kdv_soliton(8),
-        20.0,
-        (248, 500, 1000),
+    "C": Case("KdV", lambda: kdv_soliton(200), lambda: kdv_soliton(8), 20.0, (1e-4, 1e-7), 2000),
+    "D": Case(
+        "φ⁴ wave",
+        on_a_disc(quartic_wave, 0.188),
+        on_a_disc(quartic_wave, 2),
+        10.0,
+        (1e-3, 1e-5),
+        120,
     ),
 }

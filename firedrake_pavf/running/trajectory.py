@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
+from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
 from ..backend.vectors import on_any_rank, read, scalar, write
 from ..errors import Warner
 from ..schemes import Scheme
 from ..solvers.options import SolverOptions
-from ..solvers.outcome import OptionsError
+from ..solvers.outcome import OptionsError, unsupported_operation
 from ..stepping.clocked_system import ClockedSystem
 from ..stepping.multistep.propagator import MultistepPropagator
 from ..stepping.propagator import Fingerprint, OneLevelPropagator, Propagator
@@ -257,6 +258,15 @@ class Trajectory:
     def _attempt(self, move: Callable[[RunState], RunState], state: RunState) -> RunState:
         try:
             return move(state)
+        except PETSc.Error as error:
+            missing = unsupported_operation(error)
+            if missing is None or self._options.direct:
+                raise
+            self._damaged = True
+            raise ConvergenceError(
+                f"The solver that solver_parameters choose needs an operation that this step does "
+                f"not have ({missing}). Choose another snes_type, ksp_type or pc_type."
+            ) from error
         except ConvergenceError as error:
             remedy = "Lower dt, or change solver_parameters, and go on."
             if isinstance(error, OptionsError):

@@ -148,7 +148,9 @@ class FastSolver:
         self, guess: np.ndarray | None, resume: bool, wary: bool = False
     ) -> SolveFailed | None:
         if self.preconditioner.policy.due and self._options.lagged and self._has_solved:
-            self._create_snes()  # The old one would keep its matrix.
+            # The old SNES would keep its matrix, and resets its preconditioner when it goes.
+            self.snes.ksp.setPC(PETSc.PC().create(comm=self._x.comm))
+            self._create_snes()
         self._has_solved = True
         self.preconditioner.policy.due |= not (
             self.keeps or self.preconditioner.constant or self._options.lagged

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from firedrake.petsc import PETSc
 
 from ..backend.assembly import MatrixAssembler, Parameters, VectorAssembler
+from ..backend.products import Product
 from ..backend.vectors import Writer, on_any_rank, read
 from ..backend.watching import Watch, inputs
 from ..symbolic.forms import differentiate, substitute, total
@@ -34,14 +35,9 @@ class Operators:
             test, trial = varying.arguments()
             roles = {test: direction, trial: test}
         self._transposed_action = VectorAssembler(substitute(varying, roles), parameters)
-        self._load = None
-        if not problem.load.empty():
-            same_space = layout.space == problem.base.function_space()
-            load_type = mat_type if same_space else "aij"
-            self._load = MatrixAssembler(problem.load, problem.load, load_type, parameters)
-            self._base, self._loaded = self._load.matrix.createVecs()
+        self._load = None if problem.load.empty() else Product(problem.load, parameters)
         self._watch = Watch(inputs([problem.fixed, problem.load]))
-        self._assemble_fixed()
+        self._fixed()
 
     @cached_property
     def _jacobian(self) -> MatrixAssembler:
@@ -55,32 +51,27 @@ class Operators:
     def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         return self._fixed.matrix.createVecs()
 
-    def _assemble_fixed(self) -> None:
-        self._fixed()
-        if self._load:
-            self._load()
-
     def refresh(self) -> bool:
         """Assemble the fixed parts again if their inputs have changed, and say whether they had."""
         changed = self._watch.changed(self._comm)
         if changed:
-            self._assemble_fixed()
+            self._fixed()
+            if self._load:
+                self._load.assemble()
             self._watch.accept()
         return changed
 
     def begin_step(self) -> None:
         """Apply the load matrix to the present levels."""
         if self._load:
-            self._base.array_w[:] = read(self._problem.base)
-            self._loaded.zeroEntries()
-            self._load.matrix.multAdd(self._base, self._loaded, self._loaded)
+            (self._loaded,) = self._load(read(self._problem.base)[None])
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         self._set_unknown(x.array_r)
         values = result.array_w
         values[:] = self._residual()
         if self._load:
-            values += self._loaded.array_r
+            values += self._loaded
         self._add_fixed(x, result, skip=not on_any_rank(self._comm, x.array_r.any()))
 
     def mult(self, shell: PETSc.Mat | None, x: PETSc.Vec, result: PETSc.Vec) -> None:

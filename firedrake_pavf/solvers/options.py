@@ -73,8 +73,8 @@ class SolverOptions:
 
     @property
     def startup_can_borrow(self) -> bool:
-        """Whether the start-up solver has no preconditioner options of its own."""
-        return all(map(is_outer, _under(STARTUP, self.parameters)))
+        """Whether the start-up solver asks for nothing that another's preconditioner lacks."""
+        return self.for_startup().trusted and all(map(is_outer, _under(STARTUP, self.parameters)))
 
     @property
     def matched(self) -> bool:

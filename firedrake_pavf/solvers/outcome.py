@@ -4,6 +4,7 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 _Reason = PETSc.SNES.ConvergedReason
+_NOT_SUPPORTED = (56, 83)  # in C, and in an object written in Python
 _MUMPS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 
 
@@ -41,3 +42,12 @@ def _preconditioner_failure(pc: PETSc.PC) -> str:
 
 def _name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+def unsupported_operation(error: BaseException | None) -> str | None:
+    """PETSc's words, if the root of `error` is that an object lacks an operation."""
+    while error is not None:
+        if isinstance(error, PETSc.Error) and error.ierr in _NOT_SUPPORTED:
+            return str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        error = error.__cause__
+    return None

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_SHARE = 0.02  # of the step's own error
+_SHARE = 0.3  # of the step's own error
 
 
 class AllowedError:

@@ -164,7 +164,7 @@ class Propagator(ABC):
         return new
 
     def _held(self, levels: Levels, before: np.ndarray, start: Start) -> np.ndarray:
-        """The last of k `levels`, with the further invariants and the scheme's own as at `start`."""
+        """The last of k `levels`, with all the invariants as at `start`."""
         if not self._further:
             return levels[-1]
         invariant = start.invariant if self.conservative else None

@@ -44,7 +44,7 @@ class StageCallbacks:
         self._parameters = options.form_compiler_parameters
         self._shape = (problem.count, problem.layout.size)
         self._constrained = problem.layout.constrained
-        self.operators = StageOperators(problem, mat_type, self._parameters)
+        self.operators = StageOperators(problem, self._parameters)
         self._small_operators = Operators(
             scaling.of_problem(problem.small), mat_type, self._parameters
         )
@@ -104,10 +104,10 @@ class StageCallbacks:
         return CoupledFactors(self._problem, self._parameters)
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._z = self._physical(x.array_r.copy())
         if self.effort is Effort.CHEAP:
             return
         first, last_solve = snes.getIterationNumber() == 0, snes.ksp.getIterationNumber()
-        self._z = self._physical(x.array_r.copy())
         if self.effort is Effort.COUPLED:
             if first or last_solve > _SLOW_KRYLOV:
                 self._coupled.rebuild(self.operators.point(self._z), self._rows, self._units)
