@@ -1,12 +1,16 @@
 """The benchmark problems, written once for both libraries."""
 
+import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from firedrake import *
+
+from firedrake_pavf import AVF, HamiltonianSystem, TimeStepper
 
 
 @dataclass(frozen=True)
@@ -14,7 +18,7 @@ class Problem:
     """uₜ = 𝒟 δH/δu, with 𝒟 = ∂ₓ for a scalar u and 𝒟(a, b) = (b, −a) for two components."""
 
     u: Function
-    hamiltonian: Callable[[Any], Any]
+    hamiltonian: Callable[..., Any]  # of u; with linear=True, only its quadratic part
     dirichlet: bool = False
 
     @property
@@ -24,6 +28,11 @@ class Problem:
     @property
     def bcs(self) -> list[DirichletBC]:
         return [DirichletBC(self.u.function_space(), 0, "on_boundary")] if self.dirichlet else []
+
+    def system(self) -> HamiltonianSystem:
+        mu, v = TrialFunction(self.u.function_space()), TestFunction(self.u.function_space())
+        operator = (-inner(perp(mu), v) if self.canonical else mu.dx(0) * v) * dx
+        return HamiltonianSystem(self.hamiltonian(self.u), self.u, operator, bcs=self.bcs)
 
 
 def disc(radius: float, spacing: float) -> Any:
@@ -53,57 +62,54 @@ def gross_pitaevskii(mesh: Any) -> Problem:
     u = Function(VectorFunctionSpace(mesh, "CG", 2, dim=2))
     u.interpolate(as_vector([2 * exp(-shifted / 2), 0]))
 
-    def hamiltonian(u: Any) -> Any:
+    def hamiltonian(u: Any, linear: bool = False) -> Any:
         density = inner(u, u)
-        return (inner(grad(u), grad(u)) + dot(x, x) * density + density**2) / 4 * dx
+        return (inner(grad(u), grad(u)) + dot(x, x) * density + (0 if linear else density**2)) / 4 * dx
 
     problem = Problem(u, hamiltonian, dirichlet=True)
     problem.bcs[0].apply(u)
     return problem
 
 
-def _kdv_energy(u: Any) -> Any:
-    return (inner(grad(u), grad(u)) / 2 - u**3 / 3) * dx
+def _kdv_energy(u: Any, linear: bool = False) -> Any:
+    return (inner(grad(u), grad(u)) / 2 - (0 if linear else u**3 / 3)) * dx
 
 
-def _smoothed(u: Function, spacing: float) -> Function:
-    """Without the mesh-scale modes that interpolation leaves, whose phase no dt would resolve.
+def _smoothed(problem: Problem, dt: float) -> Problem:
+    """Without the fast modes that interpolation leaves, whose phase no step would resolve.
 
-    Each pass takes away the fourth power of a high-pass filter, and so leaves smooth modes alone.
+    The data become a mean over short steps, which removes frequencies above 2/dt. Its weights are
+    binomial, and sharpened so that slow modes change only by O(dt⁴).
     """
-    V = u.function_space()
-    trial, v, rough, smooth = TrialFunction(V), TestFunction(V), Function(V), Function(V)
-    matrix = (inner(trial, v) + Constant(spacing**2 / 8) * inner(grad(trial), grad(v))) * dx
-    problem = LinearVariationalProblem(matrix, inner(rough, v) * dx, smooth, constant_jacobian=True)
-    solver = LinearVariationalSolver(problem)
-    for _ in range(12):
-        rough.assign(u)
-        for _ in range(4):
-            solver.solve()
-            rough -= smooth
-        u -= rough
-    return u
+    first, *weights = np.convolve([math.comb(16, n) / 2**16 for n in range(17)], [-2, 5, -2])
+    stepper = TimeStepper(problem.system(), AVF(), Constant(0), dt)
+    mean = first * problem.u.dat.data_ro
+    for weight in weights:
+        stepper.advance()
+        mean += weight * problem.u.dat.data_ro
+    problem.u.dat.data[:] = mean
+    return problem
 
 
 def zakharov_kuznetsov(cells: int) -> Problem:
     """A smooth periodic pulse, which steepens and sheds waves."""
     mesh = PeriodicSquareMesh(cells, cells, 32)
     x, y = 2 * pi / 32 * SpatialCoordinate(mesh)
-    pulse = Function(FunctionSpace(mesh, "CG", 2)).interpolate(1.5 * exp(-5 * (2 + cos(x) + cos(y))))
-    return Problem(_smoothed(pulse, 32 / cells), _kdv_energy)
+    pulse = Function(FunctionSpace(mesh, "CG", 2)).interpolate(1.2 * exp(-4 * (2 + cos(x) + cos(y))))
+    return _smoothed(Problem(pulse, _kdv_energy), 0.05)
 
 
 def quartic_wave(mesh: Any) -> Problem:
     """uₜₜ = Δu − u − u³ from an off-centre hump, with ∂u/∂n = 0 on the wall."""
     x, y = SpatialCoordinate(mesh)
     z = Function(VectorFunctionSpace(mesh, "CG", 2, dim=2))
-    z.interpolate(as_vector([3 * exp(-((x - 1) ** 2) - y**2), 0]))
+    z.interpolate(as_vector([2 * exp(-((x - 1) ** 2 + y**2) / 2), 0]))
 
-    def hamiltonian(z: Any) -> Any:
+    def hamiltonian(z: Any, linear: bool = False) -> Any:
         u, p = z[0], z[1]
-        return ((p**2 + inner(grad(u), grad(u)) + u**2) / 2 + u**4 / 4) * dx
+        return ((p**2 + inner(grad(u), grad(u)) + u**2) / 2 + (0 if linear else u**4 / 4)) * dx
 
-    return Problem(_smoothed(z, 0.2), hamiltonian)
+    return _smoothed(Problem(z, hamiltonian), 0.05)
 
 
 def kdv_soliton(cells: int) -> Problem:
@@ -112,7 +118,7 @@ def kdv_soliton(cells: int) -> Problem:
     (x,) = SpatialCoordinate(mesh)
     soliton = 1.5 / cosh((x - 20) / 2) ** 2
     u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(soliton)
-    return Problem(_smoothed(u, 40 / cells), _kdv_energy)
+    return _smoothed(Problem(u, _kdv_energy), 0.02)
 
 
 @dataclass(frozen=True)
@@ -144,7 +150,7 @@ CASES = {
         "Zakharov-Kuznetsov",
         lambda: zakharov_kuznetsov(64),
         lambda: zakharov_kuznetsov(4),
-        4.0,
+        6.0,
         (1e-3, 1e-5),
         100,
     ),

@@ -1,0 +1,60 @@
+"""The solver options that were tried for Irksome, and the fastest of them that conserve."""
+
+from typing import Any
+
+
+def _lagged(lag: int = -2, ordering: str = "metisnd", **more: Any) -> dict[str, Any]:
+    """Newton's method with one factorisation for many steps, just tight enough to conserve."""
+    return {
+        "snes_lag_jacobian": lag,
+        "snes_lag_jacobian_persists": True,
+        "snes_rtol": 0,
+        "snes_atol": 0,
+        "snes_stol": 1e-12,
+        "snes_max_it": 100,
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "petsc",
+        "pc_factor_mat_ordering_type": ordering,
+        **more,
+    }
+
+
+CHOICES = {
+    "kept LU": _lagged(),
+    "kept LU, PETSc's ordering": _lagged(ordering="nd"),
+    "kept MUMPS": _lagged(pc_factor_mat_solver_type="mumps", mat_type="aij"),
+    "LU every 30": _lagged(30),
+    "LU every 300": _lagged(300),
+    "kept LU of the quadratic part": _lagged(),
+    "kept ILU(1)": _lagged(ordering="natural", pc_type="ilu", pc_factor_levels=1),
+    "kept ILU(2)": _lagged(ordering="natural", pc_type="ilu", pc_factor_levels=2),
+    "Newton-Krylov, kept LU": _lagged(
+        1,
+        snes_stol=1e-9,
+        ksp_type="fgmres",
+        ksp_rtol=1e-5,
+        snes_lag_preconditioner=-2,
+        snes_lag_preconditioner_persists=True,
+    ),
+    "kept Rana": _lagged(
+        mat_type="matfree",
+        pc_type="python",
+        pc_python_type="irksome.RanaLD",
+        aux_mat_type="aij",
+        aux_pc_type="fieldsplit",
+        aux_pc_fieldsplit_type="multiplicative",
+        **{
+            f"aux_fieldsplit_{stage}": {
+                "ksp_type": "preonly",
+                "pc_type": "lu",
+                "pc_factor_mat_ordering_type": "metisnd",
+            }
+            for stage in range(4)
+        },
+    ),
+}
+
+# From python -m benchmarks.tune_irksome, by case and degree. Where there are two, the second is for
+# the smaller error.
+TUNED: dict[str, dict[int, tuple[str, ...]]] = {}

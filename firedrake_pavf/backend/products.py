@@ -1,0 +1,49 @@
+"""Products of a fixed matrix with several vectors at once."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_matrix
+from ufl import Form
+
+from .assembly import MatrixAssembler, Parameters
+
+
+class Product:
+    """Multiplies each row of an array by the matrix of a form.
+
+    Products are bound by memory traffic. So the zeros that stand in the blocks of a mass or a
+    canonical matrix are dropped, and all rows share one pass over the rest.
+    """
+
+    def __init__(self, form: Form, parameters: Parameters) -> None:
+        self._form, self._parameters = form, parameters
+        self.assemble()
+
+    def assemble(self) -> None:
+        """Take the present values of the coefficients."""
+        full = MatrixAssembler(self._form, self._form, "aij", self._parameters)()
+        starts, columns, values = full.getValuesCSR()
+        sizes = (self._rows, _), (_, width) = full.getSizes()
+        local = csr_matrix((values, columns, starts), shape=(self._rows, width))
+        local.eliminate_zeros()
+        entries = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType))
+        self._matrix = PETSc.Mat().createAIJ(sizes, csr=(*entries, local.data), comm=full.comm)
+        self._x, self._y = self._matrix.createVecs()
+        self._dense: dict[int, tuple[np.ndarray, PETSc.Mat, PETSc.Mat]] = {}
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """The products, in an array that the next call may overwrite."""
+        count = len(rows)
+        if count == 1:
+            self._x.array_w[:] = rows[0]
+            self._matrix.mult(self._x, self._y)
+            return self._y.array_r[None]
+        if count not in self._dense:
+            values = np.zeros(rows.shape)
+            sizes = (self._x.getSizes(), (None, count))
+            given = PETSc.Mat().createDense(sizes, array=values.ravel(), comm=self._matrix.comm)
+            self._dense[count] = values, given, self._matrix.matMult(given)
+        values, given, result = self._dense[count]
+        values[:] = rows
+        self._matrix.matMult(given, result)
+        return result.getDenseArray(readonly=True).T
