@@ -64,7 +64,9 @@ def gross_pitaevskii(mesh: Any) -> Problem:
 
     def hamiltonian(u: Any, linear: bool = False) -> Any:
         density = inner(u, u)
-        return (inner(grad(u), grad(u)) + dot(x, x) * density + (0 if linear else density**2)) / 4 * dx
+        return (
+            (inner(grad(u), grad(u)) + dot(x, x) * density + (0 if linear else density**2)) / 4 * dx
+        )
 
     problem = Problem(u, hamiltonian, dirichlet=True)
     problem.bcs[0].apply(u)
@@ -95,7 +97,9 @@ def zakharov_kuznetsov(cells: int) -> Problem:
     """A smooth periodic pulse, which steepens and sheds waves."""
     mesh = PeriodicSquareMesh(cells, cells, 32)
     x, y = 2 * pi / 32 * SpatialCoordinate(mesh)
-    pulse = Function(FunctionSpace(mesh, "CG", 2)).interpolate(1.2 * exp(-4 * (2 + cos(x) + cos(y))))
+    pulse = Function(FunctionSpace(mesh, "CG", 2)).interpolate(
+        1.2 * exp(-4 * (2 + cos(x) + cos(y)))
+    )
     return _smoothed(Problem(pulse, _kdv_energy), 0.05)
 
 

@@ -4,14 +4,15 @@ import sys
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake import Function, TestFunction
+from firedrake import Function, TestFunction, TrialFunction
 from ufl import Form
 
 from ..backend.assembly import ScalarAssembler, VectorAssembler
+from ..backend.constants import Constant
 from ..backend.vectors import Writer, summed, write
-from ..solvers.mass import MassSolver
+from ..solvers.metric import Metric
 from ..structure.checks import Probe
-from ..symbolic.forms import differentiate, substitute
+from ..symbolic.forms import differentiate, scaled, substitute, total
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
 from .invariant import Invariant
@@ -20,7 +21,8 @@ from .state import Levels
 _ROUND_OFF = 8 * sys.float_info.epsilon
 _PARALLEL = 1e-9  # the angle below which two gradients count as one
 _REACH = 0.25  # of the step: no error of a sound step is larger
-_ITERATIONS = 10
+_ITERATIONS = 40
+_PATIENCE = 4  # iterations in the mass form's metric, before a smoother one is built
 # A rate of change, as a share of the terms that it is the sum of. The mesh can cause the second.
 _CHANGING, _CREEPING = 1e-2, 1e-6
 _TOLERATED_CREEP = 1e-3  # of the functional, in all that was removed from it
@@ -47,11 +49,12 @@ class FurtherInvariants:
         self._invariant_gradient = gradient(invariant.form, invariant.fields[-1])
         self._energy_gradient = gradient(system.energy_form(field), field)
         self._operator = Probe(system.operator, u, system.boundary.free, system.parameters)
-        self._mass = MassSolver(system.mass, system.boundary.free, system.parameters)
+        self._mass = self._metric = Metric(system.mass, system.boundary.free, system.parameters)
         self._removed, self._scales = np.zeros((2, len(forms)))
 
     def refresh(self) -> None:
         self._mass.refresh()
+        self._metric = self._mass
 
     def values(self, level: np.ndarray) -> np.ndarray:
         self._write(level)
@@ -102,9 +105,11 @@ class FurtherInvariants:
         weights = np.empty_like(new)  # They make the directions independent of units.
         for field, size in zip(system.fields, system.norms(new) + reach, strict=True):
             weights[field] = size**2
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             if (abs(error) <= tolerance).all():
                 break
+            if iteration == _PATIENCE and self._metric is self._mass:
+                self._metric = self._smoothing_metric(new)
             mixing, shift = self._newton_step(weights, error, tolerance, invariant is not None)
             shift *= min(1, self._invariant.furthest(shift, reach))
             # Where gradients are almost parallel, as near a soliton, the quadratic terms matter.
@@ -114,8 +119,11 @@ class FurtherInvariants:
                 model = (1 - lengths) * now + lengths**2 * (mixing @ later)
                 shift *= lengths[np.linalg.norm(model, axis=1).argmin()]
                 later = errors(new + shift)
-            if not np.linalg.norm(mixing @ later) < np.linalg.norm(now):
-                break
+            if not np.linalg.norm(mixing @ later) < 0.999 * np.linalg.norm(now):
+                if iteration >= _PATIENCE or not mixing.size or self._metric is not self._mass:
+                    break
+                errors(new)  # The next gradients are taken here.
+                continue
             new, error = new + shift, later
         return new
 
@@ -129,29 +137,45 @@ class FurtherInvariants:
         system = self._system
         assemblers = [self._invariant_gradient, *self._gradients][not with_invariant :]
         gradients = np.array([gradient() * system.boundary.free for gradient in assemblers])
-        metric = weights / self._mass.diagonal
-        mixing: list[np.ndarray] = []
-        rows: list[np.ndarray] = []
+        found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         for row, combination in zip(gradients, np.eye(len(error)), strict=True):
-            length = np.sqrt(summed(system.comm, row @ (metric * row)))
-            for other, its_combination in zip(rows, mixing, strict=True):
-                overlap = summed(system.comm, row @ (metric * other))
+            shared = 0.0
+            for other, direction, its_combination in found:
+                overlap = summed(system.comm, row @ direction)
                 row, combination = row - overlap * other, combination - overlap * its_combination
-            left = np.sqrt(summed(system.comm, row @ (metric * row)))
+                shared += overlap**2
+            free = weights * self._metric(row, 1e-6)
+            direction = system.linear_invariants.removed_from(free)
+            whole, left = abs(summed(system.comm, [row @ free, row @ direction]))
             is_met = abs(combination @ error) <= abs(combination) @ tolerance / 2
-            if left > (1e-3 if is_met else _PARALLEL) * length:
-                rows.append(row / left)
-                mixing.append(combination / left)
-        if not rows:
+            # Nothing is left of a functional that is itself one of the linear invariants.
+            if left > max((1e-3 if is_met else _PARALLEL) ** 2 * shared, 1e-4 * whole):
+                found.append((row / left**0.5, direction / left**0.5, combination / left**0.5))
+        if not found:
             return np.zeros((0, len(error))), np.zeros_like(weights)
-        directions = np.array(
-            [system.linear_invariants.removed_from(weights * self._mass(row, 1e-5)) for row in rows]
-        )
-        slopes = summed(system.comm, np.array(rows) @ directions.T)
-        # A direction is lost if its functional is one of the linear invariants.
-        U, values, V = np.linalg.svd(slopes)
-        amounts = V.T @ np.where(values > 1e-4, U.T @ (mixing @ error) / (values + 1e-300), 0)
-        return np.array(mixing), -amounts @ directions
+        rows, directions, mixing = map(np.array, zip(*found, strict=True))
+        slopes = summed(system.comm, rows @ directions.T)
+        return mixing, -np.linalg.lstsq(slopes, mixing @ error)[0] @ directions
+
+    def _smoothing_metric(self, level: np.ndarray) -> Metric:
+        """The mass form plus the Hessian of H at zero, weighted alike at `level`.
+
+        At a soliton, what the gradients do not share is rough, and leads nowhere in the mass form.
+        """
+        system, zero = self._system, Function(self._system.space)
+        free, u = system.boundary.free, system.u
+        gradient = differentiate(system.energy_form(zero), zero, TestFunction(system.space))
+        hessian = differentiate(gradient, zero, TrialFunction(system.space))
+        if hessian.empty():
+            return self._mass
+        sizes = [
+            level @ Probe(f, u, free, system.parameters)(level) for f in (system.mass, hessian)
+        ]
+        mass, stiffness = summed(system.comm, sizes)
+        if not 0 < abs(stiffness) < np.inf:
+            return self._mass
+        form = total([system.mass, scaled(Constant(mass / stiffness), hessian)])
+        return Metric(form, free, system.parameters, stiff=True)
 
     def drifted(self, level: np.ndarray, targets: Sequence[float]) -> list[int]:
         """The functionals that are further from their values than round-off explains."""

@@ -1,4 +1,4 @@
-"""Solves with the mass matrix, for the few things that need a gradient as a function."""
+"""Turning a gradient into a function, by an inner product such as the mass form."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -8,24 +8,27 @@ from ..backend.assembly import MatrixAssembler, Parameters
 from ..backend.watching import Watch, inputs
 
 
-class MassSolver:
-    """Conjugate gradients on the unconstrained nodes. The matrix is scaled to a unit diagonal."""
+class Metric:
+    """Solves on the unconstrained nodes: by conjugate gradients, or if `stiff` by LU."""
 
-    def __init__(self, mass: Form, free: np.ndarray, parameters: Parameters) -> None:
-        self._assemble, self._free = MatrixAssembler(mass, mass, "aij", parameters), free
-        self._watch, matrix = Watch(inputs([mass])), self._assemble.matrix
+    def __init__(
+        self, form: Form, free: np.ndarray, parameters: Parameters, stiff: bool = False
+    ) -> None:
+        self._assemble, self._free = MatrixAssembler(form, form, "aij", parameters), free
+        self._watch, matrix = Watch(inputs([form])), self._assemble.matrix
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._x, self._y = matrix.createVecs()
         self._ksp = PETSc.KSP().create(comm=matrix.comm)
-        self._ksp.setType("cg")
-        self._ksp.pc.setType("sor")
+        self._ksp.setType("preonly" if stiff else "cg")
+        self._ksp.pc.setType("lu" if stiff else "sor")
+        if stiff and matrix.comm.size > 1:
+            self._ksp.pc.setFactorSolverType("mumps")
         self._ksp.setOperators(matrix)
         self._build()
 
     def _build(self) -> None:
         matrix = self._assemble()
-        self.diagonal = matrix.getDiagonal().array_r.copy()
-        self._x.array_w[:] = self._scale = self.diagonal**-0.5
+        self._x.array_w[:] = self._scale = abs(matrix.getDiagonal().array_r) ** -0.5
         matrix.diagonalScale(self._x, self._x)
         rows = np.flatnonzero(~self._free) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
