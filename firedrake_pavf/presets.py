@@ -2,7 +2,7 @@
 
 from typing import Any
 
-__all__ = ["FRESH_LU", "ITERATIVE", "KEPT_LU"]
+__all__ = ["FRESH_LU", "ITERATIVE", "KEPT_LU", "TWO_LEVEL"]
 
 #: Factorise at every step, with MUMPS. The most robust choice, and the slowest.
 FRESH_LU: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -17,4 +17,23 @@ ITERATIVE: dict[str, Any] = {
     "sub_pc_type": "ilu",
     "sub_pc_factor_levels": 1,
     "ksp_reuse_preconditioner": True,
+}
+
+#: `ITERATIVE`'s subdomains as the smoother, above a direct solve with elements of degree 1. The
+#: iterations do not grow with the mesh or the ranks.
+TWO_LEVEL: dict[str, Any] = {
+    "ksp_type": "fgmres",
+    "ksp_reuse_preconditioner": True,
+    "pc_type": "python",
+    "pc_python_type": "firedrake.P1PC",
+    "pmg_mg_levels_transfer_mat_type": "aij",
+    "pmg_mg_levels_ksp_type": "richardson",
+    "pmg_mg_levels_ksp_max_it": 1,
+    "pmg_mg_levels_pc_type": "asm",
+    "pmg_mg_levels_pc_asm_overlap": 2,
+    "pmg_mg_levels_sub_pc_type": "ilu",
+    "pmg_mg_levels_sub_pc_factor_levels": 1,
+    "pmg_mg_coarse_ksp_type": "preonly",
+    "pmg_mg_coarse_pc_type": "lu",
+    "pmg_mg_coarse_pc_factor_mat_solver_type": "mumps",
 }

@@ -59,6 +59,18 @@ def test_matches_the_serial_run(make_case, scheme, options):
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.parametrize(("dt", "kind"), [(0.002, "asm"), (0.5, "telescope")])
+def test_subdomains_stand_in_for_a_factorisation_where_they_are_nearly_exact(dt, kind):
+    moments = []
+    for comm in COMM_SELF, COMM_WORLD:
+        case = gross_pitaevskii(mesh=SquareMesh(30, 30, 2 * pi, comm=comm))
+        stepper = case.stepper(AVF(), dt)
+        moments.append(stepper.run(3 * dt, functionals={"real": case.u[0] ** 2 * dx})["real"])
+    assert stepper.snes.ksp.pc.getType() == kind
+    assert moments[1] == pytest.approx(moments[0], rel=1e-11)
+
+
+@pytest.mark.parallel(2)
 def test_the_guard_restarts_at_the_same_steps():
     (one, serial), (two, parallel) = (
         run(Case(nls_on(square(comm))), PAVF(theta=1), 6) for comm in (COMM_SELF, COMM_WORLD)

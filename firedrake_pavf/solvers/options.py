@@ -14,7 +14,8 @@ STARTUP = "startup_"
 _FACTORISATIONS = ("lu", "cholesky")
 # These read the forms or the mesh hierarchy, so they need Firedrake's own solver around them.
 _NEED_FIREDRAKE = ("python", "fieldsplit", "mg", "patch", "fas", "bddc", "hpddm")
-_KEPT = ("fieldsplit", "mg")  # of those, the ones that can serve for many steps
+# Of those, the ones that can serve for many steps.
+_KEPT = ("fieldsplit", "mg", "firedrake.P1PC", "firedrake.PMGPC")
 _FULL_STEP = "none" if PETSc.Sys.getVersion() >= (3, 26) else "basic"
 _SMALL = 5000
 _FEW_RANKS = 4
@@ -22,7 +23,16 @@ _OVERLAP = 4
 _ORDERING = "metisnd" if "metis" in petsctools.get_external_packages() else "nd"
 # Options that only print, and those with which FGMRES still measures the true residual.
 _REPORTING = ("monitor", "view", "converged_reason")
-_FAITHFUL = ("pc_", "sub_", "mg_", "mat_", "ksp_rtol", "ksp_max_it", "ksp_reuse_preconditioner")
+_FAITHFUL = (
+    "pc_",
+    "sub_",
+    "mg_",
+    "pmg_",
+    "mat_",
+    "ksp_rtol",
+    "ksp_max_it",
+    "ksp_reuse_preconditioner",
+)
 _BLOCK_AWARE = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "none")
 
 
@@ -65,11 +75,17 @@ class SolverOptions:
             or self.near_nullspace is not None
             or "pmat_type" in parameters
             or parameters.get("mat_type", "aij") not in ("aij", "baij")
-            or any(kind in _NEED_FIREDRAKE and kind not in _KEPT for kind in self._types())
+            or any(kind in _NEED_FIREDRAKE for kind in self._types() if kind not in _KEPT)
         )
 
     def _types(self) -> list[Any]:
-        return [v for k, v in self._own().items() if k.endswith(("pc_type", "snes_type"))]
+        """Of all solvers and preconditioners. Those in Python that can be kept go by their class."""
+        own = self._own()
+        kinds = {k: v for k, v in own.items() if k.endswith(("pc_type", "snes_type"))}
+        classes = {k: own.get(k.replace("pc_type", "pc_python_type")) for k in kinds}
+        return [
+            classes[k] if v == "python" and classes[k] in _KEPT else v for k, v in kinds.items()
+        ]
 
     @property
     def startup_can_borrow(self) -> bool:
@@ -122,7 +138,7 @@ class SolverOptions:
     @property
     def has_foreign_preconditioner(self) -> bool:
         """Whether the preconditioner may rest on more than the forms of the step."""
-        return self.near_nullspace is not None or "python" in self._own().values()
+        return self.near_nullspace is not None or "python" in self._types()
 
     def tolerances(self, newton: bool) -> tuple[float, float]:
         """The loosest relative and absolute tolerances that the user set on the solution."""
@@ -170,7 +186,7 @@ class SolverOptions:
         # for many more steps and an iteration costs them little, so they get another digit.
         round_off = 1e-14 if space.dim() < _SMALL else 1e-13
         options.setdefault("ksp_rtol", round_off if options["snes_type"] == "ksponly" else 1e-4)
-        lasting = direct or options["pc_type"] in _KEPT
+        lasting = direct or any(kind in _KEPT for kind in self._types())
         keep = fast and iterates and is_true(options.get("ksp_reuse_preconditioner", lasting))
         options["ksp_reuse_preconditioner"] = keep
         if fast and iterates and options["snes_type"] == "ksponly":

@@ -27,6 +27,7 @@ OPTIONS = {
     "fresh LU": presets.FRESH_LU,
     "kept LU": presets.KEPT_LU,
     "iterative": presets.ITERATIVE,
+    "two levels": presets.TWO_LEVEL,
     "kept MUMPS": {"pc_factor_mat_solver_type": "mumps"},
     "kept UMFPACK": {"pc_factor_mat_solver_type": "umfpack"},
     "ILU each step": {"ksp_type": "gmres", "pc_type": "ilu", "mat_type": "aij"},
@@ -117,6 +118,29 @@ def test_the_factorisation_is_kept_unless_a_fresh_one_is_asked_for(scheme):
     _, fresh = solution(gross_pitaevskii, scheme, solver_parameters=LU)
     assert count("MatLUFactorNum", lambda: take_steps(kept, 20)) <= 2
     assert count("MatLUFactorNum", lambda: take_steps(fresh, 20)) >= 20
+
+
+def test_the_guard_needs_no_factorisation_of_its_own():
+    stepper = gross_pitaevskii().stepper(PAVF(), 0.02)
+    assert count("MatLUFactorSym", lambda: stepper.run(1.01)) == 1
+
+
+@pytest.mark.parametrize("name", ["fieldsplit", "two levels"])
+def test_preconditioners_that_firedrake_sets_up_are_kept_too(name):
+    _, stepper = solution(gross_pitaevskii, solver_parameters=OPTIONS[name])
+    assert count("MatLUFactorNum", lambda: take_steps(stepper, 20)) <= 4
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_coarse_level_keeps_the_iterations_flat():
+    def iterations(cells, preset):
+        case = gross_pitaevskii(mesh=SquareMesh(cells, cells, 2 * pi))
+        stepper = case.stepper(Kahan(), 0.2, solver_parameters=preset | {"ksp_rtol": 1e-10})
+        stepper.advance()
+        return stepper.solver_stats().linear_iterations
+
+    assert iterations(48, presets.TWO_LEVEL) <= iterations(12, presets.TWO_LEVEL) + 1
+    assert iterations(48, presets.ITERATIVE) > 2 * iterations(12, presets.ITERATIVE)
 
 
 def test_a_stale_factorisation_is_replaced():

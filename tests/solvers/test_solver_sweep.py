@@ -128,6 +128,8 @@ SET_UPS = {
     "default": {},
     "fresh LU": {"solver_parameters": presets.FRESH_LU},
     "iterative": {"solver_parameters": presets.ITERATIVE},
+    "two levels": {"solver_parameters": presets.TWO_LEVEL},
+    "matched": {"restore_invariant": True},
     "μ kept": {"auxiliary": True},
     "iterative, μ kept": {"auxiliary": True, "solver_parameters": presets.ITERATIVE},
     "plain, iterative": {"fast_path": False, "solver_parameters": presets.ITERATIVE},
@@ -148,8 +150,10 @@ SET_UPS = {
 )
 def test_from_nanometres_to_planets(build, units, scheme, set_up):
     expected = in_natural_units(build, (1, 1, 1), scheme)
+    # Matched solves may be off by a tenth of the scheme's error, which is above 1e-3 here.
+    tolerance = 1e-4 if set_up == "matched" else 1e-9
     found = in_natural_units(build, units, scheme, **SET_UPS[set_up])
-    assert found == pytest.approx(expected, abs=1e-9)
+    assert found == pytest.approx(expected, abs=tolerance)
 
 
 def test_strains_so_small_that_the_residual_is_noisy():

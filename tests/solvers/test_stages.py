@@ -25,6 +25,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu"}
 SET_UPS = {
     "fresh LU": {"solver_parameters": presets.FRESH_LU},
     "iterative": {"solver_parameters": presets.ITERATIVE},
+    "two levels": {"solver_parameters": presets.TWO_LEVEL},
     "Jacobi, which stalls": {"solver_parameters": {"pc_type": "jacobi"}},
     "line search": {"solver_parameters": {"snes_linesearch_type": "cp"}},
     "μ kept": {"auxiliary": True},
