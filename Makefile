@@ -23,4 +23,4 @@ paper:
 	$(RUN) python -m experiments.figures
 
 bench:
-	$(RUN) python -m benchmarks.compare
+	$(RUN) python -m benchmarks.compare $(CASE)

@@ -1,137 +1,110 @@
-"""Timing single runs. Each contender has a process of its own, so that its memory is its own."""
+"""Errors and times of runs of one problem."""
 
-import gc
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from firedrake import *
 
-from .contenders import CONTENDERS, Run
-from .problems import CASES
+from firedrake_pavf import AVF, PAVF
 
-# Start-up and the first factorisation fall in these steps, and count as set-up.
-FIRST_STEPS = 2
-# Time in these PETSc events is spent in solves, sparse products and compiled kernels.
-EVENTS = {
-    "triangular solves": ["MatSolve"],
-    "factorisation": ["MatLUFactorSym", "MatLUFactorNum", "MatGetOrdering"],
-    "sparse products": ["MatMultAdd"],
-    "Krylov vectors": [
-        "VecMDot",
-        "VecMAXPY",
-        "VecNorm",
-        "VecScale",
-        "VecCopy",
-        "VecSet",
-        "VecAXPY",
-    ],
-    "kernels": ["PAVFAssembly"],
-}
+from .contenders import Run, ours
+from .problems import Case, Problem
+
+Start = Callable[[Problem, float], Run]
+ROUNDS = 6
+FLOOR = ("MatSolve", "PAVFAssembly")  # the events of triangular solves and of our kernels
+
+
+def fresh(problem: Problem) -> Problem:
+    """The same problem, with a u of its own."""
+    return Problem(problem.u.copy(deepcopy=True), problem.hamiltonian, problem.dirichlet)
+
+
+def scheme_of(order: int) -> object:
+    """Order 1 stands for PAVF."""
+    return PAVF() if order == 1 else AVF(order=order)
+
+
+class Yardstick:
+    """Measures the error of the time stepping alone, against order 8 on the same mesh."""
+
+    def __init__(self, case: Case, problem: Problem) -> None:
+        self._case, self._problem = case, problem
+        self._exact = self._solution(8, case.reference_steps)
+
+    def _solution(self, order: int, steps: int) -> Function:
+        dt = self._case.end / steps
+        run = ours(fresh(self._problem), dt, scheme_of(order), restore_invariant=True)
+        for _ in range(steps):
+            run.stepper.advance()
+        return run.solution()
+
+    def error(self, solution: Function) -> float:
+        return errornorm(self._exact, solution) / norm(self._exact)
+
+    def steps_for(self, order: int, error: float, steps: int) -> int:
+        """The steps that reach `error` to within a tenth, from a first guess. cPG(s) is AVF(2s)."""
+        rate, last = max(order, 2), None
+        for _ in range(4):
+            found = self.error(self._solution(order, steps))
+            if abs(found / error - 1) < 0.1:
+                break
+            if last and last[0] != steps:
+                rate = np.clip(np.log(last[1] / found) / np.log(steps / last[0]), 1, max(order, 2))
+            last, steps = (steps, found), max(round(steps * (found / error) ** (1 / rate)), 3)
+            if steps == last[0]:
+                break
+        return steps
+
+
+def _floor_seconds() -> float:
+    return sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in FLOOR)
 
 
 @dataclass
-class Point:
-    """One run. `seconds` is the mean time of a step, times the number of steps."""
+class Entry:
+    """One run in a race. Its first step counts as set-up, and the others stand for all."""
 
+    name: str
+    start: Start
     steps: int
-    seconds: float
-    drift: float
-    set_up: float
-    iterations: float
-    solution: np.ndarray | None
+    set_up: float = 0
+    seconds: float = 0
+    floor: float = 0
     error: float = np.nan
+    drift: float = np.nan
+    iterations: float = np.nan
+    run: Run = field(init=False, repr=False)
+
+    def take(self, count: int) -> None:
+        floor, began = _floor_seconds(), time.perf_counter()
+        for _ in range(count):
+            self.run.stepper.advance()
+        share = self.steps / (self.steps - 1)
+        self.seconds += share * (time.perf_counter() - began)
+        self.floor += share * (_floor_seconds() - floor)
 
 
-def started(name: str, contender: str, steps: int) -> tuple[Run, float, float]:
-    """A run past its first steps, its invariant before them, and the time that all this took."""
-    case = CASES[name]
-    problem = case.build()
-    start = time.perf_counter()
-    run = CONTENDERS[contender].start(name, problem, case.end / steps)
-    invariant = run.invariant()
-    timed(run, FIRST_STEPS)
-    return run, invariant, time.perf_counter() - start
-
-
-def timed(run: Run, steps: int) -> float:
-    start = time.perf_counter()
-    for _ in range(steps):
-        run.stepper.advance()
-    return time.perf_counter() - start
-
-
-def compile_kernels(name: str, contender: str) -> None:
-    run = CONTENDERS[contender].start(name, CASES[name].build_small(), 1e-3)
-    timed(run, 8)
-    run.invariant()
-
-
-def _event_times() -> np.ndarray:
-    def seconds(event: str) -> float:
-        return PETSc.Log.Event(event).getPerfInfo()["time"]
-
-    return np.array([sum(map(seconds, events)) for events in EVENTS.values()])
-
-
-def measure(name: str, contender: str, counts: list[int]) -> tuple[list[Point], float]:
-    """A point for each number of steps that converges, and the peak memory in MB."""
-    compile_kernels(name, contender)
-    limit = None if name == "C" else CONTENDERS[contender].timed_steps
-    points = []
-    for steps in counts:
-        try:
-            run, invariant, set_up = started(name, contender, steps)
-            taken = limit or steps - FIRST_STEPS
-            seconds = timed(run, taken) / taken * steps
-        except ConvergenceError:
-            continue
-        drift = abs(run.invariant() / invariant - 1)
-        iterations = run.stepper.solver_stats()[2] / (taken + FIRST_STEPS)
-        solution = None if limit else run.solution().dat.data_ro.copy()
-        points.append(Point(steps, seconds, drift, set_up, iterations, solution))
-        # Only one solver's memory should count at a time.
-        del run
-        gc.collect()
-        PETSc.garbage_cleanup(COMM_WORLD)
-    return points, _peak_megabytes()
-
-
-def _peak_megabytes() -> float:
-    # getrusage would include the peak of the process that started this one.
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
-
-
-def reference(name: str) -> np.ndarray:
-    """Irksome's fourth-order scheme, at the finest step of the second-order ones."""
-    (point,), _ = measure(name, "cPG(2) tuned", [CASES[name].steps[-1]])
-    return point.solution
-
-
-def head_to_head(name: str, counts: dict[str, int], rounds: int = 10) -> dict[str, float]:
-    """Seconds for whole runs, taken in turns so that all meet the same load on the machine."""
-    runs, seconds, taken = {}, dict.fromkeys(counts, 0.0), dict.fromkeys(counts, 0)
-    for contender, steps in counts.items():
-        compile_kernels(name, contender)
-        runs[contender] = started(name, contender, steps)[0]
-    for turn in range(1, rounds + 1):
-        for contender, steps in counts.items():
-            limit = None if name == "C" else CONTENDERS[contender].timed_steps
-            share = (limit or steps - FIRST_STEPS) * turn // rounds - taken[contender]
-            seconds[contender] += timed(runs[contender], share)
-            taken[contender] += share
-    return {who: seconds[who] / taken[who] * steps for who, steps in counts.items()}
-
-
-def profile(name: str, contender: str, steps: int) -> dict[str, float]:
-    """The share of stepping time in each group of events, in the guard, and in none."""
-    compile_kernels(name, contender)
+def race(case: Case, problem: Problem, entries: list[Entry], yardstick: Yardstick) -> None:
+    """Run all entries in turns, so that they meet the same load on the machine."""
     PETSc.Log.begin()
-    run = started(name, contender, steps)[0]
-    guard = PETSc.Log.Event("PAVFGuard")
-    before, guard_before = _event_times(), guard.getPerfInfo()["time"]
-    seconds = timed(run, steps - FIRST_STEPS)
-    shares = dict(zip(EVENTS, (_event_times() - before) / seconds, strict=True))
-    in_guard = (guard.getPerfInfo()["time"] - guard_before) / seconds
-    return shares | {"all else": 1 - sum(shares.values()), "guard (included)": in_guard}
+    small, first = case.build_small(), []
+    for entry in entries:
+        warm_up = entry.start(fresh(small), 1e-3)
+        for _ in range(6):
+            warm_up.stepper.advance()
+        began = time.perf_counter()
+        entry.run = entry.start(fresh(problem), case.end / entry.steps)
+        first.append(entry.run.invariant())
+        entry.run.stepper.advance()
+        entry.set_up = time.perf_counter() - began
+    for turn in range(ROUNDS):
+        for entry in entries:
+            entry.take(len(range(turn, entry.steps - 1, ROUNDS)))
+    for entry, invariant in zip(entries, first, strict=True):
+        entry.error = yardstick.error(entry.run.solution())
+        entry.drift = abs(entry.run.invariant() / invariant - 1)
+        entry.iterations = entry.run.stepper.solver_stats()[2] / entry.steps
+        del entry.run

@@ -135,6 +135,9 @@ class Case:
     end: float
     errors: tuple[float, float]
     reference_steps: int  # of order 8
+    # For each error, the orders that come near the best, with a first guess of their steps. Order 1
+    # stands for PAVF.
+    steps: tuple[dict[int, int], dict[int, int]]
 
 
 def on_a_disc(problem: Callable[[Any], Problem], spacing: float) -> Callable[[], Problem]:
@@ -148,7 +151,8 @@ CASES = {
         on_a_disc(gross_pitaevskii, 2),
         2.0,
         (1e-3, 1e-5),
-        150,
+        100,
+        ({1: 292, 2: 288, 4: 32, 6: 15}, {4: 107, 6: 37}),
     ),
     "B": Case(
         "Zakharov-Kuznetsov",
@@ -156,15 +160,25 @@ CASES = {
         lambda: zakharov_kuznetsov(4),
         6.0,
         (1e-3, 1e-5),
-        100,
+        80,
+        ({1: 60, 2: 60, 4: 9}, {4: 46, 6: 21}),
     ),
-    "C": Case("KdV", lambda: kdv_soliton(200), lambda: kdv_soliton(8), 20.0, (1e-4, 1e-7), 2000),
+    "C": Case(
+        "KdV",
+        lambda: kdv_soliton(200),
+        lambda: kdv_soliton(8),
+        20.0,
+        (1e-4, 1e-7),
+        1000,
+        ({1: 750, 2: 1360, 4: 66, 6: 30}, {4: 420, 6: 180, 8: 120}),
+    ),
     "D": Case(
         "φ⁴ wave",
         on_a_disc(quartic_wave, 0.188),
         on_a_disc(quartic_wave, 2),
         10.0,
         (1e-3, 1e-5),
-        120,
+        80,
+        ({1: 800, 2: 800, 4: 63, 6: 24}, {4: 210, 6: 56}),
     ),
 }
