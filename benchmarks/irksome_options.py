@@ -55,6 +55,5 @@ CHOICES = {
     ),
 }
 
-# From python -m benchmarks.tune_irksome, by case and degree. Where there are two, the second is for
-# the smaller error.
-TUNED: dict[str, dict[int, tuple[str, ...]]] = {}
+# From python -m benchmarks.tune_irksome, by case and degree.
+TUNED: dict[str, dict[int, str]] = {}

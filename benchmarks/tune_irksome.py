@@ -41,8 +41,8 @@ def search(name: str, runs: list[list[int]]) -> None:
             iterations = run.stepper.solver_stats()[2] / (taken + 1)
             drift = abs(run.invariant() / before - 1)
             print(
-                f"{label} {milliseconds:8.1f} ms/step over {taken:4}, {iterations:5.1f} iterations, "
-                f"drift {drift:.0e}",
+                f"{label} {milliseconds:8.1f} ms/step over {taken:4}, "
+                f"{iterations:5.1f} iterations, drift {drift:.0e}",
                 flush=True,
             )
 

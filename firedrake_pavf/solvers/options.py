@@ -79,7 +79,7 @@ class SolverOptions:
         )
 
     def _types(self) -> list[Any]:
-        """Of all solvers and preconditioners. Those in Python that can be kept go by their class."""
+        """Of all solvers and preconditioners. Those in Python that are kept go by their class."""
         own = self._own()
         kinds = {k: v for k, v in own.items() if k.endswith(("pc_type", "snes_type"))}
         classes = {k: own.get(k.replace("pc_type", "pc_python_type")) for k in kinds}
