@@ -18,15 +18,17 @@ class History:
     """Time, the invariant, the true energy and any tracked functionals along a run.
 
     `TimeStepper.run` returns one. ``history["name"]`` is a column as a NumPy array, whose first
-    entry is from before the first step. Every rank holds all of it.
+    entry is from before the first step. A system with dissipation or a source also has the columns
+    ``"dissipated"`` and ``"supplied"``. Every rank holds all of it.
     """
 
-    def __init__(self, functionals: Iterable[str], comm: MPI.Comm) -> None:
-        functionals = list(functionals)
+    def __init__(self, functionals: Iterable[str], comm: MPI.Comm, own: Iterable[str] = ()) -> None:
+        functionals, self._own = list(functionals), (*STANDARD_COLUMNS, *own)
+        self._budget = [name for name in ("dissipated", "supplied") if name in self._own]
         for name in functionals:
-            if name in STANDARD_COLUMNS:
+            if name in self._own:
                 raise ValueError(f"The history already has a column {name!r}. Choose another name.")
-        self._columns: dict[str, list[float]] = {n: [] for n in (*STANDARD_COLUMNS, *functionals)}
+        self._columns: dict[str, list[float]] = {n: [] for n in (*self._own, *functionals)}
         self._comm = comm
 
     def _append(self, row: Iterable[float]) -> None:
@@ -62,9 +64,13 @@ class History:
         return self["energy"]
 
     def drift(self, name: str = "invariant") -> np.ndarray:
-        """The size of a column's change since the start, relative to its first value if not 0."""
+        """The size of a column's change since the start, relative to its first value if not 0.
+
+        That of the invariant is relative to the energy dissipated or supplied, if that is larger.
+        """
         values = self[name]
-        return abs(values - values[0]) / (abs(values[0]) or 1)
+        exchanged = [abs(self[part]).max() for part in self._budget if name == "invariant"]
+        return abs(values - values[0]) / (max([abs(values[0]), *exchanged]) or 1)
 
     def write_csv(self, path: str | PathLike[str]) -> None:
         """Write all columns, with a header line. Call it on all ranks."""
@@ -76,16 +82,30 @@ class History:
         on_first_rank(self._comm, write)
 
     def plot(self, axes: Any = None) -> Any:
-        """Plot the drift of every column on a logarithmic scale, and return the Matplotlib axes."""
+        """Plot the drift of every column on a logarithmic scale, and return the Matplotlib axes.
+
+        With dissipation or a source, the axes show the energy budget, and the drifts get a second
+        scale on the right.
+        """
         if axes is None:
             pyplot = require("matplotlib.pyplot", "plot", "Plotting a history")
             axes = pyplot.subplots(layout="constrained")[1]
-        for name in self.names[1:]:
-            if name == "invariant" and np.array_equal(self.invariant, self.energy):
-                continue
+        names, drifts, lines = list(self.names[len(self._own) :]), axes, []
+        if self._budget:
+            for name in ("energy", *(part for part in self._budget if self[part].any())):
+                lines += axes.plot(self.time, self[name], label=name)
+            axes.set(ylabel="energy")
+            names, drifts = ["invariant", *names], axes.twinx()
+        else:
+            same = np.array_equal(self.invariant, self.energy)
+            names = [*(["energy"] if same else ["invariant", "energy"]), *names]
+        for name in names:
             # No drift at all is drawn at round-off, since a logarithmic axis has no zero.
             drift = np.maximum(self.drift(name), 1e-16)
-            axes.semilogy(self.time[1:], drift[1:], label=name, linewidth=1)
-        axes.set(xlabel="time", ylabel="relative drift")
-        axes.legend()
+            style = {"linestyle": ":", "color": f"C{len(lines)}"} if self._budget else {}
+            label = f"drift of {name}" if self._budget else name
+            lines += drifts.semilogy(self.time[1:], drift[1:], label=label, linewidth=1, **style)
+        drifts.set(ylabel="relative drift")
+        axes.set(xlabel="time")
+        axes.legend(handles=lines)
         return axes

@@ -57,7 +57,8 @@ class TimeStepper:
         and may be negative. Both are kept as attributes.
     solver_parameters
         PETSc options; see `firedrake_pavf.presets`. Those under the key ``"startup"`` apply only
-        to the AVF solver that starts a multistep scheme.
+        to the AVF solver that starts a multistep scheme. The solver for algebraic fields takes
+        only those under ``"algebraic"``.
     options_prefix
         The prefix of PETSc options on the command line.
     form_compiler_parameters, appctx
@@ -186,7 +187,7 @@ class TimeStepper:
         """
         trajectory = self._trajectory
         columns = loop.evaluators(functionals or {}, self._compiler_parameters)
-        history = History(functionals or {}, trajectory.comm)
+        history = History(functionals or {}, trajectory.comm, trajectory.budget_columns)
         trajectory.catch_up()
         dt = trajectory.step_size
         loop.plan(scalar(self.t), float(t_end), dt)
@@ -218,10 +219,22 @@ class TimeStepper:
     def invariant(self) -> float:
         """What the scheme conserves: Hp for the polarised schemes, and otherwise H.
 
-        `Midpoint` and `Kahan` conserve nothing, and return H. Before the first step, this
-        computes the starting levels, but does not move ``u``.
+        It includes `dissipated` minus `supplied`. `Midpoint` and `Kahan` do not conserve it.
+        Before the first step, this computes the starting levels, but does not move ``u``.
         """
         return self._trajectory.invariant()
+
+    def dissipated(self) -> float:
+        """The energy that the dissipation has removed since the start: ∫r(μ, μ) dt.
+
+        For a polarised scheme the integral runs between the mean times of the first and the present
+        levels, which are those of Hp.
+        """
+        return self._trajectory.budget()[0]
+
+    def supplied(self) -> float:
+        """The energy that the source has added since the start: ∫f(μ) dt, as for `dissipated`."""
+        return self._trajectory.budget()[1]
 
     def energy(self) -> float:
         """The true Hamiltonian at the present ``u``."""

@@ -1,15 +1,16 @@
-"""The description of a conservative PDE."""
+"""The description of a PDE by its energy."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from firedrake import DirichletBC, Function, TestFunction, TrialFunction, dx, inner
+from firedrake import DirichletBC, Function
 from firedrake.utils import complex_mode
 from pyadjoint import no_annotations
 from ufl import Form
 
 from .backend.vectors import on_any_rank, read, write
+from .structure.algebraic import AlgebraicFields
 from .structure.preparation import PreparedForms, StructureCheck
 from .structure.vanishing import warn_of_vanishing_derivatives
 
@@ -17,12 +18,12 @@ from .structure.vanishing import warn_of_vanishing_derivatives
 class HamiltonianSystem:
     """The equation uₜ = 𝒟 δH/δu, in weak form.
 
-    With the operator b and the mass form m, the equation is::
+    With the operator b, the mass form m, the dissipation r and the source f, the equation is::
 
-        m(uₜ, v) = b(μ, v)      for all v
-        m(μ, w)  = dH(u; w)     for all w
+        m(uₜ, v) = b(μ, v) − r(μ, v) + f(v)     for all v
+        m(μ, w)  = dH(u; w)                     for all w
 
-    The structure is checked here, so a system that would not conserve H is refused at once.
+    Then dH/dt = −r(μ, μ) + f(μ). A system whose structure would break that is refused at once.
 
     Parameters
     ----------
@@ -32,11 +33,18 @@ class HamiltonianSystem:
         The unknown. It holds the initial data, and later the solution.
     operator
         The weak form b(μ, v) of 𝒟μ, with trial function μ and test function v. It must be skew
-        and may contain `u`.
+        and may contain `u`. Leave it out for a gradient flow.
     mass
         A symmetric positive definite form m(μ, v) without `u`. The default is the L² product.
     bcs
         One `DirichletBC` or several. μ vanishes on the constrained nodes.
+    dissipation
+        A symmetric positive semidefinite form r(μ, v). It may contain `u`.
+    source
+        A 1-form f(v). It may contain the time and `u`.
+    algebraic
+        The numbers of the fields of a mixed `u` that have no time derivative, and in which H is
+        stationary. The stepper finds their values. No form has their trial or test functions.
     """
 
     @no_annotations
@@ -44,17 +52,24 @@ class HamiltonianSystem:
         self,
         H: Form,
         u: Function,
-        operator: Form,
+        operator: Form | None = None,
         *,
         mass: Form | None = None,
         bcs: DirichletBC | Iterable[DirichletBC] | None = None,
+        dissipation: Form | None = None,
+        source: Form | None = None,
+        algebraic: Iterable[int] = (),
     ) -> None:
         _check_unknown(u)
         space = u.function_space()
-        if mass is None:
-            mass = inner(TrialFunction(space), TestFunction(space)) * dx(
-                domain=space.mesh().unique()
+        if operator is None and dissipation is None:
+            raise TypeError(
+                "A system needs an operator, a dissipation or both, such as mu.dx(0) * v * dx or "
+                "dissipation=inner(mu, v) * dx."
             )
+        fields = AlgebraicFields(algebraic, space)
+        mass = fields.product(algebraic=False) if mass is None else mass
+        self.dissipation, self.source, self.algebraic = dissipation, source, fields.numbers
         self.H, self.u, self.operator, self.mass = H, u, operator, mass
         self.bcs = _checked_bcs(bcs, space)
         forms = prepared_forms(self, {})
@@ -65,7 +80,11 @@ class HamiltonianSystem:
 
 def prepared_forms(system: HamiltonianSystem, parameters: Mapping[str, Any]) -> PreparedForms:
     """The forms of `system` as they will be assembled with these form compiler parameters."""
-    return PreparedForms(system.H, system.u, system.operator, system.mass, parameters)
+    optional = {name: getattr(system, name) for name in ("operator", "dissipation", "source")}
+    written = {name: form for name, form in optional.items() if form is not None}
+    fields = AlgebraicFields(system.algebraic, system.u.function_space())
+    forms = {"H": system.H, **written, "mass": system.mass}
+    return PreparedForms(forms, system.u, fields, parameters)
 
 
 def free_nodes(system: HamiltonianSystem) -> np.ndarray:

@@ -74,9 +74,10 @@ def compare_solvers(
     checked_count("steps", steps, 1)
     if not all(isinstance(parameters, Mapping) for parameters in candidates.values()):
         raise TypeError('candidates must give each dictionary a name: {"LU": {"pc_type": "lu"}}.')
+    saved = [(system.u, read(system.u))]
     # A mistake that is not in the candidates should be raised, not tabulated.
     TimeStepper(system, scheme, t, dt, **stepper_options)
-    saved = [(item, read(item)) for item in (system.u, t)]
+    saved.append((t, read(t)))
     comparison = Comparison()
     for name, parameters in candidates.items():
         try:
@@ -107,7 +108,8 @@ def _measure(stepper: TimeStepper, steps: int, comm: MPI.Comm) -> tuple[float, f
     before = stepper.solver_stats().linear_iterations
     seconds = comm.allreduce(statistics.median(timed_step() for _ in range(steps)), MPI.MAX)
     iterations = (stepper.solver_stats().linear_iterations - before) / steps
-    return seconds, iterations, abs(stepper.invariant() - first) / (abs(first) or 1)
+    size = max(abs(first), stepper.dissipated(), abs(stepper.supplied()))
+    return seconds, iterations, abs(stepper.invariant() - first) / (size or 1)
 
 
 def _summary(error: Exception) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,13 @@ def checked_step_size(dt: float) -> float:
     if dt == 0 or not math.isfinite(dt):
         raise ValueError(f"dt must be finite and not zero, but is {dt}. Assign it a step size.")
     return dt
+
+
+def _agree(first: Fingerprint, second: Fingerprint) -> bool:
+    pairs = zip(first, second, strict=True)
+    return len(first) == len(second) and not any(
+        abs(x - y) > 1e-9 * max(a, b) for (x, a), (y, b) in pairs
+    )
 
 
 class Snapshot(NamedTuple):
@@ -64,6 +71,9 @@ class Trajectory:
         self._steps_ahead_of_t = 0
         with stop_annotating():
             self._build()
+            if system.algebraic:
+                with suppress(ConvergenceError):  # The user may yet set u.
+                    write(self.u, self._propagator.with_algebraic_fields(read(self.u), scalar(t)))
 
     def _build(self) -> None:
         system = ClockedSystem(self._system, self.t, self.step_size, self._options, self._work)
@@ -72,6 +82,7 @@ class Trajectory:
         self._propagator: Propagator = kind(system, rule, self._options, self._warner)
         self._changes = ChangeDetector(self.u, self._propagator)
         self.level_count = rule.levels
+        self.budget_columns = ("dissipated", "supplied") if system.exchanges_energy else ()
 
     @property
     def step_size(self) -> float:
@@ -117,12 +128,20 @@ class Trajectory:
             self._steps_ahead_of_t = 0
             self._commit(self._current())
 
-    def record(self) -> tuple[float, float, float]:
-        """t, the invariant and the energy, right after `catch_up` or `step_to`."""
+    def record(self) -> list[float]:
+        """t, the invariant, the energy and any budget, right after `catch_up` or `step_to`."""
         with self._protected():
             assert self.state
             state = self._completed(self.state)
-            return scalar(self.t), *self._propagator.invariant_and_energy(state)
+            budget = state.ledger.reported.tolist() if self.budget_columns else []
+            return [scalar(self.t), *self._propagator.invariant_and_energy(state), *budget]
+
+    def budget(self) -> list[float]:
+        """The energy dissipated and supplied."""
+        with self._protected():
+            if not self.budget_columns:
+                return [0.0, 0.0]
+            return self._completed(self._current()).ledger.reported.tolist()
 
     def invariant(self) -> float:
         with self._protected():
@@ -157,8 +176,7 @@ class Trajectory:
             self.steps, self._steps_ahead_of_t = snapshot.steps, 1
             self._work.resume(snapshot.iterations)
             self._commit(state)
-            pairs = zip(self._propagator.fingerprint(state), snapshot.fingerprint, strict=True)
-            if any(abs(now - then) > 1e-9 * max(a, b) for (now, a), (then, b) in pairs):
+            if not _agree(self._propagator.fingerprint(state), snapshot.fingerprint):
                 self._start([state.values], state.time, state.dt)
                 return False
             return True
@@ -214,8 +232,8 @@ class Trajectory:
         for level in levels:
             check_finite(self.u, level)
         self._refresh(dt)
-        imposed = self._propagator.with_boundary_data(levels, time)
-        return self._commit(self._propagator.started(imposed, time, dt, self.state))
+        consistent = self._propagator.consistent(levels, time)
+        return self._commit(self._propagator.started(consistent, time, dt, self.state))
 
     def _refresh(self, dt: float) -> None:
         """Bring the solvers up to date. The caller must then commit a state."""

@@ -10,8 +10,10 @@ from ufl.classes import Argument, Coefficient, Expr
 
 from ..errors import warn
 from ..limits import MAX_LEVELS, checked_count
+from ..symbolic.algebraic_terms import AlgebraicTerms
 from ..symbolic.degree import form_degree, polynomial_degree
 from ..symbolic.derivatives import average_along, exact_points
+from ..symbolic.entries import merged, simplified
 from ..symbolic.forms import differentiate, scaled, total
 from ..symbolic.polarisation import Polarisation, checked_theta, count_levels
 from .rule import Hamiltonian, Implicitness, Scheme, StepRule, choose_points
@@ -88,8 +90,12 @@ class PAVF(Scheme):
 
     def _bare(self, H: Hamiltonian) -> StepRule:
         if self.polarisation is None:
-            k = count_levels(polynomial_degree(H.whole, H.u), self.levels)
-            return _polarised(H, k, float(self.theta), width=2)
+            return _automatic(H, self.levels, float(self.theta), width=2)
+        if H.algebraic:
+            raise ValueError(
+                "Your own polarisation cannot be used with algebraic fields, whose terms need a "
+                "special one. Leave polarisation out, or use AVF() or Furihata()."
+            )
         Hp, k = checked_polarisation(self.polarisation, H, self.levels, self.symmetric)
         first, *others = (Coefficient(H.u.ufl_function_space()) for _ in range(k))
         linear = form_degree(Hp(first, *others), first) <= 2
@@ -125,14 +131,37 @@ class ExplicitPAVF(Scheme):
             checked_count("levels", self.levels, 2, MAX_LEVELS)
 
     def _rule(self, H: Hamiltonian) -> StepRule:
-        k = count_levels(polynomial_degree(H.whole, H.u), self.levels, width=1)
-        scheme = _polarised(H, k, 0.0, width=1)
+        scheme = _automatic(H, self.levels, 0.0, width=1)
         return replace(
             scheme,
             implicitness=Implicitness.EXPLICIT,
             restarts=self.restart,
             gradient=lambda levels, step, w: scheme.gradient(levels, 0 * step, w),
         )
+
+
+def _automatic(H: Hamiltonian, levels: int | None, theta: float, width: int) -> StepRule:
+    degree = polynomial_degree(H.whole, H.u)
+    if not H.algebraic:
+        return _polarised(H, count_levels(degree, levels, width), theta, width)
+    terms = AlgebraicTerms(H.whole, H.u, H.algebraic, width)
+    whole, quadratic, rest = (
+        simplified(form, {H.u: merged(H.algebraic, None, H.u)})
+        for form in (H.whole, H.quadratic, H.rest)
+    )
+    degree = max(polynomial_degree(whole, H.u), width * terms.least_levels)
+    k = count_levels(degree, levels, width)
+    rule = _polarised(replace(H, whole=whole, quadratic=quadratic, rest=rest), k, theta, width)
+
+    def gradient(levels: Sequence[Expr], step: Expr, w: Argument) -> Form:
+        joining = _polarised_gradient(terms.joining, 1, levels, step, w)
+        stepped = simplified(joining, {w: merged(H.algebraic, None, w)})
+        return total([rule.gradient(levels, step, w), stepped])
+
+    def invariant(*levels: Expr) -> Form:
+        return total([rule.invariant(*levels), terms.alone(*levels), terms.joining(*levels)])
+
+    return replace(rule, gradient=gradient, invariant=invariant, quadratic=quadratic)
 
 
 def _polarised(H: Hamiltonian, k: int, theta: float, width: int) -> StepRule:

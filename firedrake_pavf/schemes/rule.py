@@ -32,6 +32,7 @@ class Hamiltonian:
     # Checks a polarisation, written in the given fields, and gives it the time and the labels of
     # H. It yields one form for each way to give it H's quadrature, the likeliest first.
     adopt: Callable[[Form, Sequence[Coefficient]], Iterator[Form]]
+    algebraic: frozenset[int] = frozenset()  # entries of the flattened value of u
 
 
 class Implicitness(Enum):
@@ -61,7 +62,7 @@ class Stages:
 class StepRule:
     """A k-level step for δ = U[k] − U[0]:
 
-        m(δ, v) = k dt b(state; μ, v)
+        m(δ, v) = k dt (b(state; μ, v) − r(state; μ, v) + f(state; v))
         m(μ, w) = K(Σ weights[j] U[j] + implicit δ, w) + gradient(U, δ, w)
 
     K is the Hessian of the quadratic part of H. The callables take the k levels U.
@@ -75,6 +76,8 @@ class StepRule:
     invariant: Callable[..., Form]
     conservative: bool = True
     stages: Stages | None = None  # if given, these make the step, in place of the equations above
+    # If given, K is the Hessian of this form, and the step leaves the algebraic fields as they are.
+    quadratic: Form | None = None
     drift_advice: str = ""  # if the user's choices may cost conservation
     # What a multistep scheme does about parasitic modes, and what to say when it fails.
     restarts: bool = True

@@ -14,7 +14,7 @@ from ..backend.assembly import ScalarAssembler
 from ..backend.vectors import write
 from ..errors import warn
 from ..limits import MAX_LEVELS, checked_count
-from ..structure.checks import random_generator, trial_states
+from ..structure.probes import random_generator, trial_states
 from ..symbolic.degree import form_degree
 from ..symbolic.forms import scaled, substitute, total
 from ..symbolic.polarisation import count_levels

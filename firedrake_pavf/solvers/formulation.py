@@ -9,6 +9,7 @@ from ufl import Form
 from ufl.classes import Expr
 
 from ..structure.canonical import Coupling
+from ..symbolic.entries import merged
 from ..symbolic.forms import depends_on, differentiate, scaled, substitute, total
 from .layout import Layout
 
@@ -20,7 +21,8 @@ class StepEquations:
         mass(δ, v) = span (operator(μ, v) + forcing(v))
         mass(μ, w) = hessian(base + implicit · increment, w) + gradient(w)
 
-    `changing` lists the inputs that take new values at every step.
+    `changing` lists the inputs that take new values at every step. In the `algebraic` entries,
+    which the mass form lacks, the second equation determines δ, and `padding` makes μ zero.
     """
 
     mass: Form
@@ -34,6 +36,8 @@ class StepEquations:
     increment: Function
     lift: Function | None
     changing: Sequence[Any]
+    algebraic: frozenset[int]
+    padding: Form
 
 
 @dataclass(frozen=True)
@@ -121,8 +125,8 @@ def coupled(equations: StepEquations, layout: Layout, linear: bool) -> SplitProb
     builder.mass_of_delta(v)
     builder.bilinear(-equations.span, equations.operator, 1, v)
     builder.known(-equations.span, equations.forcing, v)
-    builder.bilinear(1, equations.mass, 1, w)
-    builder.minus_gradient(1, w)
+    builder.bilinear(1, total([equations.mass, equations.padding]), 1, w)
+    builder.minus_gradient(1, merged(equations.algebraic, v, w) if equations.algebraic else w)
     return builder.problem(linear)
 
 
@@ -133,7 +137,11 @@ def reduced(
     builder = _Builder(equations, layout)
     (v,) = builder.tests
     builder.mass_of_delta(v)
-    builder.minus_gradient(equations.span, coupling.symbolic(v))
+    test = coupling.symbolic(v)
+    if equations.algebraic:
+        test = merged(equations.algebraic, v, test)
+    builder.minus_gradient(equations.span, test)
+    builder.known(-equations.span, equations.forcing, v)
     return builder.problem(linear)
 
 
@@ -141,7 +149,7 @@ def mass_solve_for_mu(equations: StepEquations, layout: Layout) -> SplitProblem:
     """The second equation, with the increment known."""
     builder = _Builder(replace(equations, implicit=0), layout, delta=equations.increment)
     (w,) = builder.tests
-    builder.bilinear(1, equations.mass, 0, w)
+    builder.bilinear(1, total([equations.mass, equations.padding]), 0, w)
     builder.minus_gradient(1, w)
     return builder.problem(linear=True)
 
@@ -151,5 +159,5 @@ def mass_solve_for_delta(equations: StepEquations, layout: Layout, mu: Function)
     builder = _Builder(equations, layout)
     (v,) = builder.tests
     builder.mass_of_delta(v)
-    builder.known(-equations.span, _apply(equations.operator, mu), v)
+    builder.known(-equations.span, total([_apply(equations.operator, mu), equations.forcing]), v)
     return builder.problem(linear=True)

@@ -1,6 +1,7 @@
 """The space in which a step is solved: one copy of V for δ, and perhaps a second for μ."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -119,6 +120,30 @@ class Layout:
     def function(self) -> Function:
         """A new Function in the whole space."""
         return Function(self.space)
+
+
+@dataclass
+class _Conditions:
+    conditions: tuple[DirichletBC, ...]
+    free: np.ndarray
+
+
+def layout_of_fields(
+    V: Any, numbers: Sequence[int], boundary: Boundary, interleave: bool
+) -> Layout:
+    """The layout of some fields of a mixed space, on their own."""
+    fields = [FunctionSpace(V.mesh().unique(), V[number].ufl_element()) for number in numbers]
+    space = fields[0] if len(fields) == 1 else MixedFunctionSpace(fields)
+    conditions = []
+    for bc in boundary.conditions:
+        given = bc.function_space()
+        index = (given if given.component is None else given.parent).index
+        if index in numbers:
+            part = space.sub(numbers.index(index)) if len(fields) > 1 else space
+            part = part if given.component is None else part.sub(given.component)
+            conditions.append(_on_the_nodes_of(bc)(part, 0, bc.sub_domain))
+    free = np.concatenate([boundary.free[field_slices(V)[number]] for number in numbers])
+    return Layout(space, 1, _Conditions(tuple(conditions), free), interleave)
 
 
 class StackedLayout:

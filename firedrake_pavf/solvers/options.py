@@ -10,7 +10,7 @@ from ufl import Form
 
 from .layout import Layout
 
-STARTUP = "startup_"
+STARTUP, ALGEBRAIC = "startup_", "algebraic_"
 _FACTORISATIONS = ("lu", "cholesky")
 # These read the forms or the mesh hierarchy, so they need Firedrake's own solver around them.
 _NEED_FIREDRAKE = ("python", "fieldsplit", "mg", "patch", "fas", "bddc", "hpddm")
@@ -59,6 +59,15 @@ class SolverOptions:
         prefix = None if self.prefix is None else self.prefix + STARTUP
         own = _under(STARTUP, self.parameters)
         return replace(self, parameters=shared | own, prefix=prefix)
+
+    def for_algebraic(self) -> "SolverOptions":
+        """The options of the solver for algebraic fields, whose problem is of another kind."""
+        return SolverOptions(
+            _under(ALGEBRAIC, self.parameters),
+            None if self.prefix is None else self.prefix + ALGEBRAIC,
+            form_compiler_parameters=self.form_compiler_parameters,
+            appctx=self.appctx,
+        )
 
     @property
     def needs_fields(self) -> bool:
@@ -154,7 +163,7 @@ class SolverOptions:
         return {k: v for k, v in self._own().items() if not any(word in k for word in _REPORTING)}
 
     def _own(self) -> dict[str, Any]:
-        return {k: v for k, v in self.parameters.items() if not k.startswith(STARTUP)}
+        return {k: v for k, v in self.parameters.items() if not k.startswith((STARTUP, ALGEBRAIC))}
 
     def complete(self, space: Any, linear: bool) -> dict[str, Any]:
         """The options for a problem on `space`, with all defaults filled in."""

@@ -6,7 +6,7 @@ from ufl.classes import Expr
 
 from ..backend.internals import boundary_expression
 from ..backend.vectors import on_any_rank, read, write
-from ..structure.checks import random_generator
+from ..structure.probes import random_generator
 from ..symbolic.forms import depends_on, terminals
 from ..system import HamiltonianSystem, check_finite, free_nodes
 

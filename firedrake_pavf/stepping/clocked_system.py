@@ -9,15 +9,17 @@ from firedrake import Constant, Function, TestFunction, TrialFunction
 from ufl import Form
 
 from ..backend import constants
-from ..backend.vectors import field_slices, norms, on_any_rank, scalar, write
+from ..backend.vectors import components, field_slices, norms, on_any_rank, scalar, write
 from ..backend.watching import Watch, inputs
 from ..schemes.rule import Hamiltonian
 from ..solvers.options import SolverOptions
-from ..structure.canonical import Coupling, fit_coupling
+from ..structure.canonical import Coupling, fit_coupling, fit_recovery
 from ..structure.linear_invariants import LinearInvariants
-from ..symbolic.forms import depends_on, differentiate, substitute
+from ..symbolic.entries import entries_of_arguments
+from ..symbolic.forms import depends_on, differentiate, scaled, substitute, total
 from ..symbolic.splitting import split_quadratic
 from ..system import HamiltonianSystem, prepared_forms
+from .algebraic import AlgebraicSolver
 from .boundary import Boundary
 from .work import Work
 
@@ -25,7 +27,8 @@ from .work import Work
 class ClockedSystem:
     """The forms that all parts of a stepper share.
 
-    They read the time from `clock`, so that the user's t never has to be moved.
+    They read the time from `clock`, so that the user's t never has to be moved. `operator`
+    includes the dissipation, and `mass` the padding that makes it definite on algebraic fields.
     """
 
     def __init__(
@@ -48,9 +51,19 @@ class ClockedSystem:
 
         self._forms = forms = prepared_forms(system, self.parameters)
         forms.interpolants.refuse_time(t)
-        H, self.operator, self.mass = map(self.on_clock, (forms.H, forms.operator, forms.mass))
+        H, self.dissipation, self.source = map(
+            self.on_clock, (forms.H, forms.dissipation, forms.source)
+        )
+        self.exchanges_energy = not total([self.dissipation, self.source]).empty()
+        self.operator = total([self.on_clock(forms.operator), scaled(-1, self.dissipation)])
+        self.stepped_mass, self.padding = self.on_clock(forms.mass), forms.padding
+        self.mass = total([self.stepped_mass, self.padding])
+        self.algebraic = forms.algebraic
+        self.stepped = self.boundary.free & ~self.algebraic.dofs
         parts = split_quadratic(H, self.u, self.clock) if options.fast_path else (Form([]), H)
-        self.hamiltonian = Hamiltonian(self.u, H, *parts, self.parameters, self._adopt)
+        self.hamiltonian = Hamiltonian(
+            self.u, H, *parts, self.parameters, self._adopt, self.algebraic.entries
+        )
         self._structure = Watch(inputs([self.operator, self.mass], self.u, self.clock))
         if not system._checked.covers(forms, self.boundary.free):
             self._check_structure()
@@ -62,6 +75,15 @@ class ClockedSystem:
         )
         matrix = self._fit_coupling()
         self.coupling = None if matrix is None else Coupling(matrix, self.space)
+        self._algebraic_solver = None
+        if self.algebraic:
+            self._algebraic_solver = AlgebraicSolver(
+                self.hamiltonian, self.algebraic, self.boundary, options, self.set_clock, work
+            )
+
+    def solved(self, values: np.ndarray, time: float) -> np.ndarray:
+        """`values`, with any algebraic fields right."""
+        return self._algebraic_solver(values, time) if self._algebraic_solver else values
 
     def on_clock(self, form: Form) -> Form:
         """`form`, reading our clock in place of the user's t."""
@@ -107,10 +129,8 @@ class ClockedSystem:
             self.set_step_size(usual)
             refresh()
 
-    @cached_property
-    def hessian(self) -> Form:
-        """Of the quadratic part of H."""
-        gradient = differentiate(self.hamiltonian.quadratic, self.u, TestFunction(self.space))
+    def hessian(self, quadratic: Form) -> Form:
+        gradient = differentiate(quadratic, self.u, TestFunction(self.space))
         return differentiate(gradient, self.u, TrialFunction(self.space))
 
     def energy_form(self, field: Function) -> Form:
@@ -123,8 +143,9 @@ class ClockedSystem:
 
     @cached_property
     def linear_invariants(self) -> LinearInvariants:
+        driven = entries_of_arguments(self.source) | self.algebraic.entries
         return LinearInvariants(
-            self.operator, self.mass, self.u, self.boundary.free, self.parameters
+            self.operator, self.mass, self.u, self.boundary.free, self.parameters, driven
         )
 
     def refresh(self) -> bool:
@@ -132,6 +153,8 @@ class ClockedSystem:
         if not self.boundary.refresh():
             return False
         self._forms.interpolants.refresh()
+        if self._algebraic_solver:
+            self._algebraic_solver.refresh()
         if not on_any_rank(self.comm, self._structure.changed_here()):
             return True
         self._check_structure()
@@ -148,6 +171,21 @@ class ClockedSystem:
         self._forms.check_structure(self.boundary.free)
 
     def _fit_coupling(self) -> np.ndarray | None:
-        if not self._may_couple:
+        parts = components(self.space)
+        if not self._may_couple or (len(parts) == 1 and self.dissipation.empty()):
             return None
-        return fit_coupling(self.operator, self.mass, self.u, self.boundary.free, self.parameters)
+        matrix = fit_coupling(self.operator, self.mass, self.u, self.boundary.free, self.parameters)
+        if matrix is None or not self.exchanges_energy:
+            return matrix
+        # The budget needs μ, which must then follow from uₜ node by node.
+        driven, damped = (
+            {i for i, part in enumerate(parts) if found.intersection(part.values)}
+            for found in map(entries_of_arguments, (self.source, self.dissipation))
+        )
+        self._recovery = fit_recovery(matrix, driven | damped, driven)
+        return None if self._recovery is None or self.boundary.moving else matrix
+
+    def mu_from(self, rate: np.ndarray) -> np.ndarray:
+        """Where μ is eliminated, those of its components that the budget needs."""
+        assert self.coupling and self._recovery is not None
+        return self.coupling.nodal(rate, self._recovery)

@@ -11,7 +11,7 @@ from ..backend.assembly import ScalarAssembler, VectorAssembler
 from ..backend.constants import Constant
 from ..backend.vectors import Writer, summed, write
 from ..solvers.metric import Metric
-from ..structure.checks import Probe
+from ..structure.probes import Probe
 from ..symbolic.forms import differentiate, scaled, substitute, total
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
@@ -48,6 +48,7 @@ class FurtherInvariants:
         self._gradients = [gradient(form, field) for form in own]
         self._invariant_gradient = gradient(invariant.form, invariant.fields[-1])
         self._energy_gradient = gradient(system.energy_form(field), field)
+        self._source = VectorAssembler(substitute(system.source, {u: field}), system.parameters)
         self._operator = Probe(system.operator, u, system.boundary.free, system.parameters)
         self._mass = self._metric = Metric(system.mass, system.boundary.free, system.parameters)
         self._removed, self._scales = np.zeros((2, len(forms)))
@@ -71,7 +72,8 @@ class FurtherInvariants:
         self._write(level)
         self._scales = np.array([size() for size in self._sizes])
         write(self._operator.state, level)
-        rate = self._mass(self._operator(self._mass(self._energy_gradient(), 1e-10)), 1e-10)
+        mu = self._mass(self._energy_gradient() * self._system.stepped, 1e-10)
+        rate = self._mass(self._operator(mu) + self._source(), 1e-10)
         for index, gradient in enumerate(self._gradients):
             terms, scale = gradient() * rate, self._scales[index]
             change, size = summed(self._system.comm, [terms.sum(), abs(terms).sum()])
@@ -136,7 +138,7 @@ class FurtherInvariants:
         """
         system = self._system
         assemblers = [self._invariant_gradient, *self._gradients][not with_invariant :]
-        gradients = np.array([gradient() * system.boundary.free for gradient in assemblers])
+        gradients = np.array([gradient() * system.stepped for gradient in assemblers])
         found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         for row, combination in zip(gradients, np.eye(len(error)), strict=True):
             shared = 0.0

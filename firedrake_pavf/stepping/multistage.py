@@ -27,6 +27,7 @@ from ..symbolic.collocation import Sampling, at_gauss_points, basis, gauss
 from ..symbolic.forms import depends_on, differentiate, substitute
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
+from .power import PowerMeter
 from .step_solver import FINEST_RULE, Guess, StepSolver
 
 
@@ -57,10 +58,10 @@ class MultistageSolver(StepSolver):
         # In this order and shape, they give the kernels of a second-order step.
         gamma, span = Constant(splitting(self._count)[1][0, 0]), Constant(1) * system.dt
         equations = formulation.StepEquations(
-            mass=system.mass,
+            mass=system.stepped_mass,
             operator=substitute(system.operator, {u: state}),
-            forcing=nothing,
-            hessian=system.hessian,
+            forcing=substitute(system.source, {u: state}),
+            hessian=system.hessian(system.hamiltonian.quadratic),
             gradient=nothing,
             implicit=0,
             span=span,
@@ -68,13 +69,16 @@ class MultistageSolver(StepSolver):
             increment=self._increment,
             lift=None,
             changing=[state, self._increment, system.clock],
+            algebraic=system.algebraic.entries,
+            padding=system.padding,
         )
         structure = formulate()
         sampling = self._stages.sampling
         inputs = [Function(system.space) for _ in sampling.starts]
         switches = [Constant(0) for _ in sampling.switches[0]]
         gradient = self._stages.gradient(inputs, switches, (system.clock, system.dt), test)
-        form = formulate(mass=nothing, operator=nothing, hessian=nothing, gradient=gradient).varying
+        others = dict.fromkeys(("mass", "operator", "forcing", "hessian"), nothing)
+        form = formulate(gradient=gradient, **others).varying
         self._gradient = self._term(form, inputs, switches, sampling)
         self._measured = self._term(gradient, inputs, switches, sampling)
         terms = [
@@ -91,6 +95,7 @@ class MultistageSolver(StepSolver):
         shifted = {u: state + gamma * self._increment}
         small = formulate(
             operator=substitute(system.operator, shifted),
+            forcing=substitute(system.source, shifted),
             gradient=substitute(differentiate(system.hamiltonian.rest, u, test), shifted),
             implicit=gamma,
         )
@@ -131,7 +136,19 @@ class MultistageSolver(StepSolver):
             self._allowed.record(start, increments, follows)
         if self.keeps_mu:
             self.mu = stages[0, places[1]]
+        self._last = start, time, increments, stages
         return start + increments[0]
+
+    def _mean_power(self, meter: PowerMeter) -> np.ndarray:
+        (start, time, increments, stages), dt = self._last, self._system.step_size
+        if self.keeps_mu:
+            coefficients = stages[:, self._layout.places[1]]
+        else:
+            coefficients = np.array([self._system.mu_from(row / dt) for row in increments])
+        nodes, weights = gauss(self._count)
+        states = start + basis(self._count, nodes, -1) @ increments
+        mus = basis(self._count, nodes) @ coefficients
+        return weights @ np.array(list(map(meter, states, mus, time + nodes * dt)))
 
     def _lift(self, start: np.ndarray, time: float) -> np.ndarray:
         """The Legendre coefficients of the rate of the Dirichlet data, by parts."""

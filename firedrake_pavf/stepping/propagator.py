@@ -1,23 +1,27 @@
 """A scheme applied to a system: functions from one state to the next."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from firedrake import Constant, Function
 
+from ..backend.assembly import VectorAssembler
 from ..backend.vectors import summed
 from ..backend.watching import inputs
 from ..errors import Warner
 from ..schemes.rule import StepRule
 from ..solvers.options import SolverOptions
-from ..structure.checks import Probe
+from ..structure.probes import Probe
 from ..symbolic.forms import depends_on
 from .clocked_system import ClockedSystem
 from .correction import Correction
 from .further_invariants import FurtherInvariants
 from .invariant import Invariant
+from .ledger import Ledger
 from .multistage import MultistageSolver
+from .power import NegativeDissipation
 from .single_stage import SingleStageSolver
 from .state import Levels, RunState, Start
 from .step_solver import StepSolver
@@ -26,6 +30,7 @@ Fingerprint = list[tuple[float, ...]]
 _INTERVAL = 32
 _DRIFT = 1e-10
 _DRIFT_PER_STEP = 1e-15
+_SETTLED, _SETTLING_ROUNDS = 2e-14, 20
 
 
 class Propagator(ABC):
@@ -45,6 +50,7 @@ class Propagator(ABC):
         forced = system.boundary.moving or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
         self._forms = [self.invariant.form, system.hamiltonian.whole, system.operator, system.mass]
+        self._forms.append(system.source)
         self.autonomous = not forced and not any(depends_on(f, system.clock) for f in self._forms)
         if self._restore and not self.conservative:
             raise ValueError(
@@ -92,17 +98,24 @@ class Propagator(ABC):
     def boundary_data_replaced(self) -> bool:
         return self.system.boundary.replaced()
 
-    def with_boundary_data(self, levels: Levels, time: float) -> Levels:
-        """Levels from `time` on, with the Dirichlet data imposed."""
+    def consistent(self, levels: Levels, time: float) -> Levels:
+        """Levels from `time` on, with the Dirichlet data imposed and the algebraic fields right."""
         system, dt = self.system, self.system.step_size
         imposed = [system.boundary.imposed(x, time + j * dt) for j, x in enumerate(levels)]
-        if (system.norms(imposed[0] - levels[0]) > 1e-3 * system.norms(levels[0])).any():
+        misfit = np.where(system.algebraic.dofs, 0, imposed[0] - levels[0])
+        if (system.norms(misfit) > 1e-3 * system.norms(levels[0])).any():
             self._warner.once(
                 "boundary",
                 "u does not meet the Dirichlet conditions, so its boundary values were replaced. "
                 "Apply the conditions to u first, and write data that move in terms of t.",
             )
-        return imposed
+        return [system.solved(x, time + j * dt) for j, x in enumerate(imposed)]
+
+    def with_algebraic_fields(self, values: np.ndarray, time: float) -> np.ndarray:
+        """`values`, with nothing changed but those."""
+        system = self.system
+        solved = system.solved(system.boundary.imposed(values, time), time)
+        return np.where(system.algebraic.dofs, solved, values)
 
     def follow_coefficients(self) -> bool:
         """Prepare for new values of the inputs. False means that a new propagator is needed."""
@@ -120,7 +133,7 @@ class Propagator(ABC):
 
     def value(self, state: RunState) -> float:
         """The invariant of a completed state."""
-        return self.invariant.at(state.levels, state.oldest_time)
+        return self.invariant.at(state.levels, state.oldest_time) + state.ledger.net
 
     def checked_value(self, state: RunState) -> float:
         """The same, with a warning if it has drifted."""
@@ -130,17 +143,24 @@ class Propagator(ABC):
 
     def invariant_and_energy(self, state: RunState) -> tuple[float, float]:
         value = self.checked_value(state)
-        return value, value if self.k == 1 else self.energy(state.values, state.time)
+        same = self.k == 1 and not self.system.exchanges_energy
+        return value, value if same else self.energy(state.values, state.time)
 
     def fingerprint(self, state: RunState) -> Fingerprint:
         """Numbers that change if the equation does, each with the scale of its round-off."""
         system, values = self.system, state.values
         energy = self.invariant.at([values] * self.k, state.time - (self.k - 1) / 2 * state.dt)
         prints: Fingerprint = [(energy, self.invariant.magnitude(values))]
-        for form in (system.operator, system.mass):
-            # Values of the forms do not depend on how the mesh is numbered, as matrix entries do.
-            probe = Probe(form, system.u, system.boundary.free, system.parameters)
-            terms = probe(state.levels[0]) * state.levels[-1]
+        # Values of the forms do not depend on how the mesh is numbered, as matrix entries do.
+        images = [
+            Probe(form, system.u, system.boundary.free, system.parameters)(state.levels[0])
+            for form in (system.operator, system.mass, system.dissipation)
+            if not form.empty()
+        ]
+        if not system.source.empty():
+            images.append(VectorAssembler(system.source, system.parameters)())
+        for image in images:
+            terms = image * state.levels[-1]
             prints.append(tuple(summed(system.comm, [terms.sum(), abs(terms).sum()]).tolist()))
         misfit = system.norms(system.boundary.imposed(values, state.time) - values)
         return [*prints, *zip(misfit.tolist(), system.norms(values).tolist(), strict=True)]
@@ -153,28 +173,89 @@ class Propagator(ABC):
     def _energy(self) -> Invariant:
         return Invariant(self.system, 1, self.system.energy_form)
 
-    def _next_level(self, state: RunState) -> np.ndarray:
+    def _next_level(self, state: RunState) -> tuple[np.ndarray, Ledger]:
         """The level after those of a completed state, corrected as the user asked."""
         assert state.start
-        new, levels = self._step(state.levels, state.oldest_time), state.levels
+        levels, further = state.levels, state.start.further
+        solved = new = self._step(levels, state.oldest_time)
+        transfer = self._transfer(self._step, new)
+        ledger = state.ledger.moved(transfer, self.k)
+        target = state.start.invariant - ledger.net if self.conservative else None
+        if transfer is not None and target is not None and ledger.size > 100 * abs(target):
+            # The little energy that is left would drown in the round-off of the ledger.
+            target = self.invariant(levels) - transfer[0] + transfer[1]
         if self._restore:
-            new = self._correction(levels, new, state.start.invariant)
-        new = self._held([*levels[1:], new], levels[-1], state.start)
-        self._step.accept(new)
-        return new
+            assert target is not None
+            new = self._correction(levels, new, target)
+        window: Levels = [*levels[1:], new]
+        if self._further:
+            window = self._held(window, levels[-1], further, target)
+        if self.system.algebraic:
+            time = state.oldest_time + self.system.step_size
+            first = self.k - 1
+            if window[-1] is not solved:
+                window = self._solved(window, first, time)
+            window = self._settled(
+                window, first, time, target, lambda w: self._held(w, levels[-1], further, target)
+            )
+        self._step.accept(window[-1])
+        return window[-1], ledger
 
-    def _held(self, levels: Levels, before: np.ndarray, start: Start) -> np.ndarray:
-        """The last of k `levels`, with all the invariants as at `start`."""
-        if not self._further:
-            return levels[-1]
-        invariant = start.invariant if self.conservative else None
-        new = self._further.held(levels, before, start.further, invariant)
-        if invariant is None:
-            return new
+    def _transfer(self, solver: StepSolver, level: np.ndarray) -> np.ndarray | None:
+        transfer = solver.transfer()
+        if transfer is not None and transfer[0] * self.system.step_size < 0:
+            if self.invariant.exceeds(transfer[0], 1e-13, 0, level):
+                raise NegativeDissipation(
+                    f"The dissipation is negative: it would feed {abs(transfer[0]):.3g} of energy "
+                    "into this step. Check the sign of its coefficients; where they depend on u, "
+                    "bound them with max_value(..., 0). u and the stored levels are unchanged."
+                )
+            transfer[0] = 0
+        return transfer
+
+    def _held(
+        self, levels: Levels, before: np.ndarray, further: tuple[float, ...], target: float | None
+    ) -> Levels:
+        """k `levels`, the last of them shifted onto the further invariants and the scheme's own."""
+        if self._further:
+            levels = [*levels[:-1], self._further.held(levels, before, further, target)]
+        if target is None:
+            return levels
         # The scheme's own comes first, should the others be out of reach.
-        change, window = new - before, [*levels[:-1], new]
+        change = levels[-1] - before
         ascent, reach = self._ascent(change), self.system.norms(change)
-        return (self.invariant.restored(window, self.k - 1, ascent, invariant, reach) or window)[-1]
+        return self.invariant.restored(levels, self.k - 1, ascent, target, reach) or levels
+
+    def _solved(self, levels: Levels, first: int, time: float) -> Levels:
+        """Levels from `time` on, with the algebraic fields right from `first` on."""
+        system = self.system
+        return [
+            x if j < first else system.solved(x, time + j * system.step_size)
+            for j, x in enumerate(levels)
+        ]
+
+    def _settled(
+        self,
+        levels: Levels,
+        first: int,
+        time: float,
+        target: float | None,
+        shift: Callable[[Levels], Levels],
+    ) -> Levels:
+        """Shift levels and solve for their algebraic fields in turn, until both are right.
+
+        A step finds those fields only in the mean, and making them right can move the invariant.
+        """
+        previous = np.inf
+        for _ in range(_SETTLING_ROUNDS if target is not None else 0):
+            assert target is not None
+            error = abs(self.invariant(levels) - target)
+            if error > previous / 2 or not self.invariant.exceeds(
+                error, _SETTLED, target, levels[-1]
+            ):
+                break
+            levels, previous = self._solved(shift(levels), first, time), error
+        return levels
 
     def _ascent(self, change: np.ndarray) -> np.ndarray:
         return self._step.ascent(change)
@@ -200,7 +281,9 @@ class Propagator(ABC):
             return
         value = self.value(state) if value is None else value
         drift, tolerance = value - state.start.invariant, _DRIFT + _DRIFT_PER_STEP * state.steps
-        if self.invariant.exceeds(drift, tolerance, value, state.levels[-1]):
+        if self.invariant.exceeds(
+            drift, tolerance, abs(value) + state.ledger.size, state.levels[-1]
+        ):
             self._warner.once(
                 "drift",
                 f"The invariant has drifted by {drift:.2e} from {state.start.invariant:.6e} in "
@@ -234,7 +317,7 @@ class OneLevelPropagator(Propagator):
     """A scheme that needs nothing but u."""
 
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
-        return RunState(levels, time, dt)
+        return RunState(levels, time, dt, ledger=before.ledger if before else Ledger())
 
     def completed(self, state: RunState) -> RunState:
         if not state.start:
@@ -250,8 +333,9 @@ class OneLevelPropagator(Propagator):
             return self._moved(self.completed(state), length)
 
     def _moved(self, state: RunState, length: float) -> RunState:
-        new = self._next_level(state)
-        return state._replace(levels=[new], time=state.time + length, steps=state.steps + 1)
+        new, ledger = self._next_level(state)
+        time, steps = state.time + length, state.steps + 1
+        return state._replace(levels=[new], time=time, steps=steps, ledger=ledger)
 
     @cached_property
     def _energy(self) -> Invariant:

@@ -27,6 +27,7 @@ from ..symbolic.forms import (
 )
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
+from .power import PowerMeter
 from .step_solver import FINEST_RULE, Guess, StepSolver
 
 
@@ -70,6 +71,7 @@ class SingleStageSolver(StepSolver):
             and self._solvers[0].kept_preconditioner is not None
             and self._options.startup_can_borrow
             and self.keeps_mu == other.keeps_mu
+            and not self._system.algebraic
         )
 
     def borrow(self, level: np.ndarray, time: float) -> None:
@@ -86,16 +88,17 @@ class SingleStageSolver(StepSolver):
     def _equations(self) -> formulation.StepEquations:
         system, rule = self._system, self._rule
         u, test = system.u, TestFunction(system.space)
-        forcing = Form([])
+        forcing, lags = self._over_midpoints(system.source), rule.quadratic is not None
         if rule.implicitness is Implicitness.LINEARISED:
             known = substitute(system.operator, {system.operator.arguments()[1]: self._mu})
-            forcing = scaled(0.5, differentiate(known, u, self._delta))
+            change = differentiate(total([known, forcing]), u, self._delta)
+            forcing = total([forcing, scaled(0.5, change)])
         state = {u: rule.state(self._levels, self._delta)}
         return formulation.StepEquations(
-            mass=system.mass,
+            mass=system.mass if lags else system.stepped_mass,
             operator=substitute(system.operator, state),
             forcing=substitute(forcing, state),
-            hessian=system.hessian,
+            hessian=system.hessian(rule.quadratic if lags else system.hamiltonian.quadratic),
             gradient=self._over_midpoints(rule.gradient(self._levels, self._delta, test)),
             # As Constants, these let all schemes share the kernels of the fixed part.
             implicit=Constant(rule.implicit) if rule.implicit else 0,
@@ -104,6 +107,8 @@ class SingleStageSolver(StepSolver):
             increment=self._increment,
             lift=self._lift,
             changing=[*self._levels, self._increment, system.clock],
+            algebraic=frozenset() if lags else system.algebraic.entries,
+            padding=Form([]) if lags else system.padding,
         )
 
     def _over_midpoints(self, form: Form) -> Form:
@@ -141,10 +146,20 @@ class SingleStageSolver(StepSolver):
         increment = self._solve(levels, guess)
         while self._rule_check and self._rule_is_too_coarse(increment):
             increment = self._solve(levels, (increment, self.mu))
+        self._last = levels, time, increment if lift is None else increment + lift
         if self._matched:
             follows = levels[-1] is self._newest
             self._allowed.record(levels[0], increment[None] / len(levels), follows)
-        return levels[0] + increment if lift is None else levels[0] + increment + lift
+        return levels[0] + self._last[2]
+
+    def _mean_power(self, meter: PowerMeter) -> np.ndarray:
+        (levels, time, delta), rule, dt = self._last, self._rule, self._system.step_size
+        k, state = rule.levels, rule.state(levels, delta)
+        if rule.implicitness is Implicitness.LINEARISED:
+            state = state + delta / 2
+        mu = self.mu if self.keeps_mu else self._system.mu_from(delta / (k * dt))
+        assert mu is not None
+        return meter(state, mu, time + k * dt / 2, [(j - (k - 1) / 2) * dt for j in range(k)])
 
     def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
         system, rule = self._system, self._rule

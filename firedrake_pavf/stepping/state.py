@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .ledger import Ledger
 from .multistep.memory import Memory
 
 Levels = Sequence[np.ndarray]
@@ -31,6 +32,7 @@ class RunState(NamedTuple):
     steps: int = 0  # since the user last changed something
     start: Start | None = None  # known once there are k levels
     memory: Memory = Memory()  # a one-level scheme leaves it empty
+    ledger: Ledger = Ledger()
 
     @property
     def values(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..solvers.layout import Layout
 from ..solvers.options import SolverOptions
 from .accuracy import AllowedError
 from .clocked_system import ClockedSystem
+from .power import PowerMeter
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
 FINEST_RULE = (
@@ -31,7 +32,7 @@ class StepSolver(ABC):
             raise ValueError(
                 "auxiliary=False needs an operator that is a constant matrix on components with "
                 "the same element, boundary conditions and quadrature as in the mass form. This "
-                "one is not: leave auxiliary out."
+                "one is not, or the energy budget needs μ: leave auxiliary out."
             )
         self._system, self._options = system, options
         self._solvers: list[CheckedSolver] = []  # the last one finds δ
@@ -42,12 +43,20 @@ class StepSolver(ABC):
         # Fieldsplit needs at least two fields to split.
         splits = options.parameters.get("pc_type") == "fieldsplit" and len(system.space) == 1
         self._coupling = None if splits and options.auxiliary is None else system.coupling
+        self._meter = PowerMeter(system) if system.exchanges_energy else None
         self._components = [part.dofs for part in components(system.space)]
 
     @abstractmethod
     def _next_level(
         self, levels: Sequence[np.ndarray], time: float, guess: Guess
     ) -> np.ndarray: ...
+
+    @abstractmethod
+    def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
+
+    def transfer(self) -> np.ndarray | None:
+        """The energy dissipated and supplied in the last step, if the system exchanges any."""
+        return self._system.step_size * self._mean_power(self._meter) if self._meter else None
 
     def _new_layout(self, copies: int) -> Layout:
         interleave = not self._options.needs_fields
@@ -87,8 +96,8 @@ class StepSolver(ABC):
             new = self._next_level(levels, time, guess)
             if on_any_rank(self._system.comm, not np.isfinite(new).all()):
                 raise ConvergenceError("the solution is no longer finite")
-            self._newest = new
-            return new
+            self._newest = self._system.solved(new, time + len(levels) * self._system.step_size)
+            return self._newest
 
     def accept(self, adjusted: np.ndarray) -> None:
         """Take a small adjustment of the last result as the level that the next step follows."""
@@ -103,6 +112,7 @@ class StepSolver(ABC):
             direction = self.mu
         # This gives each component the units of u, times a common factor.
         sizes = norms(self._system.comm, increment, self._components)
+        direction = direction * self._system.stepped if self._system.algebraic else direction
         ascent = np.empty_like(direction)
         for part, size in zip(self._components, sizes, strict=True):
             ascent[part] = direction[part] * size**2

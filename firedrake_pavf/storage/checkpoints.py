@@ -8,6 +8,7 @@ from pyadjoint import stop_annotating
 
 from ..errors import warn
 from ..running.trajectory import Snapshot, Trajectory
+from ..stepping.ledger import Ledger
 from ..stepping.multistep.guard import GuardState
 from ..stepping.multistep.memory import Memory, Sound
 from ..stepping.state import RunState, Start
@@ -43,7 +44,7 @@ def load(trajectory: Trajectory, path: Path) -> None:
         others = (record[key] for key in ("t", "steps", "iterations", "fingerprint"))
         if not trajectory.resume(Snapshot(state, *others)):
             warn(
-                "At the saved levels, H, the operator, the mass form or the Dirichlet data have "
+                "At the saved levels, the forms or the Dirichlet data have "
                 f"other values than when {path} was written. If that is not intended, set their "
                 "coefficients before load. The run starts afresh from the saved u, with the "
                 "present forms."
@@ -66,6 +67,9 @@ def _record(snapshot: Snapshot) -> dict[str, Any]:
         "strain": memory.strain,
         "fallen_back": memory.fallen_back,
         "offset": memory.offset,
+        "stabilisation": memory.stabilisation,
+        "ledger": {k: None if v is None else v.tolist() for k, v in state.ledger._asdict().items()},
+        "sound_total": memory.sound and memory.sound.total,
         "steps": snapshot.steps,
         "restarts": memory.restarts,
         "iterations": snapshot.iterations,
@@ -74,10 +78,10 @@ def _record(snapshot: Snapshot) -> dict[str, Any]:
 
 
 def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState:
-    """The saved state. Format 1 knew no fallback, and its u counts as sound."""
+    """The saved state. Format 1 knew no fallback, so its u counts as sound; 2 knew no ledger."""
     sound = None
     if record.get("sound_step") is not None:
-        sound = Sound(stored.pop(), record["sound_step"])
+        sound = Sound(stored.pop(), record["sound_step"], record.get("sound_total", (0, 0)))
     past, levels = stored[: record["past_levels"]], stored[record["past_levels"] :]
     if "sound_step" not in record and k > 1:
         sound = Sound(levels[record["cursor"]], record["steps_since_start"])
@@ -86,6 +90,8 @@ def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState
         for key, value in record["guard"].items()
     }
     fallback = {key: record[key] for key in ("strain", "fallen_back", "offset") if key in record}
+    fallback["stabilisation"] = tuple(record.get("stabilisation", ()))
+    entries = record.get("ledger", {}).items()
     return RunState(
         levels=levels,
         time=record["time"],
@@ -94,4 +100,5 @@ def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState
         steps=record["steps_since_start"],
         start=record["start"] and Start(**record["start"]),
         memory=Memory(GuardState(**guard), past, sound, record["restarts"], **fallback),
+        ledger=Ledger(**{key: np.array(value) for key, value in entries if value is not None}),
     )

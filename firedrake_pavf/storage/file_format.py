@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from ..backend.files import on_first_rank
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUP = "/firedrake_pavf"
 
 # The checkpoint that each mesh was loaded from, by its checksum.

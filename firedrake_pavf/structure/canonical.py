@@ -1,17 +1,20 @@
 """Recognising an operator that is a constant matrix on the components of u."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from firedrake import Function, as_tensor
+import sympy
+from firedrake import Function
 from ufl import Form
 from ufl.classes import Expr
 
 from ..backend.assembly import Parameters
 from ..backend.constants import Constant
 from ..backend.vectors import components, on_any_rank, summed
-from .checks import Probe, by_component, random_generator
+from ..symbolic.entries import flattened, shaped
+from .probes import Probe, by_component, random_generator
 
 _ROUND_OFF = 1e-13
 
@@ -27,8 +30,6 @@ def fit_coupling(
     """
     space = u.function_space()
     parts = components(space)
-    if len(parts) == 1:
-        return None
     peers = [
         [
             i
@@ -88,6 +89,29 @@ def _without_noise(coupling: np.ndarray) -> np.ndarray:
     return coupling
 
 
+def fit_recovery(
+    coupling: np.ndarray, wanted: Collection[int], driven: Collection[int]
+) -> np.ndarray | None:
+    """The matrix that takes uₜ = Lᵀμ to the `wanted` components of μ, or None if there is none.
+
+    The equations of the `driven` components have a source, and are no help.
+    """
+    size = len(coupling)
+    known = [i for i in range(size) if i not in driven]
+    recovery = np.zeros((size, size))
+    if not known:
+        return None
+    # In exact arithmetic, no entry is taken for zero because of its units.
+    exact = sympy.Matrix(coupling[:, known]).applyfunc(sympy.Rational)
+    for component in wanted:
+        try:
+            row, free = exact.gauss_jordan_solve(sympy.eye(size)[:, component])
+        except ValueError:
+            return None
+        recovery[component, known] = [float(x) for x in row.subs(dict.fromkeys(free, 0))]
+    return recovery
+
+
 class Coupling:
     """The matrix L as UFL. Its entries are Constants, so new values need no new kernels."""
 
@@ -107,16 +131,16 @@ class Coupling:
 
     def symbolic(self, v: Expr) -> Expr:
         """Lv, for an expression."""
-        flat = [v[index] for index in np.ndindex(v.ufl_shape)]
+        flat = flattened(v)
         result = np.zeros(len(flat), dtype=object)
         for (i, j), entry in self._entries.items():
             for row, column in zip(self._parts[i].values, self._parts[j].values, strict=True):
                 result[row] += entry * flat[column]
-        return as_tensor(result.reshape(v.ufl_shape).tolist())
+        return shaped(list(result), v.ufl_shape)
 
-    def nodal(self, values: np.ndarray) -> np.ndarray:
-        """Lv, for an array."""
-        result = np.zeros_like(values)
-        for i, j in self._entries:
-            result[self._parts[i].dofs] += self._matrix[i, j] * values[self._parts[j].dofs]
+    def nodal(self, values: np.ndarray, matrix: np.ndarray | None = None) -> np.ndarray:
+        """Lv for an array, or the same with another matrix."""
+        result, matrix = np.zeros_like(values), self._matrix if matrix is None else matrix
+        for i, j in zip(*matrix.nonzero(), strict=True):
+            result[self._parts[i].dofs] += matrix[i, j] * values[self._parts[j].dofs]
         return result

@@ -1,20 +1,29 @@
 """Conserved integrals such as ∫u, which a correction to the state must leave alone."""
 
+from collections.abc import Collection
+
 import numpy as np
-from firedrake import Constant, Function
+from firedrake import Function
 from ufl import Form
 
 from ..backend.assembly import Parameters
-from ..backend.vectors import components, norms, on_any_rank, read, summed, write
-from .checks import TOLERANCE, Probe, random_generator, trial_states
+from ..backend.vectors import components, norms, on_any_rank, summed, write
+from .probes import TOLERANCE, Probe, constant_fields, random_generator, trial_states
 
 
 class LinearInvariants:
     """The integrals m(u, c) for constant fields c with b(μ, c) = 0 for all μ."""
 
     def __init__(
-        self, operator: Form, mass: Form, u: Function, free: np.ndarray, parameters: Parameters
+        self,
+        operator: Form,
+        mass: Form,
+        u: Function,
+        free: np.ndarray,
+        parameters: Parameters,
+        driven: Collection[int] = (),
     ) -> None:
+        """`driven` lists the entries of u that something beside the operator changes."""
         self._comm = u.comm
         apply_operator, apply_mass = (Probe(form, u, free, parameters) for form in (operator, mass))
         noise = random_generator(u.function_space()).standard_normal(free.size)
@@ -25,7 +34,7 @@ class LinearInvariants:
                 break
         parts = [part.dofs for part in components(u.function_space())]
         found = []
-        for constant in _constant_fields(u):
+        for constant in (c for i, c in enumerate(constant_fields(u)) if i not in driven):
             images = [apply_operator(x, transposed=True) for x in (constant, constant * noise)]
             sizes, typical = (norms(self._comm, y, parts) for y in images)
             constrained = on_any_rank(self._comm, constant[~free].any())
@@ -46,18 +55,3 @@ class LinearInvariants:
         return (
             change - self._inverse @ summed(self._comm, self._integrals @ change) @ self._constants
         )
-
-
-def _constant_fields(u: Function) -> list[np.ndarray]:
-    constants = []
-    scratch = Function(u.function_space())
-    for field in scratch.subfunctions:
-        for unit in np.eye(field.function_space().value_size):
-            scratch.zero()
-            value = Constant(unit.reshape(field.ufl_shape))
-            try:
-                field.interpolate(value)
-            except NotImplementedError:  # Some elements have no interpolation.
-                field.project(value, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
-            constants.append(read(scratch))
-    return constants

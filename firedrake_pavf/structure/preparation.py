@@ -11,27 +11,44 @@ from ufl import Form
 from ..backend.vectors import on_any_rank
 from ..backend.watching import Watch, inputs
 from ..symbolic.degree import form_degree
-from ..symbolic.forms import depends_on
+from ..symbolic.entries import entries_in
+from ..symbolic.forms import depends_on, total
 from ..symbolic.quadrature import estimate_degree, pin_quadrature
 from .admission import check_form, expanded
+from .algebraic import AlgebraicFields
 from .checks import check_mass, check_skew
+from .definiteness import check_dissipation
 from .interpolants import Interpolants
 from .subdomains import Subdomains
 
+_KINDS = {  # the rank of each form, and an example
+    "H": (0, "inner(grad(u), grad(u)) / 2 * dx"),
+    "operator": (2, "mu.dx(0) * v * dx"),
+    "mass": (2, "inner(mu, v) * dx"),
+    "dissipation": (2, "gamma * inner(mu, v) * dx"),
+    "source": (1, "inner(f, v) * dx"),
+}
+
 
 class PreparedForms:
-    """H, the operator and the mass as plain integrals with fixed rules, which are safe to add."""
+    """A system's forms as plain integrals with fixed rules, which are safe to add.
+
+    Those that it lacks are empty. `padding` stands in for the mass form on algebraic fields.
+    """
 
     def __init__(
-        self, H: Form, u: Function, operator: Form, mass: Form, parameters: Mapping[str, Any]
+        self,
+        written: Mapping[str, Form],
+        u: Function,
+        algebraic: AlgebraicFields,
+        parameters: Mapping[str, Any],
     ) -> None:
-        check_form("H", H, u, 0, "inner(grad(u), grad(u)) / 2 * dx")
-        check_form("operator", operator, u, 2, "mu.dx(0) * v * dx")
-        check_form("mass", mass, u, 2, "inner(mu, v) * dx")
-        self.u, self.parameters = u, parameters
-        self.written = {"H": H, "operator": operator, "mass": mass}
+        for name, form in written.items():
+            check_form(name, form, u, *_KINDS[name])
+        self.u, self.parameters, self.algebraic, self.written = u, parameters, algebraic, written
         self.interpolants = Interpolants(u.comm)
-        plain = [self._plain(name, form) for name, form in self.written.items()]
+        plain = [self._plain(n, written[n]) if n in written else Form([]) for n in _KINDS]
+        algebraic.refuse_in(dict(list(zip(_KINDS, plain, strict=True))[1:]))
         self._unpinned = plain[0]
         if form_degree(plain[0], u) == 0:
             raise ValueError(
@@ -46,8 +63,10 @@ class PreparedForms:
         self._subdomains = Subdomains(u.function_space().mesh().unique())
         # A cap that is meant for a rough density could make the mass singular.
         uncapped = {**parameters, "max_quadrature_degree": None}
-        pinned = map(pin_quadrature, plain, (parameters, uncapped, uncapped))
-        self.H, self.operator, self.mass = self._subdomains.separated(list(pinned))
+        others = (pin_quadrature(form, uncapped) for form in (*plain[1:], algebraic.product(True)))
+        separated = self._subdomains.separated([pin_quadrature(plain[0], parameters), *others])
+        self.H, self.operator, self.mass, self.dissipation, self.source, self.padding = separated
+        self.bilinear = [self.operator, self.mass, self.dissipation]
 
     def _plain(self, name: str, form: Form) -> Form:
         # Replacing would carry derivatives out anyway, so that comes first.
@@ -59,6 +78,11 @@ class PreparedForms:
         form = self._plain(name, form)
         if form_degree(form, self.u) == 0:
             raise ValueError(f"{name} does not depend on u. Write it in u, or in split(u).")
+        if self.algebraic and entries_in(form, self.u) & self.algebraic.entries:
+            raise ValueError(
+                f"{name} contains an algebraic field, which a correction cannot move. Write it in "
+                "the other fields, or track it with run(functionals=...)."
+            )
         return self._subdomains.separated([pin_quadrature(form, self.parameters)])[0]
 
     def polarisations(self, form: Form, fields: Sequence[Function]) -> Iterator[Form]:
@@ -75,25 +99,29 @@ class PreparedForms:
         yield from self._subdomains.separated([pin_quadrature(form, self.parameters), uniform])
 
     def check_structure(self, free: np.ndarray) -> None:
-        """Raise unless the mass is an inner product and the operator is skew."""
-        check_mass(self.mass, self.u, free, self.parameters)
-        check_skew(self.operator, self.H, self.u, free, self.parameters)
+        """Raise unless the mass is an inner product, the operator skew, and so on."""
+        check_mass(total([self.mass, self.padding]), self.u, free, self.parameters)
+        if not self.operator.empty():
+            check_skew(self.operator, self.H, self.u, free, self.parameters)
+        if not self.dissipation.empty():
+            check_dissipation(self.dissipation, self.u, free, self.parameters)
+        if self.algebraic:
+            self.algebraic.check_determined(self.H, self.u, free, self.parameters)
 
 
 class StructureCheck:
-    """Checks the operator and the mass, and remembers what the verdict rested on."""
+    """Checks the forms, and remembers what the verdict rested on."""
 
     def __init__(self, forms: PreparedForms, free: np.ndarray) -> None:
         forms.check_structure(free)
-        self._forms = [forms.written["operator"], forms.written["mass"]]
+        self._forms = dict(forms.written)
         self._free, self._quadrature = free, _quadrature(forms)
-        self._watch = Watch([*inputs([forms.operator, forms.mass]), *forms.interpolants.inputs])
+        self._watch = Watch([*inputs(forms.bilinear), *forms.interpolants.inputs])
 
     def covers(self, forms: PreparedForms, free: np.ndarray) -> bool:
         """Whether the verdict still holds for `forms`."""
         stale = (
-            self._forms[0] is not forms.written["operator"]
-            or self._forms[1] is not forms.written["mass"]
+            any(self._forms.get(name) is not form for name, form in forms.written.items())
             or self._quadrature != _quadrature(forms)
             or not np.array_equal(self._free, free)
             or self._watch.changed_here()
@@ -103,5 +131,5 @@ class StructureCheck:
 
 def _quadrature(forms: PreparedForms) -> list[Any]:
     default = {**firedrake.parameters["form_compiler"], **forms.parameters}.get("quadrature_rule")
-    integrals = (*forms.operator.integrals(), *forms.mass.integrals())
+    integrals = total(forms.bilinear).integrals()
     return [default, *(integral.metadata() for integral in integrals)]

@@ -12,7 +12,7 @@ from ..backend.vectors import read, write
 from ..errors import warn
 from ..symbolic.forms import map_integrands
 from ..symbolic.suspects import suspects
-from .checks import random_generator
+from .probes import random_generator
 
 # The square of a derivative's size, in units of the field and the cell, that is only round-off.
 _ROUND_OFF = 1e-16

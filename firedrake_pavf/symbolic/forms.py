@@ -167,7 +167,11 @@ def require_form(name: str, form: object, rank: int, example: str) -> None:
         )
     found = len(form.arguments())
     if found != rank:
-        needs = "both a TrialFunction and a TestFunction" if rank else "no trial or test function"
+        needs = (
+            "no trial or test function",
+            "a TestFunction alone",
+            "both a TrialFunction and a TestFunction",
+        )[rank]
         raise ValueError(
             f"{name} must be a form of rank {rank}, with {needs}, but has rank {found}. "
             f"An example is {example}."

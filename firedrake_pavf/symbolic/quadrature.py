@@ -30,6 +30,8 @@ def pin_quadrature(
     `parameters` are the form compiler's, on top of the global ones. With `like`, an integral that
     has no rule gets the one which that form has on the same part of the mesh.
     """
+    if form.empty():
+        return form
     rules = _Rules(form, {**firedrake.parameters["form_compiler"], **(parameters or {})}, like)
     pinned = []
     for integral in form.integrals():

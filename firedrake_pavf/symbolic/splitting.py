@@ -18,17 +18,15 @@ def split_quadratic(H: Form, u: Coefficient, time: Expr) -> tuple[Form, Form]:
     """Write `H`, up to a constant, as a quadratic form free of `time` plus the rest."""
     degree, expand = Degree(u), Expander(u)
 
-    def has_gradient(term: Expr) -> bool:
-        return any(depends_on(x, u) for x in outermost(term, lambda node: isinstance(node, Grad)))
-
     def parts(integrand: Expr) -> tuple[Expr, Expr]:
         quadratic, rest = [], []
         terms = summands(scalarise(integrand), u)
         # A kernel that evaluates ∇u anyway may as well take all such terms. It gives no force for
         # a rigid motion, as the round-off in a stiffness matrix would.
-        quasilinear = any(degree(term) > 2 and has_gradient(term) for term in terms)
+        quasilinear = any(degree(term) > 2 and _has_gradient(term, u) for term in terms)
         for term in terms:
-            if degree(term) > 2 or depends_on(term, time) or (quasilinear and has_gradient(term)):
+            varies = degree(term) > 2 or depends_on(term, time)
+            if varies or (quasilinear and _has_gradient(term, u)):
                 rest.append(term)
             else:
                 quadratic.append(to_expression(homogeneous_part(expand(term), 2)))
@@ -36,6 +34,18 @@ def split_quadratic(H: Form, u: Coefficient, time: Expr) -> tuple[Form, Form]:
         return sum(quadratic), sum(rest)
 
     return map_integrands(lambda g: parts(g)[0], H), map_integrands(lambda g: parts(g)[1], H)
+
+
+def is_semilinear(H: Form, u: Coefficient) -> bool:
+    """Whether H has terms of degree above 2, and none of them has a derivative of u."""
+    degree = Degree(u)
+    terms = [term for i in H.integrals() for term in summands(scalarise(i.integrand()), u)]
+    high = [term for term in terms if degree(term) > 2]
+    return bool(high) and not any(_has_gradient(term, u) for term in high)
+
+
+def _has_gradient(term: Expr, u: Coefficient) -> bool:
+    return any(depends_on(x, u) for x in outermost(term, lambda node: isinstance(node, Grad)))
 
 
 def magnitude(H: Form, u: Coefficient, at: Expr) -> Form:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
 from firedrake import ConvergenceError
 
 from ...errors import Warner
@@ -10,6 +11,7 @@ from ...schemes import AVF, Furihata, Scheme
 from ...solvers.options import SolverOptions
 from ...solvers.outcome import OptionsError
 from ..clocked_system import ClockedSystem
+from ..ledger import Ledger
 from ..propagator import OneLevelPropagator
 from ..state import Levels, RunState
 from ..step_solver import StepSolver
@@ -52,16 +54,18 @@ class Fallback:
     def taken_over(self, state: RunState, invariant: float | None) -> RunState:
         """A multistep `state`, reached again from its last sound level."""
         assert state.memory.sound
-        values, steps = state.memory.sound
+        values, steps, total = state.memory.sound
         memory = Memory(restarts=state.memory.restarts, fallen_back=True)
         time = state.time - (state.steps - steps) * state.dt
-        new = self.completed(RunState([values], time, state.dt, steps=steps, memory=memory))
+        ledger = Ledger(np.array(total, dtype=float), np.array([total], dtype=float))
+        sound = RunState([values], time, state.dt, steps=steps, memory=memory, ledger=ledger)
+        new = self.completed(sound)
         while new.steps < state.steps:
             new = self.advanced(new)
         new = new._replace(time=state.time)
         if invariant is None or state.start is None or not self._propagator.conservative:
             return new
-        offset = invariant - self._propagator.energy(new.values, new.time)
+        offset = invariant - self._propagator.value(new)
         return new._replace(start=state.start).remembering(offset=offset)
 
     def completed(self, state: RunState) -> RunState:

@@ -60,6 +60,7 @@ class Gauges(NamedTuple):
     defects: Callable[[], list[np.ndarray]]
     noise_scales: Callable[[], np.ndarray]
     forced: bool
+    damped: bool
 
 
 class Parasite(NamedTuple):
@@ -93,7 +94,8 @@ def inspect(
     if state.age < state.due and state.age % _GLANCE and calm:
         return state, None
     # The mean of k levels is free of parasitic modes.
-    state = _following_growth(state, norms(sum(recent[1 - k :], recent[-k])) / k)
+    sizes = norms(sum(recent[1 - k :], recent[-k])) / k
+    state = _following_growth(_following_decay(state, sizes) if gauges.damped else state, sizes)
     sizes = np.array(state.sizes)
     floor = np.maximum(_FLOOR * sizes, _NOISE * gauges.noise_scales())
     alternation = floor
@@ -150,6 +152,16 @@ def _following_growth(state: GuardState, sizes: np.ndarray) -> GuardState:
         baseline=forgotten(state.baseline),
         first_alternation=forgotten(state.first_alternation),
     )
+
+
+def _following_decay(state: GuardState, sizes: np.ndarray) -> GuardState:
+    """Once all fields have shrunk, judge by their new size: a parasitic mode need not follow."""
+    known = np.array(state.sizes or sizes)
+    factor = float(max(sizes[known > 0] / known[known > 0], default=1))
+    if not 0 < factor < 1 / 4:
+        return state
+    curvature = tuple(factor * value for value in state.curvature)
+    return state._replace(sizes=tuple((factor * known).tolist()), curvature=curvature, due=0)
 
 
 def _filled(known: tuple[float, ...], measured: np.ndarray) -> tuple[float, ...]:

@@ -9,10 +9,11 @@ from .guard import GuardState
 
 
 class Sound(NamedTuple):
-    """The last level that is known to be right, and its `RunState.steps`."""
+    """The last level that is known to be right, its `RunState.steps`, and the ledger up to it."""
 
     values: np.ndarray
     steps: int
+    total: Sequence[float] = (0, 0)
 
 
 class Memory(NamedTuple):
@@ -24,4 +25,5 @@ class Memory(NamedTuple):
     restarts: int = 0
     strain: float = 0  # rises with each restart, and falls with each step
     fallen_back: bool = False
-    offset: float = 0  # after falling back: the invariant minus H
+    offset: float = 0  # after falling back: what the invariant has beside H and the ledger
+    stabilisation: tuple[float, ...] = ()  # see `Stabiliser`

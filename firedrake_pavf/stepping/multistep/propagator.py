@@ -5,11 +5,16 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from firedrake import ConvergenceError
+from firedrake import Constant, ConvergenceError, Function
 from firedrake.petsc import PETSc
 
+from ...errors import Warner
 from ...schemes import AVF
+from ...schemes.rule import StepRule
+from ...solvers.options import SolverOptions
 from ...solvers.outcome import OptionsError
+from ..clocked_system import ClockedSystem
+from ..ledger import Ledger
 from ..propagator import Propagator
 from ..single_stage import SingleStageSolver
 from ..state import Levels, RunState, Start
@@ -17,6 +22,7 @@ from ..step_solver import StepSolver
 from .fallback import Fallback
 from .guard import STENCIL, Gauges, Parasite, alternating_part, inspect
 from .memory import Memory, Sound
+from .stabiliser import Stabiliser, needs_stabiliser
 
 STARTUP, GUARD = PETSc.Log.Event("PAVFStartUp"), PETSc.Log.Event("PAVFGuard")
 _LOST = 0.1  # a parasitic part of this relative size cannot be removed
@@ -36,13 +42,32 @@ class _Unreliable(ConvergenceError):
 class MultistepPropagator(Propagator):
     """A k-level scheme, started by AVF steps and watched by the guard."""
 
+    def __init__(
+        self, system: ClockedSystem, rule: StepRule, options: SolverOptions, warner: Warner
+    ) -> None:
+        stabiliser = Stabiliser(system, rule.levels) if needs_stabiliser(system, rule) else None
+        super().__init__(system, stabiliser.added_to(rule) if stabiliser else rule, options, warner)
+        self._stabiliser = stabiliser
+        self._driven = not (self.conservative and system.source.empty())
+
+    def inputs(self) -> list[Constant | Function]:
+        ours = self._stabiliser.roots if self._stabiliser else []
+        return [item for item in super().inputs() if not any(item is root for root in ours)]
+
+    def _stabilise(self, state: RunState) -> None:
+        if self._stabiliser:
+            self._stabiliser.use(state.memory.stabilisation)
+
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
         old = before.memory if before else Memory()
-        memory = Memory(sound=Sound(levels[0], 0), restarts=old.restarts)
+        ledger = before.ledger.from_level(before.cursor) if before else Ledger()
+        memory = Memory(sound=Sound(levels[0], 0, ledger.total(0).tolist()), restarts=old.restarts)
         # What the run has shown about the scheme outlasts a change, but not levels set by hand.
         if len(levels) == 1:
-            memory = memory._replace(strain=old.strain, fallen_back=old.fallen_back)
-        return RunState(levels, time, dt, memory=memory)
+            memory = memory._replace(
+                strain=old.strain, fallen_back=old.fallen_back, stabilisation=old.stabilisation
+            )
+        return RunState(levels, time, dt, memory=memory, ledger=ledger)
 
     def completed(self, state: RunState) -> RunState:
         return self._either(self._completed, lambda s: self._fallback.completed(s), state)
@@ -62,7 +87,8 @@ class MultistepPropagator(Propagator):
 
     def value(self, state: RunState) -> float:
         if state.memory.fallen_back:
-            return self.energy(state.values, state.time) + state.memory.offset
+            return self.energy(state.values, state.time) + state.memory.offset + state.ledger.net
+        self._stabilise(state)
         return super().value(state)
 
     def refresh(self) -> None:
@@ -91,6 +117,7 @@ class MultistepPropagator(Propagator):
         """The result of the scheme itself, or else that of the fallback."""
         if state.memory.fallen_back:
             return other(state)
+        self._stabilise(state)
         try:
             return own(state)
         except ConvergenceError as error:
@@ -103,7 +130,7 @@ class MultistepPropagator(Propagator):
         assert state.memory.sound
         retaken = state.steps - state.memory.sound.steps
         try:
-            value = super().value(state) if state.start else None
+            value = self.value(state) if state.start else None
             new = other(self._fallback.taken_over(state, value))
         except ConvergenceError as error:
             message = f"{cause}, and Furihata() could not take over: {error}"
@@ -123,35 +150,38 @@ class MultistepPropagator(Propagator):
             raise _Unreliable(cause)
         self._warner.once(topic, warning)
 
-    def _extended(self, levels: Levels, time: float, count: int) -> list[np.ndarray]:
-        """`levels`, the oldest of which is at `time`, continued until there are `count`."""
-        levels = list(levels)
+    def _extended(self, state: RunState, count: int) -> RunState:
+        """The same state, with its levels continued until there are `count`."""
+        levels, ledger = list(state.levels), state.ledger
         while len(levels) < count:
             with STARTUP:
-                newest = time + (len(levels) - 1) * self.system.step_size
+                newest = state.oldest_time + (len(levels) - 1) * state.dt
                 new = self._starter(levels[-1:], newest)
+                ledger = ledger.extended(self._transfer(self._starter, new))
                 if self._further:
                     held = self._further.values(levels[0]).tolist()
                     new = self._further.held([new], levels[-1], held, None)
+                    new = self.system.solved(new, newest + state.dt)
                 levels.append(new)
-        return levels
+        return state._replace(levels=levels, ledger=ledger)
 
     def _completed(self, state: RunState) -> RunState:
         if state.start:
             return self._with_further(state)
-        state = state._replace(levels=self._extended(state.levels, state.oldest_time, self.k))
-        energy = self.energy(state.levels[0], state.oldest_time)
+        state = self._extended(state, self.k)
+        state = state._replace(ledger=state.ledger.opened())
+        energy = self.energy(state.levels[0], state.oldest_time) + state.ledger.net_at(0)
         return self._with_further(state._replace(start=Start(self.value(state), energy)))
 
     def _advanced(self, state: RunState) -> RunState:
         if state.cursor + 1 < self.k:
-            levels = self._extended(state.levels, state.oldest_time, state.cursor + 2)
-            new = self._with_further(state)._replace(levels=levels, cursor=state.cursor + 1)
-            return new._replace(time=state.time + state.dt, steps=state.steps + 1)
+            new = self._with_further(self._extended(state, state.cursor + 2))
+            time, steps = state.time + state.dt, state.steps + 1
+            return new._replace(cursor=state.cursor + 1, time=time, steps=steps)
         new = self._stepped(self._completed(state))
         if self.conservative and self._is_due(new) and self._energy_is_off(new, _ENERGY_ERROR):
             assert new.start
-            energy = self.energy(new.levels[-1], new.time)
+            energy = self.energy(new.levels[-1], new.time) + new.ledger.net_at(self.k - 1)
             change = f"true energy has gone from {new.start.energy:.4g} to {energy:.4g}"
             self._complain(
                 "energy",
@@ -166,23 +196,25 @@ class MultistepPropagator(Propagator):
         """The guard cannot see an unstable mode that is also stiff, but the true energy does."""
         assert state.start
         energy = self.energy(state.levels[-1], state.time)
-        error = energy - state.start.energy
-        return self.invariant.exceeds(error, tolerance, energy, state.levels[-1])
+        error = energy + state.ledger.net_at(self.k - 1) - state.start.energy
+        size = abs(energy) + state.ledger.size
+        return self.invariant.exceeds(error, tolerance, size, state.levels[-1])
 
     def _shortened(self, state: RunState, length: float) -> RunState:
         state = self._completed(state)
         self._starter.borrow(state.values, state.time)  # before dt changes
         with self.system.step_of(length, self._starter.refresh):
             new = self._starter([state.values], state.time)
-        time, guard = state.time + length, state.memory.guard
-        levels = self._restarted(new, time, state, keep_first=True)
-        after = state._replace(levels=levels, time=time, cursor=0, steps=state.steps + 1)
-        return after.remembering(
-            guard=guard.after_restart(guard.lifetime), past=(), sound=Sound(new, after.steps)
-        )
+            ledger = state.ledger.from_level(state.cursor)
+            ledger = ledger.extended(self._transfer(self._starter, new)).from_level(1)
+        time, steps, guard = state.time + length, state.steps + 1, state.memory.guard
+        fresh = state._replace(levels=[new], time=time, cursor=0, steps=steps, ledger=ledger)
+        guard = guard.after_restart(guard.lifetime)
+        fresh = fresh.remembering(guard=guard, past=(), sound=_sound(fresh))
+        return self._restarted(fresh, state, keep_first=True)
 
     def _stepped(self, state: RunState) -> RunState:
-        new, memory = self._next_level(state), state.memory
+        (new, ledger), memory = self._next_level(state), state.memory
         recent = [*memory.past, *state.levels, new]
         strain = max(0, memory.strain - 1 / _STEPS_PER_RESTART)
         memory = memory._replace(past=recent[1 - STENCIL : -self.k], strain=strain)
@@ -191,6 +223,7 @@ class MultistepPropagator(Propagator):
             time=state.time + state.dt,
             steps=state.steps + 1,
             memory=memory,
+            ledger=ledger,
         )
         if self._warner.has_given("parasitic"):
             return after
@@ -200,7 +233,13 @@ class MultistepPropagator(Propagator):
     def _guarded(self, before: RunState, after: RunState, recent: Levels) -> RunState:
         """`after`, or a fresh start in its place if a parasitic mode has grown."""
         defects = partial(self._defects, after)
-        gauges = Gauges(self.system.norms, defects, self._noise_scales, not self.conservative)
+        gauges = Gauges(
+            self.system.norms,
+            defects,
+            self._noise_scales,
+            self._driven,
+            not self.system.dissipation.empty(),
+        )
         restart = self._rule.restarts
         # A needless restart does no harm, but a needless warning does.
         guard, parasite = inspect(before.memory.guard, recent, self.k, gauges, 1 if restart else 4)
@@ -223,16 +262,22 @@ class MultistepPropagator(Propagator):
         overdue = state.steps - state.memory.sound.steps > _LONGEST_RETAKE
         if self.conservative and not overdue and self._energy_is_off(state, _SOUND_ENERGY_ERROR):
             return state
-        return state.remembering(sound=Sound(state.values, state.steps))
+        return state.remembering(sound=_sound(state))
 
     def _cleaned(
         self, before: RunState, after: RunState, recent: Levels, parasite: Parasite
     ) -> RunState:
         memory = after.memory
         # A jump in the forcing leaves a mode as large as the young solution, but only once.
-        if parasite.relative_size > _LOST and (self.conservative or memory.strain > 1):
+        if parasite.relative_size > _LOST and (not self._driven or memory.strain > 1):
             raise ConvergenceError("a parasitic mode has outgrown the solution")
-        if memory.strain + 1 > _TOLERATED_STRAIN:
+        weights = memory.stabilisation
+        if self._stabiliser:
+            weights = self._stabiliser.against(parasite.values, recent[-1], self.invariant)
+        # A restart that comes with a cure is not held against the scheme.
+        cured = weights and (np.array(weights) > 1.1 * np.array(memory.stabilisation or 0)).any()
+        strain = memory.strain + (not cured)
+        if strain > _TOLERATED_STRAIN:
             cause = f"it needs a restart more often than every {_STEPS_PER_RESTART} steps"
             self._complain(
                 "restarts",
@@ -243,13 +288,16 @@ class MultistepPropagator(Propagator):
         unwanted = parasite.values
         if parasite.alternates:
             unwanted = self._alternation(recent[-3:], after.time)
-        levels = self._restarted(recent[-1] - unwanted, after.time, before, keep_first=False)
-        return after._replace(levels=levels, cursor=0).remembering(
+        ledger = after.ledger.from_level(self.k - 1)
+        fresh = after._replace(levels=[recent[-1] - unwanted], cursor=0, ledger=ledger)
+        fresh = fresh.remembering(
             guard=memory.guard.after_restart(memory.guard.age),
             past=(),
             restarts=memory.restarts + 1,
-            strain=min(memory.strain + 1, _TOLERATED_STRAIN),
+            strain=min(strain, _TOLERATED_STRAIN),
+            stabilisation=weights,
         )
+        return self._restarted(fresh, before, keep_first=False)
 
     def _ascent(self, change: np.ndarray) -> np.ndarray:
         solved = self._step if self._step.mu is not None else self._starter
@@ -276,37 +324,75 @@ class MultistepPropagator(Propagator):
         # Loose solves leave their error in integrals such as ∫u.
         return self.system.linear_invariants.removed_from(part * self.system.boundary.free)
 
-    def _restarted(
-        self, values: np.ndarray, time: float, before: RunState, keep_first: bool
-    ) -> list[np.ndarray]:
-        """k fresh levels from `values`, with the invariant of `before`."""
+    def _restarted(self, fresh: RunState, before: RunState, keep_first: bool) -> RunState:
+        """A state of one level, completed so that it has the invariant of `before`."""
         assert before.start
+        value, further, (values,) = self.value(before), before.start.further, fresh.levels
+        self._stabilise(fresh)
         if self._further:
-            values = self._further.held([values], before.values, before.start.further, None)
+            values = self._further.held([values], before.values, further, None)
+        values = self.system.solved(values, fresh.time)
+        fresh = self._extended(fresh._replace(levels=[values]), self.k)
+        fresh = fresh._replace(ledger=fresh.ledger.opened())
         if not self.conservative:
-            return self._extended([values], time, self.k)
-        if self._further:
-            levels = self._extended([values], time, self.k)
-            return [*levels[:-1], self._held(levels, levels[-2], before.start)]
-        target, first = self.value(before), int(keep_first)
-        path = self._extended([values], time, max(self.k, 3))
-        levels = path[: self.k]
+            return fresh
+        target, first = value - fresh.ledger.net, int(keep_first)
+        if booked := self._booked(fresh, before, target, share=0.5):
+            return booked
+        path = fresh.levels if self._further else self._extended(fresh, 3).levels
+
+        def shift(levels: Levels) -> Levels:
+            if self._further:
+                return self._held(levels, levels[-2], further, target)
+            return self._shifted(levels, first, path, target) or levels
+
+        levels = shift(fresh.levels)
+        if self.system.algebraic:
+            levels = self._solved(levels, first, fresh.time)
+            levels = self._settled(levels, first, fresh.time, target, shift)
+        fresh = fresh._replace(levels=levels)
+        if not self.invariant.exceeds(self.invariant(levels) - target, 4e-13, target, levels[-1]):
+            return fresh
+        if booked := self._booked(fresh, before, target, share=np.inf):
+            return booked
+        self._complain(
+            "drift",
+            "its invariant could not be kept through a restart",
+            f"The invariant could not be kept through a restart at t = {fresh.time:.6g}. Lower dt, "
+            "or use Furihata(), which needs no restarts.",
+        )
+        return fresh
+
+    def _shifted(self, levels: Levels, first: int, path: Levels, target: float) -> Levels | None:
         # A difference of levels keeps the boundary values and every linear invariant. Along the
         # second difference, H changes at the rate −d²H(δ, δ), which is seldom near zero.
         curvature = path[2] - 2 * path[1] + path[0]
-        reach = self.system.norms(curvature)
-        shifted = self.invariant.restored(levels, first, curvature, target, reach)
-        if shifted is None:
-            change = path[1] - path[0]
-            reach = np.maximum(4 * reach, self.system.norms(change) / 16)
-            shifted = self.invariant.restored(
-                levels, first, self._starter.ascent(change), target, reach
-            )
-        if shifted is None:
-            self._complain(
-                "drift",
-                "its invariant could not be kept through a restart",
-                f"The invariant could not be kept through a restart at t = {time:.6g}. Lower dt, "
-                "or use Furihata(), which needs no restarts.",
-            )
-        return shifted or levels
+        reach, change = self.system.norms(curvature), path[1] - path[0]
+        if shifted := self.invariant.restored(levels, first, curvature, target, reach):
+            return shifted
+        reach = np.maximum(4 * reach, self.system.norms(change) / 16)
+        return self.invariant.restored(levels, first, self._starter.ascent(change), target, reach)
+
+    def _booked(
+        self, fresh: RunState, before: RunState, target: float, share: float
+    ) -> RunState | None:
+        """`fresh`, with its missing energy in the ledger, if that is within `share` of a transfer.
+
+        What is exchanged across a restart is known only to O(dt²), so its levels need no shift.
+        """
+        if not self.system.exchanges_energy:
+            return None
+        missing = target - self.invariant(fresh.levels)
+        lost, gained = fresh.ledger.reported - before.ledger.reported
+        noise = 1e-14 * fresh.ledger.size
+        if abs(missing) <= noise:
+            return fresh
+        if lost > 0 and -lost <= missing <= share * lost and -missing <= share * lost:
+            return fresh._replace(ledger=fresh.ledger.adjusted(np.array([missing, 0])))
+        if gained and abs(missing) <= share * abs(gained):
+            return fresh._replace(ledger=fresh.ledger.adjusted(np.array([0, -missing])))
+        return None
+
+
+def _sound(state: RunState) -> Sound:
+    return Sound(state.values, state.steps, state.ledger.total(state.cursor).tolist())

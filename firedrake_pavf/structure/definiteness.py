@@ -1,0 +1,83 @@
+"""Checking that a dissipation removes energy, and noticing an operator that does."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+from ufl import Form
+
+from ..backend.assembly import Parameters
+from ..backend.vectors import components, read, summed, write
+from ..symbolic.forms import depends_on
+from .probes import TOLERANCE, Probe, asymmetry, by_component, random_generator, trial_states
+
+_LANCZOS_STEPS = 40
+_NEGATIVE = 1e-9
+_NEGATIVE_WITH_U = 1e-3  # A mobility such as c(1 − c) dips below zero where c overshoots.
+
+
+def check_dissipation(form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
+    """Raise if r is not symmetric, or is seen to be negative at the present u."""
+    space, probe, varies = u.function_space(), Probe(form, u, free, parameters), depends_on(form, u)
+    errors = []
+    for state in trial_states(u) if varies else [read(u)]:
+        write(probe.state, state)
+        errors.append(asymmetry(probe, space))
+    if not np.isfinite(errors).any():
+        raise ValueError(
+            "The dissipation is not finite. Check its coefficients, and set u before this call if "
+            "it divides by u."
+        )
+    if (error := np.nanmax(errors)) > TOLERANCE:
+        raise ValueError(
+            f"The dissipation is not symmetric: r(μ, v) − r(v, μ) is {error:.2g} of the size of r. "
+            "Keep (r(μ, v) + r(v, μ))/2 as the dissipation, and subtract the rest from the "
+            "operator."
+        )
+    write(probe.state, read(u))
+    lowest, highest = spectrum(probe, space)
+    if lowest < -(_NEGATIVE_WITH_U if varies else _NEGATIVE) * abs(highest):
+        raise ValueError(
+            "The dissipation is negative: r(μ, μ) < 0 for some μ, so it would feed energy in. It "
+            "enters the equation as −r(μ, v): write damping as gamma*mu*v*dx with gamma ≥ 0 "
+            "everywhere, and a gain as a source."
+        )
+
+
+def definite_sign(probe: Probe, space: Any) -> int:
+    """1 or −1 if the symmetric part of a form has that sign throughout, and otherwise 0."""
+
+    def symmetric(x: np.ndarray) -> np.ndarray:
+        forward, backward = probe(x), probe(x, transposed=True)
+        # What is left of a skew part is round-off.
+        both = forward + backward
+        return np.where(abs(both) > 1e-12 * (abs(forward) + abs(backward)), both, 0)
+
+    lowest, highest = spectrum(symmetric, space)
+    return int(lowest > -1e-3 * highest) - int(highest < -1e-3 * lowest)
+
+
+def spectrum(apply: Callable[[np.ndarray], np.ndarray], space: Any) -> tuple[float, float]:
+    """Inner bounds of a symmetric matrix's eigenvalues, with its diagonal blocks scaled to 1."""
+    comm, size = space.comm, read(Function(space)).size
+    noise, scales = random_generator(space).standard_normal(size), np.ones(size)
+    for part, x in zip(components(space), by_component(noise, space), strict=True):
+        image = apply(x)[part.dofs]
+        squares = summed(comm, [image @ image, x @ x])
+        scales[part.dofs] = (squares[1] / squares[0]) ** 0.25 if squares[0] > 0 else 1
+    basis: list[np.ndarray] = []
+    images, new = [], noise
+    while len(basis) < _LANCZOS_STEPS:
+        before = summed(comm, new @ new)
+        for _ in range(2 * bool(basis)):
+            new = new - summed(comm, np.array(basis) @ new) @ np.array(basis)
+        after = summed(comm, new @ new)
+        if not after > 1e-20 * before:
+            break
+        basis.append(new / np.sqrt(after))
+        new = scales * apply(scales * basis[-1])
+        images.append(new)
+    projected = summed(comm, np.array(basis) @ np.array(images).T)
+    values = np.linalg.eigvalsh(projected) if np.isfinite(projected).all() else [0]
+    return float(values[0]), float(values[-1])

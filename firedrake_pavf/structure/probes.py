@@ -1,0 +1,96 @@
+"""Measuring bilinear forms by their action on a few vectors."""
+
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, Function, TestFunction
+from ufl import Form
+
+from ..backend.assembly import Parameters, VectorAssembler
+from ..backend.vectors import components, norms, read, write
+from ..symbolic.forms import substitute
+
+TOLERANCE = 1e-11
+
+
+def random_generator(space: Any) -> np.random.Generator:
+    """A generator that repeats from run to run and differs from rank to rank."""
+    return np.random.default_rng(space.comm.rank)
+
+
+def trial_states(u: Function) -> list[np.ndarray]:
+    """Generic states at which to test a property: one near `u`, and one of size 1.
+
+    `u` itself may be special, such as zero. Both states keep positive fields positive.
+    """
+    values = read(u)
+    noise = random_generator(u.function_space()).uniform(0.5, 1.5, (2, values.size))
+    return [values * noise[0], noise[1]]
+
+
+class Probe:
+    """Applies a bilinear form, or its transpose, to vectors on the unconstrained nodes."""
+
+    def __init__(self, form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
+        space = u.function_space()
+        self.state = Function(space).assign(u)
+        self._argument, self.free = Function(space), free
+        test, trial = form.arguments()
+        v = TestFunction(space)
+        self._actions = [
+            VectorAssembler(substitute(form, {**roles, u: self.state}), parameters)
+            for roles in ({trial: self._argument, test: v}, {trial: v, test: self._argument})
+        ]
+
+    def __call__(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        write(self._argument, x * self.free)
+        return self._actions[transposed]() * self.free
+
+
+def by_component(x: np.ndarray, space: Any) -> np.ndarray:
+    """Copies of `x`, each of which is zero outside one component."""
+    parts = components(space)
+    pieces = np.zeros((len(parts), x.size))
+    for piece, part in zip(pieces, parts, strict=True):
+        piece[part.dofs] = x[part.dofs]
+    return pieces
+
+
+def blocks(probe: Probe, space: Any, sign: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes of the blocks of A − sign·Aᵀ and of A, one for each pair of components."""
+    parts = [part.dofs for part in components(space)]
+    errors, sizes = [], []
+    for x in by_component(random_generator(space).standard_normal(probe.free.size), space):
+        with np.errstate(invalid="ignore"):
+            forward, backward = probe(x), probe(x, transposed=True)
+            errors.append(norms(space.comm, forward - sign * backward, parts))
+        sizes.append(np.maximum(*(norms(space.comm, y, parts) for y in (forward, backward))))
+    return np.array(errors), np.array(sizes)
+
+
+def ratio(error: np.ndarray, size: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return error / np.where(size == 0, 1, size)
+
+
+def asymmetry(probe: Probe, space: Any) -> float:
+    """The skew part of the worst block, relative to its diagonal blocks. NaN if not finite."""
+    errors, sizes = blocks(probe, space, 1)
+    scales = np.sqrt(np.diag(sizes))
+    return float(ratio(errors, np.maximum(sizes, np.outer(scales, scales))).max())
+
+
+def constant_fields(u: Function) -> list[np.ndarray]:
+    """For each entry of the value of `u`, the field that is 1 there and 0 in the others."""
+    constants = []
+    scratch = Function(u.function_space())
+    for field in scratch.subfunctions:
+        for unit in np.eye(field.function_space().value_size):
+            scratch.zero()
+            value = Constant(unit.reshape(field.ufl_shape))
+            try:
+                field.interpolate(value)
+            except NotImplementedError:  # Some elements have no interpolation.
+                field.project(value, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+            constants.append(read(scratch))
+    return constants

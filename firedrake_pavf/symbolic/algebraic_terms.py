@@ -1,0 +1,67 @@
+"""Polarising the terms of H that contain algebraic fields y.
+
+The y of each level meets only the other levels. Where H is stationary in y at those, the
+polarisation does not depend on it, so a step needs only values of y that are known.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+
+import ufl
+from ufl import Form
+from ufl.classes import Coefficient, Expr
+
+from .degree import form_degree
+from .entries import entries_in, merged, simplified
+from .forms import map_integrands, scaled, substitute, total
+from .polarisation import Polarisation
+from .scalars import scalarise, summands
+
+
+class AlgebraicTerms:
+    """H(u, y) − H(u, 0), as the terms in y alone and those that join it to the other fields."""
+
+    def __init__(self, H: Form, u: Coefficient, algebraic: Collection[int], width: int) -> None:
+        self._u, self._y, self._width = u, Coefficient(u.ufl_function_space()), width
+        only_y, without_y = merged(algebraic, u, None), merged(algebraic, None, u)
+
+        def at(term: Expr, value: Expr) -> Expr:
+            return scalarise(ufl.replace(term, {u: value}))
+
+        def parts(integrand: Expr) -> tuple[Expr, Expr]:
+            alone, joining = [], []
+            for term in summands(scalarise(integrand), u):
+                found = entries_in(term, u)
+                if not found.isdisjoint(algebraic):
+                    alone.append(at(term, only_y) - at(term, ufl.zero(u.ufl_shape)))
+                    if not found.issubset(algebraic):
+                        joining.append(term - at(term, without_y) - alone[-1])
+            return sum(alone), sum(joining)
+
+        apart = {u: merged(algebraic, self._y, u)}
+        if form_degree(simplified(H, apart), self._y) > 2:
+            raise ValueError(
+                "H is more than quadratic in the algebraic fields, so a polarised scheme cannot "
+                "find them by linear solves. Use AVF() or Furihata()."
+            )
+        self._alone = map_integrands(lambda g: parts(g)[0], H)
+        self._joining = simplified(map_integrands(lambda g: parts(g)[1], H), apart)
+        self._degree = form_degree(self._joining, u)
+        self.least_levels = 1 + math.ceil(self._degree / width)
+
+    def alone(self, *levels: Expr) -> Form:
+        return Polarisation(self._alone, self._u, len(levels), 0).low_terms(self._alone, levels)
+
+    def joining(self, *levels: Expr) -> Form:
+        k = len(levels)
+        return total(
+            scaled(1 / k, substitute(self._spread([*levels[j + 1 :], *levels[:j]]), {self._y: y}))
+            for j, y in enumerate(levels)
+        )
+
+    def _spread(self, others: Sequence[Expr]) -> Form:
+        if self._degree > self._width:
+            theta = self._width - 1
+            return Polarisation(self._joining, self._u, len(others), theta, self._width)(*others)
+        terms = (substitute(self._joining, {self._u: level}) for level in others)
+        return scaled(1 / len(others), total(terms))
