@@ -19,7 +19,8 @@ class History:
 
     `TimeStepper.run` returns one. ``history["name"]`` is a column as a NumPy array, whose first
     entry is from before the first step. A system with dissipation or a source also has the columns
-    ``"dissipated"`` and ``"supplied"``. Every rank holds all of it.
+    ``"dissipated"`` and ``"supplied"``, and a run with a tolerance has ``"dt"``, the last step's
+    length. Every rank holds all of it.
     """
 
     def __init__(self, functionals: Iterable[str], comm: MPI.Comm, own: Iterable[str] = ()) -> None:
@@ -105,7 +106,10 @@ class History:
             style = {"linestyle": ":", "color": f"C{len(lines)}"} if self._budget else {}
             label = f"drift of {name}" if self._budget else name
             lines += drifts.semilogy(self.time[1:], drift[1:], label=label, linewidth=1, **style)
-        drifts.set(ylabel="relative drift")
+        if "dt" in self._own:
+            steps = abs(self["dt"][1:])
+            lines += drifts.semilogy(self.time[1:], steps, "k", label="dt", linewidth=1)
+        drifts.set(ylabel="relative drift" + ", and dt" * ("dt" in self._own))
         axes.set(xlabel="time")
         axes.legend(handles=lines)
         return axes

@@ -151,6 +151,7 @@ class TimeStepper:
     def run(
         self,
         t_end: float,
+        tolerance: float | None = None,
         *,
         progress: bool = False,
         functionals: Mapping[str, loop.Functional] | None = None,
@@ -171,6 +172,10 @@ class TimeStepper:
         ----------
         t_end
             The final time.
+        tolerance
+            Choose the steps, so that the relative error grows by about this much while the solution
+            changes by its own size. `dt` is the first try, and then holds the next. The scheme must
+            have one level.
         progress
             Show a progress bar on a terminal, or ten lines in a log file.
         functionals
@@ -187,13 +192,20 @@ class TimeStepper:
         """
         trajectory = self._trajectory
         columns = loop.evaluators(functionals or {}, self._compiler_parameters)
-        history = History(functionals or {}, trajectory.comm, trajectory.budget_columns)
+        own: tuple[str, ...] = trajectory.budget_columns
+        if tolerance is not None:
+            trajectory.control_steps(tolerance)
+            own += ("dt",)
+        history = History(functionals or {}, trajectory.comm, own)
         trajectory.catch_up()
         dt = trajectory.step_size
         loop.plan(scalar(self.t), float(t_end), dt)
 
         def record() -> None:
-            history._append([*trajectory.record(), *(float(column()) for column in columns)])
+            row = trajectory.record()
+            if tolerance is not None:
+                row.append(trajectory.last_length if len(history) else 0.0)
+            history._append([*row, *(float(column()) for column in columns)])
 
         actions = [loop.Action(record, checked_count("record_every", record_every, 1), True, True)]
         if callback is not None:
@@ -213,7 +225,8 @@ class TimeStepper:
             write = ParaViewWriter(output, trajectory.u, self.t, dt, continues=trajectory.steps > 0)
             actions.append(loop.Action(write, every, True, True))
         self._history = history
-        loop.run(trajectory, float(t_end), actions + saving, progress)
+        steps = loop.fixed_steps if tolerance is None else loop.adaptive_steps
+        loop.run(trajectory, steps(trajectory, float(t_end), progress), actions + saving)
         return history
 
     def invariant(self) -> float:
@@ -240,10 +253,19 @@ class TimeStepper:
         """The true Hamiltonian at the present ``u``."""
         return self._trajectory.energy()
 
+    def error_estimate(self) -> float:
+        """The relative error that the last step added, in the field where it is largest.
+
+        The step is taken again in two halves, which costs several steps; nothing changes. Before
+        the first step, and after a load or a change of ``u`` or the forms, this is the error of
+        the next step. It is infinite if that or the halves cannot be solved.
+        """
+        return self._trajectory.error_estimate()
+
     def solver_stats(self) -> SolverStats:
         """Steps and iterations so far. A linear step counts as one nonlinear iteration.
 
-        Start-up and restarts are included; the guard's measurements are not.
+        Start-up and restarts are included; the measurements of the guard and of errors are not.
         """
         return SolverStats(self._trajectory.steps, *self._trajectory.iterations)
 

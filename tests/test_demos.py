@@ -117,6 +117,28 @@ def test_turek_and_hrons_beam(demo):
 
 
 @everywhere
+def test_spinodal_decomposition(demo):
+    first, second = demo("spinodal", cells=32, t_end=25)
+    assert first.energy[0] == pytest.approx(319.043, rel=1e-5)
+    assert 206 < first.energy[-1] < 216  # The uploads have 206 to 212, on finer meshes.
+    for history in (first, second):
+        assert max(history.drift().max(), history.drift("mass").max()) < 1e-12
+        assert (np.diff(history.energy) < 0).all()
+
+
+@everywhere
+def test_merging_vortices(demo):
+    history, z = demo("merging_vortices", read_mesh(MESHES / "disc.msh"), t_end=0.5)
+    for name in ("energy", "enstrophy", "circulation"):
+        assert history.drift(name).max() < 1e-12
+    # Two point vortices of circulation Γ each, 2a apart, turn at Γ/(4πa²).
+    (x, y), omega = SpatialCoordinate(z.function_space().mesh().unique()), z.sub(0)
+    right = conditional(x > 0, omega, 0)
+    angle = np.arctan2(assemble(y * right * dx), assemble(x * right * dx))
+    assert angle / 0.5 == pytest.approx(assemble(right * dx) / (4 * pi * 1.7**2), rel=0.1)
+
+
+@everywhere
 def test_solver_tuning(demo):
     fresh, kept, iterative, loose, failed, corrected = demo("solver_tuning", cells=16, steps=4)
     assert max(trial.drift for trial in (fresh, kept, iterative, corrected)) < 1e-12 < loose.drift

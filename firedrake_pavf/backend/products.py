@@ -17,11 +17,18 @@ class Product:
 
     def __init__(self, form: Form, parameters: Parameters) -> None:
         self._form, self._parameters = form, parameters
+        self._assembler: MatrixAssembler | None = None
+        self._assembled = False
         self.assemble()
 
     def assemble(self) -> None:
         """Take the present values of the coefficients."""
-        full = MatrixAssembler(self._form, self._form, "aij", self._parameters)()
+        assembler = self._assembler or MatrixAssembler(
+            self._form, self._form, "aij", self._parameters
+        )
+        # Its matrix takes memory, so it is kept only for a form that is seen to change.
+        self._assembler, self._assembled = assembler if self._assembled else None, True
+        full = assembler()
         starts, columns, values = full.getValuesCSR()
         sizes = (self._rows, _), (_, width) = full.getSizes()
         local = csr_matrix((values, columns, starts), shape=(self._rows, width))

@@ -11,7 +11,7 @@ from ufl.classes import Expr
 from ..backend.assembly import ScalarAssembler
 from ..backend.vectors import scalar
 from ..symbolic.forms import require_form
-from .progress import with_progress
+from .progress import TimeProgress, with_progress
 from .trajectory import Trajectory
 
 _CLEANUP = 64  # steps
@@ -43,14 +43,14 @@ def plan(start: float, end: float, dt: float) -> tuple[int, float]:
     return whole, 0.0 if steps - whole <= slack else end - (start + whole * dt)
 
 
-def run(trajectory: Trajectory, end: float, actions: Sequence[Action], progress: bool) -> None:
-    """Step until t is exactly `end`, from a trajectory that has caught up."""
+def run(trajectory: Trajectory, steps: Iterator[bool], actions: Sequence[Action]) -> None:
+    """Take the `steps`, each of which says whether it was the last."""
     interrupts = trajectory.interrupts
     with interrupts:
         for action in actions:
             if action.first:
                 action.do()
-        for count, finished in enumerate(_steps(trajectory, end, progress), 1):
+        for count, finished in enumerate(steps, 1):
             stopping = interrupts.pending()
             for action in actions:
                 if count % action.every == 0 or (action.last and (finished or stopping)):
@@ -62,8 +62,21 @@ def run(trajectory: Trajectory, end: float, actions: Sequence[Action], progress:
                 PETSc.garbage_cleanup(trajectory.comm)
 
 
-def _steps(trajectory: Trajectory, end: float, progress: bool) -> Iterator[bool]:
-    """Take the steps, yielding after each whether it was the last."""
+def adaptive_steps(trajectory: Trajectory, end: float, progress: bool) -> Iterator[bool]:
+    """Steps that meet the trajectory's tolerance, until t is exactly `end`."""
+    t = trajectory.t
+    with TimeProgress(scalar(t), end, trajectory.comm, progress) as show:
+        while abs(end - scalar(t)) > 8 * math.ulp(end):
+            # A callback may have moved t or turned dt round.
+            plan(scalar(t), end, math.copysign(end - scalar(t), trajectory.step_size))
+            trajectory.step_towards(end)
+            show(scalar(t))
+            yield scalar(t) == end
+    t.assign(end)
+
+
+def fixed_steps(trajectory: Trajectory, end: float, progress: bool) -> Iterator[bool]:
+    """Steps of dt, from a trajectory that has caught up, until t is exactly `end`."""
     t = trajectory.t
     while scalar(t) != end:
         start, dt = scalar(t), trajectory.step_size

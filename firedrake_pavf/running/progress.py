@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from firedrake import ProgressBar
 from mpi4py import MPI
 
-_LINES = 10
+_LINES, _TICKS = 10, 1000
 
 
 def with_progress(steps: range, comm: MPI.Comm) -> Iterable[int]:
@@ -27,3 +27,34 @@ def _with_lines(steps: range) -> Iterator[int]:
             elapsed = time.perf_counter() - start
             line = f"Stepping {done}/{count} ({100 * done // count}%), {elapsed:.1f} s"
             print(line, file=sys.stderr, flush=True)
+
+
+class TimeProgress:
+    """The same for steps whose number is not known: call it with the time after each."""
+
+    def __init__(self, start: float, end: float, comm: MPI.Comm, shown: bool) -> None:
+        self._start, self._end, self._shown = start, end, shown and comm.rank == 0
+        self._began, self._steps, self._lines, self._bar = time.perf_counter(), 0, 0, None
+        if self._shown and sys.stderr.isatty():
+            suffix = "t = %(now).6g, %(percent)d%% [%(elapsed_td)s]"
+            self._bar = ProgressBar(
+                "Stepping", comm=comm, file=sys.stderr, max=_TICKS, suffix=suffix, now=start
+            )
+
+    def __enter__(self) -> "TimeProgress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar:
+            self._bar.finish()
+
+    def __call__(self, now: float) -> None:
+        self._steps += 1
+        share = (now - self._start) / (self._end - self._start)
+        if self._bar:
+            self._bar.now = now
+            self._bar.goto(int(_TICKS * share))
+        elif self._shown and int(_LINES * share) > self._lines:
+            self._lines, elapsed = int(_LINES * share), time.perf_counter() - self._began
+            line = f"Stepping t = {now:.6g} ({int(100 * share)}%), {self._steps} steps"
+            print(f"{line}, {elapsed:.1f} s", file=sys.stderr, flush=True)

@@ -19,11 +19,13 @@ from ..stepping.clocked_system import ClockedSystem
 from ..stepping.multistep.propagator import MultistepPropagator
 from ..stepping.propagator import Fingerprint, OneLevelPropagator, Propagator
 from ..stepping.state import Levels, RunState
-from ..stepping.step_solver import StepSolver
+from ..stepping.step_solver import StepSolver, TakenStep
 from ..stepping.work import Work
 from ..system import HamiltonianSystem, check_finite
 from .changes import ChangeDetector, same_time
 from .interrupts import Interrupts
+from .step_check import StepCheck
+from .step_control import StepControl, checked_tolerance
 
 
 def checked_step_size(dt: float) -> float:
@@ -69,6 +71,9 @@ class Trajectory:
         self._work, self._warner = Work(), Warner()
         self._stale = self._damaged = False  # the state; the solvers
         self._steps_ahead_of_t = 0
+        self._last: TakenStep | None = None  # while the forms are those that it was taken with
+        self._check = StepCheck(self._warner)
+        self._control: StepControl | None = None
         with stop_annotating():
             self._build()
             if system.algebraic:
@@ -108,17 +113,56 @@ class Trajectory:
         """Take a step of dt, after which the caller moves t."""
         with self._protected():
             ahead = self._steps_ahead_of_t if self._t_is_behind() else 0
-            new = self._next(None)
+            new, step = self._next(None)
             # After Ctrl-C the caller will not move t, so u must not move either.
             if not self.interrupts.pending():
-                self._accept(new, ahead + 1)
+                self._accept(new, step, ahead + 1)
 
     def step_to(self, time: float, length: float | None) -> None:
         """Take a step of dt, or a shorter one that leaves dt and the invariant be, and move t."""
         with self._protected():
-            self._accept(self._next(length), 1)
+            self._accept(*self._next(length), 1)
             write(self.t, np.array([time]))
             self._steps_ahead_of_t = 0
+
+    def control_steps(self, tolerance: float) -> None:
+        """Prepare for a run of `step_towards`. It depends on no earlier one but through dt."""
+        if self.level_count > 1:
+            raise ValueError(
+                f"{type(self._scheme).__name__} is a multistep scheme, which cannot change its "
+                "step as it goes. For a tolerance use AVF() or Furihata(), at any order; otherwise "
+                "leave tolerance out."
+            )
+        self._control = StepControl(checked_tolerance(tolerance), self._propagator.order)
+
+    def step_towards(self, end: float) -> None:
+        """Take one step that meets the tolerance, move t, and put the next length into dt."""
+        assert self._control
+        with self._protected():
+            state = self._completed(self._current(stepping=True))
+            new, step = self._control.step(self._propagator, state, end)
+            self._propagator.check_drift(new)
+            self._accept(new, step, 0)
+            write(self.t, np.array([new.time]))
+            write(self.dt, np.array([new.dt]))
+
+    @property
+    def last_length(self) -> float:
+        return self._last.length if self._last else 0.0
+
+    def error_estimate(self) -> float:
+        with self._protected(), self._work.uncounted():
+            state, step = self._current(), self._last
+            try:
+                if step is None:
+                    self._propagator.change_step_size(state.dt)
+                    before, state = state, self._propagator.advanced(state)
+                    step = self._propagator.taken(before, state, state.dt)
+                error = self._propagator.estimator(state).error(step)
+            except ConvergenceError:
+                return math.inf
+            relative = self._propagator.relative_error
+            return float(relative(error, step, relative.sizes(step)).max())
 
     def catch_up(self) -> None:
         """Take in all changes, with t at the time of u unless the caller's steps never move it."""
@@ -164,6 +208,8 @@ class Trajectory:
         with self._protected():
             state = self._current()
             fingerprint = self._propagator.fingerprint(state)
+            if self._control:
+                self._control.forget()  # A run that resumes from here must take the same steps.
             return Snapshot(state, scalar(self.t), self.steps, self.iterations, fingerprint)
 
     def resume(self, snapshot: Snapshot) -> bool:
@@ -217,7 +263,8 @@ class Trajectory:
         if state and not stepping and self._t_is_behind():
             now = state.time
         if state is None or self._stale or self._changes.outdates(state, now, dt):
-            return self._start([read(self.u)], now, dt)
+            same = state and not (self._stale or self._changes.outdates(state, now, state.dt))
+            return self._start([read(self.u)], now, dt, only_dt=bool(same))
         return state._replace(time=now) if now != state.time else state
 
     def _t_is_behind(self) -> bool:
@@ -227,11 +274,15 @@ class Trajectory:
             return False
         return same_time(scalar(self.t), state.time - state.dt, state.dt)
 
-    def _start(self, levels: Levels, time: float, dt: float) -> RunState:
+    def _start(self, levels: Levels, time: float, dt: float, only_dt: bool = False) -> RunState:
         """Forget the past, and continue from `levels`, the first of which becomes u."""
         for level in levels:
             check_finite(self.u, level)
-        self._refresh(dt)
+        if only_dt:
+            self._stale = True
+            self._propagator.change_step_size(dt)
+        else:
+            self._refresh(dt)
         consistent = self._propagator.consistent(levels, time)
         return self._commit(self._propagator.started(consistent, time, dt, self.state))
 
@@ -240,7 +291,7 @@ class Trajectory:
         self._changes.expire_halos()
         if not self._propagator.follow_coefficients():
             self._build()
-        self._stale = True
+        self._stale, self._last = True, None
         self._changes = ChangeDetector(self.u, self._propagator)
         self._propagator.use_step_size(dt)
 
@@ -259,17 +310,21 @@ class Trajectory:
             return state
         return self._commit(self._attempt(self._propagator.completed, state))
 
-    def _next(self, length: float | None) -> RunState:
+    def _next(self, length: float | None) -> tuple[RunState, TakenStep]:
         state = self._current(stepping=True)
+        self._propagator.change_step_size(state.dt)  # An adaptive run leaves that of its last step.
         if length is None:
             new = self._attempt(self._propagator.advanced, state)
         else:
             new = self._attempt(lambda s: self._propagator.shortened(s, length), state)
         self._propagator.check_drift(new)
-        return new
+        step = self._propagator.taken(state, new, length or state.dt)
+        if length is None:
+            self._check(self._propagator, new, step)
+        return new, step
 
-    def _accept(self, state: RunState, steps_ahead_of_t: int) -> None:
-        self._steps_ahead_of_t = steps_ahead_of_t
+    def _accept(self, state: RunState, step: TakenStep, steps_ahead_of_t: int) -> None:
+        self._steps_ahead_of_t, self._last = steps_ahead_of_t, step
         self._commit(state)
         self.steps += 1
 

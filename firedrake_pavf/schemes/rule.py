@@ -90,6 +90,10 @@ class StepRule:
     def levels(self) -> int:
         return len(self.weights)
 
+    @property
+    def order(self) -> int:
+        return 2 * self.stages.count if self.stages else 2
+
 
 class Scheme(ABC):
     """Base class of the schemes. Each is a description; `TimeStepper` does the work."""

@@ -26,6 +26,7 @@ _STATE_SHARE = 0.02  # u is not solved for, so its terms allow only their own ro
 _LOOSEST = 1e-5  # what an absolute tolerance may leave, since it can be wrong for the units
 _ROUNDS = 100
 _INTERVAL = 32  # solves between looks at the scaling
+_SAME_SIZES = 2  # the factor in dt over which the sizes of the blocks stand
 
 
 class Solver(Protocol):
@@ -37,7 +38,7 @@ class Solver(Protocol):
     tolerances: tuple[float, float]
     iterations: tuple[int, int]  # nonlinear and linear, in the last solve
 
-    def refresh(self) -> bool: ...
+    def refresh(self, stretch: float | None) -> bool: ...
     def begin_step(self) -> None: ...
     def forget(self) -> None: ...
     def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray: ...
@@ -83,7 +84,7 @@ class CheckedSolver:
         self._trusted = options.trusted and not self._solver.newton
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
-        self._solves = 0
+        self._solves, self._stretch = 0, 1.0  # since the sizes were last taken afresh
         self.iterations = np.zeros(2, dtype=int)  # nonlinear and linear, in the last solve
         self.noise_scales = np.zeros(len(layout.fields))
 
@@ -104,11 +105,13 @@ class CheckedSolver:
             self._survey()
         self._keeper.prepare(None)
 
-    def refresh(self) -> None:
-        """Catch up with changes to dt or to coefficients."""
-        if self._solver.refresh():
-            self._blocks = None
-        self._solves = 0
+    def refresh(self, stretch: float | None = None) -> None:
+        """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""
+        changed = self._solver.refresh(stretch)
+        self._stretch *= stretch or math.inf
+        if not 1 / _SAME_SIZES < self._stretch < _SAME_SIZES:
+            self._blocks = None if changed else self._blocks
+            self._solves, self._stretch = 0, 1.0
 
     def solve(
         self,
@@ -232,7 +235,7 @@ class CheckedSolver:
         if not self._scaling.balance(self._blocks @ self._solution, diagonal):
             return False
         self._solver.test.units = self._scaling.units
-        self._solver.refresh()
+        self._solver.refresh(None)
         self._solver.begin_step()
         self._solver.forget()
         return True

@@ -82,11 +82,12 @@ class FastSolver:
         self.snes.ksp.setPC(preconditioner.pc)
         self._attached = preconditioner.pc
 
-    def refresh(self) -> bool:
-        """Catch up with changes to dt or to coefficients, and say whether the matrix had any."""
+    def refresh(self, stretch: float | None) -> bool:
+        """Catch up with changes, and say if the matrix had any. A `stretch` is one of dt alone."""
         changed = self._operators.refresh()
-        self.preconditioner.refresh()
-        self.preconditioner.policy.due |= changed
+        self.preconditioner.refresh(
+            changed, stretch if self.keeps and not self._options.lagged else None
+        )
         return changed
 
     def begin_step(self) -> None:
@@ -163,10 +164,8 @@ class FastSolver:
         if as_iterate and guess is not None:
             self._x.array_w[:] = guess
         self._jacobian.begin(None if as_iterate else guess, rebuilt, wary)
-        if self.test.allowed is not None and not self.newton:
+        if not self.newton:
             self.snes.ksp.rtol = max(self._rtol, self.test.allowed_share / 10)
-        elif self._options.matched:
-            self.snes.ksp.rtol = self._rtol
         # PETSc reads some options only when it prints, or sets up a nested solver.
         reads_options = self._talkative or (self.newton and not self._options.trusted)
         options = self._manager.inserted_options() if reads_options else nullcontext()

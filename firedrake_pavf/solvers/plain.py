@@ -59,7 +59,7 @@ class PlainSolver:
         if self.newton:
             self.snes.setConvergenceTest(self.test)
 
-    def refresh(self) -> bool:
+    def refresh(self, stretch: float | None) -> bool:
         changed = self._watch.changed(self._layout.space.comm)
         if changed:
             self._watch.accept()

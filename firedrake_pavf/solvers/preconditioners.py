@@ -29,8 +29,13 @@ class Preconditioner(ABC):
     matrix: PETSc.Mat
 
     def __init__(self, constant: bool, scaling: Scaling) -> None:
-        self.constant, self.scaling = constant, scaling
+        self._constant, self.scaling = constant, scaling
         self.policy = ReusePolicy()
+
+    @property
+    def constant(self) -> bool:
+        """Whether building it again would change nothing."""
+        return self._constant and self.policy.stretch == 1
 
     @abstractmethod
     def assemble(self, unknown: np.ndarray) -> None:
@@ -40,9 +45,10 @@ class Preconditioner(ABC):
         self.assemble(unknown)
         self.policy.rebuilt(self.pc)
 
-    def refresh(self) -> None:
-        """Catch up with changes to dt or to coefficients."""
-        return
+    def refresh(self, changed: bool, stretch: float | None) -> None:
+        """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""
+        if changed:
+            self.policy.changed(stretch)
 
     def strengthen(self) -> bool:
         """Move on to a more robust choice, if the choice was ours and there is one."""
@@ -131,8 +137,8 @@ class FiredrakePreconditioner(Preconditioner):
         snes.ksp.monitorCancel()
         self.pc, self.matrix, self._unknown = snes.ksp.pc, snes.getJacobian()[1], problem.unknown
 
-    def refresh(self) -> None:
-        self.policy.due |= self._solver.refresh()
+    def refresh(self, changed: bool, stretch: float | None) -> None:
+        super().refresh(self._solver.refresh(stretch) or changed, stretch)
 
     def assemble(self, unknown: np.ndarray) -> None:
         with suppress(SolveFailed):  # The solver around this one will meet it too.
@@ -147,6 +153,7 @@ class BorrowedPreconditioner(Preconditioner):
     """That of a similar problem, as it stands, which spares a factorisation."""
 
     def __init__(self, lender: Preconditioner, scaling: Scaling, shell: PETSc.Mat) -> None:
+        """`shell` is any matrix of the right size."""
         super().__init__(True, scaling)
         self.matrix = shell
         self.pc = PETSc.PC().createPython(_Rescaled(lender, scaling), comm=shell.comm)
@@ -156,6 +163,9 @@ class BorrowedPreconditioner(Preconditioner):
     def assemble(self, unknown: np.ndarray) -> None:
         """The lender decides when."""
 
+    def refresh(self, changed: bool, stretch: float | None) -> None:
+        """The lender does that too."""
+
 
 class _Rescaled:
     def __init__(self, lender: Preconditioner, scaling: Scaling) -> None:
@@ -164,9 +174,15 @@ class _Rescaled:
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         theirs, ours = self._lender.scaling, self._scaling
-        self._residual.array_w[:] = x.array_r * (theirs.weights / ours.weights)
+
+        def ratio(first: Any, second: Any) -> Any:
+            # The factors of a solver for several stages repeat for each.
+            size = x.getLocalSize()
+            return np.divide(*(f[:size] if np.ndim(f) else f for f in (first, second)))
+
+        self._residual.array_w[:] = x.array_r * ratio(theirs.weights, ours.weights)
         self._lender.pc.apply(self._residual, y)
-        y.array[:] *= theirs.units / ours.units
+        y.array[:] *= ratio(theirs.units, ours.units)
 
 
 def own_preconditioner(

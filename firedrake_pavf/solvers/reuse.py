@@ -3,6 +3,8 @@
 from firedrake.petsc import PETSc
 
 _SHARED_FACTORISATION = 50  # each rank has its own cost, but all must decide alike
+_STRETCH = 1.35  # the factor by which dt may change before a preconditioner is rebuilt for it
+_PATIENCE = 100  # iterations, where a rebuild is cheaper than that
 
 
 class ReusePolicy:
@@ -14,21 +16,33 @@ class ReusePolicy:
 
     def __init__(self) -> None:
         self.due = True
-        self._spent = self._recent = 0.0
+        self._spent = self._recent = self._cost = self._lost = self._usual = 0.0
         self._solves = 0
+        self.stretch = 1.0  # dt, as a multiple of that of the last rebuild
+
+    def changed(self, stretch: float | None) -> None:
+        """The matrix has changed: by this factor in dt, or if None in any way."""
+        self.stretch *= stretch or 1
+        self.due |= stretch is None or not 1 / _STRETCH < self.stretch < _STRETCH
 
     def rebuilt(self, pc: PETSc.PC) -> None:
         """Start a new period."""
-        self.due = False
-        self._spent, self._recent, self._solves = _rebuild_cost(pc), 0.0, 0
+        self.due, self.stretch = False, 1.0
+        self._spent = self._cost = _rebuild_cost(pc)
+        self._recent, self._solves, self._lost = 0.0, 0, 0.0
 
     def record(self, iterations: float) -> None:
         """Account for one solve."""
+        # Iterations that a new dt has added must first cost as much as a rebuild.
+        self._lost += max(iterations - self._usual, 0) * (self.stretch != 1)
         self._spent += iterations
         self._solves += 1
         self._recent += (iterations - self._recent) / min(self._solves, 4)
         # The margin keeps counts that flicker between two integers from forcing a rebuild.
-        self.due |= self._recent > self._spent / self._solves + 0.5
+        if self.stretch == 1:
+            self._usual = self._recent
+            self.due |= self._recent > self._spent / self._solves + 0.5
+        self.due |= self._lost > max(self._cost, _PATIENCE)
 
 
 def _rebuild_cost(pc: PETSc.PC) -> float:

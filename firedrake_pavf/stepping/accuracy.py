@@ -1,10 +1,11 @@
 """How large an error a solve may leave, judged from the error of the time step."""
 
-import math
 import sys
 from collections.abc import Callable
 
 import numpy as np
+
+from ..symbolic.collocation import error_constant, stage_scale
 
 _SHARE = 0.3  # of the step's own error
 
@@ -17,12 +18,8 @@ class AllowedError:
     """
 
     def __init__(self, stages: int, norms: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._stages, self._norms, factorial = stages, norms, math.factorial
-        self._constant = factorial(stages) ** 2 / factorial(2 * stages) / factorial(2 * stages + 1)
-        # Stage j is this multiple of derivative j + 1.
-        self._scales = [
-            factorial(j) / factorial(2 * j) / math.sqrt(2 * j + 1) for j in range(stages)
-        ]
+        self._stages, self._norms, self._constant = stages, norms, error_constant(stages)
+        self._scales = list(map(stage_scale, range(stages)))
         self.reset()
 
     def reset(self) -> None:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from firedrake import Constant, Function, TestFunction, TrialFunction
 from ufl import Form
+from ufl.classes import Argument, Grad
 
 from ..backend import constants
 from ..backend.vectors import components, field_slices, norms, on_any_rank, scalar, write
@@ -16,7 +17,17 @@ from ..solvers.options import SolverOptions
 from ..structure.canonical import Coupling, fit_coupling, fit_recovery
 from ..structure.linear_invariants import LinearInvariants
 from ..symbolic.entries import entries_of_arguments
-from ..symbolic.forms import depends_on, differentiate, scaled, substitute, total
+from ..symbolic.forms import (
+    depends_on,
+    differentiate,
+    map_integrands,
+    outermost,
+    scaled,
+    substitute,
+    terminals,
+    total,
+)
+from ..symbolic.scalars import scalarise
 from ..symbolic.splitting import split_quadratic
 from ..system import HamiltonianSystem, prepared_forms
 from .algebraic import AlgebraicSolver
@@ -118,7 +129,7 @@ class ClockedSystem:
         self.dt.assign(dt)
 
     @contextmanager
-    def step_of(self, length: float, refresh: Callable[[], None]) -> Iterator[None]:
+    def step_of(self, length: float, refresh: Callable[[], None] = lambda: None) -> Iterator[None]:
         """Use another dt for a while. `refresh` tells the solvers of each change."""
         usual = self.step_size
         try:
@@ -128,6 +139,15 @@ class ClockedSystem:
         finally:
             self.set_step_size(usual)
             refresh()
+
+    @cached_property
+    def damps_fast_modes(self) -> bool:
+        """Whether the equation is a gradient flow, or has diffusion."""
+        gradients = outermost(
+            map_integrands(scalarise, self.dissipation), lambda x: isinstance(x, Grad)
+        )
+        diffuses = any(isinstance(t, Argument) for x in gradients for t in terminals(x))
+        return diffuses or self._forms.operator.empty()
 
     def hessian(self, quadratic: Form) -> Form:
         gradient = differentiate(quadratic, self.u, TestFunction(self.space))

@@ -25,8 +25,8 @@ class Correction:
         self._system, self._invariant, self._solver = system, invariant, solver
         self._slope = 0.0
 
-    def __call__(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray:
-        """`new`, which follows `levels`, with integrals such as ∫u put right too."""
+    def __call__(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray | None:
+        """`new`, which follows `levels`, with integrals such as ∫u right too; None if too far."""
         increment = self._system.linear_invariants.removed_from(new - levels[0])
         older, new = levels[1:], levels[0] + increment
         error = self._invariant([*older, new]) - target
@@ -49,4 +49,4 @@ class Correction:
                 if abs(error) <= _NOISE / 8 * abs(target):
                     return new - error / self._slope * ascent
         window = self._invariant.restored([*older, new], len(older), ascent, target, reach)
-        return window[-1] if window else new
+        return window[-1] if window else None

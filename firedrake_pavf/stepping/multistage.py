@@ -34,17 +34,24 @@ from .step_solver import FINEST_RULE, Guess, StepSolver
 class MultistageSolver(StepSolver):
     """Solves for the Legendre coefficients of u′ and μ over the step."""
 
-    def __init__(self, system: ClockedSystem, rule: StepRule, options: SolverOptions) -> None:
+    def __init__(
+        self,
+        system: ClockedSystem,
+        rule: StepRule,
+        options: SolverOptions,
+        lender: StepSolver | None = None,
+    ) -> None:
         assert rule.stages
-        super().__init__(system, options, rule.stages.count)
+        super().__init__(system, options, rule.stages.count, lender)
         self._stages: Stages = rule.stages
         self._count, self._finer = self._stages.count, list(self._stages.finer)
-        self._layout = self._new_layout(2 if self.keeps_mu else 1)
+        self.implicit = splitting(self._count)[1][0, 0]
         self._state, self._increment = Function(system.space), Function(system.space)
         self._clock = _StepClock(system)
         problem, stacked = self._problem(), StackedLayout(self._layout, self._count)
         scaling = Scaling(stacked, options.has_foreign_preconditioner)
-        self._stage_solver = StageSolver(problem, stacked, scaling, options)
+        lent = self._lender.kept_preconditioner if self._lender else None
+        self._stage_solver = StageSolver(problem, stacked, scaling, options, lent)
         keeper = self._stage_solver if self._stage_solver.keeps else None
         self._solvers = [CheckedSolver(self._stage_solver, stacked, scaling, options, keeper)]
 
@@ -53,10 +60,10 @@ class MultistageSolver(StepSolver):
         u, test = system.u, TestFunction(system.space)
 
         def formulate(**changes: Any) -> formulation.SplitProblem:
-            return self._formulated(replace(equations, **changes), self._layout, linear=False)
+            return self.formulated(replace(equations, **changes), linear=False)
 
         # In this order and shape, they give the kernels of a second-order step.
-        gamma, span = Constant(splitting(self._count)[1][0, 0]), Constant(1) * system.dt
+        gamma, span = Constant(self.implicit), Constant(1) * system.dt
         equations = formulation.StepEquations(
             mass=system.stepped_mass,
             operator=substitute(system.operator, {u: state}),
@@ -125,25 +132,37 @@ class MultistageSolver(StepSolver):
         lift = self._lift(start, time) if self._system.boundary.moving else None
         self._stage_solver.load(start, lift)
         solution, follows = None, start is self._newest
+        if guess:
+            copies = [guess[0], 0 * guess[0] if guess[1] is None else guess[1]][: len(places)]
+            solution = np.concatenate(
+                [self._layout.gather(list(z)) for z in zip(*copies, strict=True)]
+            )
         while True:
-            solution = solver.solve(start, solution, follows, self._allowed.norms)
+            solution = solver.solve(start, solution, follows, self._allowed_norms)
             self._system.work.add(*solver.iterations.tolist())
             stages = solution.reshape(self._count, -1)
             increments = stages[:, places[0]] if lift is None else stages[:, places[0]] + lift
             if not self._rule_is_too_coarse(start, increments):
                 break
-        if self._matched:
+        if self._matched and self._given is None:
             self._allowed.record(start, increments, follows)
         if self.keeps_mu:
             self.mu = stages[0, places[1]]
         self._last = start, time, increments, stages
         return start + increments[0]
 
+    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
+        self._clock.start = time
+        self._stage_solver.load(level, None)
+
+    def stages(self) -> tuple[np.ndarray, np.ndarray | None]:
+        increments, stages = self._last[2:]
+        return increments, stages[:, self._layout.places[1]] if self.keeps_mu else None
+
     def _mean_power(self, meter: PowerMeter) -> np.ndarray:
-        (start, time, increments, stages), dt = self._last, self._system.step_size
-        if self.keeps_mu:
-            coefficients = stages[:, self._layout.places[1]]
-        else:
+        (start, time), (increments, coefficients) = self._last[:2], self.stages()
+        dt = self._system.step_size
+        if coefficients is None:
             coefficients = np.array([self._system.mu_from(row / dt) for row in increments])
         nodes, weights = gauss(self._count)
         states = start + basis(self._count, nodes, -1) @ increments
@@ -177,6 +196,7 @@ class MultistageSolver(StepSolver):
         write(self._state, start)
         if not abs(error) > sys.float_info.epsilon / 2 * (self._magnitude() + 16 * work):
             return False
+        self._count_refinement()
         self._gradient.sampling = self._finer.pop(0)
         if not self._finer:
             warn(FINEST_RULE)

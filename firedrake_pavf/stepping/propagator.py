@@ -17,6 +17,8 @@ from ..structure.probes import Probe
 from ..symbolic.forms import depends_on
 from .clocked_system import ClockedSystem
 from .correction import Correction
+from .error.estimator import ErrorEstimator
+from .error.relative import RelativeError
 from .further_invariants import FurtherInvariants
 from .invariant import Invariant
 from .ledger import Ledger
@@ -24,13 +26,13 @@ from .multistage import MultistageSolver
 from .power import NegativeDissipation
 from .single_stage import SingleStageSolver
 from .state import Levels, RunState, Start
-from .step_solver import StepSolver
+from .step_solver import StepSolver, TakenStep
 
 Fingerprint = list[tuple[float, ...]]
 _INTERVAL = 32
 _DRIFT = 1e-10
 _DRIFT_PER_STEP = 1e-15
-_SETTLED, _SETTLING_ROUNDS = 2e-14, 20
+_SETTLED, _SETTLING_ROUNDS = 3e-15, 20
 
 
 class Propagator(ABC):
@@ -43,7 +45,7 @@ class Propagator(ABC):
         options: SolverOptions,
         warner: Warner,
     ) -> None:
-        self.system, self.k = system, rule.levels
+        self.system, self.k, self.order = system, rule.levels, rule.order
         self._rule, self._options, self._warner = rule, options, warner
         self._restore = options.restore_invariant
         self.invariant = Invariant(system, rule.levels, rule.invariant)
@@ -60,6 +62,7 @@ class Propagator(ABC):
         kind = MultistageSolver if rule.stages else SingleStageSolver
         self._step: StepSolver = kind(system, rule, options)
         self._correction = Correction(system, self.invariant, self._step)
+        self._estimator: ErrorEstimator | None = None
         self._further = None
         if options.conserve:
             self._further = FurtherInvariants(system, options.conserve, self.invariant)
@@ -80,6 +83,33 @@ class Propagator(ABC):
     @abstractmethod
     def shortened(self, state: RunState, length: float) -> RunState:
         """The state after one shorter step, with dt and the invariant as before."""
+
+    def tried(self, state: RunState, length: float, allowed: np.ndarray, frugal: bool) -> RunState:
+        """A step of any length; see `StepSolver.allow`. Only matched solves use `allowed`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
+        """What is known of the step that has just been taken."""
+
+    @abstractmethod
+    def _new_estimator(self) -> ErrorEstimator: ...
+
+    def estimator(self, state: RunState) -> ErrorEstimator:
+        """What measures the errors of steps from this state."""
+        self._estimator = self._estimator or self._new_estimator()
+        return self._estimator
+
+    def drop_estimator(self) -> None:
+        """Free its memory."""
+        self._estimator = None
+
+    @cached_property
+    def relative_error(self) -> RelativeError:
+        return RelativeError(self.system, self._energy, self._noise_scales)
+
+    def _noise_scales(self) -> np.ndarray:
+        return self._step.noise_scales
 
     def levels(self, state: RunState) -> Levels:
         """The k levels of a completed state."""
@@ -125,9 +155,20 @@ class Propagator(ABC):
         self.system.set_step_size(dt)
         self.refresh()
 
+    def change_step_size(self, dt: float) -> None:
+        """The same, if nothing else has changed."""
+        if dt != self.system.step_size:
+            self.system.set_step_size(dt)
+            self.follow_step_size()
+
+    def follow_step_size(self) -> None:
+        self._step.follow_step_size()
+
     def refresh(self) -> None:
         """Catch up with the system's dt, and with the present values of all coefficients."""
         self._step.refresh()
+        if self._estimator:
+            self._estimator.expire()
         if self._further:
             self._further.refresh()
 
@@ -177,16 +218,18 @@ class Propagator(ABC):
         """The level after those of a completed state, corrected as the user asked."""
         assert state.start
         levels, further = state.levels, state.start.further
-        solved = new = self._step(levels, state.oldest_time)
-        transfer = self._transfer(self._step, new)
-        ledger = state.ledger.moved(transfer, self.k)
-        target = state.start.invariant - ledger.net if self.conservative else None
-        if transfer is not None and target is not None and ledger.size > 100 * abs(target):
-            # The little energy that is left would drown in the round-off of the ledger.
-            target = self.invariant(levels) - transfer[0] + transfer[1]
+        solved = self._step(levels, state.oldest_time)
+        ledger, target = self._balance(state, solved)
+        new = solved
         if self._restore:
             assert target is not None
-            new = self._correction(levels, new, target)
+            corrected = self._correction(levels, solved, target)
+            if corrected is None and self._options.matched:
+                solved = self._step.to_round_off(levels, state.oldest_time)
+                ledger, target = self._balance(state, solved)
+                assert target is not None
+                corrected = self._correction(levels, solved, target)
+            new = solved if corrected is None else corrected
         window: Levels = [*levels[1:], new]
         if self._further:
             window = self._held(window, levels[-1], further, target)
@@ -200,6 +243,19 @@ class Propagator(ABC):
             )
         self._step.accept(window[-1])
         return window[-1], ledger
+
+    def _balance(self, state: RunState, new: np.ndarray) -> tuple[Ledger, float | None]:
+        """The ledger after the step just solved, and the energy that its levels must have."""
+        assert state.start
+        transfer = self._transfer(self._step, new)
+        ledger = state.ledger.moved(transfer, self.k)
+        if not self.conservative:
+            return ledger, None
+        target = state.start.invariant - ledger.net
+        if transfer is not None and ledger.size > 100 * abs(target):
+            # The little energy that is left would drown in the round-off of the ledger.
+            target = self.invariant(state.levels) - transfer[0] + transfer[1]
+        return ledger, target
 
     def _transfer(self, solver: StepSolver, level: np.ndarray) -> np.ndarray | None:
         transfer = solver.transfer()
@@ -329,8 +385,22 @@ class OneLevelPropagator(Propagator):
         return self._moved(self.completed(state), state.dt)
 
     def shortened(self, state: RunState, length: float) -> RunState:
-        with self.system.step_of(length, self.refresh):
+        with self.system.step_of(length, self.follow_step_size):
             return self._moved(self.completed(state), length)
+
+    def tried(self, state: RunState, length: float, allowed: np.ndarray, frugal: bool) -> RunState:
+        self.change_step_size(length)
+        self._step.allow(allowed if self._options.matched else None, frugal)
+        try:
+            return self._moved(state, length)
+        finally:
+            self._step.allow(None)
+
+    def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
+        return TakenStep(before.values, after.values, before.time, length, *self._step.stages())
+
+    def _new_estimator(self) -> ErrorEstimator:
+        return ErrorEstimator(self.system, self._rule, self._options, self._step)
 
     def _moved(self, state: RunState, length: float) -> RunState:
         new, ledger = self._next_level(state)

@@ -39,11 +39,10 @@ class SingleStageSolver(StepSolver):
         system: ClockedSystem,
         rule: StepRule,
         options: SolverOptions,
-        lender: "SingleStageSolver | None" = None,
+        lender: StepSolver | None = None,
     ) -> None:
-        """With a `lender`, use its preconditioner where that is possible."""
-        super().__init__(system, options)
-        self._lender = lender if lender and lender._lends_to(self) else None
+        super().__init__(system, options, 1, lender)
+        self.implicit = rule.levels * rule.implicit
         self._levels = [Function(system.space) for _ in range(rule.levels)]
         self._base, self._increment, self._mu = (Function(system.space) for _ in range(3))
         self._write_levels, self._write_base = list(map(Writer, self._levels)), Writer(self._base)
@@ -54,8 +53,11 @@ class SingleStageSolver(StepSolver):
     def _build(self, rule: StepRule) -> None:
         self._rule = rule
         self._problems = self._formulate(self._equations())
-        kept = self._lender._solvers[0].kept_preconditioner if self._lender else None
-        self._solvers = [checked_solver(problem, self._options, kept) for problem in self._problems]
+        lent = self._lender.kept_preconditioner if self._lender else None
+        self._solvers = [
+            checked_solver(problem, self._options, lent if problem is self._problems[-1] else None)
+            for problem in self._problems
+        ]
         self._rule_check = None
         if rule.refined:
             work = [
@@ -65,25 +67,18 @@ class SingleStageSolver(StepSolver):
             ]
             self._rule_check = _RuleCheck(self._system, work[0], work[1], self._levels[0])
 
-    def _lends_to(self, other: "SingleStageSolver") -> bool:
-        return (
-            self._rule.implicitness is Implicitness.LINEAR
-            and self._solvers[0].kept_preconditioner is not None
-            and self._options.startup_can_borrow
-            and self.keeps_mu == other.keeps_mu
-            and not self._system.algebraic
+    def _lends_to(self, other: StepSolver) -> bool:
+        # Neither a mass matrix nor one without the algebraic equations is of use to others.
+        partial = (
+            self._rule.implicitness is Implicitness.EXPLICIT or self._rule.quadratic is not None
         )
+        return not partial and super()._lends_to(other)
 
-    def borrow(self, level: np.ndarray, time: float) -> None:
-        """Have the lender's preconditioner built, if it is due."""
-        if self._lender:
-            self._lender._prepare_to_lend(level, time)
+    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
+        self._load([level] * self._rule.levels, time)
 
-    def _prepare_to_lend(self, level: np.ndarray, time: float) -> None:
-        kept = self._solvers[0].kept_preconditioner
-        if kept and kept.policy.due:
-            self._load([level] * self._rule.levels, time)
-            self._solvers[0].prepare(level)
+    def stages(self) -> tuple[np.ndarray, np.ndarray | None]:
+        return self._last[2][None], None if self.mu is None else self.mu[None]
 
     def _equations(self) -> formulation.StepEquations:
         system, rule = self._system, self._rule
@@ -135,7 +130,7 @@ class SingleStageSolver(StepSolver):
                 formulation.mass_solve_for_delta(equations, layout(1), self._mu),
             ]
         linear = kind is not Implicitness.NONLINEAR
-        problems = [self._formulated(equations, layout(2 if self.keeps_mu else 1), linear)]
+        problems = [self.formulated(equations, linear)]
         if kind is Implicitness.LINEARISED and depends_on(self._system.operator, self._system.u):
             problems.insert(0, formulation.mass_solve_for_mu(equations, layout(1)))
         return problems
@@ -145,9 +140,11 @@ class SingleStageSolver(StepSolver):
         lift = self._load(levels, time)
         increment = self._solve(levels, guess)
         while self._rule_check and self._rule_is_too_coarse(increment):
-            increment = self._solve(levels, (increment, self.mu))
+            increment = self._solve(
+                levels, (increment[None], None if self.mu is None else self.mu[None])
+            )
         self._last = levels, time, increment if lift is None else increment + lift
-        if self._matched:
+        if self._matched and self._given is None:
             follows = levels[-1] is self._newest
             self._allowed.record(levels[0], increment[None] / len(levels), follows)
         return levels[0] + self._last[2]
@@ -182,9 +179,9 @@ class SingleStageSolver(StepSolver):
             layout, is_last = problem.layout, problem is self._problems[-1]
             start = None
             if guess and is_last:
-                parts = [guess[0], 0 * guess[0] if guess[1] is None else guess[1]]
+                parts = [guess[0][0], 0 * guess[0][0] if guess[1] is None else guess[1][0]]
                 start = layout.gather(parts[: layout.copies])
-            state, allowed = (levels[0], self._allowed.norms) if is_last else (None, None)
+            state, allowed = (levels[0], self._allowed_norms) if is_last else (None, None)
             solution = solver.solve(state, start, follows, allowed)
             self._system.work.add(*solver.iterations.tolist())
             if layout.copies == 2 or not is_last:
@@ -199,6 +196,7 @@ class SingleStageSolver(StepSolver):
         write(self._increment, increment)
         if self._rule_check.passes():
             return False
+        self._count_refinement()
         self._build(self._rule.refined())
         if self._rule_check is None:
             warn(FINEST_RULE)

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -12,22 +14,51 @@ from ..solvers import formulation
 from ..solvers.checked import CheckedSolver
 from ..solvers.layout import Layout
 from ..solvers.options import SolverOptions
+from ..solvers.preconditioners import Preconditioner
+from ..symbolic.collocation import restriction
 from .accuracy import AllowedError
 from .clocked_system import ClockedSystem
 from .power import PowerMeter
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
+_FRUGAL_REFINEMENTS = 2
 FINEST_RULE = (
     "AVF has reached its finest Gauss rule in ξ, and H may not be conserved to round-off. The "
     "density is not smooth, or dt is large. Use Furihata(), which needs no such rule, or lower dt."
 )
-Guess = tuple[np.ndarray, np.ndarray | None] | None  # estimates of δ and μ
+Guess = tuple[np.ndarray, np.ndarray | None] | None  # of δ and μ, with a row for each stage
+
+
+class TakenStep(NamedTuple):
+    """A step from `before` at `time`, with the Legendre coefficients of dt u′ and perhaps of μ."""
+
+    before: np.ndarray
+    after: np.ndarray
+    time: float
+    length: float
+    increments: np.ndarray
+    mu: np.ndarray | None = None
+
+    def cut_to(self, length: float) -> "TakenStep":
+        """The first part of the step, as far as its polynomial tells."""
+        share = length / self.length
+        increments = share * restriction(len(self.increments), 0, share) @ self.increments
+        return TakenStep(self.before, self.before + increments[0], self.time, length, increments)
 
 
 class StepSolver(ABC):
     """Maps k levels to the next. It changes neither them nor the user's u."""
 
-    def __init__(self, system: ClockedSystem, options: SolverOptions, stages: int = 1) -> None:
+    implicit: float  # the γ in the matrix M − γ dt A that it factorises
+
+    def __init__(
+        self,
+        system: ClockedSystem,
+        options: SolverOptions,
+        stages: int,
+        lender: "StepSolver | None",
+    ) -> None:
+        """With a `lender`, use its preconditioner where that is possible."""
         if options.auxiliary is False and system.coupling is None:
             raise ValueError(
                 "auxiliary=False needs an operator that is a constant matrix on components with "
@@ -37,13 +68,16 @@ class StepSolver(ABC):
         self._system, self._options = system, options
         self._solvers: list[CheckedSolver] = []  # the last one finds δ
         self._allowed = AllowedError(stages, system.norms)
-        self._matched = options.matched
+        self._matched, self._dt = options.matched, system.step_size
+        self._given: np.ndarray | None = None
+        self._frugal, self._refinements = False, 0
         self.mu: np.ndarray | None = None
         self._newest: np.ndarray | None = None
         # Fieldsplit needs at least two fields to split.
         splits = options.parameters.get("pc_type") == "fieldsplit" and len(system.space) == 1
         self._coupling = None if splits and options.auxiliary is None else system.coupling
         self._meter = PowerMeter(system) if system.exchanges_energy else None
+        self._lender = lender if lender and lender._lends_to(self) else None
         self._components = [part.dofs for part in components(system.space)]
 
     @abstractmethod
@@ -54,6 +88,52 @@ class StepSolver(ABC):
     @abstractmethod
     def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
 
+    @abstractmethod
+    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
+        """Set up a step from `level`, for its matrix alone."""
+
+    @abstractmethod
+    def stages(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """δ and any μ of the last step, with a row for each stage."""
+
+    def _lends_to(self, other: "StepSolver") -> bool:
+        return (
+            self.kept_preconditioner is not None
+            and self._options.startup_can_borrow
+            and self.keeps_mu == other.keeps_mu
+        )
+
+    @property
+    def kept_preconditioner(self) -> Preconditioner | None:
+        return self._solvers[-1].kept_preconditioner
+
+    def borrow(self, level: np.ndarray, time: float) -> None:
+        """Have the lender's preconditioner built, if it is due."""
+        if self._lender:
+            self._lender.prepare_to_lend(level, time)
+
+    def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
+        kept = self.kept_preconditioner
+        if kept and kept.policy.due:
+            self._load_at_rest(level, time)
+            self._solvers[-1].prepare(level)
+
+    def allow(self, norms: np.ndarray | None, frugal: bool = False) -> None:
+        """Let solves leave errors of these norms, or with None, what the options say.
+
+        If `frugal`, a step that needs a very fine Gauss rule fails, as a shorter one will not.
+        """
+        self._given, self._frugal = norms, frugal
+
+    def _count_refinement(self) -> None:
+        if self._frugal and self._refinements >= _FRUGAL_REFINEMENTS:
+            raise ConvergenceError("the Gauss rule in ξ falls short")
+        self._refinements += 1
+
+    @property
+    def _allowed_norms(self) -> np.ndarray | None:
+        return self._allowed.norms if self._given is None else self._given
+
     def transfer(self) -> np.ndarray | None:
         """The energy dissipated and supplied in the last step, if the system exchanges any."""
         return self._system.step_size * self._mean_power(self._meter) if self._meter else None
@@ -62,9 +142,15 @@ class StepSolver(ABC):
         interleave = not self._options.needs_fields
         return Layout(self._system.space, copies, self._system.boundary, interleave)
 
-    def _formulated(
-        self, equations: formulation.StepEquations, layout: Layout, linear: bool
+    @cached_property
+    def _layout(self) -> Layout:
+        return self._new_layout(2 if self.keeps_mu else 1)
+
+    def formulated(
+        self, equations: formulation.StepEquations, linear: bool
     ) -> formulation.SplitProblem:
+        """The equations as a problem for this solver's unknowns."""
+        layout = self._layout
         if self._coupling is None:
             return formulation.coupled(equations, layout, linear)
         return formulation.reduced(equations, layout, linear, self._coupling)
@@ -84,9 +170,18 @@ class StepSolver(ABC):
 
     def refresh(self) -> None:
         """Catch up with changes to dt or to coefficients."""
+        self._refresh(None)
+
+    def follow_step_size(self) -> None:
+        """Catch up with dt alone, which need not cost a factorisation."""
+        if self._system.step_size != self._dt:
+            self._refresh(self._system.step_size / self._dt)
+
+    def _refresh(self, stretch: float | None) -> None:
         self._allowed.reset()
+        self._dt, self._newest = self._system.step_size, self._newest if stretch is None else None
         for solver in self._solvers:
-            solver.refresh()
+            solver.refresh(stretch)
 
     def __call__(
         self, levels: Sequence[np.ndarray], time: float, guess: Guess = None
@@ -98,6 +193,14 @@ class StepSolver(ABC):
                 raise ConvergenceError("the solution is no longer finite")
             self._newest = self._system.solved(new, time + len(levels) * self._system.step_size)
             return self._newest
+
+    def to_round_off(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray:
+        """The last step again, with its solve taken to the end."""
+        given, self._given = self._given, np.zeros(len(self._system.fields))
+        try:
+            return self(levels, time, self.stages())
+        finally:
+            self._given = given
 
     def accept(self, adjusted: np.ndarray) -> None:
         """Take a small adjustment of the last result as the level that the next step follows."""

@@ -4,6 +4,7 @@ A step of order 2s has u(ξ) = U + Σⱼ Zⱼ ∫₀^ξ Pⱼ for j < s, so that 
 increment.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,22 @@ def integration(stages: int) -> np.ndarray:
     matrix = np.diag(couplings, -1) - np.diag(couplings, 1)
     matrix[0, 0] = 0.5
     return matrix
+
+
+def restriction(stages: int, start: float, length: float) -> np.ndarray:
+    """The matrix that takes the coefficients of a polynomial to those over a part of the step."""
+    return moments(stages, stages) @ basis(stages, start + length * gauss(stages)[0])
+
+
+def stage_scale(j: int) -> float:
+    """Zⱼ is about this multiple of derivative j + 1 of u, with time measured in steps."""
+    return math.factorial(j) / math.factorial(2 * j) / math.sqrt(2 * j + 1)
+
+
+def error_constant(stages: int) -> float:
+    """The error of a step on a linear problem is this multiple of derivative 2s + 1."""
+    factorial = math.factorial
+    return factorial(stages) ** 2 / factorial(2 * stages) / factorial(2 * stages + 1)
 
 
 class Sampling(NamedTuple):

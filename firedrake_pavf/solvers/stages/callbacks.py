@@ -1,7 +1,7 @@
 """What PETSc calls while it solves for all stages. Nothing here refers back to the SNES."""
 
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,7 +10,7 @@ from ...backend.vectors import write
 from ..newton import RoundOffTest
 from ..operators import Operators
 from ..options import SolverOptions
-from ..preconditioners import own_preconditioner
+from ..preconditioners import BorrowedPreconditioner, Preconditioner, own_preconditioner
 from ..scaling import Scaling
 from .coupled import CoupledFactors
 from .operators import StageOperators
@@ -39,6 +39,7 @@ class StageCallbacks:
         options: SolverOptions,
         mat_type: str,
         test: RoundOffTest,
+        lender: Preconditioner | None,
     ) -> None:
         self._problem, self._scaling, self._test = problem, scaling, test
         self._parameters = options.form_compiler_parameters
@@ -48,18 +49,27 @@ class StageCallbacks:
         self._small_operators = Operators(
             scaling.of_problem(problem.small), mat_type, self._parameters
         )
-        self.small = own_preconditioner(problem.small, self._small_operators, scaling, options)
+        self._own = partial(
+            own_preconditioner, problem.small, self._small_operators, scaling, options
+        )
+        self.small = (
+            BorrowedPreconditioner(lender, scaling, lender.matrix) if lender else self._own()
+        )
         self._Q, L = splitting(problem.count)
         self._carried = L / L[0, 0]
         self._x, self._y = self._small_operators.vectors()
         self.effort = Effort.CHEAP
         self._follow_scaling()
 
-    def refresh(self) -> bool:
+    def stop_borrowing(self) -> bool:
+        borrows = isinstance(self.small, BorrowedPreconditioner)
+        self.small = self._own() if borrows else self.small
+        return borrows
+
+    def refresh(self, stretch: float | None) -> bool:
         """Catch up with changes to dt, coefficients or the scaling, and say if a matrix had any."""
         changed = self.operators.refresh() | self._small_operators.refresh()
-        self.small.refresh()
-        self.small.policy.due |= changed
+        self.small.refresh(changed, stretch)
         self._follow_scaling()
         return changed
 

@@ -25,12 +25,17 @@ class StageSolver:
     newton = True
 
     def __init__(
-        self, problem: StageProblem, layout: StackedLayout, scaling: Scaling, options: SolverOptions
+        self,
+        problem: StageProblem,
+        layout: StackedLayout,
+        scaling: Scaling,
+        options: SolverOptions,
+        lender: Preconditioner | None = None,
     ) -> None:
         parameters = options.complete(layout.space, linear=False)
         self.test, self.tolerances = RoundOffTest(layout, parameters), options.tolerances(True)
         mat_type = "baij" if parameters["mat_type"] == "baij" else "aij"
-        self._callbacks = StageCallbacks(problem, scaling, options, mat_type, self.test)
+        self._callbacks = StageCallbacks(problem, scaling, options, mat_type, self.test, lender)
         self.predictor = Predictor(layout.size, layout.space.comm)
         asked = options.parameters
         fresh = asked.get("ksp_type") == "preonly" and not options.lagged
@@ -62,8 +67,8 @@ class StageSolver:
         self._ksp.pc.setType("python")
         self._ksp.pc.setPythonContext(StagePC(callbacks))
 
-    def refresh(self) -> bool:
-        return self._callbacks.refresh()
+    def refresh(self, stretch: float | None) -> bool:
+        return self._callbacks.refresh(stretch if self.keeps else None)
 
     @property
     def preconditioner(self) -> Preconditioner:
@@ -108,7 +113,8 @@ class StageSolver:
             )
             guessed = guess is not None and not resume
             broken = self._effort < Effort.COUPLED and callbacks.small.pc.getFailedReason()
-            if not (stale or guessed or (broken and callbacks.small.strengthen())):
+            lent = self._effort == Effort.KRYLOV and callbacks.stop_borrowing()
+            if not (stale or guessed or lent or (broken and callbacks.small.strengthen())):
                 if self._effort == self._strongest:
                     callbacks.small.policy.due, self._effort = True, Effort.CHEAP
                     raise SolveFailed(self.snes, callbacks.small.pc)

@@ -11,6 +11,7 @@ from ...schemes import AVF, Furihata, Scheme
 from ...solvers.options import SolverOptions
 from ...solvers.outcome import OptionsError
 from ..clocked_system import ClockedSystem
+from ..error.estimator import ErrorEstimator
 from ..ledger import Ledger
 from ..propagator import OneLevelPropagator
 from ..state import Levels, RunState
@@ -50,6 +51,14 @@ class Fallback:
         for propagator in (self._propagator, self._spare):
             if propagator:
                 propagator.refresh()
+
+    def follow_step_size(self) -> None:
+        for propagator in (self._propagator, self._spare):
+            if propagator:
+                propagator.follow_step_size()
+
+    def estimator(self, state: RunState) -> ErrorEstimator:
+        return self._propagator.estimator(state)
 
     def taken_over(self, state: RunState, invariant: float | None) -> RunState:
         """A multistep `state`, reached again from its last sound level."""

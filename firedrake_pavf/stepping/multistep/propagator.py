@@ -14,11 +14,12 @@ from ...schemes.rule import StepRule
 from ...solvers.options import SolverOptions
 from ...solvers.outcome import OptionsError
 from ..clocked_system import ClockedSystem
+from ..error.estimator import ErrorEstimator
 from ..ledger import Ledger
 from ..propagator import Propagator
 from ..single_stage import SingleStageSolver
 from ..state import Levels, RunState, Start
-from ..step_solver import StepSolver
+from ..step_solver import StepSolver, TakenStep
 from .fallback import Fallback
 from .guard import STENCIL, Gauges, Parasite, alternating_part, inspect
 from .memory import Memory, Sound
@@ -97,10 +98,35 @@ class MultistepPropagator(Propagator):
             if name in vars(self):
                 vars(self)[name].refresh()
 
+    def follow_step_size(self) -> None:
+        super().follow_step_size()
+        for name in ("_starter", "_fallback"):
+            if name in vars(self):
+                vars(self)[name].follow_step_size()
+
+    def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
+        # After a fallback, u has jumped to the result of other steps than those that were seen.
+        start = (
+            after.memory.past[-1]
+            if after.memory.fallen_back and after.memory.past
+            else before.values
+        )
+        return TakenStep(start, after.values, before.time, length, (after.values - start)[None])
+
+    def estimator(self, state: RunState) -> ErrorEstimator:
+        return (
+            self._fallback.estimator(state)
+            if state.memory.fallen_back
+            else super().estimator(state)
+        )
+
+    def _new_estimator(self) -> ErrorEstimator:
+        avf, options = AVF()._rule(self.system.hamiltonian), self._options.for_startup()
+        return ErrorEstimator(self.system, avf, options, self._step, foreign=True)
+
     @cached_property
     def _starter(self) -> SingleStageSolver:
         avf = AVF()._rule(self.system.hamiltonian)
-        assert isinstance(self._step, SingleStageSolver)
         options = replace(self._options.for_startup(), restore_invariant=False)
         return SingleStageSolver(self.system, avf, options, lender=self._step)
 
@@ -203,7 +229,7 @@ class MultistepPropagator(Propagator):
     def _shortened(self, state: RunState, length: float) -> RunState:
         state = self._completed(state)
         self._starter.borrow(state.values, state.time)  # before dt changes
-        with self.system.step_of(length, self._starter.refresh):
+        with self.system.step_of(length, self._starter.follow_step_size):
             new = self._starter([state.values], state.time)
             ledger = state.ledger.from_level(state.cursor)
             ledger = ledger.extended(self._transfer(self._starter, new)).from_level(1)
@@ -311,7 +337,7 @@ class MultistepPropagator(Propagator):
         found = []
         with self.system.work.uncounted():  # These steps only measure.
             for j, (old, new) in enumerate(zip(state.levels, state.levels[1:], strict=False)):
-                guess = ((new - old) * self.system.boundary.free, self._step.mu)
+                guess = ((new - old)[None] * self.system.boundary.free, self._step.stages()[1])
                 found.append(new - self._starter([old], state.oldest_time + j * state.dt, guess))
         return found
 

@@ -1,0 +1,104 @@
+"""Telling the user of a fixed dt when it is too large."""
+
+import math
+from collections import deque
+
+import numpy as np
+from firedrake import ConvergenceError
+
+from ..errors import Warner
+from ..stepping.error.indicator import STEPS, indicated_error
+from ..stepping.power import NegativeDissipation
+from ..stepping.propagator import Propagator
+from ..stepping.state import RunState
+from ..stepping.step_solver import TakenStep
+
+_INTERVAL = 32  # steps between looks, after a few early ones
+_SUSPECT = 3e-3  # an indicated error that is worth measuring
+# Errors of one step: one that is too large by itself, and the least that is if it adds up.
+_GROSS, _ADDS_UP = 0.3, 0.02
+_SHARE = 1e-2  # of the energy, below which a field's own size does not count
+_ACCURACY = 1e-3
+_GOOD, _TRIES = 1e-3, 4  # for the dt to suggest
+
+
+class StepCheck:
+    """Looks at a cheap indicator now and then, and measures the error only if that is suspect."""
+
+    def __init__(self, warner: Warner) -> None:
+        self._warner = warner
+        self._recent: deque[TakenStep] = deque(maxlen=STEPS)
+        self._count, self._suspect, self._again = 0, _SUSPECT, math.inf
+        self._peaks: np.ndarray | float = 0.0
+
+    def __call__(self, propagator: Propagator, state: RunState, step: TakenStep) -> None:
+        """Take in the `step` that has led to `state`."""
+        if self._warner.has_given("dt"):
+            return
+        self._count += 1
+        # The steps are held only while a look is near.
+        wait = -self._count % (4 if self._count <= _INTERVAL // 2 else _INTERVAL)
+        if wait >= STEPS or (self._recent and not _follows(self._recent[-1], step)):
+            self._recent.clear()
+        if wait < STEPS:
+            self._recent.append(step)
+        if wait or len(self._recent) < STEPS:
+            return
+        norms = propagator.system.norms
+        sizes = np.max([norms(each.after) for each in self._recent], axis=0)
+        self._peaks = np.maximum(sizes, self._peaks / 2)
+        # A stiff mode can be the same in every step, and then shows only in the last stage.
+        inside = norms(step.increments[-1]) / 100 if len(step.increments) > 1 else 0
+        indicated = np.maximum(indicated_error(self._recent, norms), inside)
+        level = float((indicated / np.where(self._peaks > 0, self._peaks, np.inf)).max())
+        if level > self._suspect or self._count >= self._again:
+            try:
+                self._measure(propagator, state, step, level)
+            except (ConvergenceError, NegativeDissipation):
+                self._suspect, self._again = 4 * level, math.inf
+            finally:
+                propagator.drop_estimator()
+        self._recent.clear()
+
+    def _measure(
+        self, propagator: Propagator, state: RunState, step: TakenStep, level: float
+    ) -> None:
+        estimator, relative = propagator.estimator(state), propagator.relative_error
+        sizes = np.max([relative.norms(each.after) for each in self._recent], axis=0)
+        sizes = np.maximum(sizes, relative.norms(step.before))
+        allowed = _ACCURACY * self._peaks + np.finfo(float).tiny
+
+        def size(error: np.ndarray) -> float:
+            return float(relative(error, step, sizes, _SHARE).max())
+
+        error = size(estimator.error(step, allowed, 3 * allowed))
+        self._suspect = level * max(2, _ADDS_UP / 2 / max(error, 1e-16))
+        self._again = math.inf
+        if error < _ADDS_UP:
+            return
+        if error < _GROSS:
+            if error * self._count < 1:
+                self._again = 1 / error
+                return
+            halves, quarters = (estimator.retaken(step, n, allowed)[-1] for n in (2, 4))
+            # Shorter steps do not help modes that are far too fast, whose errors do not add up.
+            if size(halves - quarters) > 0.4 * error:
+                return
+        length, left = step.length, error
+        for _ in range(_TRIES):
+            length *= max((_GOOD / left / 2) ** (1 / (propagator.order + 1)), 1 / 8)
+            trial = step.cut_to(length)
+            trial = trial._replace(after=estimator.retaken(trial, 1, allowed / 10)[0])
+            if (left := size(estimator.error(trial, allowed / 10))) < _GOOD:
+                break
+        self._warner.once(
+            "dt",
+            f"dt = {step.length:.6g} is too large: the step from t = {step.time:.6g} has a "
+            f"relative error of {error:.2g}, so the solution cannot be trusted, however well the "
+            f"energy is conserved. Try dt = {length:.2g}, or let AVF or Furihata choose the steps "
+            "with run(t_end, tolerance=1e-4).",
+        )
+
+
+def _follows(earlier: TakenStep, later: TakenStep) -> bool:
+    return later.before is earlier.after or later.length != earlier.length

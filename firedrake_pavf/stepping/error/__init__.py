@@ -1,0 +1,1 @@
+"""Measuring and predicting the error of a step."""

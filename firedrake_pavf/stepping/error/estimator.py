@@ -1,0 +1,104 @@
+"""Measuring the error of a step by taking it again in parts."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import eval_legendre
+
+from ...schemes.rule import StepRule
+from ...solvers.options import SolverOptions
+from ...symbolic.collocation import basis, restriction
+from ..clocked_system import ClockedSystem
+from ..multistage import MultistageSolver
+from ..single_stage import SingleStageSolver
+from ..step_solver import StepSolver, TakenStep
+from .stiff_filter import StiffFilter
+
+
+class ErrorEstimator:
+    """Has solvers of its own, so the run's are not disturbed, but borrows their preconditioner.
+
+    `rule` has one level. If `foreign`, the steps to judge are those of another scheme.
+    """
+
+    def __init__(
+        self,
+        system: ClockedSystem,
+        rule: StepRule,
+        options: SolverOptions,
+        lender: StepSolver,
+        foreign: bool = False,
+    ) -> None:
+        self._system, self._lender, self._foreign = system, lender, foreign
+        self._options = replace(options, restore_invariant=False)
+        # The first Gauss rule in ξ is far more accurate than the step.
+        rule = replace(rule, refined=None, stages=rule.stages and replace(rule.stages, finer=()))
+        kind = MultistageSolver if rule.stages else SingleStageSolver
+        self._solver: StepSolver = kind(system, rule, self._options, lender)
+        self._gain, self._stale = 2.0**rule.order, False
+
+    def expire(self) -> None:
+        """Coefficients have changed."""
+        self._stale = True
+        vars(self).pop("_filter", None)
+
+    def error(
+        self, step: TakenStep, allowed: np.ndarray | None = None, negligible: Any = 0
+    ) -> np.ndarray:
+        """`step.after` minus the true solution from `step.before`.
+
+        The result may be wrong by the `allowed` norm in each field, and may leave out fast modes
+        whose norms are `negligible`.
+        """
+        whole = self.retaken(step, 1, allowed)[0] if self._foreign else step.after
+        middle, halves = self.retaken(step, 2, allowed)
+        error = step.after - halves - (halves - whole) / (self._gain - 1)
+        if len(step.increments) % 2:
+            return error
+        return error + self._frozen_modes(step, middle, allowed, negligible)
+
+    def _frozen_modes(
+        self, step: TakenStep, middle: np.ndarray, allowed: np.ndarray | None, negligible: Any
+    ) -> np.ndarray | float:
+        """At orders 4 and 8 a very fast mode ends any step as it began, and shows only inside."""
+        system, s = self._system, len(step.increments)
+        inside = step.before + basis(s, 0.5, -1)[0] @ step.increments
+        modes = (middle - inside) * system.stepped / (1 - eval_legendre(s, 0))
+        for _ in range(s):
+            if (system.norms(modes) <= negligible).all():
+                return 0.0
+            modes = (modes - self._filtered(modes, step, allowed)) * system.stepped
+        return modes
+
+    def retaken(self, step: TakenStep, parts: int, allowed: np.ndarray | None) -> list[np.ndarray]:
+        """The results of `parts` equal steps in place of `step`."""
+        system, solver, length = self._system, self._solver, step.length / parts
+        solver.borrow(step.before, step.time)  # before dt changes
+        levels, count = [step.before], len(step.increments)
+        with system.work.uncounted(), system.step_of(length):
+            if self._stale:
+                solver.refresh()
+            solver.follow_step_size()
+            self._stale = False
+            solver.allow(allowed)
+            for part in range(parts):
+                matrix = restriction(count, part / parts, 1 / parts)
+                delta = matrix @ step.increments * system.boundary.free / parts
+                mu = None if step.mu is None else matrix @ step.mu
+                levels.append(solver(levels[-1:], step.time + part * length, (delta, mu)))
+        return levels[1:]
+
+    @cached_property
+    def _filter(self) -> StiffFilter:
+        return StiffFilter(self._system, self._options, self._lender)
+
+    def _filtered(self, x: np.ndarray, step: TakenStep, allowed: np.ndarray | None) -> np.ndarray:
+        self._lender.prepare_to_lend(step.before, step.time)  # before dt changes
+        with self._system.work.uncounted(), self._system.step_of(step.length):
+            return self._filter(x, step, allowed)
+
+    def resolved_part(self, error: np.ndarray, step: TakenStep, allowed: np.ndarray) -> np.ndarray:
+        """`error` without the modes that are far too fast for the step."""
+        return self._filtered(self._filtered(error, step, allowed), step, allowed)

@@ -1,0 +1,29 @@
+"""Guessing the error of a step from the last few, at the cost of some norms."""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...symbolic.collocation import error_constant, stage_scale
+from ..step_solver import TakenStep
+
+STEPS = 3
+
+
+def indicated_error(
+    steps: Sequence[TakenStep], norms: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """cₛ |dt²ˢ⁺¹ u⁽²ˢ⁺¹⁾| for each field, in the last of three steps with s stages.
+
+    The last stage gives derivative s, and its differences two more. The others are extrapolated.
+    This follows the true error as the solution changes, but can miss it by a large factor.
+    """
+    s, dt = len(steps[-1].increments), steps[-1].length
+    times = [(step.time - steps[-1].time + step.length / 2) / dt for step in steps]
+    a, b, c = (step.increments[-1] * (dt / step.length) ** s / stage_scale(s - 1) for step in steps)
+    earlier, later = (b - a) / (times[1] - times[0]), (c - b) / (times[2] - times[1])
+    highest = norms(2 * (later - earlier) / (times[2] - times[0]))
+    growth = math.sqrt((highest / np.maximum(norms(c), sys.float_info.min)).clip(0, 4).max())
+    return error_constant(s) * highest * growth ** (s - 1)
