@@ -1,6 +1,7 @@
 """Telling the user of a fixed dt when it is too large."""
 
 import math
+import sys
 from collections import deque
 
 import numpy as np
@@ -29,7 +30,7 @@ class StepCheck:
         self._warner = warner
         self._recent: deque[TakenStep] = deque(maxlen=STEPS)
         self._count, self._suspect, self._again = 0, _SUSPECT, math.inf
-        self._peaks: np.ndarray | float = 0.0
+        self._peaks: np.ndarray = np.zeros(1)
 
     def __call__(self, propagator: Propagator, state: RunState, step: TakenStep) -> None:
         """Take in the `step` that has led to `state`."""
@@ -66,7 +67,7 @@ class StepCheck:
         estimator, relative = propagator.estimator(state), propagator.relative_error
         sizes = np.max([relative.norms(each.after) for each in self._recent], axis=0)
         sizes = np.maximum(sizes, relative.norms(step.before))
-        allowed = _ACCURACY * self._peaks + np.finfo(float).tiny
+        allowed = _ACCURACY * self._peaks + sys.float_info.min
 
         def size(error: np.ndarray) -> float:
             return float(relative(error, step, sizes, _SHARE).max())

@@ -10,8 +10,8 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ..stepping.error.indicator import STEPS, indicated_error
+from ..stepping.one_level import OneLevelPropagator
 from ..stepping.power import NegativeDissipation
-from ..stepping.propagator import Propagator
 from ..stepping.state import RunState
 from ..stepping.step_solver import TakenStep
 
@@ -75,7 +75,7 @@ class StepControl:
         self._last: tuple[float, float] | None = None  # the length and excess of the last step
         self._ceiling = math.inf  # near which solves have failed
 
-    def step(self, propagator: Propagator, state: RunState, end: float) -> Accepted:
+    def step(self, propagator: OneLevelPropagator, state: RunState, end: float) -> Accepted:
         """The next step from a completed state towards `end`."""
         if self._recent and state.values is not self._recent[-1].after:
             self.forget()
@@ -126,7 +126,7 @@ class StepControl:
         return wanted if rejected or factor < _LEAST_GROWTH else wanted * _on_ladder(factor)
 
     def _excess(
-        self, propagator: Propagator, state: RunState, step: TakenStep, rejected: bool
+        self, propagator: OneLevelPropagator, state: RunState, step: TakenStep, rejected: bool
     ) -> float:
         """The error of a step, as a multiple of what is allowed."""
         indicated = predicted = None
@@ -160,7 +160,7 @@ class StepControl:
         return float(excess.max())
 
     def _measured(
-        self, propagator: Propagator, state: RunState, step: TakenStep, lengths: np.ndarray
+        self, propagator: OneLevelPropagator, state: RunState, step: TakenStep, lengths: np.ndarray
     ) -> np.ndarray:
         estimator, relative = propagator.estimator(state), propagator.relative_error
         allowed = max(_MEASUREMENTS * self._local, _EPSILON) * lengths + sys.float_info.min

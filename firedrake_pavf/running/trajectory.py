@@ -16,8 +16,10 @@ from ..schemes import Scheme
 from ..solvers.options import SolverOptions
 from ..solvers.outcome import OptionsError, unsupported_operation
 from ..stepping.clocked_system import ClockedSystem
+from ..stepping.fingerprint import Fingerprint, agree, fingerprint
 from ..stepping.multistep.propagator import MultistepPropagator
-from ..stepping.propagator import Fingerprint, OneLevelPropagator, Propagator
+from ..stepping.one_level import OneLevelPropagator
+from ..stepping.propagator import Propagator
 from ..stepping.state import Levels, RunState
 from ..stepping.step_solver import StepSolver, TakenStep
 from ..stepping.work import Work
@@ -32,13 +34,6 @@ def checked_step_size(dt: float) -> float:
     if dt == 0 or not math.isfinite(dt):
         raise ValueError(f"dt must be finite and not zero, but is {dt}. Assign it a step size.")
     return dt
-
-
-def _agree(first: Fingerprint, second: Fingerprint) -> bool:
-    pairs = zip(first, second, strict=True)
-    return len(first) == len(second) and not any(
-        abs(x - y) > 1e-9 * max(a, b) for (x, a), (y, b) in pairs
-    )
 
 
 class Snapshot(NamedTuple):
@@ -137,9 +132,9 @@ class Trajectory:
 
     def step_towards(self, end: float) -> None:
         """Take one step that meets the tolerance, move t, and put the next length into dt."""
-        assert self._control
         with self._protected():
             state = self._completed(self._current(stepping=True))
+            assert self._control and isinstance(self._propagator, OneLevelPropagator)
             new, step = self._control.step(self._propagator, state, end)
             self._propagator.check_drift(new)
             self._accept(new, step, 0)
@@ -207,10 +202,12 @@ class Trajectory:
     def snapshot(self) -> Snapshot:
         with self._protected():
             state = self._current()
-            fingerprint = self._propagator.fingerprint(state)
             if self._control:
                 self._control.forget()  # A run that resumes from here must take the same steps.
-            return Snapshot(state, scalar(self.t), self.steps, self.iterations, fingerprint)
+            return Snapshot(state, scalar(self.t), self.steps, self.iterations, self._prints(state))
+
+    def _prints(self, state: RunState) -> Fingerprint:
+        return fingerprint(self._propagator.system, self._propagator.invariant, state)
 
     def resume(self, snapshot: Snapshot) -> bool:
         """Go on from `snapshot`. False means from its u alone, because the forms differ."""
@@ -222,7 +219,7 @@ class Trajectory:
             self.steps, self._steps_ahead_of_t = snapshot.steps, 1
             self._work.resume(snapshot.iterations)
             self._commit(state)
-            if not _agree(self._propagator.fingerprint(state), snapshot.fingerprint):
+            if not agree(self._prints(state), snapshot.fingerprint):
                 self._start([state.values], state.time, state.dt)
                 return False
             return True

@@ -67,8 +67,10 @@ class FurtherInvariants:
         self.check(level)
         return tuple(self.values(level).tolist())
 
-    def check(self, level: np.ndarray) -> None:
+    def check(self, level: np.ndarray, time: float | None = None) -> None:
         """Raise if the equation itself changes a functional here. The time step plays no part."""
+        if time is not None:
+            self._system.set_clock(time)
         self._write(level)
         self._scales = np.array([size() for size in self._sizes])
         write(self._operator.state, level)

@@ -1,38 +1,29 @@
 """A scheme applied to a system: functions from one state to the next."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from firedrake import Constant, Function
 
-from ..backend.assembly import VectorAssembler
-from ..backend.vectors import summed
 from ..backend.watching import inputs
 from ..errors import Warner
 from ..schemes.rule import StepRule
 from ..solvers.options import SolverOptions
-from ..structure.probes import Probe
 from ..symbolic.forms import depends_on
+from .balance import Balance
 from .clocked_system import ClockedSystem
 from .correction import Correction
+from .drift import DriftCheck, is_due
 from .error.estimator import ErrorEstimator
 from .error.relative import RelativeError
 from .further_invariants import FurtherInvariants
 from .invariant import Invariant
 from .ledger import Ledger
 from .multistage import MultistageSolver
-from .power import NegativeDissipation
 from .single_stage import SingleStageSolver
-from .state import Levels, RunState, Start
+from .state import Levels, RunState
 from .step_solver import StepSolver, TakenStep
-
-Fingerprint = list[tuple[float, ...]]
-_INTERVAL = 32
-_DRIFT = 1e-10
-_DRIFT_PER_STEP = 1e-15
-_SETTLED, _SETTLING_ROUNDS = 3e-15, 20
 
 
 class Propagator(ABC):
@@ -51,8 +42,8 @@ class Propagator(ABC):
         self.invariant = Invariant(system, rule.levels, rule.invariant)
         forced = system.boundary.moving or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
-        self._forms = [self.invariant.form, system.hamiltonian.whole, system.operator, system.mass]
-        self._forms.append(system.source)
+        self._forms = [self.invariant.form, system.hamiltonian.whole, system.operator]
+        self._forms += [system.mass, system.source]
         self.autonomous = not forced and not any(depends_on(f, system.clock) for f in self._forms)
         if self._restore and not self.conservative:
             raise ValueError(
@@ -67,6 +58,8 @@ class Propagator(ABC):
         if options.conserve:
             self._further = FurtherInvariants(system, options.conserve, self.invariant)
             self._forms += self._further.forms
+        self._balance = Balance(system, self.invariant, self._further, self._ascent)
+        self._drift = DriftCheck(self.invariant, self._further, rule, options, warner)
 
     @abstractmethod
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
@@ -83,10 +76,6 @@ class Propagator(ABC):
     @abstractmethod
     def shortened(self, state: RunState, length: float) -> RunState:
         """The state after one shorter step, with dt and the invariant as before."""
-
-    def tried(self, state: RunState, length: float, allowed: np.ndarray, frugal: bool) -> RunState:
-        """A step of any length; see `StepSolver.allow`. Only matched solves use `allowed`."""
-        raise NotImplementedError
 
     @abstractmethod
     def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
@@ -179,32 +168,14 @@ class Propagator(ABC):
     def checked_value(self, state: RunState) -> float:
         """The same, with a warning if it has drifted."""
         value = self.value(state)
-        self.check_drift(state, value)
+        if self.conservative:
+            self._drift.check(state, value)
         return value
 
     def invariant_and_energy(self, state: RunState) -> tuple[float, float]:
         value = self.checked_value(state)
         same = self.k == 1 and not self.system.exchanges_energy
         return value, value if same else self.energy(state.values, state.time)
-
-    def fingerprint(self, state: RunState) -> Fingerprint:
-        """Numbers that change if the equation does, each with the scale of its round-off."""
-        system, values = self.system, state.values
-        energy = self.invariant.at([values] * self.k, state.time - (self.k - 1) / 2 * state.dt)
-        prints: Fingerprint = [(energy, self.invariant.magnitude(values))]
-        # Values of the forms do not depend on how the mesh is numbered, as matrix entries do.
-        images = [
-            Probe(form, system.u, system.boundary.free, system.parameters)(state.levels[0])
-            for form in (system.operator, system.mass, system.dissipation)
-            if not form.empty()
-        ]
-        if not system.source.empty():
-            images.append(VectorAssembler(system.source, system.parameters)())
-        for image in images:
-            terms = image * state.levels[-1]
-            prints.append(tuple(summed(system.comm, [terms.sum(), abs(terms).sum()]).tolist()))
-        misfit = system.norms(system.boundary.imposed(values, state.time) - values)
-        return [*prints, *zip(misfit.tolist(), system.norms(values).tolist(), strict=True)]
 
     def energy(self, values: np.ndarray, time: float) -> float:
         """The true Hamiltonian."""
@@ -219,35 +190,33 @@ class Propagator(ABC):
         assert state.start
         levels, further = state.levels, state.start.further
         solved = self._step(levels, state.oldest_time)
-        ledger, target = self._balance(state, solved)
+        ledger, target = self._booked(state, solved)
         new = solved
         if self._restore:
             assert target is not None
             corrected = self._correction(levels, solved, target)
             if corrected is None and self._options.matched:
                 solved = self._step.to_round_off(levels, state.oldest_time)
-                ledger, target = self._balance(state, solved)
+                ledger, target = self._booked(state, solved)
                 assert target is not None
                 corrected = self._correction(levels, solved, target)
             new = solved if corrected is None else corrected
         window: Levels = [*levels[1:], new]
+        hold = partial(self._balance.held, before=levels[-1], further=further, target=target)
         if self._further:
-            window = self._held(window, levels[-1], further, target)
+            window = hold(window)
         if self.system.algebraic:
-            time = state.oldest_time + self.system.step_size
-            first = self.k - 1
+            first, time = self.k - 1, state.oldest_time + self.system.step_size
             if window[-1] is not solved:
-                window = self._solved(window, first, time)
-            window = self._settled(
-                window, first, time, target, lambda w: self._held(w, levels[-1], further, target)
-            )
+                window = self._balance.solved(window, first, time)
+            window = self._balance.settled(window, first, time, target, hold)
         self._step.accept(window[-1])
         return window[-1], ledger
 
-    def _balance(self, state: RunState, new: np.ndarray) -> tuple[Ledger, float | None]:
+    def _booked(self, state: RunState, new: np.ndarray) -> tuple[Ledger, float | None]:
         """The ledger after the step just solved, and the energy that its levels must have."""
         assert state.start
-        transfer = self._transfer(self._step, new)
+        transfer = self._balance.transfer(self._step, new)
         ledger = state.ledger.moved(transfer, self.k)
         if not self.conservative:
             return ledger, None
@@ -256,62 +225,6 @@ class Propagator(ABC):
             # The little energy that is left would drown in the round-off of the ledger.
             target = self.invariant(state.levels) - transfer[0] + transfer[1]
         return ledger, target
-
-    def _transfer(self, solver: StepSolver, level: np.ndarray) -> np.ndarray | None:
-        transfer = solver.transfer()
-        if transfer is not None and transfer[0] * self.system.step_size < 0:
-            if self.invariant.exceeds(transfer[0], 1e-13, 0, level):
-                raise NegativeDissipation(
-                    f"The dissipation is negative: it would feed {abs(transfer[0]):.3g} of energy "
-                    "into this step. Check the sign of its coefficients; where they depend on u, "
-                    "bound them with max_value(..., 0). u and the stored levels are unchanged."
-                )
-            transfer[0] = 0
-        return transfer
-
-    def _held(
-        self, levels: Levels, before: np.ndarray, further: tuple[float, ...], target: float | None
-    ) -> Levels:
-        """k `levels`, the last of them shifted onto the further invariants and the scheme's own."""
-        if self._further:
-            levels = [*levels[:-1], self._further.held(levels, before, further, target)]
-        if target is None:
-            return levels
-        # The scheme's own comes first, should the others be out of reach.
-        change = levels[-1] - before
-        ascent, reach = self._ascent(change), self.system.norms(change)
-        return self.invariant.restored(levels, self.k - 1, ascent, target, reach) or levels
-
-    def _solved(self, levels: Levels, first: int, time: float) -> Levels:
-        """Levels from `time` on, with the algebraic fields right from `first` on."""
-        system = self.system
-        return [
-            x if j < first else system.solved(x, time + j * system.step_size)
-            for j, x in enumerate(levels)
-        ]
-
-    def _settled(
-        self,
-        levels: Levels,
-        first: int,
-        time: float,
-        target: float | None,
-        shift: Callable[[Levels], Levels],
-    ) -> Levels:
-        """Shift levels and solve for their algebraic fields in turn, until both are right.
-
-        A step finds those fields only in the mean, and making them right can move the invariant.
-        """
-        previous = np.inf
-        for _ in range(_SETTLING_ROUNDS if target is not None else 0):
-            assert target is not None
-            error = abs(self.invariant(levels) - target)
-            if error > previous / 2 or not self.invariant.exceeds(
-                error, _SETTLED, target, levels[-1]
-            ):
-                break
-            levels, previous = self._solved(shift(levels), first, time), error
-        return levels
 
     def _ascent(self, change: np.ndarray) -> np.ndarray:
         return self._step.ascent(change)
@@ -322,91 +235,9 @@ class Propagator(ABC):
             return state
         return state._replace(start=state.start._replace(further=self._further.begin(state.values)))
 
-    def _is_due(self, state: RunState) -> bool:
-        """Whether to check a state: often at first, and later too seldom to cost time."""
-        early = state.steps < _INTERVAL and state.steps.bit_count() == 1
-        return bool(state.start) and (early or state.steps % _INTERVAL == 0)
-
-    def check_drift(self, state: RunState, value: float | None = None) -> None:
-        """Warn if the invariant has moved more than round-off explains. Without `value`, if due."""
-        if value is None and self._further and self._is_due(state):
-            self._check_further(state)
-        if not (self.conservative and state.start) or self._warner.has_given("drift"):
-            return
-        if value is None and not self._is_due(state):
-            return
-        value = self.value(state) if value is None else value
-        drift, tolerance = value - state.start.invariant, _DRIFT + _DRIFT_PER_STEP * state.steps
-        if self.invariant.exceeds(
-            drift, tolerance, abs(value) + state.ledger.size, state.levels[-1]
-        ):
-            self._warner.once(
-                "drift",
-                f"The invariant has drifted by {drift:.2e} from {state.start.invariant:.6e} in "
-                f"{state.steps} steps. {self._likely_cause_of_drift()}",
-            )
-
-    def _check_further(self, state: RunState) -> None:
-        assert self._further and state.start
-        self.system.set_clock(state.time)
-        self._further.check(state.values)
-        for index in self._further.drifted(state.values, state.start.further):
-            self._warner.once(
-                "further",
-                f"conserve[{index}] could not be held at t = {state.time:.6g} by a shift as small "
-                "as the error of a step should be. Lower dt.",
-            )
-
-    def _likely_cause_of_drift(self) -> str:
-        if self._options.is_loose and not self._restore:
-            return (
-                "The tolerances in solver_parameters are too loose for conservation: tighten "
-                "them, or pass restore_invariant=True."
-            )
-        return self._rule.drift_advice or (
-            "The cause is not known. It can be round-off in a solution that is blowing up, in a "
-            "very stiff problem, or in terms of H that cancel. See whether it falls with dt."
-        )
-
-
-class OneLevelPropagator(Propagator):
-    """A scheme that needs nothing but u."""
-
-    def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
-        return RunState(levels, time, dt, ledger=before.ledger if before else Ledger())
-
-    def completed(self, state: RunState) -> RunState:
-        if not state.start:
-            value = self.value(state)
-            state = state._replace(start=Start(value, value))
-        return self._with_further(state)
-
-    def advanced(self, state: RunState) -> RunState:
-        return self._moved(self.completed(state), state.dt)
-
-    def shortened(self, state: RunState, length: float) -> RunState:
-        with self.system.step_of(length, self.follow_step_size):
-            return self._moved(self.completed(state), length)
-
-    def tried(self, state: RunState, length: float, allowed: np.ndarray, frugal: bool) -> RunState:
-        self.change_step_size(length)
-        self._step.allow(allowed if self._options.matched else None, frugal)
-        try:
-            return self._moved(state, length)
-        finally:
-            self._step.allow(None)
-
-    def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
-        return TakenStep(before.values, after.values, before.time, length, *self._step.stages())
-
-    def _new_estimator(self) -> ErrorEstimator:
-        return ErrorEstimator(self.system, self._rule, self._options, self._step)
-
-    def _moved(self, state: RunState, length: float) -> RunState:
-        new, ledger = self._next_level(state)
-        time, steps = state.time + length, state.steps + 1
-        return state._replace(levels=[new], time=time, steps=steps, ledger=ledger)
-
-    @cached_property
-    def _energy(self) -> Invariant:
-        return self.invariant
+    def check_drift(self, state: RunState) -> None:
+        """Now and then, warn if an invariant has moved more than round-off explains."""
+        if is_due(state):
+            self._drift.check_further(state)
+            if self.conservative:
+                self._drift.check(state, self.value(state))

@@ -89,7 +89,9 @@ def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState
         key: tuple(value) if isinstance(value, list) else value
         for key, value in record["guard"].items()
     }
-    fallback = {key: record[key] for key in ("strain", "fallen_back", "offset") if key in record}
+    fallback: dict[str, Any] = {
+        key: record[key] for key in ("strain", "fallen_back", "offset") if key in record
+    }
     fallback["stabilisation"] = tuple(record.get("stabilisation", ()))
     entries = record.get("ledger", {}).items()
     return RunState(

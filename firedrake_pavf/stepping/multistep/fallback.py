@@ -13,7 +13,7 @@ from ...solvers.outcome import OptionsError
 from ..clocked_system import ClockedSystem
 from ..error.estimator import ErrorEstimator
 from ..ledger import Ledger
-from ..propagator import OneLevelPropagator
+from ..one_level import OneLevelPropagator
 from ..state import Levels, RunState
 from ..step_solver import StepSolver
 from .memory import Memory

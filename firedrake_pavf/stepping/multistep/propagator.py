@@ -1,4 +1,4 @@
-"""Start-up, restarts, and knowing when to give up."""
+"""Steps of a multistep scheme: when to restart, and when to give up."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +14,7 @@ from ...schemes.rule import StepRule
 from ...solvers.options import SolverOptions
 from ...solvers.outcome import OptionsError
 from ..clocked_system import ClockedSystem
+from ..drift import is_due
 from ..error.estimator import ErrorEstimator
 from ..ledger import Ledger
 from ..propagator import Propagator
@@ -24,8 +25,9 @@ from .fallback import Fallback
 from .guard import STENCIL, Gauges, Parasite, alternating_part, inspect
 from .memory import Memory, Sound
 from .stabiliser import Stabiliser, needs_stabiliser
+from .start_up import StartUp
 
-STARTUP, GUARD = PETSc.Log.Event("PAVFStartUp"), PETSc.Log.Event("PAVFGuard")
+GUARD = PETSc.Log.Event("PAVFGuard")
 _LOST = 0.1  # a parasitic part of this relative size cannot be removed
 _ENERGY_ERROR = 0.1
 # A restart costs about ten steps. Beyond one in this many, a one-level scheme is the faster.
@@ -131,6 +133,10 @@ class MultistepPropagator(Propagator):
         return SingleStageSolver(self.system, avf, options, lender=self._step)
 
     @cached_property
+    def _start_up(self) -> StartUp:
+        return StartUp(self.system, self.invariant, self._balance, self._starter)
+
+    @cached_property
     def _fallback(self) -> Fallback:
         return Fallback(self.system, self.k, self._options, self._warner)
 
@@ -176,36 +182,21 @@ class MultistepPropagator(Propagator):
             raise _Unreliable(cause)
         self._warner.once(topic, warning)
 
-    def _extended(self, state: RunState, count: int) -> RunState:
-        """The same state, with its levels continued until there are `count`."""
-        levels, ledger = list(state.levels), state.ledger
-        while len(levels) < count:
-            with STARTUP:
-                newest = state.oldest_time + (len(levels) - 1) * state.dt
-                new = self._starter(levels[-1:], newest)
-                ledger = ledger.extended(self._transfer(self._starter, new))
-                if self._further:
-                    held = self._further.values(levels[0]).tolist()
-                    new = self._further.held([new], levels[-1], held, None)
-                    new = self.system.solved(new, newest + state.dt)
-                levels.append(new)
-        return state._replace(levels=levels, ledger=ledger)
-
     def _completed(self, state: RunState) -> RunState:
         if state.start:
             return self._with_further(state)
-        state = self._extended(state, self.k)
+        state = self._start_up.extended(state, self.k)
         state = state._replace(ledger=state.ledger.opened())
         energy = self.energy(state.levels[0], state.oldest_time) + state.ledger.net_at(0)
         return self._with_further(state._replace(start=Start(self.value(state), energy)))
 
     def _advanced(self, state: RunState) -> RunState:
         if state.cursor + 1 < self.k:
-            new = self._with_further(self._extended(state, state.cursor + 2))
+            new = self._with_further(self._start_up.extended(state, state.cursor + 2))
             time, steps = state.time + state.dt, state.steps + 1
             return new._replace(cursor=state.cursor + 1, time=time, steps=steps)
         new = self._stepped(self._completed(state))
-        if self.conservative and self._is_due(new) and self._energy_is_off(new, _ENERGY_ERROR):
+        if self.conservative and is_due(new) and self._energy_is_off(new, _ENERGY_ERROR):
             assert new.start
             energy = self.energy(new.levels[-1], new.time) + new.ledger.net_at(self.k - 1)
             change = f"true energy has gone from {new.start.energy:.4g} to {energy:.4g}"
@@ -232,7 +223,7 @@ class MultistepPropagator(Propagator):
         with self.system.step_of(length, self._starter.follow_step_size):
             new = self._starter([state.values], state.time)
             ledger = state.ledger.from_level(state.cursor)
-            ledger = ledger.extended(self._transfer(self._starter, new)).from_level(1)
+            ledger = ledger.extended(self._balance.transfer(self._starter, new)).from_level(1)
         time, steps, guard = state.time + length, state.steps + 1, state.memory.guard
         fresh = state._replace(levels=[new], time=time, cursor=0, steps=steps, ledger=ledger)
         guard = guard.after_restart(guard.lifetime)
@@ -352,72 +343,17 @@ class MultistepPropagator(Propagator):
 
     def _restarted(self, fresh: RunState, before: RunState, keep_first: bool) -> RunState:
         """A state of one level, completed so that it has the invariant of `before`."""
-        assert before.start
-        value, further, (values,) = self.value(before), before.start.further, fresh.levels
+        value = self.value(before) if self.conservative else None
         self._stabilise(fresh)
-        if self._further:
-            values = self._further.held([values], before.values, further, None)
-        values = self.system.solved(values, fresh.time)
-        fresh = self._extended(fresh._replace(levels=[values]), self.k)
-        fresh = fresh._replace(ledger=fresh.ledger.opened())
-        if not self.conservative:
-            return fresh
-        target, first = value - fresh.ledger.net, int(keep_first)
-        if booked := self._booked(fresh, before, target, share=0.5):
-            return booked
-        path = fresh.levels if self._further else self._extended(fresh, 3).levels
-
-        def shift(levels: Levels) -> Levels:
-            if self._further:
-                return self._held(levels, levels[-2], further, target)
-            return self._shifted(levels, first, path, target) or levels
-
-        levels = shift(fresh.levels)
-        if self.system.algebraic:
-            levels = self._solved(levels, first, fresh.time)
-            levels = self._settled(levels, first, fresh.time, target, shift)
-        fresh = fresh._replace(levels=levels)
-        if not self.invariant.exceeds(self.invariant(levels) - target, 4e-13, target, levels[-1]):
-            return fresh
-        if booked := self._booked(fresh, before, target, share=np.inf):
-            return booked
-        self._complain(
-            "drift",
-            "its invariant could not be kept through a restart",
-            f"The invariant could not be kept through a restart at t = {fresh.time:.6g}. Lower dt, "
-            "or use Furihata(), which needs no restarts.",
-        )
+        fresh, kept = self._start_up.restarted(fresh, before, value, keep_first)
+        if not kept:
+            self._complain(
+                "drift",
+                "its invariant could not be kept through a restart",
+                f"The invariant could not be kept through a restart at t = {fresh.time:.6g}. Lower "
+                "dt, or use Furihata(), which needs no restarts.",
+            )
         return fresh
-
-    def _shifted(self, levels: Levels, first: int, path: Levels, target: float) -> Levels | None:
-        # A difference of levels keeps the boundary values and every linear invariant. Along the
-        # second difference, H changes at the rate −d²H(δ, δ), which is seldom near zero.
-        curvature = path[2] - 2 * path[1] + path[0]
-        reach, change = self.system.norms(curvature), path[1] - path[0]
-        if shifted := self.invariant.restored(levels, first, curvature, target, reach):
-            return shifted
-        reach = np.maximum(4 * reach, self.system.norms(change) / 16)
-        return self.invariant.restored(levels, first, self._starter.ascent(change), target, reach)
-
-    def _booked(
-        self, fresh: RunState, before: RunState, target: float, share: float
-    ) -> RunState | None:
-        """`fresh`, with its missing energy in the ledger, if that is within `share` of a transfer.
-
-        What is exchanged across a restart is known only to O(dt²), so its levels need no shift.
-        """
-        if not self.system.exchanges_energy:
-            return None
-        missing = target - self.invariant(fresh.levels)
-        lost, gained = fresh.ledger.reported - before.ledger.reported
-        noise = 1e-14 * fresh.ledger.size
-        if abs(missing) <= noise:
-            return fresh
-        if lost > 0 and -lost <= missing <= share * lost and -missing <= share * lost:
-            return fresh._replace(ledger=fresh.ledger.adjusted(np.array([missing, 0])))
-        if gained and abs(missing) <= share * abs(gained):
-            return fresh._replace(ledger=fresh.ledger.adjusted(np.array([0, -missing])))
-        return None
 
 
 def _sound(state: RunState) -> Sound:

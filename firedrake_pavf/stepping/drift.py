@@ -1,0 +1,64 @@
+"""Warning when what should be conserved is not."""
+
+from ..errors import Warner
+from ..schemes.rule import StepRule
+from ..solvers.options import SolverOptions
+from .further_invariants import FurtherInvariants
+from .invariant import Invariant
+from .state import RunState
+
+_INTERVAL = 32
+_DRIFT = 1e-10
+_DRIFT_PER_STEP = 1e-15
+
+
+def is_due(state: RunState) -> bool:
+    """Whether to check a state: often at first, and later too seldom to cost time."""
+    early = state.steps < _INTERVAL and state.steps.bit_count() == 1
+    return bool(state.start) and (early or state.steps % _INTERVAL == 0)
+
+
+class DriftCheck:
+    """Compares invariants with their values at the start."""
+
+    def __init__(
+        self,
+        invariant: Invariant,
+        further: FurtherInvariants | None,
+        rule: StepRule,
+        options: SolverOptions,
+        warner: Warner,
+    ) -> None:
+        self._invariant, self._further, self._warner = invariant, further, warner
+        self._cause = rule.drift_advice or (
+            "The cause is not known. It can be round-off in a solution that is blowing up, in a "
+            "very stiff problem, or in terms of H that cancel. See whether it falls with dt."
+        )
+        if options.is_loose and not options.restore_invariant:
+            self._cause = (
+                "The tolerances in solver_parameters are too loose for conservation: tighten "
+                "them, or pass restore_invariant=True."
+            )
+
+    def check(self, state: RunState, value: float) -> None:
+        if not state.start or self._warner.has_given("drift"):
+            return
+        drift, tolerance = value - state.start.invariant, _DRIFT + _DRIFT_PER_STEP * state.steps
+        size = abs(value) + state.ledger.size
+        if self._invariant.exceeds(drift, tolerance, size, state.levels[-1]):
+            self._warner.once(
+                "drift",
+                f"The invariant has drifted by {drift:.2e} from {state.start.invariant:.6e} in "
+                f"{state.steps} steps. {self._cause}",
+            )
+
+    def check_further(self, state: RunState) -> None:
+        if not (self._further and state.start):
+            return
+        self._further.check(state.values, state.time)
+        for index in self._further.drifted(state.values, state.start.further):
+            self._warner.once(
+                "further",
+                f"conserve[{index}] could not be held at t = {state.time:.6g} by a shift as small "
+                "as the error of a step should be. Lower dt.",
+            )

@@ -1,0 +1,100 @@
+"""Making k levels out of one."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..balance import Balance
+from ..clocked_system import ClockedSystem
+from ..invariant import Invariant
+from ..state import Levels, RunState
+from ..step_solver import StepSolver
+
+STARTUP = PETSc.Log.Event("PAVFStartUp")
+
+
+class StartUp:
+    """Takes one-level steps with `starter`."""
+
+    def __init__(
+        self, system: ClockedSystem, invariant: Invariant, balance: Balance, starter: StepSolver
+    ) -> None:
+        self._system, self._invariant = system, invariant
+        self._balance, self._starter = balance, starter
+
+    def extended(self, state: RunState, count: int) -> RunState:
+        """The same state, with its levels continued until there are `count`."""
+        levels, ledger = list(state.levels), state.ledger
+        while len(levels) < count:
+            with STARTUP:
+                newest = state.oldest_time + (len(levels) - 1) * state.dt
+                new = self._starter(levels[-1:], newest)
+                ledger = ledger.extended(self._balance.transfer(self._starter, new))
+                if self._balance.further:
+                    held = self._balance.further.values(levels[0]).tolist()
+                    new = self._balance.further.held([new], levels[-1], held, None)
+                    new = self._system.solved(new, newest + state.dt)
+                levels.append(new)
+        return state._replace(levels=levels, ledger=ledger)
+
+    def restarted(
+        self, fresh: RunState, before: RunState, value: float | None, keep_first: bool
+    ) -> tuple[RunState, bool]:
+        """A state of one level, completed; and whether it could be given the invariant `value`."""
+        assert before.start
+        balance, further, (values,) = self._balance, before.start.further, fresh.levels
+        if balance.further:
+            values = balance.further.held([values], before.values, further, None)
+        values = self._system.solved(values, fresh.time)
+        fresh = self.extended(fresh._replace(levels=[values]), len(self._invariant.fields))
+        fresh = fresh._replace(ledger=fresh.ledger.opened())
+        if value is None:
+            return fresh, True
+        target, first = value - fresh.ledger.net, int(keep_first)
+        if booked := self._booked(fresh, before, target, share=0.5):
+            return booked, True
+        path = fresh.levels if balance.further else self.extended(fresh, 3).levels
+
+        def shift(levels: Levels) -> Levels:
+            if balance.further:
+                return balance.held(levels, levels[-2], further, target)
+            return self._shifted(levels, first, path, target) or levels
+
+        levels = shift(fresh.levels)
+        if self._system.algebraic:
+            levels = balance.solved(levels, first, fresh.time)
+            levels = balance.settled(levels, first, fresh.time, target, shift)
+        fresh = fresh._replace(levels=levels)
+        if not self._invariant.exceeds(self._invariant(levels) - target, 4e-13, target, levels[-1]):
+            return fresh, True
+        booked = self._booked(fresh, before, target, share=np.inf)
+        return booked or fresh, booked is not None
+
+    def _shifted(self, levels: Levels, first: int, path: Levels, target: float) -> Levels | None:
+        # A difference of levels keeps the boundary values and every linear invariant. Along the
+        # second difference, H changes at the rate −d²H(δ, δ), which is seldom near zero.
+        curvature = path[2] - 2 * path[1] + path[0]
+        reach, change = self._system.norms(curvature), path[1] - path[0]
+        if shifted := self._invariant.restored(levels, first, curvature, target, reach):
+            return shifted
+        reach = np.maximum(4 * reach, self._system.norms(change) / 16)
+        return self._invariant.restored(levels, first, self._starter.ascent(change), target, reach)
+
+    def _booked(
+        self, fresh: RunState, before: RunState, target: float, share: float
+    ) -> RunState | None:
+        """`fresh`, with its missing energy in the ledger, if that is within `share` of a transfer.
+
+        What is exchanged across a restart is known only to O(dt²), so its levels need no shift.
+        """
+        if not self._system.exchanges_energy:
+            return None
+        missing = target - self._invariant(fresh.levels)
+        lost, gained = fresh.ledger.reported - before.ledger.reported
+        noise = 1e-14 * fresh.ledger.size
+        if abs(missing) <= noise:
+            return fresh
+        if lost > 0 and -lost <= missing <= share * lost and -missing <= share * lost:
+            return fresh._replace(ledger=fresh.ledger.adjusted(np.array([missing, 0])))
+        if gained and abs(missing) <= share * abs(gained):
+            return fresh._replace(ledger=fresh.ledger.adjusted(np.array([0, -missing])))
+        return None
