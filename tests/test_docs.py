@@ -22,7 +22,7 @@ def test_readme(tmp_path, monkeypatch):
 
 def test_tutorial(tmp_path, monkeypatch):
     names = run_page("docs/tutorial.md", tmp_path, monkeypatch)
-    assert float(names["t"]) == 12
+    assert float(names["t"]) == 16
     assert errornorm(names["soliton"], names["u"]) < 2e-3
     assert names["history"].drift("energy").max() < 1e-12
     assert (tmp_path / "kdv.png").exists()

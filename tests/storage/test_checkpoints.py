@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from equations import *
 from firedrake import *
+from open_equations import cahn_hilliard
 
 from benchmarks.parasitic_problems import LOST_RUNS
 from firedrake_pavf import (
@@ -222,6 +223,19 @@ def test_version_2_opens(tmp_path):
     expected.stepper(Furihata(), 0.2).run(2.4)
     assert distance(case.u, expected.u) < 1e-8  # The initial data are from an iterative solve.
     assert history.invariant == pytest.approx(3.4133013771488683, rel=1e-12)
+
+
+def test_version_3_opens(tmp_path):
+    """This fixture was saved at t = 3 by PAVF() with dt = 0.05, which had been stabilised."""
+    path = shutil.copy(VERSION_1.with_name("checkpoint_v3.h5"), tmp_path)
+    mesh = load_mesh(path)
+    resumed, unbroken = (cahn_hilliard(mesh=mesh).stepper(PAVF(), 0.05) for _ in range(2))
+    resumed.load(path)
+    assert (float(resumed.t), resumed.solver_stats().steps, resumed.restarts) == (3, 60, 2)
+    found, expected = resumed.run(3.5), unbroken.run(3.5)
+    assert found.drift().max() < 1e-12
+    for name in ("invariant", "energy", "dissipated"):
+        assert found[name][-1] == pytest.approx(expected[name][-1], rel=1e-4)
 
 
 RESUME_ON_TWO_RANKS = """
