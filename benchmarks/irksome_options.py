@@ -55,5 +55,10 @@ CHOICES = {
     ),
 }
 
-# From python -m benchmarks.tune_irksome, by case and degree.
-TUNED: dict[str, dict[int, str]] = {}
+# From python -m benchmarks.tune_irksome, by case and degree. In 2D, degree 4 is far slower.
+TUNED = {
+    "A": {1: "kept ILU(1)", 2: "kept Rana", 3: "kept Rana"},
+    "B": {1: "kept LU", 2: "kept Rana", 3: "kept Rana"},
+    "C": dict.fromkeys((1, 2, 3, 4), "LU every 30"),
+    "D": {1: "kept LU", 2: "kept ILU(1)", 3: "kept ILU(1)"},
+}

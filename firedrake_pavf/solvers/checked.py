@@ -200,9 +200,15 @@ class CheckedSolver:
         assert self._blocks is not None
         diagonal = self._blocks.diagonal()
         with np.errstate(divide="ignore", invalid="ignore"):
-            direct = np.nan_to_num(load / diagonal, posinf=0)
-            driven = np.nan_to_num(self._blocks @ direct / diagonal, posinf=0)
-        self._solution = np.where(direct > 0, direct, driven)
+            sizes = np.nan_to_num(load / diagonal, posinf=0)
+            # Components with no load of their own are driven by others, until each equation has
+            # terms. One without any would keep units that may be far from its neighbours'.
+            for _ in self._parts:
+                driven = np.nan_to_num(self._blocks @ sizes / diagonal, posinf=0)
+                sizes = np.where(sizes > 0, sizes, driven)
+                if (self._blocks @ sizes).all():
+                    break
+        self._solution = sizes
         self._noise[:] = 0
         rescaled = self._rebalance()
         self._solution[:] = 0
