@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pytest
 from firedrake import *
 from mpi4py import MPI
 
@@ -15,6 +16,8 @@ from firedrake_pavf import HamiltonianSystem, TimeStepper
 ROOT = Path(__file__).parent.parent
 MESHES = ROOT / "demos" / "meshes"
 LUMPED = dx(scheme="KMV", degree=1)
+# For tests that take too large a dt on purpose.
+coarse_steps = pytest.mark.filterwarnings("ignore:dt = .* is too large")
 
 
 @dataclass

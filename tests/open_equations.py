@@ -53,7 +53,7 @@ def heat(mesh=None):
 
 def allen_cahn_front():
     """uₜ = uₓₓ + u(1 − u)(u − 1/4), whose front moves at √2/4."""
-    mesh = IntervalMesh(120, -30, 30)
+    mesh = IntervalMesh(320, -40, 40)
     V = FunctionSpace(mesh, "CG", 6)
     (x,) = SpatialCoordinate(mesh)
 

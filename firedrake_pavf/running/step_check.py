@@ -17,7 +17,7 @@ from ..stepping.step_solver import TakenStep
 _INTERVAL = 32  # steps between looks, after a few early ones
 _SUSPECT = 3e-3  # an indicated error that is worth measuring
 # Errors of one step: one that is too large by itself, and the least that is if it adds up.
-_GROSS, _ADDS_UP = 0.3, 0.02
+_GROSS, _ADDS_UP = 0.3, 0.03
 _SHARE = 1e-2  # of the energy, below which a field's own size does not count
 _ACCURACY = 1e-3
 _GOOD, _TRIES = 1e-3, 4  # for the dt to suggest

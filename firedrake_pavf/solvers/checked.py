@@ -80,7 +80,9 @@ class CheckedSolver:
         self._parts = [component.dofs for component in layout.components]
         self._roots = np.maximum(norms(self._comm, np.ones(layout.size), self._parts), 1)
         self._keeper = keeper  # the solver again, if it keeps its preconditioner
-        self._sweeps = Sweeps(keeper, layout) if keeper and options.sweeps else None
+        # An inexact preconditioner may move μ in one sweep, and show that in δ only in the next.
+        sweeps = options.sweeps and (layout.copies == 1 or options.direct)
+        self._sweeps = Sweeps(keeper, layout) if keeper and sweeps else None
         self._trusted = options.trusted and not self._solver.newton
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))

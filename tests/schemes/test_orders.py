@@ -118,6 +118,7 @@ NONLINEARITIES = {
     ],
     ids=str,
 )
+@coarse_steps
 def test_a_thousand_steps_on_an_unstructured_mesh(scheme, name):
     V = VectorFunctionSpace(unstructured_square(), "CG", 1)
     x, y = SpatialCoordinate(V.mesh())

@@ -14,11 +14,11 @@ def order_of(scheme):
     return getattr(scheme, "order", 2)
 
 
-def assert_order(make_case, scheme, end):
+def assert_order(make_case, scheme, end, finer=1):
     errors = []
-    for count in {2: (20, 40), 4: (8, 16), 6: (5, 10)}[order_of(scheme)]:
+    for count in {2: (20, 40), 4: (8, 16), 6: (3, 6)}[order_of(scheme)]:
         case = make_case()
-        assert_balanced(case.stepper(scheme, end / count).run(end))
+        assert_balanced(case.stepper(scheme, end / count / finer).run(end))
         errors.append(case.error(end))
     assert orders(errors)[0] == pytest.approx(order_of(scheme), abs=0.3)
 
@@ -36,7 +36,7 @@ def test_the_heat_equation(scheme):
 
 @every_scheme
 def test_a_travelling_front(scheme):
-    assert_order(allen_cahn_front, scheme, 6)
+    assert_order(allen_cahn_front, scheme, 6, finer=3)
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=scheme_name)
@@ -153,6 +153,7 @@ def test_the_budget_outlives_changes():
     assert stepper.dissipated() == pytest.approx(pi / 4 * (1 - np.exp(-2)), rel=2e-2)
 
 
+@coarse_steps
 def test_the_fallback_keeps_the_balance():
     hermite = camassa_holm()
     system, v = hermite.system, TestFunction(hermite.u.function_space())

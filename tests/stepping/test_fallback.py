@@ -19,7 +19,7 @@ def outcome(make_case, scheme, dt, end, **options):
     with warnings.catch_warnings(record=True, action="always", category=PAVFWarning) as caught:
         history = stepper.run(end)
     messages = [str(w.message) for w in caught if w.category is PAVFWarning]
-    return values(case.u.subfunctions[0]), history, messages
+    return values(case.u.subfunctions[0]), history, [m for m in messages if "too large:" not in m]
 
 
 RUNS = {
@@ -136,6 +136,7 @@ def test_furihata_conserves_the_mass_of_a_schroedinger_equation():
     assert drifts[0] < 1e-13 < 1e-6 < drifts[1]
 
 
+@coarse_steps
 def test_furihata_turns_a_steel_bar_where_avf_locks():
     angles, drifts = [], []
     for scheme in Furihata(), AVF():

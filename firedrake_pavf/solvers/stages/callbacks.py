@@ -59,6 +59,7 @@ class StageCallbacks:
         self._carried = L / L[0, 0]
         self._x, self._y = self._small_operators.vectors()
         self.effort = Effort.CHEAP
+        self.wary = False  # whether to factorise all stages in each of Newton's iterations
         self._follow_scaling()
 
     def stop_borrowing(self) -> bool:
@@ -119,7 +120,7 @@ class StageCallbacks:
             return
         first, last_solve = snes.getIterationNumber() == 0, snes.ksp.getIterationNumber()
         if self.effort is Effort.COUPLED:
-            if first or last_solve > _SLOW_KRYLOV:
+            if first or self.wary or last_solve > _SLOW_KRYLOV:
                 self._coupled.rebuild(self.operators.point(self._z), self._rows, self._units)
             return
         slow = not first and last_solve > _SLOW_KRYLOV * self._shape[0]

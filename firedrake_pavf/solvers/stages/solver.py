@@ -98,8 +98,8 @@ class StageSolver:
         callbacks = self._callbacks
         if resume:
             self._ksp.atol = 0
-            # A second try has fallen short too.
-            self._effort = max(self._effort, Effort(self._resumed))
+            # The same way again will not help after a stall, or after a second try.
+            self._effort = max(self._effort, Effort(self._resumed or self.test.stalled))
         else:
             self._relax()
             callbacks.small.policy.due |= not self.keeps and not callbacks.small.constant
@@ -107,6 +107,7 @@ class StageSolver:
                 self.forget()
             guess = self.predictor.guess() if guess is None else guess
         self._resumed, self.iterations = resume, (0, 0)
+        callbacks.wary = False
         while not self._attempt(guess):
             stale = self._effort < Effort.COUPLED and not (
                 self._rebuilt or callbacks.small.constant
@@ -114,6 +115,8 @@ class StageSolver:
             guessed = guess is not None and not resume
             broken = self._effort < Effort.COUPLED and callbacks.small.pc.getFailedReason()
             lent = self._effort == Effort.KRYLOV and callbacks.stop_borrowing()
+            if self._effort == Effort.COUPLED and not callbacks.wary:
+                stale = callbacks.wary = True
             if not (stale or guessed or lent or (broken and callbacks.small.strengthen())):
                 if self._effort == self._strongest:
                     callbacks.small.policy.due, self._effort = True, Effort.CHEAP
