@@ -53,7 +53,8 @@ class SingleStageSolver(StepSolver):
     def _build(self, rule: StepRule) -> None:
         self._rule = rule
         self._problems = self._formulate(self._equations())
-        lent = self._lender.kept_preconditioner if self._lender else None
+        self._lent = lent = self._lender.kept_preconditioner if self._lender else None
+        self._dt = self._system.step_size
         self._solvers = [
             checked_solver(problem, self._options, lent if problem is self._problems[-1] else None)
             for problem in self._problems
@@ -73,6 +74,11 @@ class SingleStageSolver(StepSolver):
             self._rule.implicitness is Implicitness.EXPLICIT or self._rule.quadratic is not None
         )
         return not partial and super()._lends_to(other)
+
+    def borrow(self, level: np.ndarray, time: float) -> None:
+        if self._lender and self._lender.kept_preconditioner is not self._lent:
+            self._build(self._rule)  # The lender has moved to a finer rule, with new solvers.
+        super().borrow(level, time)
 
     def _load_at_rest(self, level: np.ndarray, time: float) -> None:
         self._load([level] * self._rule.levels, time)

@@ -83,7 +83,7 @@ def check_mass(mass: Form, u: Function, free: np.ndarray, parameters: Parameters
         raise ValueError(
             f"The mass form is not positive definite: it leaves out field {absent[0]} of u. If H "
             f"is stationary in a field that has no time derivative, pass algebraic={absent}. "
-            "Otherwise add the field to the mass form."
+            "Otherwise give a mass form that covers every field."
         )
     indefinite = on_any_rank(space.comm, ((probe(noise) == 0) & free).any())
     for component in components(space):

@@ -192,6 +192,7 @@ def test_least_stable_theta_is_the_boundary(tau):
     assert least_stable_theta([0, 0.5]).tolist() == [0, 0]
 
 
+@coarse_steps
 def test_an_oscillator_grows_as_the_roots_say():
     V = VectorFunctionSpace(UnitIntervalMesh(1), "DG", 0, dim=2)
     z = Function(V).interpolate(Constant([1, 0]))

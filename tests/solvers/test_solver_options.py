@@ -139,8 +139,8 @@ def test_the_coarse_level_keeps_the_iterations_flat():
         stepper.advance()
         return stepper.solver_stats().linear_iterations
 
-    assert iterations(48, presets.TWO_LEVEL) <= iterations(12, presets.TWO_LEVEL) + 1
-    assert iterations(48, presets.ITERATIVE) > 2 * iterations(12, presets.ITERATIVE)
+    assert iterations(96, presets.TWO_LEVEL) <= iterations(48, presets.TWO_LEVEL) + 1
+    assert iterations(96, presets.ITERATIVE) > 1.5 * iterations(48, presets.ITERATIVE)
 
 
 def test_a_stale_factorisation_is_replaced():

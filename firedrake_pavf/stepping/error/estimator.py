@@ -1,7 +1,6 @@
 """Measuring the error of a step by taking it again in parts."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,11 +37,11 @@ class ErrorEstimator:
         kind = MultistageSolver if rule.stages else SingleStageSolver
         self._solver: StepSolver = kind(system, rule, self._options, lender)
         self._gain, self._stale = 2.0**rule.order, False
+        self._filter: StiffFilter | None = None
 
     def expire(self) -> None:
         """Coefficients have changed."""
-        self._stale = True
-        vars(self).pop("_filter", None)
+        self._stale, self._filter = True, None
 
     def error(
         self, step: TakenStep, allowed: np.ndarray | None = None, negligible: Any = 0
@@ -90,13 +89,11 @@ class ErrorEstimator:
                 levels.append(solver(levels[-1:], step.time + part * length, (delta, mu)))
         return levels[1:]
 
-    @cached_property
-    def _filter(self) -> StiffFilter:
-        return StiffFilter(self._system, self._options, self._lender)
-
     def _filtered(self, x: np.ndarray, step: TakenStep, allowed: np.ndarray | None) -> np.ndarray:
         self._lender.prepare_to_lend(step.before, step.time)  # before dt changes
         with self._system.work.uncounted(), self._system.step_of(step.length):
+            if not self._filter or self._filter.lent is not self._lender.kept_preconditioner:
+                self._filter = StiffFilter(self._system, self._options, self._lender)
             return self._filter(x, step, allowed)
 
     def resolved_part(self, error: np.ndarray, step: TakenStep, allowed: np.ndarray) -> np.ndarray:

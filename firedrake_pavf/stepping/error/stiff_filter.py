@@ -40,8 +40,8 @@ class StiffFilter:
         )
         problem = lender.formulated(equations, linear=True)
         self._place = problem.layout.places[0]
-        kept = lender.kept_preconditioner if options.trusted else None
-        self._solver = checked_solver(problem, options, kept)
+        self.lent = lender.kept_preconditioner
+        self._solver = checked_solver(problem, options, self.lent if options.trusted else None)
 
     def __call__(
         self, error: np.ndarray, step: TakenStep, allowed: np.ndarray | None
