@@ -184,8 +184,9 @@ class SolverOptions:
                 "is nonlinear. Remove that option, or use PAVF() or Kahan()."
             )
         if options["snes_type"] != "ksponly":
-            if options.setdefault("snes_linesearch_type", _FULL_STEP) == "cp":
-                options.setdefault("snes_linesearch_atol", 0)  # It would end the whole solve.
+            options.setdefault("snes_linesearch_type", _FULL_STEP)
+        if options.get("snes_linesearch_type") == "cp":
+            options.setdefault("snes_linesearch_atol", 0)  # It would end the whole solve.
 
         assembled = options.get("pmat_type", options.get("mat_type")) not in ("matfree", "nest")
         direct = options.setdefault("pc_type", "lu" if assembled else "jacobi") in _FACTORISATIONS
