@@ -42,7 +42,7 @@ class AllowedError:
             lower = self._norms(table[-2])
         else:
             lower = self._norms(stages[-2]) / self._scales[-2] if s > 1 else sizes
-        ratio = np.minimum(highest / np.maximum(lower, sys.float_info.min), 2)
+        ratio = highest / np.maximum(lower, highest / 2 + sys.float_info.min)
         # A field that passes through zero looks faster than it is.
         error = self._constant * highest * ratio.min() ** (s + 2 - len(table))
         # The phase error of a mode cannot exceed its amplitude, but errors of solves go on adding

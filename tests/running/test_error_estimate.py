@@ -108,7 +108,9 @@ def test_the_spinning_bar_warns_once_with_a_dt_that_works():
 @pytest.mark.parametrize(("scheme", "dt"), [(AVF(), 1), (AVF(order=4), 3)])
 def test_errors_that_add_up_warn(scheme, dt):
     with pytest.warns(PAVFWarning, match="is too large"):
-        take_steps(henon_heiles().stepper(scheme, dt), 100)
+        stepper = henon_heiles().stepper(scheme, dt)
+        for _ in range(100):
+            stepper.advance()
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), AVF(order=4)], ids=scheme_name)

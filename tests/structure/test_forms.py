@@ -7,7 +7,7 @@ from firedrake import *
 from scipy.linalg import expm
 
 from firedrake_pavf import *
-from firedrake_pavf import preparation, vanishing
+from firedrake_pavf.structure import preparation, vanishing
 from firedrake_pavf.structure.canonical import fit_coupling
 from firedrake_pavf.structure.linear_invariants import LinearInvariants
 from firedrake_pavf.symbolic.forms import differentiate

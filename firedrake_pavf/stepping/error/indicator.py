@@ -21,9 +21,10 @@ def indicated_error(
     This follows the true error as the solution changes, but can miss it by a large factor.
     """
     s, dt = len(steps[-1].increments), steps[-1].length
-    times = [(step.time - steps[-1].time + step.length / 2) / dt for step in steps]
+    first, second, third = (step.length / dt for step in steps)
+    gaps = (first + second) / 2, (second + third) / 2
     a, b, c = (step.increments[-1] * (dt / step.length) ** s / stage_scale(s - 1) for step in steps)
-    earlier, later = (b - a) / (times[1] - times[0]), (c - b) / (times[2] - times[1])
-    highest = norms(2 * (later - earlier) / (times[2] - times[0]))
-    growth = math.sqrt((highest / np.maximum(norms(c), sys.float_info.min)).clip(0, 4).max())
+    earlier, later = (b - a) / gaps[0], (c - b) / gaps[1]
+    highest = norms(2 * (later - earlier) / sum(gaps))
+    growth = math.sqrt((highest / np.maximum(norms(c), highest / 4 + sys.float_info.min)).max())
     return error_constant(s) * highest * growth ** (s - 1)
