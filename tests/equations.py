@@ -137,8 +137,8 @@ def gkdv(p=3, cells=100, degree=3, length=40, measure=dx, mesh=None):
     return Case(HamiltonianSystem(H, u, d_dx(V), mass=mass_form(V, measure)), exact)
 
 
-def nls_soliton(cells=100):
-    mesh = IntervalMesh(cells, -15, 15)
+def nls_soliton(cells=100, mesh=None):
+    mesh = mesh or IntervalMesh(cells, -15, 15)
     V = VectorFunctionSpace(mesh, "CG", 4, dim=2)
     (x,) = SpatialCoordinate(mesh)
 

@@ -63,7 +63,7 @@ def test_matches_the_serial_run(make_case, scheme, options):
 def test_subdomains_stand_in_for_a_factorisation_where_they_are_nearly_exact(dt, kind):
     moments = []
     for comm in COMM_SELF, COMM_WORLD:
-        case = gross_pitaevskii(mesh=SquareMesh(30, 30, 2 * pi, comm=comm))
+        case = gross_pitaevskii(mesh=SquareMesh(60, 60, 2 * pi, comm=comm))
         stepper = case.stepper(AVF(), dt)
         moments.append(stepper.run(3 * dt, functionals={"real": case.u[0] ** 2 * dx})["real"])
     assert stepper.snes.ksp.pc.getType() == kind

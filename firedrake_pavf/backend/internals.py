@@ -54,6 +54,12 @@ def _update_halos(dats: list[Any]) -> None:
             dat.global_to_local_end(op2.READ)
 
 
+def expire_halo(dat: Any) -> None:
+    """Have the ranks exchange values again, unless those are read-only, as on a `RelabeledMesh`."""
+    if dat._data.flags.writeable:
+        dat.halo_valid = False
+
+
 def add_halos_to_owners(dat: Any) -> None:
     """Finish the assembly of a vector that `direct_kernels` have added to."""
     dat.local_to_global_begin(op2.INC)

@@ -10,6 +10,7 @@ from ufl.classes import Expr, GeometricQuantity
 from ufl.domain import extract_unique_domain
 
 from ..symbolic.forms import terminals
+from .internals import expire_halo
 from .vectors import on_any_rank
 
 
@@ -46,7 +47,7 @@ class Watch:
         """Have the ranks exchange values again. A write through a kept view does not."""
         for function in self._functions:
             for dat in function.dat:
-                dat.halo_valid = False
+                expire_halo(dat)
 
     def changed_here(self) -> bool:
         """Whether any value on this rank differs from the known one."""

@@ -7,8 +7,8 @@ from firedrake import *
 from firedrake_pavf import *
 
 
-def breather():
-    case = nls_soliton()
+def breather(mesh=None):
+    case = nls_soliton(mesh=mesh)
     case.u.assign(1.3 * case.u)
     return case
 
@@ -25,7 +25,8 @@ def run(case, scheme, dt, end, held, **options):
     "scheme", [PAVF(), PAVF(levels=3), AVF(), AVF(order=4)], ids=["PAVF", "3", "AVF", "order 4"]
 )
 def test_the_mass_is_held_and_the_solution_is_not_bent(scheme, restore):
-    reference, free, held = breather(), breather(), breather()
+    mesh = IntervalMesh(100, -15, 15)
+    reference, free, held = breather(mesh), breather(mesh), breather(mesh)
     reference.stepper(AVF(order=8), 0.02).run(2.01)
     assert run(free, scheme, 0.02, 2.01, held=False)[0].drift("mass").max() > 1e-10
     history, _ = run(held, scheme, 0.02, 2.01, held=True, restore_invariant=restore)
@@ -90,7 +91,8 @@ def test_the_mass_under_a_potential_that_moves():
 @pytest.mark.parametrize("scheme", [PAVF(), AVF()], ids=["PAVF", "AVF"])
 @pytest.mark.parametrize("density", [lambda u: inner(u, u) ** 2, lambda u: u[0] ** 2])
 def test_a_functional_that_changes_is_refused(scheme, density):
-    case, free = breather(), breather()
+    mesh = IntervalMesh(100, -15, 15)
+    case, free = breather(mesh), breather(mesh)
     stepper = case.stepper(scheme, 0.01, conserve=[density(case.u) * dx])
     with pytest.raises(ValueError, match=r"does not conserve conserve\[0\].*functionals="):
         stepper.run(1)
