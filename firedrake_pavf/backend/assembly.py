@@ -19,7 +19,7 @@ class _Assembler:
     """Compiles its form at first use."""
 
     def __init__(self, form: Form, parameters: Parameters, **options: Any) -> None:
-        self.form = form
+        self.form, self._is_empty = form, form.empty()
         self._options = {"form_compiler_parameters": dict(parameters or {}), **options}
 
     @cached_property
@@ -43,7 +43,7 @@ class ScalarAssembler(_Assembler):
     """Evaluates a 0-form."""
 
     def __call__(self) -> float:
-        if self.form.empty():
+        if self._is_empty:
             return 0.0
         with ASSEMBLY:
             if self._kernels is None:
@@ -62,11 +62,15 @@ class VectorAssembler(_Assembler):
         return [dat.data_wo_with_halos.reshape(-1) for dat in self._tensor.dat]
 
     @cached_property
+    def _is_shared(self) -> bool:
+        return bool(self._tensor.comm.size > 1)
+
+    @cached_property
     def _owned(self) -> list[np.ndarray]:
         return [dat.data.reshape(-1) for dat in self._tensor.dat]
 
     def __call__(self) -> Any:
-        if self.form.empty():
+        if self._is_empty:
             return 0.0
         with ASSEMBLY:
             if self._kernels is None:
@@ -74,7 +78,7 @@ class VectorAssembler(_Assembler):
             for buffer in self._buffers:
                 buffer.fill(0)
             self._run_kernels()
-            if self._tensor.comm.size > 1:
+            if self._is_shared:
                 add_halos_to_owners(self._tensor.dat)
             return self._owned[0] if len(self._owned) == 1 else np.concatenate(self._owned)
 
@@ -90,7 +94,7 @@ class MatrixAssembler(_Assembler):
     def __call__(self) -> PETSc.Mat:
         with ASSEMBLY:
             self.matrix.zeroEntries()
-            if self.form.empty():
+            if self._is_empty:
                 return self.matrix
             if self._kernels is None:
                 self._assembler.assemble(tensor=self._tensor)

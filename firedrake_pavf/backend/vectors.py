@@ -11,6 +11,7 @@ import numpy as np
 from finat.ufl import MixedElement, TensorElement, VectorElement
 from firedrake import Function
 from mpi4py import MPI
+from scipy.linalg.blas import ddot
 
 
 def read(function: Function) -> np.ndarray:
@@ -70,9 +71,9 @@ def on_any_rank(comm: MPI.Comm, condition: Any) -> bool:
 
 def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
     """The Euclidean norm of each part (a slice or an index array) of a distributed vector."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        pieces = [values[part] for part in parts]
-        return np.sqrt(summed(comm, [piece @ piece for piece in pieces]))
+    pieces = [values[part] for part in parts]
+    # Unlike NumPy's product, this one overflows without a warning.
+    return np.sqrt(summed(comm, [ddot(x, x) if x.size else 0 for x in pieces]))
 
 
 def is_mixed(space: Any) -> bool:

@@ -50,7 +50,7 @@ class Layout:
             first = np.empty(size, dtype=np.intp)
             for index, part in enumerate(parts):
                 first[part.dofs] = np.arange(index, copies * size, width)
-            self.places = [first + c * len(parts) for c in range(copies)]
+            self.places = [_compact(first + c * len(parts)) for c in range(copies)]
         else:
             # Unnamed, so that fieldsplit numbers the fields.
             fields = [FunctionSpace(mesh, field.ufl_element()) for field in V]

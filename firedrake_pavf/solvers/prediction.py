@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lstsq
 
 DEPTH = 12
 _SAMPLES = 256
@@ -19,7 +20,7 @@ class Predictor:
         self._history = np.zeros((DEPTH + 1, size))
         count = min(size, max(_SAMPLES // comm.size, 8))
         self._sample = np.sort(np.random.default_rng(0).choice(size, count, replace=False))
-        self._count = 0
+        self._samples, self._count = np.zeros((DEPTH + 1, count)), 0
 
     def clear(self) -> None:
         """Forget the past, when the next solution will not continue it."""
@@ -29,6 +30,7 @@ class Predictor:
         """Add a solution, or put a better one in the place of the last."""
         self._count -= replace and self._count > 0
         self._history[self._count % len(self._history)] = solution
+        self._samples[self._count % len(self._history)] = solution[self._sample]
         self._count += 1
 
     def guess(self) -> np.ndarray | None:
@@ -36,9 +38,11 @@ class Predictor:
             return self._history[0].copy() if self._count else None
         stored = min(self._count, len(self._history))
         newest_first = (self._count - 1 - np.arange(stored)) % len(self._history)
-        samples = self._history[:, self._sample][newest_first]
+        samples = self._samples[newest_first]
         if self._comm.size > 1:
             samples = np.hstack(self._comm.allgather(samples))
         weights = np.zeros(len(self._history))
-        weights[newest_first[:-1]] = np.linalg.lstsq(samples[1:].T, samples[0], rcond=1e-14)[0]
+        # A QR factorisation with pivoting takes a third of the time of an SVD.
+        fit = lstsq(samples[1:].T, samples[0], 1e-14, check_finite=False, lapack_driver="gelsy")
+        weights[newest_first[:-1]] = fit[0]
         return weights @ self._history

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.linalg.blas import daxpy
 
 from ...backend.vectors import write
 from ..newton import RoundOffTest
@@ -136,19 +137,23 @@ class StageCallbacks:
         if self.effort is Effort.COUPLED:
             return self._coupled.solve(residual).ravel()
         # Forward substitution. As (J₀ + γJ₁)y = r, the product γJ₁y is r − J₀y.
-        loads, solved = self._Q.T @ residual, np.empty(self._shape)
+        loads, solved = self._Q.T.dot(residual), np.empty(self._shape)
+        constrained = self._constrained if self._constrained.size else None
         with self.small.active():
             for i, load in enumerate(loads):
                 self._x.array_w[:] = load
                 self.small.pc.apply(self._x, self._y)
                 solved[i] = self._y.array_r
-                solved[i, self._constrained] = 0
+                if constrained is not None:
+                    solved[i, constrained] = 0
                 if i + 1 < len(loads):
                     rate_part = self.operators.times_rate_matrix(self._physical(solved[i]))[0]
-                    rest = load - self._weighted(rate_part)
-                    rest[self._constrained] = 0
-                    loads[i + 1 :] -= np.outer(self._carried[i + 1 :, i], rest)
-        return (self._Q @ solved).ravel()
+                    load -= self._weighted(rate_part)
+                    if constrained is not None:
+                        load[constrained] = 0
+                    for j in range(i + 1, len(loads)):
+                        daxpy(load, loads[j], a=-self._carried[j, i])
+        return self._Q.dot(solved).ravel()
 
     def converged(self, snes: PETSc.SNES, iteration: int, lengths: tuple[float, ...]) -> int:
         reason, updates = self._test(snes, iteration, lengths), self._test.updates

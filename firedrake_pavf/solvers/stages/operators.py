@@ -67,7 +67,8 @@ class StageOperators:
         result[0] += self._loaded
         for term in self._problem.terms:
             result += term(*point)
-        result[:, self._constrained] = 0
+        if self._constrained.size:
+            result[:, self._constrained] = 0
         return result
 
     def action(self, z: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -76,11 +77,12 @@ class StageOperators:
         result = self._linear_part(*change)
         for term in self._problem.terms:
             result += term.action(point, change)
-        result[:, self._constrained] = 0
+        if self._constrained.size:
+            result[:, self._constrained] = 0
         return result
 
     def _linear_part(self, increments: np.ndarray, z: np.ndarray) -> np.ndarray:
         result = self._fixed(z).copy()
         if self._load:
-            result += self._load(self._X @ increments)
+            result += self._load(self._X.dot(increments))
         return result

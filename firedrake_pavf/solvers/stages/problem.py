@@ -1,6 +1,6 @@
 """The equations of all stages, as forms for one stage and tables that combine them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -40,54 +40,56 @@ class SampledTerm:
         self._writers = list(map(Writer, inputs))
         self._is_whole = [field is whole for field in inputs]
         self._parameters = parameters
+        self._known: Sampling | None = None
         self._assemble = VectorAssembler(form, parameters)
 
-    def visit(self, start: np.ndarray, increments: np.ndarray, unknowns: np.ndarray) -> Any:
+    def visit(
+        self, start: np.ndarray, increments: np.ndarray, unknowns: np.ndarray
+    ) -> Iterator[int]:
         """Put the inputs of each sample in place, and yield its number."""
-        sampling = self.sampling
-        shared = (sampling.mixing == sampling.mixing[0]).all()
-        for q, time in enumerate(sampling.times):
-            if q == 0 or not shared:
-                self._write(self._writers, q, start, increments, unknowns)
-            for switch, value in zip(self._switches, sampling.switches[q], strict=True):
-                write(switch, np.array([value]))
+        sampling, inputs = self.sampling, self._sampled(start, increments, unknowns)
+        for q in range(len(sampling.times)):
+            if q < len(inputs[0]):
+                for writer, values in zip(self._writers, inputs, strict=True):
+                    writer(values[q])
+            for index, switch in enumerate(self._switches):
+                write(switch, sampling.switches[q, index : index + 1])
             if self._set_time:
-                self._set_time(time)
+                self._set_time(sampling.times[q])
             yield q
 
-    def _write(
-        self,
-        writers: Sequence[Writer],
-        q: int,
-        start: np.ndarray | None,
-        increments: np.ndarray,
-        unknowns: np.ndarray,
-    ) -> None:
-        rows = zip(
-            writers, self._is_whole, self.sampling.starts, self.sampling.mixing[q], strict=True
-        )
-        for writer, is_whole, from_start, weights in rows:
-            values = weights @ (unknowns if is_whole else increments)
+    def _sampled(
+        self, start: np.ndarray | None, increments: np.ndarray, unknowns: np.ndarray
+    ) -> list[np.ndarray]:
+        """For each input, a row for each sample; or one row, if all samples have the same."""
+        if self._known is not self.sampling:
+            mixing, self._known = self.sampling.mixing, self.sampling
+            distinct = mixing[:1] if (mixing == mixing[0]).all() else mixing
+            matrices = np.ascontiguousarray(distinct.swapaxes(0, 1))
+            self._recipes = list(zip(matrices, self._is_whole, self._known.starts, strict=True))
+        inputs = []
+        for matrix, is_whole, from_start in self._recipes:
+            inputs.append(matrix.dot(unknowns if is_whole else increments))
             if from_start and start is not None:
-                values += start
-            writer(values)
+                inputs[-1] += start
+        return inputs
 
     def __call__(self, *point: np.ndarray) -> np.ndarray:
         """The term in each equation, at the start, increments and unknowns in `point`."""
-        return self.sampling.weights @ np.array(
-            [self._assemble().copy() for _ in self.visit(*point)]
-        )
+        return self.sampling.weights.dot([self._assemble().copy() for _ in self.visit(*point)])
 
     def action(self, point: Sequence[np.ndarray], direction: Sequence[np.ndarray]) -> np.ndarray:
         """Its derivative along the increments and unknowns in `direction`."""
         writers, assemble = self._linearisation
         if assemble.form.empty():
             return np.zeros_like(direction[1])
-        samples = []
+        samples, inputs = [], self._sampled(None, direction[0], direction[1])
         for q in self.visit(*point):
-            self._write(writers, q, None, direction[0], direction[1])
+            if q < len(inputs[0]):
+                for writer, values in zip(writers, inputs, strict=True):
+                    writer(values[q])
             samples.append(assemble().copy())
-        return self.sampling.weights @ np.array(samples)
+        return self.sampling.weights.dot(samples)
 
     @cached_property
     def _linearisation(self) -> tuple[list[Writer], VectorAssembler]:
