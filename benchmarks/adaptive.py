@@ -15,11 +15,9 @@ from .measure import fresh
 from .problems import CASES, Problem
 from .report import publish, table
 
-REPEATS = 2
-
 
 def breather() -> Problem:
-    mesh = IntervalMesh(800, -10, 10)
+    mesh = IntervalMesh(400, -10, 10)
     V, (x,) = VectorFunctionSpace(mesh, "CG", 4, dim=2), SpatialCoordinate(mesh)
     u = Function(V).interpolate(two_solitons(x, Constant(0)))
     return Problem(u, lambda u: (inner(grad(u), grad(u)) - inner(u, u) ** 2) / 2 * dx)
@@ -28,15 +26,12 @@ def breather() -> Problem:
 def timed_run(
     problem: Problem, order: int, dt: float, end: float, tolerance: float | None = None
 ) -> tuple[float, int, Function]:
-    """The least time of several runs, set-up included; the steps; and the solution."""
-    times = []
-    for _ in range(REPEATS):
-        run = fresh(problem)
-        system, began = run.system(), time.perf_counter()
-        stepper = TimeStepper(system, AVF(order=order), Constant(0), dt)
-        stepper.run(end, tolerance, record_every=10**6)
-        times.append(time.perf_counter() - began)
-    return min(times), stepper.solver_stats().steps, run.u
+    """The time, set-up included; the steps; and the solution."""
+    run = fresh(problem)
+    system, began = run.system(), time.perf_counter()
+    stepper = TimeStepper(system, AVF(order=order), Constant(0), dt)
+    stepper.run(end, tolerance, record_every=10**6)
+    return time.perf_counter() - began, stepper.solver_stats().steps, run.u
 
 
 def against_fixed_steps(
@@ -45,16 +40,17 @@ def against_fixed_steps(
     problem, rows = build(), []
     exact = timed_run(problem, 8, end / reference_steps, end)[2]
     for order, tolerance in runs:
-        seconds, steps, u = timed_run(problem, order, end / 50, end, tolerance)
+        timed_run(problem, order, end / 200, end / 50, tolerance)  # This compiles the kernels.
+        seconds, steps, u = timed_run(problem, order, end / 200, end, tolerance)
         error, count = errornorm(exact, u) / norm(exact), steps
-        for _ in range(5):
-            fixed, count, u = timed_run(problem, order, end / count, end)
+        for _ in range(4):
+            fixed, taken, u = timed_run(problem, order, end / count, end)
             ratio = errornorm(exact, u) / norm(exact) / error
             if abs(np.log(ratio)) < 0.2:
                 break
             count = round(count * ratio ** (1 / order))
         figures = [f"{tolerance:.0e}", f"{error:.1e}", steps, f"{seconds:.2f}"]
-        rows.append([order, *figures, count, f"{fixed:.2f}", f"{seconds / fixed:.2f}"])
+        rows.append([order, *figures, taken, f"{fixed:.2f}", f"{seconds / fixed:.2f}"])
     return rows
 
 
@@ -71,10 +67,10 @@ def coarsening() -> str:
 HEADER = ["order", "tolerance", "error", "steps", "s", "fixed steps", "fixed s", "ratio"]
 RUNS = {
     "soliton": lambda: table(
-        HEADER, against_fixed_steps(CASES["C"].build, 200, [(2, 1e-4), (4, 1e-5), (6, 1e-6)], 4000)
+        HEADER, against_fixed_steps(CASES["C"].build, 100, [(2, 1e-4), (4, 1e-5), (6, 1e-6)], 1000)
     ),
     "breather": lambda: table(
-        HEADER, against_fixed_steps(breather, pi, [(4, 1e-6), (6, 1e-6), (8, 1e-6)], 1000)
+        HEADER, against_fixed_steps(breather, pi, [(4, 1e-6), (6, 1e-6)], 400)
     ),
     "spinodal": coarsening,
 }

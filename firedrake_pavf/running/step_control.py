@@ -19,7 +19,8 @@ _EPSILON = sys.float_info.epsilon
 _TIGHTEST = 1e-13
 _AIM, _CLOSE = 0.4, 0.8  # of the allowed error: what a new dt aims at, and when one is due
 _RUNGS = 8  # dt changes by whole powers of 2^(1/8), so that round-off seldom decides it
-_LEAST_GROWTH, _MOST_GROWTH, _DEEPEST_CUT = 1.15, 3, 0.1
+_LEAST_RISE = 5  # the factor in the error that a longer dt must be allowed, to be worth the change
+_MOST_GROWTH, _DEEPEST_CUT = 3, 0.1
 _AFTER_FAILURE = 0.35
 _FAST_MODES = 1e-3  # the size up to which they may keep a wrong phase
 _LONGEST_TRUST = 32  # steps that may rest on the indicator
@@ -123,7 +124,8 @@ class StepControl:
         if excess * (wanted / length) ** power > _CLOSE and excess > 1e-3:
             return wanted * _on_ladder(max(best / wanted, _DEEPEST_CUT))
         factor = min(best / wanted, _MOST_GROWTH, self._ceiling / abs(wanted))
-        return wanted if rejected or factor < _LEAST_GROWTH else wanted * _on_ladder(factor)
+        least = min(_LEAST_RISE ** (1 / power), 1.4)
+        return wanted if rejected or factor < least else wanted * _on_ladder(factor)
 
     def _excess(
         self, propagator: OneLevelPropagator, state: RunState, step: TakenStep, rejected: bool

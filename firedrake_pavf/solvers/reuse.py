@@ -4,7 +4,8 @@ from firedrake.petsc import PETSc
 
 _SHARED_FACTORISATION = 50  # each rank has its own cost, but all must decide alike
 _STRETCH = 1.35  # the factor by which dt may change before a preconditioner is rebuilt for it
-_PATIENCE = 100  # iterations, where a rebuild is cheaper than that
+# Within this one, it waits for so many iterations to be lost, however cheap a rebuild is.
+_SMALL_STRETCH, _PATIENCE = 1.12, 100
 
 
 class ReusePolicy:
@@ -42,7 +43,8 @@ class ReusePolicy:
         if self.stretch == 1:
             self._usual = self._recent
             self.due |= self._recent > self._spent / self._solves + 0.5
-        self.due |= self._lost > max(self._cost, _PATIENCE)
+        small = 1 / _SMALL_STRETCH < self.stretch < _SMALL_STRETCH
+        self.due |= self._lost > max(self._cost, _PATIENCE if small else 0)
 
 
 def _rebuild_cost(pc: PETSc.PC) -> float:
