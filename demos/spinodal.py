@@ -29,7 +29,7 @@ def build(cells):
     return HamiltonianSystem(F, c, dissipation=5 * inner(grad(mu), grad(v)) * dx)
 
 
-def main(cells=64, t_end=1000.0, tolerance=1e-2, output=Path("output")):
+def main(cells=64, t_end=1000.0, tolerance=1e-3, output=Path("output")):
     system = build(cells)
     c = system.u
     stepper = TimeStepper(system, AVF(), Constant(0), 0.1, restore_invariant=True)
@@ -61,7 +61,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=64, help="the cells along each side")
     parser.add_argument("--t-end", type=float, default=1000.0, help="the final time")
-    parser.add_argument("--tolerance", type=float, default=1e-2, help="of the error in time")
+    parser.add_argument("--tolerance", type=float, default=1e-3, help="of the error in time")
     parser.add_argument("--output", type=Path, default="output", help="the folder for the picture")
     args, _ = parser.parse_known_args()  # The rest are PETSc's.
     main(args.cells, args.t_end, args.tolerance, args.output)

@@ -42,7 +42,8 @@ def plot_field(field: Expr, axes: Any, label: str = "", **style: Any) -> Any:
             "write ParaView output with run(output=...)."
         )
     plotter = FunctionPlotter(mesh, _SAMPLES)
-    values = plotter(Function(FunctionSpace(mesh, "DG", 2)).interpolate(field))
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    values = plotter(Function(FunctionSpace(mesh, family, 2)).interpolate(field))
     samples = np.column_stack([plotter(mesh.coordinates).reshape(len(values), -1), values])
     if mesh.topological_dimension == 1:
         cells = np.concatenate(mesh.comm.allgather(samples.reshape(-1, _SAMPLES, 2)))
