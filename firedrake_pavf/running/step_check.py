@@ -3,10 +3,12 @@
 import math
 import sys
 from collections import deque
+from contextlib import suppress
 
 import numpy as np
 from firedrake import ConvergenceError
 
+from ..backend.vectors import on_any_rank
 from ..errors import Warner
 from ..stepping.error.indicator import STEPS, indicated_error
 from ..stepping.power import NegativeDissipation
@@ -39,7 +41,7 @@ class StepCheck:
         self._count += 1
         # The steps are held only while a look is near.
         wait = -self._count % (4 if self._count <= _INTERVAL // 2 else _INTERVAL)
-        if wait >= STEPS or (self._recent and not _follows(self._recent[-1], step)):
+        if wait >= STEPS or (self._recent and self._is_broken(propagator, step)):
             self._recent.clear()
         if wait < STEPS:
             self._recent.append(step)
@@ -60,6 +62,11 @@ class StepCheck:
             finally:
                 propagator.drop_estimator()
         self._recent.clear()
+
+    def _is_broken(self, propagator: Propagator, step: TakenStep) -> bool:
+        """Whether u has been changed since the last step."""
+        differs = not np.array_equal(step.before, self._recent[-1].after)
+        return on_any_rank(propagator.system.comm, differs)
 
     def _measure(
         self, propagator: Propagator, state: RunState, step: TakenStep, level: float
@@ -89,8 +96,10 @@ class StepCheck:
         for _ in range(_TRIES):
             length *= max((_GOOD / left / 2) ** (1 / (propagator.order + 1)), 1 / 8)
             trial = step.cut_to(length)
-            trial = trial._replace(after=estimator.retaken(trial, 1, allowed / 10)[0])
-            if (left := size(estimator.error(trial, allowed / 10))) < _GOOD:
+            with suppress(ConvergenceError, NegativeDissipation):
+                trial = trial._replace(after=estimator.retaken(trial, 1, allowed / 10)[0])
+                left = size(estimator.error(trial, allowed / 10))
+            if left < _GOOD:
                 break
         self._warner.once(
             "dt",
@@ -99,7 +108,3 @@ class StepCheck:
             f"energy is conserved. Try dt = {length:.2g}, or let AVF or Furihata choose the steps "
             "with run(t_end, tolerance=1e-4).",
         )
-
-
-def _follows(earlier: TakenStep, later: TakenStep) -> bool:
-    return later.before is earlier.after or later.length != earlier.length

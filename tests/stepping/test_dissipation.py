@@ -56,6 +56,28 @@ def test_an_absorbing_boundary_takes_a_whole_pulse(scheme):
     assert stepper.dissipated() == pytest.approx(sqrt(pi / 2), rel=1e-3)
 
 
+def test_the_manuals_maxwell_equations_in_si_units():
+    mesh = UnitSquareMesh(6, 6)
+    W = FunctionSpace(mesh, "N1curl", 2) * FunctionSpace(mesh, "DG", 1)
+    (x, _), z = SpatialCoordinate(mesh), Function(W)
+    eps, mu0, sigma = Constant(8.854e-12), Constant(1.2566e-6), Constant(2e-3)
+    (E, B), (mu_E, mu_B), (v_E, v_B) = split(z), TrialFunctions(W), TestFunctions(W)
+    z.sub(0).interpolate(as_vector([0, sin(pi * x)]))
+    system = HamiltonianSystem(
+        (eps * inner(E, E) + inner(B, B) / mu0) / 2 * dx,
+        z,
+        (inner(mu_B, curl(v_E)) - inner(curl(mu_E), v_B)) * dx,
+        mass=(eps * inner(mu_E, v_E) + inner(mu_B, v_B)) * dx,
+        dissipation=sigma * inner(mu_E, v_E) * dx,
+        bcs=DirichletBC(W.sub(0), 0, "on_boundary"),
+    )
+    rate, t = float(sigma / eps) / 2, 3e-9
+    omega = np.sqrt(pi**2 / float(eps * mu0) - rate**2)
+    assert_balanced(TimeStepper(system, AVF(), Constant(0), t / 60).run(t))
+    amplitude = np.exp(-rate * t) * (np.cos(omega * t) - rate / omega * np.sin(omega * t))
+    assert assemble(2 * E[1] * sin(pi * x) * dx) == pytest.approx(amplitude, rel=2e-3)
+
+
 @every_scheme
 @pytest.mark.parametrize("degenerate", [False, True])
 def test_cahn_hilliard_keeps_its_mass(scheme, degenerate):
