@@ -80,7 +80,7 @@ class StepCheck:
             return float(relative(error, step, sizes, _SHARE).max())
 
         error = size(estimator.error(step, allowed, 3 * allowed))
-        self._suspect = level * max(2, _ADDS_UP / 2 / max(error, 1e-16))
+        self._suspect = level * max(2, _ADDS_UP / 2 / max(error, 1e-4))
         self._again = math.inf
         if error < _ADDS_UP:
             return

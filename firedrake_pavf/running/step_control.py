@@ -85,9 +85,10 @@ class StepControl:
             _FORGETTING * self._lengths, propagator.system.norms(state.values)
         )
         self._ceiling *= 1.03
-        wanted, rejected, failures, cause = state.dt, False, 0, ""
+        wanted, rejected, failures, cause = state.dt, False, 0, "the error is still too large"
+        shrinks = self._last is not None and abs(wanted) < abs(self._last[0])
         shortest = max(1e3 * math.ulp(state.time), 1e-16 * abs(end - state.time))
-        while not rejected or abs(wanted) > shortest:
+        while not (rejected or shrinks) or abs(wanted) > shortest:
             length, last = _fitted(wanted, end - state.time, propagator.system.step_size)
             try:
                 allowed = _SOLVES * self._local * self._lengths + sys.float_info.min
@@ -103,10 +104,10 @@ class StepControl:
                 self._recent.append(step)
                 self._last = length, excess
                 return Accepted(new._replace(dt=wanted, time=end if last else new.time), step)
-            cause = "the error stays above the tolerance"
+            cause = "the error is still too large"
             wanted, rejected = length * _on_ladder(max(self._factor(excess), _DEEPEST_CUT)), True
         raise ConvergenceError(
-            f"The step has shrunk to nothing at t = {state.time:.12g}: with dt = {length:.3g}, "
+            f"The step has shrunk to nothing at t = {state.time:.12g}: near dt = {wanted:.3g}, "
             f"{cause}. The solution may blow up there. u is the last good state. If the solution "
             "should be smooth, check the forms and solver_parameters, or raise the tolerance."
         )
