@@ -64,8 +64,9 @@ class StepCheck:
         self._recent.clear()
 
     def _is_broken(self, propagator: Propagator, step: TakenStep) -> bool:
-        """Whether u has been changed since the last step."""
-        differs = not np.array_equal(step.before, self._recent[-1].after)
+        """Whether u or the direction of time has been changed since the last step."""
+        last = self._recent[-1]
+        differs = step.length / last.length < 0 or not np.array_equal(step.before, last.after)
         return on_any_rank(propagator.system.comm, differs)
 
     def _measure(

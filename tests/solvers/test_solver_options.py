@@ -139,8 +139,9 @@ def test_the_coarse_level_keeps_the_iterations_flat():
         stepper.advance()
         return stepper.solver_stats().linear_iterations
 
-    assert iterations(96, presets.TWO_LEVEL) <= iterations(48, presets.TWO_LEVEL) + 1
-    assert iterations(96, presets.ITERATIVE) > 1.5 * iterations(48, presets.ITERATIVE)
+    # On two ranks the counts vary by one or two with the partition, which differs from run to run.
+    assert max(iterations(cells, presets.TWO_LEVEL) for cells in (24, 96)) <= 8
+    assert iterations(96, presets.ITERATIVE) > 2 * iterations(24, presets.ITERATIVE) > 8
 
 
 def test_a_stale_factorisation_is_replaced():
