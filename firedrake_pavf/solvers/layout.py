@@ -12,11 +12,11 @@ from firedrake import (
     FunctionSpace,
     MixedFunctionSpace,
     VectorFunctionSpace,
-    as_tensor,
 )
 from ufl.classes import Expr
 
 from ..backend.vectors import Component, components, field_slices, is_mixed
+from ..symbolic.entries import flattened, shaped
 
 
 class Boundary(Protocol):
@@ -98,9 +98,9 @@ class Layout:
         """A function or argument of the whole space, as one expression for each copy."""
         if self.space is self._V:
             return [z]
-        flat = np.fromiter((z[i] for i in np.ndindex(z.ufl_shape)), dtype=object)
-        shaped = flat.reshape(self.copies, *self._V.value_shape).tolist()
-        return [as_tensor(copy) if isinstance(copy, list) else copy for copy in shaped]
+        flat, width = flattened(z), self._V.value_size
+        starts = range(0, len(flat), width)
+        return [shaped(flat[start : start + width], self._V.value_shape) for start in starts]
 
     def homogeneous(self) -> list[DirichletBC]:
         """Zero conditions on the same nodes of each copy. Not for an interleaved space."""

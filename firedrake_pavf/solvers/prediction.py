@@ -42,7 +42,7 @@ class Predictor:
         if self._comm.size > 1:
             samples = np.hstack(self._comm.allgather(samples))
         weights = np.zeros(len(self._history))
-        # A QR factorisation with pivoting takes a third of the time of an SVD.
+        # A QR factorisation with pivoting is cheaper than an SVD.
         fit = lstsq(samples[1:].T, samples[0], 1e-14, check_finite=False, lapack_driver="gelsy")
         weights[newest_first[:-1]] = fit[0]
         return weights @ self._history

@@ -8,11 +8,11 @@ and its equation is multiplied by `rows[i]`. Both are 1 until they are needed.
 from dataclasses import replace
 
 import numpy as np
-from firedrake import as_tensor
 from ufl import Form
 from ufl.classes import Expr
 
 from ..backend.constants import Constant
+from ..symbolic.entries import flattened, shaped
 from ..symbolic.forms import substitute
 from .formulation import SplitProblem
 from .layout import Layout, StackedLayout
@@ -55,11 +55,11 @@ class Scaling:
     def _times(self, factors: list[Constant], z: Expr) -> Expr:
         if len(factors) == 1:
             return factors[0] * z
-        flat = np.fromiter((z[index] for index in np.ndindex(z.ufl_shape)), dtype=object)
+        flat = flattened(z)
         for factor, component in zip(factors, self._layout.components, strict=True):
             for value in component.values:
                 flat[value] = factor * flat[value]
-        return as_tensor(flat.reshape(z.ufl_shape).tolist())
+        return shaped(flat, z.ufl_shape)
 
     def balance(self, terms: np.ndarray, diagonal: np.ndarray) -> bool:
         """Choose new factors if these do not suit equations of such sizes; say whether it did."""

@@ -28,7 +28,7 @@ from ..symbolic.forms import depends_on, differentiate, substitute
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
 from .power import PowerMeter
-from .step_solver import FINEST_RULE, Guess, StepSolver
+from .step_solver import FINEST_RULE, Guess, StepSolver, gathered
 
 
 class MultistageSolver(StepSolver):
@@ -131,12 +131,8 @@ class MultistageSolver(StepSolver):
         self._clock.start = time
         lift = self._lift(start, time) if self._system.boundary.moving else None
         self._stage_solver.load(start, lift)
-        solution, follows = None, start is self._newest
-        if guess:
-            copies = [guess[0], 0 * guess[0] if guess[1] is None else guess[1]][: len(places)]
-            solution = np.concatenate(
-                [self._layout.gather(list(z)) for z in zip(*copies, strict=True)]
-            )
+        solution = gathered(guess, self._layout) if guess else None
+        follows = start is self._newest
         while True:
             solution = solver.solve(start, solution, follows, self._allowed_norms)
             self._system.work.add(*solver.iterations.tolist())

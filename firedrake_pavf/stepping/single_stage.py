@@ -28,7 +28,7 @@ from ..symbolic.forms import (
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
 from .power import PowerMeter
-from .step_solver import FINEST_RULE, Guess, StepSolver
+from .step_solver import FINEST_RULE, Guess, StepSolver, gathered
 
 
 class SingleStageSolver(StepSolver):
@@ -183,10 +183,7 @@ class SingleStageSolver(StepSolver):
         follows = levels[-1] is self._newest
         for problem, solver in zip(self._problems, self._solvers, strict=True):
             layout, is_last = problem.layout, problem is self._problems[-1]
-            start = None
-            if guess and is_last:
-                parts = [guess[0][0], 0 * guess[0][0] if guess[1] is None else guess[1][0]]
-                start = layout.gather(parts[: layout.copies])
+            start = gathered(guess, layout) if guess and is_last else None
             state, allowed = (levels[0], self._allowed_norms) if is_last else (None, None)
             solution = solver.solve(state, start, follows, allowed)
             self._system.work.add(*solver.iterations.tolist())

@@ -29,6 +29,13 @@ FINEST_RULE = (
 Guess = tuple[np.ndarray, np.ndarray | None] | None  # of δ and μ, with a row for each stage
 
 
+def gathered(guess: tuple[np.ndarray, np.ndarray | None], layout: Layout) -> np.ndarray:
+    """A guess as a vector of the solver's unknowns, stage after stage."""
+    delta, mu = guess
+    copies = [delta, 0 * delta if mu is None else mu][: layout.copies]
+    return np.concatenate([layout.gather(list(stage)) for stage in zip(*copies, strict=True)])
+
+
 class TakenStep(NamedTuple):
     """A step from `before` at `time`, with the Legendre coefficients of dt u′ and perhaps of μ."""
 

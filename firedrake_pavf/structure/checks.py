@@ -77,7 +77,8 @@ def check_mass(mass: Form, u: Function, free: np.ndarray, parameters: Parameters
             "It must be an inner product, such as inner(mu, v)*dx."
         )
     noise = random_generator(space).standard_normal(free.size)
-    sizes = [norms(space.comm, x, field_slices(space)) for x in (probe(noise), noise * free)]
+    image = probe(noise)
+    sizes = [norms(space.comm, x, field_slices(space)) for x in (image, noise * free)]
     absent = np.flatnonzero((sizes[0] == 0) & (sizes[1] > 0)).tolist()
     if 0 < len(absent) < len(space):
         raise ValueError(
@@ -85,7 +86,7 @@ def check_mass(mass: Form, u: Function, free: np.ndarray, parameters: Parameters
             f"is stationary in a field that has no time derivative, pass algebraic={absent}. "
             "Otherwise give a mass form that covers every field."
         )
-    indefinite = on_any_rank(space.comm, ((probe(noise) == 0) & free).any())
+    indefinite = on_any_rank(space.comm, ((image == 0) & free).any())
     for component in components(space):
         # A constant exposes a form that has only derivatives.
         constant = np.zeros(free.size)
