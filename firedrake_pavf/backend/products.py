@@ -29,13 +29,16 @@ class Product:
         # Its matrix takes memory, so it is kept only for a form that is seen to change.
         self._assembler, self._assembled = assembler if self._assembled else None, True
         full = assembler()
+        comm = self._form.ufl_domains()[0].comm
         starts, columns, values = full.getValuesCSR()
         sizes = (self._rows, _), (_, width) = full.getSizes()
+        if self._assembler is None:
+            full.destroy()  # Python would free it only when it next collects cycles.
         local = csr_matrix((values, columns, starts), shape=(self._rows, width))
         local.eliminate_zeros()
         entries = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType))
-        self._matrix = PETSc.Mat().createAIJ(sizes, csr=(*entries, local.data), comm=full.comm)
-        self._x, self._y = self._matrix.createVecs()
+        self.matrix = PETSc.Mat().createAIJ(sizes, csr=(*entries, local.data), comm=comm)
+        self._x, self._y = self.matrix.createVecs()
         self._dense: dict[int, tuple[np.ndarray, PETSc.Mat, PETSc.Mat]] = {}
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
@@ -43,14 +46,14 @@ class Product:
         count = len(rows)
         if count == 1:
             self._x.array_w[:] = rows[0]
-            self._matrix.mult(self._x, self._y)
+            self.matrix.mult(self._x, self._y)
             return self._y.array_r[None]
         if count not in self._dense:
             values = np.zeros(rows.shape)
             sizes = (self._x.getSizes(), (None, count))
-            given = PETSc.Mat().createDense(sizes, array=values.ravel(), comm=self._matrix.comm)
-            self._dense[count] = values, given, self._matrix.matMult(given)
+            given = PETSc.Mat().createDense(sizes, array=values.ravel(), comm=self.matrix.comm)
+            self._dense[count] = values, given, self.matrix.matMult(given)
         values, given, result = self._dense[count]
         values[:] = rows
-        self._matrix.matMult(given, result)
+        self.matrix.matMult(given, result)
         return result.getDenseArray(readonly=True).T

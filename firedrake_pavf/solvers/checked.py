@@ -105,7 +105,7 @@ class CheckedSolver:
         self._note_state(state)
         if self._blocks is None:
             self._survey()
-        self._keeper.prepare(None)
+        self._keeper.prepare_to_lend()
 
     def refresh(self, stretch: float | None = None) -> None:
         """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""

@@ -98,6 +98,14 @@ class FastSolver:
         """Do not predict from the solutions so far."""
         self.predictor.clear()
 
+    @property
+    def in_use(self) -> Preconditioner:
+        """What `correction` applies. Others can borrow only `preconditioner`."""
+        return self.preconditioner
+
+    def prepare_to_lend(self) -> None:
+        self.prepare(None)
+
     def prepare(self, guess: np.ndarray | None) -> bool:
         """Build the preconditioner if it is due, and say whether it was."""
         due = self.preconditioner.policy.due

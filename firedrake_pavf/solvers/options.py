@@ -149,6 +149,12 @@ class SolverOptions:
         """Whether the preconditioner may rest on more than the forms of the step."""
         return self.near_nullspace is not None or "python" in self._types()
 
+    def allows_other_factors(self, space: Any) -> bool:
+        """Whether the kept LU may be of other matrices, which save time and take little room."""
+        untouched = self.direct and not any(key.startswith("pc_factor") for key in self._own())
+        kept = self.complete(space, linear=True)["ksp_reuse_preconditioner"]
+        return untouched and kept and space.dim() >= _SMALL and _is_sparse_enough(space)
+
     def tolerances(self, newton: bool) -> tuple[float, float]:
         """The loosest relative and absolute tolerances that the user set on the solution."""
         own = self._own()

@@ -6,20 +6,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import petsctools
 from firedrake.petsc import PETSc
 
 from ..backend.internals import solver_context
 from ..backend.vectors import write
+from .factorisation import Factorisation
 from .formulation import SplitProblem
+from .halved import HalvedPC
 from .operators import Operators
 from .options import SolverOptions, is_outer
 from .outcome import SolveFailed
 from .plain import PlainSolver
 from .reuse import ReusePolicy
 from .scaling import Scaling
-
-_NEARLY_EXACT = 0.03  # the contraction that subdomain solves need, to stand in for a factorisation
 
 
 class Preconditioner(ABC):
@@ -66,24 +65,16 @@ class AssembledPreconditioner(Preconditioner):
         self, operators: Operators, scaling: Scaling, choices: list[dict], prefix: str | None
     ) -> None:
         super().__init__(operators.constant, scaling)
-        self._operators, self._choices, self._prefix = operators, choices, prefix
-        self.matrix = operators.matrix
-        self._x, self._y = self.matrix.createVecs()
-        self.strengthen()
+        self._operators, self.matrix = operators, operators.matrix
+        self._x = self.matrix.createVecRight()
+        self._factorisation = Factorisation(self.matrix, choices, prefix)
+        self.pc = self._factorisation.pc
 
     def strengthen(self) -> bool:
-        if not self._choices:
-            return False
-        parameters, *self._choices = self._choices
-        self._on_trial = bool(self._choices) and parameters["pc_type"] == "asm"
-        self._manager = petsctools.OptionsManager(parameters, self._prefix, "pavf")
-        self.matrix.setOptionsPrefix(self._manager.options_prefix)
-        self.pc = PETSc.PC().create(comm=self.matrix.comm)
-        self.pc.setOperators(self.matrix, self.matrix)
-        self._manager.set_from_options(self.pc)
-        self._talkative = any("view" in key or "monitor" in key for key in parameters)
-        self.policy.due = True
-        return True
+        moved = self._factorisation.strengthen()
+        self.pc = self._factorisation.pc
+        self.policy.due |= moved
+        return moved
 
     def assemble(self, unknown: np.ndarray) -> None:
         self._x.array_w[:] = unknown
@@ -91,33 +82,43 @@ class AssembledPreconditioner(Preconditioner):
 
     def rebuild(self, unknown: np.ndarray) -> None:
         self.assemble(unknown)
-        self._set_up()
-        if self._on_trial and not self._contraction() < _NEARLY_EXACT:
-            self.strengthen()
-            self._set_up()
+        self._factorisation.set_up()
+        self.pc = self._factorisation.pc
         self.policy.rebuilt(self.pc)
 
-    def _set_up(self) -> None:
-        self.pc.setReusePreconditioner(False)
-        with self._manager.inserted_options():
-            self.pc.setUp()
-            self.pc.setUpOnBlocks()
-
-    def _contraction(self) -> float:
-        """What one iteration leaves of the worst error, by the power method."""
-        error, image, solved = self._x, self._y, self._y.duplicate()
-        error.array_w[:] = np.random.default_rng(0).uniform(0, 1, error.getLocalSize())
-        for _ in range(3):
-            if not error.normalize() > 1e-8:
-                return 0.0
-            self.matrix.mult(error, image)
-            self.pc.apply(image, solved)
-            error.axpy(-1, solved)
-        return error.norm()
-
     def active(self) -> AbstractContextManager[Any]:
-        # Inserting the options for every solve would take much of a small step.
-        return self._manager.inserted_options() if self._talkative else nullcontext()
+        return self._factorisation.active()
+
+
+class HalvedPreconditioner(AssembledPreconditioner):
+    """Begins with a `HalvedPC`, and moves on for good once that does not serve."""
+
+    def __init__(
+        self, operators: Operators, scaling: Scaling, choices: list[dict], prefix: str | None
+    ) -> None:
+        super().__init__(operators, scaling, choices, prefix)
+        self._halved: HalvedPC | None = None
+        self._first_choice: list[dict] | None = choices
+
+    def strengthen(self) -> bool:
+        if self._first_choice is None:
+            return super().strengthen()
+        self._halved = self._first_choice = None
+        self.pc, self.policy.due = self._factorisation.pc, True
+        return True
+
+    def rebuild(self, unknown: np.ndarray) -> None:
+        if self._first_choice:
+            self.assemble(unknown)
+            if self._halved is None:
+                self._halved = HalvedPC(self.matrix, self._first_choice)
+                self.pc = PETSc.PC().createPython(self._halved, comm=self.matrix.comm)
+                self.pc.setOperators(self.matrix, self.matrix)
+            if self._halved.rebuild(self.matrix, exact=self._constant):
+                self.policy.rebuilt(self._halved.factors.pc)
+                return
+            self.strengthen()
+        super().rebuild(unknown)
 
 
 class FiredrakePreconditioner(Preconditioner):
@@ -192,4 +193,8 @@ def own_preconditioner(
     if options.needs_fields:
         return FiredrakePreconditioner(problem, scaling, options)
     choices = options.preconditioners(problem.layout, problem.linear)
-    return AssembledPreconditioner(operators, scaling, choices, options.prefix)
+    space = problem.layout.space
+    paired = problem.layout.copies == len(space) == 1 and space.block_size == 2
+    halved = paired and space.comm.size == 1 and options.allows_other_factors(space)
+    kind = HalvedPreconditioner if halved else AssembledPreconditioner
+    return kind(operators, scaling, choices, options.prefix)

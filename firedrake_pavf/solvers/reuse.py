@@ -17,7 +17,7 @@ class ReusePolicy:
 
     def __init__(self) -> None:
         self.due = True
-        self._spent = self._recent = self._cost = self._lost = self._usual = 0.0
+        self._spent = self._recent = self.cost = self._lost = self._usual = 0.0
         self._solves = 0
         self.stretch = 1.0  # dt, as a multiple of that of the last rebuild
 
@@ -29,7 +29,7 @@ class ReusePolicy:
     def rebuilt(self, pc: PETSc.PC) -> None:
         """Start a new period."""
         self.due, self.stretch = False, 1.0
-        self._spent = self._cost = _rebuild_cost(pc)
+        self._spent = self.cost = _rebuild_cost(pc)
         self._recent, self._solves, self._lost = 0.0, 0, 0.0
 
     def record(self, iterations: float) -> None:
@@ -44,7 +44,7 @@ class ReusePolicy:
             self._usual = self._recent
             self.due |= self._recent > self._spent / self._solves + 0.5
         small = 1 / _SMALL_STRETCH < self.stretch < _SMALL_STRETCH
-        self.due |= self._lost > max(self._cost, _PATIENCE if small else 0)
+        self.due |= self._lost > max(self.cost, _PATIENCE if small else 0)
 
 
 def _rebuild_cost(pc: PETSc.PC) -> float:

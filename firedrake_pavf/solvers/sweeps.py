@@ -8,11 +8,21 @@ from ..backend.vectors import norms
 from .layout import Layout, StackedLayout
 from .preconditioners import Preconditioner
 from .prediction import Predictor
+from .reuse import ReusePolicy
 
 _MOST_SWEEPS = 20
 _STALL = 0.5
 _REMEASURE = 8  # solves that may rest on a contraction measured earlier
 _LONGEST_REST = 256
+
+
+class Kept(Protocol):
+    """What a solver applies from step to step; see `Preconditioner`."""
+
+    policy: ReusePolicy
+
+    @property
+    def constant(self) -> bool: ...
 
 
 class Sweepable(Protocol):
@@ -22,6 +32,9 @@ class Sweepable(Protocol):
 
     @property
     def preconditioner(self) -> Preconditioner: ...
+    @property
+    def in_use(self) -> Kept: ...
+    def prepare_to_lend(self) -> None: ...
     def prepare(self, guess: np.ndarray | None) -> bool: ...
     def correction(self, x: np.ndarray) -> np.ndarray: ...
 
@@ -47,7 +60,9 @@ class Sweeps:
         if x is None:
             return None
         fresh = solver.prepare(x)
-        previous, needed = np.inf, 0
+        # A single sweep can gain little, which is not worth a dear factorisation.
+        patient = solver.in_use.policy.cost > _MOST_SWEEPS
+        first, previous, needed = 0.0, np.inf, 0
         with np.errstate(all="ignore"):
             for self.count in range(1, _MOST_SWEEPS + 1):  # noqa: B020
                 update = solver.correction(x)
@@ -56,7 +71,8 @@ class Sweeps:
                 size = float((norms(self._comm, scaled, self._fields) / allowed).max())
                 if self.count > 1:
                     self._contraction, self._age = size / previous if previous else 0, 0
-                    if not (self._contraction < _STALL or size <= 1):
+                    on_course = patient and size < min(previous, first * _STALL ** (self.count - 2))
+                    if not (self._contraction < _STALL or on_course or size <= 1):
                         break
                 # A single ratio can flatter the iteration.
                 if min(2 * self._contraction, 1) * size <= 1:
@@ -64,17 +80,17 @@ class Sweeps:
                     if self._age < _REMEASURE:
                         self._finish(x, needed)
                         return x
-                previous = size
+                first, previous = first or size, size
         self._contraction = _STALL
-        if fresh or solver.preconditioner.constant:
+        if fresh or solver.in_use.constant:
             self._resting, self._rest = self._rest, min(2 * self._rest, _LONGEST_REST)
         else:
-            solver.preconditioner.policy.due = True
+            solver.in_use.policy.due = True
         return None
 
     def _finish(self, solution: np.ndarray, needed: int) -> None:
         self._age += 1
         self._rest = max(self._rest // 2, 1)
         self._solver.predictor.record(solution)
-        if not self._solver.preconditioner.constant:
-            self._solver.preconditioner.policy.record(needed)
+        if not self._solver.in_use.constant:
+            self._solver.in_use.policy.record(needed)

@@ -113,7 +113,9 @@ class MultistageSolver(StepSolver):
             clock.move_to(0.5)
 
         terms = [term for term in terms if not term.form.empty()]
-        return StageProblem(self._count, structure, terms, replace(small, load=nothing), linearise)
+        small = replace(small, load=nothing)
+        pairs = self._coupling.pairs() if self._coupling else None
+        return StageProblem(self._count, structure, terms, small, linearise, pairs)
 
     def _term(
         self,

@@ -129,6 +129,11 @@ class Coupling:
             entry.assign(matrix[index])
         return True
 
+    def pairs(self) -> np.ndarray | None:
+        """A row for each pair of components that drive each other, if all come in such pairs."""
+        skew = self._matrix - self._matrix.T
+        return np.argwhere(skew < 0) if (np.count_nonzero(skew, axis=1) == 1).all() else None
+
     def symbolic(self, v: Expr) -> Expr:
         """Lv, for an expression."""
         flat = flattened(v)

@@ -15,6 +15,7 @@ from ..preconditioners import BorrowedPreconditioner, Preconditioner, own_precon
 from ..scaling import Scaling
 from .coupled import CoupledFactors
 from .operators import StageOperators
+from .paired import PairedPreconditioner
 from .problem import StageProblem
 from .splittings import splitting
 
@@ -57,7 +58,8 @@ class StageCallbacks:
             BorrowedPreconditioner(lender, scaling, lender.matrix) if lender else self._own()
         )
         self._Q, L = splitting(problem.count)
-        self._carried = L / L[0, 0]
+        self._gamma, self._carried = L[0, 0], L / L[0, 0]
+        self.paired: PairedPreconditioner | None = None
         self._x, self._y = self._small_operators.vectors()
         self.effort = Effort.CHEAP
         self.wary = False  # whether to factorise all stages in each of Newton's iterations
@@ -70,7 +72,10 @@ class StageCallbacks:
 
     def refresh(self, stretch: float | None) -> bool:
         """Catch up with changes to dt, coefficients or the scaling, and say if a matrix had any."""
-        changed = self.operators.refresh() | self._small_operators.refresh()
+        changed = self.operators.refresh()
+        if changed and self.paired:
+            self.paired.rest(failed=False)
+        changed |= self._small_operators.refresh()
         self.small.refresh(changed, stretch)
         self._follow_scaling()
         return changed
@@ -90,7 +95,8 @@ class StageCallbacks:
         return residual * self._rows if self._scaled else residual
 
     def residual_of(self, x: np.ndarray) -> np.ndarray:
-        return self._weighted(self.operators.residual(self._physical(x))).ravel()
+        self._latest = self._physical(x)
+        return self._weighted(self.operators.residual(self._latest)).ravel()
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array_w[:] = self.residual_of(x.array_r.copy())
@@ -110,6 +116,19 @@ class StageCallbacks:
     def rebuild(self, x: np.ndarray) -> None:
         """Build the small preconditioner at `x`."""
         self.small.rebuild(self.operators.linearise(self._physical(x)) / self._units)
+
+    @property
+    def active_paired(self) -> PairedPreconditioner | None:
+        """What the cheap iteration uses in place of the small matrix, if anything."""
+        serves = self.paired and self.effort is Effort.CHEAP and not self.paired.resting
+        return self.paired if serves else None
+
+    def rebuild_paired(self, x: np.ndarray) -> None:
+        assert self.paired
+        self.small.assemble(self.operators.linearise(self._physical(x)) / self._units)
+        self.small.policy.due = True
+        rate_matrix = self.operators.times_rate_matrix.matrix
+        self.paired.rebuild(self.small.matrix, self._gamma, rate_matrix, self._scaling)
 
     @cached_property
     def _coupled(self) -> CoupledFactors:
@@ -136,6 +155,11 @@ class StageCallbacks:
         residual = residual.reshape(self._shape)
         if self.effort is Effort.COUPLED:
             return self._coupled.solve(residual).ravel()
+        if paired := self.active_paired:
+            if not self._scaled:
+                return paired.solve(residual, self._latest).ravel()
+            update = paired.solve(residual / self._rows, self._latest)
+            return (update.reshape(self._shape) / self._units).ravel()
         # Forward substitution. As (J₀ + γJ₁)y = r, the product γJ₁y is r − J₀y.
         loads, solved = self._Q.T.dot(residual), np.empty(self._shape)
         constrained = self._constrained if self._constrained.size else None
@@ -174,5 +198,10 @@ class StagePC:
         y.array_w[:] = self._callbacks.precondition(x.array_r)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if paired := self._callbacks.active_paired:
+            viewer.printfASCII("In the eigenvectors of the stages, one application of each of:\n")
+            for each in paired.pcs:
+                each.view(viewer)
+            return
         viewer.printfASCII("One application for each stage of:\n")
         self._callbacks.small.pc.view(viewer)

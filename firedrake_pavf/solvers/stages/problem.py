@@ -118,7 +118,8 @@ class StageProblem:
 
     `structure` holds `fixed` and `load`, and as its varying part those terms of the mass and the
     operator that change within a step. `small` has the Jacobian J₀ + γJ₁, and `linearise` puts both
-    at a given u in the middle of the step.
+    at a given u in the middle of the step. If μ is eliminated, `pairs` may list the components that
+    drive each other.
     """
 
     count: int
@@ -126,6 +127,7 @@ class StageProblem:
     terms: Sequence[SampledTerm]
     small: SplitProblem
     linearise: Callable[[np.ndarray], None]
+    pairs: np.ndarray | None
 
     @property
     def layout(self) -> Layout:

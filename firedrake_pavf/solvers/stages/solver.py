@@ -14,6 +14,7 @@ from ..preconditioners import Preconditioner
 from ..prediction import Predictor
 from ..scaling import Scaling
 from .callbacks import Effort, StageCallbacks, StagePC
+from .paired import PairedPreconditioner
 from .problem import StageProblem
 
 _FIRST_PATIENCE, _MOST_PATIENCE = 8, 512  # solves, before a cheaper way is tried again
@@ -40,6 +41,8 @@ class StageSolver:
         asked = options.parameters
         fresh = asked.get("ksp_type") == "preonly" and not options.lagged
         self.keeps = is_true(asked.get("ksp_reuse_preconditioner", not fresh))
+        if not lender:
+            self._callbacks.paired = _paired(problem, options, self.preconditioner.constant)
         direct = parameters["pc_type"] in ("lu", "cholesky")
         # Whoever chose an iterative solver may have no room for a larger factorisation.
         self._strongest = Effort.COUPLED if direct else Effort.KRYLOV
@@ -74,19 +77,34 @@ class StageSolver:
     def preconditioner(self) -> Preconditioner:
         return self._callbacks.small
 
-    def prepare(self, guess: np.ndarray | None) -> bool:
-        due = self.preconditioner.policy.due
+    @property
+    def in_use(self) -> Preconditioner | PairedPreconditioner:
+        return self._callbacks.active_paired or self._callbacks.small
+
+    def prepare_to_lend(self) -> None:
+        if self.preconditioner.policy.due:
+            self._callbacks.rebuild(np.zeros(self._x.getLocalSize()))
+
+    def prepare(self, guess: np.ndarray | None, effort: Effort = Effort.CHEAP) -> bool:
+        callbacks = self._callbacks
+        callbacks.effort = effort
+        due = effort < Effort.COUPLED and self.in_use.policy.due
         if due:
-            self._callbacks.rebuild(np.zeros(self._x.getLocalSize()) if guess is None else guess)
+            x = np.zeros(self._x.getLocalSize()) if guess is None else guess
+            if callbacks.active_paired:
+                callbacks.rebuild_paired(x)
+            if not callbacks.active_paired:
+                callbacks.rebuild(x)
         return due
 
     def correction(self, x: np.ndarray) -> np.ndarray:
-        self._callbacks.effort = Effort.CHEAP
         return self._callbacks.precondition(self._callbacks.residual_of(x))
 
     def load(self, start: np.ndarray, lift: np.ndarray | None) -> None:
         """Take U, and the increments on the Dirichlet nodes if those move."""
         self._callbacks.operators.begin_step(start, lift)
+        if self._callbacks.paired:
+            self._callbacks.paired.count_step()
 
     def begin_step(self) -> None:
         """What `load` computes does not depend on the scaling."""
@@ -109,6 +127,11 @@ class StageSolver:
         self._resumed, self.iterations = resume, (0, 0)
         callbacks.wary = False
         while not self._attempt(guess):
+            if paired := callbacks.active_paired:
+                if self._rebuilt or paired.constant:
+                    paired.rest(failed=True)
+                paired.policy.due = True
+                continue
             stale = self._effort < Effort.COUPLED and not (
                 self._rebuilt or callbacks.small.constant
             )
@@ -127,8 +150,8 @@ class StageSolver:
             guess = guess if resume else None
         solution = self._x.array_r.copy()
         self.predictor.record(solution, replace=resume)
-        if not callbacks.small.constant and self._effort < Effort.COUPLED:
-            callbacks.small.policy.record(self.iterations[1])
+        if not self.in_use.constant and self._effort < Effort.COUPLED:
+            self.in_use.policy.record(self.iterations[1])
         return solution
 
     def _relax(self) -> None:
@@ -139,9 +162,7 @@ class StageSolver:
             self._callbacks.small.policy.due = True
 
     def _attempt(self, guess: np.ndarray | None) -> bool:
-        callbacks = self._callbacks
-        callbacks.effort = self._effort
-        self._rebuilt = self._effort < Effort.COUPLED and self.prepare(guess)
+        self._rebuilt = self.prepare(guess, self._effort)
         kind = self._krylov if self._effort else "preonly"
         if kind != self._ksp.getType():
             self._ksp.setType(kind)
@@ -164,3 +185,13 @@ class StageSolver:
 
     def action(self, direction: np.ndarray) -> np.ndarray:
         return self._callbacks.small_action(self._point, direction)
+
+
+def _paired(
+    problem: StageProblem, options: SolverOptions, constant: bool
+) -> PairedPreconditioner | None:
+    layout, pairs = problem.layout, problem.pairs
+    if pairs is None or len(layout.space) > 1 or not options.allows_other_factors(layout.space):
+        return None
+    choices = options.preconditioners(layout, linear=False)
+    return PairedPreconditioner(problem.count, layout, pairs, choices, constant)

@@ -1,0 +1,59 @@
+"""A PETSc PC for one matrix, by the first of several sets of options that serves."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+
+_NEARLY_EXACT = 0.03  # the contraction that subdomain solves need, to stand in for a factorisation
+
+
+class Factorisation:
+    """Exact or not, as the options say. `strengthen` and `set_up` may replace `pc`."""
+
+    def __init__(self, matrix: PETSc.Mat, choices: list[dict], prefix: str | None) -> None:
+        self.matrix, self._choices, self._prefix = matrix, choices, prefix
+        self.strengthen()
+
+    def strengthen(self) -> bool:
+        """Move on to the next choice, if there is one."""
+        if not self._choices:
+            return False
+        parameters, *self._choices = self._choices
+        self._on_trial = bool(self._choices) and parameters["pc_type"] == "asm"
+        self._manager = petsctools.OptionsManager(parameters, self._prefix, "pavf")
+        self.matrix.setOptionsPrefix(self._manager.options_prefix)
+        self.pc = PETSc.PC().create(comm=self.matrix.comm)
+        self.pc.setOperators(self.matrix, self.matrix)
+        self._manager.set_from_options(self.pc)
+        self._talkative = any("view" in key or "monitor" in key for key in parameters)
+        return True
+
+    def set_up(self) -> None:
+        """Take the present values of the matrix."""
+        self.pc.setReusePreconditioner(False)
+        with self._manager.inserted_options():
+            self.pc.setUp()
+            self.pc.setUpOnBlocks()
+        if self._on_trial and not self._contraction() < _NEARLY_EXACT:
+            self.strengthen()
+            self.set_up()
+
+    def _contraction(self) -> float:
+        """What one iteration leaves of the worst error, by the power method."""
+        (error, image), solved = self.matrix.createVecs(), self.matrix.createVecRight()
+        error.array_w[:] = np.random.default_rng(0).uniform(0, 1, error.getLocalSize())
+        for _ in range(3):
+            if not error.normalize() > 1e-8:
+                return 0.0
+            self.matrix.mult(error, image)
+            self.pc.apply(image, solved)
+            error.axpy(-1, solved)
+        return error.norm()
+
+    def active(self) -> AbstractContextManager[Any]:
+        """The context in which `pc` can be applied."""
+        # Inserting the options for every solve would take much of a small step.
+        return self._manager.inserted_options() if self._talkative else nullcontext()
