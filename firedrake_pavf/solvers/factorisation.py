@@ -37,23 +37,24 @@ class Factorisation:
         with self._manager.inserted_options():
             self.pc.setUp()
             self.pc.setUpOnBlocks()
-        if self._on_trial and not self._contraction() < _NEARLY_EXACT:
+        if self._on_trial and not contraction(self.matrix, self.pc) < _NEARLY_EXACT:
             self.strengthen()
             self.set_up()
-
-    def _contraction(self) -> float:
-        """What one iteration leaves of the worst error, by the power method."""
-        (error, image), solved = self.matrix.createVecs(), self.matrix.createVecRight()
-        error.array_w[:] = np.random.default_rng(0).uniform(0, 1, error.getLocalSize())
-        for _ in range(3):
-            if not error.normalize() > 1e-8:
-                return 0.0
-            self.matrix.mult(error, image)
-            self.pc.apply(image, solved)
-            error.axpy(-1, solved)
-        return error.norm()
 
     def active(self) -> AbstractContextManager[Any]:
         """The context in which `pc` can be applied."""
         # Inserting the options for every solve would take much of a small step.
         return self._manager.inserted_options() if self._talkative else nullcontext()
+
+
+def contraction(matrix: PETSc.Mat, pc: PETSc.PC) -> float:
+    """What one iteration with `pc` leaves of the worst error, by the power method."""
+    (error, image), solved = matrix.createVecs(), matrix.createVecRight()
+    error.array_w[:] = np.random.default_rng(0).uniform(0, 1, error.getLocalSize())
+    for _ in range(3):
+        if not error.normalize() > 1e-8:
+            return 0.0
+        matrix.mult(error, image)
+        pc.apply(image, solved)
+        error.axpy(-1, solved)
+    return error.norm()

@@ -9,7 +9,7 @@ from .blocks import Pattern, complex_parts
 _ROUND_OFF = 1e-10
 # The share of the mass matrix that may be left out. It turns with the phase of ψ, so an LU that
 # has it is soon as wrong.
-_CONJUGATE_PART = 0.1
+CONJUGATE_PART = 0.1
 
 
 class HalvedPC:
@@ -31,7 +31,7 @@ class HalvedPC:
         """Factorise, unless that would leave too much out: if `exact`, anything."""
         pattern = self._pattern
         linear, conjugate = self._parts(matrix)
-        share = _ROUND_OFF if exact else _CONJUGATE_PART
+        share = _ROUND_OFF if exact else CONJUGATE_PART
         if pattern.exceeds(conjugate, share * pattern.row_sums(linear.real)):
             return False
         del conjugate

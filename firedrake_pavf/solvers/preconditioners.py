@@ -10,9 +10,9 @@ from firedrake.petsc import PETSc
 
 from ..backend.internals import solver_context
 from ..backend.vectors import write
-from .factorisation import Factorisation
+from .factorisation import Factorisation, contraction
 from .formulation import SplitProblem
-from .halved import HalvedPC
+from .halved import CONJUGATE_PART, HalvedPC
 from .operators import Operators
 from .options import SolverOptions, is_outer
 from .outcome import SolveFailed
@@ -114,7 +114,9 @@ class HalvedPreconditioner(AssembledPreconditioner):
                 self._halved = HalvedPC(self.matrix, self._first_choice)
                 self.pc = PETSc.PC().createPython(self._halved, comm=self.matrix.comm)
                 self.pc.setOperators(self.matrix, self.matrix)
-            if self._halved.rebuild(self.matrix, exact=self._constant):
+            built = self._halved.rebuild(self.matrix, exact=self._constant)
+            # Diffusion adds to the mass matrix, and can hide what is left out on smooth fields.
+            if built and contraction(self.matrix, self.pc) < CONJUGATE_PART:
                 self.policy.rebuilt(self._halved.factors.pc)
                 return
             self.strengthen()

@@ -64,3 +64,13 @@ def test_a_wave_and_the_users_own_lu_are_left_alone():
 def test_it_shows_in_a_view(capfd):
     gross_pitaevskii().stepper(AVF(), 0.02, solver_parameters={"ksp_view": None}).advance()
     assert "type: cholesky" in capfd.readouterr().out
+
+
+@coarse_steps
+def test_diffusion_does_not_hide_a_strong_nonlinearity():
+    V = VectorFunctionSpace(IntervalMesh(100, 1), "CG", 2, dim=2)
+    u = Function(V).interpolate(Constant([0.9, 0]))
+    H = (inner(grad(u), grad(u)) / 2 + (inner(u, u) - 1) ** 2) * dx
+    stepper = Case(HamiltonianSystem(H, u, dissipation=mass_form(V))).stepper(AVF(), 0.2)
+    stepper.advance()
+    assert not is_halved(stepper)
