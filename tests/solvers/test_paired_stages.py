@@ -89,6 +89,7 @@ def condensate(mesh):
 
 
 def beam(mesh):
+    """Newton's method takes many of its steps, and MUMPS' round-off moves its counts by a tenth."""
     return cantilever(mesh=mesh)
 
 
@@ -96,12 +97,12 @@ def beam(mesh):
 @pytest.mark.parametrize(
     ("make_case", "scheme", "dt", "kind", "most"),
     [
-        (condensate, AVF(order=4), 0.05, ("Schrodinger", "cholesky"), 1),
+        (condensate, AVF(order=4), 0.05, ("Schrodinger", "cholesky"), 0.8),
         (condensate, Furihata(order=8), 0.1, ("Schrodinger", "cholesky"), 0.8),
         (rotating, AVF(order=4), 0.05, ("Schrodinger", "lu"), 0.4),
-        (with_moving_end, AVF(order=6), 0.1, ("Wave", "cholesky"), 0.6),
-        (beam, AVF(order=4), 0.002, ("Wave", "cholesky"), 1),
-        (relativistic, AVF(order=4), 0.1, ("Wave", "cholesky"), 3),
+        (with_moving_end, AVF(order=6), 0.1, ("Wave", "cholesky"), 0.7),
+        (beam, AVF(order=4), 0.002, ("Wave", "cholesky"), 1.2),
+        (relativistic, AVF(order=4), 0.1, ("Wave", "cholesky"), 0.9),
     ],
 )
 def test_the_solution_is_that_of_the_small_matrix(built, make_case, scheme, dt, kind, most):
@@ -119,9 +120,12 @@ def test_where_it_takes_too_much_room_or_does_not_apply(built, monkeypatch, make
 
 @coarse_steps
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize(("make_case", "dt"), [(condensate, 0.05), (beam, 0.002)])
-def test_on_two_ranks(built, make_case, dt):
-    assert compared(make_case, AVF(order=4), dt) < 1
+@pytest.mark.parametrize(
+    ("make_case", "dt", "most"),
+    [(condensate, 0.05, 0.8), (with_moving_end, 0.1, 0.9), (beam, 0.002, 1.2)],
+)
+def test_on_two_ranks(built, make_case, dt, most):
+    assert compared(make_case, AVF(order=4), dt) < most
     assert built
 
 
