@@ -120,3 +120,15 @@ def test_small_stiff_modes_do_not_warn(scheme):
     u += 1e-4 * np.random.default_rng(0).standard_normal(u.size)
     case.stepper(scheme, 0.05).run(20)
     assert errornorm(case.exact(Constant(20))[0], case.u.sub(0)) < 2e-2
+
+
+def test_on_an_interval_an_estimate_takes_the_solves_of_two_steps_at_most():
+    PETSc.Log.begin()
+    stepper, event = gkdv().stepper(AVF(order=6), 0.2), PETSc.Log.Event("MatSolve")
+    take_steps(stepper, 3)
+    counts = [event.getPerfInfo()["count"]]
+    for action in (stepper.advance, stepper.error_estimate):
+        action()
+        counts.append(event.getPerfInfo()["count"])
+    step, estimate = np.diff(counts)
+    assert 0 < estimate < 2 * step

@@ -17,7 +17,7 @@ from .stiff_filter import StiffFilter
 
 
 class ErrorEstimator:
-    """Has solvers of its own, so the run's are not disturbed, but borrows their preconditioner.
+    """Has solvers of its own, so the run's are not disturbed, but may borrow their preconditioner.
 
     `rule` has one level. If `foreign`, the steps to judge are those of another scheme.
     """
@@ -35,7 +35,9 @@ class ErrorEstimator:
         # The first Gauss rule in ξ is far more accurate than the step.
         rule = replace(rule, refined=None, stages=rule.stages and replace(rule.stages, finer=()))
         kind = MultistageSolver if rule.stages else SingleStageSolver
-        self._solver: StepSolver = kind(system, rule, self._options, lender)
+        # Half steps converge slowly with the factors of a whole one, and banded ones cost little.
+        banded = options.direct and system.space.mesh().unique().topological_dimension == 1
+        self._solver: StepSolver = kind(system, rule, self._options, None if banded else lender)
         self._gain, self._stale = 2.0**rule.order, False
         self._filter: StiffFilter | None = None
 
