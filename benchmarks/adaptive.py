@@ -15,6 +15,8 @@ from .measure import fresh
 from .problems import CASES, Problem
 from .report import publish, table
 
+REPEATS = 3  # in turns, as the machine's speed varies; the fastest counts
+
 
 def breather() -> Problem:
     mesh = IntervalMesh(400, -10, 10)
@@ -49,6 +51,9 @@ def against_fixed_steps(
             if abs(np.log(ratio)) < 0.2:
                 break
             count = round(count * ratio ** (1 / order))
+        for _ in range(REPEATS - 1):
+            seconds = min(seconds, timed_run(problem, order, end / 200, end, tolerance)[0])
+            fixed = min(fixed, timed_run(problem, order, end / taken, end)[0])
         figures = [f"{tolerance:.0e}", f"{error:.1e}", steps, f"{seconds:.2f}"]
         rows.append([order, *figures, taken, f"{fixed:.2f}", f"{seconds / fixed:.2f}"])
     return rows
