@@ -1,3 +1,8 @@
+import firedrake
+
+# PETSc takes Sphinx's options for its own, and would complain that they were not used.
+firedrake.PETSc.Options()["options_left"] = False
+
 project = "firedrake_pavf"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
