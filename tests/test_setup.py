@@ -44,8 +44,12 @@ def test_pip_installs_the_package_and_nothing_else(checkout, tmp_path, source):
         requirement = f"git+{checkout.as_uri()}"
     call(*pip, "install", *offline, "--target", tmp_path / "site", requirement, cwd=tmp_path)
     assert {path.name.split("-")[0] for path in (tmp_path / "site").iterdir()} == {"firedrake_pavf"}
-    installed = {path.relative_to(tmp_path / "site") for path in (tmp_path / "site").rglob("*.py")}
-    assert installed == {path.relative_to(ROOT) for path in (ROOT / "firedrake_pavf").rglob("*.py")}
+    for sources in "firedrake_pavf/**/*.py", "firedrake_pavf/**/*.c":
+        installed, expected = (
+            {path.relative_to(top) for path in top.glob(sources)}
+            for top in (tmp_path / "site", ROOT)
+        )
+        assert installed == expected != set()
 
 
 def test_with_firedrake_uses_the_active_one_and_its_own_checkout(checkout, tmp_path):

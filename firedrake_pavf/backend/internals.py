@@ -47,6 +47,16 @@ def direct_kernels(assembler: Any, tensor: Any) -> list[Callable[[], Any]] | Non
         return None
 
 
+def compiled(source: str, comm: Any) -> Any:
+    """C code as a `ctypes` library, from PyOP2's cache. None if Firedrake's internals differ."""
+    try:
+        from pyop2.compilation import load
+
+        return load(source, "c", comm=comm)
+    except (ImportError, TypeError):
+        return None
+
+
 def _update_halos(dats: list[Any]) -> None:
     for dat in dats:
         if not dat.halo_valid:

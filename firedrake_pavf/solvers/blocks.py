@@ -14,6 +14,8 @@ class Pattern:
 
     def __init__(self, matrix: PETSc.Mat, width: int) -> None:
         self.comm, self._width = matrix.comm.tompi4py(), width
+        # PETSc frees its communicator with the last object on it, which could be the matrix.
+        self._keeps_comm = PETSc.Vec().create(matrix.comm)
         self.nodes = tuple(size // width for size in matrix.getSizes()[0])  # here, and in all
         blocked = self._blocked(matrix)
         self.starts, self.columns = (

@@ -3,9 +3,12 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .contraction import contraction
+from .frontal.pc import frontal_part
 
 _NEARLY_EXACT = 0.03  # the contraction that subdomain solves need, to stand in for a factorisation
 
@@ -37,9 +40,15 @@ class Factorisation:
         with self._manager.inserted_options():
             self.pc.setUp()
             self.pc.setUpOnBlocks()
-        if self._on_trial and not contraction(self.matrix, self.pc) < _NEARLY_EXACT:
+        if self._on_trial and not self._passes_trial():
             self.strengthen()
             self.set_up()
+
+    def _passes_trial(self) -> bool:
+        # What the subdomains' own factors leave out, those of the whole matrix would too.
+        own = frontal_part(self.pc)
+        left_out = self.matrix.comm.tompi4py().allreduce(own.error if own else 0.0, MPI.MAX)
+        return contraction(self.matrix, self.pc.apply) < _NEARLY_EXACT + left_out
 
     def active(self) -> AbstractContextManager[Any]:
         """The context in which `pc` can be applied."""
@@ -47,14 +56,7 @@ class Factorisation:
         return self._manager.inserted_options() if self._talkative else nullcontext()
 
 
-def contraction(matrix: PETSc.Mat, pc: PETSc.PC) -> float:
-    """What one iteration with `pc` leaves of the worst error, by the power method."""
-    (error, image), solved = matrix.createVecs(), matrix.createVecRight()
-    error.array_w[:] = np.random.default_rng(0).uniform(0, 1, error.getLocalSize())
-    for _ in range(3):
-        if not error.normalize() > 1e-8:
-            return 0.0
-        matrix.mult(error, image)
-        pc.apply(image, solved)
-        error.axpy(-1, solved)
-    return error.norm()
+def is_factorisation(pc: PETSc.PC) -> bool:
+    """Whether `pc` solves with the whole matrix, so that a new matrix would make it exact."""
+    kind = pc.getType()
+    return kind in ("lu", "cholesky", "telescope") or (kind != "asm" and bool(frontal_part(pc)))

@@ -6,6 +6,7 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
+from .factorisation import is_factorisation
 from .formulation import SplitProblem
 from .newton import RoundOffTest, iteration_counts, last_residual
 from .operators import Operators
@@ -223,7 +224,7 @@ class _Jacobian:
         self._calls += 1
         stale = (self._wary or not self._keep) and not (first and self._rebuilt)
         if self._rebuilt and not first and snes.ksp.getIterationNumber() > _SLOW_NEWTON:
-            stale |= preconditioner.pc.getType() in ("lu", "cholesky", "telescope")
+            stale |= is_factorisation(preconditioner.pc)
         if stale and not preconditioner.constant:
             # PETSc sets the preconditioner up again, unless the user has it lag.
             preconditioner.assemble(x.array_r)

@@ -8,6 +8,9 @@ import petsctools
 from firedrake.petsc import PETSc
 from ufl import Form
 
+from .frontal.library import build
+from .frontal.pc import ExactFrontalPC, FrontalPC
+from .frontal.tree import ORDERING
 from .layout import Layout
 
 STARTUP, ALGEBRAIC = "startup_", "algebraic_"
@@ -20,7 +23,7 @@ _FULL_STEP = "none" if PETSc.Sys.getVersion() >= (3, 26) else "basic"
 _SMALL = 5000
 _FEW_RANKS = 4
 _OVERLAP = 4
-_ORDERING = "metisnd" if "metis" in petsctools.get_external_packages() else "nd"
+_NATIVE = {"pc_type": "lu", "pc_factor_mat_ordering_type": ORDERING}
 # Options that only print, and those with which FGMRES still measures the true residual.
 _REPORTING = ("monitor", "view", "converged_reason")
 _FAITHFUL = (
@@ -150,7 +153,7 @@ class SolverOptions:
         return self.near_nullspace is not None or "python" in self._types()
 
     def allows_other_factors(self, space: Any) -> bool:
-        """Whether the kept LU may be of other matrices, which save time and take little room."""
+        """Whether the kept LU may give way to factors that are quicker to solve with."""
         untouched = self.direct and not any(key.startswith("pc_factor") for key in self._own())
         kept = self.complete(space, linear=True)["ksp_reuse_preconditioner"]
         return untouched and kept and space.dim() >= _SMALL and _is_sparse_enough(space)
@@ -217,33 +220,42 @@ class SolverOptions:
             options["mat_type"] = "aij"
         return options
 
-    def preconditioners(self, layout: Layout, linear: bool) -> list[dict[str, Any]]:
-        """The options of the preconditioner, and then those to move on to if it fails."""
+    def preconditioners(self, layout: Layout, linear: bool, exact: bool) -> list[dict[str, Any]]:
+        """The options of the preconditioner, and then those to move on to if it fails.
+
+        If `exact`, the matrix stays as it is, so that factors should lose nothing of it.
+        """
         space, own = layout.space, self._own()
         complete = self.complete(space, linear)
         first = {k: v for k, v in complete.items() if not is_outer(k) and k != "mat_type"}
         if first["pc_type"] not in _FACTORISATIONS or "pc_factor_mat_solver_type" in own:
             return [first]
         pivoting = {"mat_mumps_icntl_14": 200, **first, "pc_factor_mat_solver_type": "mumps"}
+        frontal = self.allows_other_factors(space) and build(space.comm)
+        local = _frontal(exact) if frontal else _NATIVE
         if first["pc_factor_mat_solver_type"] == "petsc":
             pivoting.pop("pc_factor_mat_ordering_type")
-            return [first, pivoting]
+            return [local, first, pivoting] if frontal else [first, pivoting]
         tuned = first["pc_type"] != "lu" or any(k.startswith(("pc_f", "mat_mumps")) for k in own)
         if tuned or not complete["ksp_reuse_preconditioner"] or not _is_sparse_enough(space):
             return [first]
-        # MUMPS solves several times slower than PETSc's LU, which one rank must compute alone.
+        # MUMPS solves several times slower than an LU that one rank must compute alone.
         choices = []
         if layout.copies == 1 and space.dim() >= _SMALL:
-            choices.append({"pc_type": "asm", "pc_asm_overlap": _OVERLAP, **_native("sub_")})
+            choices.append({"pc_type": "asm", "pc_asm_overlap": _OVERLAP, **_inner("sub_", local)})
         if space.comm.size <= _FEW_RANKS:
-            gathered = {"pc_telescope_reduction_factor": space.comm.size, **_native("telescope_")}
-            choices.append({"pc_type": "telescope", **gathered})
+            gathered = {"pc_type": "telescope", "pc_telescope_reduction_factor": space.comm.size}
+            choices.append(gathered | _inner("telescope_", local))
         return [*choices, first]
 
 
-def _native(prefix: str) -> dict[str, Any]:
-    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": _ORDERING}
-    return {prefix + key: value for key, value in options.items()}
+def _frontal(exact: bool) -> dict[str, Any]:
+    kind = ExactFrontalPC if exact else FrontalPC
+    return {"pc_type": "python", "pc_python_type": f"{kind.__module__}.{kind.__name__}"}
+
+
+def _inner(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in {"ksp_type": "preonly", **options}.items()}
 
 
 def _is_sparse_enough(space: Any) -> bool:
@@ -261,7 +273,7 @@ def _complete_factorisation(options: dict[str, Any], space: Any, keep: bool) -> 
     native = keep and space.comm.size == 1 and _is_sparse_enough(space)
     package = options.setdefault("pc_factor_mat_solver_type", "petsc" if native else "mumps")
     if package == "petsc":
-        options.setdefault("pc_factor_mat_ordering_type", _ORDERING)
+        options.setdefault("pc_factor_mat_ordering_type", ORDERING)
     if package == "mumps":
         options.setdefault("mat_mumps_icntl_14", 200)
     if keep:

@@ -25,8 +25,13 @@ class SolveFailed(Exception):
         super().__init__(text)
 
 
+def failed_reason(pc: PETSc.PC) -> int:
+    """The same on all ranks. PETSc tells only the one whose factorisation failed."""
+    return max(pc.comm.tompi4py().allgather(pc.getFailedReason()), key=abs)
+
+
 def _preconditioner_failure(pc: PETSc.PC) -> str:
-    reason, Failed = pc.getFailedReason(), PETSc.PC.FailedReason
+    reason, Failed = failed_reason(pc), PETSc.PC.FailedReason
     if reason == Failed.NOERROR:
         return ""
     workspace = "MUMPS ran out of workspace{}: raise mat_mumps_icntl_14, the percentage it adds"

@@ -10,9 +10,8 @@ from firedrake.petsc import PETSc
 
 from ..backend.internals import solver_context
 from ..backend.vectors import write
-from .factorisation import Factorisation, contraction
+from .factorisation import Factorisation
 from .formulation import SplitProblem
-from .halved import CONJUGATE_PART, HalvedPC
 from .operators import Operators
 from .options import SolverOptions, is_outer
 from .outcome import SolveFailed
@@ -90,39 +89,6 @@ class AssembledPreconditioner(Preconditioner):
         return self._factorisation.active()
 
 
-class HalvedPreconditioner(AssembledPreconditioner):
-    """Begins with a `HalvedPC`, and moves on for good once that does not serve."""
-
-    def __init__(
-        self, operators: Operators, scaling: Scaling, choices: list[dict], prefix: str | None
-    ) -> None:
-        super().__init__(operators, scaling, choices, prefix)
-        self._halved: HalvedPC | None = None
-        self._first_choice: list[dict] | None = choices
-
-    def strengthen(self) -> bool:
-        if self._first_choice is None:
-            return super().strengthen()
-        self._halved = self._first_choice = None
-        self.pc, self.policy.due = self._factorisation.pc, True
-        return True
-
-    def rebuild(self, unknown: np.ndarray) -> None:
-        if self._first_choice:
-            self.assemble(unknown)
-            if self._halved is None:
-                self._halved = HalvedPC(self.matrix, self._first_choice)
-                self.pc = PETSc.PC().createPython(self._halved, comm=self.matrix.comm)
-                self.pc.setOperators(self.matrix, self.matrix)
-            built = self._halved.rebuild(self.matrix, exact=self._constant)
-            # Diffusion adds to the mass matrix, and can hide what is left out on smooth fields.
-            if built and contraction(self.matrix, self.pc) < CONJUGATE_PART:
-                self.policy.rebuilt(self._halved.factors.pc)
-                return
-            self.strengthen()
-        super().rebuild(unknown)
-
-
 class FiredrakePreconditioner(Preconditioner):
     """One that reads the forms or the mesh hierarchy, so that Firedrake must set it up."""
 
@@ -189,14 +155,18 @@ class _Rescaled:
 
 
 def own_preconditioner(
-    problem: SplitProblem, operators: Operators, scaling: Scaling, options: SolverOptions
+    problem: SplitProblem,
+    operators: Operators,
+    scaling: Scaling,
+    options: SolverOptions,
+    stand_in: bool = False,
 ) -> Preconditioner:
-    """The one that the options ask for. `operators` are those of the scaled problem."""
+    """The one that the options ask for. `operators` are those of the scaled problem.
+
+    If that is a `stand_in` for another, nothing is gained by solving it exactly.
+    """
     if options.needs_fields:
         return FiredrakePreconditioner(problem, scaling, options)
-    choices = options.preconditioners(problem.layout, problem.linear)
-    space = problem.layout.space
-    paired = problem.layout.copies == len(space) == 1 and space.block_size == 2
-    halved = paired and space.comm.size == 1 and options.allows_other_factors(space)
-    kind = HalvedPreconditioner if halved else AssembledPreconditioner
-    return kind(operators, scaling, choices, options.prefix)
+    exact = operators.constant and not stand_in
+    choices = options.preconditioners(problem.layout, problem.linear, exact)
+    return AssembledPreconditioner(operators, scaling, choices, options.prefix)

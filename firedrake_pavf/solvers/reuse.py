@@ -2,6 +2,8 @@
 
 from firedrake.petsc import PETSc
 
+from .frontal.pc import frontal_part
+
 _SHARED_FACTORISATION = 50  # each rank has its own cost, but all must decide alike
 _STRETCH = 1.35  # the factor by which dt may change before a preconditioner is rebuilt for it
 # Within this one, it waits for so many iterations to be lost, however cheap a rebuild is.
@@ -49,7 +51,7 @@ class ReusePolicy:
 
 def _rebuild_cost(pc: PETSc.PC) -> float:
     """Assembly and set-up, in iterations; fitted to P2 problems in one and two dimensions."""
-    if pc.getType() == "asm" and pc.getASMSubKSP()[0].pc.getType() == "lu":
+    if frontal_part(pc) or (pc.getType() == "asm" and pc.getASMSubKSP()[0].pc.getType() == "lu"):
         return _SHARED_FACTORISATION
     if pc.getType() not in ("lu", "cholesky"):
         return _SHARED_FACTORISATION if pc.getType() == "telescope" else 20

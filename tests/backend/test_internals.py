@@ -39,6 +39,11 @@ def test_kernels_are_called_directly_on_this_firedrake():
     assert tensor.data_ro[0] == pytest.approx(0.5)
 
 
+@pytest.mark.parallel([1, 2])
+def test_compiled_code():
+    assert internals.compiled("int twice(int n) { return 2 * n; }", COMM_WORLD).twice(21) == 42
+
+
 def test_boundary_data():
     V, t = FunctionSpace(UnitIntervalMesh(2), "CG", 1), Constant(0)
     bc = DirichletBC(V, sin(t), 1)

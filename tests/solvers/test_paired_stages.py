@@ -9,6 +9,7 @@ from open_equations import oscillating_string, schroedinger_poisson
 
 from firedrake_pavf import *
 from firedrake_pavf.solvers import options as solver_options
+from firedrake_pavf.solvers.frontal.pc import frontal_part
 from firedrake_pavf.solvers.stages import eigenbasis
 
 SMALL_MATRIX = {"solver_parameters": {"pc_factor_mat_solver_type": "mumps"}}
@@ -16,14 +17,14 @@ SMALL_MATRIX = {"solver_parameters": {"pc_factor_mat_solver_type": "mumps"}}
 
 @pytest.fixture(autouse=True)
 def built(monkeypatch):
-    """Lets small problems count as large, and lists the kind and the PC of each factorisation."""
+    """Lets small problems count as large, and lists each factorisation's kind and symmetry."""
     monkeypatch.setattr(solver_options, "_SMALL", 1)
     found, factorise = [], eigenbasis.Eigenbasis._factorise
 
     def watched(self, *terms):
-        done = factorise(self, *terms)
-        found.extend([(type(self).__name__, self.factors[0].pc.getType())] if done else [])
-        return done
+        factorise(self, *terms)
+        own = frontal_part(self.factors[0].pc)
+        found.append((type(self).__name__, own and own.factors.symmetric))
 
     monkeypatch.setattr(eigenbasis.Eigenbasis, "_factorise", watched)
     return found
@@ -53,7 +54,7 @@ def test_a_damped_and_driven_linear_wave_is_solved_at_once(built, order, unit):
     case = oscillating_string(drive=0.5, unit=unit)
     stepper = case.stepper(AVF(order=order), 0.1)
     assert stepper.run(2).drift().max() < 1e-12
-    assert set(built) == {("Wave", "cholesky")}
+    assert set(built) == {("Wave", True)}
     assert iterations(stepper) < 3.5
     assert errornorm(case.exact(Constant(2))[0], case.u.subfunctions[0]) < 1e-6
 
@@ -97,12 +98,12 @@ def beam(mesh):
 @pytest.mark.parametrize(
     ("make_case", "scheme", "dt", "kind", "most"),
     [
-        (condensate, AVF(order=4), 0.05, ("Schrodinger", "cholesky"), 0.8),
-        (condensate, Furihata(order=8), 0.1, ("Schrodinger", "cholesky"), 0.8),
-        (rotating, AVF(order=4), 0.05, ("Schrodinger", "lu"), 0.4),
-        (with_moving_end, AVF(order=6), 0.1, ("Wave", "cholesky"), 0.7),
-        (beam, AVF(order=4), 0.002, ("Wave", "cholesky"), 1.2),
-        (relativistic, AVF(order=4), 0.1, ("Wave", "cholesky"), 0.9),
+        (condensate, AVF(order=4), 0.05, ("Schrodinger", True), 0.8),
+        (condensate, Furihata(order=8), 0.1, ("Schrodinger", True), 0.8),
+        (rotating, AVF(order=4), 0.05, ("Schrodinger", False), 0.4),
+        (with_moving_end, AVF(order=6), 0.1, ("Wave", True), 0.7),
+        (beam, AVF(order=4), 0.002, ("Wave", True), 1.2),
+        (relativistic, AVF(order=4), 0.1, ("Wave", True), 0.9),
     ],
 )
 def test_the_solution_is_that_of_the_small_matrix(built, make_case, scheme, dt, kind, most):

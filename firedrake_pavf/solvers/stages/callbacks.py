@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from scipy.linalg.blas import daxpy
 
 from ...backend.vectors import write
+from ..factorisation import is_factorisation
 from ..newton import RoundOffTest
 from ..operators import Operators
 from ..options import SolverOptions
@@ -52,7 +53,12 @@ class StageCallbacks:
             scaling.of_problem(problem.small), mat_type, self._parameters
         )
         self._own = partial(
-            own_preconditioner, problem.small, self._small_operators, scaling, options
+            own_preconditioner,
+            problem.small,
+            self._small_operators,
+            scaling,
+            options,
+            stand_in=True,
         )
         self.small = (
             BorrowedPreconditioner(lender, scaling, lender.matrix) if lender else self._own()
@@ -144,7 +150,7 @@ class StageCallbacks:
                 self._coupled.rebuild(self.operators.point(self._z), self._rows, self._units)
             return
         slow = not first and last_solve > _SLOW_KRYLOV * self._shape[0]
-        if slow and not self.small.constant and self.small.pc.getType() in ("lu", "telescope"):
+        if slow and not self.small.constant and is_factorisation(self.small.pc):
             self.rebuild(x.array_r)
 
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:

@@ -6,6 +6,7 @@ A vector's axes are stage, node, component.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,7 +14,7 @@ from numpy.polynomial.polynomial import polyval
 
 from ...backend.vectors import summed
 from ...symbolic.collocation import integration
-from ..block_factors import BlockFactors, Factoriser
+from ..block_factors import BlockFactors
 from ..blocks import Pattern, complex_parts, part
 
 _ROUND_OFF = 1e-10
@@ -23,16 +24,21 @@ _NOISE = 3e-15  # share of the increments
 _EXTRA_ROOM = 62_500
 _CONJUGATE_PART = 0.6  # of the mass matrix; beyond that the small matrix does better
 
+Factorise = Callable[[np.ndarray], BlockFactors]
+
 
 class Eigenbasis(ABC):
     """The components come in pairs, with one of each in `first` and the other in `second`."""
 
-    _order_2_is_halved = False
-
     def __init__(
-        self, stages: int, shared: Factoriser, first: np.ndarray, second: np.ndarray
+        self,
+        stages: int,
+        pattern: Pattern,
+        factorise: Factorise,
+        first: np.ndarray,
+        second: np.ndarray,
     ) -> None:
-        self._shared, self._pattern, self._X = shared, shared.pattern, integration(stages)
+        self._pattern, self._factors_of, self._X = pattern, factorise, integration(stages)
         self._first, self._second = first, second
         self._values, self._back = np.linalg.eig(self._X)
         self._forth = np.linalg.inv(self._back)
@@ -46,19 +52,13 @@ class Eigenbasis(ABC):
     def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
         """The update for the `residual` at this value of the unknowns."""
 
-    def _factorise(self, *terms: np.ndarray) -> bool:
-        """The polynomials in λ with these coefficients, unless that takes too much room."""
-        symmetric = self._shared.halves(polyval(self._values[0], terms, tensor=False))
-        room = len(self._values) * (1 if symmetric else 2)
-        extra = room - (1 if symmetric and self._order_2_is_halved else 2)
-        if extra * self._pattern.nodes[1] * len(self._first) ** 2 > _EXTRA_ROOM:
-            return False
+    def _factorise(self, *terms: np.ndarray) -> None:
+        """The polynomials in λ with these coefficients."""
         self.factors.clear()
         PETSc.garbage_cleanup(self._pattern.comm)  # In parallel, nothing else frees the old ones.
         for value in self._values:
             blocks = polyval(value if value.imag else value.real, terms, tensor=False)
-            self.factors.append(BlockFactors(self._shared, blocks, symmetric))
-        return True
+            self.factors.append(self._factors_of(blocks))
 
 
 def _mixed(weights: np.ndarray, stages: np.ndarray) -> np.ndarray:
@@ -68,9 +68,9 @@ def _mixed(weights: np.ndarray, stages: np.ndarray) -> np.ndarray:
 class Schrodinger(Eigenbasis):
     """Each pair is one complex number ψ. The part of J₁ that acts on its conjugate is left out."""
 
-    _order_2_is_halved = True
-
     def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
+        if (len(self._values) - 1) * self._pattern.nodes[1] * len(self._first) ** 2 > _EXTRA_ROOM:
+            return False
         (mass, uneven), (linear, conjugate) = (
             complex_parts(blocks, self._first, self._second) for blocks in (J0, J1)
         )
@@ -79,7 +79,8 @@ class Schrodinger(Eigenbasis):
             return False
         if pattern.exceeds(conjugate, _CONJUGATE_PART * sizes):
             return False
-        return self._factorise(mass, linear)
+        self._factorise(mass, linear)
+        return True
 
     def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
         loads = np.empty((*residual.shape[:2], len(self._first)), dtype=complex)
@@ -98,7 +99,18 @@ class Wave(Eigenbasis):
     That eliminates q. The rest is real, so one λ of each conjugate pair is enough.
     """
 
-    _mass: BlockFactors | None = None
+    def __init__(
+        self,
+        stages: int,
+        pattern: Pattern,
+        factorise: Factorise,
+        q: np.ndarray,
+        p: np.ndarray,
+        exactly: Factorise,
+    ) -> None:
+        super().__init__(stages, pattern, factorise, q, p)
+        self._exactly = exactly
+        self._mass: BlockFactors | None = None
 
     def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
         pattern, q, p = self._pattern, self._first, self._second
@@ -108,13 +120,14 @@ class Wave(Eigenbasis):
         if self._mass is None:
             self._drop_conjugates()
             mass = part(J0, q, q)
-            self._mass = BlockFactors(self._shared, mass, self._shared.halves(mass))
+            self._mass = self._exactly(mass)
             sums = pattern.row_sums(mass)
             self._lumped = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
         mass, damping, stiffness = part(J0, p, p), part(J1, p, p), part(J1, p, q)
         self._rates, self._stiffness = rates, pattern.matrix(stiffness)
         self._x, self._y = self._stiffness.createVecs()
-        return self._factorise(mass, damping, stiffness * rates)
+        self._factorise(mass, damping, stiffness * rates)
+        return True
 
     @staticmethod
     def rates(
@@ -144,7 +157,7 @@ class Wave(Eigenbasis):
         size, whole = summed(self._pattern.comm, squares)
         if (size > _NOISE**2 * whole).any():
             assert self._mass
-            shift = np.array([self._mass.solve(stage).copy() for stage in left])
+            shift = np.array([self._mass.solve(stage) for stage in left])
             loads -= _mixed(self._X, np.array(list(map(self._force, shift))))
         p = self._solve_real(loads)
         q = _mixed(self._X, p * self._rates)

@@ -1,9 +1,12 @@
 """A better preconditioner than the small matrix, for wave and Schrödinger equations."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..block_factors import Factoriser
+from ..block_factors import BlockFactors
 from ..blocks import Pattern
 from ..layout import Layout
 from ..reuse import ReusePolicy
@@ -18,8 +21,14 @@ class PairedPreconditioner:
     """Keeps an `Eigenbasis`. That is dear to build, so it rests after a change or a failure."""
 
     def __init__(
-        self, stages: int, layout: Layout, pairs: np.ndarray, choices: list[dict], constant: bool
+        self,
+        stages: int,
+        layout: Layout,
+        pairs: np.ndarray,
+        choices: Callable[[bool], list[dict]],
+        constant: bool,
     ) -> None:
+        """`choices` gives the options of a factorisation, which is to be exact or need not be."""
         self._stages, self._pairs, self._choices = stages, pairs, choices
         self.constant, self.policy = constant, ReusePolicy()
         self._free = np.ones((layout.size // pairs.size, pairs.size), dtype=bool)
@@ -62,15 +71,18 @@ class PairedPreconditioner:
 
     def _new_basis(self, J0: np.ndarray, J1: np.ndarray) -> Eigenbasis:
         pattern, (first, second) = self._pattern, self._pairs.T
-        shared = Factoriser(pattern, self._free[:, first], self._choices)
+        factorise, exactly = (
+            partial(BlockFactors, pattern, self._free[:, first], choices=self._choices(exact))
+            for exact in (self.constant, True)
+        )
         forwards, backwards = (
             np.isfinite(Wave.rates(pattern, J0, J1, *pair))
             for pair in ((first, second), (second, first))
         )
         if not (forwards | backwards).all():
-            return Schrodinger(self._stages, shared, first, second)
+            return Schrodinger(self._stages, pattern, factorise, first, second)
         q, p = np.where(forwards, [first, second], [second, first])
-        return Wave(self._stages, shared, q, p)
+        return Wave(self._stages, pattern, factorise, q, p, exactly)
 
     @property
     def pcs(self) -> list[PETSc.PC]:

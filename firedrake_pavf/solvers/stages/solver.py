@@ -1,6 +1,7 @@
 """A SNES for all stages, which works no harder than it must."""
 
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import petsctools
@@ -9,7 +10,7 @@ from firedrake.petsc import PETSc
 from ..layout import StackedLayout
 from ..newton import RoundOffTest, iteration_counts, last_residual
 from ..options import SolverOptions, is_outer, is_true
-from ..outcome import SolveFailed
+from ..outcome import SolveFailed, failed_reason
 from ..preconditioners import Preconditioner
 from ..prediction import Predictor
 from ..scaling import Scaling
@@ -136,7 +137,7 @@ class StageSolver:
                 self._rebuilt or callbacks.small.constant
             )
             guessed = guess is not None and not resume
-            broken = self._effort < Effort.COUPLED and callbacks.small.pc.getFailedReason()
+            broken = self._effort < Effort.COUPLED and failed_reason(callbacks.small.pc)
             lent = self._effort == Effort.KRYLOV and callbacks.stop_borrowing()
             if self._effort == Effort.COUPLED and not callbacks.wary:
                 stale = callbacks.wary = True
@@ -193,5 +194,5 @@ def _paired(
     layout, pairs = problem.layout, problem.pairs
     if pairs is None or len(layout.space) > 1 or not options.allows_other_factors(layout.space):
         return None
-    choices = options.preconditioners(layout, linear=False)
+    choices = partial(options.preconditioners, layout, False)
     return PairedPreconditioner(problem.count, layout, pairs, choices, constant)

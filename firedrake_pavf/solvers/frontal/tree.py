@@ -1,0 +1,100 @@
+"""The order of elimination, and the groups of nodes that are eliminated together."""
+
+from hashlib import sha256
+from weakref import WeakValueDictionary
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_matrix
+
+from ..blocks import Pattern
+from .library import call
+
+ORDERING = "metisnd" if "metis" in petsctools.get_external_packages() else "nd"
+# What a front of its own costs, in entries of a panel: once, and for each of its rows.
+_FRONT_COST, _ROW_COST = 20, 1
+
+
+class Tree:
+    """The fronts for one pattern, children before their parents.
+
+    Nodes are numbered in the order of elimination, and `order` has their numbers in the pattern.
+    Front f has the pivots from first[f] on, and below them the `rows` from row_starts[f] on. It
+    takes the `entries` of the pattern from entry_starts[f] on, at `entry_rows` and `entry_columns`.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        nodes = pattern.nodes[0]
+        links = np.ones(len(pattern.columns), dtype=bool)
+        graph = csr_matrix((links, pattern.columns, pattern.starts), shape=(nodes, nodes))
+        graph = graph + graph.T
+        order = _little_fill(graph)
+        parent, below, seen = np.empty((3, nodes), dtype=np.intc)
+        call("eliminate", nodes, *_renumbered(graph, order), parent, below, seen)
+        tops, front = np.unique(_last_pivots(parent, below), return_inverse=True)
+        grouped = np.argsort(front, kind="stable")
+        self.order = _ints(order[grouped])
+        self.parent = _ints(np.append(front, len(tops))[parent[tops]])
+        self.first, self.row_starts = _starts(np.bincount(front)), _starts(below[tops])
+        front = _ints(front[grouped])
+        self.rows = np.empty(self.row_starts[-1], dtype=np.intc)
+        links_and_fronts = (*_renumbered(graph, self.order), front, self.parent)
+        call("list_rows", nodes, *links_and_fronts, self.row_starts.copy(), self.rows, seen)
+
+        place = _ints(np.argsort(self.order))
+        rows, columns = place[pattern.rows], place[pattern.columns]
+        owners = front[np.minimum(rows, columns)]
+        self.entry_starts = _starts(np.bincount(owners, minlength=len(tops)))
+        self.entries = _ints(np.argsort(owners, kind="stable"))
+        self.entry_rows, self.entry_columns = rows[self.entries], columns[self.entries]
+
+
+_trees: WeakValueDictionary[bytes, Tree] = WeakValueDictionary()
+
+
+def tree_of(pattern: Pattern) -> Tree:
+    """The same one for equal patterns, while it is in use."""
+    key = sha256(pattern.starts).digest() + sha256(pattern.columns).digest()
+    tree = _trees[key] = _trees.get(key) or Tree(pattern)
+    return tree
+
+
+def _little_fill(graph: csr_matrix) -> np.ndarray:
+    graph.sort_indices()
+    indices = (x.astype(PETSc.IntType) for x in (graph.indptr, graph.indices))
+    matrix = PETSc.Mat().createAIJ(
+        graph.shape, csr=(*indices, graph.data.astype(float)), comm=PETSc.COMM_SELF
+    )
+    matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, True)
+    order = matrix.getOrdering(ORDERING)[0].indices.copy()
+    matrix.destroy()
+    return order
+
+
+def _renumbered(graph: csr_matrix, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    moved = graph[order]
+    return _ints(moved.indptr), _ints(np.argsort(order))[moved.indices]
+
+
+def _last_pivots(parent: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Of each node's front. A front joins its parent if the zeros that this adds cost less."""
+    parents, rows, nodes = parent.tolist(), below.tolist(), len(parent)
+    pivots, last = [1] * nodes, list(range(nodes))
+    for node, above in enumerate(parents):
+        if above < nodes:
+            zeros = pivots[node] * (pivots[above] + rows[above] - rows[node])
+            if zeros <= _FRONT_COST + _ROW_COST * rows[node]:
+                pivots[above] += pivots[node]
+                last[node] = above
+    for node in reversed(range(nodes)):
+        last[node] = last[last[node]]
+    return _ints(np.array(last))
+
+
+def _ints(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values, dtype=np.intc)
+
+
+def _starts(counts: np.ndarray) -> np.ndarray:
+    return _ints(np.append(0, np.cumsum(counts)))
