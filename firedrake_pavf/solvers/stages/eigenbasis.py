@@ -19,8 +19,8 @@ from ..blocks import Pattern, complex_parts, part
 
 _ROUND_OFF = 1e-10
 _NOISE = 3e-15  # share of the increments
-# What the factors may take beyond those of order 2, in nodes of a complex symmetric factor. That is
-# some 250 MB, and keeps the whole within 1.5 times the memory of order 2.
+# What the factors may take beyond those of order 2, in nodes of a complex factor. With their set-up
+# that is up to some 250 MB, and keeps the whole within 1.5 times the memory of order 2.
 _EXTRA_ROOM = 62_500
 _CONJUGATE_PART = 0.6  # of the mass matrix; beyond that the small matrix does better
 
