@@ -35,13 +35,13 @@ class Problem:
         return HamiltonianSystem(self.hamiltonian(self.u), self.u, operator, bcs=self.bcs)
 
 
-def disc(radius: float, spacing: float) -> Any:
+def disc(radius: float, spacing: float, comm: Any = COMM_WORLD) -> Any:
     """An unstructured Gmsh mesh of a disc."""
     import gmsh
 
     with tempfile.TemporaryDirectory() as folder:
-        path = COMM_WORLD.bcast(str(Path(folder) / "disc.msh"))
-        if COMM_WORLD.rank == 0:
+        path = comm.bcast(str(Path(folder) / "disc.msh"))
+        if comm.rank == 0:
             gmsh.initialize(readConfigFiles=False)
             gmsh.option.setNumber("General.Terminal", 0)
             gmsh.option.setNumber("Mesh.MeshSizeMax", spacing)
@@ -52,7 +52,7 @@ def disc(radius: float, spacing: float) -> Any:
             gmsh.model.mesh.generate(2)
             gmsh.write(path)
             gmsh.finalize()
-        return Mesh(path)
+        return Mesh(path, comm=comm)
 
 
 def gross_pitaevskii(mesh: Any) -> Problem:
@@ -93,9 +93,9 @@ def _smoothed(problem: Problem, dt: float) -> Problem:
     return problem
 
 
-def zakharov_kuznetsov(cells: int) -> Problem:
+def zakharov_kuznetsov(cells: int, comm: Any = COMM_WORLD) -> Problem:
     """A smooth periodic pulse, which steepens and sheds waves."""
-    mesh = PeriodicSquareMesh(cells, cells, 32)
+    mesh = PeriodicSquareMesh(cells, cells, 32, comm=comm)
     x, y = 2 * pi / 32 * SpatialCoordinate(mesh)
     pulse = Function(FunctionSpace(mesh, "CG", 2)).interpolate(
         1.2 * exp(-4 * (2 + cos(x) + cos(y)))
