@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from benchmarks.parasitic_problems import nls_on
 from firedrake_pavf import *
+from firedrake_pavf.solvers.frontal import subdomain
 
 
 def square(comm):
@@ -59,8 +60,14 @@ def test_matches_the_serial_run(make_case, scheme, options):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize(("dt", "kind"), [(0.002, "asm"), (0.5, "telescope")])
-def test_subdomains_stand_in_for_a_factorisation_where_they_are_nearly_exact(dt, kind):
+@pytest.mark.parametrize(
+    ("dt", "narrow", "kind"),
+    [(0.5, True, "python"), (0.002, False, "asm"), (0.5, False, "telescope")],
+)
+def test_the_ways_to_share_a_factorisation(monkeypatch, dt, narrow, kind):
+    """Where the cut is too wide, subdomains stand in if they are nearly exact."""
+    if not narrow:
+        monkeypatch.setattr(subdomain, "_WIDEST_CUT", 0)
     moments = []
     for comm in COMM_SELF, COMM_WORLD:
         case = gross_pitaevskii(mesh=SquareMesh(60, 60, 2 * pi, comm=comm))

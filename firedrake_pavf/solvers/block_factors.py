@@ -27,7 +27,7 @@ class BlockFactors:
         factorisation = Factorisation(matrix, choices, None)
         factorisation.set_up()
         self.pc = factorisation.pc
-        if matrix.comm.size == 1:
+        if matrix.comm.size == 1 or self.pc.getType() == "python":
             # The factors are all that is needed now, but the PC would hold on to the matrix.
             self.pc.setReusePreconditioner(True)
             stand_in = PETSc.Mat().createConstantDiagonal(matrix.getSizes(), 1, comm=pattern.comm)

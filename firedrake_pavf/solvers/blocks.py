@@ -21,9 +21,17 @@ class Pattern:
         self.starts, self.columns = (
             indices.astype(PETSc.IntType) for indices in (blocked.indptr, blocked.indices)
         )
-        first = matrix.getOwnershipRange()[0] // width
+        self.first = matrix.getOwnershipRange()[0] // width
         self.rows = _rows(self.starts).astype(PETSc.IntType)
-        self.diagonal = np.flatnonzero(self.columns == first + self.rows)
+        self.diagonal = np.flatnonzero(self.columns == self.first + self.rows)
+
+    @classmethod
+    def of_graph(cls, graph: csr_matrix) -> "Pattern":
+        """For one rank, with a node for each row."""
+        matrix = ones_at(graph)
+        pattern = cls(matrix, 1)
+        matrix.destroy()
+        return pattern
 
     def _blocked(self, matrix: PETSc.Mat) -> bsr_matrix:
         starts, columns, values = matrix.getValuesCSR()
@@ -66,6 +74,14 @@ class Pattern:
         if width == 1:
             return PETSc.Mat().createAIJ(sizes, csr=entries, comm=self.comm)
         return PETSc.Mat().createBAIJ(sizes, width, csr=entries, comm=self.comm)
+
+
+def ones_at(graph: csr_matrix) -> PETSc.Mat:
+    """A matrix on one rank with the entries of `graph`, whose rows this sorts."""
+    graph.sort_indices()
+    indices = (x.astype(PETSc.IntType) for x in (graph.indptr, graph.indices))
+    entries = (*indices, np.ones(graph.nnz))
+    return PETSc.Mat().createAIJ(graph.shape, csr=entries, comm=PETSc.COMM_SELF)
 
 
 def _rows(starts: np.ndarray) -> np.ndarray:

@@ -25,7 +25,6 @@ class Factorisation:
         if not self._choices:
             return False
         parameters, *self._choices = self._choices
-        self._on_trial = bool(self._choices) and parameters["pc_type"] == "asm"
         self._manager = petsctools.OptionsManager(parameters, self._prefix, "pavf")
         self.matrix.setOptionsPrefix(self._manager.options_prefix)
         self.pc = PETSc.PC().create(comm=self.matrix.comm)
@@ -40,13 +39,15 @@ class Factorisation:
         with self._manager.inserted_options():
             self.pc.setUp()
             self.pc.setUpOnBlocks()
-        if self._on_trial and not self._passes_trial():
+        if self._choices and not self._passes_trial():
             self.strengthen()
             self.set_up()
 
     def _passes_trial(self) -> bool:
-        # What the subdomains' own factors leave out, those of the whole matrix would too.
         own = frontal_part(self.pc)
+        if self.pc.getType() != "asm":
+            return not (own and own.declined)
+        # What the subdomains' own factors leave out, those of the whole matrix would too.
         left_out = self.matrix.comm.tompi4py().allreduce(own.error if own else 0.0, MPI.MAX)
         return contraction(self.matrix, self.pc.apply) < _NEARLY_EXACT + left_out
 

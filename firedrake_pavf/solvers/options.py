@@ -240,10 +240,11 @@ class SolverOptions:
         if tuned or not complete["ksp_reuse_preconditioner"] or not _is_sparse_enough(space):
             return [first]
         # MUMPS solves several times slower than an LU that one rank must compute alone.
-        choices = []
+        few = space.comm.size <= _FEW_RANKS
+        choices = [local] if frontal and few else []
         if layout.copies == 1 and space.dim() >= _SMALL:
             choices.append({"pc_type": "asm", "pc_asm_overlap": _OVERLAP, **_inner("sub_", local)})
-        if space.comm.size <= _FEW_RANKS:
+        if few:
             gathered = {"pc_type": "telescope", "pc_telescope_reduction_factor": space.comm.size}
             choices.append(gathered | _inner("telescope_", local))
         return [*choices, first]

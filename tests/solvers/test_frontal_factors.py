@@ -3,13 +3,16 @@
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
 from firedrake_pavf.solvers.blocks import Pattern
+from firedrake_pavf.solvers.frontal import subdomain
 from firedrake_pavf.solvers.frontal.factors import Factors
 from firedrake_pavf.solvers.frontal.pc import ExactFrontalPC, Form, FrontalPC
 from firedrake_pavf.solvers.frontal.tree import tree_of
 
+WORLD = MPI.COMM_WORLD
 ROTATION = np.array([[0.0, -1], [1, 0]])
 
 
@@ -153,3 +156,62 @@ def test_a_rank_with_no_rows():
     pc, _ = preconditioner(np.zeros((0, 0)))
     assert pc.getFailedReason() == PETSc.PC.FailedReason.NOERROR
     assert applied(pc, 1).size == 0
+
+
+def spread(matrix, width, first_share=0.5, kind=ExactFrontalPC):
+    """A PC on all ranks, and this rank's rows. The other ranks share what the first leaves."""
+    matrix = sparse.csr_matrix(matrix)
+    ends = np.append(0, np.linspace(first_share, 1, WORLD.size)) * (matrix.shape[0] // width)
+    rows = slice(*ends.astype(int)[WORLD.rank : WORLD.rank + 2] * width)
+    own = matrix[rows].sorted_indices()
+    entries = (*(x.astype(PETSc.IntType) for x in (own.indptr, own.indices)), own.data)
+    sizes = ((own.shape[0], matrix.shape[0]),) * 2
+    shared = PETSc.Mat().createAIJ(sizes, width, csr=entries, comm=WORLD)
+    pc = PETSc.PC().createPython(kind(), comm=WORLD)
+    pc.setOperators(shared, shared)
+    pc.setUp()
+    return pc, rows
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize("block", [np.eye(1), np.eye(2) + ROTATION, np.tri(3)], ids=len)
+def test_ranks_that_share_a_matrix_solve_it_exactly(name, block):
+    graph = sparse.csr_matrix(GRAPHS[name], copy=True)
+    graph.data = random_values(graph.data.shape, False)
+    for links in graph, graph + graph.T:
+        matrix = sparse.kron(links + 20 * sparse.eye(graph.shape[0]), block)
+        expected = random_values(matrix.shape[:1], False)
+        for first_share in 0, 0.1, 0.5, 1:
+            for kind, error in (ExactFrontalPC, 1e-13), (FrontalPC, 1e-5):
+                pc, rows = spread(matrix, len(block), first_share, kind)
+                found = np.concatenate(WORLD.allgather(applied(pc, (matrix @ expected)[rows])))
+                assert found == pytest.approx(expected, abs=error)
+                assert (pc.getPythonContext().form is Form.COMPLEX) == (len(block) == 2)
+
+
+@pytest.mark.parallel(2)
+def test_each_rank_holds_about_its_share_of_the_factors():
+    matrix = 10 * sparse.eye(6400) - grid(80)
+    whole = preconditioner(matrix, kind=ExactFrontalPC)[1].factors.panels.nbytes
+    own = spread(matrix, 1)[0].getPythonContext().factors.panels.nbytes
+    assert max(WORLD.allgather(own)) < 0.55 * whole
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("node", [0, 5, 9], ids=["first rank", "cut", "last rank"])
+@pytest.mark.parametrize("entry", [0, np.nan])
+def test_all_ranks_hear_of_a_failure(node, entry):
+    matrix = (path(10) + 3 * sparse.eye(10)).tocsr()
+    matrix.data[matrix.indptr[node] : matrix.indptr[node + 1]] = entry
+    pc, _ = spread(matrix, 1)
+    assert pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT
+    assert np.isinf(applied(pc, 1)).all()
+
+
+@pytest.mark.parallel(2)
+def test_a_scattered_partition_is_declined(monkeypatch):
+    monkeypatch.delattr(subdomain, "Factors")
+    order = np.random.default_rng(0).permutation(1600)
+    pc, _ = spread((10 * sparse.eye(1600) - grid(40))[order][:, order], 1)
+    assert pc.getPythonContext().declined

@@ -9,7 +9,7 @@ from open_equations import oscillating_string
 
 from firedrake_pavf import *
 from firedrake_pavf.solvers import options as solver_options
-from firedrake_pavf.solvers.frontal import pc as frontal
+from firedrake_pavf.solvers.frontal import subdomain
 from firedrake_pavf.solvers.frontal.pc import Form, frontal_part
 
 
@@ -43,6 +43,7 @@ def in_small_units(mesh):
     return oscillating_string(drive=0.5, mesh=mesh, unit=1e-12)
 
 
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), Furihata(), Midpoint()], ids=repr)
 def test_a_schroedinger_equation_is_taken_as_complex(scheme):
     assert form_of(beside_a_fresh_lu(gross_pitaevskii, scheme, 0.02)) is Form.COMPLEX
@@ -63,7 +64,7 @@ def test_a_schroedinger_equation_is_taken_as_complex(scheme):
 )
 def test_the_solution_is_that_of_a_fresh_lu(make_case, scheme, dt):
     stepper = beside_a_fresh_lu(make_case, scheme, dt)
-    assert stepper.snes.ksp.pc.getType() in ("python", "asm", "telescope")
+    assert stepper.snes.ksp.pc.getType() == "python"
 
 
 def test_a_constant_matrix_is_solved_at_once():
@@ -116,7 +117,7 @@ def test_a_library_takes_over_if_one_rank_fails(monkeypatch, scheme, failure):
         raise failure
 
     if COMM_WORLD.rank == 0:
-        monkeypatch.setattr(frontal, "Factors", fail)
+        monkeypatch.setattr(subdomain, "Factors", fail)
     beside_a_fresh_lu(gross_pitaevskii, scheme, 0.02)
 
 

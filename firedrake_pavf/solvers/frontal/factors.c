@@ -12,12 +12,12 @@
 #define TINY 1e-30 /* beside a diagonal of 1; smaller entries would become slow subnormal numbers */
 
 typedef struct { /* factors.py describes the members */
-    int fronts, width, parts, single, symmetric, largest;
+    int fronts, alone, width, parts, single, symmetric, largest;
     const int *order, *first, *parent, *row_starts, *rows;
     const int64_t *lower, *upper;
     const double *scale;
     void *panels;
-    double *work;
+    double *work, *shared_front;
 } Factors;
 
 typedef void Gemm(char *, char *, int *, int *, int *, double *, double *, int *, double *, int *,
@@ -123,16 +123,19 @@ static int eliminate_front(const Factors *F, int f, double *front, Gemm *gemm, G
     return failure ? SINGULAR : DONE;
 }
 
-/* Front f takes the blocks numbered entries[entry_starts[f]] and on, at these rows and columns. */
-int factorise(const Factors *F, const double *blocks, const int *entry_starts, const int *entries,
-              const int *rows, const int *columns, Gemm *gemm, Gesv *gesv)
+/* The fronts from `from` to before `to`: those that this rank has alone, or else the shared one.
+ * Front f takes the blocks numbered entries[entry_starts[f]] and on, at these rows and columns.
+ */
+int factorise(const Factors *F, int from, int to, const double *blocks, const int *entry_starts,
+              const int *entries, const int *rows, const int *columns, Gemm *gemm, Gesv *gesv)
 {
     size_t block = F->width * F->width * F->parts;
-    double **fronts = calloc(F->fronts, sizeof(double *));
+    double **fronts = calloc(F->fronts + 1, sizeof(double *));
     int *position = malloc(F->first[F->fronts] * sizeof(int));
     int *scratch = malloc(F->largest * sizeof(int));
     int outcome = fronts && position && scratch ? DONE : NO_MEMORY;
-    for (int f = 0; f < F->fronts && outcome == DONE; f++) {
+    if (fronts) fronts[F->alone] = F->shared_front;
+    for (int f = from; f < to && outcome == DONE; f++) {
         double *front = open_front(F, f, fronts, position);
         for (int k = entry_starts[f]; front && k < entry_starts[f + 1]; k++)
             add_block(F, blocks + entries[k] * block, rows[k], columns[k], front, size_of(F, f),
@@ -143,9 +146,9 @@ int factorise(const Factors *F, const double *blocks, const int *entry_starts, c
             if (parent) add_to_parent(F, f, front, parent, position, scratch);
             else outcome = NO_MEMORY;
         }
-        free(front), fronts[f] = NULL;
+        if (f < F->alone) free(front), fronts[f] = NULL;
     }
-    for (int f = 0; fronts && f < F->fronts; f++) free(fronts[f]);
+    for (int f = 0; fronts && f < F->alone; f++) free(fronts[f]);
     free(fronts), free(position), free(scratch);
     return outcome;
 }

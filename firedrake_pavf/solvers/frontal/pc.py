@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from ..blocks import Pattern, complex_parts
 from ..contraction import contraction
 from .factors import Factors
-from .tree import tree_of
+from .subdomain import Subdomain, cut_of
 
 
 class Form(IntEnum):
@@ -20,7 +20,7 @@ class Form(IntEnum):
 
 
 class FrontalPC:
-    """For a matrix on one rank that is near to the ones that it will precondition."""
+    """For a matrix that is near to the ones that it will precondition."""
 
     # The share of an error that one application may leave. A Schrödinger equation's terms in the
     # conjugate turn with the phase of ψ, so factors that have them are soon as wrong.
@@ -31,13 +31,17 @@ class FrontalPC:
         self.form = Form.COMPLEX  # The smaller ones have failed, and are not tried again.
         self.factors: Factors | None = None
         self.error = 0.0  # in the trial
+        self.declined = False  # whether the ranks have too many nodes in common
 
     def setUp(self, pc: PETSc.PC) -> None:
         matrix = pc.getOperators()[1]
         if self._pattern is None:
             self._pattern = Pattern(matrix, matrix.getBlockSize())
-            self._tree = tree_of(self._pattern)
-        for form in list(Form)[self.form :]:
+            cut = cut_of(self._pattern)
+            self.declined = cut is None
+            if cut is not None:
+                self._subdomain = Subdomain(self._pattern, cut)
+        for form in () if self.declined else list(Form)[self.form :]:
             if self._serves(matrix, form):
                 self.form = form
                 break
@@ -45,17 +49,13 @@ class FrontalPC:
         pc.setFailedReason(reasons.NOERROR if self.factors else reasons.FACTOR_NUMERIC_ZEROPIVOT)
 
     def _serves(self, matrix: PETSc.Mat, form: Form) -> bool:
-        assert self._pattern
         self.factors, self.error = None, 0.0  # The old and the new are not held at once.
         single = form < Form.WHOLE and self._rounding > 0
         if (blocks := self._blocks(matrix, form)) is None:
             return False
-        try:
-            self.factors = Factors(self._tree, self._pattern, blocks, single)
-        except (np.linalg.LinAlgError, MemoryError):  # The other ranks would not hear of them.
-            return False
-        if not single:
-            return True
+        self.factors = self._subdomain.factorised(blocks, single)
+        if not (self.factors and single):
+            return bool(self.factors)
         # Diffusion adds to the mass matrix, and can hide what is left out from `_blocks`.
         self.error = contraction(matrix, self._solve)
         return self.error < (self._left_out if form is Form.COMPLEX else self._rounding)

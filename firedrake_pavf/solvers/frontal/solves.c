@@ -73,10 +73,10 @@ SPECIALISED void solve_with(const Factors *F, const double *given, double *found
     const double *scale = F->scale;
     int nodes = F->first[F->fronts], unit = width * parts;
     double *restrict y = F->work + 4 * F->largest, *restrict x = y + F->largest;
-    for (size_t node = 0; node < (size_t)nodes; node++)
-        for (int k = 0; k < unit; k++)
-            x[node * unit + k] = given[F->order[node] * unit + k] * scale[node * width + k / parts];
-    for (int f = 0; f < F->fronts; f++) {
+    for (size_t node = 0; given && node < (size_t)nodes; node++)
+        for (int k = 0, at = F->order[node] * unit; k < unit; k++)
+            x[node * unit + k] = at < 0 ? 0 : given[at + k] * scale[node * width + k / parts];
+    for (int f = given ? 0 : F->alone; f < (found ? F->fronts : F->alone); f++) {
         const int *rows = F->rows + F->row_starts[f];
         int pivots = pivot_nodes(F, f), count = row_nodes(F, f);
         double *own = x + F->first[f] * unit, *tail = y + pivots * unit;
@@ -86,6 +86,7 @@ SPECIALISED void solve_with(const Factors *F, const double *given, double *found
         for (int i = 0; i < count; i++)
             for (int k = 0; k < unit; k++) x[rows[i] * unit + k] += tail[i * unit + k];
     }
+    if (!found) return;
     for (int f = F->fronts - 1; f >= 0; f--) {
         const int *rows = F->rows + F->row_starts[f];
         int pivots = pivot_nodes(F, f), count = row_nodes(F, f);
@@ -99,8 +100,8 @@ SPECIALISED void solve_with(const Factors *F, const double *given, double *found
                        (Quad *)F->work, parts, single);
     }
     for (size_t node = 0; node < (size_t)nodes; node++)
-        for (int k = 0; k < unit; k++)
-            found[F->order[node] * unit + k] = x[node * unit + k] * scale[node * width + k / parts];
+        for (int k = 0, at = F->order[node] * unit; at >= 0 && k < unit; k++)
+            found[at + k] = x[node * unit + k] * scale[node * width + k / parts];
 }
 
 /* The usual shapes get loops of their own, with constant bounds. */
@@ -113,6 +114,7 @@ SPECIALISED void solve_by_shape(const Factors *F, const double *load, double *so
     else solve_with(F, load, solution, F->width, 1, single);
 }
 
+/* With no solution it stops before the shared front, and with no load it goes on from there. */
 void solve(const Factors *F, const double *load, double *solution)
 {
     if (F->single) solve_by_shape(F, load, solution, 1);

@@ -8,7 +8,7 @@ import petsctools
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_matrix
 
-from ..blocks import Pattern
+from ..blocks import Pattern, ones_at
 from .library import call
 
 ORDERING = "metisnd" if "metis" in petsctools.get_external_packages() else "nd"
@@ -22,17 +22,21 @@ class Tree:
     Nodes are numbered in the order of elimination, and `order` has their numbers in the pattern.
     Front f has the pivots from first[f] on, and below them the `rows` from row_starts[f] on. It
     takes the `entries` of the pattern from entry_starts[f] on, at `entry_rows` and `entry_columns`.
+
+    The last nodes of the pattern may be `shared` with other ranks. They make up the last front.
     """
 
-    def __init__(self, pattern: Pattern) -> None:
-        nodes = pattern.nodes[0]
+    def __init__(self, pattern: Pattern, shared: int) -> None:
+        nodes, self.shared = pattern.nodes[0], shared
+        alone = nodes - shared
         links = np.ones(len(pattern.columns), dtype=bool)
         graph = csr_matrix((links, pattern.columns, pattern.starts), shape=(nodes, nodes))
         graph = graph + graph.T
         order = _little_fill(graph)
+        order = np.append(order[order < alone], np.arange(alone, nodes))
         parent, below, seen = np.empty((3, nodes), dtype=np.intc)
         call("eliminate", nodes, *_renumbered(graph, order), parent, below, seen)
-        tops, front = np.unique(_last_pivots(parent, below), return_inverse=True)
+        tops, front = np.unique(_last_pivots(parent, below, alone), return_inverse=True)
         grouped = np.argsort(front, kind="stable")
         self.order = _ints(order[grouped])
         self.parent = _ints(np.append(front, len(tops))[parent[tops]])
@@ -50,22 +54,18 @@ class Tree:
         self.entry_rows, self.entry_columns = rows[self.entries], columns[self.entries]
 
 
-_trees: WeakValueDictionary[bytes, Tree] = WeakValueDictionary()
+_trees: WeakValueDictionary[tuple[bytes, int], Tree] = WeakValueDictionary()
 
 
-def tree_of(pattern: Pattern) -> Tree:
+def tree_of(pattern: Pattern, shared: int = 0) -> Tree:
     """The same one for equal patterns, while it is in use."""
-    key = sha256(pattern.starts).digest() + sha256(pattern.columns).digest()
-    tree = _trees[key] = _trees.get(key) or Tree(pattern)
+    key = sha256(pattern.starts).digest() + sha256(pattern.columns).digest(), shared
+    tree = _trees[key] = _trees.get(key) or Tree(pattern, shared)
     return tree
 
 
 def _little_fill(graph: csr_matrix) -> np.ndarray:
-    graph.sort_indices()
-    indices = (x.astype(PETSc.IntType) for x in (graph.indptr, graph.indices))
-    matrix = PETSc.Mat().createAIJ(
-        graph.shape, csr=(*indices, graph.data.astype(float)), comm=PETSc.COMM_SELF
-    )
+    matrix = ones_at(graph)
     matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, True)
     order = matrix.getOrdering(ORDERING)[0].indices.copy()
     matrix.destroy()
@@ -77,12 +77,12 @@ def _renumbered(graph: csr_matrix, order: np.ndarray) -> tuple[np.ndarray, np.nd
     return _ints(moved.indptr), _ints(np.argsort(order))[moved.indices]
 
 
-def _last_pivots(parent: np.ndarray, below: np.ndarray) -> np.ndarray:
+def _last_pivots(parent: np.ndarray, below: np.ndarray, alone: int) -> np.ndarray:
     """Of each node's front. A front joins its parent if the zeros that this adds cost less."""
     parents, rows, nodes = parent.tolist(), below.tolist(), len(parent)
-    pivots, last = [1] * nodes, list(range(nodes))
+    pivots, last = [1] * nodes, [*range(alone), *[nodes - 1] * (nodes - alone)]
     for node, above in enumerate(parents):
-        if above < nodes:
+        if above < alone:
             zeros = pivots[node] * (pivots[above] + rows[above] - rows[node])
             if zeros <= _FRONT_COST + _ROW_COST * rows[node]:
                 pivots[above] += pivots[node]
