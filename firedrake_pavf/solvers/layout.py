@@ -172,14 +172,11 @@ def _on_the_nodes_of(bc: DirichletBC) -> type[DirichletBC]:
 
     Fieldsplit and multigrid make their conditions from the class alone.
     """
-    topology = bc.function_space().mesh().unique().topology
 
     class SameNodes(DirichletBC):
         @cached_property
         def nodes(self) -> np.ndarray:
-            space = self.function_space()
-            same = space.mesh().unique().topology is topology
-            if same and space.finat_element is bc.function_space().finat_element:
+            if self.function_space().node_set is bc.function_space().node_set:
                 return np.asarray(bc.nodes)
             return super().nodes
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import pytest
 from equations import *
+from finat import element_factory
 from firedrake import *
 
 from firedrake_pavf import AVF, PAVF, HamiltonianSystem, PAVFWarning, TimeStepper
@@ -51,6 +52,8 @@ def test_a_subclass_with_its_own_nodes(options):
     H = (p**2 + u.dx(0).dx(0) ** 2) / 2 * dx
     bcs = [Clamp(field, 0, 1) for field in z.function_space()]
     system = HamiltonianSystem(H, z, canonical(V * V), bcs=bcs)
+    # The garbage collector can empty this cache at any time, and equal elements are then two.
+    element_factory._cache.clear()
     TimeStepper(system, PAVF(), Constant(0), 0.01, **options).run(0.5)
     assert errornorm(mode * cos(k**2 * 0.5), z.sub(0)) < 5e-4
 
