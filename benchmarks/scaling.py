@@ -34,6 +34,7 @@ RUNS = {
     "B": (lambda comm: zakharov_kuznetsov(64, comm), 0.03, 20, {}),
     "A120k": (lambda comm: gross_pitaevskii(disc(6, 0.094, comm)), 0.01, 20, {}),
     "A300k": (lambda comm: gross_pitaevskii(disc(6, 0.0592, comm)), 0.01, 10, {}),
+    "A1M": (in_a_box(354, 354), 0.01, 2, {}),
     **{f"square{n}": (in_a_box(n, n), 0.01, 2, TWO_LEVEL) for n in (44, 177, 354)},
     **{f"cube{n}": (in_a_box(n, n, n), 0.01, 2, TWO_LEVEL) for n in (12, 18)},
 }

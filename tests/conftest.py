@@ -20,3 +20,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionfinish():
+    # pytest would end with several collections of some gigabytes of compiled forms.
+    gc.freeze()

@@ -60,6 +60,9 @@ def python_command(*arguments, ranks=1):
         for name, value in os.environ.items()
         if not name.startswith(("OMPI_", "PMIX_")) or name.startswith(kept)
     }
+    # Other tests are running, so a rank that spins would take the core from the one it waits for.
+    environment["OMPI_MCA_mpi_yield_when_idle"] = "1"
+    environment["OMPI_MCA_hwloc_base_binding_policy"] = "none"
     environment["PYTHONPATH"] = os.pathsep.join(
         map(str, [ROOT, ROOT / "tests", *sorted((ROOT / "tests").glob("[a-z]*/"))])
     )

@@ -1,6 +1,7 @@
 """Each demo, run small, on one rank and on two."""
 
 import importlib
+import runpy
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -146,8 +147,15 @@ def test_solver_tuning(demo):
 
 
 @pytest.mark.parametrize("name", DEMOS)
-def test_help(name):
-    assert "--output" in run_python(ROOT / "demos" / f"{name}.py", "--help").stdout
+def test_help(name, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [name, "--help"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
+    assert "--output" in capsys.readouterr().out
+
+
+def test_help_gets_past_petsc():
+    assert "--output" in run_python(ROOT / "demos" / "kdv.py", "--help").stdout
 
 
 def test_main_demo_from_the_command_line_on_another_mesh(tmp_path):

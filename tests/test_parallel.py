@@ -70,7 +70,7 @@ def test_the_ways_to_share_a_factorisation(monkeypatch, dt, narrow, kind):
         monkeypatch.setattr(subdomain, "_WIDEST_CUT", 0)
     moments = []
     for comm in COMM_SELF, COMM_WORLD:
-        case = gross_pitaevskii(mesh=SquareMesh(60, 60, 2 * pi, comm=comm))
+        case = gross_pitaevskii(mesh=SquareMesh(40, 40, 2 * pi, comm=comm))
         stepper = case.stepper(AVF(), dt)
         moments.append(stepper.run(3 * dt, functionals={"real": case.u[0] ** 2 * dx})["real"])
     assert stepper.snes.ksp.pc.getType() == kind
@@ -152,12 +152,13 @@ def resident_megabytes():
 
 @pytest.mark.parallel([1, 2])
 def test_memory_is_flat():
-    stepper = Case(nls_on(SquareMesh(6, 6, 2 * pi))).stepper(PAVF(theta=1), 0.01)
+    gc.freeze()  # What earlier tests have left takes seconds to go through.
+    stepper = Case(nls_on(SquareMesh(8, 8, 2 * pi))).stepper(PAVF(theta=1), 0.01)
     stepper.run(10, record_every=1000)
     before, restarts = resident_megabytes(), stepper.restarts
-    stepper.run(100, record_every=1000)
-    stepper.run(110, functionals={"area": 1 * dx(stepper.levels()[0].function_space().mesh())})
+    stepper.run(50, record_every=1000)
+    stepper.run(52, functionals={"area": 1 * dx(stepper.levels()[0].function_space().mesh())})
     assert stepper.restarts > restarts
-    # One leaked vector a step would be 26 MB.
+    # One leaked vector a step would be 19 MB.
     assert COMM_WORLD.allreduce(resident_megabytes() - before, MPI.MAX) < 3
     assert np.isfinite(stepper.energy())

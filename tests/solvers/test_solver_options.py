@@ -1,4 +1,5 @@
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
@@ -13,6 +14,11 @@ def solution(make_case, scheme=None, steps=12, **options):
     stepper = case.stepper(scheme or PAVF(), 0.02, **options)
     assert stepper.run(0.02 * steps).drift().max() < 1e-12
     return case.u, stepper
+
+
+@cache
+def default_solution(make_case):
+    return solution(make_case)[0]
 
 
 def count(event, action):
@@ -53,7 +59,7 @@ OPTIONS = {
 @pytest.mark.parametrize("make_case", [gross_pitaevskii, lambda: gkdv(cells=40, degree=2)])
 def test_options_give_the_same_solution(make_case, name):
     found, _ = solution(make_case, solver_parameters=OPTIONS[name])
-    assert distance(found, solution(make_case)[0]) < 1e-11
+    assert distance(found, default_solution(make_case)) < 1e-11
 
 
 def test_fieldsplit_numbers_increments_before_mu():

@@ -32,7 +32,7 @@ MUST_WORK = [
 ]
 MAY_FAIL = [
     *(
-        {"snes_type": name}
+        {"snes_type": name, "snes_max_it": 500}
         for name in (
             *("nrichardson", "ngmres", "anderson", "ncg", "qn", "newtontr"),
             *("vinewtonrsls", "ksptransposeonly", "ms"),
@@ -124,6 +124,9 @@ def in_natural_units(build, units, scheme, **options):
     return np.concatenate([values(field) / size for field, size in fields])
 
 
+default_in_natural_units = cache(in_natural_units)
+
+
 SET_UPS = {
     "default": {},
     "fresh LU": {"solver_parameters": presets.FRESH_LU},
@@ -149,7 +152,7 @@ SET_UPS = {
     ids=["electron", "graphene", "planet"],
 )
 def test_from_nanometres_to_planets(build, units, scheme, set_up):
-    expected = in_natural_units(build, (1, 1, 1), scheme)
+    expected = default_in_natural_units(build, (1, 1, 1), scheme)
     # Matched solves may be off by a tenth of the scheme's error, which is above 1e-3 here.
     tolerance = 1e-4 if set_up == "matched" else 1e-9
     found = in_natural_units(build, units, scheme, **SET_UPS[set_up])

@@ -1,5 +1,7 @@
 """The solver of all stages."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from equations import *
@@ -51,9 +53,14 @@ def solution(mesh=None, degree=2, **options):
     return case.u, stepper
 
 
+@cache
+def default_solution():
+    return solution()[0]
+
+
 @pytest.mark.parametrize("name", SET_UPS)
 def test_options_give_the_same_solution(name):
-    assert distance(solution(**SET_UPS[name])[0], solution()[0]) < 1e-11
+    assert distance(solution(**SET_UPS[name])[0], default_solution()) < 1e-11
 
 
 def test_geometric_multigrid():

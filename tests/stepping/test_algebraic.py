@@ -1,4 +1,4 @@
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pytest
@@ -69,6 +69,7 @@ def test_the_stream_function_of_a_steady_flow():
         assert errornorm(sin(x) * sin(y) / 2, case.u.sub(1)) < 2e-2
 
 
+@cache
 def schroedinger_poisson_by_scipy(end):
     case = schroedinger_poisson()
     V = case.u.function_space()[1].collapse()
@@ -114,6 +115,13 @@ def test_a_long_run(scheme):
     assert history.drift("energy").max() < 5e-3
 
 
+@cache
+def default_solution(scheme):
+    case = schroedinger_poisson()
+    case.stepper(scheme, 0.02).run(0.21)
+    return case.u
+
+
 @pytest.mark.parametrize("scheme", [PAVF(), PAVF(levels=3), AVF(order=4)], ids=scheme_name)
 @pytest.mark.parametrize(
     ("unit", "options"),
@@ -126,11 +134,10 @@ def test_a_long_run(scheme):
     ids=str,
 )
 def test_paths_and_units_give_the_same_solution(scheme, unit, options):
-    case, expected = schroedinger_poisson(unit=unit), schroedinger_poisson()
+    case = schroedinger_poisson(unit=unit)
     assert case.stepper(scheme, 0.02, **options).run(0.21).drift().max() < 1e-12
-    expected.stepper(scheme, 0.02).run(0.21)
     case.u.sub(1).assign(unit * case.u.sub(1))
-    assert distance(case.u, expected.u) < 1e-9
+    assert distance(case.u, default_solution(scheme)) < 1e-9
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), Furihata(order=4)], ids=scheme_name)

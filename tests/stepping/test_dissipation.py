@@ -1,3 +1,5 @@
+from functools import cache
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -101,6 +103,13 @@ def test_the_budget_is_that_of_the_polarised_energy():
     assert stepper.solver_stats().nonlinear_iterations < 50 + 5
 
 
+@cache
+def default_budget(scheme):
+    stepper = oscillating_string(0.3, 1, quartic=1).stepper(scheme, 0.05)
+    assert not stepper.auxiliary
+    return stepper.run(0.52)
+
+
 @pytest.mark.parametrize("scheme", [PAVF(), PAVF(levels=3), AVF(order=4)], ids=scheme_name)
 @pytest.mark.parametrize("unit", [1, 1e-30, 1e20])
 @pytest.mark.parametrize(
@@ -109,9 +118,7 @@ def test_the_budget_is_that_of_the_polarised_energy():
     ids=str,
 )
 def test_paths_and_units_give_the_same_budget(scheme, unit, options):
-    plain = oscillating_string(0.3, 1, quartic=1).stepper(scheme, 0.05)
-    assert not plain.auxiliary
-    expected = plain.run(0.52)
+    expected = default_budget(scheme)
     found = oscillating_string(0.3, 1, quartic=1, unit=unit).stepper(scheme, 0.05, **options)
     history = found.run(0.52)
     assert_balanced(history)

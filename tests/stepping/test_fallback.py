@@ -1,6 +1,7 @@
 """The default never stops where a one-level scheme runs, nor is much worse without a word."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
@@ -47,6 +48,13 @@ def test_the_rule(name):
         assert all("PAVF gave up" in message for message in messages)
 
 
+@cache
+def furihatas_cantilever():
+    case = cantilever()
+    case.stepper(Furihata(), 0.01).run(0.255)
+    return case
+
+
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     "options",
@@ -61,12 +69,11 @@ def test_the_rule(name):
     ids=str,
 )
 def test_an_early_failure_leaves_furihatas_solution(options):
-    case = cantilever()
-    expected = cantilever(mesh=case.u.function_space().mesh().unique())
+    expected = furihatas_cantilever()
+    case = cantilever(mesh=expected.u.function_space().mesh().unique())
     stepper = case.stepper(PAVF(), 0.01, **options)
     with pytest.warns(PAVFWarning, match=GAVE_UP) as caught:
         history = stepper.run(0.255)
-    expected.stepper(Furihata(), 0.01).run(0.255)
     assert len(caught) == 1
     assert np.ptp(history.invariant) < 1e-12
     assert distance(case.u, expected.u) < 1e-9

@@ -1,5 +1,7 @@
 """TimeStepper(conserve=...)."""
 
+from functools import cache
+
 import pytest
 from equations import *
 from firedrake import *
@@ -19,19 +21,30 @@ def run(case, scheme, dt, end, held, **options):
     return stepper.run(end, functionals={"mass": mass}), stepper
 
 
+@cache
+def true_breather():
+    case = breather()
+    case.stepper(AVF(order=8), 0.02).run(2.01)
+    return case.u
+
+
+@cache
+def error_without_holding(scheme):
+    free = breather(true_breather().function_space().mesh())
+    assert run(free, scheme, 0.02, 2.01, held=False)[0].drift("mass").max() > 1e-10
+    return distance(free.u, true_breather())
+
+
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("restore", [False, True])
 @pytest.mark.parametrize(
     "scheme", [PAVF(), PAVF(levels=3), AVF(), AVF(order=4)], ids=["PAVF", "3", "AVF", "order 4"]
 )
 def test_the_mass_is_held_and_the_solution_is_not_bent(scheme, restore):
-    mesh = IntervalMesh(100, -15, 15)
-    reference, free, held = breather(mesh), breather(mesh), breather(mesh)
-    reference.stepper(AVF(order=8), 0.02).run(2.01)
-    assert run(free, scheme, 0.02, 2.01, held=False)[0].drift("mass").max() > 1e-10
+    held = breather(true_breather().function_space().mesh())
     history, _ = run(held, scheme, 0.02, 2.01, held=True, restore_invariant=restore)
     assert max(history.drift().max(), history.drift("mass").max()) < 1e-12
-    assert distance(held.u, reference.u) < 1.5 * distance(free.u, reference.u)
+    assert distance(held.u, true_breather()) < 1.5 * error_without_holding(scheme)
 
 
 @pytest.mark.parametrize("make_case", [nls_soliton, gkdv])
