@@ -10,7 +10,7 @@ from equations import *
 from firedrake import *
 from matplotlib.figure import Figure
 
-from firedrake_pavf import PAVF, PAVFWarning, load_mesh, plot_field
+from firedrake_pavf import AVF, PAVF, PAVFWarning, load_mesh, plot_field
 
 
 @pytest.fixture
@@ -213,7 +213,7 @@ WITHOUT_EXTRAS = """
 import sys
 sys.modules.update(matplotlib=None, vtkmodules=None, vtk=None)
 from equations import *
-from firedrake_pavf import PAVF
+from firedrake_pavf import AVF, PAVF
 
 stepper = gkdv().stepper(PAVF(), 0.1)
 for action in stepper.run(0.2).plot, lambda: stepper.run(0.4, output="u.pvd"):
@@ -239,3 +239,13 @@ def test_every_rank_plots_the_whole_field():
     for mesh, low in (UnitSquareMesh(6, 6), 0), (UnitOctahedralSphereMesh(2), -1):
         colours = plot_field(SpatialCoordinate(mesh)[0], Figure().subplots()).get_array()
         assert (colours.min(), colours.max()) == pytest.approx((low, 1))
+
+
+def test_a_return_to_rest_is_no_drift():
+    """A weight on a spring. All terms of H vanish after each period, and only round-off is left."""
+    V = VectorFunctionSpace(UnitIntervalMesh(1), "DG", 0, dim=2)
+    z, dt = Function(V), 2 * np.tan(np.pi / 50)  # This scheme's period is then 50 steps.
+    H = (inner(z, z) / 2 + z[0]) * dx
+    history = Case(HamiltonianSystem(H, z, canonical(V))).stepper(AVF(), dt).run(200 * dt)
+    assert abs(values(z)).max() < 1e-13
+    assert 0 < abs(history.invariant).max() < 1e-14
