@@ -213,7 +213,7 @@ WITHOUT_EXTRAS = """
 import sys
 sys.modules.update(matplotlib=None, vtkmodules=None, vtk=None)
 from equations import *
-from firedrake_pavf import AVF, PAVF
+from firedrake_pavf import PAVF
 
 stepper = gkdv().stepper(PAVF(), 0.1)
 for action in stepper.run(0.2).plot, lambda: stepper.run(0.4, output="u.pvd"):

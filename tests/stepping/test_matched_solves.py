@@ -1,7 +1,5 @@
 """restore_invariant=True with no tolerance: cheaper solves, the same error, an exact invariant."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 from equations import *
@@ -58,13 +56,6 @@ def test_the_error_is_that_of_exact_solves(name):
         assert fewer < 0.8 * iterations, scheme
 
 
-@cache
-def error_of_exact_solves(scheme):
-    case = gross_pitaevskii()
-    case.stepper(scheme, 0.02).run(0.61)
-    return case.error(0.61)
-
-
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), AVF(order=4)], ids=["PAVF", "AVF", "order 4"])
 @pytest.mark.parametrize(
@@ -80,10 +71,13 @@ def error_of_exact_solves(scheme):
     ids=str,
 )
 def test_with_other_solvers(options, scheme):
-    case = gross_pitaevskii()
-    stepper = case.stepper(scheme, 0.02, restore_invariant=True, **options)
-    assert stepper.run(0.61).drift().max() < 1e-13
-    assert case.error(0.61) == pytest.approx(error_of_exact_solves(scheme), rel=1e-2)
+    errors = []
+    for restore in False, True:
+        case = gross_pitaevskii()
+        stepper = case.stepper(scheme, 0.02, restore_invariant=restore, **options)
+        assert stepper.run(0.61).drift().max() < (1e-13 if restore else 1e-12)
+        errors.append(case.error(0.61))
+    assert errors[1] == pytest.approx(errors[0], rel=1e-2)
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=["PAVF", "order 4"])
