@@ -1,6 +1,5 @@
 """Energy-conserving time stepping for Hamiltonian PDEs in Firedrake."""
 
-import atexit as _atexit
 from importlib.util import find_spec as _find_spec
 
 if _find_spec("firedrake") is None:
@@ -10,7 +9,6 @@ if _find_spec("firedrake") is None:
     )
 
 from . import presets
-from .backend import shutdown as _shutdown
 from .errors import PAVFWarning
 from .history import History
 from .meshes import read_mesh
@@ -24,8 +22,6 @@ from .symbolic.furihata import furihata_derivative
 from .symbolic.polarisation import polarise
 from .system import HamiltonianSystem
 from .tuning import compare_solvers
-
-_atexit.register(_shutdown.keep_world_alive)
 
 __version__ = "0.1.0"
 

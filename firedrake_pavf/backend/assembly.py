@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from .internals import add_halos_to_owners, direct_kernels, form_assembler
+from .shutdown import keep_world_alive
 from .vectors import read, summed
 
 Parameters = Mapping[str, Any] | None
@@ -24,6 +25,8 @@ class _Assembler:
 
     @cached_property
     def _assembler(self) -> Any:
+        # Whatever the package does with a mesh begins with an assembly, on all the mesh's ranks.
+        keep_world_alive(self.form.ufl_domains()[0].comm)
         return form_assembler(self.form, **self._options)
 
     @cached_property
