@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ...backend.threads import firedrakes_blas_threads
 from ..blocks import Pattern
 from .library import TILE, call, dense_routines
 from .tree import Tree
@@ -91,7 +92,7 @@ class Factors:
         tree, is_complex = self._tree, bool(np.iscomplexobj(blocks))
         blocks = np.ascontiguousarray(blocks, dtype=complex if is_complex else float)
         entries = (blocks, tree.entry_starts, tree.entries, tree.entry_rows, tree.entry_columns)
-        with _FACTORISATION:
+        with _FACTORISATION, firedrakes_blas_threads():
             return call("factorise", self._in_c, start, stop, *entries, *dense_routines(is_complex))
 
     def solve(self, load: np.ndarray, solution: np.ndarray) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
+from ..frontal.library import build
 from ..layout import StackedLayout
 from ..newton import RoundOffTest, iteration_counts, last_residual
 from ..options import SolverOptions, is_outer, is_true
@@ -194,5 +195,7 @@ def _paired(
     layout, pairs = problem.layout, problem.pairs
     if pairs is None or len(layout.space) > 1 or not options.allows_other_factors(layout.space):
         return None
+    if not build(layout.space.comm):
+        return None  # PETSc's factors of a complex matrix take several times the room of ours.
     choices = partial(options.preconditioners, layout, False)
     return PairedPreconditioner(problem.count, layout, pairs, choices, constant)
