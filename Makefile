@@ -1,4 +1,7 @@
 RUN := scripts/with-firedrake
+# The tests for $(1) ranks. Only the first reports, and those that wait leave their core to the others.
+on_ranks = OMPI_MCA_mpi_yield_when_idle=1 $(RUN) mpiexec -n 1 python -m pytest -m 'parallel[$(1)]' : \
+	-n $$(($(1) - 1)) python -m pytest -m 'parallel[$(1)]' -p no:cacheprovider --no-header -qq --tb=short
 
 .PHONY: demo test lint docs paper bench
 
@@ -7,8 +10,8 @@ demo:
 
 test:
 	$(RUN) python -m pytest -n 2 --dist worksteal -m 'not parallel or parallel[1]'
-	$(RUN) mpiexec -n 1 python -m pytest -m 'parallel[2]' : \
-	               -n 1 python -m pytest -m 'parallel[2]' -p no:cacheprovider --no-header -qq --tb=short
+	$(call on_ranks,2)
+	$(call on_ranks,3)
 
 lint:
 	$(RUN) python -m ruff check .

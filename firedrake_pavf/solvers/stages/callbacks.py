@@ -94,7 +94,8 @@ class StageCallbacks:
         self._scaled = bool((scaling.rows != 1).any() or (scaling.columns != 1).any())
 
     def _physical(self, x: np.ndarray) -> np.ndarray:
-        x = x.reshape(-1, self._shape[1])
+        """From a vector of all stages, or from a row for each of some."""
+        x = x.reshape(self._shape) if x.ndim == 1 else x
         return x * self._units if self._scaled else x
 
     def _weighted(self, residual: np.ndarray) -> np.ndarray:
@@ -177,11 +178,11 @@ class StageCallbacks:
                 if constrained is not None:
                     solved[i, constrained] = 0
                 if i + 1 < len(loads):
-                    rate_part = self.operators.times_rate_matrix(self._physical(solved[i]))[0]
-                    load -= self._weighted(rate_part)
+                    rate_part = self.operators.times_rate_matrix(self._physical(solved[i : i + 1]))
+                    load -= self._weighted(rate_part[0])
                     if constrained is not None:
                         load[constrained] = 0
-                    for j in range(i + 1, len(loads)):
+                    for j in range(i + 1, len(loads)) if load.size else ():  # SciPy refuses none.
                         daxpy(load, loads[j], a=-self._carried[j, i])
         return self._Q.dot(solved).ravel()
 
