@@ -1,11 +1,25 @@
-"""File operations whose errors reach all ranks."""
+"""File names in any script, and file operations whose errors reach all ranks."""
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 from mpi4py import MPI
 
 Result = TypeVar("Result")
+
+
+def native_path(path: str | os.PathLike[str]) -> Path:
+    """A path that Python can open. A name that the locale cannot spell is taken as UTF-8.
+
+    Give PETSc `os.fsencode` of the result, since it takes no notice of the locale.
+    """
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        return Path(os.fsdecode(os.fspath(path).encode("utf-8", "surrogateescape")))
+    return Path(path)
 
 
 def on_first_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
@@ -23,13 +37,14 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     return result  # type: ignore[return-value]
 
 
-def on_every_rank(comm: MPI.Comm, action: Callable[[], object]) -> None:
+def on_every_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     """Run `action` on all ranks, and raise on all of them if it cannot write on one."""
-    failure = None
+    result, failure = None, None
     try:
-        action()
+        result = action()
     except OSError as error:
         failure = error
     for found in comm.allgather(failure) if comm.size > 1 else [failure]:
         if found is not None:
             raise found
+    return result  # type: ignore[return-value]

@@ -1,190 +1,207 @@
-"""Rewriting a Gmsh file as one that PETSc reads right. Nodes and elements pass through unread."""
+"""The nodes and elements of a Gmsh file as arrays, with every count and reference checked.
+
+PETSc's reader trusts these, and crashes if they are wrong. meshio ignores wrong counts, and keeps
+only one of an element's groups.
+"""
 
 import re
-import struct
-from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections import defaultdict
+from typing import NamedTuple
 
-_HEADER = re.compile(rb"\s*(\d+(?:\.\d*)?)\s+([01])\s+(\d+)[ \r]*\n(.*)", re.DOTALL)
-_SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
-_NEEDED = ("MeshFormat", "Entities", "Nodes", "Elements", "Periodic")
+import numpy as np
 
+from .gmsh_entities import Entity, read_entities, require_all_partitions
+from .gmsh_sections import Numbers, Sections
+from .refusals import damaged, parametric
+from .shapes import Shape, shape_and_size
 
-class Meaning(NamedTuple):
-    """What a tag of the rewritten file stands for."""
-
-    groups: tuple[int, ...]
-    partitions: tuple[int, ...] = ()  # given only for cells that a whole file must hold
+NO_GROUP = -1
+# An element's number, entity and group, and then its nodes, for each type of element.
+_Rows = dict[int, np.ndarray]
 
 
-def rewritten(data: bytes, path: Path) -> tuple[bytes, dict[int, Meaning]]:
-    """The sections of a file that PETSc needs, and the meaning of its tags if they changed."""
-    sections = _sections(_decoded(data), path)
-    layout = _layout(sections, path)
-    if "ParametricNodes" in sections:
-        raise parametric(path)
-    if "Nodes" not in sections or "Elements" not in sections:
-        raise ValueError(f"{path} is truncated or holds no elements. Generate the mesh again.")
-    sections["MeshFormat"] = layout.header()
-    tags: dict[int, Meaning] = {}
-    if "Entities" in sections or "PartitionedEntities" in sections:
-        sections["Entities"], tags = _one_tag_each(_entities(sections, layout, path), layout)
-    elif layout.version == 4.0:  # PETSc would crash
-        raise ValueError(f"{path} has format 4.0 but no $Entities. Save it in format 2.2 or 4.1.")
-    kept = ((name.encode(), sections[name]) for name in _NEEDED if name in sections)
-    return b"".join(b"$%b\n%b$End%b\n" % (name, body, name) for name, body in kept), tags
+class Elements(NamedTuple):
+    """The elements of one type, with a row for each physical group that each is in."""
+
+    shape: Shape
+    numbers: np.ndarray
+    entities: np.ndarray
+    groups: np.ndarray
+    nodes: np.ndarray  # indices into the points
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : len(self.shape.vertices)]
+
+    def only(self, rows: np.ndarray) -> "Elements":
+        return Elements(self.shape, *(column[rows] for column in self[1:]))
 
 
-def damaged(path: Path) -> ValueError:
-    return ValueError(
-        f"{path} is damaged, or uses Gmsh features that PETSc cannot read. Generate it again."
-    )
+class Contents(NamedTuple):
+    """What a file says, in the order in which it says it."""
+
+    node_numbers: np.ndarray
+    points: np.ndarray
+    elements: list[Elements]
+    periodic: np.ndarray  # pairs of a node and the node that it is a copy of
 
 
-def parametric(path: Path) -> ValueError:
-    return ValueError(f"{path} has parametric nodes. Save it with Mesh.SaveParametric = 0.")
+def parse(data: bytes) -> Contents:
+    sections = Sections(data)
+    if sections.version < 4:
+        (numbers, points), tables = _nodes_2(sections), _elements_2(sections)
+    else:
+        (numbers, points), tables = _nodes_4(sections), _elements_4(sections)
+    lost = numbers[~np.isfinite(points).all(axis=1)]
+    if lost.size:
+        raise damaged(f"node {lost[0]} has a coordinate that is not finite")
+    index = _NodeIndex(numbers)
+    elements = []
+    for code, rows in tables.items():
+        if ((rows[:, 2] < NO_GROUP) | (rows[:, 2] > np.iinfo(np.int32).max)).any():
+            raise damaged("the tag of a physical group is too large")
+        nodes = index(rows[:, 3:], "Elements")
+        elements.append(
+            Elements(shape_and_size(code)[0], rows[:, 0], rows[:, 1], rows[:, 2], nodes)
+        )
+    return Contents(numbers, points, elements, index(_periodic(sections), "Periodic"))
 
 
-def _decoded(data: bytes) -> bytes:
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        data = data.decode("utf-16", errors="replace").encode()
-    data = data.removeprefix(b"\xef\xbb\xbf")
-    if re.search(rb"\$MeshFormat\s+\S+\s+1\s", data):
-        return data
-    return b"\n".join(line.strip() for line in data.splitlines() if line.strip()) + b"\n"
+class _NodeIndex:
+    """Finds nodes by their numbers, which may have gaps and come in any order."""
+
+    def __init__(self, numbers: np.ndarray) -> None:
+        self._order = np.argsort(numbers, kind="stable")
+        self._sorted = numbers[self._order]
+        repeated = self._sorted[1:][self._sorted[1:] == self._sorted[:-1]]
+        if repeated.size:
+            raise damaged(f"$Nodes has node {repeated[0]} twice")
+
+    def __call__(self, numbers: np.ndarray, section: str) -> np.ndarray:
+        missing = numbers[~np.isin(numbers, self._sorted)]
+        if missing.size:
+            raise damaged(f"${section} names node {missing[0]}, which is not in $Nodes")
+        return self._order[np.searchsorted(self._sorted, numbers)]
 
 
-def _sections(data: bytes, path: Path) -> dict[str, bytes]:
-    sections: dict[str, bytes] = {}
-    position = 0
-    while start := _SECTION.search(data, position):
-        name, position = start[1].decode(), start.end()
-        end = data.find(b"$End" + start[1], position)
-        if end >= 0:
-            sections.setdefault(name, data[position:end])
-            position = end + 1
-        elif name in _NEEDED and name not in sections:
-            raise ValueError(f"{path} is truncated or damaged: ${name} has no end. Save it again.")
-        elif name == "NOD":
-            raise ValueError(f"{path} has Gmsh format 1. Save it in format 2.2 or 4.1.")
-    return sections
+def _nodes_2(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
+    count, numbers = sections.counted_numbers("Nodes")
+    nodes = numbers.numbered_points(count)
+    numbers.finish()
+    return nodes
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """How numbers are written. The kinds are `i` for int, `d` for double and `n` for a count."""
-
-    version: float
-    byte_order: str | None  # None in a text file
-    count_size: int
-
-    def code(self, kinds: str) -> str:
-        return f"{self.byte_order}{kinds.replace('n', 'I' if self.count_size == 4 else 'Q')}"
-
-    def pack(self, kinds: str, *values: int) -> bytes:
-        if self.byte_order:
-            return struct.pack(self.code(kinds), *values)
-        return " ".join(map(str, values)).encode() + b"\n"
-
-    def header(self) -> bytes:
-        line = b"%.1f %d %d\n" % (self.version, bool(self.byte_order), self.count_size)
-        return line + self.pack("i", 1) + b"\n" if self.byte_order else line
-
-    def box_size(self, dimension: int) -> int:
-        return 3 if dimension == 0 and self.version == 4.1 else 6
-
-
-def _layout(sections: dict[str, bytes], path: Path) -> _Layout:
-    header = _HEADER.match(sections.get("MeshFormat", b""))
-    if not header:
-        raise ValueError(f"{path} is not a Gmsh mesh. Make one from a .geo file with: gmsh -2 FILE")
-    version = round(float(header[1]), 4)
-    if version not in (2.0, 2.1, 2.2, 4.0, 4.1):
-        raise ValueError(f"{path} has Gmsh format {version:g}. Save it in format 2.2 or 4.1.")
-    version = max(version, 2.2)  # 2.0 and 2.1 are laid out as 2.2 is
-    if header[2] == b"0":
-        return _Layout(version, None, 8)
-    return _Layout(version, "<" if header[4].startswith(b"\1") else ">", int(header[3]))
+def _elements_2(sections: Sections) -> _Rows:
+    count, numbers = sections.counted_numbers("Elements")
+    values = numbers.remaining_ints()
+    numbers.finish()
+    # Rows differ in length. Note where each has its number, its tags and its nodes.
+    places: dict[int, list[int]] = defaultdict(list)
+    ints, position = values.data, 0
+    while position + 3 <= len(values):
+        if sections.is_binary:
+            code, run, tags = ints[position : position + 3]
+            position, lead = position + 3, 1
+        else:
+            code, run, tags, lead = ints[position + 1], 1, ints[position + 2], 3
+        width = lead + tags + shape_and_size(code)[1]
+        if min(run, tags) < 0 or position + run * width > len(values):
+            raise numbers.miscounted()
+        for _ in range(run):
+            places[code] += position, position + lead, position + lead + tags
+            position += width
+        count -= run
+    if count or position != len(values):
+        raise numbers.miscounted()
+    tables = {}
+    for code, found in places.items():
+        number, tag, node = np.reshape(found, (-1, 3)).T
+        # A minus sign only reverses the element.
+        groups = np.where(node > tag, abs(values[tag]), NO_GROUP)
+        entities = np.where(node > tag + 1, values.take(tag + 1, mode="clip"), 0)
+        nodes = values[node[:, None] + np.arange(shape_and_size(code)[1])]
+        tables[code] = np.column_stack([values[number], entities, groups, nodes])
+    return tables
 
 
-class _Numbers:
-    """The numbers of a section, one after another."""
-
-    def __init__(self, body: bytes, layout: _Layout) -> None:
-        self.layout, self._body, self._position = layout, body, 0
-        self._words = iter(() if layout.byte_order else body.split())
-
-    def take(self, kind: str, count: int = 1) -> list[Any]:
-        if not self.layout.byte_order:
-            return [(float if kind == "d" else int)(next(self._words, b"")) for _ in range(count)]
-        code = self.layout.code(f"{count}{kind}")
-        values = struct.unpack_from(code, self._body, self._position)
-        self._position += struct.calcsize(code)
-        return list(values)
-
-    def counted(self, width: int = 1) -> list[int]:
-        return self.take("i", width * self.take("n")[0])
+def _blocks_and_total(numbers: Numbers, version: float) -> tuple[int, int]:
+    counts = numbers.count(), numbers.count()
+    if version == 4.1:
+        numbers.take("n", 2)  # the least and the greatest number, which some writers get wrong
+    return counts
 
 
-@dataclass(frozen=True)
-class _Entity:
-    dimension: int
-    number: int
-    groups: tuple[int, ...]
-    partitions: tuple[int, ...] = ()
+def _nodes_4(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
+    numbers = sections.numbers("Nodes")
+    blocks, total = _blocks_and_total(numbers, sections.version)
+    found = [(np.empty(0, int), np.empty((0, 3)))]
+    for _ in range(blocks):
+        is_parametric, count = numbers.take("i", 3)[2], numbers.count()
+        if is_parametric:
+            # After the first block, a lost line can look the same.
+            raise parametric() if is_parametric == 1 else numbers.miscounted()
+        if sections.version == 4.0:
+            found.append(numbers.numbered_points(count))
+        else:
+            found.append((numbers.take("n", count), numbers.take("d", 3 * count).reshape(-1, 3)))
+        total -= count
+    numbers.finish()
+    if total:
+        raise numbers.miscounted()
+    node_numbers, points = map(np.concatenate, zip(*found, strict=True))
+    return node_numbers, points
 
 
-def _entities(sections: dict[str, bytes], layout: _Layout, path: Path) -> list[_Entity]:
-    """The points, curves, surfaces and volumes, with the pieces that partitions cut them into."""
-    entities: list[_Entity] = []
-    try:
-        if "Entities" in sections:
-            entities += _read_entities(_Numbers(sections["Entities"], layout), False)
-        if "PartitionedEntities" in sections:
-            numbers = _Numbers(sections["PartitionedEntities"], layout)
-            numbers.take("n")  # the number of partitions
-            ghosts = numbers.counted(width=2)[::2]
-            entities += _read_entities(numbers, True)
-            top = max(entity.dimension for entity in entities)
-            entities += [_Entity(top, number, ()) for number in ghosts]
-    except (ValueError, struct.error):
-        raise damaged(path) from None
-    return entities
+def _elements_4(sections: Sections) -> _Rows:
+    entities, numbers = read_entities(sections), sections.numbers("Elements")
+    blocks, total = _blocks_and_total(numbers, sections.version)
+    tables, with_elements = defaultdict(list), set()
+    for _ in range(blocks):
+        (dimension, number, code), count = numbers.take("i", 3).tolist(), numbers.count()
+        if sections.version == 4.0:
+            dimension, number = number, dimension
+        if not count:
+            continue
+        entity = Entity() if entities is None else entities.get((dimension, number))
+        if entity is None:
+            raise damaged(
+                f"$Elements names entity {number} of dimension {dimension}, which is not in "
+                "$Entities"
+            )
+        shape, size = shape_and_size(code)
+        if shape.dimension != dimension:
+            raise damaged(f"$Elements has elements of type {code} in dimension {dimension}")
+        rows = numbers.take("i" if sections.version == 4.0 else "n", count * (1 + size))
+        for group in entity.groups or [NO_GROUP]:
+            tables[code].append(np.insert(rows.reshape(count, -1), [1, 1], [number, group], axis=1))
+        with_elements.add((dimension, number))
+        total -= count
+    numbers.finish()
+    if total:
+        raise numbers.miscounted()
+    require_all_partitions(entities or {}, with_elements)
+    return {code: np.concatenate(parts) for code, parts in tables.items()}
 
 
-def _read_entities(numbers: _Numbers, partitioned: bool) -> Iterator[_Entity]:
-    for dimension, count in enumerate(numbers.take("n", 4)):
-        for _ in range(count):
-            (number,) = numbers.take("i")
-            parent_dimension = numbers.take("i", 2)[0] if partitioned else dimension
-            partitions = tuple(numbers.counted()) if partitioned else ()
-            numbers.take("d", numbers.layout.box_size(dimension))
-            # A minus sign only reverses the entity.
-            groups = tuple(dict.fromkeys(map(abs, numbers.counted())))
-            if dimension > 0:
-                numbers.counted()  # its boundary
-            # A cut between partitions inherits the groups of what it cuts, but is not in them.
-            is_cut = parent_dimension != dimension
-            yield _Entity(dimension, number, () if is_cut else groups, partitions)
-
-
-def _one_tag_each(entities: list[_Entity], layout: _Layout) -> tuple[bytes, dict[int, Meaning]]:
-    """An $Entities section with a tag for each set of groups, since PETSc holds four at most."""
-    tags: dict[Meaning, int] = {}
-    top = max((entity.dimension for entity in entities), default=0)
-    has_groups = any(entity.groups for entity in entities)
-    by_dimension = [[e for e in entities if e.dimension == dimension] for dimension in range(4)]
-    parts = [layout.pack("nnnn", *map(len, by_dimension))]
-    for dimension, members in enumerate(by_dimension):
-        box = [0] * layout.box_size(dimension)
-        for entity in members:
-            is_saved_cell = dimension == top and (entity.groups or not has_groups)
-            meaning = Meaning(entity.groups, entity.partitions if is_saved_cell else ())
-            tag = [tags.setdefault(meaning, len(tags) + 1)] if any(meaning) else []
-            kinds = "i" + "d" * len(box) + "n" + "i" * len(tag)
-            parts.append(layout.pack(kinds, entity.number, *box, len(tag), *tag))
-            if dimension > 0:
-                parts.append(layout.pack("n", 0))
-    return b"".join(parts) + b"\n", {tag: meaning for meaning, tag in tags.items()}
+def _periodic(sections: Sections) -> np.ndarray:
+    pairs = [np.empty(0, int)]
+    if "Periodic" in sections.bodies:
+        is_latest = sections.version == 4.1
+        if is_latest or (sections.version == 4.0 and sections.is_binary):
+            numbers = sections.numbers("Periodic")
+        else:
+            numbers = Numbers(
+                "Periodic", re.sub(rb"(?i)affine.*", b"", sections.bodies["Periodic"])
+            )
+        kind = "n" if is_latest else "i"
+        for _ in range(numbers.count(kind)):
+            numbers.take("i", 3)  # the two entities
+            if is_latest:
+                numbers.take("d", numbers.count())  # the map between them
+            (count,) = numbers.take("n").tolist()
+            if count == -1 and not is_latest:  # how binary format 4.0 announces that map
+                numbers.take("d", 16)
+                count = numbers.count()
+            pairs.append(numbers.take(kind, 2 * count))
+        numbers.finish()
+    return np.concatenate(pairs).reshape(-1, 2)

@@ -15,7 +15,7 @@ def start(**options):
     for option, value in {"MeshSizeMax": 0.5, **options}.items():
         gmsh.option.setNumber("Mesh." + option, value)
 
-def write(name, dimension=2, groups=(), tilt=0, **options):
+def write(name, dimension=2, groups=(), tilt=0, faces=(1,), **options):
     start(**options)
     if dimension == 3:
         gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
@@ -25,7 +25,7 @@ def write(name, dimension=2, groups=(), tilt=0, **options):
         gmsh.model.occ.addPoint(9, 9, 0)  # like the centre of an arc, in no cell
     gmsh.model.occ.synchronize()
     for group in groups:
-        gmsh.model.addPhysicalGroup(group, [1], 7, name="paroi éloignée")
+        gmsh.model.addPhysicalGroup(group, list(faces), 7, name="paroi éloignée")
     gmsh.model.mesh.generate(dimension)
     gmsh.write(name + ".msh")
     gmsh.finalize()
@@ -93,6 +93,7 @@ for version, binary, groups in itertools.product((2.2, 4.1), (0, 1), ((), (1, 2)
     name = f"{version}-{binary}-{bool(groups)}"
     write(name, groups=groups, MshFileVersion=version, Binary=binary)
 write("box", dimension=3)
+write("closed surface", dimension=3, groups=(2,), faces=range(1, 7))
 write("only curves", groups=(1,))
 write("tilted", tilt=0.3)
 write("old", MshFileVersion=1)
