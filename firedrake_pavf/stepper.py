@@ -183,8 +183,9 @@ class TimeStepper:
         callback
             Called with the stepper after a step, once `t` has moved. It may change ``u`` or `dt`.
         output
-            A ``.pvd`` file for ParaView, written from the present state on. After `load` or
-            earlier steps, its frames from before the present time are kept.
+            A ``.pvd`` file for ParaView, written from the present state on. Its frames from
+            before the present time are kept, so a new stepper can go on with it. A new stepper
+            that starts at the time of its first frame replaces it.
         checkpoint
             A file that `save` overwrites as the run goes.
         record_every, callback_every, output_every, checkpoint_every

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -86,11 +87,21 @@ def boundary_expression(bc: DirichletBC) -> Any:
     return bc._function_arg if hasattr(bc, "_function_arg") else ufl.as_ufl(bc.function_arg)
 
 
-def paraview_collection(frames: bytes) -> bytes:
-    """The text of a .pvd file that Firedrake can append to."""
+def paraview_frames(collection: Path, stem: str, comm: Any) -> Callable[[int, list[Any]], Path]:
+    """A call that writes Functions as a numbered frame in the folder of an existing .pvd file.
+
+    The call returns the path of the frame, and leaves the .pvd file alone.
+    """
     from firedrake.output import VTKFile
 
-    return VTKFile._header + frames + VTKFile._footer
+    file = VTKFile(str(collection), comm=comm, mode="a")
+    file.vtu_basename = str(Path(file.basename, stem))
+
+    def write(number: int, functions: list[Any]) -> Path:
+        file.counter = iter([number])
+        return Path(file._write_vtu(*functions))
+
+    return write
 
 
 def discontinuous_embedding(space: Any) -> Any:

@@ -10,13 +10,12 @@ from finat.ufl import (
     WithMapping,
 )
 
+from ..backend.discontinuous import QUADRATURE
 from ..backend.internals import element_parts
 
 _CONTINUOUS = ("Lagrange", "Q")
 _DISCONTINUOUS = ("Discontinuous Lagrange", "DQ")
 LAGRANGE = _CONTINUOUS + _DISCONTINUOUS
-QUADRATURE = ("Quadrature", "Boundary Quadrature")
-_ON_FACETS = ("HDiv Trace", "Boundary Quadrature")
 # The default variant is "spectral" in these families, and "integral" in the others that have one.
 _SPECTRAL = (
     *LAGRANGE,
@@ -58,13 +57,6 @@ def _variant(element: Any) -> set[str]:
     return set() if is_low and options <= _POINT_SETS else options
 
 
-def leaves(element: Any) -> list[Any]:
-    """The simple elements that `element` is built from."""
-    if type(element) is FiniteElement:
-        return [element]
-    return [leaf for part in element_parts(element) for leaf in leaves(part)]
-
-
 def is_nodal(element: Any) -> bool:
     """Whether this is a plain Lagrange element, which Firedrake can move between ranks."""
     if isinstance(element, VectorElement | TensorElement):
@@ -72,7 +64,3 @@ def is_nodal(element: Any) -> bool:
     if type(element) is not FiniteElement:
         return False
     return element.family() in LAGRANGE and _variant(element) <= {"equispaced"}
-
-
-def lives_on_facets(element: Any) -> bool:
-    return any(leaf.family() in _ON_FACETS for leaf in leaves(element))

@@ -10,28 +10,19 @@ from typing import Any
 
 import numpy as np
 from finat.element_factory import create_base_element, create_element
-from finat.ufl import FiniteElement, TensorElement, VectorElement
-from firedrake import (
-    FunctionSpace,
-    TestFunction,
-    TrialFunction,
-    assemble,
-    dS,
-    ds,
-    ds_b,
-    dS_h,
-    ds_t,
-    dS_v,
-    ds_v,
-    dx,
-    inner,
-    interpolate,
-)
+from firedrake import TrialFunction, assemble
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..backend.discontinuous import (
+    discontinuous_element,
+    discontinuous_space,
+    has_only_moments,
+    lives_on_facets,
+    moments,
+    nodal_values,
+)
 from ..backend.vectors import as_function, read
-from .elements import QUADRATURE, leaves, lives_on_facets
 
 _TOLERANCE = 1e-11
 _EXTRA_DEGREES = 16
@@ -76,20 +67,9 @@ class Embedding:
         return self._largest(self.recover(self(scale * probe)) / scale - probe) < 1e-8
 
     def _applied_to(self, field: Any) -> Any:
-        element, test = self.space.ufl_element(), TestFunction(self.storage)
-        if not _takes_moments(element):
-            return interpolate(field, self.storage)
-        rule = next((leaf for leaf in leaves(element) if leaf.family() in QUADRATURE), None)
-        options = {"degree": 2 * int(np.max(self.storage.ufl_element().degree()))}
-        if rule is not None:
-            options = {"degree": rule.degree(), "scheme": rule.quadrature_scheme()}
-        product = inner(field, test)
-        if not lives_on_facets(element):
-            return product * dx(**options)
-        outer = [ds_v, ds_b, ds_t] if self.space.extruded else [ds]
-        between = [dS_v, dS_h] if self.space.extruded else [dS]
-        terms = [product * measure(**options) for measure in outer]
-        return sum(terms + [(product("+") + product("-")) * m(**options) for m in between])
+        element = self.space.ufl_element()
+        carried = moments if has_only_moments(element) else nodal_values
+        return carried(field, element, self.storage)
 
     @cached_property
     def _normal_equations(self) -> tuple[PETSc.Mat, PETSc.KSP, np.ndarray]:
@@ -125,12 +105,7 @@ def _solve(solver: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
 
 def storage_space(space: Any, degree: int) -> Any:
     """The discontinuous space of this degree with the shape of `space`."""
-    element, shape = _discontinuous(space, degree), space.value_shape
-    if len(shape) == 1:
-        element = VectorElement(element, dim=shape[0])
-    elif shape:
-        element = TensorElement(element, shape=shape)
-    return FunctionSpace(space.mesh(), element)
+    return discontinuous_space(space.mesh(), degree, space.value_shape)
 
 
 def storage_degree(space: Any) -> int:
@@ -141,29 +116,20 @@ def storage_degree(space: Any) -> int:
     if lives_on_facets(element):
         # The bubble of a facet times its polynomials
         return degree + space.mesh().topological_dimension
-    is_quadrature = _takes_moments(element)
+    is_quadrature = has_only_moments(element)
     if not is_quadrature:
         degree = max(degree, int(np.max(element.embedded_superdegree)))
         if not base.complex.is_macrocell():
             return degree
     lowest = 0 if is_quadrature else degree
     for degree in range(lowest, lowest + _EXTRA_DEGREES):
-        nodal = create_element(_discontinuous(space, degree)).fiat_equivalent
+        nodal = create_element(discontinuous_element(space.mesh(), degree)).fiat_equivalent
         pair = nodal, base.fiat_equivalent
         table = _values_at_nodes(*pair).T if is_quadrature else _values_at_nodes(*pair[::-1])
         if np.linalg.matrix_rank(table, 1e-7 * np.linalg.norm(table, 2)) == len(table):
             break
     # Points and subcells may turn with the cell. With data to spare, that shows as a misfit.
     return degree + 1
-
-
-def _discontinuous(space: Any, degree: int) -> Any:
-    cell = space.mesh().ufl_cell()
-    return FiniteElement("DG" if cell.is_simplex else "DQ", cell, degree, variant="spectral")
-
-
-def _takes_moments(element: Any) -> bool:
-    return lives_on_facets(element) or any(e.family() in QUADRATURE for e in leaves(element))
 
 
 def _values_at_nodes(basis: Any, nodal: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from firedrake import COMM_WORLD, CheckpointFile, Function
 from mpi4py import MPI
 
-from ..backend.files import on_first_rank
+from ..backend.files import native_path, on_first_rank
 
 FORMAT_VERSION = 3
 _GROUP = "/firedrake_pavf"
@@ -22,9 +22,13 @@ _GROUP = "/firedrake_pavf"
 origins: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 
+def open_file(path: str | os.PathLike[str], mode: str, comm: MPI.Comm) -> CheckpointFile:
+    return CheckpointFile(os.fsencode(native_path(path)), mode, comm=comm)
+
+
 def prepare(path: str | os.PathLike[str], comm: MPI.Comm) -> Path:
     """Make sure that a checkpoint can be written, and return the file to write it in first."""
-    target = Path(path).resolve()
+    target = native_path(path).resolve()
     scratch = target.with_name(target.name + ".partial")
 
     def try_writing() -> None:
@@ -56,9 +60,9 @@ def write_file(
             attributes["checksum"] = _checksum(file)
         with open(scratch, "rb+") as file:
             os.fsync(file.fileno())
-        os.replace(scratch, Path(path).resolve())
+        os.replace(scratch, native_path(path).resolve())
 
-    with CheckpointFile(str(scratch), "w", comm=mesh.comm) as file:
+    with open_file(scratch, "w", mesh.comm) as file:
         file.save_mesh(mesh)
         for name, function in functions.items():
             file.save_function(function, name=name)
@@ -90,14 +94,14 @@ def read_record(path: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]:
     """Verify the file on one rank, before parallel HDF5 can fail on it, and return its record."""
 
     def read() -> dict[str, Any]:
-        if not Path(path).is_file():
+        if not native_path(path).is_file():
             raise FileNotFoundError(f"There is no checkpoint at {path}. Check the path.")
         damaged = ValueError(
             f"{path} is truncated or damaged, or is not a checkpoint. Use an earlier file written "
             "by TimeStepper.save."
         )
         try:
-            with h5py.File(path, "r") as file:
+            with h5py.File(native_path(path), "r") as file:
                 attributes = dict(file[_GROUP].attrs) if _GROUP in file else {}
                 version = attributes.get("format_version")
                 is_known = version in range(1, FORMAT_VERSION + 1)
@@ -139,7 +143,7 @@ def load_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> A
     Build the system on this mesh, and then call `TimeStepper.load`.
     """
     record = read_record(path, comm)
-    with CheckpointFile(os.fspath(path), "r", comm=comm) as file:
+    with open_file(path, "r", comm) as file:
         mesh = file.load_mesh(record["mesh"])
     origins[mesh] = record["checksum"]
     return mesh

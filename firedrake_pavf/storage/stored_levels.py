@@ -11,7 +11,7 @@ from ..backend.internals import discontinuous_embedding, owned_cell_nodes, saved
 from ..backend.vectors import as_function, field_slices, on_any_rank, read
 from .elements import LAGRANGE, describe, is_nodal
 from .embedding import Embedding, storage_degree, storage_space
-from .file_format import origins, read_array, write_file
+from .file_format import open_file, origins, read_array, write_file
 
 Path = str | os.PathLike[str]
 
@@ -45,7 +45,7 @@ def read_levels(path: Path, record: dict[str, Any], space: Any) -> list[np.ndarr
     if record["space"] != ours:
         raise _another_space(path, record["space"], ours)
     mesh = space.mesh().unique()
-    with CheckpointFile(os.fspath(path), "r", comm=mesh.comm) as file:
+    with open_file(path, "r", mesh.comm) as file:
         # Firedrake loads only onto a mesh from the same file. Another copy will do if it is
         # numbered in the same way, as it is on the same number of ranks.
         source = mesh if origins.get(mesh) == record["checksum"] else file.load_mesh(record["mesh"])

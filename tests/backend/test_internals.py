@@ -56,9 +56,17 @@ def test_boundary_data():
     assert internals.boundary_expression(projected) == sin(t)
 
 
-def test_paraview_collection(tmp_path):
-    VTKFile(tmp_path / "u.pvd")
-    assert internals.paraview_collection(b"") == (tmp_path / "u.pvd").read_bytes()
+def test_paraview_frames(tmp_path):
+    u, reference = (
+        Function(FunctionSpace(UnitIntervalMesh(2), "CG", 1)),
+        VTKFile(tmp_path / "u.pvd"),
+    )
+    reference.write(u)
+    listed = (tmp_path / "u.pvd").read_bytes()
+    frame = internals.paraview_frames(tmp_path / "u.pvd", "other", COMM_WORLD)(7, [u])
+    assert frame == tmp_path / "u" / "other_7.vtu"
+    assert frame.read_bytes() == (tmp_path / "u" / "u_0.vtu").read_bytes()
+    assert (tmp_path / "u.pvd").read_bytes() == listed
 
 
 def test_labelled_entities():

@@ -7,9 +7,10 @@ from equations import ROOT, run_python, values
 from firedrake import *
 
 from firedrake_pavf import AVF, HamiltonianSystem, TimeStepper, load_mesh
+from firedrake_pavf.backend.discontinuous import lives_on_facets
 from firedrake_pavf.backend.internals import discontinuous_embedding
 from firedrake_pavf.backend.vectors import as_function
-from firedrake_pavf.storage.elements import describe, lives_on_facets
+from firedrake_pavf.storage.elements import describe
 from firedrake_pavf.storage.file_format import read_record, write_file
 from firedrake_pavf.storage.stored_levels import read_levels, write_levels
 
@@ -18,6 +19,12 @@ def square(quadrilateral=False):
     mesh = UnitSquareMesh(3, 3, quadrilateral=quadrilateral)
     x, y = mesh.coordinates.dat.data.T
     x += 0.1 * y**2 * (1 + x)
+    return mesh
+
+
+def line():
+    mesh = UnitIntervalMesh(4)
+    mesh.coordinates.dat.data[:] **= 2
     return mesh
 
 
@@ -40,6 +47,9 @@ CASES = {
     "trace": (square, element("HDiv Trace", 1)),
     "mixed of one": (square, MixedElement([element("RT", 1)])),
     "two variants": (square, MixedElement([element("DG", 1, "equispaced"), element("RT", 1)])),
+    "vector Hermite": (line, VectorElement("Hermite", interval, 3, dim=2)),
+    "tensor Morley": (square, TensorElement(element("Morley", 2), shape=(1, 2))),
+    "broken Hermite": (line, BrokenElement(FiniteElement("Hermite", interval, 3))),
     "serendipity": (lambda: square(True), FiniteElement("S", quadrilateral, 3)),
     "extruded": (
         lambda: ExtrudedMesh(UnitIntervalMesh(4), 2),
