@@ -23,7 +23,8 @@ class HamiltonianSystem:
         m(uₜ, v) = b(μ, v) − r(μ, v) + f(v)     for all v
         m(μ, w)  = dH(u; w)                     for all w
 
-    Then dH/dt = −r(μ, μ) + f(μ). A system whose structure would break that is refused at once.
+    Then dH/dt = −r(μ, μ) + f(μ), plus any power that Dirichlet data bring in. A system whose
+    structure would break that is refused at once.
 
     Parameters
     ----------
@@ -37,7 +38,8 @@ class HamiltonianSystem:
     mass
         A symmetric positive definite form m(μ, v) without `u`. The default is the L² product.
     bcs
-        One `DirichletBC` or several. μ vanishes on the constrained nodes.
+        One `DirichletBC` or several. On their nodes μ is δH/δu at the data, unless H or the mass
+        form differentiates that field. Then μ = 0 is a second boundary condition.
     dissipation
         A symmetric positive semidefinite form r(μ, v). It may contain `u`.
     source

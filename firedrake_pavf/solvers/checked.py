@@ -238,6 +238,7 @@ class CheckedSolver:
         spread = self._blocks / np.where(diagonal > 0, diagonal, math.inf)[:, None]
         reached = spread @ self._state
         count = len(self._parts) // self._layout.copies
+        reached[count:] = np.maximum(reached[count:], self._solution[count:])  # if u = 0 but μ ≠ 0
         reached[:count] += spread[:count, count:] @ reached[count:]
         self.noise_scales = self._solver.test.noise_scales = self._by_field(reached)
         if not self._scaling.balance(self._blocks @ self._solution, diagonal):

@@ -23,6 +23,7 @@ class StepEquations:
 
     `changing` lists the inputs that take new values at every step. In the `algebraic` entries,
     which the mass form lacks, the second equation determines δ, and `padding` makes μ zero.
+    On Dirichlet nodes μ is `wall`, or else zero.
     """
 
     mass: Form
@@ -38,6 +39,12 @@ class StepEquations:
     changing: Sequence[Any]
     algebraic: frozenset[int]
     padding: Form
+    wall: Function | None = None
+
+    def derivative(self) -> Form:
+        """The right-hand side of the second equation."""
+        state = self.base + self.implicit * self.increment
+        return total([_apply(self.hessian, state), self.gradient])
 
 
 @dataclass(frozen=True)
@@ -105,6 +112,11 @@ class _Builder:
         if self.equations.lift is not None:
             self.known(1, _apply(self.equations.mass, self.equations.lift), test)
 
+    def of_mu(self, factor: Any, form: Form, copy: int, test: Expr) -> None:
+        self.bilinear(factor, form, copy, test)
+        if self.equations.wall is not None:
+            self.known(factor, _apply(form, self.equations.wall), test)
+
     def minus_gradient(self, factor: Any, test: Expr) -> None:
         equations = self.equations
         self.bilinear(-factor * equations.implicit, equations.hessian, 0, test)
@@ -123,9 +135,9 @@ def coupled(equations: StepEquations, layout: Layout, linear: bool) -> SplitProb
     builder = _Builder(equations, layout)
     v, w = builder.tests
     builder.mass_of_delta(v)
-    builder.bilinear(-equations.span, equations.operator, 1, v)
+    builder.of_mu(-equations.span, equations.operator, 1, v)
     builder.known(-equations.span, equations.forcing, v)
-    builder.bilinear(1, total([equations.mass, equations.padding]), 1, w)
+    builder.of_mu(1, total([equations.mass, equations.padding]), 1, w)
     builder.minus_gradient(1, merged(equations.algebraic, v, w) if equations.algebraic else w)
     return builder.problem(linear)
 
@@ -149,7 +161,7 @@ def mass_solve_for_mu(equations: StepEquations, layout: Layout) -> SplitProblem:
     """The second equation, with the increment known."""
     builder = _Builder(replace(equations, implicit=0), layout, delta=equations.increment)
     (w,) = builder.tests
-    builder.bilinear(1, total([equations.mass, equations.padding]), 0, w)
+    builder.of_mu(1, total([equations.mass, equations.padding]), 0, w)
     builder.minus_gradient(1, w)
     return builder.problem(linear=True)
 

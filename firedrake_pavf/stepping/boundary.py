@@ -5,7 +5,7 @@ from firedrake import Constant, DirichletBC, Function
 from ufl.classes import Expr
 
 from ..backend.internals import boundary_expression
-from ..backend.vectors import on_any_rank, read, write
+from ..backend.vectors import on_any_rank, read, scalar, write
 from ..structure.probes import random_generator
 from ..symbolic.forms import depends_on, terminals
 from ..system import HamiltonianSystem, check_finite, free_nodes
@@ -27,6 +27,12 @@ class Boundary:
         given = [pair for pair in zip(self.conditions, data, strict=True) if not self._is_u(*pair)]
         self._data, self._applied = data, [bc for bc, _ in given]
         self.expressions = [g for _, g in given]
+        write(self._scratch, np.ones(self.free.size))
+        for bc, g in zip(self.conditions, data, strict=True):
+            if bc not in self._applied or depends_on(g, self._t):
+                bc.zero(self._scratch)
+        # The nodes whose present values say nothing of those to come.
+        self.unsettled = read(self._scratch) == 0
 
     def _moves(self) -> bool:
         return any(depends_on(g, self._t) for g in self.expressions)
@@ -70,6 +76,9 @@ class Boundary:
         if self.replaced():
             self._read_data()
         return self.moving == self._moves()
+
+    def imposed_now(self, values: np.ndarray) -> np.ndarray:
+        return self.imposed(values, scalar(self._t))
 
     def imposed(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the data of the given time on the constrained nodes."""

@@ -32,6 +32,7 @@ from ..symbolic.splitting import split_quadratic
 from ..system import HamiltonianSystem, prepared_forms
 from .algebraic import AlgebraicSolver
 from .boundary import Boundary
+from .walls import Walls
 from .work import Work
 
 
@@ -65,8 +66,8 @@ class ClockedSystem:
         H, self.dissipation, self.source = map(
             self.on_clock, (forms.H, forms.dissipation, forms.source)
         )
-        self.exchanges_energy = not total([self.dissipation, self.source]).empty()
-        self.operator = total([self.on_clock(forms.operator), scaled(-1, self.dissipation)])
+        self.skew = self.on_clock(forms.operator)
+        self.operator = total([self.skew, scaled(-1, self.dissipation)])
         self.stepped_mass, self.padding = self.on_clock(forms.mass), forms.padding
         self.mass = total([self.stepped_mass, self.padding])
         self.algebraic = forms.algebraic
@@ -78,7 +79,12 @@ class ClockedSystem:
         self._structure = Watch(inputs([self.operator, self.mass], self.u, self.clock))
         if not system._checked.covers(forms, self.boundary.free):
             self._check_structure()
+        self.walls = Walls(H, self.operator, self.mass, self.u, self.clock, self.boundary)
+        self.exchanges_energy = (
+            self.walls.open or not total([self.dissipation, self.source]).empty()
+        )
         wanted = options.fast_path if options.auxiliary is None else not options.auxiliary
+        wanted &= not self.walls.active
         self._may_couple = wanted and not any(
             depends_on(form, item)
             for form in (self.operator, self.mass)
@@ -91,6 +97,14 @@ class ClockedSystem:
             self._algebraic_solver = AlgebraicSolver(
                 self.hamiltonian, self.algebraic, self.boundary, options, self.set_clock, work
             )
+
+    @property
+    def has_unbooked_work(self) -> bool:
+        """Whether moving Dirichlet data change the energy by more than the ledger knows."""
+        on_algebraic = (self.boundary.unsettled & self.algebraic.dofs).any()
+        return self.boundary.moving and (
+            not self.walls.open or on_any_rank(self.comm, on_algebraic)
+        )
 
     def solved(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with any algebraic fields right."""
@@ -113,6 +127,11 @@ class ClockedSystem:
             raise ValueError(
                 f"{name} cannot be held, because it or the Dirichlet data depend on t. Track it "
                 "with run(functionals=...) instead."
+            )
+        if self.walls.active:
+            raise ValueError(
+                f"{name} cannot be held, because the Dirichlet data make δH/δu non-zero on a wall, "
+                "through which it may flow. Track it with run(functionals=...) instead."
             )
         return prepared
 
@@ -164,8 +183,9 @@ class ClockedSystem:
     @cached_property
     def linear_invariants(self) -> LinearInvariants:
         driven = entries_of_arguments(self.source) | self.algebraic.entries
+        free, walls = self.boundary.free, self.walls.nodes
         return LinearInvariants(
-            self.operator, self.mass, self.u, self.boundary.free, self.parameters, driven
+            self.operator, self.mass, self.u, free, self.parameters, driven, walls
         )
 
     def refresh(self) -> bool:
@@ -173,6 +193,9 @@ class ClockedSystem:
         if not self.boundary.refresh():
             return False
         self._forms.interpolants.refresh()
+        self.set_clock(scalar(self.t))
+        if not self.walls.refresh():
+            return False
         if self._algebraic_solver:
             self._algebraic_solver.refresh()
         if not on_any_rank(self.comm, self._structure.changed_here()):

@@ -1,7 +1,7 @@
 """One step of a scheme of order 4 or more."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -28,7 +28,7 @@ from ..symbolic.forms import depends_on, differentiate, substitute
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
 from .power import PowerMeter
-from .step_solver import FINEST_RULE, Guess, StepSolver, gathered
+from .step_solver import FINEST_RULE, Guess, StepSolver, Unknowns, gathered, stacked
 
 
 class MultistageSolver(StepSolver):
@@ -48,12 +48,12 @@ class MultistageSolver(StepSolver):
         self.implicit = splitting(self._count)[1][0, 0]
         self._state, self._increment = Function(system.space), Function(system.space)
         self._clock = _StepClock(system)
-        problem, stacked = self._problem(), StackedLayout(self._layout, self._count)
-        scaling = Scaling(stacked, options.has_foreign_preconditioner)
+        problem, layout = self._problem(), StackedLayout(self._layout, self._count)
+        scaling = Scaling(layout, options.has_foreign_preconditioner)
         lent = self._lender.kept_preconditioner if self._lender else None
-        self._stage_solver = StageSolver(problem, stacked, scaling, options, lent)
+        self._stage_solver = StageSolver(problem, layout, scaling, options, lent)
         keeper = self._stage_solver if self._stage_solver.keeps else None
-        self._solvers = [CheckedSolver(self._stage_solver, stacked, scaling, options, keeper)]
+        self._solvers = [CheckedSolver(self._stage_solver, layout, scaling, options, keeper)]
 
     def _problem(self) -> StageProblem:
         system, state, nothing = self._system, self._state, Form([])
@@ -129,33 +129,64 @@ class MultistageSolver(StepSolver):
         return SampledTerm(form, inputs, switches, sampling, move, self._system.parameters, whole)
 
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
-        (start,), (solver,), places = levels, self._solvers, self._layout.places
+        (start,) = levels
         self._clock.start = time
         lift = self._lift(start, time) if self._system.boundary.moving else None
-        self._stage_solver.load(start, lift)
-        solution = gathered(guess, self._layout) if guess else None
-        follows = start is self._newest
+        self._loaded = start, lift
         while True:
-            solution = solver.solve(start, solution, follows, self._allowed_norms)
-            self._system.work.add(*solver.iterations.tolist())
-            stages = solution.reshape(self._count, -1)
-            increments = stages[:, places[0]] if lift is None else stages[:, places[0]] + lift
+            guess = free, mu = self._solve_with_walls(start, guess)
+            increments = free if lift is None else free + lift
             if not self._rule_is_too_coarse(start, increments):
                 break
         if self._matched and self._given is None:
-            self._allowed.record(start, increments, follows)
-        if self.keeps_mu:
-            self.mu = stages[0, places[1]]
-        self._last = start, time, increments, stages
+            self._allowed.record(start, increments, start is self._newest)
+        if mu is not None:
+            self.mu = mu[0]
+        self._last = start, time, increments, mu
         return start + increments[0]
+
+    def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
+        (start, lift), (solver,), layout = self._loaded, self._solvers, self._layout
+        if lift is None and wall is not None:
+            lift = np.zeros_like(wall)
+        self._stage_solver.load(start, None if lift is None else stacked((lift, wall), layout))
+        first = gathered(guess, layout) if guess else None
+        stages = solver.solve(start, first, follows, self._allowed_norms).reshape(self._count, -1)
+        self._system.work.add(*solver.iterations.tolist())
+        mu = stages[:, layout.places[1]] if self.keeps_mu else None
+        return stages[:, layout.places[0]], mu if wall is None else mu + wall
+
+    def _derivative_terms(self) -> list[SampledTerm]:
+        """The discrete derivative of H, as forms on the space of u."""
+        self._measured.sampling = self._gradient.sampling
+        return [term for term in (self._quadratic, self._measured) if not term.form.empty()]
+
+    @cached_property
+    def _quadratic(self) -> SampledTerm:
+        system, state = self._system, self._state
+        form = differentiate(system.hamiltonian.quadratic, system.u, TestFunction(system.space))
+        sampling = at_gauss_points(self._count, self._count)
+        return self._term(substitute(form, {system.u: state}), [state], [], sampling)
+
+    @cached_property
+    def _nodal_evaluators(self) -> list[Callable[[], np.ndarray]]:
+        return [self._system.walls.evaluator(term.form) for term in self._derivative_terms()]
+
+    def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
+        (start, lift), mu = self._loaded, np.zeros_like(increments)
+        increments = increments if lift is None else increments + lift
+        for term, evaluate in zip(self._derivative_terms(), self._nodal_evaluators, strict=True):
+            samples = [evaluate() for _ in term.visit(start, increments, increments)]
+            with np.errstate(invalid="ignore"):  # Only the values on the walls must be finite.
+                mu += term.sampling.weights @ samples
+        return mu
 
     def _load_at_rest(self, level: np.ndarray, time: float) -> None:
         self._clock.start = time
         self._stage_solver.load(level, None)
 
-    def stages(self) -> tuple[np.ndarray, np.ndarray | None]:
-        increments, stages = self._last[2:]
-        return increments, stages[:, self._layout.places[1]] if self.keeps_mu else None
+    def stages(self) -> Unknowns:
+        return self._last[2:]
 
     def _mean_power(self, meter: PowerMeter) -> np.ndarray:
         (start, time), (increments, coefficients) = self._last[:2], self.stages()
@@ -164,8 +195,12 @@ class MultistageSolver(StepSolver):
             coefficients = np.array([self._system.mu_from(row / dt) for row in increments])
         nodes, weights = gauss(self._count)
         states = start + basis(self._count, nodes, -1) @ increments
-        mus = basis(self._count, nodes) @ coefficients
-        return weights @ np.array(list(map(meter, states, mus, time + nodes * dt)))
+        mus, rates = (basis(self._count, nodes) @ x for x in (coefficients, increments / dt))
+        power = weights @ np.array(list(map(meter, states, mus, rates, time + nodes * dt)))
+        if self._system.walls.active and (lift := self._loaded[1]) is not None:
+            terms = (term(start, increments, increments) for term in self._derivative_terms())
+            power[1] += summed(self._system.comm, sum((g * lift).sum() for g in terms)) / dt
+        return power
 
     def _lift(self, start: np.ndarray, time: float) -> np.ndarray:
         """The Legendre coefficients of the rate of the Dirichlet data, by parts."""

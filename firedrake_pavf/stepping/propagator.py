@@ -40,11 +40,12 @@ class Propagator(ABC):
         self._rule, self._options, self._warner = rule, options, warner
         self._restore = options.restore_invariant
         self.invariant = Invariant(system, rule.levels, rule.invariant)
-        forced = system.boundary.moving or depends_on(self.invariant.form, system.clock)
+        forced = system.has_unbooked_work or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
         self._forms = [self.invariant.form, system.hamiltonian.whole, system.operator]
         self._forms += [system.mass, system.source]
-        self.autonomous = not forced and not any(depends_on(f, system.clock) for f in self._forms)
+        timed = any(depends_on(form, system.clock) for form in self._forms)
+        self.autonomous = not (timed or system.boundary.moving)
         if self._restore and not self.conservative:
             raise ValueError(
                 "restore_invariant=True needs an invariant, but this scheme has none, or H or the "
@@ -174,7 +175,7 @@ class Propagator(ABC):
 
     def invariant_and_energy(self, state: RunState) -> tuple[float, float]:
         value = self.checked_value(state)
-        same = self.k == 1 and not self.system.exchanges_energy
+        same = self.k == 1 and not (self.system.exchanges_energy or state.ledger.net)
         return value, value if same else self.energy(state.values, state.time)
 
     def energy(self, values: np.ndarray, time: float) -> float:

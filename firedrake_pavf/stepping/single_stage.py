@@ -1,7 +1,8 @@
 """One step of a second-order scheme."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from firedrake import Function, TestFunction
@@ -28,7 +29,7 @@ from ..symbolic.forms import (
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
 from .power import PowerMeter
-from .step_solver import FINEST_RULE, Guess, StepSolver, gathered
+from .step_solver import FINEST_RULE, Guess, StepSolver, Unknowns, gathered
 
 
 class SingleStageSolver(StepSolver):
@@ -48,11 +49,14 @@ class SingleStageSolver(StepSolver):
         self._write_levels, self._write_base = list(map(Writer, self._levels)), Writer(self._base)
         self._lift = Function(system.space) if system.boundary.moving else None
         self._delta = self._increment if self._lift is None else self._increment + self._lift
+        self._wall = Function(system.space) if system.walls.active else None
         self._build(rule)
 
     def _build(self, rule: StepRule) -> None:
         self._rule = rule
-        self._problems = self._formulate(self._equations())
+        equations = self._equations()
+        self._problems = self._formulate(equations)
+        self._on_walls = _OnWalls(self._system, equations) if self._wall is not None else None
         self._lent = lent = self._lender.kept_preconditioner if self._lender else None
         self._dt = self._system.step_size
         self._solvers = [
@@ -83,7 +87,7 @@ class SingleStageSolver(StepSolver):
     def _load_at_rest(self, level: np.ndarray, time: float) -> None:
         self._load([level] * self._rule.levels, time)
 
-    def stages(self) -> tuple[np.ndarray, np.ndarray | None]:
+    def stages(self) -> Unknowns:
         return self._last[2][None], None if self.mu is None else self.mu[None]
 
     def _equations(self) -> formulation.StepEquations:
@@ -110,6 +114,7 @@ class SingleStageSolver(StepSolver):
             changing=[*self._levels, self._increment, system.clock],
             algebraic=frozenset() if lags else system.algebraic.entries,
             padding=Form([]) if lags else system.padding,
+            wall=self._wall,
         )
 
     def _over_midpoints(self, form: Form) -> Form:
@@ -144,11 +149,10 @@ class SingleStageSolver(StepSolver):
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
         self.borrow(levels[-1], time)
         lift = self._load(levels, time)
-        increment = self._solve(levels, guess)
-        while self._rule_check and self._rule_is_too_coarse(increment):
-            increment = self._solve(
-                levels, (increment[None], None if self.mu is None else self.mu[None])
-            )
+        found = self._solve_with_walls(levels[-1], guess)
+        while self._rule_check and self._rule_is_too_coarse(found[0][0]):
+            found = self._solve_with_walls(levels[-1], found)
+        (increment,) = found[0]
         self._last = levels, time, increment if lift is None else increment + lift
         if self._matched and self._given is None:
             follows = levels[-1] is self._newest
@@ -160,14 +164,23 @@ class SingleStageSolver(StepSolver):
         k, state = rule.levels, rule.state(levels, delta)
         if rule.implicitness is Implicitness.LINEARISED:
             state = state + delta / 2
-        mu = self.mu if self.keeps_mu else self._system.mu_from(delta / (k * dt))
+        rate, offsets = delta / (k * dt), [(j - (k - 1) / 2) * dt for j in range(k)]
+        mu = self.mu if self.keeps_mu else self._system.mu_from(rate)
         assert mu is not None
-        return meter(state, mu, time + k * dt / 2, [(j - (k - 1) / 2) * dt for j in range(k)])
+        power = meter(state, mu, rate, time + k * dt / 2, offsets)
+        if self._on_walls:
+            power[1] += self._on_walls.work(delta * self._system.boundary.free) / (k * dt)
+        return power
+
+    def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
+        assert self._on_walls
+        return self._on_walls.mu(increments[0])[None]
 
     def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
         system, rule = self._system, self._rule
         span = rule.levels * system.step_size
         system.set_clock(time + span / 2)
+        self._oldest = levels[0]
         for write_level, level in zip(self._write_levels, levels, strict=True):
             write_level(level)
         base = sum(weight * level for weight, level in zip(rule.weights, levels, strict=True))
@@ -179,19 +192,21 @@ class SingleStageSolver(StepSolver):
         self._write_base(np.asarray(base))
         return lift
 
-    def _solve(self, levels: Sequence[np.ndarray], guess: Guess) -> np.ndarray:
-        follows = levels[-1] is self._newest
+    def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
+        if wall is not None:
+            write(self._wall, wall[0])
         for problem, solver in zip(self._problems, self._solvers, strict=True):
             layout, is_last = problem.layout, problem is self._problems[-1]
             start = gathered(guess, layout) if guess and is_last else None
-            state, allowed = (levels[0], self._allowed_norms) if is_last else (None, None)
+            state, allowed = (self._oldest, self._allowed_norms) if is_last else (None, None)
             solution = solver.solve(state, start, follows, allowed)
             self._system.work.add(*solver.iterations.tolist())
             if layout.copies == 2 or not is_last:
-                self.mu = solution[layout.places[-1]]
+                mu = solution[layout.places[-1]]
+                self.mu = mu = mu if wall is None else mu + wall[0]
             if not is_last:
-                write(self._mu, solution[layout.places[0]])
-        return solution[layout.places[0]]
+                write(self._mu, mu)
+        return solution[layout.places[0]][None], None if self.mu is None else self.mu[None]
 
     def _rule_is_too_coarse(self, increment: np.ndarray) -> bool:
         """Check the Gauss rule in ξ, and move to a finer one if it falls short."""
@@ -204,6 +219,31 @@ class SingleStageSolver(StepSolver):
         if self._rule_check is None:
             warn(FINEST_RULE)
         return True
+
+
+class _OnWalls:
+    """What the discrete derivative of the loaded step gives on the Dirichlet nodes."""
+
+    def __init__(self, system: ClockedSystem, equations: formulation.StepEquations) -> None:
+        self._walls, self._increment = system.walls, Function(system.space)
+        self._form = substitute(equations.derivative(), {equations.increment: self._increment})
+        work = Form([])
+        if equations.lift is not None:
+            work = substitute(self._form, {self._form.arguments()[0]: equations.lift})
+        self._work = ScalarAssembler(work, system.parameters)
+
+    @cached_property
+    def _evaluate(self) -> Callable[[], np.ndarray]:
+        return self._walls.evaluator(self._form)
+
+    def mu(self, increment: np.ndarray) -> np.ndarray:
+        write(self._increment, increment)
+        return self._evaluate()
+
+    def work(self, increment: np.ndarray) -> float:
+        """The derivative along the change in the data."""
+        write(self._increment, increment)
+        return self._work()
 
 
 class _RuleCheck:

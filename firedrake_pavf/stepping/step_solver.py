@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from ..backend.vectors import components, norms, on_any_rank, summed
 from ..solvers import formulation
+from ..solvers.anderson import Anderson
 from ..solvers.checked import CheckedSolver
 from ..solvers.layout import Layout
 from ..solvers.options import SolverOptions
@@ -26,14 +27,24 @@ FINEST_RULE = (
     "AVF has reached its finest Gauss rule in ξ, and H may not be conserved to round-off. The "
     "density is not smooth, or dt is large. Use Furihata(), which needs no such rule, or lower dt."
 )
-Guess = tuple[np.ndarray, np.ndarray | None] | None  # of δ and μ, with a row for each stage
+_WALL_ROUNDS = 40  # solves, for μ on the walls to settle; a sound step takes under 10
+_ROUND_OFF = 1e-14  # of the norm of a field
+Unknowns = tuple[np.ndarray, np.ndarray | None]  # δ and μ, with a row for each stage
+Guess = Unknowns | None
 
 
-def gathered(guess: tuple[np.ndarray, np.ndarray | None], layout: Layout) -> np.ndarray:
-    """A guess as a vector of the solver's unknowns, stage after stage."""
-    delta, mu = guess
+def stacked(unknowns: Unknowns, layout: Layout) -> np.ndarray:
+    """The same values in the solver's order, with a row for each stage."""
+    delta, mu = unknowns
     copies = [delta, 0 * delta if mu is None else mu][: layout.copies]
-    return np.concatenate([layout.gather(list(stage)) for stage in zip(*copies, strict=True)])
+    return np.array([layout.gather(list(stage)) for stage in zip(*copies, strict=True)])
+
+
+def gathered(guess: Unknowns, layout: Layout) -> np.ndarray:
+    """A guess as a vector of the solver's unknowns, which are zero on Dirichlet nodes."""
+    stages = stacked(guess, layout)
+    stages[:, layout.constrained] = 0
+    return stages.ravel()
 
 
 class TakenStep(NamedTuple):
@@ -80,6 +91,7 @@ class StepSolver(ABC):
         self._frugal, self._refinements = False, 0
         self.mu: np.ndarray | None = None
         self._newest: np.ndarray | None = None
+        self._stage_count = stages
         # Fieldsplit needs at least two fields to split.
         splits = options.parameters.get("pc_type") == "fieldsplit" and len(system.space) == 1
         self._coupling = None if splits and options.auxiliary is None else system.coupling
@@ -93,6 +105,14 @@ class StepSolver(ABC):
     ) -> np.ndarray: ...
 
     @abstractmethod
+    def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
+        """The loaded step, with μ = `wall` on the Dirichlet nodes. δ is left zero there."""
+
+    @abstractmethod
+    def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
+        """The scheme's discrete derivative point by point, for such a δ; see `Walls.evaluator`."""
+
+    @abstractmethod
     def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
 
     @abstractmethod
@@ -100,8 +120,51 @@ class StepSolver(ABC):
         """Set up a step from `level`, for its matrix alone."""
 
     @abstractmethod
-    def stages(self) -> tuple[np.ndarray, np.ndarray | None]:
+    def stages(self) -> Unknowns:
         """δ and any μ of the last step, with a row for each stage."""
+
+    def _solve_with_walls(self, level: np.ndarray, guess: Guess) -> Unknowns:
+        """The loaded step, which comes after `level`, with μ right on the Dirichlet nodes."""
+        walls, follows = self._system.walls, level is self._newest
+        if not walls.active:
+            return self._solve(guess, follows, None)
+        wall, expected = np.zeros((2, self._stage_count, level.size))
+        if walls.steady:
+            wall[0] = walls.steady_values(level)
+            return self._solve(guess, follows, wall)
+        if walls.coupled and (guess or follows):
+            expected = (guess or self.stages())[0] * self._system.boundary.free
+        wall[:, walls.nodes] = self._finite_on_walls(self._nodal_mu(expected))
+        found = self._solve(guess, follows, wall)
+        return self._agreeing_with_walls(level, found, wall) if walls.coupled else found
+
+    def _agreeing_with_walls(
+        self, level: np.ndarray, found: Unknowns, wall: np.ndarray
+    ) -> Unknowns:
+        """Solve again until `wall` is what the result implies. The energy balances either way."""
+        system, walls = self._system, self._system.walls
+        accelerated, scales = Anderson(system.comm), None
+        for _ in range(_WALL_ROUNDS):
+            mu = self._nodal_mu(found[0])
+            implied = self._finite_on_walls(mu)
+            scales = walls.scales(mu) if scales is None else scales
+            misfit = (implied - wall[:, walls.nodes]) / np.where(scales > 0, scales, 1)
+            if not on_any_rank(system.comm, (abs(misfit) > _ROUND_OFF).any()):
+                return found
+            wall[:, walls.nodes] = accelerated(implied, misfit)
+            before, found = found, self._solve(found, False, wall)
+            allowed = _ROUND_OFF * (system.norms(level + found[0][0]) + self.noise_scales)
+            if self._allowed_norms is not None:
+                allowed = np.maximum(allowed, self._allowed_norms)
+            if all((system.norms(change) <= allowed).all() for change in found[0] - before[0]):
+                return found
+        raise ConvergenceError("δH/δu on the Dirichlet boundary does not settle")
+
+    def _finite_on_walls(self, mu: np.ndarray) -> np.ndarray:
+        values = mu[:, self._system.walls.nodes]
+        if on_any_rank(self._system.comm, not np.isfinite(values).all()):
+            raise ConvergenceError("δH/δu is not finite at the Dirichlet data")
+        return values
 
     def _lends_to(self, other: "StepSolver") -> bool:
         return (
@@ -222,7 +285,7 @@ class StepSolver(ABC):
             direction = self.mu
         # This gives each component the units of u, times a common factor.
         sizes = norms(self._system.comm, increment, self._components)
-        direction = direction * self._system.stepped if self._system.algebraic else direction
+        direction = direction * self._system.stepped
         ascent = np.empty_like(direction)
         for part, size in zip(self._components, sizes, strict=True):
             ascent[part] = direction[part] * size**2

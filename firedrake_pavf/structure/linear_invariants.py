@@ -22,10 +22,15 @@ class LinearInvariants:
         free: np.ndarray,
         parameters: Parameters,
         driven: Collection[int] = (),
+        walls: np.ndarray | bool = False,
     ) -> None:
-        """`driven` lists the entries of u that something beside the operator changes."""
+        """`driven` lists the entries of u that something beside the operator changes.
+
+        `walls` marks the constrained nodes on which μ is not zero, and may carry a flux.
+        """
         self._comm = u.comm
-        apply_operator, apply_mass = (Probe(form, u, free, parameters) for form in (operator, mass))
+        apply_operator = Probe(operator, u, free | walls, parameters)
+        apply_mass = Probe(mass, u, free, parameters)
         noise = random_generator(u.function_space()).standard_normal(free.size)
         # The state of size 1 is the more generic, but may lie outside the operator's domain.
         for state in reversed(trial_states(u)):

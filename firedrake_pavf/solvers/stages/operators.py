@@ -39,20 +39,19 @@ class StageOperators:
         return changed
 
     def begin_step(self, start: np.ndarray, lift: np.ndarray | None) -> None:
-        """Take U, and the increments on the Dirichlet nodes if those move."""
+        """Take U, and the values of the unknowns on the Dirichlet nodes unless they are zero."""
         self._start, self._lift = start, lift
         self._loaded = self._load(start[None])[0].copy() if self._load else 0.0
 
     def point(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What the sampled terms are evaluated at."""
         if self._lift is not None:
-            z = z.copy()
-            z[:, self._increments] += self._lift
+            z = z + self._lift
         return self._start, z[:, self._increments], z
 
     def linearise(self, z: np.ndarray) -> np.ndarray:
         """Put J₀ and the small problem at the mean over the step; return the latter's unknown."""
-        start, increments, _ = self.point(z)
+        start, increments, z = self.point(z)
         self._problem.linearise(start + self._X[0] @ increments)
         mean = z[0].copy()
         mean[self._increments] = 0

@@ -103,7 +103,7 @@ class StageSolver:
         return self._callbacks.precondition(self._callbacks.residual_of(x))
 
     def load(self, start: np.ndarray, lift: np.ndarray | None) -> None:
-        """Take U, and the increments on the Dirichlet nodes if those move."""
+        """Take U, and the values of the unknowns on the Dirichlet nodes unless they are zero."""
         self._callbacks.operators.begin_step(start, lift)
         if self._callbacks.paired:
             self._callbacks.paired.count_step()

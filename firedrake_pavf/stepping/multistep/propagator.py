@@ -51,7 +51,7 @@ class MultistepPropagator(Propagator):
         stabiliser = Stabiliser(system, rule.levels) if needs_stabiliser(system, rule) else None
         super().__init__(system, stabiliser.added_to(rule) if stabiliser else rule, options, warner)
         self._stabiliser = stabiliser
-        self._driven = not (self.conservative and system.source.empty())
+        self._driven = system.walls.active or not (self.conservative and system.source.empty())
 
     def inputs(self) -> list[Constant | Function]:
         ours = self._stabiliser.roots if self._stabiliser else []

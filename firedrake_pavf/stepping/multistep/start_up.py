@@ -70,9 +70,9 @@ class StartUp:
         return booked or fresh, booked is not None
 
     def _shifted(self, levels: Levels, first: int, path: Levels, target: float) -> Levels | None:
-        # A difference of levels keeps the boundary values and every linear invariant. Along the
-        # second difference, H changes at the rate −d²H(δ, δ), which is seldom near zero.
-        curvature = path[2] - 2 * path[1] + path[0]
+        # A difference of levels keeps every linear invariant. Along the second difference, H
+        # changes at the rate −d²H(δ, δ), which is seldom near zero.
+        curvature = (path[2] - 2 * path[1] + path[0]) * self._system.boundary.free
         reach, change = self._system.norms(curvature), path[1] - path[0]
         if shifted := self._invariant.restored(levels, first, curvature, target, reach):
             return shifted

@@ -1,0 +1,124 @@
+"""μ point by point: the derivative of the density of H, over the weight in the mass form."""
+
+from collections.abc import Callable, Collection, Sequence
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, FunctionSpace, Projector, get_interpolator, interpolate
+from pyop2 import op2
+from ufl import Form
+from ufl.classes import Expr, Zero
+
+from ..backend.vectors import read, write
+from ..symbolic.densities import factor_of, solved
+from ..symbolic.entries import shaped
+from ..symbolic.forms import labels, outermost
+from ..symbolic.scalars import AVERAGES, scalarise
+
+
+class NodalDerivative:
+    """Solves m(μ, w) = g(w) at each point, for entries of w that neither side differentiates."""
+
+    def __init__(self, mass: Form, space: Any) -> None:
+        self._space, self._indicators = space, dict[int, Function]()
+        self._test, self._trial = mass.arguments()
+        self._weight = self._density(mass)
+        self._rows: dict[int, list[Expr]] = {}
+        self._cell_counts: dict[int, np.ndarray] = {}
+        ends = accumulate((field.value_size for field in space), initial=0)
+        self._entries = [range(*pair) for pair in pairwise(ends)]
+
+    def _density(self, form: Form) -> Expr:
+        """The sum of the integrands over cells, each where it applies."""
+        terms: list[Expr] = []
+        for integral in form.integrals():
+            if integral.integral_type() == "cell":
+                term = scalarise(integral.integrand())
+                inside = [ufl.gt(self._indicator(label), 0.5) for label in labels(integral)]
+                terms += [ufl.conditional(there, term, 0) for there in inside] or [term]
+        return ufl.as_ufl(sum(terms))
+
+    def _indicator(self, label: int) -> Function:
+        if label not in self._indicators:
+            mesh = self._space.mesh().unique()
+            self._indicators[label] = Function(FunctionSpace(mesh, "DG", 0))
+            self._indicators[label].interpolate(Constant(1), subset=mesh.cell_subset(label))
+        return self._indicators[label]
+
+    def _row(self, entry: int) -> list[Expr]:
+        if entry not in self._rows:
+            row, size = factor_of(self._weight, self._test, entry), self._space.value_size
+            self._rows[entry] = [factor_of(row, self._trial, j) for j in range(size)]
+        return self._rows[entry]
+
+    def tied_to(self, entries: Collection[int]) -> list[int]:
+        """These entries, and all that the mass form couples to them."""
+        rows = map(self._row, entries)
+        found = {j for row in rows for j, x in enumerate(row) if not isinstance(x, Zero)}
+        return sorted(entries) if found <= set(entries) else self.tied_to(found.union(entries))
+
+    def expressions(self, g: Form, entries: Collection[int]) -> dict[int, Expr]:
+        """These entries of μ."""
+        if g.empty():
+            return dict.fromkeys(entries, ufl.zero())
+        tied, density, (w,) = self.tied_to(entries), self._density(g), g.arguments()
+        matrix = [[self._row(i)[j] for j in tied] for i in tied]
+        found = solved(matrix, [factor_of(density, w, i) for i in tied])
+        return {entry: found[tied.index(entry)] for entry in entries}
+
+    def evaluator(self, g: Form, entries: Collection[int]) -> Callable[[], np.ndarray]:
+        """Interpolates these entries of μ, with zero for the others.
+
+        Raises NotImplementedError, perhaps only when it is called, if Firedrake cannot do that.
+        """
+        expressions, result = self.expressions(g, entries), Function(self._space)
+        if any(outermost(x, _has_no_point_values) for x in expressions.values()):
+            raise NotImplementedError("an average or a Quadrature coefficient has no nodal values")
+        jobs = []
+        for index, field in enumerate(result.subfunctions):
+            flat: Sequence[Expr] = [expressions.get(i, ufl.zero()) for i in self._entries[index]]
+            if not all(isinstance(x, Zero) for x in flat):
+                jobs.append(self._transfer(shaped(flat, field.ufl_shape), field, index))
+
+        def evaluate() -> np.ndarray:
+            for job in jobs:
+                job()
+            return read(result)
+
+        return evaluate
+
+    def _transfer(self, value: Expr, field: Function, index: int) -> Callable[[], Any]:
+        try:
+            counts = self._cell_count(index)
+        except NotImplementedError:  # Firedrake projects the data of such an element too.
+            exact = {"ksp_type": "preonly", "pc_type": "lu"}
+            return Projector(value, field, solver_parameters=exact, constant_jacobian=False).project
+        add = _adder(value, field)
+
+        def average() -> None:
+            add()
+            write(field, read(field) / counts)
+
+        return average
+
+    def _cell_count(self, index: int) -> np.ndarray:
+        """The cells at each node. Where μ jumps, their mean is the same on any number of ranks."""
+        if index not in self._cell_counts:
+            ones, sums = (Function(self._space).subfunctions[index] for _ in range(2))
+            write(ones, np.ones_like(read(ones)))
+            _adder(ones, sums)()
+            self._cell_counts[index] = np.rint(read(sums))
+        return self._cell_counts[index]
+
+
+def _adder(value: Expr, result: Function) -> Callable[[], Any]:
+    """Gives each node of `result` the sum of what the cells around it interpolate."""
+    interpolator = get_interpolator(interpolate(value, result.function_space(), access=op2.INC))
+    return lambda: interpolator.assemble(tensor=result)
+
+
+def _has_no_point_values(node: Expr) -> bool:
+    is_sampled = isinstance(node, Function) and node.ufl_element().family() == "Quadrature"
+    return is_sampled or isinstance(node, AVERAGES)
