@@ -83,8 +83,16 @@ class RoundOffTest:
     def passed(self, snes: PETSc.SNES) -> bool:
         """Whether the last solve succeeded."""
         reason = snes.getConvergedReason()
+        # PETSc can also give this reason, without asking us, after a step out of H's domain.
+        if reason == Reason.CONVERGED_SNORM_RELATIVE and not _is_finite(snes):
+            snes.setConvergedReason(Reason.DIVERGED_FUNCTION_NANORINF)
+            return False
         # A line search finds no descent once the residual is round-off.
         return reason > 0 or (reason == Reason.DIVERGED_LINE_SEARCH and self.settled)
+
+
+def _is_finite(snes: PETSc.SNES) -> bool:
+    return math.isfinite(snes.getFunction()[0].norm())
 
 
 def iteration_counts(snes: PETSc.SNES) -> tuple[int, int]:
