@@ -11,11 +11,26 @@ from ufl import Form
 
 from ..backend.assembly import Parameters
 from ..backend.vectors import field_slices, norms, read, write
-from ..symbolic.entries import entries_of_arguments, merged, simplified
+from ..symbolic.entries import entries_in, entries_of_arguments, merged, simplified
 from ..symbolic.forms import differentiate, total
 from .probes import Probe, constant_fields, random_generator, trial_states
 
 _SINGULAR = 1e-13
+_NO_MULTIPLIERS = "Lagrange multipliers are not supported. "
+_FOR_A_FLOW = (
+    "For the pressure of an incompressible flow, leave the field out, and use a space of "
+    "divergence-free velocities or a stream function, or add div(mu) * div(v) / eps * dx to the "
+    "dissipation."
+)
+_NOT_POSITIONS = (
+    "A term -eps * y**2 in H would only add a stiff spring to the energy, and for a constraint on "
+    "a velocity that gives a wrong solution. "
+)
+_FOR_POSITIONS = (
+    "If it constrains positions, add a small penalty to H, such as -eps * y**2 / 2 * dx, and use "
+    "Furihata(). The constraint is then a spring of stiffness 1 / eps. That is wrong for a "
+    "constraint on velocities or momenta."
+)
 
 
 class AlgebraicFields:
@@ -30,6 +45,7 @@ class AlgebraicFields:
         self.dofs = np.zeros(slices[-1].stop, dtype=bool)
         for number in self.numbers:
             self.dofs[slices[number]] = True
+        self._dynamics: list[Form] = []  # the operator and the dissipation, once they are admitted
 
     def __bool__(self) -> bool:
         return bool(self.numbers)
@@ -54,8 +70,9 @@ class AlgebraicFields:
                     raise ValueError(
                         f"The {name} form has the trial or test function of field {number}, which "
                         "is algebraic. Such a field follows from H alone: leave those terms out. "
-                        "Its part of u may stay."
+                        "Its part of u may stay. " + _NO_MULTIPLIERS + _FOR_A_FLOW
                     )
+        self._dynamics = [forms["operator"], forms["dissipation"]]
 
     def check_determined(
         self, H: Form, u: Function, free: np.ndarray, parameters: Parameters
@@ -83,8 +100,9 @@ class AlgebraicFields:
             if not size(rough).any():
                 raise ValueError(
                     f"H does not determine the algebraic field {number}: it has no term of degree "
-                    "2 or more in the algebraic fields that contains it. A Lagrange multiplier is "
-                    "not supported; add a small penalty, such as -eps * y**2 / 2 * dx."
+                    "2 or more in the algebraic fields that contains it. "
+                    + _NO_MULTIPLIERS
+                    + self._way_round(H, u, number)
                 )
             for constant in (constants[i] for i in self._ranges[number]):
                 if (size(constant) <= _SINGULAR * size(constant * noise)).all():
@@ -94,6 +112,18 @@ class AlgebraicFields:
                         "node: make a subclass of DirichletBC whose attribute nodes holds one "
                         "number. The terms that drive the field must then have zero mean."
                     )
+
+    def _way_round(self, H: Form, u: Function, number: int) -> str:
+        """For a multiplier. Positions are fields whose rates do not depend on their own μ."""
+        test = TestFunction(self._space)
+        own = {test: merged(self._ranges[number], test, None)}
+        held = entries_in(simplified(differentiate(H, u, test), own), u) - self.entries
+        blocks = (
+            simplified(form, {a: merged(held, a, None) for a in form.arguments()})
+            for form in self._dynamics
+            if not form.empty()
+        )
+        return _FOR_POSITIONS if held and total(blocks).empty() else _NOT_POSITIONS + _FOR_A_FLOW
 
 
 def _checked(numbers: Any, count: int) -> tuple[int, ...]:

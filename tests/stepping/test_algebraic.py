@@ -269,3 +269,57 @@ def test_refusals():
         small_system(lambda q, y: q * y - y**2 - y**4).stepper(PAVF(), 0.1)
     with pytest.raises(ValueError, match="contains an algebraic field"):
         TimeStepper(system, PAVF(), Constant(0), 0.1, conserve=[z[1] * dx])
+
+
+def test_a_penalty_is_advised_only_for_a_constraint_on_positions():
+    mesh = UnitSquareMesh(2, 2)
+    V, Q = VectorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
+    z = Function(V * V * Q)
+    (q, p, y), (a, b, _), (c, d, _) = split(z), TrialFunctions(V * V * Q), TestFunctions(V * V * Q)
+    H = (inner(p, p) / 2 + y * div(q)) * dx
+    with pytest.raises(ValueError, match="constrains positions, add a small penalty"):
+        HamiltonianSystem(H, z, (inner(b, c) - inner(a, d)) * dx, algebraic=[2])
+    z = Function(V * Q)
+    (u, y), (mu, pressure), (v, _) = split(z), TrialFunctions(V * Q), TestFunctions(V * Q)
+    kinetic, viscous = inner(u, u) / 2 * dx, inner(grad(mu), grad(v)) * dx
+    for H, operator in (
+        (kinetic + y * div(u) * dx, None),
+        (kinetic, None),
+        (kinetic, pressure * div(v) * dx),
+    ):
+        with pytest.raises(ValueError, match=r"div\(mu\) \* div\(v\) / eps") as caught:
+            HamiltonianSystem(H, z, operator, dissipation=viscous, algebraic=[1])
+        assert "penalty" not in str(caught.value)
+
+
+def test_the_advice_for_a_pressure_gives_the_slowest_stokes_mode():
+    mesh = UnitSquareMesh(6, 6, diagonal="crossed")
+    V = VectorFunctionSpace(mesh, "CG", 2)
+    x, y = SpatialCoordinate(mesh)
+    u, mu, v = Function(V), TrialFunction(V), TestFunction(V)
+    u.interpolate(curl((sin(pi * x) * sin(pi * y)) ** 2))
+    r = (inner(grad(mu), grad(v)) + div(mu) * div(v) / 1e-4) * dx
+    bc = DirichletBC(V, 0, "on_boundary")
+    case = Case(HamiltonianSystem(inner(u, u) / 2 * dx, u, dissipation=r, bcs=bc))
+    stepper = case.stepper(AVF(), 0.002)
+    losses = np.diff(stepper.run(0.04)["dissipated"])
+    # The least eigenvalue of Stokes's operator on the unit square is that of a plate's buckling.
+    assert np.log(losses[-3] / losses[-1]) / 0.008 == pytest.approx(52.3447, rel=0.02)
+
+
+def test_ions_settle_in_the_mirror_image_when_the_voltage_is_reversed():
+    mesh = UnitIntervalMesh(16)
+    V = FunctionSpace(mesh, "CG", 1)
+    W, voltage, dq = V * V * V, Constant(2), dx(degree=3)
+    z = Function(W).assign(1)
+    (p, n, phi), (a, b, _), (c, d, _) = split(z), TrialFunctions(W), TestFunctions(W)
+    H = (p * ln(p) + n * ln(n) + (p - n) * phi - Constant(0.01) * phi.dx(0) ** 2 / 2) * dq
+    mobility = (p * a.dx(0) * c.dx(0) + n * b.dx(0) * d.dx(0)) * dq
+    bcs = [DirichletBC(W.sub(2), voltage, 1), DirichletBC(W.sub(2), 0, 2)]
+    system = HamiltonianSystem(H, z, dissipation=mobility, algebraic=[2], bcs=bcs)
+    stepper = Case(system).stepper(AVF(order=4), 0.01)
+    stepper.run(1, tolerance=1e-4)
+    before = values(z.sub(0))
+    voltage.assign(-2)
+    stepper.run(2, tolerance=1e-4)
+    assert values(z.sub(1)) == pytest.approx(before, rel=1e-3)
