@@ -1,35 +1,37 @@
 """Holding the functionals that the user says the equation conserves."""
 
-import sys
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-from firedrake import Function, TestFunction, TrialFunction
+from firedrake import Function, TestFunction
 from ufl import Form
 
 from ..backend.assembly import ScalarAssembler, VectorAssembler
-from ..backend.constants import Constant
 from ..backend.vectors import Writer, summed, write
 from ..solvers.metric import Metric
-from ..structure.probes import Probe
-from ..symbolic.forms import differentiate, scaled, substitute, total
+from ..structure.probes import Probe, trial_states
+from ..symbolic.forms import depends_on, differentiate, substitute
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
+from .combinations import ROUND_OFF, Combinations, Residuals
 from .invariant import Invariant
+from .smoothing import SmoothingMetric
 from .state import Levels
 
-_ROUND_OFF = 8 * sys.float_info.epsilon
-_PARALLEL = 1e-9  # the angle below which two gradients count as one
 _REACH = 0.25  # of the step: no error of a sound step is larger
 _ITERATIONS = 40
-_PATIENCE = 4  # iterations in the mass form's metric, before a smoother one is built
+_LINEAR = 0.1  # the share of the error that an iteration may leave, if it is to count as linear
 # A rate of change, as a share of the terms that it is the sum of. The mesh can cause the second.
 _CHANGING, _CREEPING = 1e-2, 1e-6
 _TOLERATED_CREEP = 1e-3  # of the functional, in all that was removed from it
 
 
 class FurtherInvariants:
-    """Moves a level back onto them, by Newton's method along their gradients."""
+    """Moves a level back onto them, by Newton's method along their gradients.
+
+    The result depends on no earlier level, so that a run which is resumed takes the same steps.
+    """
 
     def __init__(self, system: ClockedSystem, forms: Sequence[Form], invariant: Invariant) -> None:
         self._system, self._invariant = system, invariant
@@ -50,16 +52,30 @@ class FurtherInvariants:
         self._energy_gradient = gradient(system.energy_form(field), field)
         self._source = VectorAssembler(substitute(system.source, {u: field}), system.parameters)
         self._operator = Probe(system.operator, u, system.boundary.free, system.parameters)
-        self._mass = self._metric = Metric(system.mass, system.boundary.free, system.parameters)
-        self._removed, self._scales = np.zeros((2, len(forms)))
+        self._mass = Metric(system.mass, system.boundary.free, system.parameters)
+        self._smoothing = SmoothingMetric(system)
+        self._removed = np.zeros(len(forms))
 
     def refresh(self) -> None:
         self._mass.refresh()
-        self._metric = self._mass
+        vars(self).pop("_chosen", None)
 
     def values(self, level: np.ndarray) -> np.ndarray:
         self._write(level)
         return np.array([value() for value in self._values])
+
+    def _scales(self, level: np.ndarray) -> np.ndarray:
+        self._write(level)
+        return np.array([size() for size in self._sizes])
+
+    def _slopes(self, level: np.ndarray) -> np.ndarray:
+        self._write(level)
+        return np.array([gradient() * self._system.stepped for gradient in self._gradients])
+
+    def residuals(self, level: np.ndarray, targets: Sequence[float]) -> Residuals:
+        """Of all the functionals, at `level`."""
+        tolerances = ROUND_OFF * np.maximum(np.abs(targets), self._scales(level))
+        return Residuals(self._slopes(level), self.values(level) - targets, tolerances)
 
     def begin(self, level: np.ndarray) -> tuple[float, ...]:
         """The values to hold from `level` on."""
@@ -71,13 +87,12 @@ class FurtherInvariants:
         """Raise if the equation itself changes a functional here. The time step plays no part."""
         if time is not None:
             self._system.set_clock(time)
-        self._write(level)
-        self._scales = np.array([size() for size in self._sizes])
+        scales = self._scales(level)
         write(self._operator.state, level)
         mu = self._mass(self._energy_gradient() * self._system.stepped, 1e-10)
         rate = self._mass(self._operator(mu) + self._source(), 1e-10)
         for index, gradient in enumerate(self._gradients):
-            terms, scale = gradient() * rate, self._scales[index]
+            terms, scale = gradient() * rate, scales[index]
             change, size = summed(self._system.comm, [terms.sum(), abs(terms).sum()])
             creeps = abs(self._removed[index]) > _TOLERATED_CREEP * scale
             noise = 1e-11 * scale / abs(self._system.step_size)
@@ -92,95 +107,103 @@ class FurtherInvariants:
         self, levels: Levels, before: np.ndarray, targets: Sequence[float], invariant: float | None
     ) -> np.ndarray:
         """The last of `levels`, a step after `before`, with these values and this invariant."""
-        system, new = self._system, levels[-1]
+        system, new, chosen = self._system, levels[-1], self._chosen
+        if not chosen:
+            return new
         reach = _REACH * system.norms(new - before)
-        goal = np.array(targets if invariant is None else [invariant, *targets])
+        weights = self._weights(system.norms(new) + reach)
+        goal, scales = np.array(targets)[chosen], self._scales(new)[chosen]
+        change = self.values(new)[chosen] - goal
+        self._removed[chosen] += change
+        if (abs(change) > _TOLERATED_CREEP / 10 * scales).any():
+            self.check(new)
+        with_invariant = invariant is not None
+        if with_invariant:
+            goal, scales = np.r_[invariant, goal], np.r_[self._invariant.magnitude(new), scales]
+        tolerance = ROUND_OFF * np.maximum(abs(goal), scales)
 
         def errors(level: np.ndarray) -> np.ndarray:
-            first = [] if invariant is None else [self._invariant([*levels[:-1], level])]
-            return np.array([*first, *self.values(level)]) - goal
+            first = [self._invariant([*levels[:-1], level])] if with_invariant else []
+            return np.array([*first, *self.values(level)[chosen]]) - goal
 
-        error = errors(new)
-        change = error[-len(targets) :]
-        self._removed += change
-        if not self._scales.all() or (abs(change) > _TOLERATED_CREEP / 10 * self._scales).any():
-            self.check(new)
-        tolerance = _ROUND_OFF * np.maximum(abs(goal), [0, *self._scales][-len(goal) :])
-        weights = np.empty_like(new)  # They make the directions independent of units.
-        for field, size in zip(system.fields, system.norms(new) + reach, strict=True):
-            weights[field] = size**2
+        def direction(gradient: np.ndarray) -> np.ndarray:
+            return weights * metric(gradient, 1e-6)
+
+        error, metric = errors(new), self._mass
         for iteration in range(_ITERATIONS):
             if (abs(error) <= tolerance).all():
                 break
-            if iteration == _PATIENCE and self._metric is self._mass:
-                self._metric = self._smoothing_metric(new)
-            mixing, shift = self._newton_step(weights, error, tolerance, invariant is not None)
+            # The invariant's gradient is taken where it was evaluated last.
+            first = [self._invariant_gradient() * system.stepped] if with_invariant else []
+            residuals = Residuals(np.array([*first, *self._slopes(new)[chosen]]), error, tolerance)
+            combinations = Combinations(system, residuals, direction, weights, with_invariant)
+            mixing = combinations.mixing
+            now = mixing @ error
+            if (abs(now) <= abs(mixing) @ tolerance / 2).all():
+                break
+            shift = combinations.shift()
             shift *= min(1, self._invariant.furthest(shift, reach))
+            later = errors(new + shift)
             # Where gradients are almost parallel, as near a soliton, the quadratic terms matter.
-            now, later = mixing @ error, errors(new + shift)
-            if np.linalg.norm(mixing @ later) > 0.1 * np.linalg.norm(now):
+            if np.linalg.norm(mixing @ later) > _LINEAR * np.linalg.norm(now):
+                if iteration == 0 and (smoothing := self._smoothing.at(new)):
+                    error, metric = errors(new), smoothing
+                    continue
                 lengths = np.geomspace(1e-6, 2, 200)[:, None]
                 model = (1 - lengths) * now + lengths**2 * (mixing @ later)
                 shift *= lengths[np.linalg.norm(model, axis=1).argmin()]
                 later = errors(new + shift)
             if not np.linalg.norm(mixing @ later) < 0.999 * np.linalg.norm(now):
-                if iteration >= _PATIENCE or not mixing.size or self._metric is not self._mass:
-                    break
-                errors(new)  # The next gradients are taken here.
-                continue
+                break
             new, error = new + shift, later
         return new
 
-    def _newton_step(
-        self, weights: np.ndarray, error: np.ndarray, tolerance: np.ndarray, with_invariant: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Independent combinations of the functionals, and the shift that removes their errors.
+    def _weights(self, sizes: np.ndarray) -> np.ndarray:
+        """For fields of these sizes. They make the directions independent of units."""
+        return np.repeat(sizes**2, [field.stop - field.start for field in self._system.fields])
 
-        The gradients are those at the level that was evaluated last.
+    @cached_property
+    def _chosen(self) -> list[int]:
+        """The functionals to hold: all but those that would fix H under a multistep scheme.
+
+        That scheme holds a polarisation, which differs from H by a term in the rates of change. To
+        hold both would be to fix that term, which the equation does not conserve.
         """
+        system, everything = self._system, list(range(len(self.forms)))
+        if len(self._invariant.fields) == 1 or depends_on(self._invariant.form, system.clock):
+            return everything
+        # At generic states, only gradients of functionals that depend on each other are parallel.
+        samples = []
+        for state in trial_states(system.u):
+            rows = np.array([*self._slopes(state), self._energy_gradient() * system.stepped])
+            if np.isfinite(summed(system.comm, abs(rows).sum())) and self._rank(state, rows[-1:]):
+                samples.append((state, rows))
+
+        def fix_energy(numbers: list[int]) -> bool:
+            return bool(samples) and all(
+                self._rank(state, rows[[*numbers, -1]]) == self._rank(state, rows[numbers])
+                for state, rows in samples
+            )
+
+        chosen: list[int] = []
+        for index in everything:
+            if not fix_energy([*chosen, index]):
+                chosen.append(index)
+        return chosen
+
+    def _rank(self, level: np.ndarray, gradients: np.ndarray) -> int:
         system = self._system
-        assemblers = [self._invariant_gradient, *self._gradients][not with_invariant :]
-        gradients = np.array([gradient() * system.stepped for gradient in assemblers])
-        found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        for row, combination in zip(gradients, np.eye(len(error)), strict=True):
-            shared = 0.0
-            for other, direction, its_combination in found:
-                overlap = summed(system.comm, row @ direction)
-                row, combination = row - overlap * other, combination - overlap * its_combination
-                shared += overlap**2
-            free = weights * self._metric(row, 1e-6)
-            direction = system.linear_invariants.removed_from(free)
-            whole, left = abs(summed(system.comm, [row @ free, row @ direction]))
-            is_met = abs(combination @ error) <= abs(combination) @ tolerance / 2
-            # Nothing is left of a functional that is itself one of the linear invariants.
-            if left > max((1e-3 if is_met else _PARALLEL) ** 2 * shared, 1e-4 * whole):
-                found.append((row / left**0.5, direction / left**0.5, combination / left**0.5))
-        if not found:
-            return np.zeros((0, len(error))), np.zeros_like(weights)
-        rows, directions, mixing = map(np.array, zip(*found, strict=True))
-        slopes = summed(system.comm, rows @ directions.T)
-        return mixing, -np.linalg.lstsq(slopes, mixing @ error)[0] @ directions
-
-    def _smoothing_metric(self, level: np.ndarray) -> Metric:
-        """The mass form plus the Hessian of H at zero, weighted alike at `level`.
-
-        At a soliton, what the gradients do not share is rough, and leads nowhere in the mass form.
-        """
-        system, zero = self._system, Function(self._system.space)
-        free, u = system.boundary.free, system.u
-        gradient = differentiate(system.energy_form(zero), zero, TestFunction(system.space))
-        hessian = differentiate(gradient, zero, TrialFunction(system.space))
-        if hessian.empty():
-            return self._mass
-        sizes = [
-            level @ Probe(f, u, free, system.parameters)(level) for f in (system.mass, hessian)
-        ]
-        mass, stiffness = summed(system.comm, sizes)
-        if not 0 < abs(stiffness) < np.inf:
-            return self._mass
-        form = total([system.mass, scaled(Constant(mass / stiffness), hessian)])
-        return Metric(form, free, system.parameters, stiff=True)
+        weights = self._weights(system.norms(level))
+        lengths = np.sqrt(summed(system.comm, gradients**2 @ weights))
+        residuals = Residuals(gradients, lengths, ROUND_OFF * lengths)
+        return len(
+            Combinations(system, residuals, lambda g: weights * self._mass(g, 1e-6), weights, False)
+        )
 
     def drifted(self, level: np.ndarray, targets: Sequence[float]) -> list[int]:
         """The functionals that are further from their values than round-off explains."""
-        return np.flatnonzero(abs(self.values(level) - targets) > 1e-9 * self._scales).tolist()
+        norms = self._system.norms
+        # All terms of a functional may vanish at once, while its gradient does not.
+        scales = self._scales(level) + [norms(g) @ norms(level) for g in self._slopes(level)]
+        errors = abs(self.values(level) - targets)
+        return [index for index in self._chosen if errors[index] > 1e-9 * scales[index]]

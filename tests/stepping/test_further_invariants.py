@@ -122,3 +122,19 @@ def test_bad_functionals():
     ):
         with pytest.raises(error, match=message):
             TimeStepper(case.system, PAVF(), t, 0.01, conserve=[form])
+
+
+@pytest.mark.parametrize("scheme", [PAVF(), AVF()], ids=["PAVF", "AVF"])
+@pytest.mark.parametrize("height", [1, 1.3])
+def test_a_resumed_run_equals_the_unbroken_one(scheme, height, tmp_path):
+    case = nls_soliton()
+    case.u.assign(height * case.u)
+    _, stepper = run(case, scheme, 0.02, 0.4, held=True)
+    stepper.save(tmp_path / "state.h5")
+    stepper.run(0.8)
+    unbroken = case.u.copy(deepcopy=True)
+    resumed = case.stepper(scheme, 0.02, conserve=[inner(case.u, case.u) * dx])
+    resumed.load(tmp_path / "state.h5")
+    resumed.run(0.8)
+    # At a soliton the level sets touch, so that a change in the last bit grows to 2e-10.
+    assert distance(case.u, unbroken) < (1e-8 if height == 1 else 1e-12)
