@@ -1,17 +1,22 @@
 """Keeping levels on their invariants, with their algebraic fields right."""
 
 from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
+from firedrake import ConvergenceError
 
+from ..symbolic.collocation import integration
 from .clocked_system import ClockedSystem
 from .further_invariants import FurtherInvariants
 from .invariant import Invariant
 from .power import NegativeDissipation
 from .state import Levels
 from .step_solver import StepSolver
+from .stiff_fields import StiffProjection
 
 _SETTLED, _SETTLING_ROUNDS = 3e-15, 20
+_LOST = 1e-12  # of the terms of H: more than their round-off
 
 
 class Balance:
@@ -26,6 +31,7 @@ class Balance:
     ) -> None:
         self._system, self._invariant, self._ascent = system, invariant, ascent
         self.further = further
+        self._of_starter: Balance | None = None
 
     def transfer(self, solver: StepSolver, level: np.ndarray) -> np.ndarray | None:
         """What the solver's last step, to `level`, has dissipated and supplied."""
@@ -83,3 +89,61 @@ class Balance:
                 break
             levels, previous = self.solved(shift(levels), first, time), error
         return levels
+
+    def closed(
+        self,
+        level: np.ndarray,
+        before: np.ndarray,
+        increments: np.ndarray,
+        time: float,
+        further: tuple[float, ...],
+        target: float | None,
+    ) -> np.ndarray:
+        """The `level` that a one-level scheme has reached, settled however stiff its fields are.
+
+        Stiff algebraic fields swing about their true values, further with every step. Once they are
+        off by more than their size, they start again from their mean over the step.
+        """
+        system, change = self._system, increments[0]
+        unknown = system.algebraic.dofs & system.boundary.free
+        mean = np.where(unknown, before + integration(len(increments))[0] @ increments, level)
+        swings = (system.norms(level - mean) > system.norms(mean)).any()
+        if target is None and not swings:
+            return level
+        system.set_clock(time)
+        energy = self._invariant([before + change]) if target is None else target
+
+        def is_off(values: np.ndarray) -> bool:
+            return self._invariant.exceeds(self._invariant([values]) - energy, _LOST, energy, mean)
+
+        if not (swings and is_off(level) and self._projection.is_unresolved(level, mean, change)):
+            shift = partial(self.held, before=before, further=further, target=energy)
+            (settled,) = self.settled([level], 0, time, energy, shift)
+            if settled is level or not is_off(settled):
+                return level if target is None else settled
+        moved = self._projection(mean if swings else level, change, energy, further)
+        if moved is not None and not is_off(moved := system.solved(moved, time)):
+            return moved
+        if not swings:
+            return settled  # The drift is reported.
+        raise ConvergenceError(
+            "the algebraic fields are so stiff that solving for them at the end of the step "
+            f"changes the energy by {self._invariant([level]) - energy:.3g}, and no state nearby "
+            "has the right energy. Furihata() avoids that jump if H is quadratic in them"
+        )
+
+    def started(
+        self, starter: StepSolver, level: np.ndarray, before: np.ndarray, time: float
+    ) -> np.ndarray:
+        """The same for a `level` that the one-level starter of a multistep scheme has reached."""
+        system = self._system
+        if not system.algebraic:
+            return level
+        if self._of_starter is None:
+            energy = Invariant(system, 1, system.energy_form)
+            self._of_starter = Balance(system, energy, None, starter.ascent)
+        return self._of_starter.closed(level, before, starter.stages()[0], time, (), None)
+
+    @cached_property
+    def _projection(self) -> StiffProjection:
+        return StiffProjection(self._system, self._invariant, self.further)
