@@ -103,7 +103,7 @@ def test_walls_keep_a_rod_at_its_steady_state(scheme):
 
 ORDERS = [
     (PAVF(), 2, 40),
-    (ExplicitPAVF(), 2, 160),
+    (ExplicitPAVF(), 2, 60),
     (AVF(), 2, 20),
     (Furihata(), 2, 20),
     (Midpoint(), 2, 20),
