@@ -22,24 +22,35 @@ _NOT_SKEW = {
 }
 
 
-def _skew_error(probe: Probe, H: Form, u: Function, parameters: Parameters) -> float:
-    """The symmetric part of the worst block, relative to that block. NaN if A is not finite."""
+def _round_off(
+    errors: np.ndarray,
+    sizes: np.ndarray,
+    H: Form,
+    u: Function,
+    free: np.ndarray,
+    options: Parameters,
+) -> np.ndarray:
+    """Which errors, by state and block, are round-off though their own block is no larger.
+
+    A block may be mere round-off, as on the diagonal of Q J Qᵀ, or small only in its units. The
+    Hessian of H tells which: it turns every block into a frequency. Where it has no curvature, the
+    scale is the largest block between the same two fields, in any of the states.
+    """
     space = u.function_space()
-    errors, sizes = blocks(probe, space, -1)
-    relative = ratio(errors, sizes)
-    if len(sizes) > 1 and relative.max() > TOLERANCE:
-        # A block may be mere round-off, as on the diagonal of Q J Qᵀ, or small only in its units.
-        # The Hessian of H tells which: it turns every block into a frequency.
-        hessian = differentiate(differentiate(H, u, TestFunction(space)), u, TrialFunction(space))
-        if not hessian.empty():
-            stiffness = Probe(hessian, u, probe.free, parameters)
-            write(stiffness.state, trial_states(u)[1] if depends_on(hessian, u) else read(u))
-            scales = np.sqrt(np.diag(blocks(stiffness, space, 1)[1]))
-            weights = np.outer(scales, scales)
-            fastest = (weights * sizes).max(axis=1)
-            negligible = weights * errors <= TOLERANCE * np.maximum.outer(fastest, fastest)
-            relative[negligible & (weights > 0) & np.isfinite(weights)] = 0
-    return float(relative.max())
+    scales = np.zeros(errors.shape[-1])
+    hessian = differentiate(differentiate(H, u, TestFunction(space)), u, TrialFunction(space))
+    if not hessian.empty():
+        stiffness = Probe(hessian, u, free, options)
+        write(stiffness.state, trial_states(u)[1] if depends_on(hessian, u) else read(u))
+        scales = np.nan_to_num(np.sqrt(np.diag(blocks(stiffness, space, 1)[1])), posinf=0)
+    weights = np.outer(scales, scales)
+    fastest = (weights * sizes).max(axis=-1)
+    is_slow = weights * errors <= TOLERANCE * np.maximum(fastest[:, None], fastest[..., None])
+    ends = np.cumsum([field.value_size for field in space])
+    fields = np.searchsorted(ends, [part.values.start for part in components(space)], "right")
+    largest, pairs = np.zeros((len(ends), len(ends))), np.ix_(fields, fields)
+    np.maximum.at(largest, pairs, np.nan_to_num(sizes, posinf=0).max(axis=0))
+    return np.where(weights > 0, is_slow, errors <= TOLERANCE * largest[pairs])
 
 
 def check_skew(
@@ -47,10 +58,16 @@ def check_skew(
 ) -> None:
     """Raise unless b(μ, v) = −b(v, μ) on the unconstrained nodes."""
     probe = Probe(operator, u, free, parameters)
-    errors, states = [], trial_states(u) if depends_on(operator, u) else [read(u)]
+    found, states = [], trial_states(u) if depends_on(operator, u) else [read(u)]
     for state in states:
         write(probe.state, state)
-        errors.append(_skew_error(probe, H, u, parameters))
+        found.append(blocks(probe, u.function_space(), -1))
+    asymmetries, sizes = map(np.array, zip(*found, strict=True))
+    relative = ratio(asymmetries, sizes)
+    if relative.shape[-1] > 1 and (relative > TOLERANCE).any():
+        with np.errstate(invalid="ignore"):
+            relative[_round_off(asymmetries, sizes, H, u, free, parameters)] = 0
+    errors = relative.max(axis=(1, 2))
     if not np.isfinite(errors).any():
         raise ValueError(
             "The operator is not finite. Check its coefficients, and set u before this call if "
