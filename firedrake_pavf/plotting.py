@@ -33,38 +33,48 @@ def plot_field(field: Expr, axes: Any, label: str = "", **style: Any) -> Any:
     The Matplotlib artist.
     """
     require("matplotlib", "plot", "Plotting a field")
-    from firedrake.pyplot import FunctionPlotter
-
     mesh = extract_unique_domain(field).unique()
     if field.ufl_shape or mesh.topological_dimension > 2:
         raise ValueError(
             "plot_field draws a scalar field in one or two dimensions. Pass one component, or "
             "write ParaView output with run(output=...)."
         )
-    plotter = FunctionPlotter(mesh, _SAMPLES)
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    values = plotter(Function(FunctionSpace(mesh, family, 2)).interpolate(field))
-    samples = np.column_stack([plotter(mesh.coordinates).reshape(len(values), -1), values])
+    function = Function(FunctionSpace(mesh, family, 2)).interpolate(field)
+    # All ranks must exchange halos, but Firedrake's plotter fails on one that has no cells.
+    sizes = [f.dat.data_ro_with_halos.size for f in (function, mesh.coordinates)]
+    own = _pieces(function) if all(sizes) else None
+    pieces = np.concatenate([each for each in mesh.comm.allgather(own) if each is not None])
     if mesh.topological_dimension == 1:
-        cells = np.concatenate(mesh.comm.allgather(samples.reshape(-1, _SAMPLES, 2)))
-        points = np.unique(cells.reshape(-1, 2), axis=0)
+        points = np.unique(pieces.reshape(-1, 2), axis=0)
         axes.set_xlabel("x")
         return axes.plot(*points.T, label=label, **style)[0]
 
-    flat = mesh.geometric_dimension == 2
-    local = samples[plotter.triangulation.triangles if flat else plotter.triangles]
-    corners = np.concatenate(mesh.comm.allgather(local))
-    if flat:
+    if mesh.geometric_dimension == 2:
         axes.set(xlabel="x", ylabel="y", aspect="equal")
     else:
-        corners = _on_a_map(corners)
+        pieces = _on_a_map(pieces)
         axes.set(xlabel="longitude (°)", ylabel="latitude (°)", aspect="equal")
         axes.set(xlim=(-180, 180), ylim=(-90, 90))
-    x, y, colours = corners.reshape(-1, 3).T
+    x, y, colours = pieces.reshape(-1, 3).T
     triangles = np.arange(len(x)).reshape(-1, 3)
     artist = axes.tripcolor(x, y, colours, triangles=triangles, **{"shading": "gouraud", **style})
     axes.figure.colorbar(artist, ax=axes, label=label)
     return artist
+
+
+def _pieces(function: Function) -> np.ndarray:
+    """This rank's intervals or small triangles, with the coordinates and value of each point."""
+    from firedrake.pyplot import FunctionPlotter
+
+    mesh = function.function_space().mesh()
+    plotter = FunctionPlotter(mesh, _SAMPLES)
+    values = plotter(function)
+    samples = np.column_stack([plotter(mesh.coordinates).reshape(len(values), -1), values])
+    if mesh.topological_dimension == 1:
+        return samples.reshape(-1, _SAMPLES, 2)
+    flat = mesh.geometric_dimension == 2
+    return samples[plotter.triangulation.triangles if flat else plotter.triangles]
 
 
 def _on_a_map(corners: np.ndarray) -> np.ndarray:

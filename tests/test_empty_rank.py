@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from equations import *
 from firedrake import *
+from matplotlib.figure import Figure
 from open_equations import scheme_name, schroedinger_poisson
 
 from firedrake_pavf import *
@@ -133,3 +134,11 @@ def test_a_checkpoint(tmp_path):
     stepper.load(path)
     stepper.run(6 * DT)
     assert final_state(case) == pytest.approx(unbroken, abs=1e-13 * abs(unbroken).max())
+
+
+def test_plots():
+    (x,) = SpatialCoordinate(interval(COMM_WORLD, 2))
+    assert plot_field(x**2, Figure().subplots()).get_ydata()[[0, -1]] == pytest.approx([0, 4])
+    x, _ = SpatialCoordinate(UnitSquareMesh(1, 1))
+    colours = plot_field(x, Figure().subplots()).get_array()
+    assert (colours.min(), colours.max()) == pytest.approx((0, 1))
