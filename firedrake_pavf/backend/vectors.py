@@ -3,6 +3,7 @@
 The order is that of the Function's PETSc vector: field after field.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -11,7 +12,9 @@ import numpy as np
 from finat.ufl import MixedElement, TensorElement, VectorElement
 from firedrake import Function
 from mpi4py import MPI
-from scipy.linalg.blas import ddot
+from scipy.linalg.blas import ddot, dnrm2
+
+_LEAST_SQUARE = 1e-280  # below this, terms that matter to a sum of squares may have underflowed
 
 
 def read(function: Function) -> np.ndarray:
@@ -73,7 +76,12 @@ def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
     """The Euclidean norm of each part (a slice or an index array) of a distributed vector."""
     pieces = [values[part] for part in parts]
     # Unlike NumPy's product, this one overflows without a warning.
-    return np.sqrt(summed(comm, [ddot(x, x) if x.size else 0 for x in pieces]))
+    squares = summed(comm, [ddot(x, x) if x.size else 0 for x in pieces])
+    if all(_LEAST_SQUARE < square < math.inf for square in squares.tolist()):
+        return np.sqrt(squares)
+    # This is slower, but squares nothing.
+    own = np.array([dnrm2(x) if x.size else 0.0 for x in pieces])
+    return np.hypot.reduce(comm.allgather(own)) if comm.size > 1 else own
 
 
 def is_mixed(space: Any) -> bool:

@@ -16,7 +16,7 @@ from .options import SolverOptions
 from .outcome import OptionsError, SolveFailed
 from .plain import PlainSolver
 from .preconditioners import Preconditioner
-from .scaling import Scaling
+from .scaling import SMALLEST, Scaling
 from .sweeps import Sweepable, Sweeps
 
 # Residuals, relative to the terms of their equation.
@@ -24,6 +24,8 @@ _SOLVED = 1e-13
 _POLISHED = 1e-14  # the aim for a solver that stalled, or has had to be run again
 _STATE_SHARE = 0.02  # u is not solved for, so its terms allow only their own round-off
 _LOOSEST = 1e-5  # what an absolute tolerance may leave, since it can be wrong for the units
+# After a smaller solution, the next may be so much larger that its squares overflow in these units.
+_NEXT_TO_NOTHING = 1e-100
 _ROUNDS = 100
 _INTERVAL = 32  # solves between looks at the scaling
 _SAME_SIZES = 2  # the factor in dt over which the sizes of the blocks stand
@@ -142,7 +144,8 @@ class CheckedSolver:
         self._solver.begin_step()
         if due and state is not None:
             self._note_state(state)
-        if self._blocks is None or not self._solution.any():
+        if self._blocks is None or self._solution.max() < _NEXT_TO_NOTHING:
+            due = due or bool(self._solution.any())
             follows &= not self._survey()
         if self._sweeps and allowed is not None and follows and guess is None:
             solution = self._sweeps(allowed, self._scaling.units)
@@ -184,12 +187,13 @@ class CheckedSolver:
     def _note_state(self, state: np.ndarray) -> None:
         count = len(self._parts) // self._layout.copies
         parts = [component.dofs for component in self._layout.components_of_u]
-        self._state[:count] = norms(self._comm, state, parts) / self._roots[:count]
+        sizes = norms(self._comm, state, parts) / self._roots[:count]
+        self._state[:count] = np.maximum(sizes, SMALLEST)
         self._solver.test.sizes = self._by_field(self._state)
 
     def _by_field(self, sizes: np.ndarray) -> np.ndarray:
         """The Euclidean norm of each field of δ."""
-        return np.sqrt(self._layout.membership @ (sizes * self._roots) ** 2)
+        return np.hypot.reduce(self._layout.membership * sizes * self._roots, axis=1)
 
     def _residual(self, solution: np.ndarray) -> np.ndarray:
         return self._solver.residual(solution / self._scaling.units)

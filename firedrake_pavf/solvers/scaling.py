@@ -18,6 +18,7 @@ from .formulation import SplitProblem
 from .layout import Layout, StackedLayout
 
 _EXTREME = 1e20  # PETSc has absolute tolerances of 1e-30 and 1e-50
+SMALLEST = 1e-280  # of the sizes that count: products of smaller ones lose digits to underflow
 
 
 class Scaling:
@@ -64,6 +65,7 @@ class Scaling:
     def balance(self, terms: np.ndarray, diagonal: np.ndarray) -> bool:
         """Choose new factors if these do not suit equations of such sizes; say whether it did."""
         active = np.isfinite(terms) & (terms > 0)
+        terms = np.maximum(terms, SMALLEST)
         if not (diagonal > 0).all() or self._suits(terms, diagonal, active):
             return False
         # rows · columns alone reaches the diagonal blocks and their Schur complements.
