@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .backend.files import on_first_rank
+from .backend.files import native_path, on_first_rank
 from .backend.optional import require
 
 STANDARD_COLUMNS = ("time", "invariant", "energy")
@@ -18,7 +18,8 @@ class History:
     """Time, the invariant, the true energy and any tracked functionals along a run.
 
     `TimeStepper.run` returns one. ``history["name"]`` is a column as a NumPy array, whose first
-    entry is from before the first step. A system with dissipation or a source also has the columns
+    entry is from before the first step, unless ``save_at`` chose the times. A system with
+    dissipation, a source, or Dirichlet data that bring in power also has the columns
     ``"dissipated"`` and ``"supplied"``, and a run with a tolerance has ``"dt"``, the last step's
     length. Every rank holds all of it.
     """
@@ -33,8 +34,18 @@ class History:
         self._comm = comm
 
     def _append(self, row: Iterable[float]) -> None:
-        for column, value in zip(self._columns.values(), list(row), strict=True):
+        row = list(row)
+        if len(row) > len(self._columns) and not self._budget:
+            self._add_budget()
+        for column, value in zip(self._columns.values(), row, strict=True):
             column.append(value)
+
+    def _add_budget(self) -> None:
+        """New Dirichlet data have opened a wall, through which nothing had passed so far."""
+        self._budget, count = ["dissipated", "supplied"], len(STANDARD_COLUMNS)
+        columns, added = list(self._columns.items()), [(n, [0.0] * len(self)) for n in self._budget]
+        self._own = (*STANDARD_COLUMNS, *self._budget, *self._own[count:])
+        self._columns = dict([*columns[:count], *added, *columns[count:]])
 
     def __len__(self) -> int:
         return len(self._columns["time"])
@@ -70,6 +81,8 @@ class History:
         That of the invariant is relative to the energy dissipated or supplied, if that is larger.
         """
         values = self[name]
+        if not len(values):
+            return values
         exchanged = [abs(self[part]).max() for part in self._budget if name == "invariant"]
         return abs(values - values[0]) / (max([abs(values[0]), *exchanged]) or 1)
 
@@ -77,7 +90,7 @@ class History:
         """Write all columns, with a header line. Call it on all ranks."""
 
         def write() -> None:
-            with open(path, "w", newline="", encoding="utf-8") as file:
+            with open(native_path(path), "w", newline="", encoding="utf-8") as file:
                 csv.writer(file).writerows([self.names, *zip(*self._columns.values(), strict=True)])
 
         on_first_rank(self._comm, write)

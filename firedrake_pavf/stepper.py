@@ -1,6 +1,6 @@
 """The public time stepper."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from os import PathLike
@@ -15,7 +15,11 @@ from .backend.vectors import as_function, read, scalar
 from .history import History
 from .limits import checked_count
 from .running import loop
+from .running.event import Event
 from .running.paraview import ParaViewWriter
+from .running.records import Recorder, SaveAt
+from .running.settings import checked_accuracy, checked_save_times, checked_stops
+from .running.steps import adaptive_steps, fixed_steps, plan
 from .running.trajectory import Trajectory
 from .schemes import Scheme
 from .solvers.options import SolverOptions, gather_parameters
@@ -153,6 +157,11 @@ class TimeStepper:
         t_end: float,
         tolerance: float | None = None,
         *,
+        absolute_tolerance: float | Sequence[float] | None = None,
+        max_dt: float | None = None,
+        stops: Iterable[float] = (),
+        until: loop.Functional | None = None,
+        save_at: Iterable[float] | None = None,
         progress: bool = False,
         functionals: Mapping[str, loop.Functional] | None = None,
         record_every: int = 1,
@@ -165,17 +174,29 @@ class TimeStepper:
     ) -> History:
         """Advance ``u`` and `t` until `t` is exactly `t_end`.
 
-        If `dt` does not divide the interval, the last step is shorter. Ctrl-C finishes the step,
-        records, writes and saves it, and then raises KeyboardInterrupt; see `history`.
+        If `dt` does not divide the interval, the last step is shorter. Ctrl-C finishes the step
+        before it raises KeyboardInterrupt. However the run ends, its last good state is recorded,
+        written and saved; see `history`.
 
         Parameters
         ----------
         t_end
             The final time.
         tolerance
-            Choose the steps, so that the relative error grows by about this much while the solution
-            changes by its own size. `dt` is the first try, and then holds the next. The scheme must
-            have one level.
+            Choose the steps, so that the error grows by about this share of the distance that the
+            solution moves. `dt` is the first try, and then holds the next. The scheme must have one
+            level.
+        absolute_tolerance
+            With a tolerance: errors below this do not count. It is one number, or one for each
+            field, in that field's units.
+        max_dt
+            With a tolerance: no step is longer.
+        stops
+            A step ends on each of these times, where data may jump.
+        until
+            A 0-form, or a callable without arguments. The run ends where it changes sign.
+        save_at
+            The history and the output hold exactly these times. The steps are not changed.
         progress
             Show a progress bar on a terminal, or ten lines in a log file.
         functionals
@@ -189,45 +210,60 @@ class TimeStepper:
         checkpoint
             A file that `save` overwrites as the run goes.
         record_every, callback_every, output_every, checkpoint_every
-            The steps between two of each. The last state is always recorded, written and saved.
+            The steps between two of each.
         """
         trajectory = self._trajectory
-        columns = loop.evaluators(functionals or {}, self._compiler_parameters)
-        own: tuple[str, ...] = trajectory.budget_columns
-        if tolerance is not None:
-            trajectory.control_steps(tolerance)
-            own += ("dt",)
-        history = History(functionals or {}, trajectory.comm, own)
+        parameters, end = self._compiler_parameters, float(t_end)
+        columns = [
+            loop.evaluator(f"The functional {name!r}", functional, parameters)
+            for name, functional in (functionals or {}).items()
+        ]
+        accuracy = checked_accuracy(tolerance, absolute_tolerance, max_dt, len(self._space))
+        if accuracy:
+            trajectory.control_steps(accuracy)
         trajectory.catch_up()
-        dt = trajectory.step_size
-        loop.plan(scalar(self.t), float(t_end), dt)
+        own = (*trajectory.budget_columns, *(["dt"] if accuracy else []))
+        history = History(functionals or {}, trajectory.comm, own)
+        start, dt = scalar(self.t), trajectory.step_size
+        plan(start, end, dt)
+        stops = checked_stops(() if stops is None else stops, start, end)
+        steps = (adaptive_steps if accuracy else fixed_steps)(trajectory, end, stops, progress)
+        if until is not None:
+            event = Event(trajectory, loop.evaluator("until", until, parameters))
+            steps = event.ending(steps, callback is not None)
 
-        def record() -> None:
-            row = trajectory.record()
-            if tolerance is not None:
-                row.append(trajectory.last_length if len(history) else 0.0)
-            history._append([*row, *(float(column()) for column in columns)])
-
-        actions = [loop.Action(record, checked_count("record_every", record_every, 1), True, True)]
+        record, sampler = Recorder(trajectory, history._append, columns, bool(accuracy)), None
+        always = {"first": True, "last": True, "rescue": True}
+        actions = [loop.Action(record, checked_count("record_every", record_every, 1), **always)]
+        if save_at is not None:
+            if record_every != 1 or output_every != 1:
+                raise ValueError(
+                    "save_at takes the place of record_every and output_every. Leave those out."
+                )
+            times = checked_save_times(save_at, start, end, resumes=trajectory.steps > 0)
+            sampler = SaveAt(trajectory, times, record)
+            actions = sampler.actions
         if callback is not None:
             if not callable(callback):
                 raise TypeError(
                     f"callback must be a function of the stepper, but got {callback!r}."
                 )
             every = checked_count("callback_every", callback_every, 1)
-            actions.append(loop.Action(partial(callback, self), every, False, False))
+            actions.append(loop.Action(partial(callback, self), every))
         saving = []
         if checkpoint is not None:
             every = checked_count("checkpoint_every", checkpoint_every, 1)
             file_format.prepare(checkpoint, trajectory.comm)
-            saving = [loop.Action(partial(self.save, checkpoint), every, False, True)]
+            saving = [loop.Action(partial(self.save, checkpoint), every, last=True, rescue=True)]
         if output is not None:  # Last, because it changes the file.
             every = checked_count("output_every", output_every, 1)
             write = ParaViewWriter(output, trajectory.u, self.t, dt, continues=trajectory.steps > 0)
-            actions.append(loop.Action(write, every, True, True))
+            if sampler:
+                sampler.write = write
+            else:
+                actions.append(loop.Action(write, every, **always))
         self._history = history
-        steps = loop.fixed_steps if tolerance is None else loop.adaptive_steps
-        loop.run(trajectory, steps(trajectory, float(t_end), progress), actions + saving)
+        loop.Loop(trajectory, actions + saving).run(steps)
         return history
 
     def invariant(self) -> float:
@@ -247,7 +283,7 @@ class TimeStepper:
         return self._trajectory.budget()[0]
 
     def supplied(self) -> float:
-        """The energy that the source has added since the start: ∫f(μ) dt, as for `dissipated`."""
+        """The energy that the source and the Dirichlet data have added, as for `dissipated`."""
         return self._trajectory.budget()[1]
 
     def energy(self) -> float:
@@ -269,6 +305,11 @@ class TimeStepper:
         Start-up and restarts are included; the measurements of the guard and of errors are not.
         """
         return SolverStats(self._trajectory.steps, *self._trajectory.iterations)
+
+    @property
+    def rejected_steps(self) -> int:
+        """How many steps of runs with a tolerance were too inaccurate, or could not be solved."""
+        return self._trajectory.rejected_steps
 
     @property
     def restarts(self) -> int:

@@ -188,6 +188,15 @@ def klein_gordon_soliton(cells=100, mesh=None):
     return Case(HamiltonianSystem(H, z, canonical(V * V)), exact)
 
 
+def kink_at_rest():
+    V = FunctionSpace(IntervalMesh(100, -15, 15), "CG", 4)
+    (x,) = SpatialCoordinate(V.mesh())
+    z = set_fields(Function(V * V), tanh(x / sqrt(2)), Constant(0))
+    u, p = split(z)
+    H = (p**2 / 2 + u.dx(0) ** 2 / 2 + (u**2 - 1) ** 2 / 4) * dx
+    return Case(HamiltonianSystem(H, z, canonical(V * V)))
+
+
 def henon_heiles():
     V = VectorFunctionSpace(UnitIntervalMesh(1), "DG", 0, dim=2)
     z = set_fields(Function(V * V), Constant([0.1, 0]), Constant([0, 0.5]))

@@ -58,6 +58,11 @@ class Interrupts:
                 # PETSc and ctypes turn an exception in a callback into one of their own.
                 raise KeyboardInterrupt from None
 
+    @property
+    def urgent(self) -> bool:
+        """Whether a second Ctrl-C has asked for no more work."""
+        return self._received > 1
+
     def pending(self) -> bool:
         """Whether any rank has been interrupted."""
         return on_any_rank(self._comm, self._received)

@@ -1,7 +1,7 @@
-"""The time loop."""
+"""The time loop, which keeps the last good state however it ends."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
 from typing import Any, NamedTuple, TypeAlias
 
 from firedrake.petsc import PETSc
@@ -11,7 +11,8 @@ from ufl.classes import Expr
 from ..backend.assembly import ScalarAssembler
 from ..backend.vectors import scalar
 from ..symbolic.forms import require_form
-from .progress import TimeProgress, with_progress
+from .rendezvous import Rendezvous
+from .steps import Steps
 from .trajectory import Trajectory
 
 _CLEANUP = 64  # steps
@@ -19,89 +20,92 @@ Functional: TypeAlias = Form | Callable[[], float]
 
 
 class Action(NamedTuple):
-    """Something to do every so many steps, and perhaps at the two ends of a run."""
+    """Something to do every so many steps, and perhaps at the ends of a run."""
 
     do: Callable[[], Any]
-    every: int
-    first: bool
-    last: bool
+    every: int = 0  # never, if 0
+    first: bool = False
+    last: bool = False
+    rescue: bool = False  # whether it is due when an error or Ctrl-C ends the run
 
 
-def plan(start: float, end: float, dt: float) -> tuple[int, float]:
-    """The number of whole steps from `start` to `end`, and the length of a last, shorter one."""
-    if not math.isfinite(end):
-        raise ValueError(f"t_end must be finite, but is {end}.")
-    steps = (end - start) / dt
-    # A remainder that is only round-off in t is no step.
-    slack = 1e-9 + 8 * math.ulp(max(abs(start), abs(end))) / abs(dt)
-    if steps < -slack:
-        raise ValueError(
-            f"t_end = {end} cannot be reached from t = {start} with dt = {dt}. t_end is a time, "
-            "not a duration; to go backwards, give dt a negative value."
-        )
-    whole = math.floor(steps + slack)
-    return whole, 0.0 if steps - whole <= slack else end - (start + whole * dt)
+class Loop:
+    """Takes steps, with actions between them. No action is done twice for one state."""
 
+    def __init__(self, trajectory: Trajectory, actions: Sequence[Action]) -> None:
+        self._trajectory, self._actions = trajectory, actions
+        self._done: dict[int, tuple[int, float]] = {}
 
-def run(trajectory: Trajectory, steps: Iterator[bool], actions: Sequence[Action]) -> None:
-    """Take the `steps`, each of which says whether it was the last."""
-    interrupts = trajectory.interrupts
-    with interrupts:
-        for action in actions:
-            if action.first:
-                action.do()
-        for count, finished in enumerate(steps, 1):
-            stopping = interrupts.pending()
-            for action in actions:
-                if count % action.every == 0 or (action.last and (finished or stopping)):
-                    action.do()
+    def run(self, steps: Steps) -> None:
+        trajectory, interrupts = self._trajectory, self._trajectory.interrupts
+        with interrupts, Rendezvous(trajectory.comm) as self._ranks, closing(steps):
+            begun = False
+            try:
+                self._perform(lambda action: action.first)
+                begun = True
+                self._take(steps)
+            except BaseException as error:
+                # A run that has not begun must not replace an older checkpoint.
+                if not interrupts.urgent and self._ranks.all_have_failed() and begun:
+                    self._rescue(error)
+                raise
+
+    def _take(self, steps: Steps) -> None:
+        trajectory, count, finished, stopping = self._trajectory, 0, False, False
+
+        def is_due(action: Action) -> bool:
+            regular = action.every and count % action.every == 0
+            return bool(regular or (action.last and finished) or (action.rescue and stopping))
+
+        for count, finished in enumerate(steps, 1):  # noqa: B007
+            stopping = trajectory.interrupts.pending()
+            self._perform(is_due)
             if stopping:
                 return
             if count % _CLEANUP == 0:
                 # In parallel, PETSc frees what Python has dropped only when asked to.
                 PETSc.garbage_cleanup(trajectory.comm)
+        # There may have been no step, or a callback may have moved t to the end.
+        if any(a.last and self._is_new(i) for i, a in enumerate(self._actions)):
+            trajectory.catch_up()
+            self._perform(lambda action: action.last)
+
+    def _is_new(self, index: int) -> bool:
+        return self._done.get(index) != self._moment
+
+    @property
+    def _moment(self) -> tuple[int, float]:
+        return self._trajectory.steps, scalar(self._trajectory.t)
+
+    def _perform(self, is_due: Callable[[Action], bool]) -> None:
+        for index, action in enumerate(self._actions):
+            if is_due(action) and self._is_new(index):
+                self._done[index] = self._moment
+                action.do()
+                self._ranks.all_is_well()
+
+    def _rescue(self, error: BaseException) -> None:
+        """Record, write and save as far as possible, without hiding `error`."""
+        trajectory = self._trajectory
+        with ExitStack() as stack:
+            try:
+                trajectory.catch_up()
+            except Exception:  # A callback has spoilt u, t or dt.
+                assert trajectory.state
+                stack.enter_context(trajectory.showing(trajectory.state))
+            for index, action in enumerate(self._actions):
+                try:
+                    if action.rescue and self._is_new(index):
+                        action.do()
+                except Exception as failure:
+                    error.add_note(f"Then the last state could not be kept in full: {failure}")
 
 
-def adaptive_steps(trajectory: Trajectory, end: float, progress: bool) -> Iterator[bool]:
-    """Steps that meet the trajectory's tolerance, until t is exactly `end`."""
-    t = trajectory.t
-    with TimeProgress(scalar(t), end, trajectory.comm, progress) as show:
-        while abs(end - scalar(t)) > 8 * math.ulp(end):
-            # A callback may have moved t or turned dt round.
-            plan(scalar(t), end, math.copysign(end - scalar(t), trajectory.step_size))
-            trajectory.step_towards(end)
-            show(scalar(t))
-            yield scalar(t) == end
-    t.assign(end)
-
-
-def fixed_steps(trajectory: Trajectory, end: float, progress: bool) -> Iterator[bool]:
-    """Steps of dt, from a trajectory that has caught up, until t is exactly `end`."""
-    t = trajectory.t
-    while scalar(t) != end:
-        start, dt = scalar(t), trajectory.step_size
-        whole, part = plan(start, end, dt)
-        steps = range(1, whole + bool(part) + 1)
-        if not steps:
-            t.assign(end)
-        for n in with_progress(steps, trajectory.comm) if progress else steps:
-            # Multiplying keeps round-off from gathering in t.
-            now = end if n == steps[-1] else start + n * dt
-            trajectory.step_to(now, None if n <= whole else part)
-            yield now == end
-            if (scalar(t), scalar(trajectory.dt)) != (now, dt):
-                progress = False  # A callback has changed the plan, and may do so at every step.
-                break
-
-
-def evaluators(
-    functionals: Mapping[str, Functional], parameters: Mapping[str, Any]
-) -> list[Callable[[], float]]:
-    """A callable for each functional to track."""
-    found: list[Callable[[], float]] = []
-    for name, functional in functionals.items():
-        if isinstance(functional, Form | Expr) or not callable(functional):
-            require_form(f"The functional {name!r}", functional, 0, "u**2 * dx")
-        is_form = isinstance(functional, Form)
-        found.append(ScalarAssembler(functional, parameters) if is_form else functional)
-    return found
+def evaluator(
+    name: str, functional: Functional, parameters: Mapping[str, Any]
+) -> Callable[[], float]:
+    """A callable for a functional that the user gave under this name."""
+    if isinstance(functional, Form | Expr) or not callable(functional):
+        require_form(name, functional, 0, "u**2 * dx")
+        return ScalarAssembler(functional, parameters)
+    return functional

@@ -21,6 +21,7 @@ _SUSPECT = 3e-3  # an indicated error that is worth measuring
 # Errors of one step: one that is too large by itself, and the least that is if it adds up.
 _GROSS, _ADDS_UP = 0.3, 0.03
 _SHARE = 1e-2  # of the energy, below which a field's own size does not count
+_NOISE = 1e-12  # of the terms that drive a field, below which it is only their round-off
 _ACCURACY = 1e-3
 _GOOD, _TRIES = 1e-3, 4  # for the dt to suggest
 
@@ -28,11 +29,11 @@ _GOOD, _TRIES = 1e-3, 4  # for the dt to suggest
 class StepCheck:
     """Looks at a cheap indicator now and then, and measures the error only if that is suspect."""
 
-    def __init__(self, warner: Warner) -> None:
+    def __init__(self, warner: Warner, steps: int) -> None:
+        """The run has already taken so many `steps`."""
         self._warner = warner
         self._recent: deque[TakenStep] = deque(maxlen=STEPS)
-        self._count, self._suspect, self._again = 0, _SUSPECT, math.inf
-        self._peaks: np.ndarray = np.zeros(1)
+        self._count, self._suspect, self._again = steps, _SUSPECT, math.inf
 
     def __call__(self, propagator: Propagator, state: RunState, step: TakenStep) -> None:
         """Take in the `step` that has led to `state`."""
@@ -49,14 +50,16 @@ class StepCheck:
             return
         norms = propagator.system.norms
         sizes = np.max([norms(each.after) for each in self._recent], axis=0)
-        self._peaks = np.maximum(sizes, self._peaks / 2)
+        largest = np.maximum(state.scale.of_fields(sizes), _NOISE * propagator.noise_scales())
         # A stiff mode can be the same in every step, and then shows only in the last stage.
         inside = norms(step.increments[-1]) / 100 if len(step.increments) > 1 else 0
         indicated = np.maximum(indicated_error(self._recent, norms), inside)
-        level = float((indicated / np.where(self._peaks > 0, self._peaks, np.inf)).max())
-        if level > self._suspect or self._count >= self._again:
+        level = float((indicated / np.where(largest > 0, largest, np.inf)).max())
+        is_due = level > self._suspect or self._count >= self._again
+        ends = norms(self._recent[0].before), norms(step.after)
+        if is_due and not propagator.is_drawn_out(state, *ends):
             try:
-                self._measure(propagator, state, step, level)
+                self._measure(propagator, state, step, level, largest)
             except (ConvergenceError, NegativeDissipation):
                 self._suspect, self._again = 4 * level, math.inf
             finally:
@@ -70,15 +73,25 @@ class StepCheck:
         return on_any_rank(propagator.system.comm, differs)
 
     def _measure(
-        self, propagator: Propagator, state: RunState, step: TakenStep, level: float
+        self,
+        propagator: Propagator,
+        state: RunState,
+        step: TakenStep,
+        level: float,
+        largest: np.ndarray,
     ) -> None:
         estimator, relative = propagator.estimator(state), propagator.relative_error
         sizes = np.max([relative.norms(each.after) for each in self._recent], axis=0)
-        sizes = np.maximum(sizes, relative.norms(step.before))
-        allowed = _ACCURACY * self._peaks + sys.float_info.min
+        lengths = np.max([propagator.system.norms(each.after) for each in self._recent], axis=0)
+        sizes = sizes / (lengths + sys.float_info.min) * largest
+        allowed = _ACCURACY * largest + sys.float_info.min
+
+        def energy_scale() -> float:
+            magnitude = propagator.invariant.magnitude
+            return max(magnitude(step.after), state.scale.of_energy(magnitude))
 
         def size(error: np.ndarray) -> float:
-            return float(relative(error, step, sizes, _SHARE).max())
+            return float(relative(error, step, sizes, _SHARE, energy_scale).max())
 
         error = size(estimator.error(step, allowed, 3 * allowed))
         self._suspect = level * max(2, _ADDS_UP / 2 / max(error, 1e-4))

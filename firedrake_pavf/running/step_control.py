@@ -2,49 +2,35 @@
 
 import math
 import sys
-from collections import deque
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..stepping.error.indicator import STEPS, indicated_error
+from ..stepping.loads import LoadLimit, blur
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.power import NegativeDissipation
-from ..stepping.state import RunState
+from ..stepping.state import Motion, RunState
 from ..stepping.step_solver import TakenStep
+from .allowance import Tolerance
+from .foresight import Foresight
+from .settings import Accuracy
+from .step_judge import StepJudge
 
-_EPSILON = sys.float_info.epsilon
-_TIGHTEST = 1e-13
-_AIM, _CLOSE = 0.4, 0.8  # of the allowed error: what a new dt aims at, and when one is due
+_TINY = sys.float_info.min
+_AIM, _CLOSE = 0.5, 0.85  # of the allowed error: what a new dt aims at, and when one is due
 _RUNGS = 8  # dt changes by whole powers of 2^(1/8), so that round-off seldom decides it
-_LEAST_RISE = 5  # the factor in the error that a longer dt must be allowed, to be worth the change
-_MOST_GROWTH, _DEEPEST_CUT = 3, 0.1
-_AFTER_FAILURE = 0.35
-_FAST_MODES = 1e-3  # the size up to which they may keep a wrong phase
-_LONGEST_TRUST = 32  # steps that may rest on the indicator
-_SOLVES, _MEASUREMENTS = 0.1, 2e-3  # their errors, as shares of the allowed one
-_FORGETTING = 0.9  # of a field's size in each step, so that it can pass through zero
-_EVEN_END = 4  # steps, among which the rest of a run is shared
-
-
-def checked_tolerance(tolerance: object) -> float:
-    if isinstance(tolerance, bool) or not isinstance(tolerance, Real):
-        raise TypeError(f"tolerance must be a number such as 1e-6, but got {tolerance!r}.")
-    if not _TIGHTEST <= float(tolerance) < 1:
-        raise ValueError(
-            f"tolerance is a relative error, and must be at least {_TIGHTEST:g} and below 1, but "
-            f"is {tolerance}. Try 1e-6."
-        )
-    return float(tolerance)
-
-
-class _Calibration(NamedTuple):
-    """What the indicator showed when the error was last measured."""
-
-    indicated: np.ndarray
-    excess: np.ndarray  # each field's error, as a multiple of what is allowed
+# A longer dt spoils the solver's guess and factors. It must gain the first factor in the error, or
+# the second in dt, or have saved the third number of steps if it had come with the last change.
+_LEAST_GAIN, _LEAST_GROWTH, _COST_OF_A_CHANGE = 5, 1.4, 16
+_MOST_GROWTH, _DEEPEST_CUT = 3, 0.1  # beyond these, the order no longer predicts the error
+# After a failed solve: the next try, the ceiling on later steps, and its rise in each of them.
+_AFTER_FAILURE, _CEILING, _RECOVERY = 0.35, 0.7, 1.03
+_FRUGAL_TRIES = 4  # failures that may be put down to the Gauss rule in ξ before it is refined
+_MOST_TRIES = 60  # in which dt has shrunk by 27 orders of magnitude or more
+_EVEN_END = 4  # steps, among which the rest of the way to a stop is shared
+_SAME = 1e-12  # lengths that differ by this share differ by round-off
+_MINUTE = 1e-2  # an excess below this may be round-off, and says nothing of the steps to come
 
 
 class Accepted(NamedTuple):
@@ -53,141 +39,119 @@ class Accepted(NamedTuple):
 
 
 class StepControl:
-    """Takes one acceptable step at a time.
+    """Takes one acceptable step at a time, and guesses the length of the next."""
 
-    Errors add up over a run, so a step of order p may have tolerance^(1 + 1/p) of them. Those of
-    modes far too fast for the step do not add up, and may be larger. Measuring costs more
-    than the step, so while the indicator has predicted the measurements well, it stands in.
-    """
-
-    def __init__(self, tolerance: float, order: int) -> None:
-        self._tolerance, self._order = tolerance, order
-        # For the midpoint rule on an oscillator, this gives the tolerance in each radian.
-        self._local = max(tolerance * min(12 * tolerance, 1) ** (1 / order), 20 * _EPSILON)
-        self.forget()
-
-    def forget(self) -> None:
-        """Go on as a new control would."""
-        self._recent: deque[TakenStep] = deque(maxlen=STEPS - 1)
-        self._calibration: _Calibration | None = None
-        self._trust = self._unmeasured = 0
-        self._sizes: np.ndarray | float = 0.0  # in the mass form
-        self._lengths: np.ndarray | float = 0.0  # Euclidean
+    def __init__(
+        self, propagator: OneLevelPropagator, accuracy: Accuracy, state: RunState, end: float
+    ) -> None:
+        self._propagator, self._accuracy, self._power = propagator, accuracy, propagator.order + 1
+        system, loads = propagator.system, propagator.loads
+        tolerance = Tolerance(accuracy.relative, propagator.order, system.damps_fast_modes)
+        least = accuracy.absolute / accuracy.relative
+        least = least * propagator.motion_gauge.units if least.any() else least
+        self._limit, foresight = None, Foresight(propagator, tolerance.angle)
+        if loads:
+            survey, stages = loads.survey(state.time, end), propagator.order // 2
+            self._limit = LoadLimit(loads, survey, stages, tolerance.per_step)
+            foresight.scout(state, survey, self._limit)
+        self._judge = StepJudge(propagator, tolerance, least, foresight)
+        self._angle = tolerance.angle
+        self.rejections = 0  # in the last call
         self._last: tuple[float, float] | None = None  # the length and excess of the last step
+        self._change = np.zeros_like(least)  # of each field in it
+        self._held = 0  # steps of that length in a row
         self._ceiling = math.inf  # near which solves have failed
 
-    def step(self, propagator: OneLevelPropagator, state: RunState, end: float) -> Accepted:
-        """The next step from a completed state towards `end`."""
-        if self._recent and state.values is not self._recent[-1].after:
-            self.forget()
-        self._sizes = _FORGETTING * self._sizes
-        self._lengths = np.maximum(
-            _FORGETTING * self._lengths, propagator.system.norms(state.values)
-        )
-        self._ceiling *= 1.03
-        wanted, rejected, failures, cause = state.dt, False, 0, "the error is still too large"
-        shrinks = self._last is not None and abs(wanted) < abs(self._last[0])
-        shortest = max(1e3 * math.ulp(state.time), 1e-16 * abs(end - state.time))
-        while not (rejected or shrinks) or abs(wanted) > shortest:
-            length, last = _fitted(wanted, end - state.time, propagator.system.step_size)
+    def step(self, state: RunState, stop: float) -> Accepted:
+        """The next step from a completed state towards `stop`."""
+        propagator, judge, self.rejections = self._propagator, self._judge, 0
+        self._ceiling *= _RECOVERY
+        wanted = self._capped(state.dt)
+        failures, cause = 0, "the error is still too large"
+        while abs(wanted) > 4 * math.ulp(state.motion.age) and self.rejections < _MOST_TRIES:
+            length, wanted, arrival = self._fitted(state, wanted, stop)
+            solves = judge.solves + _TINY
             try:
-                allowed = _SOLVES * self._local * self._lengths + sys.float_info.min
-                new = propagator.tried(state, length, allowed, frugal=failures < 4)
+                new = propagator.tried(state, length, solves, failures < _FRUGAL_TRIES)
                 step = propagator.taken(state, new, length)
-                excess = self._excess(propagator, state, step, rejected)
+                motion, excess = judge(state, step)
             except (ConvergenceError, NegativeDissipation) as error:
-                self._ceiling, cause = 0.7 * abs(length), str(error)
-                wanted, rejected, failures = _AFTER_FAILURE * length, True, failures + 1
-                continue
-            if excess <= 1:
-                wanted = self._next(wanted, length, excess, rejected)
-                self._recent.append(step)
-                self._last = length, excess
-                return Accepted(new._replace(dt=wanted, time=end if last else new.time), step)
-            cause = "the error is still too large"
-            wanted, rejected = length * _on_ladder(max(self._factor(excess), _DEEPEST_CUT)), True
+                failures, cause, self._ceiling = failures + 1, str(error), _CEILING * abs(length)
+                factor = _AFTER_FAILURE
+            else:
+                if excess <= 1:
+                    self._held = self._held + 1 if self._last and self._last[0] == length else 1
+                    wanted = self._next(wanted, length, excess, state.time + length)
+                    self._last, self._change = (length, excess), judge.change
+                    judge.accept(step)
+                    return Accepted(_timed(state, new, motion, length, arrival, wanted), step)
+                cause = "the error is still too large"
+                factor = _on_ladder(max(self._factor(excess), _DEEPEST_CUT))
+            wanted, self.rejections = factor * length, self.rejections + 1
+            judge.reject(factor)
+        seen = "The solution has grown as the steps shrank, and may blow up there. "
         raise ConvergenceError(
             f"The step has shrunk to nothing at t = {state.time:.12g}: near dt = {wanted:.3g}, "
-            f"{cause}. The solution may blow up there. u is the last good state. If the solution "
-            "should be smooth, check the forms and solver_parameters, or raise the tolerance."
+            f"{cause}. {seen * self._is_blowing_up(state)}u is the last good state. If the "
+            "solution should be smooth, check the forms and solver_parameters, or raise tolerance "
+            "or absolute_tolerance."
         )
+
+    def _is_blowing_up(self, state: RunState) -> bool:
+        """Whether the last step moved a field as far as any before, though in next to no time."""
+        shortest = math.ulp(state.motion.age) / math.sqrt(sys.float_info.epsilon)
+        far = self._change > self._angle / 2 * np.array(state.motion.largest or np.inf)
+        return bool(self._last and abs(self._last[0]) < shortest and far.any())
+
+    def _fitted(self, state: RunState, wanted: float, stop: float) -> tuple[float, float, float]:
+        """The length to try; `wanted`, if the loads allow it; and the time of any stop or jump."""
+        remaining, present = stop - state.time - state.motion.lag, self._propagator.system.step_size
+        count = max(math.ceil(min(remaining / wanted, _EVEN_END + 1) - _SAME), 1)
+        length = remaining / count if count <= _EVEN_END else wanted
+        length = self._capped(present if abs(length / present - 1) < _SAME else length)
+        if self._limit:
+            limited, abrupt = self._limit(state.time, length)
+            if abs(limited - length) > blur(state.time + length):
+                if abrupt:
+                    return limited, wanted, state.time + limited
+                return limited, limited, math.nan
+        return length, wanted, stop if count == 1 else math.nan
+
+    def _capped(self, length: float) -> float:
+        return math.copysign(min(abs(length), self._accuracy.max_dt), length)
 
     def _factor(self, excess: float) -> float:
-        return float((_AIM / max(excess, 1e-12)) ** (1 / (self._order + 1)))
+        return float((_AIM / max(excess, sys.float_info.epsilon)) ** (1 / self._power))
 
-    def _next(self, wanted: float, length: float, excess: float, rejected: bool) -> float:
+    def _next(self, wanted: float, length: float, excess: float, time: float) -> float:
         """Keep dt where that is nearly as good, since a change has its cost."""
-        power = self._order + 1
-        if self._last and excess > 0.01 and self._last[1] > 0:
-            trend = excess / self._last[1] * (self._last[0] / length) ** power
-            excess *= min(max(trend, 1), 2.0**power)
-        best = length * self._factor(excess)
-        if excess * (wanted / length) ** power > _CLOSE and excess > 1e-3:
-            return wanted * _on_ladder(max(best / wanted, _DEEPEST_CUT))
-        factor = min(best / wanted, _MOST_GROWTH, self._ceiling / abs(wanted))
-        least = min(_LEAST_RISE ** (1 / power), 1.4)
-        return wanted if rejected or factor < least else wanted * _on_ladder(factor)
+        power = self._power
+        if self._last and excess > _MINUTE and self._last[1] > 0:
+            # An error that is rising at a fixed dt will go on rising.
+            trend = (excess / self._last[1]) ** (1 / power) * self._last[0] / length
+            excess *= min(max(trend, 1), 2.0) ** power
+        factor = length / wanted * self._factor(excess)
+        if factor < (_AIM / _CLOSE) ** (1 / power) and excess > _MINUTE:
+            return wanted * _on_ladder(max(factor, _DEEPEST_CUT))
+        factor = min(factor, _MOST_GROWTH, self._ceiling / abs(wanted))
+        least = min(_LEAST_GAIN ** (1 / power), _LEAST_GROWTH, 1 + _COST_OF_A_CHANGE / self._held)
+        if self.rejections or factor < least:
+            return wanted
+        longer = self._capped(wanted * _on_ladder(factor))
+        return longer if not self._limit or self._limit.sees(time, longer) else wanted
 
-    def _excess(
-        self, propagator: OneLevelPropagator, state: RunState, step: TakenStep, rejected: bool
-    ) -> float:
-        """The error of a step, as a multiple of what is allowed."""
-        indicated = predicted = None
-        lengths = np.maximum(self._lengths, propagator.system.norms(step.after))
-        if len(self._recent) == STEPS - 1:
-            indicated = indicated_error([*self._recent, step], propagator.system.norms)
-            indicated = indicated / (lengths + sys.float_info.min) + sys.float_info.min
-            if self._calibration:
-                predicted = (
-                    self._calibration.excess * indicated / self._calibration.indicated
-                ).max()
-        if (
-            predicted is not None
-            and predicted <= 1
-            and self._unmeasured < self._trust
-            and not rejected
-        ):
-            self._unmeasured += 1
-            return float(predicted)
-        excess = self._measured(propagator, state, step, lengths)
-        if predicted is not None:
-            miss = abs(math.log2(max(predicted, 0.05) / min(max(excess.max(), 0.05), 1e300)))
-            if miss > 1.5:
-                self._trust //= 2
-            elif miss < 0.8:
-                self._trust = min(2 * self._trust + 2, _LONGEST_TRUST)
-        self._calibration = (
-            None if indicated is None else _Calibration(indicated, np.maximum(excess, 0.01))
-        )
-        self._unmeasured = 0
-        return float(excess.max())
 
-    def _measured(
-        self, propagator: OneLevelPropagator, state: RunState, step: TakenStep, lengths: np.ndarray
-    ) -> np.ndarray:
-        estimator, relative = propagator.estimator(state), propagator.relative_error
-        allowed = max(_MEASUREMENTS * self._local, _EPSILON) * lengths + sys.float_info.min
-        fast = self._tolerance
-        if not propagator.system.damps_fast_modes:
-            fast = max(fast, _FAST_MODES)
-        error = estimator.error(step, allowed, 0.05 * fast * lengths)
-        before, after = relative.norms(step.before), relative.norms(step.after)
-        # A field that starts from zero has no size yet. It keeps that which a first try gives it.
-        self._sizes = np.maximum(self._sizes, np.where(before < 1e-3 * after, after, before))
-        sizes = np.maximum(self._sizes, after)
-        whole = np.nan_to_num(relative(error, step, sizes), nan=np.inf, posinf=np.inf)
-        if not 0.05 * self._local < whole.max() < 1e3 * fast:
-            return whole / self._local
-        resolved = relative(estimator.resolved_part(error, step, 10 * allowed), step, sizes)
-        return np.maximum(whole / fast, np.minimum(resolved, whole) / self._local)
+def _timed(
+    before: RunState, after: RunState, motion: Motion, length: float, arrival: float, dt: float
+) -> RunState:
+    """`after`, at its time. What round-off takes from that is kept, so that any step counts."""
+    if not math.isnan(arrival):
+        return after._replace(time=arrival, dt=dt, motion=motion._replace(age=0.0, lag=0.0))
+    length += before.motion.lag
+    time = before.time + length
+    lag = length - (time - before.time)
+    return after._replace(time=time, dt=dt, motion=motion._replace(lag=lag))
 
 
 def _on_ladder(factor: float) -> float:
     return float(2 ** (math.floor(_RUNGS * math.log2(factor)) / _RUNGS))
-
-
-def _fitted(wanted: float, remaining: float, present: float) -> tuple[float, bool]:
-    """The length to try, and whether it ends the run. The last few share what is left."""
-    count = math.ceil(remaining / wanted - 1e-9) or 1
-    length = remaining / count if count <= _EVEN_END else wanted
-    return present if abs(length / present - 1) < 1e-12 else length, count == 1

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
+from ..backend.threads import firedrakes_blas_threads
 from ..backend.vectors import on_any_rank, read, scalar, write
 from ..errors import Warner
 from ..schemes import Scheme
@@ -17,17 +19,23 @@ from ..solvers.options import SolverOptions
 from ..solvers.outcome import OptionsError, unsupported_operation
 from ..stepping.clocked_system import ClockedSystem
 from ..stepping.fingerprint import Fingerprint, agree, fingerprint
+from ..stepping.loads import blur
 from ..stepping.multistep.propagator import MultistepPropagator
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.propagator import Propagator
-from ..stepping.state import Levels, RunState
-from ..stepping.step_solver import StepSolver, TakenStep
+from ..stepping.scale import Scale
+from ..stepping.state import Levels, Motion, RunState
+from ..stepping.step_solver import StepSolver
 from ..stepping.work import Work
 from ..system import HamiltonianSystem, check_finite
 from .changes import ChangeDetector, same_time
 from .interrupts import Interrupts
+from .settings import Accuracy
+from .side_steps import Move, SideSteps
 from .step_check import StepCheck
-from .step_control import StepControl, checked_tolerance
+from .step_control import StepControl
+
+Result = TypeVar("Result")
 
 
 def checked_step_size(dt: float) -> float:
@@ -44,6 +52,7 @@ class Snapshot(NamedTuple):
     steps: int
     iterations: tuple[int, int]
     fingerprint: Fingerprint
+    rejected_steps: int
 
 
 class Trajectory:
@@ -61,14 +70,17 @@ class Trajectory:
         self._system, self._scheme = system, scheme
         self._options = options
         self.state: RunState | None = None
-        self.steps = 0
+        self.steps = self.rejected_steps = 0
         self.interrupts = Interrupts(self.comm)
         self._work, self._warner = Work(), Warner()
         self._stale = self._damaged = False  # the state; the solvers
-        self._steps_ahead_of_t = 0
-        self._last: TakenStep | None = None  # while the forms are those that it was taken with
-        self._check = StepCheck(self._warner)
-        self._control: StepControl | None = None
+        self._steps_ahead_of_t, self._has_budget = 0, False
+        # Whether what the solvers remember now shapes the results, and whether it must go.
+        self._remembering = self._forgetting = False
+        self.move: Move | None = None  # the last step, while the forms are those that it had
+        self.last_length = 0.0
+        self._check = StepCheck(self._warner, 0)
+        self._accuracy: Accuracy | None = None
         with stop_annotating():
             self._build()
             if system.algebraic:
@@ -77,12 +89,22 @@ class Trajectory:
 
     def _build(self) -> None:
         system = ClockedSystem(self._system, self.t, self.step_size, self._options, self._work)
-        rule = self._scheme._rule(system.hamiltonian)
-        kind = OneLevelPropagator if rule.levels == 1 else MultistepPropagator
-        self._propagator: Propagator = kind(system, rule, self._options, self._warner)
+        self._rule = self._scheme._rule(system.hamiltonian)
+        self._build_solvers(system)
         self._changes = ChangeDetector(self.u, self._propagator)
-        self.level_count = rule.levels
-        self.budget_columns = ("dissipated", "supplied") if system.exchanges_energy else ()
+        self.level_count = self._rule.levels
+        self._has_budget |= system.exchanges_energy
+
+    @property
+    def budget_columns(self) -> tuple[str, ...]:
+        """They stay when a wall closes again."""
+        return ("dissipated", "supplied") if self._has_budget else ()
+
+    def _build_solvers(self, system: ClockedSystem) -> None:
+        kind = OneLevelPropagator if self._rule.levels == 1 else MultistepPropagator
+        self._propagator: Propagator = kind(system, self._rule, self._options, self._warner)
+        self._control: StepControl | None = None
+        self._side: SideSteps | None = None
 
     @property
     def step_size(self) -> float:
@@ -108,48 +130,95 @@ class Trajectory:
         """Take a step of dt, after which the caller moves t."""
         with self._protected():
             ahead = self._steps_ahead_of_t if self._t_is_behind() else 0
-            new, step = self._next(None)
+            move = self._next()
             # After Ctrl-C the caller will not move t, so u must not move either.
             if not self.interrupts.pending():
-                self._accept(new, step, ahead + 1)
+                self._accept(move, ahead + 1)
 
-    def step_to(self, time: float, length: float | None) -> None:
+    def step_to(self, time: float, length: float | None, may_jump: bool) -> None:
         """Take a step of dt, or a shorter one that leaves dt and the invariant be, and move t."""
         with self._protected():
-            self._accept(*self._next(length), 1)
+            lengths = [] if length is None else [length]
+            boundary, whole = self._propagator.system.boundary, length or self.step_size
+            margin = math.copysign(blur(time, whole), whole)
+            if may_jump and boundary.moving and boundary.jump(time, margin):
+                # A step would spread the jump over its length, so one of no length crosses it.
+                lengths = [time - scalar(self.t) - margin, 2 * margin]
+            self._accept(self._next(*lengths), 1)
             write(self.t, np.array([time]))
             self._steps_ahead_of_t = 0
 
-    def control_steps(self, tolerance: float) -> None:
-        """Prepare for a run of `step_towards`. It depends on no earlier one but through dt."""
+    def control_steps(self, accuracy: Accuracy) -> None:
+        """Prepare for a run of `step_towards`."""
         if self.level_count > 1:
             raise ValueError(
                 f"{type(self._scheme).__name__} is a multistep scheme, which cannot change its "
                 "step as it goes. For a tolerance use AVF() or Furihata(), at any order; otherwise "
                 "leave tolerance out."
             )
-        self._control = StepControl(checked_tolerance(tolerance), self._propagator.order)
+        self._accuracy, self._control = accuracy, None
 
-    def step_towards(self, end: float) -> None:
+    def step_towards(self, stop: float, end: float) -> None:
         """Take one step that meets the tolerance, move t, and put the next length into dt."""
         with self._protected():
-            state = self._completed(self._current(stepping=True))
-            assert self._control and isinstance(self._propagator, OneLevelPropagator)
-            new, step = self._control.step(self._propagator, state, end)
-            self._propagator.check_drift(new)
-            self._accept(new, step, 0)
+            state = self._completed(self._before_a_step())
+            propagator, self._remembering = self._propagator, True
+            assert self._accuracy and isinstance(propagator, OneLevelPropagator)
+            control = self._control or StepControl(propagator, self._accuracy, state, end)
+            self._control = control
+            try:
+                new, step = control.step(state, stop)
+            finally:
+                self.rejected_steps += control.rejections
+            new = propagator.scaled(new)
+            propagator.check_drift(new)
+            self._accept(Move(state, new, step), 0)
             write(self.t, np.array([new.time]))
             write(self.dt, np.array([new.dt]))
 
-    @property
-    def last_length(self) -> float:
-        return self._last.length if self._last else 0.0
+    def side_step(self, time: float, start: Move | None = None) -> Move:
+        """To a time in the last step, from its start or another side step. The run ignores it."""
+        with self._protected():
+            assert self.move
+            self._side = self._side or SideSteps(self._propagator)
+            state = start.after if start else self._side.start_of(self.move)
+            return self._attempt(partial(self._side, time=time), state)
+
+    def cut_short(self, side: Move) -> None:
+        """Let the last step end where a `side_step` from its start does."""
+        with self._protected():
+            assert self.move and self._side
+            before = self.move.before
+            new = self._attempt(partial(self._side.in_place_of, self.move, side), before)
+            self._commit(new)
+            self.move, self.last_length = Move(before, new, side.step), side.step.length
+            write(self.t, np.array([new.time]))
+
+    @contextmanager
+    def showing(self, state: RunState) -> Iterator[None]:
+        """Let the user's functions see another state for a while."""
+        assert self.state
+        if state.start is None or len(state.levels) < self.level_count:
+            state = self._propagator.started([state.values], state.time, state.dt, self.state)
+        kept = self.state, self._stale, self.move
+        values = [read(item) for item in (self.u, self.t, self.dt)]
+        try:
+            self._commit(state)
+            write(self.t, np.array([state.time]))
+            write(self.dt, np.array([state.dt]))
+            yield
+        finally:
+            self.state, self._stale, self.move = kept
+            for item, value in zip((self.u, self.t, self.dt), values, strict=True):
+                write(item, value)
 
     def error_estimate(self) -> float:
         with self._protected(), self._work.uncounted():
-            state, step = self._current(), self._last
+            state = self._current()
             try:
-                if step is None:
+                if self.move:
+                    step = self.move.step
+                else:
                     self._propagator.change_step_size(state.dt)
                     before, state = state, self._propagator.advanced(state)
                     step = self._propagator.taken(before, state, state.dt)
@@ -168,12 +237,17 @@ class Trajectory:
             self._commit(self._current())
 
     def record(self) -> list[float]:
-        """t, the invariant, the energy and any budget, right after `catch_up` or `step_to`."""
+        """t, the invariant, the energy and the budget, right after `catch_up` or a step."""
         with self._protected():
             assert self.state
-            state = self._completed(self.state)
-            budget = state.ledger.reported.tolist() if self.budget_columns else []
-            return [scalar(self.t), *self._propagator.invariant_and_energy(state), *budget]
+            return [scalar(self.t), *self._propagator.columns(self._completed(self.state))]
+
+    def record_inside(self, side: Move) -> list[float]:
+        """The same at the end of a `side_step`."""
+        with self._protected():
+            assert self.move and self.state and self._side
+            move = self.move._replace(after=self._completed(self.state))
+            return [side.after.time, *self._side.columns(move, side.after)]
 
     def budget(self) -> list[float]:
         """The energy dissipated and supplied."""
@@ -202,9 +276,14 @@ class Trajectory:
     def snapshot(self) -> Snapshot:
         with self._protected():
             state = self._current()
-            if self._control:
-                self._control.forget()  # A run that resumes from here must take the same steps.
-            return Snapshot(state, scalar(self.t), self.steps, self.iterations, self._prints(state))
+            prints, energy = self._prints(state), state.scale.of_energy(self._magnitude)
+            state = self._commit(state._replace(scale=Scale(state.scale.fields, energy)))
+            self._forgetting = self._remembering
+            counts = self.steps, self.iterations
+            return Snapshot(state, scalar(self.t), *counts, prints, self.rejected_steps)
+
+    def _magnitude(self, level: np.ndarray) -> float:
+        return self._propagator.invariant.magnitude(level)
 
     def _prints(self, state: RunState) -> Fingerprint:
         return fingerprint(self._propagator.system, self._propagator.invariant, state)
@@ -217,7 +296,10 @@ class Trajectory:
             self.t.assign(snapshot.t)
             self.dt.assign(state.dt)
             self.steps, self._steps_ahead_of_t = snapshot.steps, 1
+            self.rejected_steps, self._forgetting = snapshot.rejected_steps, self._remembering
+            self._check = StepCheck(self._warner, self.steps)
             self._work.resume(snapshot.iterations)
+            self._has_budget |= bool(state.ledger.size)
             self._commit(state)
             if not agree(self._prints(state), snapshot.fingerprint):
                 self._start([state.values], state.time, state.dt)
@@ -236,7 +318,7 @@ class Trajectory:
                     "none, or write the step yourself with pavf_derivative() and solve().",
                 )
             try:
-                with stop_annotating():
+                with stop_annotating(), firedrakes_blas_threads():
                     if self._damaged:
                         self._repair()
                     yield
@@ -251,6 +333,17 @@ class Trajectory:
         self._build()
         self._propagator.use_step_size(self.state.dt if self.state else self.step_size)
         self._damaged = False
+
+    def _before_a_step(self) -> RunState:
+        """The present state. After a save or a load, the solvers are as a new stepper's."""
+        state = self._current(stepping=True)
+        if self._forgetting:
+            self._build_solvers(self._propagator.system)
+            self._propagator.use_step_size(state.dt)
+            self._check = StepCheck(self._warner, self.steps)
+            self._remembering = self._forgetting = False
+        self._remembering |= self._options.restore_invariant or self._options.is_loose
+        return state
 
     def _current(self, stepping: bool = False) -> RunState:
         """The state, started afresh if the user has changed u, dt, t or a coefficient."""
@@ -281,14 +374,25 @@ class Trajectory:
         else:
             self._refresh(dt)
         consistent = self._propagator.consistent(levels, time)
-        return self._commit(self._propagator.started(consistent, time, dt, self.state))
+        if not only_dt and not math.isfinite(self._propagator.energy(consistent[0], time)):
+            raise ValueError(
+                f"H is not finite at t = {time:.12g}: its density is NaN or infinite somewhere. "
+                "Look for a logarithm, a root or a division at a value of u that it cannot take, "
+                "such as c ln c at c = 0, and keep the data away from that value."
+            )
+        state = self._propagator.started(consistent, time, dt, self.state)
+        if only_dt and self.state:
+            state = state._replace(scale=self.state.scale, motion=self.state.motion)
+        return self._commit(self._propagator.scaled(state))
 
     def _refresh(self, dt: float) -> None:
         """Bring the solvers up to date. The caller must then commit a state."""
         self._changes.expire_halos()
         if not self._propagator.follow_coefficients():
             self._build()
-        self._stale, self._last = True, None
+        self._stale, self.move, self._control = True, None, None
+        if self._side:
+            self._side.expire()
         self._changes = ChangeDetector(self.u, self._propagator)
         self._propagator.use_step_size(dt)
 
@@ -303,29 +407,29 @@ class Trajectory:
         return state
 
     def _completed(self, state: RunState) -> RunState:
-        if state.start:
-            return state
-        return self._commit(self._attempt(self._propagator.completed, state))
+        new = self._attempt(self._propagator.completed, state)
+        return state if new is state else self._commit(new)
 
-    def _next(self, length: float | None) -> tuple[RunState, TakenStep]:
-        state = self._current(stepping=True)
-        self._propagator.change_step_size(state.dt)  # An adaptive run leaves that of its last step.
-        if length is None:
-            new = self._attempt(self._propagator.advanced, state)
+    def _next(self, *lengths: float) -> Move:
+        state, propagator = self._before_a_step(), self._propagator
+        propagator.change_step_size(state.dt)  # An adaptive run leaves that of its last step.
+        if lengths:
+            new = self._attempt(lambda s: propagator.shortened(s, *lengths), state)
         else:
-            new = self._attempt(lambda s: self._propagator.shortened(s, length), state)
-        self._propagator.check_drift(new)
-        step = self._propagator.taken(state, new, length or state.dt)
-        if length is None:
-            self._check(self._propagator, new, step)
-        return new, step
+            new = self._attempt(propagator.advanced, state)
+        new = propagator.scaled(new._replace(motion=Motion()) if new.motion.sizes else new)
+        propagator.check_drift(new)
+        step = propagator.taken(state, new, sum(lengths) or state.dt)
+        if not lengths:
+            self._check(propagator, new, step)
+        return Move(state, new, step)
 
-    def _accept(self, state: RunState, step: TakenStep, steps_ahead_of_t: int) -> None:
-        self._steps_ahead_of_t, self._last = steps_ahead_of_t, step
-        self._commit(state)
-        self.steps += 1
+    def _accept(self, move: Move, steps_ahead_of_t: int) -> None:
+        self._steps_ahead_of_t, self.move = steps_ahead_of_t, move
+        self._commit(move.after)
+        self.steps, self.last_length = self.steps + 1, move.step.length
 
-    def _attempt(self, move: Callable[[RunState], RunState], state: RunState) -> RunState:
+    def _attempt(self, move: Callable[[RunState], Result], state: RunState) -> Result:
         try:
             return move(state)
         except PETSc.Error as error:

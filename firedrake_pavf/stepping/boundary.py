@@ -1,14 +1,18 @@
 """Dirichlet data, at any time."""
 
+import sys
+
 import numpy as np
 from firedrake import Constant, DirichletBC, Function
 from ufl.classes import Expr
 
 from ..backend.internals import boundary_expression
-from ..backend.vectors import on_any_rank, read, scalar, write
+from ..backend.vectors import norms, on_any_rank, read, scalar, write
 from ..structure.probes import random_generator
 from ..symbolic.forms import depends_on, terminals
 from ..system import HamiltonianSystem, check_finite, free_nodes
+
+_RUN_UP = 1000  # margins, over which smooth data change far more than over two
 
 
 class Boundary:
@@ -76,6 +80,13 @@ class Boundary:
         if self.replaced():
             self._read_data()
         return self.moving == self._moves()
+
+    def jump(self, time: float, margin: float) -> bool:
+        """Whether the data change more within `margin` of a time than they do just before that."""
+        zero = np.zeros(self.free.size)
+        a, b, c = (self.imposed(zero, time + x * margin) for x in (-_RUN_UP, -1, 1))
+        before, across, size = (norms(self._u.comm, x, [slice(None)]) for x in (b - a, c - b, b))
+        return bool(across > before + _RUN_UP * sys.float_info.epsilon * size)
 
     def imposed_now(self, values: np.ndarray) -> np.ndarray:
         return self.imposed(values, scalar(self._t))

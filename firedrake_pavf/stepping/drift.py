@@ -5,7 +5,7 @@ from ..schemes.rule import StepRule
 from ..solvers.options import SolverOptions
 from .further_invariants import FurtherInvariants
 from .invariant import Invariant
-from .state import RunState, Start
+from .state import RunState
 
 _INTERVAL = 32
 _DRIFT = 1e-10
@@ -30,8 +30,6 @@ class DriftCheck:
         warner: Warner,
     ) -> None:
         self._invariant, self._further, self._warner = invariant, further, warner
-        self._start: Start | None = None
-        self._largest = 0.0  # size of H's terms since that start, where it was measured
         self._cause = rule.drift_advice or (
             "The cause is not known. It can be round-off in a solution that is blowing up, in a "
             "very stiff problem, or in terms of H that cancel. See whether it falls with dt."
@@ -46,13 +44,8 @@ class DriftCheck:
         if not state.start or self._warner.has_given("drift"):
             return
         drift, tolerance = value - state.start.invariant, _DRIFT + _DRIFT_PER_STEP * state.steps
-        if state.start is not self._start:
-            self._start, self._largest = state.start, 0.0
-        # Round-off from a swing stays when all terms vanish again, as a body returns to rest.
-        if abs(drift) <= tolerance * max(abs(value) + state.ledger.size, self._largest):
-            return
-        self._largest = max(self._largest, self._invariant.magnitude(state.levels[-1]))
-        if not abs(drift) <= tolerance * self._largest:
+        size = abs(value) + state.ledger.size
+        if self._invariant.is_alarming(drift, tolerance, size, state.levels[-1], state.scale):
             self._warner.once(
                 "drift",
                 f"The invariant has drifted by {drift:.2e} from {state.start.invariant:.6e} in "

@@ -10,12 +10,16 @@ from ufl import Form
 
 from ..backend.assembly import ScalarAssembler
 from ..backend.vectors import Writer
+from ..structure.probes import random_generator
 from ..symbolic.splitting import magnitude
 from .clocked_system import ClockedSystem
+from .scale import Scale
 from .state import Levels
 
 _EPSILON = sys.float_info.epsilon
 _SUMMATION_NOISE = 2e-13
+_UNDERFLOW = sys.float_info.min / _EPSILON  # sums below this have lost digits
+_BLUR = 1e-13  # the round-off that some hundred steps leave in a level
 
 
 class Invariant:
@@ -85,8 +89,25 @@ class Invariant:
                 other, error, best, least = best, least, amount, remaining
         return None if self.exceeds(least, _SUMMATION_NOISE, target, levels[-1]) else shifted(best)
 
-    def exceeds(self, error: float, tolerance: float, value: float, state: np.ndarray) -> bool:
+    def exceeds(self, error: float, tolerance: float, value: float, level: np.ndarray) -> bool:
         """Whether an error in the invariant is large, even beside the terms that make it up."""
-        if abs(error) <= tolerance * abs(value):
+        if abs(error) <= max(tolerance * abs(value), _UNDERFLOW):
             return False
-        return not abs(error) <= tolerance * self.magnitude(state)
+        return not abs(error) <= tolerance * self.magnitude(level)
+
+    def is_alarming(
+        self, error: float, tolerance: float, value: float, level: np.ndarray, scale: Scale
+    ) -> bool:
+        """Whether it is also large beside the run's `scale`, and the round-off in `level` itself.
+
+        The last is all there is to a field at rest on a constant that H does not see.
+        """
+        if not self.exceeds(error, tolerance, max(abs(value), scale.energy), level):
+            return False
+        if abs(error) <= tolerance * scale.of_energy(self.magnitude):
+            return False
+        signs = random_generator(self._system.space).choice([-1, 1], level.size)
+        exact, blurred = (
+            self([x] * len(self.fields)) for x in (level, level * (1 + _BLUR * signs))
+        )
+        return not abs(error) <= abs(blurred - exact)

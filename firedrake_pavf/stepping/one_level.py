@@ -5,11 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from .error.estimator import ErrorEstimator
+from .error.motion import MotionGauge
 from .invariant import Invariant
 from .ledger import Ledger
 from .propagator import Propagator
 from .state import Levels, RunState, Start
 from .step_solver import TakenStep
+
+_SWAMPED = 1e6  # the gain of round-off in a very long step, beyond which it would count as drift
 
 
 class OneLevelPropagator(Propagator):
@@ -27,18 +30,37 @@ class OneLevelPropagator(Propagator):
     def advanced(self, state: RunState) -> RunState:
         return self._moved(self.completed(state), state.dt)
 
-    def shortened(self, state: RunState, length: float) -> RunState:
-        with self.system.step_of(length, self.follow_step_size):
-            return self._moved(self.completed(state), length)
+    def shortened(self, state: RunState, *lengths: float) -> RunState:
+        new = self.completed(state)
+        for length in lengths:
+            with self.system.step_of(length, self.follow_step_size):
+                new = self._moved(new, length)
+        return new._replace(steps=state.steps + 1)
 
-    def tried(self, state: RunState, length: float, allowed: np.ndarray, frugal: bool) -> RunState:
+    def aside(self, state: RunState) -> RunState:
+        """A step of the system's present dt, by a `companion`."""
+        self.follow_step_size()
+        return self._moved(self.completed(state), self.system.step_size)
+
+    def companion(self) -> "OneLevelPropagator":
+        return OneLevelPropagator(self.system, self._rule, self._options, self._warner)
+
+    def tried(
+        self, state: RunState, length: float, allowed: np.ndarray | None, frugal: bool
+    ) -> RunState:
         """A step of any length; see `StepSolver.allow`. Only matched solves use `allowed`."""
         self.change_step_size(length)
         self._step.allow(allowed if self._options.matched else None, frugal)
         try:
-            return self._moved(state, length)
+            new = self._moved(state, length)
         finally:
             self._step.allow(None)
+        system = self.system
+        if self._restore or not (self.noise_scales() > _SWAMPED * system.norms(new.values)).all():
+            return new
+        # The step damps its own round-off in all but integrals such as ∫u.
+        level = state.values + system.linear_invariants.removed_from(new.values - state.values)
+        return new._replace(levels=[system.solved(level, new.time)])
 
     def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
         return TakenStep(before.values, after.values, before.time, length, *self._step.stages())
@@ -50,6 +72,10 @@ class OneLevelPropagator(Propagator):
         new, ledger = self._next_level(state)
         time, steps = state.time + length, state.steps + 1
         return state._replace(levels=[new], time=time, steps=steps, ledger=ledger)
+
+    @cached_property
+    def motion_gauge(self) -> MotionGauge:
+        return MotionGauge(self.system, self.relative_error)
 
     @cached_property
     def _energy(self) -> Invariant:

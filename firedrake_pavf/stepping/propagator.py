@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake import Constant, Function
@@ -20,10 +21,16 @@ from .error.relative import RelativeError
 from .further_invariants import FurtherInvariants
 from .invariant import Invariant
 from .ledger import Ledger
+from .loads import Loads
 from .multistage import MultistageSolver
 from .single_stage import SingleStageSolver
 from .state import Levels, RunState
 from .step_solver import StepSolver, TakenStep
+
+if TYPE_CHECKING:
+    from .one_level import OneLevelPropagator
+
+_SOARING = 1.5  # growth over a few steps; any slower is well resolved
 
 
 class Propagator(ABC):
@@ -75,12 +82,16 @@ class Propagator(ABC):
         """The state one step later."""
 
     @abstractmethod
-    def shortened(self, state: RunState, length: float) -> RunState:
-        """The state after one shorter step, with dt and the invariant as before."""
+    def shortened(self, state: RunState, *lengths: float) -> RunState:
+        """The state after a shorter step, in these parts, with dt and the invariant as before."""
 
     @abstractmethod
     def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
         """What is known of the step that has just been taken."""
+
+    @abstractmethod
+    def companion(self) -> "OneLevelPropagator":
+        """One of this scheme, or else of AVF, with solvers of its own."""
 
     @abstractmethod
     def _new_estimator(self) -> ErrorEstimator: ...
@@ -96,9 +107,28 @@ class Propagator(ABC):
 
     @cached_property
     def relative_error(self) -> RelativeError:
-        return RelativeError(self.system, self._energy, self._noise_scales)
+        return RelativeError(self.system, self._energy, self.noise_scales)
 
-    def _noise_scales(self) -> np.ndarray:
+    @cached_property
+    def loads(self) -> Loads:
+        return Loads(self.system)
+
+    def scaled(self, state: RunState) -> RunState:
+        """The same state, with u taken into its scale."""
+        system, values = self.system, state.values
+        scale = state.scale.raised_to(values, system.norms(values), system.fields)
+        return state if scale is state.scale else state._replace(scale=scale)
+
+    def is_drawn_out(self, state: RunState, older: np.ndarray, newer: np.ndarray) -> bool:
+        """Whether a load is pulling the fields, whose norms these were and are, out of nothing.
+
+        No dt resolves that, and none needs to: the scale is still to come.
+        """
+        soaring = (newer > _SOARING * older) & (newer >= state.scale.of_fields(newer))
+        return bool(soaring.any()) and self.loads.are_rising(state.time, state.dt)
+
+    def noise_scales(self) -> np.ndarray:
+        """For each field, the norm of the terms whose round-off reaches it in a step."""
         return self._step.noise_scales
 
     def levels(self, state: RunState) -> Levels:
@@ -161,6 +191,8 @@ class Propagator(ABC):
             self._estimator.expire()
         if self._further:
             self._further.refresh()
+        if "loads" in vars(self):
+            self.loads.refresh()
 
     def value(self, state: RunState) -> float:
         """The invariant of a completed state."""
@@ -173,10 +205,12 @@ class Propagator(ABC):
             self._drift.check(state, value)
         return value
 
-    def invariant_and_energy(self, state: RunState) -> tuple[float, float]:
+    def columns(self, state: RunState) -> list[float]:
+        """The invariant, the true energy, and what was dissipated and supplied."""
         value = self.checked_value(state)
         same = self.k == 1 and not (self.system.exchanges_energy or state.ledger.net)
-        return value, value if same else self.energy(state.values, state.time)
+        energy = value if same else self.energy(state.values, state.time)
+        return [value, energy, *state.ledger.reported.tolist()]
 
     def energy(self, values: np.ndarray, time: float) -> float:
         """The true Hamiltonian."""
@@ -210,7 +244,11 @@ class Propagator(ABC):
             first, time = self.k - 1, state.oldest_time + self.system.step_size
             if window[-1] is not solved:
                 window = self._balance.solved(window, first, time)
-            window = self._balance.settled(window, first, time, target, hold)
+            if self.k == 1:
+                step = levels[0], self._step.stages()[0], time
+                window = [self._balance.closed(window[0], *step, further, target)]
+            else:
+                window = self._balance.settled(window, first, time, target, hold)
         self._step.accept(window[-1])
         return window[-1], ledger
 

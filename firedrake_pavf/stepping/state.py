@@ -7,6 +7,7 @@ import numpy as np
 
 from .ledger import Ledger
 from .multistep.memory import Memory
+from .scale import Scale
 
 Levels = Sequence[np.ndarray]
 
@@ -17,6 +18,17 @@ class Start(NamedTuple):
     invariant: float
     energy: float
     further: tuple[float, ...] = ()  # what the user asked to conserve, once it is known
+
+
+class Motion(NamedTuple):
+    """What chosen steps have shown of each field. Sizes are norms in the mass form."""
+
+    sizes: tuple[float, ...] = ()  # how far it moves on its own time scale
+    largest: tuple[float, ...] = ()  # of those
+    speeds: tuple[float, ...] = ()  # when they last doubled
+    calm: tuple[float, ...] = ()  # the time since then
+    age: float = 0.0  # the time since the last start, stop or jump
+    lag: float = 0.0  # what round-off has taken from the state's time
 
 
 class RunState(NamedTuple):
@@ -33,6 +45,8 @@ class RunState(NamedTuple):
     start: Start | None = None  # known once there are k levels
     memory: Memory = Memory()  # a one-level scheme leaves it empty
     ledger: Ledger = Ledger()
+    scale: Scale = Scale()
+    motion: Motion = Motion()  # fixed steps leave it empty
 
     @property
     def values(self) -> np.ndarray:

@@ -11,7 +11,8 @@ from ..running.trajectory import Snapshot, Trajectory
 from ..stepping.ledger import Ledger
 from ..stepping.multistep.guard import GuardState
 from ..stepping.multistep.memory import Memory, Sound
-from ..stepping.state import RunState, Start
+from ..stepping.scale import Scale
+from ..stepping.state import Motion, RunState, Start
 from .file_format import read_record
 from .stored_levels import read_levels, write_levels
 
@@ -41,8 +42,10 @@ def load(trajectory: Trajectory, path: Path) -> None:
         with stop_annotating():
             stored = read_levels(path, record, trajectory.u.function_space())
         state = _state(record, stored, trajectory.level_count)
-        others = (record[key] for key in ("t", "steps", "iterations", "fingerprint"))
-        if not trajectory.resume(Snapshot(state, *others)):
+        others = {key: record[key] for key in ("t", "steps", "iterations", "fingerprint")}
+        if not trajectory.resume(
+            Snapshot(state, rejected_steps=record.get("rejected_steps", 0), **others)
+        ):
             warn(
                 "At the saved levels, the forms or the Dirichlet data have "
                 f"other values than when {path} was written. If that is not intended, set their "
@@ -70,7 +73,10 @@ def _record(snapshot: Snapshot) -> dict[str, Any]:
         "stabilisation": memory.stabilisation,
         "ledger": {k: None if v is None else v.tolist() for k, v in state.ledger._asdict().items()},
         "sound_total": memory.sound and memory.sound.total,
+        "scale": {"fields": state.scale.fields, "energy": state.scale.energy},
+        "motion": state.motion._asdict(),
         "steps": snapshot.steps,
+        "rejected_steps": snapshot.rejected_steps,
         "restarts": memory.restarts,
         "iterations": snapshot.iterations,
         "fingerprint": snapshot.fingerprint,
@@ -85,10 +91,6 @@ def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState
     past, levels = stored[: record["past_levels"]], stored[record["past_levels"] :]
     if "sound_step" not in record and k > 1:
         sound = Sound(levels[record["cursor"]], record["steps_since_start"])
-    guard: dict[str, Any] = {
-        key: tuple(value) if isinstance(value, list) else value
-        for key, value in record["guard"].items()
-    }
     fallback: dict[str, Any] = {
         key: record[key] for key in ("strain", "fallen_back", "offset") if key in record
     }
@@ -101,6 +103,16 @@ def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState
         cursor=record["cursor"],
         steps=record["steps_since_start"],
         start=record["start"] and Start(**record["start"]),
-        memory=Memory(GuardState(**guard), past, sound, record["restarts"], **fallback),
+        memory=Memory(
+            GuardState(**_entries(record, "guard")), past, sound, record["restarts"], **fallback
+        ),
         ledger=Ledger(**{key: np.array(value) for key, value in entries if value is not None}),
+        scale=Scale(**_entries(record, "scale")),
+        motion=Motion(**_entries(record, "motion")),
     )
+
+
+def _entries(record: dict[str, Any], key: str) -> dict[str, Any]:
+    """The fields of a named tuple; none if the format is older than it."""
+    items = record.get(key, {}).items()
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in items}

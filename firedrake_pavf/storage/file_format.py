@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from ..backend.files import native_path, on_first_rank
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _GROUP = "/firedrake_pavf"
 
 # The checkpoint that each mesh was loaded from, by its checksum.

@@ -80,7 +80,7 @@ def test_a_load_that_sets_in_from_rest():
 def test_a_blow_up_raises_with_its_time():
     case = particle(lambda q: -(q[0] ** 4) / 2, [1, 0], [1, 0])  # q = 1/(1 − t)
     stepper = case.stepper(AVF(order=4), 0.1)
-    with pytest.raises(ConvergenceError, match=r"shrunk to nothing at t = (1\.000|0\.999)"):
+    with pytest.raises(ConvergenceError, match=r"nothing at t = (1\.000|0\.999).*may blow up"):
         stepper.run(2, tolerance=1e-5)
     assert float(stepper.t) == stepper.history.time[-1] == pytest.approx(1, abs=1e-4)
     assert 1e4 < values(case.u)[0] < np.inf

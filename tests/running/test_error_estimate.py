@@ -74,15 +74,6 @@ def test_asking_changes_nothing(scheme):
     assert distance(asked.u, left.u) < 1e-13
 
 
-def kink_at_rest():
-    V = FunctionSpace(IntervalMesh(100, -15, 15), "CG", 4)
-    (x,) = SpatialCoordinate(V.mesh())
-    z = set_fields(Function(V * V), tanh(x / sqrt(2)), Constant(0))
-    u, p = split(z)
-    H = (p**2 / 2 + u.dx(0) ** 2 / 2 + (u**2 - 1) ** 2 / 4) * dx
-    return Case(HamiltonianSystem(H, z, canonical(V * V)))
-
-
 def test_fields_that_are_zero():
     stepper = kink_at_rest().stepper(AVF(), 0.1)
     stepper.run(5)

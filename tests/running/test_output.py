@@ -95,7 +95,7 @@ def use_names_in_any_script():
     resumed = heat(load_mesh(files["checkpoint"]), 0, 0.1, FIELD)
     resumed.load(files["checkpoint"])
     history = resumed.run(0.2, functionals={FIELD: lambda: 1}, **files)
-    history.write_csv(os.path.join(os.path.dirname(files["output"]), "history.csv"))
+    history.write_csv(f"{FOLDER}/{STEM}.csv")
 
 
 ASCII_ONLY = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
@@ -118,7 +118,7 @@ def test_names_in_any_script(tmp_path, monkeypatch, ranks, locale):
     assert [time for time, *_ in found] == [0, 0.1, 0.2]
     assert all(arrays[FIELD + "[0]"] == pytest.approx(2) for *_, arrays in found)
     assert (folder / "новая" / f"{STEM}.h5").exists()
-    assert (folder / "history.csv").read_text("utf-8").splitlines()[0].endswith('"ψ < 1 & ""θ"""')
+    assert (folder / f"{STEM}.csv").read_text("utf-8").splitlines()[0].endswith('"ψ < 1 & ""θ"""')
 
 
 def written(tmp_path, u):

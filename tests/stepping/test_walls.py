@@ -155,6 +155,14 @@ def test_a_piston_makes_sound(scheme, density):
     assert balanced(history)
 
 
+@pytest.mark.parametrize("scheme", [PAVF(), PAVF(levels=3)], ids=str)
+def test_a_piston_starts_a_multistep_scheme_from_rest(scheme):
+    case = pipe()
+    history = case.stepper(scheme, 0.005).run(2.5, record_every=50)
+    assert case.error(2.5) < 3e-3
+    assert balanced(history)
+
+
 def test_the_guard_leaves_the_sound_of_a_piston_alone():
     case = pipe()
     case.t.assign(0.5)
@@ -228,7 +236,23 @@ def test_a_closed_wall_adds_no_columns_until_it_moves():
     assert balanced(history)
 
 
-@coarse_steps
+def test_a_wall_that_opens_and_closes_within_a_run():
+    case = pipe(piston=0)
+    wall, speeds = case.system.bcs[0], {5: 1e-4 * case.t, 15: 0}
+
+    def switch(stepper):
+        if (step := round(float(case.t) / 0.01)) in speeds:
+            wall.set_value(speeds[step])
+            wall.apply(case.u)
+
+    history = case.stepper(AVF(), 0.01).run(
+        0.2, callback=switch, functionals={"t": case.t.__float__}
+    )
+    assert history.names == (*STANDARD, "dissipated", "supplied", "t")
+    assert np.array_equal(history["t"], history.time)
+    assert np.flatnonzero(np.diff(history["supplied"])).tolist() == list(range(5, 15))
+
+
 @pytest.mark.parametrize("height", [0, 1])
 def test_zero_data_at_which_the_density_has_a_slope(height):
     """With H = (u − 1)²/2 this is still the heat equation."""

@@ -238,6 +238,19 @@ def test_version_3_opens(tmp_path):
         assert found[name][-1] == pytest.approx(expected[name][-1], rel=1e-4)
 
 
+def test_version_4_opens(tmp_path):
+    """This fixture was saved at t = 3 by AVF(order=4), from dt = 3 with a tolerance of 1e-4."""
+    path = shutil.copy(VERSION_1.with_name("checkpoint_v4.h5"), tmp_path)
+    mesh = load_mesh(path)
+    case, expected = cahn_hilliard(mesh=mesh), cahn_hilliard(mesh=mesh)
+    stepper = case.stepper(AVF(order=4), 1.0)
+    stepper.load(path)
+    assert (float(stepper.t), stepper.solver_stats().steps, stepper.rejected_steps) == (3, 46, 11)
+    assert stepper.run(3.5, 1e-4).drift().max() < 1e-12
+    expected.stepper(AVF(order=4), 0.05).run(3.5)
+    assert distance(case.u, expected.u) < 1e-3
+
+
 RESUME_ON_TWO_RANKS = """
 import sys
 from test_checkpoints import *

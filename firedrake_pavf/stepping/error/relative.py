@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...backend.vectors import summed
-from ...structure.probes import Probe
 from ..clocked_system import ClockedSystem
 from ..invariant import Invariant
 from ..step_solver import TakenStep
+from .mass_norm import MassNorm
 
 _AMPLITUDE = 1e-3  # of a field: small enough for a second derivative, and far above round-off
+_NOISE = 1e-13  # of the energy
 
 
 class RelativeError:
@@ -25,20 +25,20 @@ class RelativeError:
         self, system: ClockedSystem, energy: Invariant, driven: Callable[[], np.ndarray]
     ) -> None:
         self._system, self._energy, self._driven = system, energy, driven
-        self._mass = Probe(system.mass, system.u, system.boundary.free, system.parameters)
-
-    def norms(self, values: np.ndarray) -> np.ndarray:
-        terms = values * self._mass(values)
-        system = self._system
-        return np.sqrt(abs(summed(system.comm, [terms[field].sum() for field in system.fields])))
+        self.norms = MassNorm(system)
 
     def sizes(self, step: TakenStep) -> np.ndarray:
         return np.maximum(self.norms(step.before), self.norms(step.after))
 
     def __call__(
-        self, error: np.ndarray, step: TakenStep, sizes: np.ndarray, share: float = 1e-4
+        self,
+        error: np.ndarray,
+        step: TakenStep,
+        sizes: np.ndarray,
+        share: float = 1e-4,
+        energy_scale: Callable[[], float] | None = None,
     ) -> np.ndarray:
-        """One number for each field, given their `sizes`."""
+        """One number for each field, given their `sizes`, and perhaps that of the energy."""
         relative = _quotient(self.norms(error), sizes)
         if len(sizes) == 1 or not np.isfinite(relative).all():
             return relative
@@ -49,7 +49,9 @@ class RelativeError:
         if not candidates.size:
             return relative
         level = step.after
-        middle, scale = energy.at([level], step.time + step.length), energy.magnitude(level)
+        middle = energy.at([level], step.time + step.length)
+        terms = energy_scale() if energy_scale else energy.magnitude(level)
+        noise = _NOISE * max(terms, abs(middle))
         for index in candidates:
             part = np.zeros_like(error)
             part[system.fields[index]] = error[system.fields[index]]
@@ -58,11 +60,22 @@ class RelativeError:
                 held = abs(
                     (energy([level + factor * part]) + energy([level - factor * part])) / 2 - middle
                 )
-                if held > 1e-13 * scale > 0:
-                    by_energy = np.sqrt(held / (share * scale)) / factor
+                if held > noise and terms > 0:
+                    by_energy = np.sqrt(held / (share * terms)) / factor
                     relative[index] = min(relative[index], max(by_energy, least[index]))
                     break
         return relative
+
+    def energy_of(self, part: np.ndarray, step: TakenStep) -> float:
+        """What the curvature of H gives a `part` of the step's result, summed over its fields."""
+        level, energy, total = step.after, self._energy, 0.0
+        middle = energy.at([level], step.time + step.length)
+        for field in self._system.fields:
+            shift = np.zeros_like(part)
+            shift[field] = _AMPLITUDE * part[field]
+            held = abs((energy([level + shift]) + energy([level - shift])) / 2 - middle)
+            total += held / _AMPLITUDE**2 if held > _NOISE * abs(middle) else 0
+        return total
 
 
 def _quotient(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ class Fallback:
         new = self.completed(sound)
         while new.steps < state.steps:
             new = self.advanced(new)
-        new = new._replace(time=state.time)
+        new = new._replace(time=state.time, scale=state.scale)
         if invariant is None or state.start is None or not self._propagator.conservative:
             return new
         offset = invariant - self._propagator.value(new)
@@ -84,8 +84,8 @@ class Fallback:
         past = [*state.memory.past, state.values][1 - self._k :]
         return self._moved(state, OneLevelPropagator.advanced).remembering(past=past)
 
-    def shortened(self, state: RunState, length: float) -> RunState:
-        return self._moved(state, lambda m, s: m.shortened(s, length)).remembering(past=())
+    def shortened(self, state: RunState, *lengths: float) -> RunState:
+        return self._moved(state, lambda m, s: m.shortened(s, *lengths)).remembering(past=())
 
     def levels(self, state: RunState) -> Levels:
         """The last k levels, or as many later ones as are missing."""

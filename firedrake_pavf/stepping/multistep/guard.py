@@ -15,12 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..scale import Scale
+
 _GROWTH = 3  # of an amplitude since the start, before it counts
 _FRACTION = 1 / 64  # of the second difference of the solution, before it matters
 # An amplitude beyond both of these shares, of the second difference and of the field, is too large
 # even if it has not grown.
 _GROSS_FRACTION, _GROSS_SIZE = 1 / 16, 1e-2
-_FLOOR = 1e-11  # of the solution: smaller amplitudes are round-off
+_FLOOR = 1e-11  # of the solution's scale: smaller amplitudes are round-off
 _NOISE = 1e-14  # of the terms that drive a field, which may itself be zero
 _LONGEST_WAIT = 128  # steps between checks, for each AVF step that a check takes
 _GLANCE = 4  # steps between looks at the differences in time
@@ -59,6 +61,7 @@ class Gauges(NamedTuple):
     norms: Callable[[np.ndarray], np.ndarray]
     defects: Callable[[], list[np.ndarray]]
     noise_scales: Callable[[], np.ndarray]
+    scale: Scale
     forced: bool
     damped: bool
 
@@ -97,7 +100,8 @@ def inspect(
     sizes = norms(sum(recent[1 - k :], recent[-k])) / k
     state = _following_growth(_following_decay(state, sizes) if gauges.damped else state, sizes)
     sizes = np.array(state.sizes)
-    floor = np.maximum(_FLOOR * sizes, _NOISE * gauges.noise_scales())
+    largest = gauges.scale.of_fields(sizes)
+    floor = np.maximum(_FLOOR * largest, _NOISE * gauges.noise_scales())
     alternation = floor
     if k == 2 and len(recent) == STENCIL:
         alternation = np.maximum(floor, norms(alternating_part(recent)))
@@ -126,7 +130,9 @@ def inspect(
     if stiff_growth or (amplitude > limit).any():
         # Each defect is a difference of neighbouring parasitic parts, and the k parts sum to 0.
         values = np.sum([(j + 1) / k * defect for j, defect in enumerate(found)], axis=0)
-        shares = (amplitude / np.maximum(sizes, amplitude + sys.float_info.min))[amplitude > floor]
+        shares = (amplitude / np.maximum(largest, amplitude + sys.float_info.min))[
+            amplitude > floor
+        ]
         alternates = bool((alternation > 2 * first_alternation).any())
         return state, Parasite(values, float(min(shares, default=0)), alternates)
     return state._replace(

@@ -1,6 +1,6 @@
 """Steps of a multistep scheme: when to restart, and when to give up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -17,12 +17,13 @@ from ..clocked_system import ClockedSystem
 from ..drift import is_due
 from ..error.estimator import ErrorEstimator
 from ..ledger import Ledger
+from ..one_level import OneLevelPropagator
 from ..propagator import Propagator
 from ..single_stage import SingleStageSolver
 from ..state import Levels, RunState, Start
 from ..step_solver import StepSolver, TakenStep
 from .fallback import Fallback
-from .guard import STENCIL, Gauges, Parasite, alternating_part, inspect
+from .guard import STENCIL, Gauges, GuardState, Parasite, alternating_part, inspect
 from .memory import Memory, Sound
 from .stabiliser import Stabiliser, needs_stabiliser
 from .start_up import StartUp
@@ -30,6 +31,7 @@ from .start_up import StartUp
 GUARD = PETSc.Log.Event("PAVFGuard")
 _LOST = 0.1  # a parasitic part of this relative size cannot be removed
 _ENERGY_ERROR = 0.1
+_STEPS_OF_DOUBT = 4  # where all the energy has come in the last step, Hp holds a quarter of it
 # A restart costs about ten steps. Beyond one in this many, a one-level scheme is the faster.
 _STEPS_PER_RESTART = 25
 _TOLERATED_STRAIN = 3.5
@@ -78,9 +80,9 @@ class MultistepPropagator(Propagator):
     def advanced(self, state: RunState) -> RunState:
         return self._either(self._advanced, lambda s: self._fallback.advanced(s), state)
 
-    def shortened(self, state: RunState, length: float) -> RunState:
-        own = partial(self._shortened, length=length)
-        return self._either(own, lambda s: self._fallback.shortened(s, length), state)
+    def shortened(self, state: RunState, *lengths: float) -> RunState:
+        own = partial(self._shortened, lengths=lengths)
+        return self._either(own, lambda s: self._fallback.shortened(s, *lengths), state)
 
     def levels(self, state: RunState) -> Levels:
         return self._fallback.levels(state) if state.memory.fallen_back else state.levels
@@ -121,6 +123,12 @@ class MultistepPropagator(Propagator):
             if state.memory.fallen_back
             else super().estimator(state)
         )
+
+    def companion(self) -> OneLevelPropagator:
+        avf, options = AVF()._rule(self.system.hamiltonian), self._options.for_startup()
+        # Its solves are those of start-up, so that a step that it has located can be taken again.
+        options = replace(options, restore_invariant=False)
+        return OneLevelPropagator(self.system, avf, options, self._warner)
 
     def _new_estimator(self) -> ErrorEstimator:
         avf, options = AVF()._rule(self.system.hamiltonian), self._options.for_startup()
@@ -214,17 +222,21 @@ class MultistepPropagator(Propagator):
         assert state.start
         energy = self.energy(state.levels[-1], state.time)
         error = energy + state.ledger.net_at(self.k - 1) - state.start.energy
+        # The ledger places the work of a source only to within a few steps.
+        recent = abs(state.ledger.total(self.k - 1) - state.ledger.total(0))[1]
+        error = max(abs(error) - _STEPS_OF_DOUBT * recent, 0)
         size = abs(energy) + state.ledger.size
-        return self.invariant.exceeds(error, tolerance, size, state.levels[-1])
+        return self.invariant.is_alarming(error, tolerance, size, state.levels[-1], state.scale)
 
-    def _shortened(self, state: RunState, length: float) -> RunState:
+    def _shortened(self, state: RunState, lengths: Sequence[float]) -> RunState:
         state = self._completed(state)
         self._starter.borrow(state.values, state.time)  # before dt changes
-        with self.system.step_of(length, self._starter.follow_step_size):
-            new = self._starter([state.values], state.time)
-            ledger = state.ledger.from_level(state.cursor)
-            ledger = ledger.extended(self._balance.transfer(self._starter, new)).from_level(1)
-        time, steps, guard = state.time + length, state.steps + 1, state.memory.guard
+        new, time, ledger = state.values, state.time, state.ledger.from_level(state.cursor)
+        for length in lengths:
+            with self.system.step_of(length, self._starter.follow_step_size):
+                new, time = self._starter([new], time), time + length
+                ledger = ledger.extended(self._balance.transfer(self._starter, new)).from_level(1)
+        steps, guard = state.steps + 1, state.memory.guard
         fresh = state._replace(levels=[new], time=time, cursor=0, steps=steps, ledger=ledger)
         guard = guard.after_restart(guard.lifetime)
         fresh = fresh.remembering(guard=guard, past=(), sound=_sound(fresh))
@@ -253,7 +265,8 @@ class MultistepPropagator(Propagator):
         gauges = Gauges(
             self.system.norms,
             defects,
-            self._noise_scales,
+            self.noise_scales,
+            after.scale,
             self._driven,
             not self.system.dissipation.empty(),
         )
@@ -264,6 +277,8 @@ class MultistepPropagator(Propagator):
         if parasite is None:
             passed = guard.checked == guard.age >= _SOUND_AGE and not after.memory.strain
             return self._marked_sound(after) if passed else after
+        if self._is_drawn_out(after, recent):
+            return after.remembering(guard=GuardState(lifetime=guard.lifetime))
         if restart:
             return self._cleaned(before, after, recent, parasite)
         self._warner.once(
@@ -273,6 +288,10 @@ class MultistepPropagator(Propagator):
             "theta, or Furihata().",
         )
         return after
+
+    def _is_drawn_out(self, state: RunState, recent: Levels) -> bool:
+        older, newer = map(self.system.norms, (recent[0], recent[-1]))
+        return self.is_drawn_out(state, older, newer)
 
     def _marked_sound(self, state: RunState) -> RunState:
         assert state.memory.sound
@@ -320,7 +339,7 @@ class MultistepPropagator(Propagator):
         solved = self._step if self._step.mu is not None else self._starter
         return solved.ascent(change)
 
-    def _noise_scales(self) -> np.ndarray:
+    def noise_scales(self) -> np.ndarray:
         return np.maximum(self._step.noise_scales, self._starter.noise_scales)
 
     def _defects(self, state: RunState) -> list[np.ndarray]:

@@ -29,6 +29,7 @@ class StartUp:
                 newest = state.oldest_time + (len(levels) - 1) * state.dt
                 new = self._starter(levels[-1:], newest)
                 ledger = ledger.extended(self._balance.transfer(self._starter, new))
+                new = self._balance.started(self._starter, new, levels[-1], newest + state.dt)
                 if self._balance.further:
                     held = self._balance.further.values(levels[0]).tolist()
                     new = self._balance.further.held([new], levels[-1], held, None)
@@ -64,7 +65,8 @@ class StartUp:
             levels = balance.solved(levels, first, fresh.time)
             levels = balance.settled(levels, first, fresh.time, target, shift)
         fresh = fresh._replace(levels=levels)
-        if not self._invariant.exceeds(self._invariant(levels) - target, 4e-13, target, levels[-1]):
+        error = self._invariant(levels) - target
+        if not self._invariant.is_alarming(error, 4e-13, target, levels[-1], before.scale):
             return fresh, True
         booked = self._booked(fresh, before, target, share=np.inf)
         return booked or fresh, booked is not None

@@ -1,0 +1,86 @@
+"""The size that a field is about to have.
+
+A field that rises from nothing has an error as large as itself at any dt, or takes hundreds of
+steps for each few orders of magnitude. Its first errors only matter beside what it will become.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from firedrake import ConvergenceError
+
+from ..stepping.loads import LoadLimit, Survey
+from ..stepping.one_level import OneLevelPropagator
+from ..stepping.power import NegativeDissipation
+from ..stepping.state import Motion, RunState
+from ..stepping.step_solver import TakenStep
+
+_SHARE = 1e-4  # of the size to come, from which on a field is followed: one trial is only a guess
+_EXPLAINED = 1e3  # the factor by which a motion may exceed that guess, and be put down to the load
+_EARLY = 1 / 16  # of the time to its arrival: a load that has begun by then has no long tail
+_HORIZON = 1e3  # runs' lengths, within which a load must level off to have a size at all
+_TRIES, _CUT = 4, 1 / 8  # for a trial step that cannot be solved
+
+
+class Foresight:
+    """Learns from trial steps: those that were too long, and one where a load has arrived."""
+
+    def __init__(self, propagator: OneLevelPropagator, angle: float) -> None:
+        self._propagator, self._angle = propagator, angle
+        self._tried = self._loaded = np.zeros(len(propagator.system.fields))
+        # The signal and place of that load, its value at the start, and how far it moves from that.
+        self._load: tuple[tuple[int, int], float, float] | None = None
+
+    def scout(self, state: RunState, survey: Survey, limit: LoadLimit) -> None:
+        """If the first load is to draw a field out of nothing, take a step at its arrival."""
+        loads, end = self._propagator.loads, survey.times[-1]
+        moved = abs(survey.values - survey.values[..., :1])
+        furthest = moved.max(axis=-1)
+        halfway = (2 * moved >= furthest[..., None]).argmax(axis=-1)
+        arrivals = np.where(furthest > 0, halfway, np.inf)
+        if not np.isfinite(arrivals).any():
+            return
+        signal, place = np.unravel_index(arrivals.argmin(), arrivals.shape)
+        which, index = (int(signal), int(place)), int(arrivals.min())
+        self._load = which, survey.values[which][0], furthest[which]
+        wait = survey.times[index] - state.time
+        at_rest = not self._propagator.system.norms(state.values).all()
+        if not at_rest and self._arrived(state.time + _EARLY * wait) > _SHARE:
+            return
+        far = _HORIZON * (end - state.time)
+        near, beyond = (loads.survey(state.time, end + x).ranges[which] for x in (far, 4 * far))
+        if not beyond <= 2 * near < 1e300:
+            return
+        time = survey.times[index - 1] if index + 1 == len(survey.times) else survey.times[index]
+        length = limit(time, min(wait, end - time, key=abs))[0]
+        for _ in range(_TRIES):
+            with suppress(ConvergenceError, NegativeDissipation):
+                self._loaded = self._trial(state._replace(time=time), length)
+                return
+            length *= _CUT
+
+    def _trial(self, state: RunState, length: float) -> np.ndarray:
+        propagator = self._propagator
+        with propagator.system.work.uncounted():
+            new = propagator.tried(state, length, None, frugal=True)
+        return propagator.motion_gauge.change(propagator.taken(state, new, length)).sizes
+
+    def _arrived(self, time: float) -> float:
+        """How much of the load there is."""
+        assert self._load
+        which, first, furthest = self._load
+        (value,) = self._propagator.loads.values(np.array([time]))[which]
+        return float(abs(value - first) / furthest)
+
+    def __call__(self, motion: Motion, change: np.ndarray, step: TakenStep) -> np.ndarray:
+        """The least size of each field in a `step` that is tried, and leads to `motion`."""
+        self._tried = np.maximum(self._tried, change)
+        rising = change / self._angle >= np.array(motion.largest) / 2
+        least = np.where(rising, _SHARE * self._tried, 0)
+        waiting = np.array(motion.largest) < _SHARE * self._loaded
+        if waiting.any():
+            # A small motion that was there before the load keeps its own size.
+            share = self._arrived(step.time + step.length) + np.finfo(float).eps
+            driven = waiting & (change <= _EXPLAINED * share * self._loaded)
+            least = np.maximum(least, np.where(driven, _SHARE * self._loaded, 0))
+        return least

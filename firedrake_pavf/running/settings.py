@@ -1,0 +1,94 @@
+"""Checking the arguments that control a run."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import Constant
+
+from ..stepping.loads import blur
+
+_TIGHTEST = 1e-13
+
+
+class Accuracy(NamedTuple):
+    """What the user asks of chosen steps."""
+
+    relative: float
+    absolute: np.ndarray  # for each field
+    max_dt: float
+
+
+def checked_accuracy(tolerance: Any, absolute: Any, max_dt: Any, fields: int) -> Accuracy | None:
+    """None for a run with fixed steps."""
+    if tolerance is None:
+        for name, value in (("absolute_tolerance", absolute), ("max_dt", max_dt)):
+            if value is not None:
+                raise ValueError(
+                    f"{name} is for steps that are chosen. Pass a tolerance too, such as "
+                    "tolerance=1e-4, or leave it out and set dt."
+                )
+        return None
+    if not _TIGHTEST <= _number("tolerance", tolerance) < 1:
+        raise ValueError(
+            f"tolerance is a relative error, and must be at least {_TIGHTEST:g} and below 1, but "
+            f"is {tolerance}. Try 1e-6."
+        )
+    longest = math.inf if max_dt is None else _number("max_dt", max_dt)
+    if not longest > 0:
+        raise ValueError(f"max_dt must be positive, also for a run backwards, but is {max_dt}.")
+    sizes = _numbers("absolute_tolerance", 0 if absolute is None else absolute)
+    if len(sizes) not in (1, fields) or min(sizes) < 0:
+        raise ValueError(
+            f"absolute_tolerance must be one number, or one for each of the {fields} field(s) of "
+            f"u, and none may be negative, but is {sizes}."
+        )
+    return Accuracy(float(tolerance), np.resize(sizes, fields), longest)
+
+
+def checked_stops(stops: Any, start: float, end: float) -> list[float]:
+    """Those after `start` and up to `end`, in the order of the run."""
+    sign = math.copysign(1, end - start)
+    times = (end if abs(x - end) <= blur(end) else x for x in _numbers("stops", stops))
+    return _ordered(
+        [x for x in times if sign * (x - start) > blur(start) and sign * (end - x) >= 0], sign
+    )
+
+
+def checked_save_times(times: Any, start: float, end: float, resumes: bool) -> list[float]:
+    """In the order of the run. One that `resumes` has dealt with those before its `start`."""
+    sign = math.copysign(1, end - start)
+    found = _ordered(_numbers("save_at", times), sign)
+    if resumes:
+        found = [x for x in found if sign * (start - x) <= blur(start, x)]
+    for time in found:
+        if max(sign * (start - time), sign * (time - end)) > blur(start, end):
+            raise ValueError(
+                f"save_at has the time {time:.12g}, which is outside the run from t = {start:.12g} "
+                f"to {end:.12g}. Leave it out, or change t_end."
+            )
+    return found
+
+
+def _ordered(times: list[float], sign: float) -> list[float]:
+    return sorted(set(times), reverse=sign < 0)
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real | Constant):
+        raise TypeError(f"{name} must be a number such as 1e-6, but got {value!r}.")
+    return float(value)
+
+
+def _numbers(name: str, values: Any) -> list[float]:
+    """From one number or several."""
+    several = isinstance(values, Iterable) and not isinstance(values, str | Constant)
+    try:
+        found = [_number(name, value) for value in (values if several else [values])]
+    except TypeError:
+        raise TypeError(f"{name} must be a list of numbers, but got {values!r:.60}.") from None
+    if not all(map(math.isfinite, found)):
+        raise ValueError(f"{name} must be finite, but has NaN or infinity.")
+    return found

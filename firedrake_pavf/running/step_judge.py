@@ -1,0 +1,162 @@
+"""Whether a step meets the tolerance."""
+
+import math
+import sys
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from ..stepping.error.indicator import STEPS, indicated_error
+from ..stepping.error.motion import Change
+from ..stepping.one_level import OneLevelPropagator
+from ..stepping.state import Motion, RunState
+from ..stepping.step_solver import TakenStep
+from .allowance import Allowance, Tolerance
+from .foresight import Foresight
+
+_TINY = sys.float_info.min
+_PRECISION = 0.1  # the error that a solve may leave, as a share of the allowed one
+_ROUND_OFF = 20 * sys.float_info.epsilon  # in a measured error, beside the terms it comes from
+_TRUSTED_GAIN = 1e3  # of round-off in a first step; a stiffer one must be reached by shorter ones
+_WORST_JITTER = 1e-4  # of a step's change, that may be put down to the round-off in t
+_ALIKE = 2  # the factor within which differences in time show two steps to be alike
+_LONGEST_COVER = 32  # steps, beyond which measuring less often would save no noticeable time
+_MINOR, _HOPELESS = 0.04, 1e3  # excesses outside which fast modes would change no decision
+
+
+class Verdict(NamedTuple):
+    motion: Motion  # after the step
+    excess: float  # its error, as a multiple of what is allowed
+
+
+class _Measurement(NamedTuple):
+    """What was found for one step, field by field."""
+
+    length: float
+    errors: np.ndarray  # in the mass form, with the fast modes discounted
+    undiscounted: np.ndarray
+    differences: np.ndarray | None  # what `indicated_error` gave
+    change: Change
+    variation: np.ndarray
+    round_off: np.ndarray  # in the mass form
+    noise: np.ndarray  # the same, Euclidean
+
+
+class StepJudge:
+    """Measures a step by taking it again in halves, which costs more than the step.
+
+    So a measurement also covers the next few steps, but only while they are no longer than it and
+    alike: no field's differences in time, which are known after each step, have doubled.
+    """
+
+    def __init__(
+        self,
+        propagator: OneLevelPropagator,
+        tolerance: Tolerance,
+        least: np.ndarray,
+        foresight: Foresight,
+    ) -> None:
+        self._propagator, self._tolerance = propagator, tolerance
+        self._least, self._foresight = least, foresight
+        self._recent: deque[TakenStep] = deque(maxlen=STEPS - 1)
+        self._last: _Measurement | None = None
+        self._covered = self._cover = 0
+        self.solves = np.zeros_like(least)  # the Euclidean errors that they may leave
+        self.change = np.zeros_like(least)  # in the last step that was judged
+
+    def accept(self, step: TakenStep) -> None:
+        self._recent.append(step)
+
+    def reject(self, factor: float) -> None:
+        """The next try is shorter by this factor."""
+        self._last, self._cover, self.solves = None, 0, factor * self.solves
+
+    def __call__(self, state: RunState, step: TakenStep) -> Verdict:
+        differences = None
+        if len(self._recent) == STEPS - 1:
+            differences = indicated_error([*self._recent, step], self._propagator.system.norms)
+        verdict = self._by_likeness(state, step, differences)
+        if verdict and verdict.excess <= 1 and self._covered < self._cover:
+            self._covered += 1
+            return verdict
+        measured, self._covered = self._measured(state, step, differences), 0
+        if verdict:
+            held = measured.excess <= _ALIKE * max(verdict.excess, _MINOR)
+            self._cover = min(2 * self._cover + 2, _LONGEST_COVER) if held else 0
+        return measured
+
+    def _by_likeness(
+        self, state: RunState, step: TakenStep, differences: np.ndarray | None
+    ) -> Verdict | None:
+        last = self._last
+        if not last or last.differences is None or differences is None:
+            return None
+        if abs(step.length) > last.length or (differences > _ALIKE * last.differences).any():
+            return None
+        lengths = self._propagator.motion_gauge.lengths(step)
+        change = Change(lengths * _quotient(last.change.sizes, last.change.lengths), lengths)
+        # In a decay the variation falls with the change, and it is not worth measuring here.
+        variation = last.variation * np.minimum(_quotient(lengths, last.change.lengths), 1)
+        motion, allowance = self._allowance(state, step, change, variation)
+        ratio = _quotient(differences, last.differences)
+        # Whatever is new in the differences may be slow, however fast the rest is.
+        new = last.undiscounted * np.sqrt(np.maximum(ratio**2 - 1, 0))
+        errors = np.hypot(last.errors * np.minimum(ratio, 1), new)
+        self._set_precision(allowance, change, last.noise)
+        return Verdict(motion, allowance.excess(errors, last.round_off))
+
+    def _measured(
+        self, state: RunState, step: TakenStep, differences: np.ndarray | None
+    ) -> Verdict:
+        propagator, gauge = self._propagator, self._propagator.motion_gauge
+        change, known = gauge.change(step), state.motion
+        is_calm = max(known.calm, default=0) * self._tolerance.angle > abs(step.length)
+        variation = gauge.variation(step, np.array(known.sizes) if is_calm else None)
+        motion, allowance = self._allowance(state, step, change, variation)
+        noise = self._round_off(state.motion, step, change)
+        precision = self._set_precision(allowance, change, noise)
+        estimator = propagator.estimator(state)
+        error = estimator.error(step, precision, precision)
+        errors = whole = gauge.norms(error)
+        round_off = noise * _quotient(errors, propagator.system.norms(error))
+        fast = errors / self._tolerance.for_fast_modes
+        if allowance.excess(errors, round_off) > _MINOR and (
+            allowance.excess(fast, round_off) < _HOPELESS
+        ):
+            slow = gauge.norms(estimator.resolved_part(error, step, precision))
+            errors = np.maximum(fast, np.minimum(slow, errors))
+        found = errors, whole, differences, change, variation, round_off, noise
+        self._last = _Measurement(abs(step.length), *found)
+        return Verdict(motion, allowance.excess(errors, round_off))
+
+    def _set_precision(self, allowance: Allowance, change: Change, noise: np.ndarray) -> np.ndarray:
+        allowed = allowance.largest * _quotient(change.lengths, change.sizes) + noise
+        self.solves = _PRECISION * allowed + _TINY
+        return self.solves
+
+    def _allowance(
+        self, state: RunState, step: TakenStep, change: Change, variation: np.ndarray
+    ) -> tuple[Motion, Allowance]:
+        self.change = change.sizes
+        motion = self._tolerance.after(state.motion, change.sizes, step.length)
+        least = np.maximum(self._least, self._foresight(motion, change.sizes, step))
+        return motion, self._tolerance.allowance(
+            motion, step.length, change.sizes, variation, least
+        )
+
+    def _round_off(self, motion: Motion, step: TakenStep, change: Change) -> np.ndarray:
+        """The Euclidean norm of what no shorter steps would remove from each field's error."""
+        propagator, length = self._propagator, abs(step.length)
+        sizes, noise = propagator.system.norms(step.after), propagator.noise_scales()
+        gain = float(_quotient(noise, sizes)[sizes > 0].min(initial=math.inf))
+        if _TRUSTED_GAIN < gain < math.inf:
+            noise = noise * min(1, _TRUSTED_GAIN / gain + min(motion.calm or [0]) / length)
+        jitter = 0.0 if propagator.autonomous else math.ulp(step.time) / length
+        return _ROUND_OFF * (sizes + noise) + min(jitter, _WORST_JITTER) * change.lengths
+
+
+def _quotient(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Zero where both are."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return above / (below + _TINY)

@@ -1,0 +1,77 @@
+"""How far the fields move, which is what the error of a chosen step is held against.
+
+The norm of a field will not do: it changes with an added constant, and hides a small seed.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...backend.vectors import summed
+from ...structure.probes import constant_fields
+from ..clocked_system import ClockedSystem
+from ..step_solver import TakenStep
+from .relative import RelativeError
+
+_STEADY = 1e-2  # a field that moves by less than this share of its variation is a background
+
+
+class Change(NamedTuple):
+    """The norms of what a step does to each field."""
+
+    sizes: np.ndarray  # in the mass form
+    lengths: np.ndarray  # Euclidean, as solvers measure
+
+
+class MotionGauge:
+    """Measures each field in the mass form."""
+
+    def __init__(self, system: ClockedSystem, relative: RelativeError) -> None:
+        self._system, self._relative, self.norms = system, relative, relative.norms
+
+    def change(self, step: TakenStep) -> Change:
+        return Change(_over(step, self.norms), self.lengths(step))
+
+    def lengths(self, step: TakenStep) -> np.ndarray:
+        """The Euclidean half of `change`, which needs no assembly."""
+        return _over(step, self._system.norms)
+
+    def variation(self, step: TakenStep, sizes: np.ndarray | None) -> np.ndarray:
+        """The distance of each field from the nearest one that is constant in space.
+
+        Given the `sizes` of their motions, a field that has next to none, such as the momentum of a
+        body at rest, gets the size at which it would hold a share of a background's energy.
+        """
+        constants, integrals, inverse = self._constants
+        uneven = (
+            step.after - inverse @ summed(self._system.comm, integrals @ step.after) @ constants
+        )
+        found = self.norms(uneven)
+        if sizes is None or len(found) == 1 or not (sizes < _STEADY * found).any():
+            return found
+        change, energy = step.after - step.before, partial(self._relative.energy_of, uneven, step)
+        shares = self._relative(change, step, found, energy_scale=energy)
+        return np.maximum(found, self.norms(change) / np.where(shares > 0, shares, np.inf))
+
+    @property
+    def units(self) -> np.ndarray:
+        """The norm of a field of size 1."""
+        squares = np.array([self.norms(constant) ** 2 for constant in self._constants[0]])
+        return np.sqrt(squares.max(axis=0))
+
+    @cached_property
+    def _constants(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        constants = np.array(constant_fields(self._system.u))
+        integrals = np.array(list(map(self.norms.mass, constants)))
+        gram = summed(self._system.comm, integrals @ constants.T)
+        scales = np.sqrt(np.diag(gram))
+        units = np.outer(*[np.where(scales > 0, scales, 1)] * 2)
+        return constants, integrals, np.linalg.pinv(gram / units) / units
+
+
+def _over(step: TakenStep, norms: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """A mode that comes back to where it began shows only in the last stage."""
+    whole = norms(step.after - step.before)
+    return whole if len(step.increments) == 1 else np.maximum(whole, norms(step.increments[-1]))

@@ -1,0 +1,41 @@
+"""How large a solution is, for all the checks that ask whether something is small beside it.
+
+The size at one instant means nothing when a body passes through rest, or a signal has died away.
+What counts is the largest so far, because that is what errors and round-off were made on.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_RISE = 1.25  # no check needs a size more exactly, and each new record costs a copy
+
+
+class Scale(NamedTuple):
+    """Each field at its largest since the last change by the user."""
+
+    fields: tuple[float, ...] = ()  # Euclidean norms
+    energy: float = 0.0  # the size of the terms of H, apart from those at `peaks`
+    peaks: np.ndarray | None = None  # a level made of those fields, until `energy` covers it
+
+    def raised_to(self, level: np.ndarray, norms: np.ndarray, parts: list[slice]) -> "Scale":
+        """Take in a `level` whose fields have these `norms`, and lie at these `parts`."""
+        risen = norms > _RISE * np.array(self.fields or 0.0)
+        if self.fields and not risen.any():
+            return self
+        peaks = level
+        if self.peaks is not None:
+            peaks = self.peaks.copy()
+            for index in np.flatnonzero(risen):
+                peaks[parts[index]] = level[parts[index]]
+        return Scale(tuple(np.where(risen, norms, self.fields or 0).tolist()), self.energy, peaks)
+
+    def of_fields(self, norms: np.ndarray) -> np.ndarray:
+        """The size of each field, where these are its norms at present."""
+        return np.maximum(norms, self.fields or 0)
+
+    def of_energy(self, magnitude: Callable[[np.ndarray], float]) -> float:
+        """The size of H's terms. It costs an assembly, so checks ask only when they must."""
+        at_peaks = 0.0 if self.peaks is None else magnitude(self.peaks)
+        return max(self.energy, at_peaks) if np.isfinite(at_peaks) else self.energy

@@ -1,0 +1,137 @@
+"""Bounds on scalarised expressions, from bounds on their leaves, by interval arithmetic.
+
+Bounds are pairs of arrays. Where the leaves' bounds coincide, so do the result's, in its value. A
+condition is 0 or 1.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+from ufl import classes as c
+
+Bounds = tuple[Any, Any]
+
+
+def _hull(*values: Any) -> Bounds:
+    return reduce(np.fmin, values), reduce(np.fmax, values)
+
+
+def _at_corners(function: Callable[..., Any], *operands: Bounds) -> Bounds:
+    """Exact for a function that is monotone in each of its one or two arguments."""
+    if len(operands) == 1:
+        return _hull(*map(function, operands[0]))
+    return _hull(*(function(a, b) for a in operands[0] for b in operands[1]))
+
+
+def _absolute(x: Bounds) -> Bounds:
+    return np.maximum(np.maximum(x[0], -x[1]), 0), np.maximum(x[1], -x[0])
+
+
+def _unbounded_at_zero(result: Bounds, x: Bounds, where: Any = True) -> Bounds:
+    pole = (x[0] < 0) & (x[1] > 0) & where
+    return np.where(pole, -np.inf, result[0]), np.where(pole, np.inf, result[1])
+
+
+def _power(base: Bounds, exponent: Bounds) -> Bounds:
+    if np.all(exponent[0] % 2 == 0) and np.all(exponent[0] == exponent[1]):
+        return _at_corners(np.power, _absolute(base), exponent)
+    return _unbounded_at_zero(_at_corners(np.power, base, exponent), base, exponent[0] < 0)
+
+
+def _wave(function: Callable[[Any], Any], crest: float, x: Bounds) -> Bounds:
+    low, high = _at_corners(function, x)
+    first, last = ((end - crest) / (2 * np.pi) for end in x)
+    has_trough, has_crest = (np.floor(last + s) > np.floor(first + s) for s in (0.5, 0))
+    return np.where(has_trough, -1, low), np.where(has_crest, 1, high)
+
+
+def _chosen(condition: Bounds, first: Bounds, second: Bounds) -> Bounds:
+    always, ever = condition[0] > 0, condition[1] > 0
+    low, high = _hull(*first, *second)
+    return (
+        np.where(always, first[0], np.where(ever, low, second[0])),
+        np.where(always, first[1], np.where(ever, high, second[1])),
+    )
+
+
+def _comparison(test: Callable[[Any, Any], Any]) -> Callable[..., Bounds]:
+    return partial(_at_corners, lambda a, b: 1.0 * test(a, b))
+
+
+# Of these, the tangents and Bessel functions are not monotone. Their bounds are only samples.
+_BY_CORNERS: dict[type, Callable[..., Any]] = {
+    c.Product: np.multiply,
+    c.Exp: np.exp,
+    c.Sqrt: lambda x: np.sqrt(np.maximum(x, 0)),
+    c.Ln: lambda x: np.log(np.maximum(x, 0)),
+    c.Sinh: np.sinh,
+    c.Tanh: np.tanh,
+    c.Erf: special.erf,
+    c.Asin: np.arcsin,
+    c.Acos: np.arccos,
+    c.Atan: np.arctan,
+    c.MinValue: np.minimum,
+    c.MaxValue: np.maximum,
+    c.AndCondition: np.minimum,
+    c.OrCondition: np.maximum,
+    c.NotCondition: lambda x: 1 - x,
+    c.Tan: np.tan,
+    c.Atan2: np.arctan2,
+    c.BesselJ: special.jv,
+    c.BesselY: special.yv,
+    c.BesselI: special.iv,
+    c.BesselK: special.kv,
+}
+_RULES: dict[type, Callable[..., Bounds]] = {
+    **{kind: partial(_at_corners, function) for kind, function in _BY_CORNERS.items()},
+    c.Sum: lambda a, b: (a[0] + b[0], a[1] + b[1]),
+    c.Division: lambda a, b: _unbounded_at_zero(_at_corners(np.divide, a, b), b),
+    c.Power: _power,
+    c.Abs: _absolute,
+    c.Cosh: lambda x: _at_corners(np.cosh, _absolute(x)),
+    c.Sin: partial(_wave, np.sin, np.pi / 2),
+    c.Cos: partial(_wave, np.cos, 0),
+    c.Conditional: _chosen,
+    c.LT: _comparison(np.less),
+    c.LE: _comparison(np.less_equal),
+    c.GT: _comparison(np.greater),
+    c.GE: _comparison(np.greater_equal),
+    c.EQ: _comparison(np.equal),
+    c.NE: _comparison(np.not_equal),
+    **dict.fromkeys((c.PositiveRestricted, c.NegativeRestricted), lambda x: x),
+    **dict.fromkeys((c.CellAvg, c.FacetAvg), lambda x: x),
+}
+
+
+class Enclosure:
+    """Evaluates several expressions, and what they share only once."""
+
+    def __init__(self, expressions: Sequence[c.Expr]) -> None:
+        self._places: dict[c.Expr, int] = {}
+        self._program: list[tuple[c.Expr, Callable[..., Bounds] | None, list[int]]] = []
+        self._results = list(map(self._place, expressions))
+        self.leaves = [node for node, rule, _ in self._program if rule is None]
+
+    def _place(self, node: c.Expr) -> int:
+        if node not in self._places:
+            rule = _RULES.get(type(node))
+            operands = list(map(self._place, node.ufl_operands)) if rule else []
+            if isinstance(node, c.Product) and operands[0] == operands[1]:
+                rule = _square
+            self._places[node] = len(self._program)
+            self._program.append((node, rule, operands))
+        return self._places[node]
+
+    def __call__(self, leaves: Mapping[c.Expr, Bounds]) -> list[Bounds]:
+        found: list[Bounds] = []
+        with np.errstate(all="ignore"):
+            for node, rule, operands in self._program:
+                found.append(rule(*(found[i] for i in operands)) if rule else leaves[node])
+        return [found[i] for i in self._results]
+
+
+def _square(x: Bounds, same: Bounds) -> Bounds:
+    return _at_corners(np.square, _absolute(x))

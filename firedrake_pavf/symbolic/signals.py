@@ -1,0 +1,84 @@
+"""The factors through which time enters an expression."""
+
+from collections.abc import Iterable
+from functools import cache
+
+import ufl
+from ufl import classes as c
+from ufl.corealg.traversal import unique_pre_traversal
+
+from .degree import Degree
+from .forms import terminals
+from .scalars import entries
+
+_ONE = ufl.as_ufl(1)
+
+
+def signals(expressions: Iterable[c.Expr], time: c.Expr, numbers: Iterable[c.Expr]) -> list[c.Expr]:
+    """Scalar functions of `time`, of which the expressions are sums with coefficients free of it.
+
+    Each jump and kink also gives one that jumps there. Polynomials are left out, as they have no
+    features to miss. `numbers` are the terminals that are the same everywhere.
+    """
+    splitter, degree = _Splitter(time, set(numbers)), Degree(time)
+    found = (part for x in expressions for entry in entries(x) for part in splitter.parts(entry))
+    return [x for x in dict.fromkeys(found) if splitter.is_timed(x) and degree(x) == float("inf")]
+
+
+class _Splitter:
+    def __init__(self, time: c.Expr, numbers: set[c.Expr]) -> None:
+        self._time, self._numbers = time, numbers | {time}
+        self._terminals = cache(lambda x: set(terminals(x)))
+        self.parts = cache(self._parts)
+
+    def is_timed(self, x: c.Expr) -> bool:
+        return self._time in self._terminals(x)
+
+    def _is_uniform(self, x: c.Expr) -> bool:
+        others = self._terminals(x) - self._numbers
+        return all(isinstance(t, c.ConstantValue | c.MultiIndex) for t in others)
+
+    def _parts(self, x: c.Expr) -> list[c.Expr]:
+        if not self.is_timed(x):
+            # An amplitude is kept, because it may be zero.
+            return [x if self._is_uniform(x) else _ONE]
+        if isinstance(x, c.Sum):
+            found = [part for term in x.ufl_operands for part in self.parts(term)]
+        elif isinstance(x, c.Product):
+            left, right = map(self.parts, x.ufl_operands)
+            found = [a * b for a in left for b in right]
+        elif isinstance(x, c.Division):
+            above, below = x.ufl_operands
+            divisor = below if self.is_timed(below) or self._is_uniform(below) else _ONE
+            found = [part / divisor for part in self.parts(above)]
+        elif isinstance(x, c.Conditional):
+            found = self._branches(*x.ufl_operands)
+        else:
+            switches = (_switch(node) for node in unique_pre_traversal(x) if self.is_timed(node))
+            found = [x, *(_step(s) for s in switches if s is not None and self._is_uniform(s))]
+        return [x for x in dict.fromkeys(map(ufl.as_ufl, found)) if not isinstance(x, c.Zero)]
+
+    def _branches(self, condition: c.Expr, first: c.Expr, second: c.Expr) -> list[c.Expr]:
+        comparisons = (x for x in unique_pre_traversal(condition) if _is_comparison(x))
+        steps = [_step(x) for x in comparisons if self.is_timed(x)]
+        if not self._is_uniform(condition):
+            return [*steps, *self.parts(first), *self.parts(second)]
+        taken = [ufl.conditional(condition, part, 0) for part in self.parts(first)]
+        return [*steps, *taken, *(ufl.conditional(condition, 0, x) for x in self.parts(second))]
+
+
+def _is_comparison(x: c.Expr) -> bool:
+    return isinstance(x, c.LT | c.LE | c.GT | c.GE)
+
+
+def _switch(x: c.Expr) -> c.Expr | None:
+    """The condition at whose change `x` is not smooth."""
+    if isinstance(x, c.Abs):
+        return ufl.gt(x.ufl_operands[0], 0)
+    if isinstance(x, c.MinValue | c.MaxValue):
+        return ufl.gt(*x.ufl_operands)
+    return x if _is_comparison(x) else None
+
+
+def _step(condition: c.Expr) -> c.Expr:
+    return ufl.conditional(condition, 1, 0)
