@@ -128,6 +128,15 @@ def test_spinodal_decomposition(demo):
 
 
 @everywhere
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+def test_point_source(demo, tolerance):
+    history, misfits = demo("point_source", t_end=12, tolerance=tolerance)
+    assert max(misfits) < 0.02
+    assert history.drift().max() < 1e-12
+    assert history["dissipated"][-1] > 0.5 * history["supplied"][-1]
+
+
+@everywhere
 def test_merging_vortices(demo):
     history, z = demo("merging_vortices", read_mesh(MESHES / "disc.msh"), t_end=0.5)
     for name in ("energy", "enstrophy", "circulation"):
