@@ -31,18 +31,19 @@ class Allowance(NamedTuple):
     harmless: np.ndarray  # the step's change, as a multiple of the size that fast modes may have
     short: np.ndarray  # the step's excess over that limit
 
-    def excess(self, errors: np.ndarray, round_off: np.ndarray) -> float:
-        """The worst of `errors`, as a multiple of what is allowed beside their `round_off`."""
+    def excess(self, errors: np.ndarray, round_off: np.ndarray) -> list[float]:
+        """The worst in each row of `errors`, over what is allowed beside their `round_off`."""
+        round_off = round_off + _TINY
         with np.errstate(over="ignore", invalid="ignore"):
-            first, second = (errors / (x + round_off + _TINY) for x in self[:2])
-            worst = float(
-                np.minimum(first, np.maximum(np.minimum(second, self.harmless), self.short)).max()
-            )
-        return math.inf if math.isnan(worst) else worst
+            calm = np.minimum(errors / (self.by_variation + round_off), self.harmless)
+            found = np.minimum(errors / (self.by_motion + round_off), np.maximum(calm, self.short))
+        return [math.inf if math.isnan(x) else x for x in found.max(axis=1).tolist()]
 
     @property
     def largest(self) -> np.ndarray:
-        return np.where(self.short <= 1, np.maximum(*self[:2]), self.by_motion)
+        return np.where(
+            self.short <= 1, np.maximum(self.by_motion, self.by_variation), self.by_motion
+        )
 
 
 class Tolerance:

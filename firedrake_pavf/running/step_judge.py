@@ -77,7 +77,7 @@ class StepJudge:
         if len(self._recent) == STEPS - 1:
             differences = indicated_error([*self._recent, step], self._propagator.system.norms)
         verdict = self._by_likeness(state, step, differences)
-        if verdict and verdict.excess <= 1 and self._covered < self._cover:
+        if verdict and self._covered < self._cover:
             self._covered += 1
             return verdict
         measured, self._covered = self._measured(state, step, differences), 0
@@ -95,16 +95,19 @@ class StepJudge:
         if abs(step.length) > last.length or (differences > _ALIKE * last.differences).any():
             return None
         lengths = self._propagator.motion_gauge.lengths(step)
-        change = Change(lengths * _quotient(last.change.sizes, last.change.lengths), lengths)
+        growth = _quotient(lengths, last.change.lengths)
+        change = Change(growth * last.change.sizes, lengths)
         # In a decay the variation falls with the change, and it is not worth measuring here.
-        variation = last.variation * np.minimum(_quotient(lengths, last.change.lengths), 1)
+        variation = last.variation * np.minimum(growth, 1)
         motion, allowance = self._allowance(state, step, change, variation)
         ratio = _quotient(differences, last.differences)
         # Whatever is new in the differences may be slow, however fast the rest is.
         new = last.undiscounted * np.sqrt(np.maximum(ratio**2 - 1, 0))
-        errors = np.hypot(last.errors * np.minimum(ratio, 1), new)
-        self._set_precision(allowance, change, last.noise)
-        return Verdict(motion, allowance.excess(errors, last.round_off))
+        errors = [last.errors * ratio, np.hypot(last.errors * np.minimum(ratio, 1), new)]
+        likely, worst = allowance.excess(np.array(errors), last.round_off)
+        if self._propagator.matches_solves:
+            self._set_precision(allowance, change, last.noise)
+        return Verdict(motion, likely) if worst <= 1 else None
 
     def _measured(
         self, state: RunState, step: TakenStep, differences: np.ndarray | None
@@ -121,14 +124,13 @@ class StepJudge:
         errors = whole = gauge.norms(error)
         round_off = noise * _quotient(errors, propagator.system.norms(error))
         fast = errors / self._tolerance.for_fast_modes
-        if allowance.excess(errors, round_off) > _MINOR and (
-            allowance.excess(fast, round_off) < _HOPELESS
-        ):
+        most, least = allowance.excess(np.array([errors, fast]), round_off)
+        if most > _MINOR and least < _HOPELESS:
             slow = gauge.norms(estimator.resolved_part(error, step, precision))
             errors = np.maximum(fast, np.minimum(slow, errors))
         found = errors, whole, differences, change, variation, round_off, noise
         self._last = _Measurement(abs(step.length), *found)
-        return Verdict(motion, allowance.excess(errors, round_off))
+        return Verdict(motion, *allowance.excess(errors[None], round_off))
 
     def _set_precision(self, allowance: Allowance, change: Change, noise: np.ndarray) -> np.ndarray:
         allowed = allowance.largest * _quotient(change.lengths, change.sizes) + noise

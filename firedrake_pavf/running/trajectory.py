@@ -68,7 +68,7 @@ class Trajectory:
     ) -> None:
         self.u, self.t, self.dt, self.comm = system.u, t, dt, system.u.comm
         self._system, self._scheme = system, scheme
-        self._options = options
+        self._options, self._is_inexact = options, options.restore_invariant or options.is_loose
         self.state: RunState | None = None
         self.steps = self.rejected_steps = 0
         self.interrupts = Interrupts(self.comm)
@@ -139,11 +139,12 @@ class Trajectory:
         """Take a step of dt, or a shorter one that leaves dt and the invariant be, and move t."""
         with self._protected():
             lengths = [] if length is None else [length]
-            boundary, whole = self._propagator.system.boundary, length or self.step_size
-            margin = math.copysign(blur(time, whole), whole)
-            if may_jump and boundary.moving and boundary.jump(time, margin):
-                # A step would spread the jump over its length, so one of no length crosses it.
-                lengths = [time - scalar(self.t) - margin, 2 * margin]
+            boundary = self._propagator.system.boundary
+            if may_jump and boundary.moving:
+                margin = math.copysign(blur(time, self.step_size), self.step_size)
+                if boundary.jump(time, margin):
+                    # A step would spread the jump over its length, so one of no length crosses it.
+                    lengths = [time - scalar(self.t) - margin, 2 * margin]
             self._accept(self._next(*lengths), 1)
             write(self.t, np.array([time]))
             self._steps_ahead_of_t = 0
@@ -342,7 +343,7 @@ class Trajectory:
             self._propagator.use_step_size(state.dt)
             self._check = StepCheck(self._warner, self.steps)
             self._remembering = self._forgetting = False
-        self._remembering |= self._options.restore_invariant or self._options.is_loose
+        self._remembering |= self._is_inexact
         return state
 
     def _current(self, stepping: bool = False) -> RunState:

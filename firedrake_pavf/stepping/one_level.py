@@ -50,13 +50,13 @@ class OneLevelPropagator(Propagator):
     ) -> RunState:
         """A step of any length; see `StepSolver.allow`. Only matched solves use `allowed`."""
         self.change_step_size(length)
-        self._step.allow(allowed if self._options.matched else None, frugal)
+        self._step.allow(allowed if self.matches_solves else None, frugal)
         try:
             new = self._moved(state, length)
         finally:
             self._step.allow(None)
-        system = self.system
-        if self._restore or not (self.noise_scales() > _SWAMPED * system.norms(new.values)).all():
+        system, sizes = self.system, state.scale.fields
+        if self._restore or not (sizes and (self.noise_scales() / _SWAMPED > sizes).all()):
             return new
         # The step damps its own round-off in all but integrals such as ∫u.
         level = state.values + system.linear_invariants.removed_from(new.values - state.values)
@@ -72,6 +72,10 @@ class OneLevelPropagator(Propagator):
         new, ledger = self._next_level(state)
         time, steps = state.time + length, state.steps + 1
         return state._replace(levels=[new], time=time, steps=steps, ledger=ledger)
+
+    @cached_property
+    def matches_solves(self) -> bool:
+        return self._options.matched
 
     @cached_property
     def motion_gauge(self) -> MotionGauge:

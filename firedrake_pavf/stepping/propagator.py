@@ -30,6 +30,7 @@ from .step_solver import StepSolver, TakenStep
 if TYPE_CHECKING:
     from .one_level import OneLevelPropagator
 
+_GLANCE = 4  # steps between looks at the scale: no peak that they resolve is narrower
 _SOARING = 1.5  # growth over a few steps; any slower is well resolved
 
 
@@ -115,6 +116,8 @@ class Propagator(ABC):
 
     def scaled(self, state: RunState) -> RunState:
         """The same state, with u taken into its scale."""
+        if state.steps > _GLANCE and state.steps % _GLANCE:
+            return state
         system, values = self.system, state.values
         scale = state.scale.raised_to(values, system.norms(values), system.fields)
         return state if scale is state.scale else state._replace(scale=scale)

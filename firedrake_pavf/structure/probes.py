@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, Function, TestFunction
+from firedrake import Constant, FiniteElement, Function, TestFunction
 from ufl import Form
 
 from ..backend.assembly import Parameters, VectorAssembler
@@ -89,8 +89,18 @@ def constant_fields(u: Function) -> list[np.ndarray]:
             scratch.zero()
             value = Constant(unit.reshape(field.ufl_shape))
             try:
-                field.interpolate(value)
+                # Assignment compiles nothing.
+                (field.assign if _has_point_values(field) else field.interpolate)(value)
             except NotImplementedError:  # Some elements have no interpolation.
                 field.project(value, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
             constants.append(read(scratch))
     return constants
+
+
+def _has_point_values(field: Function) -> bool:
+    """Whether it is a scalar or a vector whose degrees of freedom are its values at points."""
+    element = components(field.function_space())[0].element
+    if type(element) is not FiniteElement or len(field.ufl_shape) > 1:
+        return False
+    is_lagrange = element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+    return is_lagrange and element.variant() in (None, "spectral")

@@ -100,4 +100,7 @@ class ErrorEstimator:
 
     def resolved_part(self, error: np.ndarray, step: TakenStep, allowed: np.ndarray) -> np.ndarray:
         """`error` without the modes that are far too fast for the step."""
-        return self._filtered(self._filtered(error, step, allowed), step, allowed)
+        # More stages resolve faster modes, with a smaller γ, so the filter must be steeper.
+        for _ in range(len(step.increments) + 1):
+            error = self._filtered(error, step, allowed)
+        return error
