@@ -7,7 +7,7 @@ import sys
 import warnings
 from itertools import product
 
-from firedrake_pavf import AVF, TimeStepper
+from firedrake_pavf import AVF, PAVFWarning, TimeStepper
 
 from .report import publish, table
 from .small_problems import PROBLEMS, Problem
@@ -35,16 +35,14 @@ def row(name: str) -> list[object]:
             )
             errors.append(problem.error(u, reference) / tolerance)
             steps, rejections = [*steps, taken], rejections + rejected
-            if "-v" in sys.argv:
-                print(name, order, share, tolerance, matched, f"{errors[-1]:.2g}", taken, rejected)
     median = sorted(errors)[len(errors) // 2]
     shown = [f"{median:.2g}", f"{max(errors):.2g}", f"{min(steps)} to {max(steps)}"]
     return [name, *shown, f"{rejections / (rejections + sum(steps)):.0%}"]
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("error")
-    words = [word for word in sys.argv[1:] if word != "-v"]
+    warnings.simplefilter("error", PAVFWarning)
+    words = sys.argv[1:]
     names = [name for name in PROBLEMS if not words or any(word in name for word in words)]
     header = ["problem", "median error / tolerance", "worst", "steps", "rejected"]
     publish("tolerances.md", table(header, list(map(row, names))))

@@ -14,7 +14,8 @@ _SPENDING = 2  # a remembered motion shrinks by this multiple of the distance mo
 # Modes far too fast for a step lose their phase, but that error does not add up. They may be this
 # many tolerances large, up to the second size.
 _FAST_TOLERANCES, _FAST_SIZE = 20, 1e-3
-_MOST_OF_A_CHANGE = 0.1
+_FILTERED = 2  # above order 2, the filter for fast modes takes about half of the error of slow ones
+_MOST_OF_A_CHANGE = 0.1  # that a larger variation can excuse
 _TINY = sys.float_info.min
 
 
@@ -53,7 +54,7 @@ class Tolerance:
         self.relative, self._order = relative, order
         # The step of an oscillator that meets the tolerance, in radians.
         self.angle = min((relative / error_constant(order // 2)) ** (1 / order), 1.0)
-        self.per_step = relative * self.angle
+        self.per_step = relative * self.angle / (_FILTERED if order > 2 else 1)
         fast = relative if damped else max(min(_FAST_TOLERANCES * relative, _FAST_SIZE), relative)
         self.for_fast_modes, self._harmless = fast / self.per_step, min(fast, _FAST_SIZE)
 

@@ -37,9 +37,10 @@ class Correction:
         amount = -error / self._slope if self._slope else 1e-4 * furthest
         if abs(amount) <= furthest > 0:
             trial = new + amount * ascent
-            if self._slope and abs(error) <= _NOISE * abs(target):
-                return trial
             left = self._invariant([*older, trial]) - target
+            if self._slope and abs(error) <= _NOISE * abs(target):
+                # After many such steps the slope can be far out of date.
+                return trial if abs(left) < abs(error) else new
             self._slope = (left - error) / amount
             if abs(left) <= abs(error) / 4:
                 trial -= left / self._slope * ascent
