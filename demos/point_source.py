@@ -81,7 +81,10 @@ def main(t_end=16.0, dt=0.025, tolerance=None, output=Path("output")):
 
     axes[1].set(xlabel="time", title="traces, and the Green's function")
     axes[1].legend()
-    history.plot(axes[2])
+    for name in ("energy", "supplied", "dissipated"):
+        axes[2].plot(times, history[name], label=name)
+    axes[2].set(xlabel="time", title="the energy budget")
+    axes[2].legend()
     if COMM_WORLD.rank == 0:
         output.mkdir(parents=True, exist_ok=True)
         figure.savefig(output / "point_source.png")

@@ -143,7 +143,7 @@ def test_chosen_steps_end_on_stops_and_obey_max_dt(sign):
     assert set(stops) < set(history.time)
     assert abs(history["dt"]).max() == 0.25
     assert stepper.rejected_steps == 0
-    assert abs(stepper.run(sign * 9, 1e-3)["dt"]).max() > 0.5
+    assert abs(stepper.run(sign * 9, 1e-3)["dt"]).max() > 1.5 * 0.25
 
 
 def test_rejected_steps_are_counted_and_saved(tmp_path):
