@@ -61,7 +61,9 @@ class Tolerance:
     def after(self, motion: Motion, change: np.ndarray, length: float) -> Motion:
         """`motion`, followed by a step in which the fields `change` by these norms."""
         sizes, largest, speeds, calm = (np.array(x or 0.0) for x in motion[:4])
-        sizes = np.maximum(change / self.angle, sizes - _SPENDING * change)
+        # Steps of a radian pass over any pause, and a decay can outrun their spending.
+        remembered = (1 - self.angle**2) * sizes - _SPENDING * change
+        sizes = np.maximum(change / self.angle, remembered)
         with np.errstate(over="ignore"):
             doubled = change / abs(length) > 2 * speeds
             speeds = np.where(doubled, change / abs(length), speeds)

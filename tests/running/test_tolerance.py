@@ -72,6 +72,15 @@ def test_the_tail_of_a_wavelet_neither_underflows_nor_crawls():
     assert steps < 100
 
 
+@pytest.mark.parametrize(
+    ("name", "order", "share", "matched"),
+    [("heat decaying by 1e-5", 8, 1e-2, True), ("short pulse after a decay", 6, 1, False)],
+)
+def test_long_steps_of_a_high_order_follow_a_decay(name, order, share, matched):
+    u = outcome(PROBLEMS[name], order, share, 1e-4, restore_invariant=matched)[0]
+    assert PROBLEMS[name].error(u, reference(PROBLEMS[name])) < 48e-4
+
+
 def test_a_decay_to_nothing_takes_few_steps():
     u, steps, _ = outcome(Problem("flow", 100, cosine(1)), 2, 1e-3, 1e-3)
     assert abs(values(u)).max() < 1e-9
