@@ -30,8 +30,9 @@ def builds(monkeypatch):
     return sizes
 
 
-def solved(scheme, **options):
-    case = nls_soliton()
+def solved(scheme, like=None, **options):
+    # A mesh that is built again may be partitioned differently.
+    case = nls_soliton(mesh=None if like is None else like.function_space().mesh())
     stepper = case.stepper(scheme, 0.02, **options)
     stepper.run(0.1)
     return case.u, stepper
@@ -57,7 +58,7 @@ def test_petscs_lu_serves_if_the_compiler_refuses(builds, monkeypatch, caplog):
     monkeypatch.setattr(library, "TILE", "not C")
     for scheme in PAVF(), AVF(order=4), AVF(order=8):
         expected, _ = solved(scheme, solver_parameters=presets.FRESH_LU)
-        assert distance(solved(scheme)[0], expected) < 1e-11
+        assert distance(solved(scheme, expected)[0], expected) < 1e-11
     assert len(builds) == 1
     assert caplog.text.count("PETSc's LU takes its place") == (COMM_WORLD.rank == 0)
 
@@ -71,7 +72,7 @@ def test_all_ranks_do_without_it_if_one_cannot_load_it(monkeypatch):
     monkeypatch.setattr(library, "compiled", compiled)
     u, stepper = solved(AVF())
     assert not frontal_part(stepper.snes.ksp.pc)
-    assert distance(u, solved(AVF(), solver_parameters=presets.FRESH_LU)[0]) < 1e-11
+    assert distance(u, solved(AVF(), u, solver_parameters=presets.FRESH_LU)[0]) < 1e-11
 
 
 def test_it_takes_as_many_threads_as_firedrake_and_leaves_scipy_as_it_was(monkeypatch):
