@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Messages and logging for the set-up scripts. Messages go to stderr: stdout is the command's.
+# What the set-up scripts share. Messages go to stderr: stdout is the command's.
 
 say() { printf 'with-firedrake: %s\n' "$*" >&2; }
 
@@ -24,4 +24,27 @@ logged() {
         tail -n 30 "$log" >&2
         die "that step failed; the whole log is $log. Run the same command again to resume."
     fi
+}
+
+# stage FUNCTION MESSAGE: run it unless it has been finished before in $prefix.
+stage() {
+    local stamp=${prefix:?}/.done-$1
+    [ ! -e "$stamp" ] || return 0
+    logged "$2" "$1"
+    touch "$stamp"
+}
+
+# side_by_side FUNCTION MESSAGE FUNCTION MESSAGE: two stages at once. Neither outlives the call.
+side_by_side() {
+    # In a pipeline both are in the foreground, where an interrupt reaches them.
+    stage "$1" "$2" | stage "$3" "$4"
+}
+
+conda_command() { type -P micromamba || type -P mamba || type -P conda; }
+
+# enter_conda PREFIX: what compiling needs, both of Firedrake and of its kernels.
+enter_conda() {
+    export PATH=$1/bin:$PATH PYTHONNOUSERSITE=1
+    # PyOP2 tells a compiler by its name. Under conda's long one it would leave out -shared.
+    if [ "$(uname)" = Linux ]; then export OMPI_CC=gcc OMPI_CXX=g++; fi
 }

@@ -54,7 +54,7 @@ def python_command(*arguments, ranks=1):
     """A command and an environment for a new Python that can import the tests."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     # MPI marks the environment of a running process, and a child would take the marks for its own.
-    kept = ("OMPI_ALLOW", "OMPI_MCA_rmaps")
+    kept = ("OMPI_ALLOW", "OMPI_MCA_rmaps", "OMPI_CC", "OMPI_CXX")
     environment = {
         name: value
         for name, value in os.environ.items()
@@ -62,7 +62,8 @@ def python_command(*arguments, ranks=1):
     }
     # Other tests are running, so a rank that spins would take the core from the one it waits for.
     environment["OMPI_MCA_mpi_yield_when_idle"] = "1"
-    environment["OMPI_MCA_hwloc_base_binding_policy"] = "none"
+    environment["OMPI_MCA_hwloc_base_binding_policy"] = "none"  # Open MPI 4
+    environment["PRTE_MCA_hwloc_default_binding_policy"] = "none"  # Open MPI 5
     environment["PYTHONPATH"] = os.pathsep.join(
         map(str, [ROOT, ROOT / "tests", *sorted((ROOT / "tests").glob("[a-z]*/"))])
     )
