@@ -23,8 +23,11 @@ def indicated_error(
     s, dt = len(steps[-1].increments), steps[-1].length
     first, second, third = (step.length / dt for step in steps)
     gaps = (first + second) / 2, (second + third) / 2
-    a, b, c = (step.increments[-1] * (dt / step.length) ** s / stage_scale(s - 1) for step in steps)
-    earlier, later = (b - a) / gaps[0], (c - b) / gaps[1]
-    highest = norms(2 * (later - earlier) / sum(gaps))
-    growth = math.sqrt((highest / np.maximum(norms(c), highest / 4 + sys.float_info.min)).max())
-    return error_constant(s) * highest * growth ** (s - 1)
+    a, b, c = (step.increments[-1] for step in steps)
+    wa, wb, wc = ((dt / step.length) ** s / stage_scale(s - 1) for step in steps)
+    earlier, later = (2 / (gap * sum(gaps)) for gap in gaps)
+    highest = norms(earlier * wa * a - (earlier + later) * wb * b + later * wc * c)
+    if s == 1:
+        return error_constant(s) * highest
+    last = np.maximum(abs(wc) * norms(c), highest / 4 + sys.float_info.min)
+    return error_constant(s) * highest * math.sqrt((highest / last).max()) ** (s - 1)

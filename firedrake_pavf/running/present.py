@@ -1,0 +1,269 @@
+"""The present state of a run, kept consistent with whatever the user does between steps."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import numpy as np
+from firedrake import Constant, ConvergenceError, Function
+from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape, stop_annotating
+
+from ..backend.threads import firedrakes_blas_threads
+from ..backend.vectors import on_any_rank, read, scalar, write
+from ..errors import Warner
+from ..schemes import Scheme
+from ..solvers.options import SolverOptions
+from ..solvers.outcome import OptionsError, unsupported_operation
+from ..stepping.clocked_system import ClockedSystem
+from ..stepping.multistep.propagator import MultistepPropagator
+from ..stepping.one_level import OneLevelPropagator
+from ..stepping.propagator import Propagator
+from ..stepping.state import Levels, RunState
+from ..stepping.step_solver import StepSolver
+from ..stepping.work import Work
+from ..system import HamiltonianSystem, check_finite
+from .changes import ChangeDetector, same_time
+from .interrupts import Interrupts
+from .side_steps import Move
+
+Result = TypeVar("Result")
+
+
+def checked_step_size(dt: float) -> float:
+    if dt == 0 or not math.isfinite(dt):
+        raise ValueError(f"dt must be finite and not zero, but is {dt}. Assign it a step size.")
+    return dt
+
+
+class Present:
+    """Holds the state of u, and starts afresh from u whenever an input has changed."""
+
+    def __init__(
+        self,
+        system: HamiltonianSystem,
+        scheme: Scheme,
+        t: Constant | Function,
+        dt: Constant | Function,
+        options: SolverOptions,
+    ) -> None:
+        self.u, self.t, self.dt, self.comm = system.u, t, dt, system.u.comm
+        self._system, self._scheme, self._options = system, scheme, options
+        self.state: RunState | None = None
+        self.steps = 0
+        self.interrupts = Interrupts(self.comm)
+        self._work, self._warner = Work(), Warner()
+        self._stale = self._damaged = False  # the state; the solvers
+        self._steps_ahead_of_t, self._has_budget = 0, False
+        self.move: Move | None = None  # the last step, while the forms are those that it had
+        with stop_annotating():
+            self._build()
+            if system.algebraic:
+                with suppress(ConvergenceError):  # The user may yet set u.
+                    write(self.u, self._propagator.with_algebraic_fields(read(self.u), scalar(t)))
+
+    def _build(self) -> None:
+        system = ClockedSystem(self._system, self.t, self.step_size, self._options, self._work)
+        self._rule = self._scheme._rule(system.hamiltonian)
+        self._build_solvers(system)
+        self._changes = ChangeDetector(self.u, self._propagator)
+        self.level_count = self._rule.levels
+        self._has_budget |= system.exchanges_energy
+
+    @property
+    def budget_columns(self) -> tuple[str, ...]:
+        """They stay when a wall closes again."""
+        return ("dissipated", "supplied") if self._has_budget else ()
+
+    def _build_solvers(self, system: ClockedSystem) -> None:
+        kind = OneLevelPropagator if self._rule.levels == 1 else MultistepPropagator
+        self._propagator: Propagator = kind(system, self._rule, self._options, self._warner)
+
+    @property
+    def step_size(self) -> float:
+        return checked_step_size(scalar(self.dt))
+
+    @property
+    def iterations(self) -> tuple[int, int]:
+        return self._work.iterations
+
+    @property
+    def restarts(self) -> int:
+        return self.state.memory.restarts if self.state else 0
+
+    @property
+    def solver(self) -> StepSolver:
+        """What solves the next step."""
+        return self._propagator.solver(self.state)
+
+    def describe_scheme(self) -> dict[str, Any]:
+        return {**self._scheme._describe(), "levels": self.level_count}
+
+    @contextmanager
+    def showing(self, state: RunState) -> Iterator[None]:
+        """Let the user's functions see another state for a while."""
+        assert self.state
+        if state.start is None or len(state.levels) < self.level_count:
+            state = self._propagator.started([state.values], state.time, state.dt, self.state)
+        kept = self.state, self._stale, self.move
+        values = [read(item) for item in (self.u, self.t, self.dt)]
+        try:
+            self._commit(state)
+            write(self.t, np.array([state.time]))
+            write(self.dt, np.array([state.dt]))
+            yield
+        finally:
+            self.state, self._stale, self.move = kept
+            for item, value in zip((self.u, self.t, self.dt), values, strict=True):
+                write(item, value)
+
+    def catch_up(self) -> None:
+        """Take in all changes, with t at the time of u unless the caller's steps never move it."""
+        with self._protected():
+            if self.state and self._steps_ahead_of_t == 1 and self._t_is_behind():
+                self.t.assign(self.state.time)
+            self._steps_ahead_of_t = 0
+            self._commit(self._current())
+
+    def record(self) -> list[float]:
+        """t, the invariant, the energy and the budget, right after `catch_up` or a step."""
+        with self._protected():
+            assert self.state
+            return [scalar(self.t), *self._propagator.columns(self._completed(self.state))]
+
+    def budget(self) -> list[float]:
+        """The energy dissipated and supplied."""
+        with self._protected():
+            if not self.budget_columns:
+                return [0.0, 0.0]
+            return self._completed(self._current()).ledger.reported.tolist()
+
+    def invariant(self) -> float:
+        with self._protected():
+            return self._propagator.checked_value(self._completed(self._current()))
+
+    def energy(self) -> float:
+        with self._protected():
+            state = self._current()
+            return self._propagator.energy(state.values, state.time)
+
+    def levels(self) -> Levels:
+        with self._protected():
+            return self._propagator.levels(self._completed(self._current()))
+
+    def set_levels(self, levels: Levels) -> None:
+        with self._protected():
+            self._start(levels, scalar(self.t), self.step_size)
+
+    @contextmanager
+    def _protected(self) -> Iterator[None]:
+        """Keep pyadjoint and Ctrl-C out, and mend what an unforeseen error leaves behind."""
+        with self.interrupts:
+            if annotate_tape():
+                self._warner.once(
+                    "taping",
+                    "pyadjoint is recording, but the steps of a TimeStepper are not taped, so "
+                    "derivatives through them will be wrong. Call pause_annotation() if you need "
+                    "none, or write the step yourself with pavf_derivative() and solve().",
+                )
+            try:
+                with stop_annotating(), firedrakes_blas_threads():
+                    if self._damaged:
+                        self._repair()
+                    yield
+            except (ConvergenceError, OSError, ValueError, Warning):
+                raise
+            except BaseException:
+                self._damaged = True  # An exception inside a solve leaves PETSc's vectors locked.
+                raise
+
+    def _repair(self) -> None:
+        self._stale |= on_any_rank(self.comm, self._changes.inputs_changed_here())
+        self._build()
+        self._propagator.use_step_size(self.state.dt if self.state else self.step_size)
+        self._damaged = False
+
+    def _current(self, stepping: bool = False) -> RunState:
+        """The state, started afresh if the user has changed u, dt, t or a coefficient."""
+        state, dt, now = self.state, self.step_size, scalar(self.t)
+        if not math.isfinite(now):
+            raise ValueError(f"t must be finite, but is {now}. Assign it the time of u.")
+        if state and not stepping and self._t_is_behind():
+            now = state.time
+        if state is None or self._stale or self._changes.outdates(state, now, dt):
+            same = state and not (self._stale or self._changes.outdates(state, now, state.dt))
+            return self._start([read(self.u)], now, dt, only_dt=bool(same))
+        return state._replace(time=now) if now != state.time else state
+
+    def _t_is_behind(self) -> bool:
+        """Whether the caller has yet to move t after the last step."""
+        state = self.state
+        if state is None or not self._steps_ahead_of_t:
+            return False
+        return same_time(scalar(self.t), state.time - state.dt, state.dt)
+
+    def _start(self, levels: Levels, time: float, dt: float, only_dt: bool = False) -> RunState:
+        """Forget the past, and continue from `levels`, the first of which becomes u."""
+        for level in levels:
+            check_finite(self.u, level)
+        if only_dt:
+            self._stale = True
+            self._propagator.change_step_size(dt)
+        else:
+            self._refresh(dt)
+        consistent = self._propagator.consistent(levels, time)
+        if not only_dt and not math.isfinite(self._propagator.energy(consistent[0], time)):
+            raise ValueError(
+                f"H is not finite at t = {time:.12g}: its density is NaN or infinite somewhere. "
+                "Look for a logarithm, a root or a division at a value of u that it cannot take, "
+                "such as c ln c at c = 0, and keep the data away from that value."
+            )
+        state = self._propagator.started(consistent, time, dt, self.state)
+        if only_dt and self.state:
+            state = state._replace(scale=self.state.scale, motion=self.state.motion)
+        return self._commit(self._propagator.scaled(state))
+
+    def _refresh(self, dt: float) -> None:
+        """Bring the solvers up to date. The caller must then commit a state."""
+        self._changes.expire_halos()
+        if not self._propagator.follow_coefficients():
+            self._build()
+        self._stale, self.move = True, None
+        self._changes = ChangeDetector(self.u, self._propagator)
+        self._propagator.use_step_size(dt)
+
+    def _commit(self, state: RunState) -> RunState:
+        try:
+            write(self.u, state.values)
+        except KeyboardInterrupt:
+            # Half of one level and half of another would pass for a change by the user.
+            write(self.u, (self.state or state).values)
+            raise
+        self.state, self._stale = state, False
+        return state
+
+    def _completed(self, state: RunState) -> RunState:
+        new = self._attempt(self._propagator.completed, state)
+        return state if new is state else self._commit(new)
+
+    def _attempt(self, move: Callable[[RunState], Result], state: RunState) -> Result:
+        try:
+            return move(state)
+        except PETSc.Error as error:
+            missing = unsupported_operation(error)
+            if missing is None or self._options.direct:
+                raise
+            self._damaged = True
+            raise ConvergenceError(
+                f"The solver that solver_parameters choose needs an operation that this step does "
+                f"not have ({missing}). Choose another snes_type, ksp_type or pc_type."
+            ) from error
+        except ConvergenceError as error:
+            remedy = "Lower dt, or change solver_parameters, and go on."
+            if isinstance(error, OptionsError):
+                remedy = "Change solver_parameters and go on. Lower dt if the default fails too."
+            raise ConvergenceError(
+                f"Step {self.steps + 1}, from t = {state.time:.12g} with dt = {state.dt:.6g}, "
+                f"failed: {error}. u and the stored levels are unchanged. {remedy}"
+            ) from error
