@@ -1,27 +1,26 @@
 """Energy-conserving time stepping for Hamiltonian PDEs in Firedrake."""
 
-from importlib.util import find_spec as _find_spec
+from .backend import versions as _versions
 
-if _find_spec("firedrake") is None:
-    raise ImportError(
-        "firedrake_pavf needs Firedrake, which this Python does not have. Activate your Firedrake "
-        "environment, or run your command through scripts/with-firedrake in a checkout."
-    )
+_versions.require_firedrake()
 
-from . import presets
-from .errors import PAVFWarning
-from .history import History
-from .meshes import read_mesh
-from .plotting import plot_field
-from .schemes import AVF, PAVF, ExplicitPAVF, Furihata, Kahan, Midpoint
-from .stability import least_stable_theta, stability_roots
-from .stepper import SolverStats, TimeStepper
-from .storage.file_format import load_mesh
-from .symbolic.derivatives import avf_derivative, pavf_derivative
-from .symbolic.furihata import furihata_derivative
-from .symbolic.polarisation import polarise
-from .system import HamiltonianSystem
-from .tuning import compare_solvers
+import firedrake as _firedrake  # noqa: E402, F401  Its own errors are not ours to explain.
+
+with _versions.needed_for("everything"):
+    from . import presets
+    from .errors import PAVFWarning
+    from .history import History
+    from .meshes import read_mesh
+    from .plotting import plot_field
+    from .schemes import AVF, PAVF, ExplicitPAVF, Furihata, Kahan, Midpoint
+    from .stability import least_stable_theta, stability_roots
+    from .stepper import SolverStats, TimeStepper
+    from .storage.file_format import load_mesh
+    from .symbolic.derivatives import avf_derivative, pavf_derivative
+    from .symbolic.furihata import furihata_derivative
+    from .symbolic.polarisation import polarise
+    from .system import HamiltonianSystem
+    from .tuning import compare_solvers
 
 __version__ = "0.1.0"
 

@@ -17,6 +17,7 @@ from .limits import checked_count
 from .running import loop
 from .running.event import Event
 from .running.paraview import ParaViewWriter
+from .running.progress import compiler_notice
 from .running.records import Recorder, SaveAt
 from .running.settings import checked_accuracy, checked_save_times, checked_stops
 from .running.steps import adaptive_steps, fixed_steps, plan
@@ -198,7 +199,8 @@ class TimeStepper:
         save_at
             The history and the output hold exactly these times. The steps are not changed.
         progress
-            Show a progress bar on a terminal, or ten lines in a log file.
+            Show a progress bar on a terminal, or ten lines in a log file, and say when kernels
+            are being compiled.
         functionals
             Further columns for the history, by name: 0-forms, or callables without arguments.
         callback
@@ -221,7 +223,9 @@ class TimeStepper:
         accuracy = checked_accuracy(tolerance, absolute_tolerance, max_dt, len(self._space))
         if accuracy:
             trajectory.control_steps(accuracy)
-        trajectory.catch_up()
+        notice = compiler_notice(trajectory.comm, progress)
+        with notice():
+            trajectory.catch_up()
         own = (*trajectory.budget_columns, *(["dt"] if accuracy else []))
         history = History(functionals or {}, trajectory.comm, own)
         start, dt = scalar(self.t), trajectory.step_size
@@ -263,7 +267,8 @@ class TimeStepper:
             else:
                 actions.append(loop.Action(write, every, **always))
         self._history = history
-        loop.Loop(trajectory, actions + saving).run(steps)
+        with notice():
+            loop.Loop(trajectory, actions + saving).run(steps)
         return history
 
     def invariant(self) -> float:

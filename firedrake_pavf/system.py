@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 from firedrake import DirichletBC, Function
-from firedrake.utils import complex_mode
+from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from ufl import Form
 
+from .backend.internals import enclosing_spaces, is_restricted
 from .backend.vectors import on_any_rank, read, write
 from .structure.algebraic import AlgebraicFields
 from .structure.preparation import PreparedForms, StructureCheck
 from .structure.vanishing import warn_of_vanishing_derivatives
+
+complex_mode = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 
 
 class HamiltonianSystem:
@@ -129,7 +132,7 @@ def _check_unknown(u: Function) -> None:
                 "Unknowns in the Real space are not supported. For an ODE, use DG0 on a mesh of "
                 "one cell."
             )
-        if field.boundary_set:
+        if is_restricted(field):
             raise ValueError(
                 "A RestrictedFunctionSpace is not supported. Use the full space and pass bcs=."
             )
@@ -145,7 +148,7 @@ def _checked_bcs(bcs: Any, space: Any) -> tuple[DirichletBC, ...]:
                 f"bcs must hold DirichletBC objects, but got {type(bc).__name__}. Write any other "
                 "condition as a boundary integral in H."
             )
-        if bc.parent_function_space != space:
+        if enclosing_spaces(bc)[-1] != space:
             raise ValueError(
                 "A DirichletBC is not on the space of u. Create it on V = u.function_space() or "
                 "on V.sub(i)."

@@ -1,1 +1,1 @@
-"""Firedrake's Functions as arrays, fast assembly, and files under MPI."""
+"""Firedrake's Functions as arrays, fast assembly, its versions, and files under MPI."""

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from ufl import Form
 
-from .internals import add_halos_to_owners, direct_kernels, form_assembler
+from .internals import direct_kernels, form_assembler
 from .shutdown import keep_world_alive
 from .vectors import read, summed
 
@@ -61,14 +61,6 @@ class VectorAssembler(_Assembler):
     """Assembles a 1-form into an array that the next call may overwrite, or 0 if it is empty."""
 
     @cached_property
-    def _buffers(self) -> list[np.ndarray]:
-        return [dat.data_wo_with_halos.reshape(-1) for dat in self._tensor.dat]
-
-    @cached_property
-    def _is_shared(self) -> bool:
-        return bool(self._tensor.comm.size > 1)
-
-    @cached_property
     def _owned(self) -> list[np.ndarray]:
         return [dat.data.reshape(-1) for dat in self._tensor.dat]
 
@@ -78,11 +70,7 @@ class VectorAssembler(_Assembler):
         with ASSEMBLY:
             if self._kernels is None:
                 return read(self._assembler.assemble(tensor=self._tensor))
-            for buffer in self._buffers:
-                buffer.fill(0)
             self._run_kernels()
-            if self._is_shared:
-                add_halos_to_owners(self._tensor.dat)
             return self._owned[0] if len(self._owned) == 1 else np.concatenate(self._owned)
 
 
@@ -91,7 +79,12 @@ class MatrixAssembler(_Assembler):
 
     def __init__(self, form: Form, pattern: Form, mat_type: str, parameters: Parameters) -> None:
         super().__init__(form, parameters, mat_type=mat_type)
-        self._tensor = form_assembler(pattern, **self._options).allocate()
+        options = dict(self._options)
+        if len(pattern.arguments()[0].function_space()) == 1:
+            # With only one block, `pattern` need not be compiled to learn which entries it has.
+            kinds = {integral.integral_type() for integral in pattern.integrals()}
+            options["allocation_integral_types"] = tuple(sorted(kinds))
+        self._tensor = form_assembler(pattern, **options).allocate()
         self.matrix = self._tensor.petscmat
 
     def __call__(self) -> PETSc.Mat:

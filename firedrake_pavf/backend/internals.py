@@ -1,84 +1,226 @@
-"""Every use of names that Firedrake and PyOP2 do not document as public."""
+"""Every use of names that Firedrake and PyOP2 do not document as public.
 
+None is touched on import. Where one is missing, the function either does without it, or raises
+`UnsupportedFiredrake`.
+"""
+
+import os
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import DirichletBC, FunctionSpace, dmhooks
-from firedrake.assemble import get_assembler
-from firedrake.embedding import get_embedding_dg_element
-from pyop2 import op2
-from pyop2.types.dat import AbstractDat
+from firedrake import INC, READ, Cofunction, DirichletBC, Function, FunctionSpace, assemble
+
+from .kernels.local import c_function
+from .kernels.loops import Loop, Nodes, Operand, bound, c_source
+from .kernels.notice import compiling
+from .versions import needed_for
+
+Calls = list[Callable[[], Any]]
+_DIFFERENT = (AttributeError, ImportError, TypeError)  # what other internals would raise
+_functions: dict[Any, str] = {}  # by PyOP2's key of each kernel
+
+
+class _PublicAssembler:
+    """Firedrake's `assemble`, which takes about a millisecond more for each call."""
+
+    def __init__(self, form: ufl.Form, **options: Any) -> None:
+        self.allocate = partial(assemble, form, **options)
+
+    def assemble(self, tensor: Any) -> Any:
+        return self.allocate() if np.isscalar(tensor) else self.allocate(tensor=tensor)
 
 
 def form_assembler(form: ufl.Form, **options: Any) -> Any:
-    """The reusable object behind `assemble`, with methods `allocate` and `assemble`."""
-    return get_assembler(form, **options)
+    """A reusable object with methods `allocate` and `assemble`."""
+    try:
+        from firedrake.assemble import get_assembler
+
+        assembler = get_assembler(form, **options)
+    except _DIFFERENT:
+        assembler = None
+    is_known = hasattr(assembler, "allocate") and hasattr(assembler, "assemble")
+    return assembler if is_known else _PublicAssembler(form, **options)
 
 
-def direct_kernels(assembler: Any, tensor: Any) -> list[Callable[[], Any]] | None:
-    """Calls that add the integrals over this rank's cells to `tensor`, with little Python.
+def direct_kernels(assembler: Any, tensor: Any) -> Calls | None:
+    """Calls that assemble into `tensor` with little Python. None if the internals differ.
 
-    PyOP2 spends about 0.2 ms on each call. What the ranks must add up afterwards is left to the
-    caller. Returns None on a Firedrake whose internals differ.
+    PyOP2 spends about 0.2 ms on each call. A vector comes out finished. For a number or a matrix,
+    the caller first zeroes `tensor`, and afterwards adds up the ranks' parts.
     """
     try:
-        from pyop2.global_kernel import compile_global_kernel
-
-        calls: list[Callable[[], Any]] = []
-        read_across_ranks = {}
-        for loop in assembler.parloops(tensor):
-            for index in loop._g2l_idxs if loop.comm.size > 1 else ():
-                if loop.accesses[index] is op2.READ:
-                    read_across_ranks.update({id(d): d for d in loop.arguments[index].data})
-            arguments = list(loop.arglist)
-            if loop.reduced_globals:
-                # Send a 0-form straight to its result instead of PyOP2's reduction buffer.
-                (buffer,) = loop.reduced_globals
-                arguments[arguments.index(buffer._kernel_args_[0])] = tensor._kernel_args_[0]
-            kernel = compile_global_kernel(loop.global_kernel, loop.comm)
-            calls.append(partial(kernel, 0, loop.iterset.size, *arguments))
-        dats = [dat for dat in read_across_ranks.values() if isinstance(dat, AbstractDat)]
-        return [partial(_update_halos, dats), *calls] if dats else calls
-    except (AttributeError, ImportError, TypeError):
+        loops = assembler.parloops(tensor)
+        try:
+            kernels = _own_kernels(loops, tensor)
+        except (RuntimeError, *_DIFFERENT):  # also NotImplementedError, and the compiler's
+            compiling()
+            kernels = [_pyop2_kernel(loop, tensor) for loop in loops]
+        calls = _halo_updates(loops) + kernels
+        if not isinstance(tensor, Cofunction):
+            return calls
+        zeroing: Calls = [partial(dat.data_wo_with_halos.fill, 0) for dat in tensor.dat]
+        steps = tensor.dat.local_to_global_begin, tensor.dat.local_to_global_end
+        return zeroing + calls + [partial(step, INC) for step in steps if tensor.comm.size > 1]
+    except _DIFFERENT:
         return None
 
 
-def compiled(source: str, comm: Any) -> Any:
+def _own_kernels(loops: Any, tensor: Any) -> Calls:
+    if not loops:
+        return []
+    described = [_described(loop, tensor) for loop in loops]
+    library = compiled(c_source(described), loops[0].comm, "-lm")
+    if library is None:
+        raise NotImplementedError("PyOP2 does not compile plain C")
+    return bound(library, described)
+
+
+def _described(loop: Any, tensor: Any) -> Loop:
+    from pyop2 import op2
+
+    if loop.iterset._extruded or list(loop.accesses) != [INC] + [READ] * len(loop.arguments[1:]):
+        raise NotImplementedError("a loop over columns, or with several results")
+    operands = list(map(_operand, loop.arguments, loop.global_kernel.arguments))
+    if loop.reduced_globals:
+        operands[0] = operands[0]._replace(address=tensor._kernel_args_[0])
+    elif not operands[0].nodes:
+        raise NotImplementedError("a result with no nodes")
+    key = loop.local_kernel.cache_key
+    if key not in _functions:
+        _functions[key] = c_function(loop.local_kernel.code)
+    (subset,) = loop.iterset._kernel_args_ if isinstance(loop.iterset, op2.Subset) else (None,)
+    return Loop(_functions[key], operands, loop.iterset.size, subset)
+
+
+def _operand(argument: Any, layout: Any) -> Operand:
+    from pyop2 import op2
+
+    is_matrix = type(layout) is op2.MatKernelArg and not layout.unroll
+    is_array = type(layout) is op2.DatKernelArg and layout.index is None
+    is_plain = is_matrix or is_array or type(layout) is op2.GlobalKernelArg
+    if not is_plain or any(type(table) is not op2.MapKernelArg for table in layout.maps):
+        raise NotImplementedError("a view, a mixed array, or nodes on another mesh")
+    widths = np.ravel(layout.dims).tolist() if is_matrix else [int(np.prod(layout.dim))]
+    tables = zip(argument.map_kernel_args, layout.maps, widths, strict=False)
+    nodes = tuple(Nodes(address, table.arity, width) for address, table, width in tables)
+    (address,) = argument._kernel_args_
+    return Operand(address, argument.data.dtype, nodes, widths[0] if is_array else 0)
+
+
+def _pyop2_kernel(loop: Any, tensor: Any) -> Callable[[], Any]:
+    from pyop2.global_kernel import compile_global_kernel
+
+    arguments = list(loop.arglist)
+    if loop.reduced_globals:
+        # Send a 0-form straight to its result instead of PyOP2's reduction buffer.
+        (buffer,) = loop.reduced_globals
+        arguments[arguments.index(buffer._kernel_args_[0])] = tensor._kernel_args_[0]
+    kernel = compile_global_kernel(loop.global_kernel, loop.comm)
+    return partial(kernel, 0, loop.iterset.size, *arguments)
+
+
+def _halo_updates(loops: Any) -> Calls:
+    from pyop2.types.dat import AbstractDat
+
+    read_across_ranks = {}
+    for loop in loops:
+        for index in loop._g2l_idxs if loop.comm.size > 1 else ():
+            if loop.accesses[index] is READ:
+                read_across_ranks.update({id(d): d for d in loop.arguments[index].data})
+    dats = [dat for dat in read_across_ranks.values() if isinstance(dat, AbstractDat)]
+    # Everything is looked up now, while a missing name can still lead to the other path.
+    steps = [(d, d.global_to_local_begin, d.global_to_local_end, d.halo_valid) for d in dats]
+
+    def update() -> None:
+        for dat, begin, end, _ in steps:
+            if not dat.halo_valid:
+                begin(READ)
+                end(READ)
+
+    return [update] if dats else []
+
+
+def compiled(source: str, comm: Any, *libraries: str) -> Any:
     """C code as a `ctypes` library, from PyOP2's cache. None if Firedrake's internals differ."""
     try:
         from pyop2.compilation import load
 
-        return load(source, "c", comm=comm)
+        began = time.time()
+        library = load(source, "c", ldargs=libraries, comm=comm)
     except (ImportError, TypeError):
         return None
+    with suppress(OSError):  # The cache may have been emptied since the library was loaded.
+        if os.path.getmtime(library._name) > began:
+            compiling()
+    return library
 
 
-def _update_halos(dats: list[Any]) -> None:
-    for dat in dats:
-        if not dat.halo_valid:
-            dat.global_to_local_begin(op2.READ)
-            dat.global_to_local_end(op2.READ)
+def halo_expiry(function: Function) -> Callable[[], None]:
+    """A call that has the ranks exchange values again, after a write through a kept array.
+
+    It leaves alone those that are read-only, as on a `RelabeledMesh`.
+    """
+    try:
+        dats = [dat for dat in function.dat if dat._data.flags.writeable]
+        has_flags = all(hasattr(dat, "halo_valid") for dat in dats)
+    except AttributeError:
+        dats, has_flags = list(function.dat), False
+
+    def by_flag() -> None:
+        for dat in dats:
+            dat.halo_valid = False
+
+    def by_asking_to_write() -> None:
+        for dat in dats:
+            with suppress(ValueError):
+                _ = dat.data
+
+    return by_flag if has_flags else by_asking_to_write
 
 
-def expire_halo(dat: Any) -> None:
-    """Have the ranks exchange values again, unless those are read-only, as on a `RelabeledMesh`."""
-    if dat._data.flags.writeable:
-        dat.halo_valid = False
+def owned_size(field: Any) -> int:
+    """The number of degrees of freedom on this rank, in a space that is not mixed."""
+    try:
+        return int(field.dof_dset.size * field.block_size)
+    except AttributeError:
+        return int(Function(field).dat.data_ro.size)
 
 
-def add_halos_to_owners(dat: Any) -> None:
-    """Finish the assembly of a vector that `direct_kernels` have added to."""
-    dat.local_to_global_begin(op2.INC)
-    dat.local_to_global_end(op2.INC)
+def is_restricted(field: Any) -> bool:
+    """Whether it is a `RestrictedFunctionSpace`."""
+    try:
+        return bool(field.boundary_set)
+    except AttributeError:
+        return "Restricted" in repr(field)
 
 
+def have_same_nodes(first: Any, second: Any) -> bool:
+    """Whether two spaces number their nodes alike, whatever the shapes of their values."""
+    with needed_for("Dirichlet conditions in Firedrake's own solver"):
+        return first.node_set is second.node_set
+
+
+@needed_for("Dirichlet conditions")
+def enclosing_spaces(bc: DirichletBC) -> list[Any]:
+    """The space of a condition, the one that it is a component or a field of, and so on."""
+    spaces = [bc.function_space()]
+    while spaces[-1].parent is not None:
+        spaces.append(spaces[-1].parent)
+    return spaces
+
+
+@needed_for("Dirichlet conditions")
 def boundary_expression(bc: DirichletBC) -> Any:
     """The present data as the user wrote them, before Firedrake interpolated or projected them."""
+    # Only data that can move have this attribute, so its absence from `bc` would prove nothing.
+    if "_function_arg_update" not in DirichletBC.function_arg.fget.__code__.co_consts:
+        raise AttributeError("DirichletBC no longer keeps its data in _function_arg_update")
     update = getattr(bc, "_function_arg_update", None)
     if isinstance(update, partial):
         return update.func.__self__.operand  # type: ignore[attr-defined]
@@ -87,6 +229,7 @@ def boundary_expression(bc: DirichletBC) -> Any:
     return bc._function_arg if hasattr(bc, "_function_arg") else ufl.as_ufl(bc.function_arg)
 
 
+@needed_for("output to ParaView")
 def paraview_frames(collection: Path, stem: str, comm: Any) -> Callable[[int, list[Any]], Path]:
     """A call that writes Functions as a numbered frame in the folder of an existing .pvd file.
 
@@ -95,26 +238,39 @@ def paraview_frames(collection: Path, stem: str, comm: Any) -> Callable[[int, li
     from firedrake.output import VTKFile
 
     file = VTKFile(str(collection), comm=comm, mode="a")
+    write_vtu, _, _ = file._write_vtu, file.vtu_basename, file.counter
     file.vtu_basename = str(Path(file.basename, stem))
 
     def write(number: int, functions: list[Any]) -> Path:
         file.counter = iter([number])
-        return Path(file._write_vtu(*functions))
+        return Path(write_vtu(*functions))
 
     return write
 
 
+@needed_for("checkpoints of this element")
 def discontinuous_embedding(space: Any) -> Any:
     """A discontinuous Lagrange space whose nodal values determine a function in `space`."""
+    from firedrake.embedding import get_embedding_dg_element
+
     element = get_embedding_dg_element(space.ufl_element(), space.value_shape)
     return FunctionSpace(space.mesh(), element)
 
 
+@needed_for("checkpoints")
 def owned_cell_nodes(space: Any) -> np.ndarray:
     """The nodes of each cell that this rank owns."""
     return space.cell_node_map().values
 
 
+@needed_for("checkpoints")
+def most_nodes_on_an_entity(space: Any) -> int:
+    """On any vertex, edge, face or cell."""
+    entities = space.finat_element.entity_dofs().values()
+    return max(len(nodes) for by_number in entities for nodes in by_number.values())
+
+
+@needed_for("forms with several labels")
 def labelled_entities(mesh: Any, integral_type: str, label: int) -> np.ndarray:
     """The cells or facets on this rank that an integral with this label runs over."""
     return mesh.measure_set(integral_type, label).indices
@@ -131,6 +287,7 @@ def element_parts(element: Any) -> list[Any]:
     return list(getattr(element, "factor_elements", None) or element.sub_elements[:1])
 
 
+@needed_for("checkpoints")
 def saved_ranks(file: Any) -> int:
     """The number of ranks that wrote an open `CheckpointFile`."""
     topologies = file.h5pyfile["topologies"].values()
@@ -141,6 +298,10 @@ def saved_ranks(file: Any) -> int:
 @contextmanager
 def solver_context(solver: Any) -> Iterator[None]:
     """What the preconditioner of a variational solver can see during a solve."""
-    hooks = dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx)
-    with solver.inserted_options(), hooks:
+    with needed_for("this preconditioner, unless fast_path=False"):
+        from firedrake.dmhooks import add_hooks
+
+        hooks = add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx)
+        options = solver.inserted_options()
+    with options, hooks:
         yield

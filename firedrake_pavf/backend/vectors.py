@@ -14,6 +14,8 @@ from firedrake import Function
 from mpi4py import MPI
 from scipy.linalg.blas import ddot, dnrm2
 
+from .internals import halo_expiry, owned_size
+
 _LEAST_SQUARE = 1e-280  # below this, terms that matter to a sum of squares may have underflowed
 
 
@@ -36,15 +38,15 @@ class Writer:
 
     def __init__(self, function: Function) -> None:
         self._function = function  # It owns the arrays.
-        self._dats = list(function.dat) if function.comm.size > 1 else []
+        self._expire_halos = halo_expiry(function) if function.comm.size > 1 else None
         arrays = [dat.data_wo.reshape(-1) for dat in function.dat]
         self._fields = list(zip(arrays, field_slices(function.function_space()), strict=True))
 
     def __call__(self, values: np.ndarray) -> None:
         for array, field in self._fields:
             array[:] = values[field]
-        for dat in self._dats:
-            dat.halo_valid = False
+        if self._expire_halos:
+            self._expire_halos()
 
 
 def scalar(constant: Any) -> float:
@@ -91,8 +93,8 @@ def is_mixed(space: Any) -> bool:
 
 def field_slices(space: Any) -> list[slice]:
     """Where each field of a mixed space lies in the array."""
-    sizes = (field.dof_dset.size * field.block_size for field in space)
-    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
+    ends = accumulate(map(owned_size, space), initial=0)
+    return [slice(start, stop) for start, stop in pairwise(ends)]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ufl.classes import Expr, GeometricQuantity
 from ufl.domain import extract_unique_domain
 
 from ..symbolic.forms import terminals
-from .internals import expire_halo
+from .internals import halo_expiry
 from .vectors import on_any_rank
 
 
@@ -35,7 +35,8 @@ class Watch:
         watched = list(watched)
         # Holding the data arrays avoids PyOP2's accessors, which cost more than the comparison.
         self._arrays = [dat.data_ro for item in watched for dat in item.dat]
-        self._functions = [f for f in watched if isinstance(f, Function) and f.comm.size > 1]
+        shared = (f for f in watched if isinstance(f, Function) and f.comm.size > 1)
+        self._expiries = list(map(halo_expiry, shared))
         self.accept()
 
     def accept(self) -> None:
@@ -45,9 +46,8 @@ class Watch:
 
     def expire_halos(self) -> None:
         """Have the ranks exchange values again. A write through a kept view does not."""
-        for function in self._functions:
-            for dat in function.dat:
-                expire_halo(dat)
+        for expire in self._expiries:
+            expire()
 
     def changed_here(self) -> bool:
         """Whether any value on this rank differs from the known one."""

@@ -2,12 +2,28 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
 
 from firedrake import ProgressBar
 from mpi4py import MPI
 
+from ..backend.kernels.notice import when_compiling
+
 _LINES, _TICKS = 10, 1000
+
+
+def compiler_notice(comm: MPI.Comm, shown: bool) -> Callable[[], AbstractContextManager[None]]:
+    """Makes contexts that between them say once that the run is waiting for kernels."""
+
+    @cache
+    def say() -> None:
+        over_the_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+        line = "Compiling kernels that are not yet cached. Later runs will start sooner."
+        print(over_the_bar + line, file=sys.stderr, flush=True)
+
+    return partial(when_compiling, say) if shown and comm.rank == 0 else nullcontext
 
 
 def with_progress(steps: range, comm: MPI.Comm) -> Iterable[int]:

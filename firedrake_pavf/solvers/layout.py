@@ -15,6 +15,7 @@ from firedrake import (
 )
 from ufl.classes import Expr
 
+from ..backend.internals import enclosing_spaces, have_same_nodes
 from ..backend.vectors import Component, components, field_slices, is_mixed
 from ..symbolic.entries import flattened, shaped
 
@@ -108,7 +109,7 @@ class Layout:
         for copy in range(self.copies):
             for bc in self._bcs:
                 given = bc.function_space()
-                field = given if given.component is None else given.parent
+                field = _field_of(bc)
                 space = self.space
                 if len(space) > 1:
                     space = space.sub(copy * len(self._V) + (field.index or 0))
@@ -137,7 +138,7 @@ def layout_of_fields(
     conditions = []
     for bc in boundary.conditions:
         given = bc.function_space()
-        index = (given if given.component is None else given.parent).index
+        index = _field_of(bc).index
         if index in numbers:
             part = space.sub(numbers.index(index)) if len(fields) > 1 else space
             part = part if given.component is None else part.sub(given.component)
@@ -167,6 +168,10 @@ def _compact(indices: np.ndarray) -> Any:
     return slice(indices[0], indices[-1] + 1, steps[0]) if even else indices
 
 
+def _field_of(bc: DirichletBC) -> Any:
+    return enclosing_spaces(bc)[0 if bc.function_space().component is None else 1]
+
+
 def _on_the_nodes_of(bc: DirichletBC) -> type[DirichletBC]:
     """A class of conditions with the nodes of `bc`, which a subclass may have chosen itself.
 
@@ -176,7 +181,7 @@ def _on_the_nodes_of(bc: DirichletBC) -> type[DirichletBC]:
     class SameNodes(DirichletBC):
         @cached_property
         def nodes(self) -> np.ndarray:
-            if self.function_space().node_set is bc.function_space().node_set:
+            if have_same_nodes(self.function_space(), bc.function_space()):
                 return np.asarray(bc.nodes)
             return super().nodes
 

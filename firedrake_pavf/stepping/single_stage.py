@@ -50,6 +50,7 @@ class SingleStageSolver(StepSolver):
         self._lift = Function(system.space) if system.boundary.moving else None
         self._delta = self._increment if self._lift is None else self._increment + self._lift
         self._wall = Function(system.space) if system.walls.active else None
+        self._rule_check: _RuleCheck | None = None
         self._build(rule)
 
     def _build(self, rule: StepRule) -> None:
@@ -63,14 +64,16 @@ class SingleStageSolver(StepSolver):
             checked_solver(problem, self._options, lent if problem is self._problems[-1] else None)
             for problem in self._problems
         ]
-        self._rule_check = None
-        if rule.refined:
-            work = [
-                substitute(each.gradient(self._levels, self._delta, w), {w: self._delta})
-                for each in (rule, rule.refined())
-                for w in [TestFunction(self._system.space)]
-            ]
-            self._rule_check = _RuleCheck(self._system, work[0], work[1], self._levels[0])
+        if not rule.refined:
+            self._rule_check = None
+            return
+        coarse, fine = (
+            substitute(each.gradient(self._levels, self._delta, w), {w: self._delta})
+            for each in (rule, rule.refined())
+            for w in [TestFunction(self._system.space)]
+        )
+        self._rule_check = self._rule_check or _RuleCheck(self._system, coarse, self._levels[0])
+        self._rule_check.compare(coarse, fine)
 
     def _lends_to(self, other: StepSolver) -> bool:
         # Neither a mass matrix nor one without the algebraic equations is of use to others.
@@ -249,11 +252,14 @@ class _OnWalls:
 class _RuleCheck:
     """Compares the change in H that two Gauss rules predict for one step."""
 
-    def __init__(self, system: ClockedSystem, coarse: Form, fine: Form, state: Function) -> None:
-        self._error = ScalarAssembler(total([coarse, scaled(-1, fine)]), system.parameters)
-        work = map_integrands(lambda integrand: 16 * absolute(integrand), coarse)
+    def __init__(self, system: ClockedSystem, first: Form, state: Function) -> None:
+        """The `first` rule gives the size of the terms for all, which spares a kernel for each."""
+        work = map_integrands(lambda integrand: 16 * absolute(integrand), first)
         size = total([magnitude(system.hamiltonian.whole, system.u, at=state), work])
-        self._size = ScalarAssembler(size, system.parameters)
+        self._size, self._parameters = ScalarAssembler(size, system.parameters), system.parameters
+
+    def compare(self, coarse: Form, fine: Form) -> None:
+        self._error = ScalarAssembler(total([coarse, scaled(-1, fine)]), self._parameters)
 
     def passes(self) -> bool:
         return not abs(self._error()) > sys.float_info.epsilon / 2 * self._size()

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 from firedrake import CheckpointFile, Function
 
-from ..backend.internals import discontinuous_embedding, owned_cell_nodes, saved_ranks
+from ..backend.internals import (
+    discontinuous_embedding,
+    most_nodes_on_an_entity,
+    owned_cell_nodes,
+    owned_size,
+    saved_ranks,
+)
 from ..backend.vectors import as_function, field_slices, on_any_rank, read
 from .elements import LAGRANGE, describe, is_nodal
 from .embedding import Embedding, storage_degree, storage_space
@@ -75,7 +81,7 @@ class _Reader:
             return stored
         embedding = Embedding(field, storage)
         if not self._is_old and self._ranks == field.comm.size:
-            size = field.dof_dset.size * field.block_size
+            size = owned_size(field)
             raw = [read_array(self._file, name, size, field.comm) for name in names]
             # This fails only if Firedrake has changed its numbering or its basis since.
             if all(map(embedding.matches, raw, stored)):
@@ -117,8 +123,7 @@ class _Reader:
 
 def _turns_with_cells(field: Any) -> bool:
     """Whether some edge, face or cell has several nodes, whose order depends on its orientation."""
-    entities = field.finat_element.entity_dofs().values()
-    return any(len(nodes) > 1 for by_number in entities for nodes in by_number.values())
+    return most_nodes_on_an_entity(field) > 1
 
 
 def _fields(space: Any) -> list[Any]:

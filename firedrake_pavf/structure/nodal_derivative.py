@@ -6,8 +6,15 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, FunctionSpace, Projector, get_interpolator, interpolate
-from pyop2 import op2
+from firedrake import (
+    INC,
+    Constant,
+    Function,
+    FunctionSpace,
+    Projector,
+    get_interpolator,
+    interpolate,
+)
 from ufl import Form
 from ufl.classes import Expr, Zero
 
@@ -115,7 +122,7 @@ class NodalDerivative:
 
 def _adder(value: Expr, result: Function) -> Callable[[], Any]:
     """Gives each node of `result` the sum of what the cells around it interpolate."""
-    interpolator = get_interpolator(interpolate(value, result.function_space(), access=op2.INC))
+    interpolator = get_interpolator(interpolate(value, result.function_space(), access=INC))
     return lambda: interpolator.assemble(tensor=result)
 
 

@@ -177,6 +177,7 @@ def test_matched_solves_take_fewer_iterations():
 
 
 def test_progress_follows_time(capsys):
+    comet().stepper(AVF(order=4), 0.1).run(2 * pi, tolerance=1e-6)  # This compiles the kernels.
     comet().stepper(AVF(order=4), 0.1).run(2 * pi, tolerance=1e-6, progress=True)
     lines = capsys.readouterr().err.splitlines()
     assert len(lines) == 10

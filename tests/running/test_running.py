@@ -194,6 +194,7 @@ def test_ctrl_c_in_mid_solve_leaves_a_whole_step(case):
 
 @pytest.mark.parallel([1, 2])
 def test_progress_in_a_log_file(case, capsys):
+    case.stepper(PAVF(), 0.02).run(0.1)  # so that there is nothing to compile
     case.stepper(PAVF(), 0.02).run(1, progress=True)
     text = capsys.readouterr().err
     assert len(text.splitlines()) == (0 if COMM_WORLD.rank else 10)

@@ -1,0 +1,114 @@
+"""The loop over cells or facets, which gathers the inputs of a kernel and adds up its results."""
+
+import ctypes
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+from firedrake.petsc import PETSc
+
+from .local import c_type
+
+
+class Nodes(NamedTuple):
+    """A table with `arity` nodes for each cell or facet. Each node has `width` values."""
+
+    address: int
+    arity: int
+    width: int
+
+
+class Operand(NamedTuple):
+    """An array, or with two tables of nodes a PETSc matrix.
+
+    With no table, an array has `stride` values for each cell or facet, or if 0 the same for all.
+    """
+
+    address: int
+    dtype: Any
+    nodes: tuple[Nodes, ...] = ()
+    stride: int = 0
+
+
+class Loop(NamedTuple):
+    """The first operand is the result."""
+
+    kernel: str  # from `c_function`
+    operands: Sequence[Operand]
+    size: int
+    subset: int | None  # the address of the numbers of the cells or facets, unless they are all
+
+
+def c_source(loops: Sequence[Loop]) -> str:
+    """One file, which depends on no address, count or value, and so serves any mesh."""
+    head = [
+        "#include <math.h>",
+        "#include <stdint.h>",
+        f"typedef {c_type(PETSc.IntType)} Int;",
+        "typedef int Add(void *, Int, const Int *, Int, const Int *, const double *, int);",
+    ]
+    return "\n".join(head + [line for pair in enumerate(loops) for line in _function(*pair)]) + "\n"
+
+
+def bound(library: ctypes.CDLL, loops: Sequence[Loop]) -> list[Callable[[], Any]]:
+    """A call that runs each loop, given their compiled `c_source`."""
+    calls: list[Callable[[], Any]] = []
+    for number, loop in enumerate(loops):
+        addresses = [operand.address for operand in loop.operands] + _tables(loop)
+        pointers = map(ctypes.c_void_p, [_add_to_matrix(), loop.subset, *addresses])
+        calls.append(partial(library[f"loop_{number}"], ctypes.c_int64(loop.size), *pointers))
+    return calls
+
+
+@cache
+def _add_to_matrix() -> int | None:
+    function = ctypes.CDLL(PETSc.__file__).MatSetValuesBlockedLocal
+    return ctypes.cast(function, ctypes.c_void_p).value
+
+
+def _tables(loop: Loop) -> list[int]:
+    return [nodes.address for operand in loop.operands for nodes in operand.nodes]
+
+
+def _function(number: int, loop: Loop) -> Iterator[str]:
+    arrays, tables, gathering, arguments = [], [], [], []
+    for i, operand in enumerate(loop.operands):
+        kind = c_type(operand.dtype)
+        arrays.append(f"{'const ' if i else ''}{kind} *restrict all{i}")
+        tables += [f"const Int *restrict nodes{i}_{j}" for j in range(len(operand.nodes))]
+        size = math.prod(nodes.arity * nodes.width for nodes in operand.nodes)
+        if i == 0:
+            gathering.append(f"double own0[{size}] = {{0}};")
+        elif operand.nodes:
+            gathering += [f"{kind} own{i}[{size}];", _each(i, operand, "{own} = {all};")]
+        is_gathered = i == 0 or operand.nodes
+        arguments.append(f"own{i}" if is_gathered else f"all{i} + {operand.stride} * n")
+    parameters = ", ".join(["int64_t count", "Add *add", "const Int *subset", *arrays, *tables])
+    yield f"static void kernel_{number}{loop.kernel}"
+    yield f"void loop_{number}({parameters}) {{"
+    yield "for (int64_t visit = 0; visit < count; visit++) {"
+    yield f"const int64_t n = {'visit' if loop.subset is None else 'subset[visit]'};"
+    yield from gathering
+    yield f"kernel_{number}({', '.join(arguments)});"
+    yield _adding(loop.operands[0])
+    yield "}}"
+
+
+def _each(i: int, operand: Operand, statement: str) -> str:
+    ((_, arity, width),) = operand.nodes
+    places = {
+        "own": f"own{i}[{width} * j + k]",
+        "all": f"all{i}[(int64_t) {width} * nodes{i}_0[{arity} * n + j] + k]",
+    }
+    loops = f"for (int j = 0; j < {arity}; j++) for (int k = 0; k < {width}; k++)"
+    return f"{loops} {statement.format(**places)}"
+
+
+def _adding(result: Operand) -> str:
+    if not result.nodes:
+        return "all0[0] += own0[0];"
+    if len(result.nodes) == 1:
+        return _each(0, result, "{all} += {own};")
+    sides = ", ".join(f"{x.arity}, nodes0_{j} + {x.arity} * n" for j, x in enumerate(result.nodes))
+    return f"add(all0, {sides}, own0, {int(PETSc.InsertMode.ADD_VALUES)});"
