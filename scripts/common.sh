@@ -16,6 +16,7 @@ logged() {
     set +e
     (
         set -e
+        trap 'exit 130' INT # micromamba, for one, reports success when it has been interrupted
         "$@"
     ) >>"${log:?}" 2>&1
     local status=$?
