@@ -69,3 +69,71 @@ def test_with_firedrake_uses_the_active_one_and_its_own_checkout(checkout, tmp_p
     ]
     assert result.stderr == ""
     assert not (tmp_path / "cache").exists()
+
+
+class Machine:
+    """One with no Firedrake, on which the named programs only report how they were called."""
+
+    def __init__(self, checkout, *programs):
+        self.checkout, self.cache = checkout, checkout.parent / "cache"
+        self._bin = checkout.parent / "bin"
+        for name in ("bash", "dirname", "id", "mkdir", "rm", "sed", "tail", "touch", "uname"):
+            self._bin.mkdir(exist_ok=True)
+            (self._bin / name).symlink_to(shutil.which(name))
+        for path in [self._bin / name for name in programs]:
+            self.program(path, f'echo "called {path.name} $*" >&2')
+        for name in ("install-system-packages", "build-from-source"):
+            self.program(checkout / "scripts" / name, f"echo called {name} >&2")
+
+    @staticmethod
+    def program(path, line):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"#!/bin/sh\n{line}\n")
+        path.chmod(0o755)
+
+    def has_built(self, name, stamp):
+        self.program(self.cache / name / "bin" / "python", f'[ "$1" != -V ] || echo {name}')
+        (self.cache / name / f".done-{stamp}").touch()
+
+    def run(self, **variables):
+        variables |= {"PATH": str(self._bin), "FIREDRAKE_PAVF_CACHE": str(self.cache)}
+        command = [self.checkout / "scripts" / "with-firedrake", "python", "-V"]
+        return subprocess.run(command, env=variables, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("manager", ["micromamba", "mamba", "conda"])
+def test_any_conda_is_asked_for_conda_forge_alone(checkout, manager):
+    machine = Machine(checkout, manager)
+    result = machine.run()
+    assert f"called {manager} create" in result.stderr
+    assert "--override-channels --channel conda-forge" in result.stderr
+    assert "install-system-packages" not in result.stderr
+    # It has reported success and installed nothing, as it does when it is interrupted.
+    assert result.returncode and not list(machine.cache.glob("*/.done-*"))
+
+
+@pytest.mark.parametrize("programs, build", [((), ""), (("conda",), "source")])
+def test_the_source_build_serves_without_a_conda_or_on_request(checkout, programs, build):
+    messages = Machine(checkout, *programs).run(FIREDRAKE_PAVF_BUILD=build).stderr
+    assert "called build-from-source" in messages and "called conda" not in messages
+
+
+@pytest.mark.parametrize(
+    "name, stamp, programs",
+    [
+        ("firedrake-2026.10.0", "build_firedrake", ("conda", "mpicc")),
+        ("conda-firedrake-2026.10.0", "install_firedrake", ()),
+    ],
+)
+def test_an_existing_build_is_used_whatever_is_on_the_path(checkout, name, stamp, programs):
+    machine = Machine(checkout, *programs)
+    machine.has_built(name, stamp)
+    (machine.cache / name / ".done-fetch_binaries").touch()
+    result = machine.run()
+    assert (result.stdout.split()[0], result.stderr) == (name, "")
+
+
+@pytest.mark.parametrize("build, remedy", [("conda", "Install one"), ("pip", "conda or source")])
+def test_a_build_that_cannot_be_had(checkout, build, remedy):
+    result = Machine(checkout).run(FIREDRAKE_PAVF_BUILD=build)
+    assert result.returncode and remedy in result.stderr
