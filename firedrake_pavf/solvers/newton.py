@@ -83,7 +83,8 @@ class RoundOffTest:
     def passed(self, snes: PETSc.SNES) -> bool:
         """Whether the last solve succeeded."""
         reason = snes.getConvergedReason()
-        # PETSc can also give this reason, without asking us, after a step out of H's domain.
+        # PETSc can also give this reason, without asking us, after a step out of H's domain, or
+        # once the norm of the iterate overflows.
         if reason == Reason.CONVERGED_SNORM_RELATIVE and not _is_finite(snes):
             snes.setConvergedReason(Reason.DIVERGED_FUNCTION_NANORINF)
             return False
@@ -92,7 +93,7 @@ class RoundOffTest:
 
 
 def _is_finite(snes: PETSc.SNES) -> bool:
-    return math.isfinite(snes.getFunction()[0].norm())
+    return math.isfinite(snes.getFunction()[0].norm() + snes.getSolution().norm())
 
 
 def iteration_counts(snes: PETSc.SNES) -> tuple[int, int]:
