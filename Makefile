@@ -3,12 +3,15 @@ RUN := scripts/with-firedrake
 on_ranks = OMPI_MCA_mpi_yield_when_idle=1 $(RUN) mpiexec -n 1 python -m pytest -m 'parallel[$(1)]' : \
 	-n $$(($(1) - 1)) python -m pytest -m 'parallel[$(1)]' -p no:cacheprovider --no-header -qq --tb=short
 
-.PHONY: demo test lint docs paper bench
+.PHONY: demo test sweep lint docs paper bench
 
 demo:
 	$(RUN) python demos/gross_pitaevskii.py
 
-test:
+# Tests compile far more than they compute, and at -O1 that takes under half the time.
+test sweep: export PYOP2_CFLAGS := -O1
+sweep: export PYTEST_ADDOPTS += --sweep
+test sweep:
 	$(RUN) python -m pytest -n 2 --dist worksteal -m 'not parallel or parallel[1]'
 	$(call on_ranks,2)
 	$(call on_ranks,3)
@@ -27,3 +30,4 @@ paper:
 
 bench:
 	$(RUN) python -m benchmarks.compare $(CASE)
+	$(if $(CASE),,$(RUN) python -m benchmarks.first_steps)

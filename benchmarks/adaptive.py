@@ -7,13 +7,11 @@ from collections.abc import Callable
 import numpy as np
 from firedrake import *
 
+from benchmarks.measure import fresh
+from benchmarks.problems import CASES, Problem, two_solitons
+from benchmarks.report import publish, table
 from demos import spinodal
-from experiments.long_solitons import two_solitons
 from firedrake_pavf import AVF, TimeStepper
-
-from .measure import fresh
-from .problems import CASES, Problem
-from .report import publish, table
 
 REPEATS = 3  # in turns, as the machine's speed varies; the fastest counts
 

@@ -5,11 +5,11 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from .contenders import in_irksome, ours
-from .irksome_options import TUNED
-from .measure import Entry, Yardstick, race, scheme_of
-from .problems import CASES, Case
-from .report import OUTPUT, publish, table
+from benchmarks.contenders import in_irksome, ours
+from benchmarks.irksome_options import TUNED
+from benchmarks.measure import Entry, Yardstick, race, scheme_of
+from benchmarks.problems import CASES, Case
+from benchmarks.report import OUTPUT, publish, table
 
 COLOURS = {"Irksome": "0.6", "exact": "C0", "matched": "C1"}
 HEADER = ["method", "steps", "error", "drift", "iterations", "s", "set-up s", "/ floor"]

@@ -10,9 +10,8 @@ from firedrake import *
 import irksome  # After Firedrake, but before any form is compiled.
 
 import firedrake_pavf as pavf
-
-from .irksome_options import CHOICES
-from .problems import Problem
+from benchmarks.irksome_options import CHOICES
+from benchmarks.problems import Problem
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import tempfile
 
 import numpy as np
 
-from .report import publish, table
+from benchmarks.report import publish, table
 
 STEPS, DT = 40, 0.01
 ORDERS = (2, 4, 6, 8)
@@ -25,10 +25,9 @@ def cpu_seconds() -> float:
 def first_steps(method: str, order: int) -> float:
     """From the forms to the end of the steps, on a mesh so small that those cost nothing."""
     # Only the child process may start MPI.
+    from benchmarks.contenders import in_irksome, ours
+    from benchmarks.problems import CASES
     from firedrake_pavf import AVF, PAVF
-
-    from .contenders import in_irksome, ours
-    from .problems import CASES
 
     problem = CASES["A"].build_small()
     gc.collect()

@@ -4,11 +4,10 @@ import warnings
 
 from firedrake import *
 
+from benchmarks.parasitic_problems import LOST_RUNS, LostRun, focusing_nls_on, nls_on
+from benchmarks.problems import disc
+from benchmarks.report import publish, table
 from firedrake_pavf import PAVF, PAVFWarning, TimeStepper
-
-from .parasitic_problems import LOST_RUNS, LostRun, focusing_nls_on, nls_on
-from .problems import disc
-from .report import publish, table
 
 LOST = 0.1  # the relative error in the true energy at which a run counts as lost
 

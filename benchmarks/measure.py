@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from firedrake import *
 
+from benchmarks.contenders import Run, ours
+from benchmarks.problems import Case, Problem
 from firedrake_pavf import AVF, PAVF
-
-from .contenders import Run, ours
-from .problems import Case, Problem
 
 Start = Callable[[Problem, float], Run]
 ROUNDS = 6

@@ -125,6 +125,14 @@ def kdv_soliton(cells: int) -> Problem:
     return _smoothed(Problem(u, _kdv_energy), 0.02)
 
 
+def two_solitons(x: Any, t: Any) -> Any:
+    """Henning and Wärnegård's solution of iψₜ = −ψₓₓ − 2|ψ|²ψ, whose period is π/2."""
+    slow, fast = 8 * (9 * exp(-4 * x) + 16 * exp(4 * x)), 32 * (4 * exp(-2 * x) + 9 * exp(2 * x))
+    below = 4 * exp(-6 * x) + 16 * exp(6 * x) + 81 * exp(-2 * x) + 64 * exp(2 * x)
+    turns = [as_vector([cos(rate * t), sin(rate * t)]) for rate in (4, 16)]
+    return (slow * turns[0] - fast * turns[1]) / (below - 128 * cos(12 * t))
+
+
 @dataclass(frozen=True)
 class Case:
     """A problem, and the errors at which methods are compared on it."""

@@ -10,11 +10,10 @@ from typing import Any
 
 from firedrake import *
 
+from benchmarks.contenders import ours
+from benchmarks.problems import Problem, disc, gross_pitaevskii, zakharov_kuznetsov
+from benchmarks.report import publish, table
 from firedrake_pavf import PAVF, presets
-
-from .contenders import ours
-from .problems import Problem, disc, gross_pitaevskii, zakharov_kuznetsov
-from .report import publish, table
 
 TWO_LEVEL = {"solver_parameters": presets.TWO_LEVEL}
 TURNS = 10

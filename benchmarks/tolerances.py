@@ -7,10 +7,9 @@ import sys
 import warnings
 from itertools import product
 
+from benchmarks.report import publish, table
+from benchmarks.small_problems import PROBLEMS, Problem
 from firedrake_pavf import AVF, PAVFWarning, TimeStepper
-
-from .report import publish, table
-from .small_problems import PROBLEMS, Problem
 
 FIRST_STEPS = (1e-6, 1e-2, 1)  # as shares of the run
 TOLERANCES = {2: (1e-3, 1e-4), 4: (1e-3, 1e-6), 6: (1e-4, 1e-8), 8: (1e-4, 1e-8)}

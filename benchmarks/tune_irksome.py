@@ -5,9 +5,9 @@ import time
 
 from firedrake import ConvergenceError, PETSc
 
-from .contenders import in_irksome
-from .irksome_options import CHOICES
-from .problems import CASES
+from benchmarks.contenders import in_irksome
+from benchmarks.irksome_options import CHOICES
+from benchmarks.problems import CASES
 
 SECONDS = 2.5  # for each choice: only their order matters
 

@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.report import OUTPUT, publish
-
-from . import paper as experiments
+from experiments import paper as experiments
 
 
 def panels(count: int) -> tuple[Figure, Any]:

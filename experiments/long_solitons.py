@@ -3,16 +3,9 @@
 import numpy as np
 from firedrake import *
 
+from benchmarks.problems import two_solitons
 from benchmarks.report import publish, table
 from firedrake_pavf import AVF, Furihata, HamiltonianSystem, TimeStepper
-
-
-def two_solitons(x, t):
-    """Henning and Wärnegård's solution of iψₜ = −ψₓₓ − 2|ψ|²ψ, whose period is π/2."""
-    slow, fast = 8 * (9 * exp(-4 * x) + 16 * exp(4 * x)), 32 * (4 * exp(-2 * x) + 9 * exp(2 * x))
-    below = 4 * exp(-6 * x) + 16 * exp(6 * x) + 81 * exp(-2 * x) + 64 * exp(2 * x)
-    turns = [as_vector([cos(rate * t), sin(rate * t)]) for rate in (4, 16)]
-    return (slow * turns[0] - fast * turns[1]) / (below - 128 * cos(12 * t))
 
 
 def run_two_solitons(scheme, periods, steps, cells=1200):

@@ -2,11 +2,11 @@
 
 from numbers import Integral
 
-MAX_DEGREE = 32
-MAX_LEVELS = 16
-MAX_TERMS = 5000
-MAX_ORDERS = 720
-MAX_POINTS = 64
+MAX_DEGREE = 32  # of H in u, which takes the most levels
+MAX_LEVELS = 16  # the kernels grow with their square
+MAX_TERMS = 5000  # of an expanded density, each of which is copied for every level
+MAX_ORDERS = 720  # ways to order the factors of one term: 6!
+MAX_POINTS = 64  # Gauss points in ξ, twice as many as any run refines to
 
 
 def checked_count(name: str, value: object, least: int, most: int | None = None) -> int:

@@ -23,7 +23,9 @@ from .running.settings import checked_accuracy, checked_save_times, checked_stop
 from .running.steps import adaptive_steps, fixed_steps, plan
 from .running.trajectory import Trajectory
 from .schemes import Scheme
-from .solvers.options import SolverOptions, gather_parameters
+from .solvers.options import Usage, gathered
+from .solvers.plan import account
+from .solvers.planner import Planner
 from .storage import checkpoints, file_format
 from .system import HamiltonianSystem
 
@@ -75,7 +77,7 @@ class TimeStepper:
     restore_invariant
         After each solve, shift the new level so that the invariant, and integrals such as ∫u,
         are exact again. Unless you set a tolerance, solves then stop once their error is well below
-        that of the time step, which is the fastest way to run.
+        that of the time step, which as a rule is much faster.
     conserve
         Further 0-forms in ``u`` that the equation conserves, such as the mass. Each new level is
         shifted so that they keep their values too.
@@ -83,7 +85,7 @@ class TimeStepper:
         Whether to solve for μ = δH/δu beside the increment. By default μ is eliminated where the
         operator allows it.
     fast_path
-        If false, use Firedrake's own solver and assemble everything at every step.
+        If false, give Firedrake's own solver one UFL residual, with all stages at any order.
     """
 
     def __init__(
@@ -120,8 +122,11 @@ class TimeStepper:
         self.dt = _checked_scalar("dt", Constant(dt) if isinstance(dt, Real) else dt)
         if self.t is self.dt:
             raise ValueError("t and dt are the same object. Give each its own Constant.")
-        options = SolverOptions(
-            *gather_parameters(solver_parameters, options_prefix),
+        options, prefix = gathered(solver_parameters, options_prefix)
+        planner = Planner(
+            options,
+            prefix,
+            Usage(options),
             fast_path=fast_path,
             auxiliary=auxiliary,
             form_compiler_parameters=dict(form_compiler_parameters or {}),
@@ -131,8 +136,8 @@ class TimeStepper:
             restore_invariant=restore_invariant,
             conserve=tuple(conserve) if isinstance(conserve, list | tuple) else (conserve,),
         )
-        self._trajectory = Trajectory(system, scheme, self.t, self.dt, options)
-        self._compiler_parameters = options.form_compiler_parameters
+        self._trajectory = Trajectory(system, scheme, self.t, self.dt, planner)
+        self._compiler_parameters = planner.form_compiler_parameters
         self._space = system.u.function_space()
         self._history: History | None = None
         petsctools.cite("DahlbyOwren")
@@ -303,6 +308,10 @@ class TimeStepper:
         the next step. It is infinite if that or the halves cannot be solved.
         """
         return self._trajectory.error_estimate()
+
+    def explain(self) -> str:
+        """How a step is solved, with the argument or option that decided each part. Print it."""
+        return account(self._trajectory.decisions())
 
     def solver_stats(self) -> SolverStats:
         """Steps and iterations so far. A linear step counts as one nonlinear iteration.

@@ -15,13 +15,12 @@ from .backend.vectors import read, write
 from .errors import PAVFWarning
 from .limits import checked_count
 from .schemes import Scheme
+from .solvers.plan import Decision, account
 from .stepper import TimeStepper
 from .system import HamiltonianSystem
 
 
-class Trial(NamedTuple):
-    """One row of a comparison. If `failure` is set, the figures are NaN."""
-
+class _Figures(NamedTuple):
     name: str
     seconds_per_step: float = math.nan
     linear_iterations_per_step: float = math.nan
@@ -29,14 +28,22 @@ class Trial(NamedTuple):
     failure: str | None = None
 
 
+class Trial(_Figures):
+    """One row of a comparison. If `failure` is set, the figures are NaN."""
+
+    # These are no items of the tuple, so that it unpacks into five.
+    solver = explanation = ""
+
+
 class Comparison(list[Trial]):
     """A list of trials that prints as a table."""
 
     def __str__(self) -> str:
         width = max(map(len, ["options", *(trial.name for trial in self)]))
-        lines = [f"{'options':{width}}  {'ms/step':>9}  {'iterations':>10}  {'drift':>7}"]
-        for name, seconds, iterations, drift, failure in self:
-            figures = f"{1e3 * seconds:9.2f}  {iterations:10.1f}  {drift:7.0e}"
+        lines = [f"{'options':{width}}  {'ms/step':>9}  {'iterations':>10}  {'drift':>7}  came to"]
+        for trial in self:
+            name, seconds, iterations, drift, failure = trial
+            figures = f"{1e3 * seconds:9.2f}  {iterations:10.1f}  {drift:7.0e}  {trial.solver}"
             lines.append(f"{name:{width}}  {f'failed: {failure}' if failure else figures}")
         return "\n".join(lines)
 
@@ -69,7 +76,8 @@ def compare_solvers(
     list
         One named tuple for each candidate, with the fields ``name``, ``seconds_per_step`` (the
         median), ``linear_iterations_per_step``, ``drift`` (of the invariant, relative) and
-        ``failure``. Printing the list gives a table.
+        ``failure``. Its attribute ``solver`` names the preconditioner that the options came to, and
+        ``explanation`` is the whole of `TimeStepper.explain`. Printing the list gives a table.
     """
     checked_count("steps", steps, 1)
     if not all(isinstance(parameters, Mapping) for parameters in candidates.values()):
@@ -85,7 +93,10 @@ def compare_solvers(
                 stepper = TimeStepper(
                     system, scheme, t, dt, solver_parameters=parameters, **stepper_options
                 )
-                comparison.append(Trial(name, *_measure(stepper, steps, system.u.comm)))
+                trial = Trial(name, *_measure(stepper, steps, system.u.comm))
+                decisions = stepper._trajectory.decisions()
+                trial.solver, trial.explanation = _in_brief(decisions), account(decisions)
+                comparison.append(trial)
         except (ConvergenceError, PETSc.Error, ValueError) as error:
             comparison.append(Trial(name, failure=_summary(error)))
         finally:
@@ -110,6 +121,12 @@ def _measure(stepper: TimeStepper, steps: int, comm: MPI.Comm) -> tuple[float, f
     iterations = (stepper.solver_stats().linear_iterations - before) / steps
     size = max(abs(first), stepper.dissipated(), abs(stepper.supplied()))
     return seconds, iterations, abs(stepper.invariant() - first) / (size or 1)
+
+
+def _in_brief(decisions: list[Decision]) -> str:
+    choices = {topic: choice for topic, choice, _ in decisions}
+    unused = f"; unused: {choices['Unused options']}" if "Unused options" in choices else ""
+    return f"{choices['Preconditioner']}, rebuilt {choices['Rebuilt']}{unused}"
 
 
 def _summary(error: Exception) -> str:

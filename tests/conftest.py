@@ -1,4 +1,5 @@
 import gc
+from collections import Counter, defaultdict
 
 import firedrake
 import irksome  # noqa: F401  After Firedrake, but before any form is compiled.
@@ -11,15 +12,55 @@ firedrake.PETSc.Options()["options_left"] = False
 gc.freeze()
 gc.set_threshold(100_000)
 matplotlib.use("Agg")
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=12,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sweep", action="store_true", help="also run the exhaustive tests")
+
+
+def pytest_configure(config):
+    settings.register_profile(
+        "seeded",
+        derandomize=True,
+        database=None,
+        deadline=None,
+        max_examples=12 if config.getoption("--sweep") else 4,
+        suppress_health_check=list(HealthCheck),
+    )
+    settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--sweep"):
+        return
+    grids = defaultdict(list)
+    left_out = set(filter(is_for_the_sweep, items))
+    for item in items:
+        if item.get_closest_marker("grid") and item not in left_out:
+            grids[item.function, item.callspec.params.get("_nprocs")].append(item)
+    for points in grids.values():
+        left_out |= set(points) - covering(points)
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
+
+
+def is_for_the_sweep(item):
+    marker = item.get_closest_marker("sweep")
+    if not marker:
+        return False
+    only, but = marker.kwargs.get("only", [""]), marker.kwargs.get("but", [])
+    return any(part in item.name for part in only) and not any(part in item.name for part in but)
+
+
+def covering(points):
+    """Few points of a grid, among which each value of each parameter occurs, about equally often."""
+    values = {p: [(name, id(x)) for name, x in p.callspec.params.items()] for p in points}
+    counts, chosen = Counter(), set()
+    while not all(counts[value] for point in points for value in values[point]):
+        best = min(points, key=lambda point: sorted(counts[value] for value in values[point]))
+        chosen.add(best)
+        counts.update(values[best])
+    return chosen
 
 
 def pytest_sessionfinish():

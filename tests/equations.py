@@ -18,6 +18,7 @@ MESHES = ROOT / "demos" / "meshes"
 LUMPED = dx(scheme="KMV", degree=1)
 # For tests that take too large a dt on purpose.
 coarse_steps = pytest.mark.filterwarnings("ignore:dt = .* is too large")
+sweep = pytest.mark.sweep
 
 
 @dataclass

@@ -8,11 +8,10 @@ from matplotlib.figure import Figure
 from open_equations import scheme_name, schroedinger_poisson
 
 from firedrake_pavf import *
-from firedrake_pavf.solvers import options as solver_options
-from firedrake_pavf.solvers.frontal import subdomain
-from firedrake_pavf.solvers.frontal.pc import frontal_part
-from firedrake_pavf.solvers.stages.callbacks import Effort
-from firedrake_pavf.solvers.stages.solver import StageSolver
+from firedrake_pavf.solvers.factors import choices
+from firedrake_pavf.solvers.factors.frontal import subdomain
+from firedrake_pavf.solvers.factors.frontal.pc import frontal_part
+from firedrake_pavf.solvers.preconditioning import ladder
 
 pytestmark = [pytest.mark.parallel(3), coarse_steps]
 CELLS, DT = 24, 0.02
@@ -75,7 +74,7 @@ def beside_one_rank(make_case, scheme, tolerance=None, error=1e-11, held=None, *
 
 @pytest.fixture
 def large(monkeypatch):
-    monkeypatch.setattr(solver_options, "_SMALL", 1)
+    monkeypatch.setattr(choices, "SMALL", 1)
 
 
 @pytest.mark.parametrize(
@@ -102,16 +101,17 @@ def test_matched_solves_and_a_further_invariant():
     assert history.drift().max() < 1e-13
 
 
-@pytest.mark.parametrize("effort", [Effort.KRYLOV, Effort.COUPLED], ids=lambda effort: effort.name)
-def test_newtons_method_on_all_stages(monkeypatch, effort):
-    monkeypatch.setattr(StageSolver, "_relax", lambda self: setattr(self, "_effort", effort))
+@pytest.mark.parametrize("skipped", [1, 2], ids=["small matrix", "all stages"])
+def test_newtons_method_on_all_stages(monkeypatch, skipped):
+    whole = ladder.Ladder
+    monkeypatch.setattr(ladder, "Ladder", lambda rungs, *others: whole(rungs[skipped:], *others))
     assert beside_one_rank(string, AVF(order=4)).snes.ksp.getType() == "fgmres"
 
 
 @pytest.mark.parametrize("make_case", [string, nls])
 def test_the_stages_of_a_large_wave_or_schroedinger_equation(large, make_case):
     stepper = beside_one_rank(make_case, AVF(order=6))
-    pcs = stepper.snes.ksp.pc.getPythonContext()._callbacks.paired.pcs
+    pcs = stepper.snes.ksp.pc.getPythonContext().preconditioner.factors
     assert pcs and all(map(frontal_part, pcs))
 
 

@@ -27,6 +27,8 @@ def test_invariant_over_a_thousand_steps_on_an_unstructured_mesh(auxiliary):
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF()], ids=["PAVF", "AVF"])
 @pytest.mark.parametrize("make_case", [disturbed_condensate, gkdv, klein_gordon_soliton])
+@pytest.mark.grid
+@pytest.mark.sweep(only=["klein"])
 def test_fast_and_plain_paths_agree(make_case, scheme):
     fast, plain = make_case(), make_case()
     take_steps(fast.stepper(scheme, 0.02), 30)
@@ -40,6 +42,7 @@ def test_fast_and_plain_paths_agree(make_case, scheme):
     [gkdv, nls_soliton, klein_gordon_soliton, lambda: gross_pitaevskii(degree=5)],
     ids=["KdV", "NLS", "Klein-Gordon", "Gross-Pitaevskii"],
 )
+@pytest.mark.grid
 def test_second_order(make_case, scheme):
     errors = errors_against_exact(make_case, scheme, 1, [10, 20, 40])
     assert orders(errors) == pytest.approx(2, abs=0.2)
@@ -101,6 +104,8 @@ def test_time_in_the_real_space():
 
 @pytest.mark.parametrize("fixed_fields", [1, 2])
 @pytest.mark.parametrize("fast_path", [True, False])
+@pytest.mark.grid
+@pytest.mark.sweep(only=["False"])
 def test_kink_between_nonzero_dirichlet_values(fixed_fields, fast_path):
     """uₜₜ = uₓₓ + u − u³ has the kink tanh((x − ct)/√(2 − 2c²))."""
 

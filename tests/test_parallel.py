@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from benchmarks.parasitic_problems import nls_on
 from firedrake_pavf import *
-from firedrake_pavf.solvers.frontal import subdomain
+from firedrake_pavf.solvers.factors.frontal import subdomain
 
 
 def square(comm):

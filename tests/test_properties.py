@@ -14,7 +14,7 @@ from equations import *
 from firedrake import *
 
 from firedrake_pavf import *
-from firedrake_pavf.solvers import options as solver_options
+from firedrake_pavf.solvers.factors import choices
 
 END, DT = 0.6, 0.02
 SCHEMES = [PAVF(), PAVF(levels=3), AVF(), Furihata(), AVF(order=4), Furihata(order=4), AVF(order=6)]
@@ -144,7 +144,7 @@ def test_a_save_and_a_load(drawn, tmp_path):
 @each_draw
 def test_the_factorisation_of_large_problems(drawn, monkeypatch):
     wanted = expected(drawn)
-    monkeypatch.setattr(solver_options, "_SMALL", 1)
+    monkeypatch.setattr(choices, "SMALL", 1)
     assert_close(final(drawn, build(drawn)), wanted, drawn.error)
 
 

@@ -51,7 +51,7 @@ def build_plex(mesh: CheckedMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
 def _read(path: Path, coordinates: int, comm: MPI.Comm) -> PETSc.DMPlex:
     options = {"dm_plex_gmsh_spacedim": coordinates, "dm_plex_gmsh_highorder": False}
     try:
-        with petsctools.inserted_options(parameters=options, options_prefix=""):
+        with petsctools.OptionsManager(options, "").inserted_options():
             return PETSc.DMPlex().createFromFile(os.fsencode(path), comm=comm)
     except PETSc.Error:
         raise damaged("its cells do not fit together") from None

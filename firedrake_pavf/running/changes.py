@@ -10,9 +10,11 @@ from ..backend.watching import Watch
 from ..stepping.propagator import Propagator
 from ..stepping.state import RunState
 
+_SAME = 1e-6  # of dt: far above what adding up steps leaves, and below any change that is meant
+
 
 def same_time(first: float, second: float, dt: float) -> bool:
-    return abs(first - second) <= 1e-6 * abs(dt) + 4 * math.ulp(second)
+    return abs(first - second) <= _SAME * abs(dt) + 4 * math.ulp(second)
 
 
 class ChangeDetector:

@@ -9,11 +9,11 @@ from contextlib import suppress
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..stepping.loads import LoadLimit, Survey
+from ..stepping.equation.loads import FINITE, LoadLimit, Survey
+from ..stepping.equation.power import NegativeDissipation
 from ..stepping.one_level import OneLevelPropagator
-from ..stepping.power import NegativeDissipation
 from ..stepping.state import Motion, RunState
-from ..stepping.step_solver import TakenStep
+from ..stepping.steps.step import TakenStep
 
 _SHARE = 1e-4  # of the size to come, from which on a field is followed: one trial is only a guess
 _EXPLAINED = 1e3  # the factor by which a motion may exceed that guess, and be put down to the load
@@ -49,7 +49,7 @@ class Foresight:
             return
         far = _HORIZON * (end - state.time)
         near, beyond = (loads.survey(state.time, end + x).ranges[which] for x in (far, 4 * far))
-        if not beyond <= 2 * near < 1e300:
+        if not beyond <= 2 * near < FINITE:
             return
         time = survey.times[index - 1] if index + 1 == len(survey.times) else survey.times[index]
         length = limit(time, min(wait, end - time, key=abs))[0]

@@ -14,15 +14,16 @@ from ..backend.threads import firedrakes_blas_threads
 from ..backend.vectors import on_any_rank, read, scalar, write
 from ..errors import Warner
 from ..schemes import Scheme
-from ..solvers.options import SolverOptions
 from ..solvers.outcome import OptionsError, unsupported_operation
-from ..stepping.clocked_system import ClockedSystem
+from ..solvers.plan import Decision
+from ..solvers.planner import Planner
+from ..stepping.equation.clocked_system import ClockedSystem
+from ..stepping.equation.work import Work
 from ..stepping.multistep.propagator import MultistepPropagator
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.propagator import Propagator
 from ..stepping.state import Levels, RunState
-from ..stepping.step_solver import StepSolver
-from ..stepping.work import Work
+from ..stepping.steps.step import Step
 from ..system import HamiltonianSystem, check_finite
 from .changes import ChangeDetector, same_time
 from .interrupts import Interrupts
@@ -46,16 +47,16 @@ class Present:
         scheme: Scheme,
         t: Constant | Function,
         dt: Constant | Function,
-        options: SolverOptions,
+        planner: Planner,
     ) -> None:
         self.u, self.t, self.dt, self.comm = system.u, t, dt, system.u.comm
-        self._system, self._scheme, self._options = system, scheme, options
+        self._system, self._scheme, self._planner = system, scheme, planner
         self.state: RunState | None = None
         self.steps = 0
         self.interrupts = Interrupts(self.comm)
         self._work, self._warner = Work(), Warner()
         self._stale = self._damaged = False  # the state; the solvers
-        self._steps_ahead_of_t, self._has_budget = 0, False
+        self._steps_ahead_of_t, self._has_budget, self._has_read_options = 0, False, False
         self.move: Move | None = None  # the last step, while the forms are those that it had
         with stop_annotating():
             self._build()
@@ -64,7 +65,7 @@ class Present:
                     write(self.u, self._propagator.with_algebraic_fields(read(self.u), scalar(t)))
 
     def _build(self) -> None:
-        system = ClockedSystem(self._system, self.t, self.step_size, self._options, self._work)
+        system = ClockedSystem(self._system, self.t, self.step_size, self._planner, self._work)
         self._rule = self._scheme._rule(system.hamiltonian)
         self._build_solvers(system)
         self._changes = ChangeDetector(self.u, self._propagator)
@@ -78,7 +79,7 @@ class Present:
 
     def _build_solvers(self, system: ClockedSystem) -> None:
         kind = OneLevelPropagator if self._rule.levels == 1 else MultistepPropagator
-        self._propagator: Propagator = kind(system, self._rule, self._options, self._warner)
+        self._propagator: Propagator = kind(system, self._rule, self._planner, self._warner)
 
     @property
     def step_size(self) -> float:
@@ -93,9 +94,22 @@ class Present:
         return self.state.memory.restarts if self.state else 0
 
     @property
-    def solver(self) -> StepSolver:
+    def solver(self) -> Step:
         """What solves the next step."""
         return self._propagator.solver(self.state)
+
+    def decisions(self) -> list[Decision]:
+        """How the next step will be solved, and why."""
+        k, order = self.level_count, self._rule.order
+        levels = "one level" if k == 1 else f"{k} levels, started and guarded by steps of AVF()"
+        name = type(self._scheme).__name__
+        first = Decision("Scheme", f"{name}, of order {order}, with {levels}")
+        if self.state and self.state.memory.fallen_back:
+            first = Decision("Scheme", "Furihata, of order 2", f"{name} has given up")
+        with self._protected():
+            unread = self._planner.usage.unread(self.comm) if self._has_read_options else []
+            last = [Decision("Unused options", ", ".join(unread))] if unread else []
+            return [first, *self.solver.decisions(), *last]
 
     def describe_scheme(self) -> dict[str, Any]:
         return {**self._scheme._describe(), "levels": self.level_count}
@@ -252,7 +266,7 @@ class Present:
             return move(state)
         except PETSc.Error as error:
             missing = unsupported_operation(error)
-            if missing is None or self._options.direct:
+            if missing is None or self.solver.plan.direct:
                 raise
             self._damaged = True
             raise ConvergenceError(

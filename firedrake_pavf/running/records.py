@@ -5,9 +5,10 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from ..backend.vectors import scalar
-from ..stepping.loads import blur
+from ..stepping.equation.loads import blur
 from ..stepping.state import RunState
 from .loop import Action
+from .steps import NO_STEP
 from .trajectory import Trajectory
 
 
@@ -49,7 +50,7 @@ class SaveAt:
         trajectory, times, side = self._trajectory, self._times, None
         now, dt = scalar(trajectory.t), trajectory.step_size
         move = trajectory.move if trajectory.steps > self._first_step else None
-        slack = blur(now) / 4 + 1e-9 * abs(move.step.length if move else 0)
+        slack = blur(now) / 4 + NO_STEP * abs(move.step.length if move else 0)
         while times and math.copysign(1, dt) * (times[0] - now) <= slack:
             time = times.popleft()
             assert trajectory.state

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 _PATIENCE = 60  # seconds, after which the others are taken to be stuck in a call that it has left
+_POLL = 1e-3  # seconds: no user notices the delay, and the core is left to the other ranks
 
 
 class Rendezvous:
@@ -39,7 +40,7 @@ class Rendezvous:
         while not request.Test():
             if time.monotonic() > deadline:
                 return False
-            time.sleep(1e-3)
+            time.sleep(_POLL)
         self._abandoned = False
         return True
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake import Constant
 
-from ..stepping.loads import blur
+from ..stepping.equation.loads import blur
 
-_TIGHTEST = 1e-13
+_TIGHTEST = 1e-13  # a smaller error could not be told from round-off
 
 
 class Accuracy(NamedTuple):

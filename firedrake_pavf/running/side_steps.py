@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..stepping.loads import blur
+from ..stepping.equation.loads import blur
 from ..stepping.propagator import Propagator
 from ..stepping.state import RunState
-from ..stepping.step_solver import TakenStep
+from ..stepping.steps.step import TakenStep
 
 _JUST_BEYOND = 1 + 1e-9  # a step taken again differs by round-off, but must still pass its event
 

@@ -10,11 +10,11 @@ from firedrake import ConvergenceError
 
 from ..backend.vectors import on_any_rank
 from ..errors import Warner
+from ..stepping.equation.power import NegativeDissipation
 from ..stepping.error.indicator import STEPS, indicated_error
-from ..stepping.power import NegativeDissipation
 from ..stepping.propagator import Propagator
 from ..stepping.state import RunState
-from ..stepping.step_solver import TakenStep
+from ..stepping.steps.step import TakenStep
 
 _INTERVAL = 32  # steps between looks, after a few early ones
 _SUSPECT = 3e-3  # an indicated error that is worth measuring
@@ -22,8 +22,15 @@ _SUSPECT = 3e-3  # an indicated error that is worth measuring
 _GROSS, _ADDS_UP = 0.3, 0.03
 _SHARE = 1e-2  # of the energy, below which a field's own size does not count
 _NOISE = 1e-12  # of the terms that drive a field, below which it is only their round-off
-_ACCURACY = 1e-3
+_ACCURACY = 1e-3  # of the solves that measure: far below the errors that matter
 _GOOD, _TRIES = 1e-3, 4  # for the dt to suggest
+_EARLY = 4  # steps between the first looks: the least that holds the three that one needs
+_STIFF_SHARE = 1e-2  # of the last stage: it raises suspicion only at a third of the field's size
+_UNMEASURED = 4  # the rise in the indicator that earns another try, after a measurement fails
+_TINY_ERROR = 1e-4  # a smaller one raises the suspect level no further, lest it never look again
+_CONVERGING = 0.4  # halving a step takes an error of order 2 to a quarter, and leaves a stiff one
+_SHORTEST = 1 / 8  # of a step, to which its error can be extrapolated
+_MARGIN = 0.1  # of that error, which the solves that look for such a dt may leave
 
 
 class StepCheck:
@@ -41,7 +48,7 @@ class StepCheck:
             return
         self._count += 1
         # The steps are held only while a look is near.
-        wait = -self._count % (4 if self._count <= _INTERVAL // 2 else _INTERVAL)
+        wait = -self._count % (_EARLY if self._count <= _INTERVAL // 2 else _INTERVAL)
         if wait >= STEPS or (self._recent and self._is_broken(propagator, step)):
             self._recent.clear()
         if wait < STEPS:
@@ -52,7 +59,7 @@ class StepCheck:
         sizes = np.max([norms(each.after) for each in self._recent], axis=0)
         largest = np.maximum(state.scale.of_fields(sizes), _NOISE * propagator.noise_scales())
         # A stiff mode can be the same in every step, and then shows only in the last stage.
-        inside = norms(step.increments[-1]) / 100 if len(step.increments) > 1 else 0
+        inside = _STIFF_SHARE * norms(step.increments[-1]) if len(step.increments) > 1 else 0
         indicated = np.maximum(indicated_error(self._recent, norms), inside)
         level = float((indicated / np.where(largest > 0, largest, np.inf)).max())
         is_due = level > self._suspect or self._count >= self._again
@@ -61,7 +68,7 @@ class StepCheck:
             try:
                 self._measure(propagator, state, step, level, largest)
             except (ConvergenceError, NegativeDissipation):
-                self._suspect, self._again = 4 * level, math.inf
+                self._suspect, self._again = _UNMEASURED * level, math.inf
             finally:
                 propagator.drop_estimator()
         self._recent.clear()
@@ -94,7 +101,7 @@ class StepCheck:
             return float(relative(error, step, sizes, _SHARE, energy_scale).max())
 
         error = size(estimator.error(step, allowed, 3 * allowed))
-        self._suspect = level * max(2, _ADDS_UP / 2 / max(error, 1e-4))
+        self._suspect = level * max(2, _ADDS_UP / 2 / max(error, _TINY_ERROR))
         self._again = math.inf
         if error < _ADDS_UP:
             return
@@ -104,15 +111,15 @@ class StepCheck:
                 return
             halves, quarters = (estimator.retaken(step, n, allowed)[-1] for n in (2, 4))
             # Shorter steps do not help modes that are far too fast, whose errors do not add up.
-            if size(halves - quarters) > 0.4 * error:
+            if size(halves - quarters) > _CONVERGING * error:
                 return
-        length, left = step.length, error
+        length, left, finer = step.length, error, _MARGIN * allowed
         for _ in range(_TRIES):
-            length *= max((_GOOD / left / 2) ** (1 / (propagator.order + 1)), 1 / 8)
+            length *= max((_GOOD / left / 2) ** (1 / (propagator.order + 1)), _SHORTEST)
             trial = step.cut_to(length)
             with suppress(ConvergenceError, NegativeDissipation):
-                trial = trial._replace(after=estimator.retaken(trial, 1, allowed / 10)[0])
-                left = size(estimator.error(trial, allowed / 10))
+                trial = trial._replace(after=estimator.retaken(trial, 1, finer)[0])
+                left = size(estimator.error(trial, finer))
             if left < _GOOD:
                 break
         self._warner.once(

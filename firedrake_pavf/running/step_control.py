@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..stepping.loads import LoadLimit, blur
+from ..stepping.equation.loads import LoadLimit, blur
+from ..stepping.equation.power import NegativeDissipation
 from ..stepping.one_level import OneLevelPropagator
-from ..stepping.power import NegativeDissipation
 from ..stepping.state import Motion, RunState
-from ..stepping.step_solver import TakenStep
+from ..stepping.steps.step import TakenStep
 from .allowance import Tolerance
 from .foresight import Foresight
 from .settings import Accuracy

@@ -11,7 +11,7 @@ from ..stepping.error.indicator import STEPS, indicated_error
 from ..stepping.error.motion import Change
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.state import Motion, RunState
-from ..stepping.step_solver import TakenStep
+from ..stepping.steps.step import TakenStep
 from .allowance import Allowance, Tolerance
 from .foresight import Foresight
 

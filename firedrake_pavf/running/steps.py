@@ -9,6 +9,8 @@ from .progress import TimeProgress, with_progress
 from .trajectory import Trajectory
 
 Steps: TypeAlias = Generator[bool, None, None]
+NO_STEP = 1e-9  # of dt: a remainder that is only the round-off of a division
+_ULPS = 8  # of t, which a few sums and products can be off by
 
 
 def plan(start: float, end: float, dt: float) -> tuple[int, float]:
@@ -16,8 +18,7 @@ def plan(start: float, end: float, dt: float) -> tuple[int, float]:
     if not math.isfinite(end):
         raise ValueError(f"t_end must be finite, but is {end}.")
     steps = (end - start) / dt
-    # A remainder that is only round-off in t is no step.
-    slack = 1e-9 + 8 * math.ulp(max(abs(start), abs(end))) / abs(dt)
+    slack = NO_STEP + _ULPS * math.ulp(max(abs(start), abs(end))) / abs(dt)
     if steps < -slack:
         raise ValueError(
             f"t_end = {end} cannot be reached from t = {start} with dt = {dt}. t_end is a time, "
@@ -33,7 +34,7 @@ def adaptive_steps(
     """Steps that meet the trajectory's tolerance, until t is exactly `end`."""
     t, route = trajectory.t, _Route(stops, end)
     with TimeProgress(scalar(t), end, trajectory.comm, progress) as show:
-        while abs(end - scalar(t)) > 8 * math.ulp(end):
+        while abs(end - scalar(t)) > _ULPS * math.ulp(end):
             # A callback may have moved t or turned dt round.
             plan(scalar(t), end, math.copysign(end - scalar(t), trajectory.step_size))
             trajectory.step_towards(route.after(scalar(t), trajectory.step_size), end)
@@ -77,7 +78,7 @@ class _Route:
         """The first stop that is more than round-off ahead of `time`, or else the last."""
 
         def is_ahead(stop: float) -> bool:
-            return math.copysign(1, dt) * (stop - time) > 8 * math.ulp(stop)
+            return math.copysign(1, dt) * (stop - time) > _ULPS * math.ulp(stop)
 
         while self._next and is_ahead(self._stops[self._next - 1]):
             self._next -= 1  # A callback has turned t back.

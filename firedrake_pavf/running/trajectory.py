@@ -8,11 +8,12 @@ import numpy as np
 from firedrake import Constant, ConvergenceError, Function
 
 from ..backend.vectors import scalar, write
+from ..errors import warn
 from ..schemes import Scheme
-from ..solvers.options import SolverOptions
-from ..stepping.clocked_system import ClockedSystem
-from ..stepping.fingerprint import Fingerprint, agree, fingerprint
-from ..stepping.loads import blur
+from ..solvers.planner import Planner
+from ..stepping.equation.clocked_system import ClockedSystem
+from ..stepping.equation.loads import blur
+from ..stepping.invariants.fingerprint import Fingerprint, agree, fingerprint
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.scale import Scale
 from ..stepping.state import Motion, RunState
@@ -44,10 +45,10 @@ class Trajectory(Present):
         scheme: Scheme,
         t: Constant | Function,
         dt: Constant | Function,
-        options: SolverOptions,
+        planner: Planner,
     ) -> None:
-        super().__init__(system, scheme, t, dt, options)
-        self._is_inexact = options.restore_invariant or options.is_loose
+        super().__init__(system, scheme, t, dt, planner)
+        self._is_inexact = planner.restore_invariant or self.solver.plan.loose
         # Whether what the solvers remember now shapes the results, and whether it must go.
         self._remembering = self._forgetting = False
         self.rejected_steps, self.last_length = 0, 0.0
@@ -219,3 +220,12 @@ class Trajectory(Present):
         self._steps_ahead_of_t, self.move = steps_ahead_of_t, move
         self._commit(move.after)
         self.steps, self.last_length = self.steps + 1, move.step.length
+        # Once the guard has measured a step of the scheme's own, all the usual solvers have run.
+        guard = move.after.memory.guard
+        if not self._has_read_options and (self.level_count == 1 or 0 < guard.checked == guard.age):
+            self._has_read_options = True
+            if unread := self._planner.usage.unread(self.comm):
+                warn(
+                    f"No solver has used these options: {', '.join(unread)}. Check their spelling, "
+                    "and that they belong to a method that stepper.explain() shows."
+                )

@@ -21,7 +21,7 @@ from ..symbolic.polarisation import count_levels
 from ..symbolic.splitting import magnitude
 from .rule import Hamiltonian
 
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-11  # of the terms: above their round-off, and below any slip in a formula
 
 
 class _InconsistentError(ValueError):

@@ -9,12 +9,15 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..backend.vectors import norms
-from .layout import Layout, StackedLayout
+from .problems.layout import Layout, StackedLayout
 
 Reason = PETSc.SNES.ConvergedReason
 _EPSILON = sys.float_info.epsilon
 _NOISE = 1e-10  # updates below this that stop shrinking are round-off in a stiff residual
 _SUSPECTED_NOISE = 1e-5  # so may larger ones be; the caller checks the residual
+_SLOW, _LEVEL = 0.5, 0.7  # ratios of updates: too slow to be Newton's method; no longer shrinking
+# Without a Krylov method, so many iterations must gain this factor, or one would be the faster.
+_WINDOW, _LEAST_GAIN = 4, 8
 
 
 class RoundOffTest:
@@ -34,10 +37,11 @@ class RoundOffTest:
         self.sizes, self.noise_scales = np.zeros((2, len(self._fields)))
         self.units: np.ndarray | float = 1.0
         self.settled = self.stalled = self.strict = False
+        self.stationary = False  # whether the linear solves are single applications
         # The norms of the errors that δ may keep, and their least share of δ.
         self.allowed: np.ndarray | None = None
         self.allowed_share = 0.0
-        self.updates: list[float] = []  # the relative size of each in this solve
+        self._updates: list[float] = []  # the relative size of each in this solve
 
     def __call__(self, snes: PETSc.SNES, iteration: int, lengths: tuple[float, ...]) -> int:
         solution_norm, update_norm, residual = lengths
@@ -45,7 +49,7 @@ class RoundOffTest:
         if iteration == 0:
             self._first_residual, self._previous_errors = residual, (math.nan, math.nan)
             self.settled = self.stalled = False
-            self.updates = []
+            self._updates = []
         if not math.isfinite(residual):
             return Reason.DIVERGED_FUNCTION_NANORINF
         asked = not self.strict
@@ -57,7 +61,11 @@ class RoundOffTest:
             update_norm < asked * self._stol * solution_norm or self._done(iterate, residual)
         ):
             return Reason.CONVERGED_SNORM_RELATIVE
-        self._previous, self._previous_residual = iterate, residual
+        self._previous, self._previous_residual, sizes = iterate, residual, self._updates
+        # The first update is the whole step if there was no guess, so it shows no rate.
+        is_slow = len(sizes) > _WINDOW + 1 and _LEAST_GAIN * sizes[-1] > sizes[-1 - _WINDOW]
+        if self.stationary and is_slow and not self.settled:
+            return Reason.DIVERGED_DTOL
         return Reason.DIVERGED_MAX_IT if iteration >= snes.max_it else Reason.ITERATING
 
     def _done(self, iterate: np.ndarray, residual: float) -> bool:
@@ -67,14 +75,16 @@ class RoundOffTest:
         worst, overall = (float((updates / s).max()) for s in (scales, scales + self.noise_scales))
         previous_worst, previous_overall = self._previous_errors
         self._previous_errors = (worst, overall)
-        self.updates.append(overall)
+        self._updates.append(overall)
+        # In a stiff problem one update may well exceed the last, on the way to convergence.
+        earlier = self._updates[-3] if len(self._updates) > 2 else math.inf
         contraction = 1.0
         if worst < previous_worst:
             contraction = min(1, max(worst / previous_worst, residual / self._previous_residual))
         self.settled = overall * contraction < _NOISE
-        self.stalled = contraction > 0.5 and (
-            0.7 * previous_overall <= overall < _NOISE
-            or previous_overall <= overall < _SUSPECTED_NOISE
+        self.stalled = contraction > _SLOW and (
+            _LEVEL * previous_overall <= overall < _NOISE
+            or (earlier <= min(previous_overall, overall) and overall < _SUSPECTED_NOISE)
         )
         if self.allowed is not None and (updates * min(2 * contraction, 1) <= self.allowed).all():
             return True

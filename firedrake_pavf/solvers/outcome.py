@@ -15,14 +15,20 @@ class OptionsError(ConvergenceError):
 class SolveFailed(Exception):
     """PETSc reported a failure; `linear` says whether it was that of a linear solve."""
 
-    def __init__(self, snes: PETSc.SNES, pc: PETSc.PC | None = None) -> None:
-        reason = snes.getConvergedReason()
-        self.linear = reason == _Reason.DIVERGED_LINEAR_SOLVE
-        text = _name(_Reason, reason)
-        if self.linear:
-            cause = _name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())
-            text += f" ({cause}{_preconditioner_failure(pc or snes.ksp.pc)})"
+    def __init__(self, text: str, linear: bool) -> None:
         super().__init__(text)
+        self.linear = linear
+
+    @classmethod
+    def of(cls, snes: PETSc.SNES, pc: PETSc.PC | None = None) -> "SolveFailed":
+        reason = snes.getConvergedReason()
+        if reason == _Reason.DIVERGED_DTOL:
+            return cls("DIVERGED_DTOL: the iteration gains too little", linear=False)
+        if reason != _Reason.DIVERGED_LINEAR_SOLVE:
+            return cls(_name(_Reason, reason), linear=False)
+        cause = _name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())
+        cause += _preconditioner_failure(pc or snes.ksp.pc)
+        return cls(f"DIVERGED_LINEAR_SOLVE ({cause})", linear=True)
 
 
 def failed_reason(pc: PETSc.PC) -> int:

@@ -10,60 +10,64 @@ from ..backend.assembly import VectorAssembler
 from ..backend.vectors import read, write
 from ..backend.watching import Watch, inputs
 from ..symbolic.forms import differentiate
-from .formulation import SplitProblem
 from .newton import RoundOffTest, iteration_counts
-from .options import SolverOptions
+from .options import Manager
 from .outcome import SolveFailed
-from .scaling import Scaling
+from .plan import Plan
+from .problems.formulation import SplitProblem
+from .problems.scaling import Scaling
 
 
-class PlainSolver:
-    """Assembles the whole residual and Jacobian at every step. See `FastSolver` for the methods."""
+class _Solver(Manager, NonlinearVariationalSolver):
+    """Firedrake's, which is a manager of options too."""
 
-    def __init__(self, problem: SplitProblem, scaling: Scaling, options: SolverOptions) -> None:
+
+class PlainDriver:
+    """Assembles the whole residual and Jacobian at every step. See `Driver` for the methods."""
+
+    def __init__(self, problem: SplitProblem, scaling: Scaling, plan: Plan) -> None:
         self._layout = layout = problem.layout
-        parameters = options.complete(layout.space, problem.linear)
-        preconditioner = options.Jp(problem.jacobian()) if options.Jp else None
+        parameters = {**plan.iteration, **plan.factors[0]}
+        preconditioner = plan.Jp(problem.jacobian()) if plan.Jp else None
         if isinstance(preconditioner, Form):
             preconditioner = scaling.of_form(preconditioner)
         problem = scaling.of_problem(problem)
         self._unknown, self._direction = problem.unknown, layout.function()
-        self._residual = VectorAssembler(problem.residual(), options.form_compiler_parameters)
-        self._parameters = options.form_compiler_parameters
+        self._residual = VectorAssembler(problem.residual(), plan.form_compiler_parameters)
+        self._parameters = plan.form_compiler_parameters
         self._watch = Watch(inputs([problem.fixed, problem.load]))
-        near_nullspace = options.near_nullspace
+        near_nullspace = plan.near_nullspace
         self._new_solver = partial(
-            NonlinearVariationalSolver,
+            _Solver,
+            plan.usage,
             NonlinearVariationalProblem(
                 self._residual.form,
                 problem.unknown,
                 bcs=layout.homogeneous(),
                 J=problem.jacobian(),
                 Jp=preconditioner,
-                form_compiler_parameters=options.form_compiler_parameters,
+                form_compiler_parameters=plan.form_compiler_parameters,
             ),
             solver_parameters=parameters,
-            options_prefix=options.prefix,
-            appctx=options.appctx,
+            options_prefix=plan.prefix,
+            appctx=plan.appctx,
             near_nullspace=near_nullspace(layout.space) if near_nullspace else None,
         )
-        self._lagged, self.iterations = options.lagged, (0, 0)
-        self.test = RoundOffTest(layout, parameters)
+        self._plan, self.iterations = plan, (0, 0)
+        self.test = RoundOffTest(scaling.layout, parameters)
         self._create_solver()
-        self.tolerances = options.tolerances(self.newton)
 
     def _create_solver(self) -> None:
         self.variational_solver = self._new_solver()
         self.snes, self._has_solved = self.variational_solver.snes, False
-        self.newton = self.snes.getType() != "ksponly"
-        if self.newton:
+        if self._plan.newton:
             self.snes.setConvergenceTest(self.test)
 
-    def refresh(self, stretch: float | None) -> bool:
+    def reassemble_if_changed(self, stretch: float | None) -> bool:
         changed = self._watch.changed(self._layout.space.comm)
         if changed:
             self._watch.accept()
-            if self._lagged and self._has_solved:
+            if self._plan.lagged and self._has_solved:
                 self._create_solver()  # The old one would keep its matrix.
         return changed
 
@@ -82,7 +86,7 @@ class PlainSolver:
             self.variational_solver.solve()
         except ConvergenceError:
             if not self.test.passed(self.snes):
-                raise SolveFailed(self.snes) from None
+                raise SolveFailed.of(self.snes) from None
         self.iterations = iteration_counts(self.snes)
         return read(self._unknown)
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from .error.estimator import ErrorEstimator
 from .error.motion import MotionGauge
-from .invariant import Invariant
+from .invariants.invariant import Invariant
 from .ledger import Ledger
 from .propagator import Propagator
 from .state import Levels, RunState, Start
-from .step_solver import TakenStep
+from .steps.step import TakenStep
 
 _SWAMPED = 1e6  # the gain of round-off in a very long step, beyond which it would count as drift
 
@@ -43,18 +43,18 @@ class OneLevelPropagator(Propagator):
         return self._moved(self.completed(state), self.system.step_size)
 
     def companion(self) -> "OneLevelPropagator":
-        return OneLevelPropagator(self.system, self._rule, self._options, self._warner)
+        return OneLevelPropagator(self.system, self.rule, self._planner, self.warner)
 
     def tried(
         self, state: RunState, length: float, allowed: np.ndarray | None, frugal: bool
     ) -> RunState:
-        """A step of any length; see `StepSolver.allow`. Only matched solves use `allowed`."""
+        """A step of any length; see `Step.allow`. Only matched solves use `allowed`."""
         self.change_step_size(length)
-        self._step.allow(allowed if self.matches_solves else None, frugal)
+        self.step.allow(allowed if self.matches_solves else None, frugal)
         try:
             new = self._moved(state, length)
         finally:
-            self._step.allow(None)
+            self.step.allow(None)
         system, sizes = self.system, state.scale.fields
         if self._restore or not (sizes and (self.noise_scales() / _SWAMPED > sizes).all()):
             return new
@@ -63,10 +63,10 @@ class OneLevelPropagator(Propagator):
         return new._replace(levels=[system.solved(level, new.time)])
 
     def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
-        return TakenStep(before.values, after.values, before.time, length, *self._step.stages())
+        return TakenStep(before.values, after.values, before.time, length, *self.step.stages())
 
     def _new_estimator(self) -> ErrorEstimator:
-        return ErrorEstimator(self.system, self._rule, self._options, self._step)
+        return ErrorEstimator(self.system, self.rule, self._planner, self.step)
 
     def _moved(self, state: RunState, length: float) -> RunState:
         new, ledger = self._next_level(state)
@@ -75,7 +75,7 @@ class OneLevelPropagator(Propagator):
 
     @cached_property
     def matches_solves(self) -> bool:
-        return self._options.matched
+        return self.step.plan.matched
 
     @cached_property
     def motion_gauge(self) -> MotionGauge:

@@ -10,28 +10,30 @@ from firedrake import Constant, Function
 from ..backend.watching import inputs
 from ..errors import Warner
 from ..schemes.rule import StepRule
-from ..solvers.options import SolverOptions
+from ..solvers.planner import Planner
 from ..symbolic.forms import depends_on
-from .balance import Balance
-from .clocked_system import ClockedSystem
-from .correction import Correction
-from .drift import DriftCheck, is_due
+from .equation.clocked_system import ClockedSystem
+from .equation.loads import Loads
 from .error.estimator import ErrorEstimator
 from .error.relative import RelativeError
-from .further_invariants import FurtherInvariants
-from .invariant import Invariant
+from .invariants.balance import Balance
+from .invariants.correction import Correction
+from .invariants.drift import DriftCheck, is_due
+from .invariants.further import FurtherInvariants
+from .invariants.invariant import Invariant
 from .ledger import Ledger
-from .loads import Loads
-from .multistage import MultistageSolver
-from .single_stage import SingleStageSolver
 from .state import Levels, RunState
-from .step_solver import StepSolver, TakenStep
+from .steps.multistage import MultistageStep
+from .steps.one_stage import OneStageStep
+from .steps.step import Step, TakenStep
 
 if TYPE_CHECKING:
     from .one_level import OneLevelPropagator
 
 _GLANCE = 4  # steps between looks at the scale: no peak that they resolve is narrower
 _SOARING = 1.5  # growth over a few steps; any slower is well resolved
+_MISFIT = 1e-3  # of u on Dirichlet nodes: more than the tail of a pulse that a wall cuts off
+_DROWNED = 100  # a ledger this many times the energy takes two of its digits
 
 
 class Propagator(ABC):
@@ -41,12 +43,12 @@ class Propagator(ABC):
         self,
         system: ClockedSystem,
         rule: StepRule,
-        options: SolverOptions,
+        planner: Planner,
         warner: Warner,
     ) -> None:
         self.system, self.k, self.order = system, rule.levels, rule.order
-        self._rule, self._options, self._warner = rule, options, warner
-        self._restore = options.restore_invariant
+        self.rule, self._planner, self.warner = rule, planner, warner
+        self._restore = planner.restore_invariant
         self.invariant = Invariant(system, rule.levels, rule.invariant)
         forced = system.has_unbooked_work or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
@@ -59,16 +61,17 @@ class Propagator(ABC):
                 "restore_invariant=True needs an invariant, but this scheme has none, or H or the "
                 "Dirichlet data depend on t. Leave the option out."
             )
-        kind = MultistageSolver if rule.stages else SingleStageSolver
-        self._step: StepSolver = kind(system, rule, options)
-        self._correction = Correction(system, self.invariant, self._step)
+        kind = MultistageStep if rule.stages else OneStageStep
+        self.step: Step = kind(system, rule, planner)
+        self._correction = Correction(system, self.invariant, self.step)
         self._estimator: ErrorEstimator | None = None
         self._further = None
-        if options.conserve:
-            self._further = FurtherInvariants(system, options.conserve, self.invariant)
+        if planner.conserve:
+            self._further = FurtherInvariants(system, planner.conserve, self.invariant)
             self._forms += self._further.forms
         self._balance = Balance(system, self.invariant, self._further, self._ascent)
-        self._drift = DriftCheck(self.invariant, self._further, rule, options, warner)
+        loose = self.step.plan.loose and not self._restore
+        self._drift = DriftCheck(self.invariant, self._further, rule, loose, warner)
 
     @abstractmethod
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
@@ -132,15 +135,15 @@ class Propagator(ABC):
 
     def noise_scales(self) -> np.ndarray:
         """For each field, the norm of the terms whose round-off reaches it in a step."""
-        return self._step.noise_scales
+        return self.step.noise_scales
 
     def levels(self, state: RunState) -> Levels:
         """The k levels of a completed state."""
         return state.levels
 
-    def solver(self, state: RunState | None) -> StepSolver:
+    def solver(self, state: RunState | None) -> Step:
         """What solves the steps from this state."""
-        return self._step
+        return self.step
 
     def inputs(self) -> list[Constant | Function]:
         """All that the forms and the boundary data read, apart from u and t."""
@@ -156,8 +159,8 @@ class Propagator(ABC):
         system, dt = self.system, self.system.step_size
         imposed = [system.boundary.imposed(x, time + j * dt) for j, x in enumerate(levels)]
         misfit = np.where(system.algebraic.dofs, 0, imposed[0] - levels[0])
-        if (system.norms(misfit) > 1e-3 * system.norms(levels[0])).any():
-            self._warner.once(
+        if (system.norms(misfit) > _MISFIT * system.norms(levels[0])).any():
+            self.warner.once(
                 "boundary",
                 "u does not meet the Dirichlet conditions, so its boundary values were replaced. "
                 "Apply the conditions to u first, and write data that move in terms of t.",
@@ -172,7 +175,7 @@ class Propagator(ABC):
 
     def follow_coefficients(self) -> bool:
         """Prepare for new values of the inputs. False means that a new propagator is needed."""
-        return self.system.refresh()
+        return self.system.try_to_refresh()
 
     def use_step_size(self, dt: float) -> None:
         self.system.set_step_size(dt)
@@ -185,11 +188,11 @@ class Propagator(ABC):
             self.follow_step_size()
 
     def follow_step_size(self) -> None:
-        self._step.follow_step_size()
+        self.step.follow_step_size()
 
     def refresh(self) -> None:
         """Catch up with the system's dt, and with the present values of all coefficients."""
-        self._step.refresh()
+        self.step.refresh()
         if self._estimator:
             self._estimator.expire()
         if self._further:
@@ -227,14 +230,14 @@ class Propagator(ABC):
         """The level after those of a completed state, corrected as the user asked."""
         assert state.start
         levels, further = state.levels, state.start.further
-        solved = self._step(levels, state.oldest_time)
+        solved = self.step(levels, state.oldest_time)
         ledger, target = self._booked(state, solved)
         new = solved
         if self._restore:
             assert target is not None
             corrected = self._correction(levels, solved, target)
-            if corrected is None and self._options.matched:
-                solved = self._step.to_round_off(levels, state.oldest_time)
+            if corrected is None and self.step.plan.matched:
+                solved = self.step.to_round_off(levels, state.oldest_time)
                 ledger, target = self._booked(state, solved)
                 assert target is not None
                 corrected = self._correction(levels, solved, target)
@@ -248,28 +251,28 @@ class Propagator(ABC):
             if window[-1] is not solved:
                 window = self._balance.solved(window, first, time)
             if self.k == 1:
-                step = levels[0], self._step.stages()[0], time
+                step = levels[0], self.step.stages()[0], time
                 window = [self._balance.closed(window[0], *step, further, target)]
             else:
                 window = self._balance.settled(window, first, time, target, hold)
-        self._step.accept(window[-1])
+        self.step.accept(window[-1])
         return window[-1], ledger
 
     def _booked(self, state: RunState, new: np.ndarray) -> tuple[Ledger, float | None]:
         """The ledger after the step just solved, and the energy that its levels must have."""
         assert state.start
-        transfer = self._balance.transfer(self._step, new)
+        transfer = self._balance.transfer(self.step, new)
         ledger = state.ledger.moved(transfer, self.k)
         if not self.conservative:
             return ledger, None
         target = state.start.invariant - ledger.net
-        if transfer is not None and ledger.size > 100 * abs(target):
+        if transfer is not None and ledger.size > _DROWNED * abs(target):
             # The little energy that is left would drown in the round-off of the ledger.
             target = self.invariant(state.levels) - transfer[0] + transfer[1]
         return ledger, target
 
     def _ascent(self, change: np.ndarray) -> np.ndarray:
-        return self._step.ascent(change)
+        return self.step.ascent(change)
 
     def _with_further(self, state: RunState) -> RunState:
         """The same state, with the further invariants' values, which no checkpoint holds."""

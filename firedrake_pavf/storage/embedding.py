@@ -24,8 +24,13 @@ from ..backend.discontinuous import (
 )
 from ..backend.vectors import as_function, read
 
-_TOLERANCE = 1e-11
-_EXTRA_DEGREES = 16
+_TOLERANCE = 1e-11  # of the values: the round-off of another rank's basis
+_EXTRA_DEGREES = 16  # tried in turn; a bound, so that the search ends
+_PROGRESS = 0.9  # a refinement that leaves more of the remainder has met round-off
+_ROUND_TRIP = 1e-8  # half the digits: a map with no inverse loses all of some component
+_SHIFT = 1e-14  # of the normal equations, so that those of such a map can be solved
+_ROUGHLY = {"rtol": 1e-10, "max_it": 200}  # refinement makes up for the rest
+_RANK = 1e-7  # of the largest singular value: the normal equations square it
 
 
 class Embedding:
@@ -53,7 +58,7 @@ class Embedding:
         while True:
             remainder = stored - self(values)
             size = self._largest(remainder)
-            if not 0 < size < 0.9 * previous:
+            if not 0 < size < _PROGRESS * previous:
                 return values
             missing.array[:] = remainder / size
             matrix.multTranspose(missing, right)
@@ -64,7 +69,7 @@ class Embedding:
         """Whether a random function survives the round trip."""
         *_, scale = self._normal_equations
         probe = np.random.default_rng(self.space.comm.rank).uniform(-1, 1, len(scale))
-        return self._largest(self.recover(self(scale * probe)) / scale - probe) < 1e-8
+        return self._largest(self.recover(self(scale * probe)) / scale - probe) < _ROUND_TRIP
 
     def _applied_to(self, field: Any) -> Any:
         element = self.space.ufl_element()
@@ -80,12 +85,12 @@ class Embedding:
         scale.array[:] = np.where(scale.array_r > 0, scale.array_r, 1) ** -0.5
         matrix.diagonalScale(R=scale)
         normal.diagonalScale(scale, scale)
-        normal.shift(1e-14)  # so that a map with no inverse can be factorised, and found out
+        normal.shift(_SHIFT)
         solver = PETSc.KSP().create(matrix.comm)
         solver.setOperators(normal)
         solver.setType("cg")
         solver.getPC().setType("none")
-        solver.setTolerances(rtol=1e-10, max_it=200)
+        solver.setTolerances(**_ROUGHLY)
         return matrix, solver, scale.array_r.copy()
 
     def _largest(self, values: np.ndarray) -> float:
@@ -126,7 +131,7 @@ def storage_degree(space: Any) -> int:
         nodal = create_element(discontinuous_element(space.mesh(), degree)).fiat_equivalent
         pair = nodal, base.fiat_equivalent
         table = _values_at_nodes(*pair).T if is_quadrature else _values_at_nodes(*pair[::-1])
-        if np.linalg.matrix_rank(table, 1e-7 * np.linalg.norm(table, 2)) == len(table):
+        if np.linalg.matrix_rank(table, _RANK * np.linalg.norm(table, 2)) == len(table):
             break
     # Points and subcells may turn with the cell. With data to spare, that shows as a misfit.
     return degree + 1

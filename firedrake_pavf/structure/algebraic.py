@@ -15,7 +15,7 @@ from ..symbolic.entries import entries_in, entries_of_arguments, merged, simplif
 from ..symbolic.forms import differentiate, total
 from .probes import Probe, constant_fields, random_generator, trial_states
 
-_SINGULAR = 1e-13
+_SINGULAR = 1e-13  # of the action on a rough field: the round-off of that on a constant
 _NO_MULTIPLIERS = "Lagrange multipliers are not supported. "
 _FOR_A_FLOW = (
     "For the pressure of an incompressible flow, leave the field out, and use a space of "

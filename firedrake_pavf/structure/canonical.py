@@ -16,10 +16,11 @@ from ..backend.vectors import components, on_any_rank, summed
 from ..symbolic.entries import flattened, shaped
 from .probes import Probe, by_component, random_generator
 
-_ROUND_OFF = 1e-13
+_ROUND_OFF = 1e-13  # of an assembled action; a larger misfit would show as drift
+_SAME = 2e-14  # the round-off of the fit, between two entries that are meant to be equal
 
 
-def fit_coupling(
+def fit_canonical(
     operator: Form, mass: Form, u: Function, free: np.ndarray, parameters: Parameters
 ) -> np.ndarray | None:
     """The matrix L with b(μ, v) = m(μ, Lv), or None if there is none.
@@ -44,15 +45,15 @@ def fit_coupling(
     xs = np.stack([by_component(x, space) for x in noise], axis=1)
     probes = (Probe(form, u, free, parameters) for form in (mass, operator))
     masses, images = (np.array([[probe(x) for x in pair] for pair in xs]) for probe in probes)
-    coupling = np.zeros((len(parts), len(parts)))
+    matrix = np.zeros((len(parts), len(parts)))
     for j, part in enumerate(parts):
         basis = np.stack([_rows(masses, parts[i].dofs) for i in peers[j]], axis=1)
         tests = {k: xs[k][:, parts[k].dofs].ravel() for k in peers[j]}
         column = _exact_combination(space.comm, basis, _rows(images, part.dofs), tests)
         if column is None:
             return None
-        coupling[peers[j], j] = column
-    return _without_noise(coupling)
+        matrix[peers[j], j] = column
+    return _without_noise(matrix)
 
 
 def _rows(images: np.ndarray, dofs: slice) -> np.ndarray:
@@ -79,30 +80,30 @@ def _exact_combination(
     return weights if (lengths(targets - weights @ basis) <= noise).all() else None
 
 
-def _without_noise(coupling: np.ndarray) -> np.ndarray:
+def _without_noise(matrix: np.ndarray) -> np.ndarray:
     """Make equal entries exactly equal: a symmetric part of any size would drain H steadily."""
     seen: list[float] = []
-    for index, value in np.ndenumerate(coupling):
+    for index, value in np.ndenumerate(matrix):
         seen += [float(f"{abs(value):.8g}"), abs(value)]
-        size = next(known for known in seen if math.isclose(known, abs(value), rel_tol=2e-14))
-        coupling[index] = math.copysign(size, value)
-    return coupling
+        size = next(known for known in seen if math.isclose(known, abs(value), rel_tol=_SAME))
+        matrix[index] = math.copysign(size, value)
+    return matrix
 
 
 def fit_recovery(
-    coupling: np.ndarray, wanted: Collection[int], driven: Collection[int]
+    matrix: np.ndarray, wanted: Collection[int], driven: Collection[int]
 ) -> np.ndarray | None:
     """The matrix that takes uₜ = Lᵀμ to the `wanted` components of μ, or None if there is none.
 
     The equations of the `driven` components have a source, and are no help.
     """
-    size = len(coupling)
+    size = len(matrix)
     known = [i for i in range(size) if i not in driven]
     recovery = np.zeros((size, size))
     if not known:
         return None
     # In exact arithmetic, no entry is taken for zero because of its units.
-    exact = sympy.Matrix(coupling[:, known]).applyfunc(sympy.Rational)
+    exact = sympy.Matrix(matrix[:, known]).applyfunc(sympy.Rational)
     for component in wanted:
         try:
             row, free = exact.gauss_jordan_solve(sympy.eye(size)[:, component])
@@ -112,7 +113,7 @@ def fit_recovery(
     return recovery
 
 
-class Coupling:
+class CanonicalOperator:
     """The matrix L as UFL. Its entries are Constants, so new values need no new kernels."""
 
     def __init__(self, matrix: np.ndarray, space: Any) -> None:

@@ -20,6 +20,7 @@ _NOT_SKEW = {
     "Dirichlet conditions. Pass bcs=, check the signs, or use the skew part "
     "(b(μ, v) − b(v, μ))/2.",
 }
+_NO_MASS = 1e-14  # of a rough field's: the round-off of a constant's, if there are only derivatives
 
 
 def _round_off(
@@ -110,7 +111,7 @@ def check_mass(mass: Form, u: Function, free: np.ndarray, parameters: Parameters
         constant[component.dofs] = free[component.dofs]
         squares = [x @ probe(x) for x in (constant, constant * noise)]
         count, flat, rough = summed(space.comm, [constant.sum(), *squares])
-        indefinite |= bool(count and (rough <= 0 or flat <= 1e-14 * rough))
+        indefinite |= bool(count and (rough <= 0 or flat <= _NO_MASS * rough))
     if indefinite:
         raise ValueError(
             "The mass form is not positive definite. It must be an inner product that covers "

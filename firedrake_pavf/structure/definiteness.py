@@ -12,9 +12,12 @@ from ..backend.vectors import components, read, summed, write
 from ..symbolic.forms import depends_on
 from .probes import TOLERANCE, Probe, asymmetry, by_component, random_generator, trial_states
 
-_LANCZOS_STEPS = 40
-_NEGATIVE = 1e-9
+_LANCZOS_STEPS = 40  # enough for the ends of a spectrum, at a cost that is not noticed
+_NEGATIVE = 1e-9  # of the largest eigenvalue: above the round-off of Lanczos' method
 _NEGATIVE_WITH_U = 1e-3  # A mobility such as c(1 − c) dips below zero where c overshoots.
+_CANCELLED = 1e-12  # of two terms, whose sum is then round-off
+_ONE_SIGNED = 1e-3  # of the other end of a spectrum; this only chooses the advice in a message
+_EXHAUSTED = 1e-20  # the share of a square that is left once the Krylov space is complete
 
 
 def check_dissipation(form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
@@ -52,10 +55,10 @@ def definite_sign(probe: Probe, space: Any) -> int:
         forward, backward = probe(x), probe(x, transposed=True)
         # What is left of a skew part is round-off.
         both = forward + backward
-        return np.where(abs(both) > 1e-12 * (abs(forward) + abs(backward)), both, 0)
+        return np.where(abs(both) > _CANCELLED * (abs(forward) + abs(backward)), both, 0)
 
     lowest, highest = spectrum(symmetric, space)
-    return int(lowest > -1e-3 * highest) - int(highest < -1e-3 * lowest)
+    return int(lowest > -_ONE_SIGNED * highest) - int(highest < -_ONE_SIGNED * lowest)
 
 
 def spectrum(apply: Callable[[np.ndarray], np.ndarray], space: Any) -> tuple[float, float]:
@@ -73,7 +76,7 @@ def spectrum(apply: Callable[[np.ndarray], np.ndarray], space: Any) -> tuple[flo
         for _ in range(2 * bool(basis)):
             new = new - summed(comm, np.array(basis) @ new) @ np.array(basis)
         after = summed(comm, new @ new)
-        if not after > 1e-20 * before:
+        if not after > _EXHAUSTED * before:
             break
         basis.append(new / np.sqrt(after))
         new = scales * apply(scales * basis[-1])

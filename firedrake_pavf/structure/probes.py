@@ -10,7 +10,7 @@ from ..backend.assembly import Parameters, VectorAssembler
 from ..backend.vectors import components, norms, read, write
 from ..symbolic.forms import substitute
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-11  # of a block: above the round-off of assembly, and below a visible drift
 
 
 def random_generator(space: Any) -> np.random.Generator:

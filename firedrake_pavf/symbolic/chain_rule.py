@@ -7,21 +7,19 @@ and so is a polynomial of degree s in time. The rules for the rates make each en
 import math
 import sys
 from collections.abc import Callable, Sequence
-from functools import cached_property, singledispatchmethod
+from functools import cached_property
 
 import numpy as np
 import ufl
 from ufl import Form
 from ufl import classes as c
-from ufl.corealg.dag_traverser import DAGTraverser
 
-from ..limits import MAX_DEGREE
 from .collocation import basis, gauss, moments
-from .forms import absolute, depends_on, map_integrands, terminals
-from .furihata import atoms_in, no_rule_for, slope_of
-from .scalars import scalarise, whole_number
+from .forms import absolute, depends_on, map_integrands
+from .rules import Function, Rules, slope_of
+from .scalars import scalarise
 
-Function = Callable[[c.Expr], c.Expr]
+_ZERO = 1e-15  # a smaller weight is the round-off of one that is zero, and would cost a term
 
 
 def chain_rule_derivative(
@@ -44,7 +42,7 @@ def chain_rule_derivative(
 
 def _combination(weights: Sequence[float] | np.ndarray, terms: Sequence[c.Expr]) -> c.Expr:
     pairs = zip(weights, terms, strict=True)
-    return ufl.as_ufl(sum(float(weight) * term for weight, term in pairs if abs(weight) > 1e-15))
+    return ufl.as_ufl(sum(float(weight) * term for weight, term in pairs if abs(weight) > _ZERO))
 
 
 class _Path:
@@ -72,16 +70,7 @@ class _Path:
         return [self.start + _combination(row, self.rates) for row in rows]
 
 
-def _linear(function: Callable[..., c.Expr], *paths: _Path) -> _Path:
-    return _Path(
-        function(*(path.start for path in paths)),
-        list(map(function, *(path.rates for path in paths))),
-        function(*(path.variation for path in paths)),
-        list(map(function, *(path.values for path in paths))),
-    )
-
-
-class _Paths(DAGTraverser):
+class _Paths(Rules):
     """Map a scalarised expression to its `_Path`."""
 
     def __init__(
@@ -93,16 +82,10 @@ class _Paths(DAGTraverser):
         test: c.Argument,
         time: tuple[c.Expr, c.Expr],
     ) -> None:
-        super().__init__(compress=False)
-        self._u, self._start, self._rates, self._test = u, start, rates, test
+        super().__init__(u, time[0])
+        self._start, self._rates, self._test = start, rates, test
         self._choice, (self._clock, self._dt) = choice, time
         self._stages = len(rates)
-
-    def __call__(self, o: c.Expr) -> _Path:
-        return super().__call__(o) if depends_on(o, self._u) else self._given(o)
-
-    def _is_fixed(self, o: c.Expr) -> bool:
-        return not any(found == x for found in terminals(o) for x in (self._u, self._clock))
 
     def _given(self, o: c.Expr) -> _Path:
         """A coefficient in t follows its values at the points, so it may jump between steps."""
@@ -140,11 +123,12 @@ class _Paths(DAGTraverser):
         samples = [slope(value) for value in (a.values if points == s else a.at(gauss(points)[0]))]
         return [_combination(row, samples) for row in basis(s, gauss(s)[0]) @ moments(s, points)]
 
-    def _function(self, f: Function, a: _Path) -> _Path:
+    def _function(self, f: Function, argument: c.Expr) -> _Path:
         """No rule is exact for the means, so they are shifted until f(a) ends at its true value.
 
         As in `divided_difference`, a miss that is only round-off is left alone.
         """
+        a = self(argument)
         slopes = self._mean_slopes(lambda x: slope_of(f, x), a, self._stages + 2)
         weights, (end,) = gauss(self._stages)[1], a.at([1])
         first, last = f(a.start), f(end)
@@ -156,84 +140,34 @@ class _Paths(DAGTraverser):
         shift = ufl.conditional(close, 0, miss / ufl.conditional(close, 1, speed))
         return self._composed(f, a, [x + shift * y for x, y in zip(slopes, a.rates, strict=True)])
 
-    @singledispatchmethod
-    def process(self, o: c.Expr) -> _Path:
-        return self._of_one_atom(o)
-
-    def _of_one_atom(self, o: c.Expr) -> _Path:
-        atoms = atoms_in(o, self._u)
-        if len(atoms) > 1:
-            raise no_rule_for(o)
-        if depends_on(o, self._clock):
-            raise no_rule_for(o, "has both u and t inside a conditional or a special function")
-        (atom,) = atoms
-        return self._function(lambda x: ufl.replace(o, {atom: x}), self(atom))
-
-    @process.register(c.Coefficient)
-    @process.register(c.Indexed)
     def _atom(self, o: c.Expr) -> _Path:
         start, variation, *rates = (
             ufl.replace(o, {self._u: x}) for x in (self._start, self._test, *self._rates)
         )
         return _Path(start, rates, variation)
 
-    @process.register(c.Sum)
-    @process.register(c.Restricted)
-    @process.register(c.CellAvg)
-    @process.register(c.FacetAvg)
-    def _sum(self, o: c.Expr) -> _Path:
-        def rebuilt(*operands: c.Expr) -> c.Expr:
-            vanishes = all(isinstance(x, c.Zero) for x in operands)
-            return operands[0] if vanishes else o._ufl_expr_reconstruct_(*operands)
+    def _linear(self, function: Callable[..., c.Expr], *operands: c.Expr) -> _Path:
+        paths = list(map(self, operands))
+        return _Path(
+            function(*(path.start for path in paths)),
+            list(map(function, *(path.rates for path in paths))),
+            function(*(path.variation for path in paths)),
+            list(map(function, *(path.values for path in paths))),
+        )
 
-        return _linear(rebuilt, *map(self, o.ufl_operands))
-
-    @process.register(c.Product)
     def _product(self, o: c.Expr) -> _Path:
         left, right = o.ufl_operands
         for factor, other in ((left, right), (right, left)):
             if self._is_fixed(factor):
-                return _linear(factor.__mul__, self(other))
+                return self._linear(factor.__mul__, other)
         return self._times(self(left), self(right))
 
-    @process.register(c.Division)
-    def _division(self, o: c.Expr) -> _Path:
-        numerator, denominator = o.ufl_operands
+    def _quotient(self, numerator: c.Expr, denominator: c.Expr) -> _Path:
         if not depends_on(denominator, self._u):
             return self(numerator * (1 / denominator))
-        return self._times(self(numerator), self._function(lambda x: 1 / x, self(denominator)))
+        return self._times(self(numerator), self._function(lambda x: 1 / x, denominator))
 
-    @process.register(c.Power)
-    def _power(self, o: c.Expr) -> _Path:
-        base, exponent = o.ufl_operands
-        if not self._is_fixed(exponent):
-            return self(ufl.exp(exponent * ufl.ln(base)))
-        n, path = whole_number(exponent), self(base)
-        if n is None or n > MAX_DEGREE:
-            return self._function(lambda x: x**exponent, path)
-        points = max(math.ceil(n * self._stages / 2), self._stages)
+    def _whole_power(self, base: c.Expr, n: int) -> _Path:
+        points, path = max(math.ceil(n * self._stages / 2), self._stages), self(base)
         slopes = self._mean_slopes(lambda x: n * x ** (n - 1), path, points)
         return self._composed(lambda x: x**n, path, slopes)
-
-    @process.register(c.MathFunction)
-    @process.register(c.Abs)
-    def _math(self, o: c.Expr) -> _Path:
-        f = absolute if isinstance(o, c.Abs) else type(o)
-        return self._function(f, self(o.ufl_operands[0]))
-
-    @process.register(c.MaxValue)
-    @process.register(c.MinValue)
-    def _extremum(self, o: c.Expr) -> _Path:
-        a, b = o.ufl_operands
-        sign = 1 if isinstance(o, c.MaxValue) else -1
-        return self((a + b + sign * absolute(a - b)) / 2)
-
-    @process.register(c.Conditional)
-    def _conditional(self, o: c.Expr) -> _Path:
-        condition, true, false = o.ufl_operands
-        if depends_on(condition, self._u):
-            return self._of_one_atom(o)
-        if self._is_fixed(condition):
-            return _linear(lambda a, b: ufl.conditional(condition, a, b), self(true), self(false))
-        switch = ufl.conditional(condition, 1, 0)
-        return self(switch * true + (1 - switch) * false)

@@ -11,7 +11,7 @@ from .forms import absolute, depends_on, map_integrands, outermost, substitute
 from .polynomial import Expander, homogeneous_part, to_expression
 from .scalars import scalarise, summands
 
-_LONGEST_EXPANSION = 50
+_LONGEST_EXPANSION = 50  # terms, beyond which the kernel of a mere size compiles slowly
 
 
 def split_quadratic(H: Form, u: Coefficient, time: Expr) -> tuple[Form, Form]:

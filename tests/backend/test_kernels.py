@@ -92,8 +92,9 @@ def check_against_firedrake(u, H):
     F = derivative(H, u)
     J = derivative(F, u)
     vector, matrix = values(assemble(F)), assemble(J, mat_type="aij").petscmat
+    largest = u.comm.allreduce(abs(vector).max(initial=0), max)
     assert ScalarAssembler(H, None)() == pytest.approx(assemble(H), rel=1e-13)
-    assert VectorAssembler(F, None)() == pytest.approx(vector, abs=1e-13 * abs(vector).max())
+    assert VectorAssembler(F, None)() == pytest.approx(vector, abs=1e-13 * largest)
     assert (MatrixAssembler(J, J, "aij", None)() - matrix).norm() < 1e-13 * matrix.norm()
 
 

@@ -50,6 +50,8 @@ class Without:
 @pytest.mark.parametrize(
     "equation, scheme", [(gross_pitaevskii, PAVF()), (acoustics, AVF(order=4))]
 )
+@pytest.mark.grid
+@pytest.mark.sweep(only=["acoustics"])
 def test_runs_are_the_same_without_private_modules(monkeypatch, modules, equation, scheme):
     mesh = SquareMesh(3, 3, pi)
     usual = equation(mesh=mesh)

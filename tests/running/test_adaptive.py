@@ -35,6 +35,7 @@ def comet():
     ],
 )
 @pytest.mark.parametrize("options", [{}, {"restore_invariant": True}], ids=str)
+@pytest.mark.grid
 def test_the_error_follows_the_tolerance(scheme, tolerances, options):
     def rate(_, z):
         return [z[2], z[3], -z[0] - 2 * z[0] * z[1], -z[1] - z[0] ** 2 + z[1] ** 2]

@@ -63,6 +63,7 @@ CHANGES = {
     [(PAVF(), 5), (PAVF(levels=3), 1), (AVF(), 3)],
     ids=["PAVF", "start-up", "AVF"],
 )
+@pytest.mark.grid
 def test_a_change_gives_what_a_new_stepper_would(change, scheme, before):
     a = Adjustable()
     stepper = TimeStepper(a.system, scheme, a.t, a.dt)
@@ -252,6 +253,7 @@ def rescaled(make_case, units):
         (lambda: acoustics(unstructured_square()), [1e-8, 1]),
     ],
 )
+@pytest.mark.grid
 def test_units_do_not_matter(make_case, units, scheme):
     plain, scaled = make_case(), rescaled(make_case, units)
     plain.stepper(scheme, 0.02).run(1)

@@ -119,6 +119,7 @@ def rod_whose_wall_is_heated_at(time):
 
 @pytest.mark.parametrize(("scheme", "order"), [(PAVF(), 2), (AVF(), 2), (AVF(order=4), 4)], ids=str)
 @pytest.mark.parametrize("time", [0.2, 1 / pi])
+@pytest.mark.grid
 def test_dirichlet_data_that_jump_at_a_stop_keep_the_order(scheme, order, time):
     errors = []
     for dt in (0.02, 0.01):

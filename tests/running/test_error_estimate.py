@@ -37,6 +37,7 @@ def true_error_of_a_step(make_case, scheme, dt, **options):
     ids=scheme_name,
 )
 @pytest.mark.parametrize("make_case", [henon_heiles, rigid_body])
+@pytest.mark.grid
 def test_every_scheme(make_case, scheme):
     estimate, error = true_error_of_a_step(make_case, scheme, 0.1)
     assert estimate == pytest.approx(error, rel=0.1)

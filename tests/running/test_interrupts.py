@@ -40,6 +40,7 @@ def assert_goes_on(case, stepper, scheme):
 @pytest.mark.parametrize("scheme", [PAVF(), AVF()], ids=["PAVF", "AVF"])
 @pytest.mark.parametrize("call", ["advance", "run"])
 @pytest.mark.parametrize("interrupt", [ctrl_c, lambda: ctrl_c(2), raise_at_once])
+@pytest.mark.grid
 def test_inside_a_solve(interrupt, call, scheme, fast_path):
     case, pending = gkdv(), [interrupt]
     stepper = case.stepper(scheme, 0.1, fast_path=fast_path)

@@ -18,6 +18,7 @@ reference = cache(Problem.reference)
 @pytest.mark.parametrize(
     ("order", "share", "tolerance", "matched"), [(2, 1, 1e-3, True), (4, 1e-6, 1e-4, False)]
 )
+@pytest.mark.grid
 def test_against_scipy(name, order, share, tolerance, matched):
     problem = PROBLEMS[name]
     u, steps, _ = outcome(problem, order, share, tolerance, restore_invariant=matched)
@@ -28,6 +29,7 @@ def test_against_scipy(name, order, share, tolerance, matched):
 
 @pytest.mark.parametrize("name", ["buckling from 1e-8", "late wavelet", "heat from a step"])
 @pytest.mark.parametrize("shift", [{"origin": 1e9}, {"origin": -5}, {"constant": 1e3}], ids=str)
+@pytest.mark.grid
 def test_origins_do_not_matter(name, shift):
     problem = PROBLEMS[name]
     if name.startswith("buckling"):

@@ -32,6 +32,9 @@ def top():
 @families
 @high_orders
 @pytest.mark.parametrize("forced", [0, 1])
+@pytest.mark.sweep(
+    but=["0-4-AVF", "0-6-Furihata", "0-8-AVF", "1-4-Furihata", "1-6-AVF", "1-8-Furihata"]
+)
 def test_order_with_an_operator_that_contains_u(family, order, forced):
     def velocity(t, u):
         a, b, c = u
@@ -81,6 +84,7 @@ def test_order_with_forcing_and_moving_boundary_data(family, options, order):
 
 
 @pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.sweep(but=["[2]"])
 def test_avf_is_irksomes_petrov_galerkin_scheme(degree):
     case = Case(nls_on(unstructured_square(), roughness=0.05))
     theirs, v = case.u.copy(deepcopy=True), TestFunction(case.u.function_space())
@@ -119,6 +123,7 @@ NONLINEARITIES = {
     ids=str,
 )
 @coarse_steps
+@pytest.mark.sweep(but=["Furihata(order=4)-satu", "AVF(order=6", "Furihata(order=8)"])
 def test_a_thousand_steps_on_an_unstructured_mesh(scheme, name):
     V = VectorFunctionSpace(unstructured_square(), "CG", 1)
     x, y = SpatialCoordinate(V.mesh())
@@ -181,6 +186,7 @@ def interior_penalty():
     [camassa_holm, lambda: acoustics(unstructured_square()), interior_penalty],
     ids=["mass form", "H(div)", "facets"],
 )
+@pytest.mark.sweep(only=["facets-Furihata", "mass form-AVF", "H(div)-AVF"])
 def test_other_structures_agree_with_order_two(make_case, family):
     """Richardson's extrapolation of order 2 is an independent result of order 4."""
 

@@ -30,6 +30,7 @@ def exact_rigid_body(power, end):
     ],
     ids=str,
 )
+@pytest.mark.sweep(only=["levels=3", "levels=4"])
 def test_second_order_with_an_operator_that_depends_on_the_state(scheme, power):
     errors = []
     for steps in (60, 120, 240):

@@ -10,9 +10,9 @@ from scipy.linalg import cython_blas
 from firedrake_pavf import *
 from firedrake_pavf.backend import internals
 from firedrake_pavf.backend.threads import threads_of
-from firedrake_pavf.solvers import options as solver_options
-from firedrake_pavf.solvers.frontal import factors, library
-from firedrake_pavf.solvers.frontal.pc import frontal_part
+from firedrake_pavf.solvers.factors import choices
+from firedrake_pavf.solvers.factors.frontal import factors, library
+from firedrake_pavf.solvers.factors.frontal.pc import frontal_part
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +24,7 @@ def builds(monkeypatch):
         return internals.compiled(source, comm)
 
     sizes = []
-    monkeypatch.setattr(solver_options, "_SMALL", 1)
+    monkeypatch.setattr(choices, "SMALL", 1)
     monkeypatch.setattr(library, "_attempts", [])
     monkeypatch.setattr(library, "compiled", counted)
     return sizes

@@ -8,19 +8,19 @@ from hard_problems import cantilever
 from open_equations import oscillating_string
 
 from firedrake_pavf import *
-from firedrake_pavf.solvers import options as solver_options
-from firedrake_pavf.solvers.frontal import subdomain
-from firedrake_pavf.solvers.frontal.pc import Form, frontal_part
+from firedrake_pavf.solvers.factors import choices
+from firedrake_pavf.solvers.factors.frontal import subdomain
+from firedrake_pavf.solvers.factors.frontal.pc import Fidelity, frontal_part
 
 
 @pytest.fixture(autouse=True)
 def small_problems_count_as_large(monkeypatch):
-    monkeypatch.setattr(solver_options, "_SMALL", 1)
+    monkeypatch.setattr(choices, "SMALL", 1)
 
 
-def form_of(stepper):
+def fidelity_of(stepper):
     own = frontal_part(stepper.snes.ksp.pc)
-    return own and own.form
+    return own and own.fidelity
 
 
 def beside_a_fresh_lu(make_case, scheme, dt):
@@ -46,7 +46,7 @@ def in_small_units(mesh):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), Furihata(), Midpoint()], ids=repr)
 def test_a_schroedinger_equation_is_taken_as_complex(scheme):
-    assert form_of(beside_a_fresh_lu(gross_pitaevskii, scheme, 0.02)) is Form.COMPLEX
+    assert fidelity_of(beside_a_fresh_lu(gross_pitaevskii, scheme, 0.02)) is Fidelity.COMPLEX
 
 
 @coarse_steps
@@ -82,7 +82,7 @@ def test_matched_and_adaptive_steps_and_a_checkpoint(tmp_path):
     stepper.run(0.6)
     stepper.load(tmp_path / "state.h5")
     assert stepper.run(1).drift().max() < 1e-13
-    assert form_of(stepper) is Form.COMPLEX
+    assert fidelity_of(stepper) is Fidelity.COMPLEX
     assert matched.error(1) == pytest.approx(exact.error(1), rel=0.1)
     assert adaptive.stepper(AVF(), 0.001).run(1, tolerance=1e-6).drift().max() < 1e-12
     assert adaptive.error(1) < 2e-4
@@ -93,10 +93,10 @@ def test_a_strong_nonlinearity_moves_on_to_the_whole_matrix():
     case = gross_pitaevskii()
     stepper = case.stepper(AVF(), 0.02)
     stepper.advance()
-    assert form_of(stepper) is Form.COMPLEX
+    assert fidelity_of(stepper) is Fidelity.COMPLEX
     stepper.dt.assign(0.5)
     assert stepper.run(1).drift().max() < 1e-12
-    assert form_of(stepper) is Form.ROUNDED
+    assert fidelity_of(stepper) is Fidelity.ROUNDED
 
 
 @coarse_steps
@@ -106,7 +106,7 @@ def test_diffusion_does_not_hide_a_strong_nonlinearity():
     H = (inner(grad(u), grad(u)) / 2 + (inner(u, u) - 1) ** 2) * dx
     stepper = Case(HamiltonianSystem(H, u, dissipation=mass_form(V))).stepper(AVF(), 0.2)
     stepper.advance()
-    assert form_of(stepper) is Form.ROUNDED
+    assert fidelity_of(stepper) is Fidelity.ROUNDED
 
 
 @pytest.mark.parallel([1, 2])
@@ -122,7 +122,7 @@ def test_a_library_takes_over_if_one_rank_fails(monkeypatch, scheme, failure):
 
 
 def test_a_firedrake_that_cannot_build_it(monkeypatch):
-    monkeypatch.setattr(solver_options, "build", lambda comm: None)
+    monkeypatch.setattr(choices, "build", lambda comm: None)
     assert beside_a_fresh_lu(gross_pitaevskii, PAVF(), 0.02).snes.ksp.pc.getType() == "lu"
 
 

@@ -8,9 +8,9 @@ from hard_problems import cantilever, nonlinear_string
 from open_equations import oscillating_string, schroedinger_poisson
 
 from firedrake_pavf import *
-from firedrake_pavf.solvers import options as solver_options
-from firedrake_pavf.solvers.frontal.pc import frontal_part
-from firedrake_pavf.solvers.stages import eigenbasis
+from firedrake_pavf.solvers.factors import choices
+from firedrake_pavf.solvers.factors.frontal.pc import frontal_part
+from firedrake_pavf.solvers.preconditioning import eigenbasis
 
 SMALL_MATRIX = {"solver_parameters": {"pc_factor_mat_solver_type": "mumps"}}
 
@@ -18,7 +18,7 @@ SMALL_MATRIX = {"solver_parameters": {"pc_factor_mat_solver_type": "mumps"}}
 @pytest.fixture(autouse=True)
 def built(monkeypatch):
     """Lets small problems count as large, and lists each factorisation's kind and symmetry."""
-    monkeypatch.setattr(solver_options, "_SMALL", 1)
+    monkeypatch.setattr(choices, "SMALL", 1)
     found, factorise = [], eigenbasis.Eigenbasis._factorise
 
     def watched(self, *terms):
@@ -50,6 +50,7 @@ def compared(make_case, scheme, dt, steps=20):
 
 @pytest.mark.parametrize("order", [4, 6, 8])
 @pytest.mark.parametrize("unit", [1, 1e-12, 1e9])
+@pytest.mark.grid
 def test_a_damped_and_driven_linear_wave_is_solved_at_once(built, order, unit):
     case = oscillating_string(drive=0.5, unit=unit)
     stepper = case.stepper(AVF(order=order), 0.1)

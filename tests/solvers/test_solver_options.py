@@ -57,6 +57,7 @@ OPTIONS = {
 
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.parametrize("make_case", [gross_pitaevskii, lambda: gkdv(cells=40, degree=2)])
+@pytest.mark.grid
 def test_options_give_the_same_solution(make_case, name):
     found, _ = solution(make_case, solver_parameters=OPTIONS[name])
     assert distance(found, default_solution(make_case)) < 1e-11
@@ -219,6 +220,7 @@ def test_canonical_operators_are_recognised(index):
 
 @pytest.mark.parametrize("preset", [presets.KEPT_LU, presets.ITERATIVE], ids=["LU", "iterative"])
 @pytest.mark.parametrize("make_case", [gkdv, lambda: gross_pitaevskii(degree=5)], ids=["KdV", "GP"])
+@pytest.mark.grid
 def test_loose_solves_with_the_correction(make_case, preset):
     errors, parameters = [], preset | {"ksp_rtol": 1e-6}
     for steps in (10, 20, 40):

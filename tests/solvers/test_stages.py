@@ -8,7 +8,7 @@ from equations import *
 from firedrake import *
 
 from firedrake_pavf import *
-from firedrake_pavf.solvers.stages.splittings import splitting
+from firedrake_pavf.solvers.preconditioning.splittings import splitting
 from firedrake_pavf.symbolic.collocation import basis, gauss, integration, moments
 
 
@@ -59,6 +59,7 @@ def default_solution():
 
 
 @pytest.mark.parametrize("name", SET_UPS)
+@pytest.mark.sweep(only=["plain"])
 def test_options_give_the_same_solution(name):
     assert distance(solution(**SET_UPS[name])[0], default_solution()) < 1e-11
 

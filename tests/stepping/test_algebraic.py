@@ -94,6 +94,7 @@ def schroedinger_poisson_by_scipy(end):
 
 
 @pytest.mark.parametrize("scheme", [*CONSERVING, AVF(order=8)], ids=scheme_name)
+@pytest.mark.sweep(but=["PAVF", "AVF4", "Furihata6"])
 def test_orders_on_schroedinger_poisson(scheme):
     free, expected = schroedinger_poisson_by_scipy(0.1)
     order, errors = getattr(scheme, "order", 2), []
@@ -107,6 +108,7 @@ def test_orders_on_schroedinger_poisson(scheme):
 
 
 @pytest.mark.parametrize("scheme", [PAVF(fallback=False), AVF()], ids=scheme_name)
+@pytest.mark.sweep(but=["PAVF"])
 def test_a_long_run(scheme):
     case = schroedinger_poisson()
     stepper = case.stepper(scheme, 0.02)
@@ -133,6 +135,8 @@ def default_solution(scheme):
     ],
     ids=str,
 )
+@pytest.mark.grid
+@pytest.mark.sweep(only=["fast_path"])
 def test_paths_and_units_give_the_same_solution(scheme, unit, options):
     case = schroedinger_poisson(unit=unit)
     assert case.stepper(scheme, 0.02, **options).run(0.21).drift().max() < 1e-12
@@ -178,6 +182,7 @@ def small_system(density):
         (lambda q, y: q * y - y**2 / 2, lambda q: q, ExplicitPAVF()),
     ],
 )
+@pytest.mark.sweep(only=["scheme1", "scheme2", "scheme5"])
 def test_other_dependences_on_the_algebraic_field(density, force, scheme):
     def rate(_, w):
         return [w[1], -w[0] - force(w[0])]

@@ -40,6 +40,7 @@ class Clamp(DirichletBC):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("options", PATHS, ids=str)
+@pytest.mark.sweep(only=["fast_path"])
 def test_a_subclass_with_its_own_nodes(options):
     """The first mode of a cantilever, which is a mode of no other support."""
     mesh, k = UnitIntervalMesh(16), 1.8751040687

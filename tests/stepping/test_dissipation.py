@@ -27,6 +27,7 @@ def assert_order(make_case, scheme, end, finer=1):
 
 @every_scheme
 @pytest.mark.parametrize(("damping", "drive"), [(0.3, 0), (0, 1), (0.3, 1)])
+@pytest.mark.sweep(but=["0.3-1-", "0.3-0-AVF2", "0-1-Furihata6"])
 def test_damped_and_driven_waves(scheme, damping, drive):
     assert_order(lambda: oscillating_string(damping, drive), scheme, 2)
 
@@ -117,6 +118,8 @@ def default_budget(scheme):
     [{"auxiliary": True}, {"fast_path": False}, {"solver_parameters": presets.ITERATIVE}],
     ids=str,
 )
+@pytest.mark.grid
+@pytest.mark.sweep(only=["fast_path"])
 def test_paths_and_units_give_the_same_budget(scheme, unit, options):
     expected = default_budget(scheme)
     found = oscillating_string(0.3, 1, quartic=1, unit=unit).stepper(scheme, 0.05, **options)
@@ -130,6 +133,7 @@ def test_paths_and_units_give_the_same_budget(scheme, unit, options):
 @pytest.mark.parametrize(
     ("make_case", "dt"), [(cahn_hilliard, 0.02), (lambda: oscillating_string(0.3, 1, 1), 0.05)]
 )
+@pytest.mark.grid
 def test_matched_solves_keep_the_balance(scheme, make_case, dt):
     exact, matched, fine = make_case(), make_case(), make_case()
     exact.stepper(scheme, dt).run(40 * dt)

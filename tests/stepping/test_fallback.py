@@ -68,6 +68,7 @@ def furihatas_cantilever():
     ],
     ids=str,
 )
+@pytest.mark.sweep(but=["{}]", "solver_para"])
 def test_an_early_failure_leaves_furihatas_solution(options):
     expected = furihatas_cantilever()
     case = cantilever(mesh=expected.u.function_space().mesh().unique())
@@ -124,6 +125,7 @@ LOADS = {
 
 @pytest.mark.parametrize("name", LOADS)
 @pytest.mark.parametrize("scheme", [PAVF(), PAVF(fallback=False), PAVF(restart=False)], ids=str)
+@pytest.mark.grid
 def test_a_solution_that_starts_from_zero_is_no_parasite(scheme, name):
     load, mean = LOADS[name]
     case = loaded_string(load)

@@ -44,6 +44,7 @@ def solved(make_case, scheme, dt, end, **options):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.sweep(but=["long run", "[rough", "mixed", "stiff", "operator"])
 def test_the_error_is_that_of_exact_solves(name):
     make_case, end, steps = RUNS[name]
     reference = solved(make_case, AVF(order=6), list(steps.values())[-1] / 4, end)[0]
@@ -54,6 +55,19 @@ def test_the_error_is_that_of_exact_solves(name):
         assert np.linalg.norm(found - reference) == pytest.approx(error, rel=0.1), scheme
         assert np.ptp(history.invariant) < 1e-13 * max(abs(history.invariant[0]), 1), scheme
         assert fewer < 0.8 * iterations, scheme
+
+
+def test_the_errors_of_a_stiff_displacement_do_not_shake_the_momentum():
+    momenta = []
+    for scheme, dt, matched in [
+        (Furihata(order=6), 0.00125, False),
+        *((Furihata(), 0.005, x) for x in (False, True)),
+    ]:
+        case = cantilever()
+        case.stepper(scheme, dt, restore_invariant=matched).run(0.2)
+        momenta.append(values(case.u.subfunctions[1]))
+    exact, found = (np.linalg.norm(momentum - momenta[0]) for momentum in momenta[1:])
+    assert found == pytest.approx(exact, rel=0.1)
 
 
 @pytest.mark.parallel([1, 2])
@@ -70,6 +84,8 @@ def test_the_error_is_that_of_exact_solves(name):
     ],
     ids=str,
 )
+@pytest.mark.grid
+@pytest.mark.sweep(only=["fast_path"])
 def test_with_other_solvers(options, scheme):
     errors = []
     for restore in False, True:

@@ -116,6 +116,7 @@ ORDERS = [
 
 @pytest.mark.parametrize("make_case", [heated_rod, channel])
 @pytest.mark.parametrize(("scheme", "order", "count"), ORDERS, ids=scheme_name)
+@pytest.mark.grid
 def test_order_and_balance(make_case, scheme, order, count):
     errors = []
     for steps in (count, 2 * count):
@@ -136,6 +137,8 @@ def test_kahan_is_exact_for_the_riccati_equations_of_the_channel():
 @pytest.mark.parametrize(
     "options", [{"fast_path": False}, {"solver_parameters": {"pc_type": "fieldsplit"}}], ids=str
 )
+@pytest.mark.grid
+@pytest.mark.sweep(only=["fast_path"])
 def test_solver_paths_agree(scheme, options):
     found, expected = heated_rod(), heated_rod()
     assert balanced(found.stepper(scheme, 0.05, **options).run(0.5))
@@ -145,6 +148,7 @@ def test_solver_paths_agree(scheme, options):
 
 @pytest.mark.parametrize("density", [1, 1e3])
 @pytest.mark.parametrize("scheme", [AVF(), AVF(order=4)], ids=scheme_name)
+@pytest.mark.grid
 def test_a_piston_makes_sound(scheme, density):
     case = pipe(density=density)
     history = case.stepper(scheme, 0.01).run(2.5)
@@ -308,6 +312,7 @@ def plane_wave(W, H, operator, wave, data, **forms):
 
 
 @pytest.mark.parametrize("family", ["RT", "CG"])
+@pytest.mark.sweep(only=["CG"])
 def test_sound_in_two_dimensions(family):
     """On vector CG, each wall has data for its normal component alone."""
     mesh = UnitSquareMesh(4, 4)

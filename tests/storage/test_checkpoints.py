@@ -54,6 +54,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("steps", [0, 1, 6])
+@pytest.mark.grid
 def test_a_resumed_run_equals_the_unbroken_one(tmp_path, name, steps):
     path, case = tmp_path / "a folder" / "état.h5", CASES[name]()
     stepper = case.stepper(PAVF(levels=3), 0.02)

@@ -118,6 +118,7 @@ with pytest.raises(ValueError, match="integral.*oriented.*mpiexec -n 1"):
 """
 
 
+@pytest.mark.sweep
 def test_from_one_rank_to_two_and_back(tmp_path):
     for name, (make_mesh, element) in {**CASES, "lopsided": (square, LOPSIDED)}.items():
         save(tmp_path / f"{name}.h5", FunctionSpace(make_mesh(), element))

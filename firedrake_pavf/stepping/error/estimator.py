@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from ...schemes.rule import StepRule
-from ...solvers.options import SolverOptions
+from ...solvers.planner import Planner
 from ...symbolic.collocation import basis, restriction
-from ..clocked_system import ClockedSystem
-from ..multistage import MultistageSolver
-from ..single_stage import SingleStageSolver
-from ..step_solver import StepSolver, TakenStep
+from ..equation.clocked_system import ClockedSystem
+from ..steps.multistage import MultistageStep
+from ..steps.one_stage import OneStageStep
+from ..steps.step import Step, TakenStep
 from .stiff_filter import StiffFilter
 
 
@@ -26,18 +26,18 @@ class ErrorEstimator:
         self,
         system: ClockedSystem,
         rule: StepRule,
-        options: SolverOptions,
-        lender: StepSolver,
+        planner: Planner,
+        lender: Step,
         foreign: bool = False,
     ) -> None:
         self._system, self._lender, self._foreign = system, lender, foreign
-        self._options = replace(options, restore_invariant=False)
+        self._planner = planner.with_exact_solves()
         # The first Gauss rule in ξ is far more accurate than the step.
         rule = replace(rule, refined=None, stages=rule.stages and replace(rule.stages, finer=()))
-        kind = MultistageSolver if rule.stages else SingleStageSolver
+        kind = MultistageStep if rule.stages else OneStageStep
         # Half steps converge slowly with the factors of a whole one, and banded ones cost little.
-        banded = options.direct and system.space.mesh().unique().topological_dimension == 1
-        self._solver: StepSolver = kind(system, rule, self._options, None if banded else lender)
+        banded = lender.plan.direct and system.space.mesh().unique().topological_dimension == 1
+        self._solver: Step = kind(system, rule, self._planner, None if banded else lender)
         self._gain, self._stale = 2.0**rule.order, False
         self._filter: StiffFilter | None = None
 
@@ -95,7 +95,7 @@ class ErrorEstimator:
         self._lender.prepare_to_lend(step.before, step.time)  # before dt changes
         with self._system.work.uncounted(), self._system.step_of(step.length):
             if not self._filter or self._filter.lent is not self._lender.kept_preconditioner:
-                self._filter = StiffFilter(self._system, self._options, self._lender)
+                self._filter = StiffFilter(self._system, self._planner, self._lender)
             return self._filter(x, step, allowed)
 
     def resolved_part(self, error: np.ndarray, step: TakenStep, allowed: np.ndarray) -> np.ndarray:

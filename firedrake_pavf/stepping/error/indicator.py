@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...symbolic.collocation import error_constant, stage_scale
-from ..step_solver import TakenStep
+from ..steps.step import TakenStep
 
 STEPS = 3
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...backend.vectors import summed
 from ...structure.probes import constant_fields
-from ..clocked_system import ClockedSystem
-from ..step_solver import TakenStep
+from ..equation.clocked_system import ClockedSystem
+from ..steps.step import TakenStep
 from .relative import RelativeError
 
 _STEADY = 1e-2  # a field that moves by less than this share of its variation is a background

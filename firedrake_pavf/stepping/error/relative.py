@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..clocked_system import ClockedSystem
-from ..invariant import Invariant
-from ..step_solver import TakenStep
+from ..equation.clocked_system import ClockedSystem
+from ..invariants.invariant import Invariant
+from ..steps.step import TakenStep
 from .mass_norm import MassNorm
 
 _AMPLITUDE = 1e-3  # of a field: small enough for a second derivative, and far above round-off
 _NOISE = 1e-13  # of the energy
+_SHARE = 1e-4  # of the energy: a field counts as at least a hundredth of its natural size
 
 
 class RelativeError:
@@ -35,7 +36,7 @@ class RelativeError:
         error: np.ndarray,
         step: TakenStep,
         sizes: np.ndarray,
-        share: float = 1e-4,
+        share: float = _SHARE,
         energy_scale: Callable[[], float] | None = None,
     ) -> np.ndarray:
         """One number for each field, given their `sizes`, and perhaps that of the energy."""

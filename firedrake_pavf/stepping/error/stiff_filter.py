@@ -2,46 +2,39 @@
 
 import numpy as np
 from firedrake import Function, TestFunction
-from ufl import Form
 
 from ...backend.constants import Constant
 from ...backend.vectors import write
-from ...solvers import formulation
-from ...solvers.checked import checked_solver
-from ...solvers.options import SolverOptions
+from ...solvers.driving.checked import checked_solver
+from ...solvers.planner import Planner
 from ...symbolic.forms import differentiate, substitute
-from ..clocked_system import ClockedSystem
-from ..step_solver import StepSolver, TakenStep
+from ..equation.clocked_system import ClockedSystem
+from ..steps.step import Step, TakenStep
 
 
 class StiffFilter:
     """Applies (1 − γ dt A)⁻¹, with the matrix that `lender` has factorised for its steps."""
 
-    def __init__(self, system: ClockedSystem, options: SolverOptions, lender: StepSolver) -> None:
+    def __init__(self, system: ClockedSystem, planner: Planner, lender: Step) -> None:
         self._system, self._gamma, self._dt = system, lender.implicit, system.step_size
         self._state, self._error, change = (Function(system.space) for _ in range(3))
         u, H, gamma = system.u, system.hamiltonian, Constant(self._gamma)
         gradient = differentiate(H.rest, u, TestFunction(system.space))
         linearised = differentiate(gradient, u, self._error + gamma * change)
-        equations = formulation.StepEquations(
-            mass=system.stepped_mass,
-            operator=substitute(system.operator, {u: self._state}),
-            forcing=Form([]),
-            hessian=system.hessian(H.quadratic),
-            gradient=substitute(linearised, {u: self._state}),
+        at_the_state = {u: self._state}
+        equations = system.equations(
+            self._error,
+            change,
+            states=[self._state],
+            operator=substitute(system.operator, at_the_state),
+            gradient=substitute(linearised, at_the_state),
             implicit=gamma,
-            span=Constant(1) * system.dt,
-            base=self._error,
-            increment=change,
-            lift=None,
-            changing=[self._state, change, system.clock],
-            algebraic=system.algebraic.entries,
-            padding=system.padding,
         )
-        problem = lender.formulated(equations, linear=True)
-        self._place = problem.layout.places[0]
-        self.lent = lender.kept_preconditioner
-        self._solver = checked_solver(problem, options, self.lent if options.trusted else None)
+        if lender.plan.by_firedrake and lender.task.stages > 1:
+            planner = planner.with_defaults()  # The user's options are for another space.
+        plan = planner.plan(lender.task._replace(linear=True, stages=1))
+        self._place, self.lent = plan.layout.places[0], lender.kept_preconditioner
+        self._solver = checked_solver(lender.formulated(equations, True, plan), plan, self.lent)
 
     def __call__(
         self, error: np.ndarray, step: TakenStep, allowed: np.ndarray | None

@@ -8,14 +8,14 @@ from firedrake import ConvergenceError
 
 from ...errors import Warner
 from ...schemes import AVF, Furihata, Scheme
-from ...solvers.options import SolverOptions
 from ...solvers.outcome import OptionsError
-from ..clocked_system import ClockedSystem
+from ...solvers.planner import Planner
+from ..equation.clocked_system import ClockedSystem
 from ..error.estimator import ErrorEstimator
 from ..ledger import Ledger
 from ..one_level import OneLevelPropagator
 from ..state import Levels, RunState
-from ..step_solver import StepSolver
+from ..steps.step import Step
 from .memory import Memory
 
 
@@ -29,12 +29,12 @@ class Fallback:
         self,
         system: ClockedSystem,
         k: int,
-        options: SolverOptions,
+        planner: Planner,
         warner: Warner,
     ) -> None:
         def build(scheme: Scheme) -> OneLevelPropagator:
             rule = scheme._rule(system.hamiltonian)
-            return OneLevelPropagator(system, rule, options.for_startup(), warner)
+            return OneLevelPropagator(system, rule, planner, warner)
 
         self._k, self._build = k, build
         self._spare: OneLevelPropagator | None = None
@@ -44,7 +44,7 @@ class Fallback:
             self._propagator = self._spare = build(AVF())
 
     @property
-    def solver(self) -> StepSolver:
+    def solver(self) -> Step:
         return self._propagator.solver(None)
 
     def refresh(self) -> None:

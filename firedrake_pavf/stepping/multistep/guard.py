@@ -27,6 +27,10 @@ _NOISE = 1e-14  # of the terms that drive a field, which may itself be zero
 _LONGEST_WAIT = 128  # steps between checks, for each AVF step that a check takes
 _GLANCE = 4  # steps between looks at the differences in time
 STENCIL = 5  # levels in a fourth difference
+_SHRUNK = 1 / 4  # of all fields, which no mere oscillation brings about
+_FIRST_WAIT, _LEAST_WAIT = 8, 4  # steps: a check costs about as much as the second number
+_CHECKS_IN_A_LIFE = 8  # of a start, so that a mode is caught soon after it passes its limit
+_RISING = 1.2  # between two amplitudes, which is more than their beating
 
 
 class GuardState(NamedTuple):
@@ -164,7 +168,7 @@ def _following_decay(state: GuardState, sizes: np.ndarray) -> GuardState:
     """Once all fields have shrunk, judge by their new size: a parasitic mode need not follow."""
     known = np.array(state.sizes or sizes)
     factor = float(max(sizes[known > 0] / known[known > 0], default=1))
-    if not 0 < factor < 1 / 4:
+    if not 0 < factor < _SHRUNK:
         return state
     curvature = tuple(factor * value for value in state.curvature)
     return state._replace(sizes=tuple((factor * known).tolist()), curvature=curvature, due=0)
@@ -177,12 +181,14 @@ def _filled(known: tuple[float, ...], measured: np.ndarray) -> tuple[float, ...]
 def _wait(state: GuardState, amplitude: np.ndarray, limit: np.ndarray, k: int) -> int:
     """Steps to the next check: twice the last wait, or until the limit at the present growth."""
     elapsed = state.age - state.checked
-    wait: float = min(max(2 * elapsed, 8), _LONGEST_WAIT * (k - 1))
+    wait: float = min(max(2 * elapsed, _FIRST_WAIT), _LONGEST_WAIT * (k - 1))
     if state.lifetime:
         # Modes that grew once will grow again, at much the same rate.
-        wait = min(wait, max(state.lifetime, state.age) / 8 + 4)
+        wait = min(wait, max(state.lifetime, state.age) / _CHECKS_IN_A_LIFE + _LEAST_WAIT)
     for now, before, allowed in zip(amplitude, state.amplitude or amplitude, limit, strict=True):
-        if now > 1.2 * before > 0:
-            wait = min(wait, 4 + elapsed * math.log(allowed / now) / math.log(now / before))
+        if now > _RISING * before > 0:
+            wait = min(
+                wait, _LEAST_WAIT + elapsed * math.log(allowed / now) / math.log(now / before)
+            )
     # A multiple of k sees the modes in the same phase each time.
     return k * math.ceil(wait / k)

@@ -18,12 +18,12 @@ from ...structure.probes import Probe, by_component
 from ...symbolic.entries import flattened, shaped
 from ...symbolic.forms import scaled, substitute, total
 from ...symbolic.splitting import is_semilinear
-from ..clocked_system import ClockedSystem
-from ..invariant import Invariant
+from ..equation.clocked_system import ClockedSystem
+from ..invariants.invariant import Invariant
 
-_MARGIN = 2
+_MARGIN = 2  # so that Hp curves upwards as much as it curved downwards
 _AMPLITUDE = 1e-3  # of u: small enough for a second derivative, and far above round-off
-_NOISE = 1e-13
+_NOISE = 1e-13  # of the terms of H: the round-off of a second difference
 
 
 def needs_stabiliser(system: ClockedSystem, rule: StepRule) -> bool:

@@ -3,20 +3,24 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..balance import Balance
-from ..clocked_system import ClockedSystem
-from ..invariant import Invariant
+from ..equation.clocked_system import ClockedSystem
+from ..invariants.balance import Balance
+from ..invariants.invariant import SUMMATION_NOISE, Invariant
 from ..state import Levels, RunState
-from ..step_solver import StepSolver
+from ..steps.step import Step
 
 STARTUP = PETSc.Log.Event("PAVFStartUp")
+_KEPT = 2 * SUMMATION_NOISE  # what a shift may leave, and the evaluation after it
+# A shift up the gradient may be a few second differences, or where those vanish a part of a step.
+_CURVATURES, _OF_A_STEP = 4, 1 / 16
+_LEDGER_NOISE = 1e-14  # of its entries, each of which is a long sum
 
 
 class StartUp:
     """Takes one-level steps with `starter`."""
 
     def __init__(
-        self, system: ClockedSystem, invariant: Invariant, balance: Balance, starter: StepSolver
+        self, system: ClockedSystem, invariant: Invariant, balance: Balance, starter: Step
     ) -> None:
         self._system, self._invariant = system, invariant
         self._balance, self._starter = balance, starter
@@ -66,7 +70,7 @@ class StartUp:
             levels = balance.settled(levels, first, fresh.time, target, shift)
         fresh = fresh._replace(levels=levels)
         error = self._invariant(levels) - target
-        if not self._invariant.is_alarming(error, 4e-13, target, levels[-1], before.scale):
+        if not self._invariant.is_alarming(error, _KEPT, target, levels[-1], before.scale):
             return fresh, True
         booked = self._booked(fresh, before, target, share=np.inf)
         return booked or fresh, booked is not None
@@ -78,7 +82,7 @@ class StartUp:
         reach, change = self._system.norms(curvature), path[1] - path[0]
         if shifted := self._invariant.restored(levels, first, curvature, target, reach):
             return shifted
-        reach = np.maximum(4 * reach, self._system.norms(change) / 16)
+        reach = np.maximum(_CURVATURES * reach, _OF_A_STEP * self._system.norms(change))
         return self._invariant.restored(levels, first, self._starter.ascent(change), target, reach)
 
     def _booked(
@@ -92,7 +96,7 @@ class StartUp:
             return None
         missing = target - self._invariant(fresh.levels)
         lost, gained = fresh.ledger.reported - before.ledger.reported
-        noise = 1e-14 * fresh.ledger.size
+        noise = _LEDGER_NOISE * fresh.ledger.size
         if abs(missing) <= noise:
             return fresh
         if lost > 0 and -lost <= missing <= share * lost and -missing <= share * lost:

@@ -1,0 +1,1 @@
+"""The iterations that solve a problem, and the check of their result."""

@@ -1,0 +1,365 @@
+"""Solving a problem in any units, and believing the residual rather than the solver."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
+
+from ...backend.vectors import norms, summed
+from ..factors.factorisation import bytes_of_factors
+from ..outcome import OptionsError, SolveFailed
+from ..plain import PlainDriver
+from ..plan import Decision, Plan
+from ..preconditioning.base import Preconditioner
+from ..problems.formulation import SplitProblem
+from ..problems.layout import StackedLayout
+from ..problems.monolithic import Monolithic
+from ..problems.operators import Operators
+from ..problems.scaling import SMALLEST, Scaling
+from ..problems.stage_operators import StageOperators
+from ..problems.stages import StageProblem
+from .driver import Driver
+from .sweeps import Sweeps
+
+# Residuals, relative to the terms of their equation.
+_SOLVED = 1e-13  # what the default's own tolerance leaves
+_TOLERATED = 1e-12  # once solving again gains nothing; the sizes of terms are only estimates
+_POLISHED = 1e-14  # the aim for a solver that stalled, or has had to be run again
+_STATE_SHARE = 0.02  # u is not solved for, so its terms allow only their own round-off
+_LOOSEST = 1e-5  # what an absolute tolerance may leave, since it can be wrong for the units
+# After a smaller solution, the next may be so much larger that its squares overflow in these units.
+_NEXT_TO_NOTHING = 1e-100
+_SLACK = 100  # between a tolerance on the norm of all equations, and what the worst may keep
+_NO_SOLUTION = 0.1  # what that slack must never excuse
+_NOISE_MARGIN = 4  # over one sample of round-off, which is random
+_NUDGE = 1e-4  # of the solution: its fourth power is round-off, but it changes how terms round
+_FADING = 0.9  # of a remembered size at each look, so that a passage through zero does not count
+# A solver is run again while the residual falls by this factor. That many rounds gain four digits.
+_PROGRESS, _ROUNDS = 0.9, 100
+_INTERVAL = 32  # solves between looks at the scaling
+_SAME_SIZES = 2  # the factor in dt over which the sizes of the blocks stand
+
+
+def checked_solver(
+    problem: SplitProblem, plan: Plan, lender: Preconditioner | None = None
+) -> "CheckedSolver":
+    scaling = Scaling(problem.layout, plan.reluctant_scaling)
+    if plan.by_firedrake:
+        return CheckedSolver(PlainDriver(problem, scaling, plan), scaling, plan)
+    operators = Operators(problem, scaling, plan.mat_type, plan.form_compiler_parameters)
+    return CheckedSolver(Driver(operators, plan, lender), scaling, plan)
+
+
+def checked_stage_solver(
+    problem: StageProblem, plan: Plan, lender: Preconditioner | None
+) -> tuple["CheckedSolver", Callable[[np.ndarray, np.ndarray | None], None]]:
+    """Also returns what loads a step into it; see `StageOperators.load`."""
+    scaling = Scaling(StackedLayout(problem.layout, problem.count), plan.reluctant_scaling)
+    if plan.by_firedrake:
+        whole = Monolithic(problem)
+        return CheckedSolver(PlainDriver(whole.problem, scaling, plan), scaling, plan), whole.load
+    operators = StageOperators(problem, scaling, plan.mat_type, plan.form_compiler_parameters)
+    return CheckedSolver(Driver(operators, plan, lender), scaling, plan), operators.load
+
+
+class CheckedSolver:
+    """Scales a problem, solves it, and solves again until every equation is met.
+
+    Sizes are root mean squares, one for each component of the unknown or of the residual, in the
+    user's units.
+    """
+
+    def __init__(self, driver: Driver | PlainDriver, scaling: Scaling, plan: Plan) -> None:
+        self._driver, self._scaling, self.plan = driver, scaling, plan
+        self._layout = layout = scaling.layout
+        self._comm = layout.space.comm
+        self._parts = [component.dofs for component in layout.components]
+        self._roots = np.maximum(norms(self._comm, np.ones(layout.size), self._parts), 1)
+        self._keeper = driver if isinstance(driver, Driver) and plan.keeps else None
+        self._sweeps = Sweeps(self._keeper, layout, plan) if self._keeper and plan.sweeps else None
+        self._trusted = not plan.checks_residual
+        self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
+        self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
+        self._solves, self._stretch = 0, 1.0  # since the sizes were last taken afresh
+        self.iterations = np.zeros(2, dtype=int)  # nonlinear and linear, in the last solve
+        self.noise_scales = np.zeros(len(layout.fields))
+
+    @property
+    def snes(self) -> PETSc.SNES:
+        return self._driver.snes
+
+    @property
+    def kept_preconditioner(self) -> Preconditioner | None:
+        return self._keeper.ladder.lendable.of_one_stage if self._keeper else None
+
+    def decisions(self) -> list[Decision]:
+        """Those of the plan, with what has come of them."""
+        found, driver, given_up = dict(self.plan.decisions), self._driver, {}
+        _, name, reason = found["Preconditioner"]
+        if isinstance(driver, Driver):
+            name, given_up = driver.ladder.current.name, driver.ladder.given_up
+            memory = driver.ladder.current.memory()
+        else:
+            memory = bytes_of_factors(driver.snes.ksp.pc) if driver.iterations[1] else 0
+        megabytes = summed(self._comm, memory) / 1e6
+        unknown = "memory that PETSc does not report" if self._solution.any() else "no memory yet"
+        size = f"{megabytes:.3g} MB" if megabytes else unknown
+        found["Preconditioner"] = Decision("Preconditioner", f"{name}, in {size}", reason)
+        if self._sweeps and self._sweeps.failures:
+            given_up = given_up | {"sweeps": f"they stalled in {self._sweeps.failures} solves"}
+        left = [Decision("Given up", *pair) for pair in given_up.items()]
+        return [*found.values(), *(left or [Decision("Given up", "nothing")])]
+
+    def prepare(self, state: np.ndarray) -> None:
+        """Build the kept preconditioner now, for a solver that borrows it."""
+        assert self._keeper
+        self._driver.begin_step()
+        self._note_state(state)
+        if self._blocks is None:
+            self._survey()
+        self._keeper.prepare_to_lend()
+
+    def refresh(self, stretch: float | None = None) -> None:
+        """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""
+        changed = self._driver.reassemble_if_changed(stretch)
+        self._stretch *= stretch or math.inf
+        if not 1 / _SAME_SIZES < self._stretch < _SAME_SIZES:
+            self._blocks = None if changed else self._blocks
+            self._solves, self._stretch = 0, 1.0
+
+    def solve(
+        self,
+        state: np.ndarray | None,
+        guess: np.ndarray | None,
+        follows: bool,
+        allowed: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The solution of the problem.
+
+        Parameters
+        ----------
+        state
+            The level that the unknown is added to, if it is an increment.
+        guess
+            A first guess, if the caller has one.
+        follows
+            Whether this step comes right after the last, so that the past predicts it.
+        allowed
+            The norm of the error that each field of δ may keep, if that is more than round-off.
+        """
+        self.iterations[:] = 0
+        self._solves += 1
+        early = self._solves < _INTERVAL and self._solves.bit_count() == 1
+        due = early or self._solves % _INTERVAL == 0 or not self._solution.all()
+        self._driver.begin_step()
+        if due and state is not None:
+            self._note_state(state)
+        if self._blocks is None or self._solution.max() < _NEXT_TO_NOTHING:
+            due = due or bool(self._solution.any())
+            follows &= not self._survey()
+        if allowed is not None and len(allowed) > 1:
+            with np.errstate(over="ignore"):
+                allowed = (allowed[:, None] / self._gains).min(axis=0)
+        if self._sweeps and allowed is not None and follows and guess is None:
+            solution = self._sweeps(allowed, self._scaling.units)
+            self.iterations += (
+                self._sweeps.count if self.plan.newton else 0,
+                self._sweeps.count,
+            )
+            if solution is not None:
+                self.iterations[0] = max(self.iterations[0], 1)
+                solution *= self._scaling.units
+                if due:
+                    self._note_solution(solution)
+                    self._rebalance()
+                return solution
+        if not (due or self._trusted) and state is not None:
+            self._note_state(state)
+        self._allow(allowed)
+        solution = self._run(guess, follows, resume=False)
+        if due or not self._trusted:
+            self._note_solution(solution)
+        if due and self._rebalance():
+            return self._verified(solution, self._residual(solution))
+        if self._trusted:
+            return solution
+        return self._verified(solution, self._driver.final_residual(solution / self._scaling.units))
+
+    def _note_solution(self, solution: np.ndarray) -> None:
+        self._solution = np.maximum(self._sizes(solution), _FADING * self._solution)
+
+    def _allow(self, allowed: np.ndarray | None) -> None:
+        test = self._driver.test
+        test.allowed, test.allowed_share = allowed, 0.0
+        if allowed is not None and (sizes := self._by_field(self._solution)).all():
+            test.allowed_share = min(float((allowed / sizes).min()), _LOOSEST * _SLACK)
+
+    def _sizes(self, values: np.ndarray) -> np.ndarray:
+        return norms(self._comm, values, self._parts) / self._roots
+
+    def _note_state(self, state: np.ndarray) -> None:
+        count = len(self._parts) // self._layout.copies
+        parts = [component.dofs for component in self._layout.components_of_u]
+        sizes = norms(self._comm, state, parts) / self._roots[:count]
+        self._state[:count] = np.maximum(sizes, SMALLEST)
+        self._driver.test.sizes = self._by_field(self._state)
+
+    def _by_field(self, sizes: np.ndarray) -> np.ndarray:
+        """The Euclidean norm of each field of δ."""
+        return np.hypot.reduce(self._layout.membership * sizes * self._roots, axis=1)
+
+    def _residual(self, solution: np.ndarray) -> np.ndarray:
+        return self._driver.residual(solution / self._scaling.units)
+
+    def _survey(self) -> bool:
+        """Estimate the sizes before there is a solution; say whether that changed the scaling."""
+        load = self._sizes(self._residual(np.zeros(self._layout.size))) / self._scaling.rows
+        if self._blocks is None:
+            self._measure_blocks()
+        assert self._blocks is not None
+        diagonal = self._blocks.diagonal()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sizes = np.nan_to_num(load / diagonal, posinf=0)
+            # Components with no load of their own are driven by others, until each equation has
+            # terms. One without any would keep units that may be far from its neighbours'.
+            for _ in self._parts:
+                driven = np.nan_to_num(self._blocks @ sizes / diagonal, posinf=0)
+                sizes = np.where(sizes > 0, sizes, driven)
+                if (self._blocks @ sizes).all():
+                    break
+        self._solution = sizes
+        self._noise[:] = 0
+        rescaled = self._rebalance()
+        self._solution[:] = 0
+        return rescaled
+
+    def _measure_blocks(self) -> None:
+        """Apply the Jacobian to random signs, which do not cancel as a smooth field would."""
+        signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], self._layout.size)
+        signs[self._layout.constrained] = 0
+        columns = []
+        for part in self._parts:
+            probe = np.zeros_like(signs)
+            probe[part] = signs[part]
+            columns.append(self._sizes(self._driver.action(probe)))
+        blocks = np.array(columns).T / np.outer(self._scaling.rows, self._scaling.columns)
+        # A component with no free nodes has no equation.
+        empty = summed(self._comm, [signs[part].any() for part in self._parts]) == 0
+        blocks[empty, empty] = blocks.diagonal().max() or 1
+        self._blocks = np.nan_to_num(blocks, posinf=0)
+
+    def _rebalance(self) -> bool:
+        assert self._blocks is not None
+        diagonal = self._blocks.diagonal()
+        # Round-off in u reaches δ through its own equation and through that of μ.
+        spread = self._blocks / np.where(diagonal > 0, diagonal, math.inf)[:, None]
+        self._gains = self._gains_between_fields(spread)
+        reached = spread @ self._state
+        count = len(self._parts) // self._layout.copies
+        reached[count:] = np.maximum(reached[count:], self._solution[count:])  # if u = 0 but μ ≠ 0
+        reached[:count] += spread[:count, count:] @ reached[count:]
+        self.noise_scales = self._driver.test.noise_scales = self._by_field(reached)
+        if not self._scaling.balance(self._blocks @ self._solution, diagonal):
+            return False
+        self._driver.test.units = self._scaling.units
+        self._driver.reassemble_if_changed(None)
+        self._driver.begin_step()
+        self._driver.forget()
+        return True
+
+    def _gains_between_fields(self, spread: np.ndarray) -> np.ndarray:
+        """The norm of the error that a rough one in field j gives field i in the next step.
+
+        So a displacement must be solved for well enough not to shake the momentum.
+        """
+        count, weights = len(self._parts) // self._layout.copies, self._layout.membership
+        drive = spread[:count, :count] + spread[:count, count:] @ spread[count:, :count]
+        # Of the terms of a step, half are those of the old level; the step's own matrix damps them.
+        gains = (
+            2
+            * drive
+            / (1 + drive * drive.T)
+            * np.outer(self._roots, 1 / self._roots)[:count, :count]
+        )
+        by_field = (weights[:, None, :count, None] * gains * weights[None, :, None, :count]).max(
+            axis=(2, 3)
+        )
+        np.fill_diagonal(by_field, 1)
+        return np.maximum(np.nan_to_num(by_field), SMALLEST)
+
+    def _run(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
+        units, solver = self._scaling.units, self._driver
+        solver.test.strict = resume
+        if resume:
+            solver.test.allowed = None
+        try:
+            solution = solver.solve(None if guess is None else guess / units, follows, resume)
+        except SolveFailed as failure:
+            self._blocks = None
+            in_method = failure.linear or not self.plan.usual_iteration
+            raise self._error(f"the solver stopped with {failure}", in_method) from None
+        self.iterations += solver.iterations
+        return solution * units
+
+    def _error(self, message: str, in_method: bool) -> ConvergenceError:
+        blamed = in_method and not self.plan.direct
+        return OptionsError(message) if blamed else ConvergenceError(message)
+
+    def _verified(self, solution: np.ndarray, scaled_residual: np.ndarray) -> np.ndarray:
+        """`solution` if it meets the equations, and otherwise a better one."""
+        aim, previous = _POLISHED if self._driver.test.stalled else _SOLVED, math.inf
+        residual = self._sizes(scaled_residual)
+        if not np.isfinite(residual).all():
+            raise ConvergenceError("the solution is no longer finite")
+        for _ in range(_ROUNDS):
+            excess = self._excess(residual, aim)
+            if excess <= 1:
+                return solution
+            if not excess < _PROGRESS * previous:
+                break
+            aim = _POLISHED
+            previous = self._excess(residual, aim)
+            solution = self._run(solution, follows=True, resume=True)
+            residual = self._sizes(self._residual(solution))
+        self._measure_blocks()
+        if self._excess(residual, _TOLERATED) > 1:
+            self._noise = self._measure_noise(solution)
+        if self._excess(residual, _TOLERATED) <= 1:
+            return solution
+        self._blocks = None
+        snes = self.snes
+        raise self._error(
+            f"the solver (snes_type {snes.getType()}, ksp_type {snes.ksp.getType()}, pc_type "
+            f"{snes.ksp.pc.getType()}) reports convergence, but does not solve the equations, "
+            "even when it is run again from its result",
+            in_method=True,
+        )
+
+    def _excess(self, scaled_residual: np.ndarray, aim: float) -> float:
+        """The residual of the worst equation, as a multiple of what it is allowed."""
+        assert self._blocks is not None
+        relative, absolute = self.plan.tolerances
+        relative = max(relative, self._driver.test.allowed_share)
+        terms, rows = self._blocks @ self._solution, self._scaling.rows
+        asked = np.maximum(
+            min(_SLACK * relative, max(relative, _NO_SOLUTION)) * terms,
+            np.minimum(absolute / self._roots / rows, _LOOSEST * terms),
+        )
+        allowed = (
+            asked
+            + aim * (terms + _STATE_SHARE * (self._blocks @ self._state))
+            + _NOISE_MARGIN * self._noise
+        )
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            return float(np.where(scaled_residual == 0, 0, scaled_residual / rows / allowed).max())
+
+    def _measure_noise(self, solution: np.ndarray) -> np.ndarray:
+        """Round-off in the residual, from a fourth difference that leaves nothing smooth.
+
+        It can far exceed that of the terms, as when a tiny ∇u is added to the identity.
+        """
+        weights = enumerate((1, -4, 6, -4, 1), -2)
+        difference = sum(w * self._residual((1 + _NUDGE * j) * solution) for j, w in weights)
+        return np.nan_to_num(self._sizes(np.asarray(difference)) / self._scaling.rows, posinf=0)

@@ -1,0 +1,202 @@
+"""A PETSc SNES for one stage or several, which walks a ladder of preconditioners."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..newton import RoundOffTest, iteration_counts, last_residual
+from ..options import Manager, only_reports
+from ..outcome import SolveFailed
+from ..plan import Plan
+from ..preconditioning.base import Preconditioner
+from ..preconditioning.ladder import ladder_for
+from ..problems.operators import Operators
+from ..problems.stage_operators import StageOperators
+from .prediction import Predictor
+
+_MARGIN = 10  # between a linear solve's residual and the share of error that it may leave
+
+
+class Driver:
+    """Solves for the scaled unknown, with the fixed parts assembled once.
+
+    With a `lender`, it uses that preconditioner for as long as it serves.
+    """
+
+    def __init__(
+        self, operators: Operators | StageOperators, plan: Plan, lender: Preconditioner | None
+    ) -> None:
+        self._operators, self._plan, layout = operators, plan, operators.layout
+        self.residual, self.action = operators.residual, operators.block_action
+        self._x = operators.shell.createVecRight()
+        self.test = RoundOffTest(layout, plan.iteration)
+        self.predictor = Predictor(layout.size, layout.space.comm)
+        self.ladder = ladder_for(operators, plan, lender)
+        self.iterations, self._resumed = (0, 0), False
+        self._reporting = {key: x for key, x in plan.iteration.items() if only_reports(key)}
+        # PETSc reads some options only when it prints, or sets up a nested solver.
+        self._reads_late = bool(self._reporting) or (plan.newton and not plan.usual_iteration)
+        self._create_snes()
+
+    def _create_snes(self) -> None:
+        plan, comm = self._plan, self._x.comm
+        self.snes, self._jacobian = PETSc.SNES().create(comm=comm), _Jacobian(plan.keeps)
+        self.snes.setFunction(self._operators.form_function, self._x.duplicate())
+        self.snes.setJacobian(self._jacobian, self._operators.shell, self._operators.shell)
+        self._manager = Manager(plan.usage, plan.iteration, plan.prefix, "pavf")
+        self._manager.set_from_options(self.snes)  # The preconditioner reads its own.
+        self._krylov, self._has_solved = self.snes.ksp, False
+        self._rtol = self._krylov.rtol
+        self._single: Any = None  # a KSP that applies the preconditioner once
+        self._predicts = plan.newton or self._krylov.getInitialGuessNonzero()
+        if plan.newton:
+            self.snes.setConvergenceTest(self.test)
+        self._attach(self.ladder.current)
+
+    def _attach(self, preconditioner: Preconditioner) -> None:
+        if preconditioner.stationary and self._single is None:
+            self._single = PETSc.KSP().create(comm=self._x.comm)
+            manager = Manager(self._plan.usage, self._reporting, self._manager.options_prefix)
+            manager.set_from_options(self._single)
+            self._single.setType("preonly")
+        self.snes.setKSP(self._single if preconditioner.stationary else self._krylov)
+        # A matrix that is assembled for every solve is quicker to apply than the forms.
+        applied = self._operators.shell if self._plan.keeps else preconditioner.matrix
+        self.snes.setJacobian(self._jacobian, applied, preconditioner.matrix)
+        self.snes.ksp.setPC(preconditioner.pc)
+        self._attached, self.test.stationary = preconditioner.pc, preconditioner.stationary
+
+    def reassemble_if_changed(self, stretch: float | None) -> bool:
+        """Say if the matrix had any changes. A `stretch` is one of dt alone."""
+        changed, plan = self._operators.reassemble_if_changed(), self._plan
+        self.ladder.refresh(changed, stretch if plan.keeps and not plan.lagged else None)
+        return changed
+
+    def begin_step(self) -> None:
+        """Take up the levels of a new step."""
+        self._operators.begin_step()
+        self.ladder.count_solve()
+
+    def forget(self) -> None:
+        """Do not predict from the solutions so far."""
+        self.predictor.clear()
+
+    def prepare_to_lend(self) -> None:
+        if self.ladder.lendable.policy.due:
+            self.ladder.lendable.rebuild(np.zeros(self._x.getLocalSize()))
+
+    def prepare(self, guess: np.ndarray | None) -> bool:
+        """Build the current preconditioner if it is due, and say whether it was."""
+        due = self.ladder.current.policy.due
+        while self.ladder.current.policy.due:
+            point = np.zeros(self._x.getLocalSize()) if guess is None else guess
+            if self.ladder.current.rebuild(point):
+                break
+            self.ladder.climb("it does not suit the matrix, or would take too much memory")
+        return due
+
+    def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
+        """The solution. With `resume`, `guess` is an earlier result that fell short."""
+        ladder, plan = self.ladder, self._plan
+        if not follows:
+            self.forget()
+        if guess is None and self._predicts:
+            guess = self.predictor.guess()
+        if resume:
+            self._krylov.atol = 0
+            while ladder.current.stationary and (self._resumed or self.test.stalled):
+                ladder.climb("iterating with it stops short of round-off")
+        elif not (plan.keeps or plan.lagged or ladder.current.constant):
+            ladder.current.policy.due = True
+        self._resumed, self.iterations, wary = resume, (0, 0), False
+        while failure := self._attempt(guess, resume, wary):
+            # A stationary iteration fails more often by its own weakness than by the guess.
+            doubted = guess is not None and not (resume or ladder.current.stationary)
+            wary, guess = self._recover(failure, doubted, wary), None if doubted else guess
+        solution, (nonlinear, linear) = self._x.array_r.copy(), iteration_counts(self.snes)
+        if self._predicts and np.isfinite(self._x.norm()):
+            self.predictor.record(solution, replace=resume)
+        if plan.keeps and not ladder.current.constant:
+            ladder.current.policy.record(linear)
+        if linear > ladder.current.most_iterations * max(nonlinear, 1):
+            ladder.climb(f"a solve took {linear} iterations")
+        return solution
+
+    def _recover(self, failure: SolveFailed, guessed: bool, wary: bool) -> bool:
+        """Prepare the next attempt, and say if it is to be wary; or raise if there is none.
+
+        A preconditioner gets a second chance, freshly built and without the guess, if that makes
+        a difference. Then come its stronger factors, and then the next rung.
+        """
+        current, plan = self.ladder.current, self._plan
+        could_follow = plan.newton and plan.keeps and current.has_the_jacobian
+        is_stale = (could_follow or not self._rebuilt) and not current.constant
+        again = not wary and (is_stale or (guessed and plan.newton))
+        again = again or current.strengthen(failure)
+        current.policy.due |= not current.constant
+        if not (again or self.ladder.climb(str(failure))):
+            self.ladder.current.policy.due = True
+            raise failure
+        return again
+
+    def _attempt(self, guess: np.ndarray | None, resume: bool, wary: bool) -> SolveFailed | None:
+        plan, ladder = self._plan, self.ladder
+        if plan.lagged and self._has_solved and ladder.current.policy.due:
+            # The old SNES would keep its matrix, and resets its preconditioner when it goes.
+            self.snes.ksp.setPC(PETSc.PC().create(comm=self._x.comm))
+            self._create_snes()
+        self._has_solved, self._rebuilt = True, self.prepare(guess)
+        current = ladder.current
+        if current.pc is not self._attached:
+            self._attach(current)
+        as_iterate = plan.newton or resume
+        self._x.array_w[:] = guess if as_iterate and guess is not None else 0
+        self._jacobian.begin(current, None if as_iterate else guess, self._rebuilt, wary)
+        if not plan.newton:
+            self._krylov.rtol = max(self._rtol, self.test.allowed_share / _MARGIN)
+        options = self._manager.inserted_options() if self._reads_late else nullcontext()
+        with options, current.active(), np.errstate(over="ignore", invalid="ignore"):
+            self.snes.solve(None, self._x)
+        nonlinear, linear = iteration_counts(self.snes)
+        self.iterations = (self.iterations[0] + nonlinear, self.iterations[1] + linear)
+        if self.test.passed(self.snes):
+            return None
+        return SolveFailed.of(self.snes, *current.factors[:1])
+
+    def final_residual(self, solution: np.ndarray) -> np.ndarray:
+        """The residual at the result of the last solve, which Newton's method already has."""
+        known = last_residual(self.snes)
+        return self.residual(solution) if known is None else known
+
+
+class _Jacobian:
+    """The SNES callback. It holds no reference to the SNES, which could then never be freed."""
+
+    def __init__(self, keeps: bool) -> None:
+        self._keeps = keeps
+
+    def begin(
+        self, preconditioner: Preconditioner, guess: np.ndarray | None, rebuilt: bool, wary: bool
+    ) -> None:
+        """Start a solve. If `wary`, no factors serve for more than one linear solve."""
+        self._preconditioner, self._guess, self._rebuilt = preconditioner, guess, rebuilt
+        self._always = (wary or not self._keeps) and preconditioner.has_the_jacobian
+        self._calls = 0
+
+    def __call__(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        preconditioner, first = self._preconditioner, self._calls == 0
+        self._calls += 1
+        if preconditioner.stationary:
+            return
+        stale = self._always and not (first and self._rebuilt)
+        stale |= not first and preconditioner.is_outrun(snes.ksp.its, self._rebuilt)
+        if stale and not preconditioner.constant:
+            preconditioner.follow_newton(x.array_r)
+        # PETSc starts the linear solve from the update, which it then subtracts from x = 0.
+        update = snes.getSolutionUpdate()
+        if self._guess is None:
+            update.zeroEntries()
+        else:
+            np.negative(self._guess, out=update.array_w)

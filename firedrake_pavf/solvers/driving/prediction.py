@@ -1,0 +1,50 @@
+"""A first guess for the next solution, from the last few."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lstsq
+
+DEPTH = 12  # follows six frequencies; a longer fit costs more than it saves
+_SAMPLES = 256  # entries: enough to fix so few weights, and quick beside any step
+_LEAST_SAMPLES = 8  # on each rank, so that every part of the mesh has a say
+_RANK = 1e-14  # singular values below this share are the round-off of solves
+
+
+class Predictor:
+    """Fits the linear recurrence that best gives the latest solution, and runs it once more.
+
+    Unlike polynomial extrapolation, this also follows stiff modes that alternate in sign.
+    """
+
+    def __init__(self, size: int, comm: Any) -> None:
+        self._comm = comm
+        self._history = np.zeros((DEPTH + 1, size))
+        count = min(size, max(_SAMPLES // comm.size, _LEAST_SAMPLES))
+        self._sample = np.sort(np.random.default_rng(0).choice(size, count, replace=False))
+        self._samples, self._count = np.zeros((DEPTH + 1, count)), 0
+
+    def clear(self) -> None:
+        """Forget the past, when the next solution will not continue it."""
+        self._count = 0
+
+    def record(self, solution: np.ndarray, replace: bool = False) -> None:
+        """Add a solution, or put a better one in the place of the last."""
+        self._count -= replace and self._count > 0
+        self._history[self._count % len(self._history)] = solution
+        self._samples[self._count % len(self._history)] = solution[self._sample]
+        self._count += 1
+
+    def guess(self) -> np.ndarray | None:
+        if self._count < 2:
+            return self._history[0].copy() if self._count else None
+        stored = min(self._count, len(self._history))
+        newest_first = (self._count - 1 - np.arange(stored)) % len(self._history)
+        samples = self._samples[newest_first]
+        if self._comm.size > 1:
+            samples = np.hstack(self._comm.allgather(samples))
+        weights = np.zeros(len(self._history))
+        # A QR factorisation with pivoting is cheaper than an SVD.
+        fit = lstsq(samples[1:].T, samples[0], _RANK, check_finite=False, lapack_driver="gelsy")
+        weights[newest_first[:-1]] = fit[0]
+        return weights @ self._history

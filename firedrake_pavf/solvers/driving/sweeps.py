@@ -1,0 +1,119 @@
+"""Solving only as far as the step deserves, with no work beyond the corrections themselves."""
+
+import logging
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...backend.vectors import norms, summed
+from ..options import Manager, only_reports
+from ..plan import Plan
+from ..preconditioning.backoff import Backoff
+from ..problems.layout import Layout, StackedLayout
+from .driver import Driver
+
+_LOG = logging.getLogger(__name__)
+_STALL = 0.5  # a contraction at which a Krylov method is the faster
+_REMEASURE = 8  # solves that may rest on a contraction measured earlier
+_LONGEST_REST = 256  # solves, among which one wasted try is no longer noticed
+
+
+class Sweeps:
+    """Iterates z ← z − P⁻¹R(z) from the predicted solution.
+
+    What is left is the last update times the contraction, so one sweep can be enough, and no
+    residual is evaluated after it. Where the iteration stalls, it rests for a while.
+    """
+
+    def __init__(self, driver: Driver, layout: Layout | StackedLayout, plan: Plan) -> None:
+        self._driver, self._comm, self._fields = driver, layout.space.comm, layout.fields
+        self._most, self._contraction, self._age = plan.sweeps, _STALL, 0
+        self._backoff = Backoff(1, _LONGEST_REST)
+        self._report = _Report(driver, plan) if any(map(only_reports, plan.iteration)) else None
+        self.count = self.failures = 0  # in the last solve; in all
+
+    def __call__(self, allowed: np.ndarray, units: np.ndarray | float) -> np.ndarray | None:
+        """The scaled solution, with errors of at most these norms in δ; None if that fails."""
+        driver, self.count = self._driver, 0
+        self._backoff.count_solve(served=self._contraction < _STALL)
+        x = None if self._backoff.resting else driver.predictor.guess()
+        if x is None:
+            return None
+        fresh, preconditioner = driver.prepare(x), driver.ladder.current
+        with np.errstate(all="ignore"):
+            needed = self._sweep(x, allowed, units)
+            if self._report:
+                self._report.finish(x, bool(needed))
+        if needed:
+            self._age += 1
+            driver.predictor.record(x)
+            if not preconditioner.constant:
+                preconditioner.policy.record(needed)
+            return x
+        self._contraction, self.failures = _STALL, self.failures + 1
+        if not (fresh or preconditioner.constant):
+            preconditioner.policy.due = True
+            return None
+        self._backoff.rest()
+        if self._comm.rank == 0:
+            _LOG.info("the SNES takes over from the sweeps, which have stalled")
+        return None
+
+    def _sweep(self, x: np.ndarray, allowed: np.ndarray, units: np.ndarray | float) -> int:
+        """Improve `x` in place. Returns the sweeps that it needed, or 0 if they failed."""
+        residual_at, preconditioner = self._driver.residual, self._driver.ladder.current
+        # A single sweep can gain little, which is not worth a dear factorisation.
+        patient = preconditioner.policy.cost > self._most
+        first, previous, needed = 0.0, np.inf, 0
+        for self.count in range(1, self._most + 1):  # noqa: B020
+            residual = residual_at(x)
+            if self._report:
+                self._report.add(residual)
+            x -= (update := preconditioner.solve(residual))
+            scaled = update if isinstance(units, float) else update * units
+            size = float((norms(self._comm, scaled, self._fields) / allowed).max())
+            if self.count > 1:
+                self._contraction, self._age = size / previous if previous else 0, 0
+                on_course = patient and size < min(previous, first * _STALL ** (self.count - 2))
+                if not (self._contraction < _STALL or on_course or size <= 1):
+                    break
+            # A single ratio can flatter the iteration.
+            if min(2 * self._contraction, 1) * size <= 1:
+                needed = needed or self.count
+                if self._age < _REMEASURE:
+                    return needed
+            first, previous = first or size, size
+        return 0
+
+
+class _Report:
+    """Shows sweeps to PETSc's monitors: as a KSP's iterations, and as a SNES's if nonlinear."""
+
+    def __init__(self, driver: Driver, plan: Plan) -> None:
+        self._driver, self._plan, self._comm = driver, plan, plan.layout.space.comm
+        self._norms: list[float] = []
+        # Its other monitors would look for a Krylov basis, and here all show the same residual.
+        targets = [x for key, x in plan.iteration.items() if key.startswith("ksp_monitor")]
+        self._ksp = PETSc.KSP().create(comm=self._comm)
+        options = {"pc_type": "none"} | ({"ksp_monitor": targets[0]} if targets else {})
+        Manager(plan.usage, options, None, "pavf_sweeps").set_from_options(self._ksp)
+
+    def add(self, residual: np.ndarray) -> None:
+        self._norms.append(float(summed(self._comm, residual @ residual)) ** 0.5)
+
+    def finish(self, solution: np.ndarray, converged: bool) -> None:
+        self.add(self._driver.residual(solution))
+        snes, found, self._norms = self._driver.snes, self._norms, []
+        for number, norm in enumerate(found):
+            self._ksp.monitor(number, norm)
+            if self._plan.newton or number in (0, len(found) - 1):
+                snes.monitor(number if self._plan.newton else min(number, 1), norm)
+        asked, verdict = self._plan.iteration, "converged" if converged else "did not converge"
+        if any(key.endswith("converged_reason") for key in asked):
+            self._print(f"Sweeps {verdict}, iterations {len(found) - 1}")
+        if "ksp_view" in asked or "snes_view" in asked:
+            self._print("Sweeps z <- z - P^-1 R(z), outside the SNES, with:")
+            self._driver.ladder.current.pc.view()
+
+    def _print(self, line: str) -> None:
+        PETSc.Sys.Print(f"  {line}", comm=self._comm)

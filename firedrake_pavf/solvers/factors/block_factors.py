@@ -1,0 +1,53 @@
+"""Factorisations of matrices of real or complex blocks, in a PETSc that has only real numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..options import Options
+from .blocks import Pattern
+from .factorisation import Factorisation
+
+
+class BlockFactors:
+    """Solves with one matrix, to which it adds the identity where a node's entry is not `free`."""
+
+    def __init__(
+        self, pattern: Pattern, free: np.ndarray, blocks: np.ndarray, choices: Sequence[Options]
+    ) -> None:
+        # PETSc takes small pivots for zeros, so the diagonal is scaled to size 1.
+        diagonal = abs(blocks[pattern.diagonal].diagonal(axis1=1, axis2=2))
+        self._weights = np.sqrt(free / np.where(diagonal == 0, 1, diagonal))
+        blocks = blocks.copy()
+        blocks[pattern.diagonal] += ~free[:, :, None] * np.eye(blocks.shape[1])
+        self._type, matrix = blocks.dtype, pattern.matrix(_real(blocks))
+        del blocks
+        self._x, self._y = matrix.createVecs()
+        parts = self._type.itemsize // 8
+        self._x.array_w[:] = np.repeat(np.where(free, self._weights, 1), parts)
+        matrix.diagonalScale(self._x, self._x)
+        factorisation = Factorisation(matrix, choices)
+        factorisation.set_up()
+        self.pc = factorisation.pc
+        if matrix.comm.size == 1 or self.pc.getType() == "python":
+            # The factors are all that is needed now, but the PC would hold on to the matrix.
+            self.pc.setReusePreconditioner(True)
+            stand_in = PETSc.Mat().createConstantDiagonal(matrix.getSizes(), 1, comm=pattern.comm)
+            self.pc.setOperators(stand_in, stand_in)
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """Both it and the solution have a row for each node."""
+        np.multiply(load, self._weights, out=self._x.array_w.view(self._type).reshape(load.shape))
+        self.pc.apply(self._x, self._y)
+        return self._y.array_r.view(self._type).reshape(load.shape) * self._weights
+
+
+def _real(blocks: np.ndarray) -> np.ndarray:
+    """With a 2 × 2 block for each complex number."""
+    if not np.iscomplexobj(blocks):
+        return blocks
+    real = np.empty((len(blocks), *(2 * size for size in blocks.shape[1:])))
+    real[:, ::2, ::2], real[:, ::2, 1::2] = blocks.real, -blocks.imag
+    real[:, 1::2, ::2], real[:, 1::2, 1::2] = blocks.imag, blocks.real
+    return real

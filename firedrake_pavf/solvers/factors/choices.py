@@ -1,0 +1,117 @@
+"""The options of a preconditioner, and of the factorisations to move on to if it fails."""
+
+from functools import cached_property
+from typing import Any
+
+from ..options import Options, is_outer, only_reports
+from ..problems.layout import Layout
+from .frontal.library import build
+from .frontal.pc import ExactFrontalPC, FrontalPC
+from .frontal.tree import ORDERING
+
+FACTORISATIONS = ("lu", "cholesky")
+_PACKAGE = "pc_factor_mat_solver_type"
+PETSC_LU = {"pc_type": "lu", _PACKAGE: "petsc", "pc_factor_mat_ordering_type": ORDERING}
+# Pivoting in an unsymmetric matrix can need three times the room that MUMPS foresees.
+MUMPS = {"pc_type": "lu", _PACKAGE: "mumps", "mat_mumps_icntl_14": 200}
+SMALL = 5000  # unknowns, below which Python takes more of a step than the factors do
+_FEW_RANKS = 4  # beyond these, work that each rank repeats costs more than MUMPS' messages
+_OVERLAP = 4  # layers of nodes, over which the inverse of a perturbed mass matrix dies away
+_TRANSPOSING = ("bicg", "lsqr", "cgne", "cgls", "qcg", "ibcgs", "ksptransposeonly")
+
+
+def is_small(space: Any) -> bool:
+    return bool(space.dim() < SMALL)
+
+
+def name_of(options: Options) -> str:
+    kind, package = options["pc_type"], options.get(_PACKAGE)
+    if "FrontalPC" in str(options.get("pc_python_type")):
+        return "our multifrontal LU"
+    if kind in FACTORISATIONS:
+        packages = {"petsc": "PETSc's", "mumps": "MUMPS'"}
+        return f"{packages.get(str(package), f'{package}')} {'LU' if kind == 'lu' else 'Cholesky'}"
+    for prefix, place in (("sub_", "each subdomain"), ("telescope_", "one rank")):
+        inner = {k.removeprefix(prefix): v for k, v in options.items() if k.startswith(prefix)}
+        if inner.get("ksp_type") == "preonly" and "pc_type" in inner:
+            return f"{name_of(inner)} on {place}"
+    return f"pc_type {kind} {options.get('pc_python_type', '')}".strip()
+
+
+class Factoriser:
+    """From the options that the user has `chosen`, and from `all` with the defaults.
+
+    A `foreign` preconditioner is set up by Firedrake, which takes only one set of options.
+    """
+
+    def __init__(self, layout: Layout, chosen: Options, all: Options, foreign: bool) -> None:
+        self._layout, self._space, self._all, self._foreign = layout, layout.space, all, foreign
+        self._chosen = [key for key in chosen if not (is_outer(key) or only_reports(key))]
+        # Factors of a mesh in three dimensions fill in so much that only MUMPS makes them quickly.
+        flat = self._space.mesh().unique().topological_dimension < 3
+        self._is_sparse = flat or is_small(self._space)
+
+    def _named(self, *starts: str) -> str:
+        return ", ".join(key for key in self._chosen if key.startswith(starts))
+
+    @cached_property
+    def _reason_for_one_choice(self) -> str:
+        """Why no factorisation that lacks pivoting or runs on one rank will be tried first."""
+        if self._foreign or self._all["pc_type"] not in FACTORISATIONS or self._named(_PACKAGE):
+            return self._named("pc_type", _PACKAGE) or "the default where Firedrake sets it up"
+        if not self._all["ksp_reuse_preconditioner"]:
+            return "it is not kept, so it must pivot"
+        if not self._is_sparse:
+            return "the default for a large problem in three dimensions"
+        return self._named("pc_type", "pc_factor", "mat_mumps") * (self._space.comm.size > 1)
+
+    @cached_property
+    def reason_against_ours(self) -> str:
+        transposes = {self._all["ksp_type"], self._all["snes_type"]}.intersection(_TRANSPOSING)
+        return (
+            self._reason_for_one_choice
+            or self._named("pc_type", "pc_factor")
+            or "".join(f"{method} needs its transpose" for method in transposes)
+            or (f"the default below {SMALL} unknowns" if is_small(self._space) else "")
+            or ("" if build(self._space.comm) else "ours could not be compiled")
+        )
+
+    @property
+    def reason(self) -> str:
+        return self.reason_against_ours or f"the default from {SMALL} unknowns on"
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(name_of, self.choices(exact=False)))
+
+    def choices(self, exact: bool) -> tuple[Options, ...]:
+        """If `exact`, the matrix stays as it is, so that factors should lose nothing of it."""
+        asked = {key: value for key, value in self._all.items() if not is_outer(key)}
+        if not self._foreign:
+            del asked["mat_type"]
+        if asked["pc_type"] not in FACTORISATIONS:
+            return (asked,)
+        # PETSc's own LU solves several times faster than MUMPS, but runs on one rank and does not
+        # pivot, so it needs a Krylov method to check it.
+        native, pivoting = PETSC_LU | asked, MUMPS | asked
+        if self._reason_for_one_choice:
+            return ({"petsc": native, "mumps": pivoting}.get(asked.get(_PACKAGE, "mumps"), asked),)
+        kind, ranks = ExactFrontalPC if exact else FrontalPC, self._space.comm.size
+        frontal = {"pc_type": "python", "pc_python_type": f"{kind.__module__}.{kind.__name__}"}
+        choices: list[Options] = [] if self.reason_against_ours else [asked | frontal]
+        if ranks == 1:
+            pivoting.pop("pc_factor_mat_ordering_type", None)
+            return (*choices, native, pivoting)
+        # MUMPS solves several times slower than an LU that one rank must compute alone.
+        local = {"ksp_type": "preonly", **(frontal if choices else PETSC_LU)}
+        choices = choices if ranks <= _FEW_RANKS else []
+        if self._layout.copies == 1 and not is_small(self._space):
+            choices.append({"pc_type": "asm", "pc_asm_overlap": _OVERLAP, **_inner("sub_", local)})
+        if ranks <= _FEW_RANKS:
+            gathered = {"pc_type": "telescope", "pc_telescope_reduction_factor": ranks}
+            choices.append(gathered | _inner("telescope_", local))
+        return (*choices, pivoting)
+
+
+def _inner(prefix: str, options: Options) -> dict[str, Any]:
+    return {prefix + key: value for key, value in options.items()}

@@ -1,0 +1,22 @@
+"""Trying a preconditioner before relying on it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+_EXACT = 1e-8  # what is left below this is round-off, and would show no contraction
+_ROUNDS = 3  # enough for the worst error to stand out by a factor that matters
+
+
+def contraction(matrix: PETSc.Mat, apply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> float:
+    """What one iteration with `apply` leaves of the worst error, by the power method."""
+    (error, image), solved = matrix.createVecs(), matrix.createVecRight()
+    error.array_w[:] = np.random.default_rng(0).uniform(0, 1, error.getLocalSize())
+    for _ in range(_ROUNDS):
+        if error.normalize() <= _EXACT:
+            return 0.0
+        matrix.mult(error, image)
+        apply(image, solved)
+        error.axpy(-1, solved)
+    return error.norm()

@@ -1,0 +1,67 @@
+"""One factorisation on several ranks.
+
+The *cut* is a set of nodes without which no two ranks are coupled. Each rank eliminates its other
+nodes alone. What that leaves on the cut is added up, and is the last front of every rank.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ....backend.vectors import on_any_rank
+from ..blocks import Pattern
+from .factors import Factors
+from .tree import tree_of
+
+# Entries of the cut's dense front, for each of the pattern. A serial factorisation has about 6.
+_WIDEST_CUT = 10
+
+
+def cut_of(whole: Pattern) -> np.ndarray | None:
+    """Its nodes, in rising order. None if it is too wide to pay, as for a poor partition."""
+    comm, columns = whole.comm, whole.columns
+    crosses = (columns < whole.first) | (columns >= whole.first + whole.nodes[0])
+    ends = np.sort([whole.first + whole.rows[crosses], columns[crosses]], axis=0)
+    # Either side of the ranks' borders would do. The one that owns the facets there is thinner.
+    cut = min((np.unique(np.concatenate(comm.allgather(np.unique(x)))) for x in ends), key=len)
+    return cut if len(cut) ** 2 <= _WIDEST_CUT * comm.allreduce(len(columns)) else None
+
+
+class Subdomain:
+    """The part of a pattern that has this rank's nodes and the cut."""
+
+    def __init__(self, whole: Pattern, cut: np.ndarray) -> None:
+        self._comm = comm = whole.comm
+        if comm.size == 1:
+            self._pattern, self._tree, self._places = whole, tree_of(whole), None
+            return
+        nodes = np.append(np.setdiff1d(whole.first + np.arange(whole.nodes[0]), cut), cut)
+        rows, columns = whole.first + whole.rows, whole.columns
+        sent = np.isin(rows, cut)
+        self._kept, self._sent = np.flatnonzero(~sent), np.flatnonzero(sent)
+        local = np.full(whole.nodes[1], -1, dtype=np.intc)
+        local[nodes] = np.arange(len(nodes))
+        rows, columns = local[self._joined(rows)], local[self._joined(columns)]
+        (inside,) = np.nonzero(columns >= 0)
+        graph = csr_matrix((inside, (rows[inside], columns[inside])), shape=(len(nodes),) * 2)
+        self._pattern, self._taken = Pattern.of_graph(graph), graph.data
+        self._tree = tree_of(self._pattern, shared=len(cut))
+        places = nodes - whole.first
+        self._places = np.where((places >= 0) & (places < whole.nodes[0]), places, -1)
+
+    def _joined(self, entries: np.ndarray) -> np.ndarray:
+        """Those of this rank's other rows, and then those of the cut from all ranks."""
+        return np.concatenate([entries[self._kept], *self._comm.allgather(entries[self._sent])])
+
+    def factorised(self, blocks: np.ndarray, single: bool) -> Factors | None:
+        """From the blocks of this rank's rows. None on all ranks if any fails."""
+        if self._comm.size > 1:
+            blocks = self._joined(blocks)[self._taken]
+        factors = None
+        with suppress(np.linalg.LinAlgError, MemoryError):
+            factors = Factors(self._tree, self._pattern, blocks, single, self._places)
+        if on_any_rank(self._comm, factors is None):
+            return None
+        assert factors
+        return None if on_any_rank(self._comm, not factors.join(blocks, self._comm)) else factors

@@ -1,0 +1,91 @@
+"""Every decision on how one problem is solved. `Planner` makes them."""
+
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ufl import Form
+
+from .options import Options, Usage
+from .problems.layout import Boundary, Layout
+
+_TOPIC, _WIDTH = 16, 100  # columns of a printed account
+
+
+class Task(NamedTuple):
+    """What is to be solved: a step in so many stages, for a u in this space."""
+
+    space: Any
+    boundary: Boundary
+    linear: bool
+    stages: int = 1
+    needs_mu: str = ""  # why μ cannot be eliminated, if it cannot
+    paired: bool = False  # whether the components drive each other in pairs
+    apart: bool = False  # whether δ and μ have a problem each
+
+
+class Decision(NamedTuple):
+    topic: str
+    choice: str
+    reason: str = ""
+
+
+def account(decisions: Iterable[Decision]) -> str:
+    """A line for each choice, and one below it for its reason."""
+
+    def paragraph(head: str, text: str) -> str:
+        indents = {"initial_indent": head.ljust(_TOPIC), "subsequent_indent": " " * _TOPIC}
+        return textwrap.fill(text, _WIDTH, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+
+    lines = []
+    for topic, choice, reason in decisions:
+        lines += [paragraph(topic, choice), *([paragraph("", f"({reason})")] if reason else [])]
+    return "\n".join(lines)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    # The formulation.
+    layout: Layout
+    keeps_mu: bool
+    mat_type: str
+
+    # The iteration.
+    by_firedrake: bool  # Firedrake's own solver drives it, with `iteration` and `factors[0]`
+    iteration: Options  # for the SNES and its KSP
+    newton: bool
+    matched: bool  # whether solves stop at an error that the step's own error decides
+    sweeps: int  # the most that such a solve may take outside the SNES
+    tolerances: tuple[float, float]  # the loosest that the user set: relative and absolute
+    loose: bool  # whether any of the user's tolerances can stop a solve short of round-off
+
+    # The preconditioners. Each set of options is tried if the one before fails.
+    factors: tuple[Options, ...]
+    exact_factors: tuple[Options, ...]  # the same, for a matrix that never changes
+    set_up_by: "Plan | None"  # a solver of Firedrake's, for one that reads forms or a hierarchy
+    keeps: bool  # from one solve to the next
+    lagged: bool  # whether PETSc keeps a matrix of its own accord
+    may_borrow: bool  # that of the run's main solver
+    eigenbasis: bool  # whether several stages try that first
+    all_stages: bool  # whether they may end on a factorisation of all
+
+    # The check.
+    checks_residual: bool
+    reluctant_scaling: bool
+    direct: bool  # whether the options leave a direct solver as robust as it is by default
+    usual_iteration: bool  # whether they leave the methods of the SNES and the KSP alone
+
+    # What is handed on as it came.
+    prefix: str | None
+    form_compiler_parameters: Mapping[str, Any]
+    appctx: dict[str, Any] | None
+    Jp: Callable[[Form], Form] | None
+    near_nullspace: Any
+
+    chosen: tuple[str, ...]  # the user's options that differ from the defaults
+    usage: Usage
+    decisions: Mapping[str, Decision]  # by topic
+
+    def __str__(self) -> str:
+        return account(self.decisions.values())

@@ -1,0 +1,294 @@
+"""The one place that reads what the user said about solving, and makes plans from it.
+
+An option that restates its default is dropped before anything is decided, and each decision looks
+only at the options that it is about. So an option changes nothing but what it names.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from ufl import Form
+
+from .defaults import Defaults, is_tolerance
+from .factors.choices import FACTORISATIONS, Factoriser
+from .options import Options, Usage, is_outer, only_reports, under
+from .plan import Decision, Plan, Task
+from .problems.layout import Layout
+
+_START_UP, _ALGEBRAIC = "startup_", "algebraic_"
+_ROUND_OFF = 1e-13  # the loosest relative tolerance that conserves
+_MOST_SWEEPS = 20  # at the slowest contraction that is put up with, these gain six digits
+# These choose how to iterate. Limits and tolerances only say when to stop.
+_KSP_METHODS = (
+    "ksp_type",
+    "ksp_norm",
+    "ksp_pc_side",
+    "ksp_convergence",
+    "ksp_guess",
+    "ksp_initial",
+)
+_SNES_METHODS = ("snes_linesearch", "snes_ksp_ew", "snes_fd", "snes_convergence", "npc_")
+# With no others, FGMRES measures the true residual, and stops only when that is small.
+_FAITHFUL = ("ksp_rtol", "ksp_max_it", "ksp_reuse_preconditioner", "ksp_gmres_restart")
+
+
+@dataclass(frozen=True)
+class Planner:
+    """All that the user said about solving. See `TimeStepper` for the arguments."""
+
+    _options: Options
+    prefix: str | None
+    usage: Usage
+    fast_path: bool = True
+    auxiliary: bool | None = None
+    form_compiler_parameters: Mapping[str, Any] = field(default_factory=dict)
+    appctx: dict[str, Any] | None = None
+    Jp: Callable[[Form], Form] | None = None
+    near_nullspace: Any = None
+    restore_invariant: bool = False
+    conserve: tuple[Form, ...] = ()
+    _has_own_preconditioner: bool = False
+
+    @property
+    def eliminates_mu(self) -> bool:
+        """Whether to look for a way to."""
+        return self.fast_path if self.auxiliary is None else not self.auxiliary
+
+    def plan(self, task: Task) -> Plan:
+        own = {k: v for k, v in self._options.items() if not k.startswith((_START_UP, _ALGEBRAIC))}
+        mu = self._reason_for_mu(task, own)
+        copies = 2 if mu and not task.apart else 1
+        interleave = not Defaults(self, task, own).reason_for_firedrake_to_set_up
+        layout = Layout(task.space, copies, task.boundary, interleave)
+        return _Planning(self, task, layout, own, mu).plan()
+
+    def _reason_for_mu(self, task: Task, options: Options) -> str:
+        if self.auxiliary is False and task.needs_mu:
+            raise ValueError(
+                "auxiliary=False needs an operator that is a constant matrix on components with "
+                "the same element, boundary conditions and quadrature as in the mass form. Here "
+                f"{task.needs_mu}: leave auxiliary out."
+            )
+        if not self.eliminates_mu:
+            return "auxiliary=True" if self.auxiliary else "fast_path=False"
+        splits = options.get("pc_type") == "fieldsplit" and len(task.space) == 1
+        return task.needs_mu or (
+            "fieldsplit needs two fields" if splits and self.auxiliary is None else ""
+        )
+
+    def for_start_up(self, main: Plan) -> "Planner":
+        """For the one-level solvers that serve the multistep scheme that has this plan."""
+        shared = {key: self._options[key] for key in main.chosen}
+        if shared.get("snes_type") == "ksponly":
+            del shared["snes_type"]
+        own = under(_START_UP, self._options)
+        return replace(
+            self,
+            _options=shared | own,
+            prefix=self._longer_prefix(_START_UP),
+            usage=self.usage.of_those_under("", _START_UP),
+            _has_own_preconditioner=not all(is_outer(key) or only_reports(key) for key in own),
+        )
+
+    def for_algebraic_fields(self) -> "Planner":
+        """Their problem is of another kind, so it gets only the options that are meant for it."""
+        options, usage = under(_ALGEBRAIC, self._options), self.usage.of_those_under(_ALGEBRAIC)
+        prefix = self._longer_prefix(_ALGEBRAIC)
+        return replace(self.with_defaults(), _options=options, prefix=prefix, usage=usage)
+
+    def for_newton_directions(self) -> "Planner":
+        """For a search that leaves only its linear solves to PETSc."""
+        linear = {k: v for k, v in self._options.items() if not k.startswith("snes_")}
+        return replace(self, _options=linear, prefix=None, fast_path=False)
+
+    def with_defaults(self) -> "Planner":
+        parameters = self.form_compiler_parameters
+        return Planner({}, None, Usage(()), form_compiler_parameters=parameters, appctx=self.appctx)
+
+    def with_exact_solves(self) -> "Planner":
+        return replace(self, restore_invariant=False)
+
+    def _longer_prefix(self, more: str) -> str | None:
+        return None if self.prefix is None else self.prefix + more
+
+
+class _Planning:
+    """The decisions for one task, each with its reason."""
+
+    def __init__(
+        self, planner: Planner, task: Task, layout: Layout, options: Options, reason_for_mu: str
+    ) -> None:
+        self._planner, self._task, self._layout, self._mu = planner, task, layout, reason_for_mu
+        self._defaults = Defaults(planner, task, options).without_restated(layout)
+        self._chosen = self._defaults.chosen
+        self._all = self._defaults.completed(layout)
+        self._newton = self._all["snes_type"] != "ksponly"
+        self._keeps = self._all["ksp_reuse_preconditioner"]
+        self._by_firedrake = bool(self._defaults.reason_for_firedrake_to_solve)
+        # What is decided here counts as read, though PETSc may never see it.
+        planner.usage.note(options.keys() - self._chosen.keys())
+        decided = ("mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type", "snes_lag_")
+        planner.usage.note(
+            k for k in options if k.startswith((*decided, "ksp_reuse_preconditioner"))
+        )
+
+    def plan(self) -> Plan:
+        planner, defaults, factoriser = self._planner, self._defaults, self._factoriser
+        linear, newton = defaults.tolerances(newton=False), defaults.tolerances(newton=True)
+        ours = not defaults.reason_to_read_forms and planner.fast_path
+        return Plan(
+            layout=self._layout,
+            keeps_mu=bool(self._mu),
+            mat_type="baij" if self._all["mat_type"] == "baij" else "aij",
+            by_firedrake=self._by_firedrake,
+            iteration=self._iteration,
+            newton=self._newton,
+            matched=self._matched,
+            sweeps=self._sweeps,
+            tolerances=newton if self._newton else linear,
+            loose=max(linear[0], newton[0]) > _ROUND_OFF or max(linear[1], newton[1]) > 0,
+            factors=factoriser.choices(exact=False),
+            exact_factors=factoriser.choices(exact=True),
+            set_up_by=self._set_up_by(),
+            keeps=self._keeps,
+            lagged=defaults.lagged and (self._task.stages == 1 or self._by_firedrake),
+            may_borrow=ours
+            and self._keeps
+            and not (self._methods or planner._has_own_preconditioner),
+            eigenbasis=self._eigenbasis,
+            # Whoever chose an iterative solver may have no room for a larger factorisation.
+            all_stages=self._all["pc_type"] in FACTORISATIONS,
+            checks_residual=bool(self._reason_to_check),
+            reluctant_scaling=planner.near_nullspace is not None or "python" in defaults.kinds,
+            direct=self._direct,
+            usual_iteration=ours and not self._methods,
+            prefix=planner.prefix,
+            form_compiler_parameters=planner.form_compiler_parameters,
+            appctx=planner.appctx,
+            Jp=planner.Jp,
+            near_nullspace=planner.near_nullspace,
+            chosen=tuple(self._chosen),
+            usage=planner.usage,
+            decisions={decision.topic: decision for decision in self._decisions()},
+        )
+
+    def _named(self, *starts: str) -> list[str]:
+        return [key for key in self._chosen if key.startswith(starts) and not only_reports(key)]
+
+    @cached_property
+    def _methods(self) -> list[str]:
+        """The options that choose another way to iterate."""
+        nonlinear = _SNES_METHODS if self._newton else ()
+        return self._named("snes_type", "snes_lag_", *_KSP_METHODS, *nonlinear)
+
+    @cached_property
+    def _iteration(self) -> Options:
+        outer = {key: value for key, value in self._all.items() if is_outer(key)}
+        del outer["ksp_reuse_preconditioner"]
+        if self._task.stages == 1 or self._by_firedrake:
+            return outer
+        # The ladder of preconditioners decides when one application is enough, and when to lag.
+        outer["ksp_type"] = "fgmres" if outer["ksp_type"] == "preonly" else outer["ksp_type"]
+        return {key: value for key, value in outer.items() if not key.startswith("snes_lag_")}
+
+    @cached_property
+    def _matched(self) -> bool:
+        return self._planner.restore_invariant and not any(map(is_tolerance, self._chosen))
+
+    @cached_property
+    def _sweeps(self) -> int:
+        # An inexact preconditioner may move μ in one sweep, and show that in δ only in the next.
+        settles = self._layout.copies == 1 or self._direct
+        if not (self._matched and self._keeps and settles) or self._methods:
+            return 0
+        limit = self._chosen.get("snes_max_it" if self._newton else "ksp_max_it", _MOST_SWEEPS)
+        return min(int(limit), _MOST_SWEEPS) if str(limit).isdigit() else _MOST_SWEEPS
+
+    @cached_property
+    def _factoriser(self) -> Factoriser:
+        foreign = bool(self._defaults.reason_for_firedrake_to_set_up)
+        return Factoriser(self._layout, self._chosen, self._all, foreign)
+
+    def _set_up_by(self) -> Plan | None:
+        if self._by_firedrake or not self._defaults.reason_for_firedrake_to_set_up:
+            return None
+        inner = {key: value for key, value in self._chosen.items() if not is_outer(key)}
+        once = inner | {"snes_type": "ksponly", "ksp_type": "preonly"}
+        planner = replace(self._planner, fast_path=False, restore_invariant=False)
+        task = self._task._replace(linear=True, stages=1)
+        return _Planning(planner, task, self._layout, once, self._mu).plan()
+
+    @cached_property
+    def _eigenbasis(self) -> bool:
+        # PETSc's factors of a complex matrix would take several times the room of ours.
+        applies = self._task.paired and not self._mu and len(self._layout.space) == 1
+        return applies and self._task.stages > 1 and not self._factoriser.reason_against_ours
+
+    @cached_property
+    def _direct(self) -> bool:
+        once = self._all["ksp_type"] == "preonly"
+        methods = [key for key in self._methods if not (once and key == "ksp_type")]
+        tuned = set(self._named("pc_factor", "mat_mumps")) - {"pc_factor_mat_solver_type"}
+        return self._all["pc_type"] == "lu" and not (methods or tuned or self._planner.Jp)
+
+    @cached_property
+    def _reason_to_check(self) -> str:
+        if self._newton or self._by_firedrake:
+            return "Newton's method has it anyway" if self._newton else "Firedrake's solver"
+        return ", ".join(key for key in self._named("ksp_", "snes_lag_") if key not in _FAITHFUL)
+
+    def _decisions(self) -> list[Decision]:
+        task, factoriser = self._task, self._factoriser
+        unknowns = "δ and μ" if self._mu else "the increment δ alone"
+        unknowns += ", one after the other" if self._mu and task.apart else ""
+        stages = f" in each of {task.stages} stages" if task.stages > 1 else ""
+        return [
+            Decision(
+                "Unknowns",
+                f"{self._layout.space.dim()}{stages}: {unknowns}",
+                self._mu or "the operator is a constant matrix on the components",
+            ),
+            self._driver(),
+            Decision("Preconditioner", factoriser.names[0], factoriser.reason),
+            Decision("Rebuilt", *self._rebuilding()),
+            Decision("Tolerance", *self._stopping()),
+            Decision("Check", "the residual of each equation", self._reason_to_check)
+            if self._reason_to_check
+            else Decision("Check", "none, since FGMRES measures the true residual"),
+        ]
+
+    def _driver(self) -> Decision:
+        methods = f"snes_type {self._all['snes_type']}, ksp_type {self._iteration['ksp_type']}"
+        if self._by_firedrake:
+            reason = self._defaults.reason_for_firedrake_to_solve
+            return Decision("Driver", f"Firedrake's own solver, with {methods}", reason)
+        choice = f"our SNES, with {methods}"
+        if self._task.stages > 1:
+            choice += " only where iterating with the preconditioner stalls"
+        if self._sweeps:
+            choice = f"sweeps z ← z − P⁻¹R(z), or where they fail {choice}"
+        reasons = [*(["restore_invariant=True"] if self._sweeps else []), *self._methods]
+        usual = f"the default for a {'linear' if self._task.linear else 'nonlinear'} step"
+        return Decision("Driver", choice, ", ".join(reasons) or usual)
+
+    def _rebuilding(self) -> tuple[str, str]:
+        if lags := self._named("snes_lag_") if self._task.stages == 1 else []:
+            return "when PETSc decides", ", ".join(lags)
+        named = ", ".join(self._named("ksp_reuse_preconditioner"))
+        if self._keeps:
+            return "when that pays", named
+        preonly = self._all["ksp_type"] == "preonly" and "ksp_type preonly"
+        usual = f"the default for pc_type {self._all['pc_type']}"
+        firedrake = self._defaults.reason_for_firedrake_to_solve
+        return "for each solve", firedrake or named or preonly or usual
+
+    def _stopping(self) -> tuple[str, str]:
+        named = [key for key in self._chosen if is_tolerance(key)]
+        keys = sorted({"ksp_rtol", *named})
+        values = ", ".join(f"{key} {float(self._all[key]):g}" for key in keys)
+        if self._matched:
+            return "a share of the time step's own error", "restore_invariant=True"
+        choice = f"round-off in each field of u, with {values}" if self._newton else values
+        return choice, ", ".join(named) or "the default, which conserves to round-off"

@@ -1,0 +1,1 @@
+"""Preconditioners, behind one interface, and the order in which they are tried."""

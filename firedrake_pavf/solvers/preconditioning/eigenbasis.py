@@ -1,0 +1,183 @@
+"""Inverting I ⊗ J₀ + X ⊗ J₁ exactly, with one solve for each eigenvalue λ of X.
+
+The λ are complex, which as a rule doubles the size of J₀ + λJ₁. Wave and Schrödinger equations
+halve it again. Matrices are the blocks of a `Pattern`.
+A vector's axes are stage, node, component.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.polynomial.polynomial import polyval
+
+from ...backend.vectors import summed
+from ...symbolic.collocation import integration
+from ..factors.block_factors import BlockFactors
+from ..factors.blocks import Pattern, complex_parts, part
+
+_ROUND_OFF = 1e-10  # of a row: above the noise of assembly, and harmless to a preconditioner
+_NOISE = 3e-15  # share of the increments
+# What the factors may take beyond those of order 2, in nodes of a complex factor. With their set-up
+# that is up to some 250 MB, and keeps the whole within 1.5 times the memory of order 2.
+_EXTRA_ROOM = 62_500
+_CONJUGATE_PART = 0.6  # of the mass matrix; beyond that the small matrix does better
+
+Factorise = Callable[[np.ndarray], BlockFactors]
+
+
+class Eigenbasis(ABC):
+    """The components come in pairs, with one of each in `first` and the other in `second`."""
+
+    def __init__(
+        self,
+        stages: int,
+        pattern: Pattern,
+        factorise: Factorise,
+        first: np.ndarray,
+        second: np.ndarray,
+    ) -> None:
+        self._pattern, self._factors_of, self._X = pattern, factorise, integration(stages)
+        self._first, self._second = first, second
+        self._values, self._back = np.linalg.eig(self._X)
+        self._forth = np.linalg.inv(self._back)
+        self.factors: list[BlockFactors] = []
+
+    @abstractmethod
+    def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
+        """Factorise; or return False, if the matrices are not of this kind."""
+
+    @abstractmethod
+    def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """The update for the `residual` at this value of the unknowns."""
+
+    def _factorise(self, *terms: np.ndarray) -> None:
+        """The polynomials in λ with these coefficients."""
+        self.factors.clear()
+        PETSc.garbage_cleanup(self._pattern.comm)  # In parallel, nothing else frees the old ones.
+        for value in self._values:
+            blocks = polyval(value if value.imag else value.real, terms, tensor=False)
+            self.factors.append(self._factors_of(blocks))
+
+
+def _mixed(weights: np.ndarray, stages: np.ndarray) -> np.ndarray:
+    return weights.dot(stages.reshape(len(stages), -1)).reshape(len(weights), *stages.shape[1:])
+
+
+class Schrodinger(Eigenbasis):
+    """Each pair is one complex number ψ. The part of J₁ that acts on its conjugate is left out."""
+
+    def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
+        if (len(self._values) - 1) * self._pattern.nodes[1] * len(self._first) ** 2 > _EXTRA_ROOM:
+            return False
+        (mass, uneven), (linear, conjugate) = (
+            complex_parts(blocks, self._first, self._second) for blocks in (J0, J1)
+        )
+        pattern, sizes = self._pattern, self._pattern.row_sums(mass)
+        if pattern.exceeds(uneven, _ROUND_OFF * sizes):
+            return False
+        if pattern.exceeds(conjugate, _CONJUGATE_PART * sizes):
+            return False
+        self._factorise(mass, linear)
+        return True
+
+    def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
+        loads = np.empty((*residual.shape[:2], len(self._first)), dtype=complex)
+        loads.real, loads.imag = residual[..., self._first], residual[..., self._second]
+        loads = _mixed(self._forth, loads)
+        for load, factors in zip(loads, self.factors, strict=True):
+            load[:] = factors.solve(load)
+        psi, update = _mixed(self._back, loads), np.empty_like(residual)
+        update[..., self._first], update[..., self._second] = psi.real, psi.imag
+        return update
+
+
+class Wave(Eigenbasis):
+    """Each pair is a q and a p, and the equations of q read M (q − λcp) = r with a number c.
+
+    That eliminates q. The rest is real, so one λ of each conjugate pair is enough.
+    """
+
+    def __init__(
+        self,
+        stages: int,
+        pattern: Pattern,
+        factorise: Factorise,
+        q: np.ndarray,
+        p: np.ndarray,
+        exactly: Factorise,
+    ) -> None:
+        super().__init__(stages, pattern, factorise, q, p)
+        self._exactly = exactly
+        self._mass: BlockFactors | None = None
+
+    def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
+        pattern, q, p = self._pattern, self._first, self._second
+        rates = self.rates(pattern, J0, J1, q, p)
+        if np.isnan(rates).any() or pattern.exceeds(part(J0, p, q), np.zeros(1)):
+            return False
+        if self._mass is None:
+            self._drop_conjugates()
+            mass = part(J0, q, q)
+            self._mass = self._exactly(mass)
+            sums = pattern.row_sums(mass)
+            self._lumped = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
+        mass, damping, stiffness = part(J0, p, p), part(J1, p, p), part(J1, p, q)
+        self._rates, self._stiffness = rates, pattern.matrix(stiffness)
+        self._x, self._y = self._stiffness.createVecs()
+        self._factorise(mass, damping, stiffness * rates)
+        return True
+
+    @staticmethod
+    def rates(
+        pattern: Pattern, J0: np.ndarray, J1: np.ndarray, q: np.ndarray, p: np.ndarray
+    ) -> np.ndarray:
+        """The c of each pair, or NaN where the equations of q are of another kind."""
+        rates = np.full(len(q), np.nan)
+        for pair, (i, j) in enumerate(zip(q, p, strict=True)):
+            mass, drive = J0[:, i, i], J1[:, i, j]
+            traces = summed(pattern.comm, [x[pattern.diagonal].sum() for x in (drive, mass)])
+            rate, sizes = -traces[0] / (traces[1] or 1), pattern.row_sums(mass[:, None, None])
+            misfits = [
+                ((drive + rate * mass)[:, None], _ROUND_OFF * abs(rate)),
+                (J1[:, i, [i]], _ROUND_OFF),
+                (np.delete(J1[:, i], [i, j], axis=1), 0),
+                (np.delete(J0[:, i], i, axis=1), 0),
+            ]
+            if not any(pattern.exceeds(x[:, None], share * sizes) for x, share in misfits):
+                rates[pair] = rate
+        return rates
+
+    def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
+        left, loads = residual[..., self._first], residual[..., self._second]
+        # Linear equations for q keep only round-off after one update, and that needs no solve.
+        shift = left * self._lumped
+        squares = [np.einsum("snc,snc->c", x, x) for x in (shift, point[..., self._first])]
+        size, whole = summed(self._pattern.comm, squares)
+        if (size > _NOISE**2 * whole).any():
+            assert self._mass
+            shift = np.array([self._mass.solve(stage) for stage in left])
+            loads -= _mixed(self._X, np.array(list(map(self._force, shift))))
+        p = self._solve_real(loads)
+        q = _mixed(self._X, p * self._rates)
+        update = np.empty_like(residual)
+        update[..., self._first], update[..., self._second] = q + shift, p
+        return update
+
+    def _drop_conjugates(self) -> None:
+        """The solution for one λ of a conjugate pair gives the other."""
+        kept, doubled = self._values.imag >= 0, 1 + (self._values.imag > 0)
+        self._values, self._forth = self._values[kept], self._forth[kept]
+        self._back = (self._back * doubled)[:, kept]
+
+    def _solve_real(self, loads: np.ndarray) -> np.ndarray:
+        loads = _mixed(self._forth, loads)
+        for load, value, factors in zip(loads, self._values, self.factors, strict=True):
+            load[:] = factors.solve(load if value.imag else load.real)
+        return _mixed(self._back, loads).real
+
+    def _force(self, q: np.ndarray) -> np.ndarray:
+        self._x.array_w[:] = q.ravel()
+        self._stiffness.mult(self._x, self._y)
+        return self._y.array_r.reshape(q.shape).copy()

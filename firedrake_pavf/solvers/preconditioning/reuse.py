@@ -1,0 +1,64 @@
+"""Deciding when a kept preconditioner no longer pays."""
+
+from firedrake.petsc import PETSc
+
+from ..factors.frontal.pc import frontal_part
+
+# Assembly and set-up, in iterations; fitted to P2 problems in one and two dimensions.
+_SHARED_FACTORISATION = 50  # each rank has its own cost, but all must decide alike
+_INCOMPLETE, _LIBRARY = 20, 15  # a library's solves are slow too, so its factors count for fewer
+_ASSEMBLY, _FILL = 2, 250  # PETSc's LU takes the square of the entries in a row, over the second
+_RECENT = 4  # solves in a running mean, which even out counts that flicker
+_MARGIN = 0.5  # keeps a count that alternates between two integers from forcing a rebuild
+_STRETCH = 1.35  # the factor by which dt may change before a preconditioner is rebuilt for it
+# Within this one, it waits for so many iterations to be lost, however cheap a rebuild is.
+_SMALL_STRETCH, _PATIENCE = 1.12, 100
+
+
+class ReusePolicy:
+    """Rebuild when solves cost more than their average since the last rebuild, itself included.
+
+    That minimises the mean cost while iteration counts creep up. Costs are counted in Krylov
+    iterations and never timed, so all ranks agree and runs repeat.
+    """
+
+    def __init__(self) -> None:
+        self.due = True
+        self._spent = self._recent = self.cost = self._lost = self._usual = 0.0
+        self._solves = 0
+        self.stretch = 1.0  # dt, as a multiple of that of the last rebuild
+
+    def changed(self, stretch: float | None) -> None:
+        """The matrix has changed: by this factor in dt, or if None in any way."""
+        self.stretch *= stretch or 1
+        self.due |= stretch is None or not 1 / _STRETCH < self.stretch < _STRETCH
+
+    def rebuilt(self, pc: PETSc.PC) -> None:
+        """Start a new period."""
+        self.due, self.stretch = False, 1.0
+        self._spent = self.cost = _rebuild_cost(pc)
+        self._recent, self._solves, self._lost = 0.0, 0, 0.0
+
+    def record(self, iterations: float) -> None:
+        """Account for one solve."""
+        # Iterations that a new dt has added must first cost as much as a rebuild.
+        self._lost += max(iterations - self._usual, 0) * (self.stretch != 1)
+        self._spent += iterations
+        self._solves += 1
+        self._recent += (iterations - self._recent) / min(self._solves, _RECENT)
+        if self.stretch == 1:
+            self._usual = self._recent
+            self.due |= self._recent > self._spent / self._solves + _MARGIN
+        small = 1 / _SMALL_STRETCH < self.stretch < _SMALL_STRETCH
+        self.due |= self._lost > max(self.cost, _PATIENCE if small else 0)
+
+
+def _rebuild_cost(pc: PETSc.PC) -> float:
+    if frontal_part(pc) or (pc.getType() == "asm" and pc.getASMSubKSP()[0].pc.getType() == "lu"):
+        return _SHARED_FACTORISATION
+    if pc.getType() not in ("lu", "cholesky"):
+        return _SHARED_FACTORISATION if pc.getType() == "telescope" else _INCOMPLETE
+    factor = pc.getFactorMatrix()
+    if pc.getFactorSolverType() != "petsc":
+        return _LIBRARY
+    return _ASSEMBLY + (factor.getInfo()["nz_used"] / factor.getSize()[0]) ** 2 / _FILL

@@ -1,0 +1,178 @@
+"""The variational problems that make up one step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from firedrake import Function, TestFunction, TrialFunction
+from ufl import Form
+from ufl.classes import Expr
+
+from ...structure.canonical import CanonicalOperator
+from ...symbolic.entries import merged
+from ...symbolic.forms import depends_on, differentiate, scaled, substitute, total
+from .layout import Layout
+
+
+@dataclass(frozen=True)
+class StepEquations:
+    """A step as forms on V, for δ = increment + lift and μ:
+
+        mass(δ, v) = span (operator(μ, v) + forcing(v))
+        mass(μ, w) = hessian(base + implicit · increment, w) + gradient(w)
+
+    `changing` lists the inputs that take new values at every step. In the `algebraic` entries,
+    which the mass form lacks, the second equation determines δ, and `padding` makes μ zero.
+    On Dirichlet nodes μ is `wall`, or else zero.
+    """
+
+    mass: Form
+    operator: Form
+    forcing: Form
+    hessian: Form
+    gradient: Form
+    implicit: float | Expr
+    span: Expr
+    base: Function
+    increment: Function
+    changing: Sequence[Any]
+    algebraic: frozenset[int]
+    padding: Form
+    lift: Function | None = None
+    wall: Function | None = None
+
+    def derivative(self) -> Form:
+        """The right-hand side of the second equation."""
+        state = self.base + self.implicit * self.increment
+        return total([applied(self.hessian, state), self.gradient])
+
+
+@dataclass(frozen=True)
+class SplitProblem:
+    """Find z, zero on constrained nodes, with fixed(z, ·) + load(base, ·) + varying(·) = 0.
+
+    `fixed` and `load` are bilinear forms that stay the same from step to step.
+    """
+
+    layout: Layout
+    unknown: Function
+    fixed: Form
+    load: Form
+    base: Function
+    varying: Form
+    linear: bool
+
+    def residual(self) -> Form:
+        """The whole left-hand side, as one form."""
+        return total(
+            [applied(self.fixed, self.unknown), applied(self.load, self.base), self.varying]
+        )
+
+    def jacobian(self) -> Form:
+        """The whole Jacobian."""
+        return total([self.fixed, self.varying_jacobian()])
+
+    def varying_jacobian(self) -> Form:
+        """The part of the Jacobian that changes."""
+        return differentiate(self.varying, self.unknown, TrialFunction(self.layout.space))
+
+
+def applied(form: Form, trial: Expr | None = None, test: Expr | None = None) -> Form:
+    """`form`, with these in place of its arguments."""
+    values = (test, trial)
+    chosen = {a: values[a.number()] for a in form.arguments()} if not form.empty() else {}
+    return substitute(form, {a: value for a, value in chosen.items() if value is not None})
+
+
+class _Builder:
+    """Collects terms, and sorts each into the fixed or the varying part of a problem."""
+
+    def __init__(self, equations: StepEquations, layout: Layout, delta: Expr | None = None) -> None:
+        self.equations, self.layout = equations, layout
+        self.unknown = layout.function()
+        self.tests = layout.split(TestFunction(layout.space))
+        self._trials = layout.split(TrialFunction(layout.space))
+        self._unknowns = layout.split(self.unknown)
+        self._delta = self._unknowns[0] if delta is None else delta
+        self._fixed: list[Form] = []
+        self._load: list[Form] = []
+        self._varying: list[Form] = []
+
+    def bilinear(self, factor: Any, form: Form, copy: int, test: Expr) -> None:
+        for integral in scaled(factor, form).integrals():
+            term = Form([integral])
+            if any(depends_on(term, item) for item in self.equations.changing):
+                self.known(1, applied(term, self._unknowns[copy]), test)
+            else:
+                self._fixed.append(applied(term, self._trials[copy], test))
+
+    def known(self, factor: Any, form: Form, test: Expr) -> None:
+        term = applied(scaled(factor, form), test=test)
+        self._varying.append(substitute(term, {self.equations.increment: self._delta}))
+
+    def mass_of_delta(self, test: Expr) -> None:
+        self.bilinear(1, self.equations.mass, 0, test)
+        if self.equations.lift is not None:
+            self.known(1, applied(self.equations.mass, self.equations.lift), test)
+
+    def of_mu(self, factor: Any, form: Form, copy: int, test: Expr) -> None:
+        self.bilinear(factor, form, copy, test)
+        if self.equations.wall is not None:
+            self.known(factor, applied(form, self.equations.wall), test)
+
+    def minus_gradient(self, factor: Any, test: Expr) -> None:
+        equations = self.equations
+        self.bilinear(-factor * equations.implicit, equations.hessian, 0, test)
+        self._load.append(applied(scaled(-factor, equations.hessian), test=test))
+        self.known(-factor, equations.gradient, test)
+
+    def problem(self, linear: bool) -> SplitProblem:
+        fixed, load, varying = map(total, (self._fixed, self._load, self._varying))
+        return SplitProblem(
+            self.layout, self.unknown, fixed, load, self.equations.base, varying, linear
+        )
+
+
+def with_mu(equations: StepEquations, layout: Layout, linear: bool) -> SplitProblem:
+    """Both equations, for δ and μ together."""
+    builder = _Builder(equations, layout)
+    v, w = builder.tests
+    builder.mass_of_delta(v)
+    builder.of_mu(-equations.span, equations.operator, 1, v)
+    builder.known(-equations.span, equations.forcing, v)
+    builder.of_mu(1, total([equations.mass, equations.padding]), 1, w)
+    builder.minus_gradient(1, merged(equations.algebraic, v, w) if equations.algebraic else w)
+    return builder.problem(linear)
+
+
+def without_mu(
+    equations: StepEquations, layout: Layout, linear: bool, canonical: CanonicalOperator
+) -> SplitProblem:
+    """δ alone. As b(μ, v) = m(μ, Lv), the second equation at w = Lv eliminates μ."""
+    builder = _Builder(equations, layout)
+    (v,) = builder.tests
+    builder.mass_of_delta(v)
+    test = canonical.symbolic(v)
+    if equations.algebraic:
+        test = merged(equations.algebraic, v, test)
+    builder.minus_gradient(equations.span, test)
+    builder.known(-equations.span, equations.forcing, v)
+    return builder.problem(linear)
+
+
+def mass_solve_for_mu(equations: StepEquations, layout: Layout) -> SplitProblem:
+    """The second equation, with the increment known."""
+    builder = _Builder(replace(equations, implicit=0), layout, delta=equations.increment)
+    (w,) = builder.tests
+    builder.of_mu(1, total([equations.mass, equations.padding]), 0, w)
+    builder.minus_gradient(1, w)
+    return builder.problem(linear=True)
+
+
+def mass_solve_for_delta(equations: StepEquations, layout: Layout, mu: Function) -> SplitProblem:
+    """The first equation, with μ known."""
+    builder = _Builder(equations, layout)
+    (v,) = builder.tests
+    builder.mass_of_delta(v)
+    builder.known(-equations.span, total([applied(equations.operator, mu), equations.forcing]), v)
+    return builder.problem(linear=True)

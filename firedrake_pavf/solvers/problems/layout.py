@@ -1,0 +1,190 @@
+"""The space in which a step is solved: one copy of V for δ, and perhaps a second for μ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake import (
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MixedFunctionSpace,
+    VectorFunctionSpace,
+)
+from ufl.classes import Expr
+
+from ...backend.internals import enclosing_spaces, have_same_nodes
+from ...backend.vectors import Component, components, field_slices, is_mixed
+from ...symbolic.entries import flattened, shaped
+
+
+class Boundary(Protocol):
+    """The Dirichlet conditions, and a mask of the degrees of freedom that they leave free."""
+
+    conditions: tuple[DirichletBC, ...]
+    free: np.ndarray
+
+
+class Layout:
+    """`copies` copies of V as one space.
+
+    If `interleave` is set and all components share a scalar element, they form one vector
+    space. Its matrices can be stored by blocks, which halves the time of a triangular solve.
+    """
+
+    def __init__(self, V: Any, copies: int, boundary: Boundary, interleave: bool) -> None:
+        self._V, self.copies, self._boundary = V, copies, boundary
+        free = boundary.free
+        parts, size = components(V), free.size
+        self.components_of_u = parts
+        mesh = V.mesh().unique()
+        # places[c][i] is where degree of freedom i of copy c lies in the solver's vector.
+        self.places: list[Any] = [slice(c * size, (c + 1) * size) for c in range(copies)]
+        uniform = all(p.element == parts[0].element and len(p.values) == 1 for p in parts)
+        if copies == 1 and not is_mixed(V):
+            self.space = V
+        elif interleave and uniform and parts[0].element.reference_value_shape == ():
+            width = copies * len(parts)
+            self.space = VectorFunctionSpace(mesh, parts[0].element, dim=width)
+            first = np.empty(size, dtype=np.intp)
+            for index, part in enumerate(parts):
+                first[part.dofs] = np.arange(index, copies * size, width)
+            self.places = [_compact(first + c * len(parts)) for c in range(copies)]
+        else:
+            # Unnamed, so that fieldsplit numbers the fields.
+            fields = [FunctionSpace(mesh, field.ufl_element()) for field in V]
+            self.space = fields[0] if copies * len(V) == 1 else MixedFunctionSpace(fields * copies)
+        self.size = copies * size
+        self.constrained = np.flatnonzero(self.gather([~free] * copies))
+
+    @cached_property
+    def fields(self) -> list[slice | np.ndarray]:
+        """Where each field of the first copy lies."""
+        return [self._placed(0, field) for field in field_slices(self._V)]
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """The components of all copies, as parts of the whole space."""
+        width = self._V.value_size
+        return [
+            Component(
+                part.element,
+                self._placed(copy, part.dofs),
+                range(copy * width + part.values.start, copy * width + part.values.stop),
+            )
+            for copy in range(self.copies)
+            for part in self.components_of_u
+        ]
+
+    @cached_property
+    def membership(self) -> np.ndarray:
+        """A row for each of `fields`, which marks its `components`."""
+        ends = np.cumsum([field.value_size for field in self._V])
+        owners = np.searchsorted(ends, [part.values.start for part in self.components], "right")
+        return (owners == np.arange(len(ends))[:, None]).astype(float)
+
+    def _placed(self, copy: int, dofs: slice) -> Any:
+        return _compact(np.arange(self.size)[self.places[copy]][dofs])
+
+    def gather(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """One array for each copy, as a vector of the whole space."""
+        result = np.empty(self.size)
+        for place, array in zip(self.places, arrays, strict=True):
+            result[place] = array
+        return result
+
+    def split(self, z: Expr) -> list[Expr]:
+        """A function or argument of the whole space, as one expression for each copy."""
+        if self.space is self._V:
+            return [z]
+        flat, width = flattened(z), self._V.value_size
+        starts = range(0, len(flat), width)
+        return [shaped(flat[start : start + width], self._V.value_shape) for start in starts]
+
+    def homogeneous(self) -> list[DirichletBC]:
+        """Zero conditions on the same nodes of each copy. Not for an interleaved space."""
+        result = []
+        for copy in range(self.copies):
+            for bc in self._boundary.conditions:
+                given = bc.function_space()
+                field = _field_of(bc)
+                space = self.space
+                if len(space) > 1:
+                    space = space.sub(copy * len(self._V) + (field.index or 0))
+                if given.component is not None:
+                    space = space.sub(given.component)
+                result.append(_on_the_nodes_of(bc)(space, 0, bc.sub_domain))
+        return result
+
+    def repeated(self, times: int) -> "Layout":
+        """With the vectors of a `StackedLayout` of this, if this is not interleaved."""
+        return Layout(self._V, times * self.copies, self._boundary, interleave=False)
+
+    def function(self) -> Function:
+        """A new Function in the whole space."""
+        return Function(self.space)
+
+
+@dataclass
+class _Conditions:
+    conditions: tuple[DirichletBC, ...]
+    free: np.ndarray
+
+
+def some_fields(V: Any, numbers: Sequence[int], boundary: Boundary) -> tuple[Any, Boundary]:
+    """Some fields of a mixed space as a space of their own, with their conditions."""
+    fields = [FunctionSpace(V.mesh().unique(), V[number].ufl_element()) for number in numbers]
+    space = fields[0] if len(fields) == 1 else MixedFunctionSpace(fields)
+    conditions = []
+    for bc in boundary.conditions:
+        given = bc.function_space()
+        index = _field_of(bc).index
+        if index in numbers:
+            part = space.sub(numbers.index(index)) if len(fields) > 1 else space
+            part = part if given.component is None else part.sub(given.component)
+            conditions.append(_on_the_nodes_of(bc)(part, 0, bc.sub_domain))
+    free = np.concatenate([boundary.free[field_slices(V)[number]] for number in numbers])
+    return space, _Conditions(tuple(conditions), free)
+
+
+class StackedLayout:
+    """The vectors of a `Layout` for several stages, one after the other, described in its terms."""
+
+    def __init__(self, single: Layout, stages: int) -> None:
+        def stacked(dofs: Any) -> np.ndarray:
+            return np.arange(self.size).reshape(stages, single.size)[:, dofs].ravel()
+
+        self.space, self.copies, self.size = single.space, single.copies, stages * single.size
+        self.components_of_u, self.membership = single.components_of_u, single.membership
+        self.constrained = stacked(single.constrained)
+        self.fields = [_compact(stacked(field)) for field in single.fields]
+        self.components = [replace(c, dofs=_compact(stacked(c.dofs))) for c in single.components]
+
+
+def _compact(indices: np.ndarray) -> Any:
+    """A slice if one will do, which spares a copy at every use."""
+    steps = np.unique(np.diff(indices))
+    even = len(steps) == 1 and steps[0] > 0
+    return slice(indices[0], indices[-1] + 1, steps[0]) if even else indices
+
+
+def _field_of(bc: DirichletBC) -> Any:
+    return enclosing_spaces(bc)[0 if bc.function_space().component is None else 1]
+
+
+def _on_the_nodes_of(bc: DirichletBC) -> type[DirichletBC]:
+    """A class of conditions with the nodes of `bc`, which a subclass may have chosen itself.
+
+    Fieldsplit and multigrid make their conditions from the class alone.
+    """
+
+    class SameNodes(DirichletBC):
+        @cached_property
+        def nodes(self) -> np.ndarray:
+            if have_same_nodes(self.function_space(), bc.function_space()):
+                return np.asarray(bc.nodes)
+            return super().nodes
+
+    return SameNodes

@@ -1,0 +1,142 @@
+"""The residual and Jacobian of a problem, with the fixed parts assembled once."""
+
+import weakref
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...backend.assembly import MatrixAssembler, Parameters, VectorAssembler
+from ...backend.products import Product
+from ...backend.vectors import Writer, on_any_rank, read
+from ...backend.watching import Watch, inputs
+from ...symbolic.forms import differentiate, substitute, total
+from .formulation import SplitProblem
+from .layout import Layout, StackedLayout
+from .scaling import Scaling
+
+
+class _Weak:
+    """A strong reference would make a cycle through PETSc, which Python cannot collect."""
+
+    def __init__(self, target: Any) -> None:
+        self._target = weakref.ref(target)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._target(), name)
+
+
+def shell_of(operators: Any, layout: Layout | StackedLayout) -> PETSc.Mat:
+    """The Jacobian at the point of the last residual, as a matrix that calls their `mult`."""
+    sizes = ((layout.size, None),) * 2
+    return PETSc.Mat().createPython(sizes, _Weak(operators), comm=layout.space.comm).setUp()
+
+
+class Operators:
+    """Evaluates a `SplitProblem` in scaled unknowns. Constrained rows are those of the identity.
+
+    Arrays that it returns are overwritten by the next call.
+    """
+
+    def __init__(
+        self, problem: SplitProblem, scaling: Scaling, mat_type: str, parameters: Parameters
+    ) -> None:
+        self.unscaled, self.scaling = problem, scaling
+        self._problem = problem = scaling.of_problem(problem)
+        self.layout = layout = problem.layout
+        self._comm = layout.space.comm
+        self._constrained = layout.constrained
+        self._has_bcs = on_any_rank(self._comm, self._constrained.size)
+        varying = problem.varying_jacobian()
+        self.constant = varying.empty()
+        pattern = total([problem.fixed, varying])
+        self._fixed = MatrixAssembler(problem.fixed, pattern, mat_type, parameters)
+        self._new_jacobian = partial(MatrixAssembler, varying, pattern, mat_type, parameters)
+        self._residual = VectorAssembler(problem.varying, parameters)
+        direction = layout.function()
+        self._set_unknown, self._set_direction = Writer(problem.unknown), Writer(direction)
+        action = differentiate(problem.varying, problem.unknown, direction)
+        self._action = VectorAssembler(action, parameters)
+        roles = {}
+        if not self.constant:
+            test, trial = varying.arguments()
+            roles = {test: direction, trial: test}
+        self._transposed_action = VectorAssembler(substitute(varying, roles), parameters)
+        self._load = None if problem.load.empty() else Product(problem.load, parameters)
+        self._watch = Watch(inputs([problem.fixed, problem.load]))
+        self._x, self._y = self._fixed().createVecs()
+
+    @cached_property
+    def shell(self) -> PETSc.Mat:
+        return shell_of(self, self.layout)
+
+    @cached_property
+    def _jacobian(self) -> MatrixAssembler:
+        return self._new_jacobian()
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """What `assemble` fills. It takes no memory until it is asked for."""
+        return self._jacobian.matrix
+
+    def reassemble_if_changed(self) -> bool:
+        """Assemble the fixed parts again if their inputs have changed, and say whether they had."""
+        changed = self._watch.changed(self._comm)
+        if changed:
+            self._fixed()
+            if self._load:
+                self._load.assemble()
+            self._watch.accept()
+        return changed
+
+    def begin_step(self) -> None:
+        """Apply the load matrix to the present levels."""
+        if self._load:
+            (self._loaded,) = self._load(read(self._problem.base)[None])
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        self._x.array_w[:] = x
+        self.form_function(None, self._x, self._y)
+        return self._y.array_r
+
+    def block_action(self, direction: np.ndarray) -> np.ndarray:
+        """By the Jacobian at the point of the last residual, to measure the sizes of its blocks."""
+        self._x.array_w[:] = direction
+        self.mult(None, self._x, self._y)
+        return self._y.array_r
+
+    def form_function(self, snes: PETSc.SNES | None, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._set_unknown(x.array_r)
+        values = result.array_w
+        values[:] = self._residual()
+        if self._load:
+            values += self._loaded
+        self._add_fixed(x, result, skip=not on_any_rank(self._comm, x.array_r.any()))
+
+    def mult(self, shell: PETSc.Mat | None, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        """The action of the Jacobian, which is far cheaper than assembling it."""
+        self._set_direction(x.array_r)
+        result.array_w[:] = self._action()
+        self._add_fixed(x, result)
+
+    def multTranspose(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        """For the few methods, such as BiCG, that ask for it."""
+        self._set_direction(x.array_r)
+        result.array_w[:] = self._transposed_action()
+        self._fixed.matrix.multTransposeAdd(x, result, result)
+        result.array[self._constrained] = x.array_r[self._constrained]
+
+    def _add_fixed(self, x: PETSc.Vec, result: PETSc.Vec, skip: bool = False) -> None:
+        if not skip:
+            self._fixed.matrix.multAdd(x, result, result)
+        if self._has_bcs:
+            result.array[self._constrained] = x.array_r[self._constrained]
+
+    def assemble(self, x: np.ndarray) -> None:
+        """Put the Jacobian at `x` into `matrix`."""
+        self._set_unknown(x)
+        self._jacobian().axpy(1, self._fixed.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self._has_bcs:
+            rows = self._constrained + self.matrix.getOwnershipRange()[0]
+            self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))

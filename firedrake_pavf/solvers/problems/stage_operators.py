@@ -1,0 +1,135 @@
+"""The residual of all stages and its derivative."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...backend.assembly import Parameters
+from ...backend.products import Product
+from ...backend.vectors import write
+from ...backend.watching import Watch, inputs
+from ...symbolic.collocation import integration
+from .operators import Operators, shell_of
+from .scaling import Scaling
+from .stages import StageProblem
+
+
+class StageOperators:
+    """As `Operators`, for a `StageProblem`. Arrays in the user's units have a row a stage."""
+
+    def __init__(
+        self, problem: StageProblem, scaling: Scaling, mat_type: str, parameters: Parameters
+    ) -> None:
+        self.problem, self.scaling, self.layout = problem, scaling, scaling.layout
+        single, structure = problem.layout, problem.structure
+        self.count, self.shape = problem.count, (problem.count, single.size)
+        self.constrained, self._increments = single.constrained, single.places[0]
+        self._X = integration(problem.count)
+        self._fixed = self._rate = Product(structure.fixed, parameters)  # J₀
+        if not structure.varying_jacobian().empty():
+            self._rate = Product(structure.jacobian(), parameters)
+        self._load = None if structure.load.empty() else Product(structure.load, parameters)
+        self._watch, self.revision = Watch(inputs([structure.fixed, structure.load])), 0
+        self.small = Operators(problem.small, scaling, mat_type, parameters)
+        self.shell = shell_of(self, self.layout)
+        self._follow_scaling()
+
+    def reassemble_if_changed(self) -> bool:
+        """`revision` counts the changes other than those of the scaling."""
+        changed = self._watch.changed(self.layout.space.comm)
+        if changed:
+            for product in filter(None, (self._fixed, self._load)):
+                product.assemble()
+            self._watch.accept()
+        self.revision += changed
+        self._follow_scaling()
+        return self.small.reassemble_if_changed() or changed
+
+    def _follow_scaling(self) -> None:
+        scaling, size = self.scaling, self.shape[1]
+        self.rows, self.units = (np.resize(x, size) for x in (scaling.weights, scaling.units))
+        self._scaled = bool((scaling.rows != 1).any() or (scaling.columns != 1).any())
+
+    def physical(self, x: np.ndarray) -> np.ndarray:
+        """Scaled unknowns, of one stage or more, in the user's units."""
+        x = x.reshape(self.shape) if x.size == self.layout.size else x[None]
+        return x * self.units if self._scaled else x
+
+    def in_own_units(self, z: np.ndarray) -> np.ndarray:
+        return (z.reshape(self.shape) / self.units if self._scaled else z).ravel()
+
+    def _weighted(self, residual: np.ndarray) -> np.ndarray:
+        if self.constrained.size:
+            residual[:, self.constrained] = 0
+        return (residual * self.rows if self._scaled else residual).ravel()
+
+    def unweighted(self, residual: np.ndarray) -> np.ndarray:
+        return residual.reshape(self.shape) / self.rows if self._scaled else residual
+
+    def load(self, start: np.ndarray, lift: np.ndarray | None) -> None:
+        """Take U, and the values of the unknowns on the Dirichlet nodes unless they are zero."""
+        self._start, self._lift = start, lift
+        self._loaded = self._load(start[None])[0].copy() if self._load else 0.0
+
+    def begin_step(self) -> None:
+        """What `load` computes does not depend on the scaling."""
+
+    def point(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the sampled terms are evaluated at."""
+        if self._lift is not None:
+            z = z + self._lift
+        return self._start, z[:, self._increments], z
+
+    def linearise(self, x: np.ndarray) -> np.ndarray:
+        """Put J₀ and the small problem at the mean over the step; return the latter's unknown."""
+        start, increments, z = self.point(self.physical(x))
+        write(self.problem.small.base, start + self._X[0] @ increments)
+        self.problem.clock.move_to(1 / 2)
+        mean = z[0].copy()
+        mean[self._increments] = 0
+        if self._rate is not self._fixed:
+            write(self.problem.structure.unknown, mean)
+            self._rate.assemble()
+        return mean / self.units
+
+    @property
+    def rate_matrix(self) -> PETSc.Mat:
+        """J₀, in the user's units."""
+        return self._rate.matrix
+
+    def times_rate_matrix(self, x: np.ndarray) -> np.ndarray:
+        """For one stage, scaled."""
+        (image,) = self._rate(self.physical(x)[:1])
+        return image * self.rows if self._scaled else image
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        self._latest_x = x
+        self.latest = self.physical(x)
+        point = self.point(self.latest)
+        result = self._linear_part(*point[1:])
+        result[0] += self._loaded
+        for term in self.problem.terms:
+            result += term(*point)
+        return self._weighted(result)
+
+    def form_function(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[:] = self.residual(x.array_r.copy())
+
+    def mult(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        point, direction = self.point(self.latest), self.physical(x.array_r.copy())
+        change = direction[:, self._increments], direction
+        result = self._linear_part(*change)
+        for term in self.problem.terms:
+            result += term.action(point, change)
+        y.array_w[:] = self._weighted(result)
+
+    def block_action(self, direction: np.ndarray) -> np.ndarray:
+        """By a stand-in for the Jacobian, with blocks of the same sizes and a small kernel."""
+        write(self.problem.small.unknown, self.linearise(self._latest_x))
+        rows = direction.reshape(self.shape)
+        return np.concatenate([self.small.block_action(row).copy() for row in rows])
+
+    def _linear_part(self, increments: np.ndarray, z: np.ndarray) -> np.ndarray:
+        result = self._fixed(z).copy()
+        if self._load:
+            result += self._load(self._X.dot(increments))
+        return result

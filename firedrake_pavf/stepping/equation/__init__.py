@@ -1,0 +1,1 @@
+"""The user's system as a stepper sees it: its forms, data, loads and algebraic fields."""

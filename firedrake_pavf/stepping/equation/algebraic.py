@@ -1,0 +1,140 @@
+"""Solving for the algebraic fields, with the others held fixed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from firedrake import ConvergenceError, Function, TestFunction, TrialFunction
+from ufl import Form
+from ufl.classes import Expr
+
+from ...backend.vectors import Writer, norms
+from ...schemes.rule import Hamiltonian
+from ...solvers.driving.checked import checked_solver
+from ...solvers.driving.search import Search
+from ...solvers.plan import Task
+from ...solvers.planner import Planner
+from ...solvers.problems.formulation import SplitProblem
+from ...solvers.problems.layout import Boundary, Layout, some_fields
+from ...structure.algebraic import AlgebraicFields
+from ...structure.probes import random_generator
+from ...symbolic.degree import form_degree
+from ...symbolic.entries import flattened, shaped, simplified
+from ...symbolic.forms import differentiate
+from .work import Work
+
+_CANCELLED = 1e-2  # a result below this share of the guess has lost digits to it
+
+
+class AlgebraicSolver:
+    """Makes H stationary in them. That is a linear solve if H is at most quadratic in them.
+
+    Otherwise it is Newton's method with kept factors, which suits the good guess that a step
+    leaves. Where that fails, a `Search` finds a better one.
+    """
+
+    def __init__(
+        self,
+        H: Hamiltonian,
+        fields: AlgebraicFields,
+        boundary: Boundary,
+        planner: Planner,
+        set_clock: Callable[[float], None],
+        work: Work,
+    ) -> None:
+        self._H, self._fields, self._boundary = H, fields, boundary
+        self._dofs, self._set_clock, self._work = fields.dofs, set_clock, work
+        self._planner, self._state = planner.for_algebraic_fields(), Function(H.u.function_space())
+        self._write = Writer(self._state)
+        self._task = Task(
+            *some_fields(H.u.function_space(), fields.numbers, boundary), linear=True, apart=True
+        )
+        # Whether it is linear shows on any layout.
+        linear = self._formulated(Layout(self._task.space, 1, self._task.boundary, False)).linear
+        self._plan = self._planner.plan(self._task._replace(linear=linear))
+        self._problem = self._formulated(self._plan.layout)
+        self._solver = checked_solver(self._problem, self._plan)
+
+    def _formulated(self, layout: Layout) -> SplitProblem:
+        H, fields, state, space = self._H, self._fields, self._state, self._state.function_space()
+        unknown = layout.function()
+
+        def embedded(z: Expr) -> Expr:
+            values = iter(flattened(layout.split(z)[0]))
+            flat = [next(values) if i in fields.entries else 0 for i in range(space.value_size)]
+            return shaped(flat, H.u.ufl_shape)
+
+        def gradient(form: Form, at: Expr) -> Form:
+            w = TestFunction(space)
+            mapping = {H.u: at, w: embedded(TestFunction(layout.space))}
+            return simplified(differentiate(form, H.u, w), mapping)
+
+        fixed = gradient(H.quadratic, embedded(TrialFunction(layout.space)))
+        load = gradient(H.quadratic, TrialFunction(space))
+        varying = gradient(H.rest, state + embedded(unknown))
+        linear = form_degree(varying, unknown) <= 1
+        return SplitProblem(layout, unknown, fixed, load, state, varying, linear)
+
+    def refresh(self) -> None:
+        self._solver.refresh()
+
+    def __call__(self, values: np.ndarray, time: float) -> np.ndarray:
+        """`values`, with the algebraic fields right. They must have their Dirichlet data."""
+        self._set_clock(time)
+        try:
+            return self._solved(values)
+        except ConvergenceError as error:
+            failure = error
+        for guess in self._guesses(values):
+            with suppress(ConvergenceError):
+                return self._solved(self._searched(guess))
+        raise type(failure)(
+            f"the algebraic fields could not be found at t = {time:.12g}: {failure}. Check that H "
+            "has a stationary point in them for these values of the other fields, and is finite "
+            "at their Dirichlet data. If so, assign them a guess near it, or change the options "
+            'under "algebraic" in solver_parameters'
+        ) from failure
+
+    def _solved(self, values: np.ndarray) -> np.ndarray:
+        result, comm, parts = self._corrected(values), self._state.comm, [self._dofs]
+        lost = norms(comm, result, parts) < _CANCELLED * norms(comm, values, parts)
+        return self._corrected(result) if lost.any() else result
+
+    def _corrected(self, values: np.ndarray) -> np.ndarray:
+        self._write(values)
+        try:
+            with np.errstate(all="ignore"):
+                change = self._solver.solve(values[self._dofs], None, follows=False)
+        except ConvergenceError:
+            # The sizes that it has measured are those of a place far from the solution.
+            self._solver = checked_solver(self._problem, self._plan)
+            raise
+        self._work.add(0, int(self._solver.iterations[1]))
+        result = values.copy()
+        result[self._dofs] += change[self._problem.layout.places[0]]
+        return result
+
+    def _guesses(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """H may overflow at the first, and be undefined or singular at zero."""
+        unknown = self._dofs & self._boundary.free
+        yield values
+        yield np.where(unknown, 0, values)
+        generic = random_generator(self._state.function_space()).uniform(0.5, 1.5, values.size)
+        yield np.where(unknown, generic, values)
+
+    @cached_property
+    def _search(self) -> Search:
+        plan = self._planner.for_newton_directions().plan(self._task)
+        return Search(self._formulated(plan.layout), plan)
+
+    def _searched(self, values: np.ndarray) -> np.ndarray:
+        result = values.copy()
+
+        def move_to(point: np.ndarray) -> None:
+            result[self._dofs] = point
+            self._write(result)
+
+        move_to(self._search(values[self._dofs], move_to))
+        self._work.add(0, self._search.linear_iterations)
+        return result

@@ -1,0 +1,260 @@
+"""A system made ready for stepping: quadrature pinned, and t and dt replaced by our own."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, Function, TestFunction, TrialFunction
+from ufl import Form
+from ufl.classes import Argument, Grad
+
+from ...backend import constants
+from ...backend.vectors import components, field_slices, norms, on_any_rank, scalar, write
+from ...backend.watching import Watch, inputs
+from ...schemes.rule import Hamiltonian
+from ...solvers.planner import Planner
+from ...solvers.problems.formulation import StepEquations
+from ...structure.canonical import CanonicalOperator, fit_canonical, fit_recovery
+from ...structure.linear_invariants import LinearInvariants
+from ...symbolic.entries import entries_of_arguments
+from ...symbolic.forms import (
+    depends_on,
+    differentiate,
+    map_integrands,
+    outermost,
+    scaled,
+    substitute,
+    terminals,
+    total,
+)
+from ...symbolic.scalars import scalarise
+from ...symbolic.splitting import split_quadratic
+from ...system import HamiltonianSystem, prepared_forms
+from .algebraic import AlgebraicSolver
+from .boundary import Boundary
+from .walls import Walls
+from .work import Work
+
+
+class ClockedSystem:
+    """The forms that all parts of a stepper share.
+
+    They read the time from `clock`, so that the user's t never has to be moved. `operator`
+    includes the dissipation, and `mass` the padding that makes it definite on algebraic fields.
+    """
+
+    def __init__(
+        self,
+        system: HamiltonianSystem,
+        t: Constant | Function,
+        dt: float,
+        planner: Planner,
+        work: Work,
+    ) -> None:
+        self.work = work
+        self.t, self.u = t, system.u
+        self.space = system.u.function_space()
+        self.comm = self.space.comm
+        self.fields = field_slices(self.space)
+        self.parameters = planner.form_compiler_parameters
+        self.clock, self.dt = constants.Constant(scalar(t)), constants.Constant(dt)
+        self.step_size = dt
+        self.boundary = Boundary(system, t)
+
+        self._forms = forms = prepared_forms(system, self.parameters)
+        forms.interpolants.refuse_time(t)
+        H, self.dissipation, self.source = map(
+            self.on_clock, (forms.H, forms.dissipation, forms.source)
+        )
+        self.skew = self.on_clock(forms.operator)
+        self.operator = total([self.skew, scaled(-1, self.dissipation)])
+        self.stepped_mass, self.padding = self.on_clock(forms.mass), forms.padding
+        self.mass = total([self.stepped_mass, self.padding])
+        self.algebraic = forms.algebraic
+        self.stepped = self.boundary.free & ~self.algebraic.dofs
+        parts = split_quadratic(H, self.u, self.clock) if planner.fast_path else (Form([]), H)
+        self.hamiltonian = Hamiltonian(
+            self.u, H, *parts, self.parameters, self._adopt, self.algebraic.entries
+        )
+        self._structure = Watch(inputs([self.operator, self.mass], self.u, self.clock))
+        if not system._checked.covers(forms, self.boundary.free):
+            self._check_structure()
+        self.walls = Walls(H, self.operator, self.mass, self.u, self.clock, self.boundary)
+        self.exchanges_energy = (
+            self.walls.open or not total([self.dissipation, self.source]).empty()
+        )
+        self._may_eliminate = planner.eliminates_mu
+        self.needs_mu = ""  # why μ cannot be eliminated
+        matrix = self._fit_canonical()
+        self.canonical = None if matrix is None else CanonicalOperator(matrix, self.space)
+        self._algebraic_solver = None
+        if self.algebraic:
+            self._algebraic_solver = AlgebraicSolver(
+                self.hamiltonian, self.algebraic, self.boundary, planner, self.set_clock, work
+            )
+
+    @property
+    def has_unbooked_work(self) -> bool:
+        """Whether moving Dirichlet data change the energy by more than the ledger knows."""
+        on_algebraic = (self.boundary.unsettled & self.algebraic.dofs).any()
+        return self.boundary.moving and (
+            not self.walls.open or on_any_rank(self.comm, on_algebraic)
+        )
+
+    def solved(self, values: np.ndarray, time: float) -> np.ndarray:
+        """`values`, with any algebraic fields right."""
+        return self._algebraic_solver(values, time) if self._algebraic_solver else values
+
+    def on_clock(self, form: Form) -> Form:
+        """`form`, reading our clock in place of the user's t."""
+        return substitute(form, {self.t: self.clock})
+
+    def _adopt(self, polarisation: Form, fields: Sequence[Function]) -> Iterator[Form]:
+        for form in self._forms.polarisations(polarisation, fields):
+            self._forms.interpolants.refuse_time(self.t)
+            yield self.on_clock(form)
+
+    def functional(self, name: str, form: Form) -> Form:
+        """A further 0-form of the user's, made ready as H is."""
+        prepared = self._forms.functional(name, form)
+        self._forms.interpolants.refuse_time(self.t)
+        if depends_on(prepared, self.t) or self.boundary.moving:
+            raise ValueError(
+                f"{name} cannot be held, because it or the Dirichlet data depend on t. Track it "
+                "with run(functionals=...) instead."
+            )
+        if self.walls.active:
+            raise ValueError(
+                f"{name} cannot be held, because the Dirichlet data make δH/δu non-zero on a wall, "
+                "through which it may flow. Track it with run(functionals=...) instead."
+            )
+        return prepared
+
+    @property
+    def extra_inputs(self) -> list[Constant | Function]:
+        """What the user's forms read inside interpolate(...), which ours no longer show."""
+        return self._forms.interpolants.inputs
+
+    def set_clock(self, time: float) -> None:
+        write(self.clock, np.array([time]))
+
+    def set_step_size(self, dt: float) -> None:
+        self.step_size = dt
+        self.dt.assign(dt)
+
+    @contextmanager
+    def step_of(self, length: float, refresh: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Use another dt for a while. `refresh` tells the solvers of each change."""
+        usual = self.step_size
+        try:
+            self.set_step_size(length)
+            refresh()
+            yield
+        finally:
+            self.set_step_size(usual)
+            refresh()
+
+    @cached_property
+    def damps_fast_modes(self) -> bool:
+        """Whether the equation is a gradient flow, or has diffusion."""
+        gradients = outermost(
+            map_integrands(scalarise, self.dissipation), lambda x: isinstance(x, Grad)
+        )
+        diffuses = any(isinstance(t, Argument) for x in gradients for t in terminals(x))
+        return diffuses or self._forms.operator.empty()
+
+    def hessian(self, quadratic: Form) -> Form:
+        gradient = differentiate(quadratic, self.u, TestFunction(self.space))
+        return differentiate(gradient, self.u, TrialFunction(self.space))
+
+    def energy_form(self, field: Function) -> Form:
+        """H, of another field than u."""
+        return substitute(self.hamiltonian.whole, {self.u: field})
+
+    def norms(self, values: np.ndarray) -> np.ndarray:
+        """The Euclidean norm of each field."""
+        return norms(self.comm, values, self.fields)
+
+    @cached_property
+    def linear_invariants(self) -> LinearInvariants:
+        driven = entries_of_arguments(self.source) | self.algebraic.entries
+        free, walls = self.boundary.free, self.walls.nodes
+        return LinearInvariants(
+            self.operator, self.mass, self.u, free, self.parameters, driven, walls
+        )
+
+    def try_to_refresh(self) -> bool:
+        """Catch up with new coefficients. False means that the model must be built again."""
+        if not self.boundary.try_to_refresh():
+            return False
+        self._forms.interpolants.refresh()
+        self.set_clock(scalar(self.t))
+        if not self.walls.try_to_refresh():
+            return False
+        if self._algebraic_solver:
+            self._algebraic_solver.refresh()
+        if not on_any_rank(self.comm, self._structure.changed_here()):
+            return True
+        self._check_structure()
+        vars(self).pop("linear_invariants", None)
+        if self.canonical is not None:
+            matrix = self._fit_canonical()
+            if matrix is None or not self.canonical.update(matrix):
+                return False
+        self._structure.accept()
+        return True
+
+    def _check_structure(self) -> None:
+        self.set_clock(scalar(self.t))
+        self._forms.check_structure(self.boundary.free)
+
+    def _fit_canonical(self) -> np.ndarray | None:
+        """The matrix that eliminates μ. If there is none, `needs_mu` says why."""
+        parts, forms = components(self.space), total([self.operator, self.mass])
+        if self.walls.active:
+            return self._none("μ is not zero on a Dirichlet boundary")
+        if depends_on(forms, self.u) or depends_on(forms, self.clock):
+            return self._none("the operator, the dissipation or the mass form contains u or t")
+        matrix = None
+        if self._may_eliminate and (len(parts) > 1 or not self.dissipation.empty()):
+            free = self.boundary.free
+            matrix = fit_canonical(self.operator, self.mass, self.u, free, self.parameters)
+        if matrix is None:
+            return self._none("the operator is not a constant matrix on like components")
+        if not self.exchanges_energy:
+            return matrix
+        # The budget needs μ, which must then follow from uₜ node by node.
+        driven, damped = (
+            {i for i, part in enumerate(parts) if found.intersection(part.values)}
+            for found in map(entries_of_arguments, (self.source, self.dissipation))
+        )
+        self._recovery = fit_recovery(matrix, driven | damped, driven)
+        if self._recovery is None or self.boundary.moving:
+            return self._none("the energy budget needs μ")
+        return matrix
+
+    def _none(self, reason: str) -> np.ndarray | None:
+        self.needs_mu = reason
+        return None
+
+    def equations(self, base: Function, increment: Function, **parts: Any) -> StepEquations:
+        """Those of a step. Unless `parts` say otherwise they have no data, and u is `base`."""
+        usual = {
+            "mass": self.stepped_mass,
+            "operator": substitute(self.operator, {self.u: base}),
+            "forcing": Form([]),
+            "hessian": self.hessian(self.hamiltonian.quadratic),
+            # As Constants, this and `implicit` let all schemes share the kernels of the fixed part.
+            "span": constants.Constant(parts.pop("steps", 1)) * self.dt,
+            "changing": [*parts.pop("states", [base]), increment, self.clock],
+            "algebraic": self.algebraic.entries,
+            "padding": self.padding,
+        }
+        return StepEquations(base=base, increment=increment, **(usual | parts))
+
+    def mu_from(self, rate: np.ndarray) -> np.ndarray:
+        """Where μ is eliminated, those of its components that the budget needs."""
+        assert self.canonical and self._recovery is not None
+        return self.canonical.nodal(rate, self._recovery)

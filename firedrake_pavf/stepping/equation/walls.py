@@ -1,0 +1,203 @@
+"""The value of μ on Dirichlet nodes.
+
+Where the density has no derivative of a field, the field's data fix μ = δH/δu on the wall. If the
+operator or the dissipation also has derivatives, it is through that value that the data come in.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import Constant, Function, TestFunction
+from ufl import Form
+from ufl.classes import Zero
+
+from ...backend.vectors import Component, components, norms, on_any_rank, read, write
+from ...structure.nodal_derivative import NodalDerivative
+from ...structure.probes import random_generator
+from ...symbolic.densities import differentiated_entries, meets_a_derivative, without_entries
+from ...symbolic.forms import depends_on, differentiate, map_integrands, substitute
+from ...symbolic.scalars import scalarise
+from .boundary import Boundary
+
+_ROUND_OFF = 1e-13  # of the norm of a component of μ
+
+
+class _Candidate(NamedTuple):
+    """A component of u with Dirichlet nodes, on which μ matters and is not ours to choose."""
+
+    part: Component
+    field: int
+    vanishes: bool  # whether μ is seen to be zero wherever this component is
+    timed: bool
+    obstacle: str  # why μ cannot be found, if that is known
+
+
+class _Survey(NamedTuple):
+    lifted: frozenset[int]  # numbers of candidates
+    open: bool
+    coupled: bool
+
+
+class Walls:
+    """Finds where μ is not zero on the Dirichlet nodes, and what it depends on there.
+
+    Attributes
+    ----------
+    nodes
+        A mask of the Dirichlet nodes on which steps give μ its value. On the others it is zero.
+    active
+        Whether there are any.
+    open
+        Whether that value is known not to be zero, so that energy passes through the wall.
+    coupled
+        Whether it depends on values that have no data, as the flux hu does on the depth h.
+    steady
+        Whether it is the same at every step.
+    """
+
+    def __init__(
+        self, H: Form, operator: Form, mass: Form, u: Function, clock: Constant, boundary: Boundary
+    ) -> None:
+        self._u, self._boundary, self._comm = u, boundary, u.comm
+        self._state = Function(u.function_space())
+        self._candidates = self._find_candidates(H, operator, mass, clock)
+        self._evaluators: dict[int, Callable[[], np.ndarray]] = {}
+        self._steady_values: np.ndarray | None = None
+        self._lifted, self.open, self.coupled = self._survey()
+        lifted = [self._candidates[i] for i in sorted(self._lifted)]
+        self.active, self._parts = bool(lifted), [each.part for each in lifted]
+        self.nodes = np.zeros_like(boundary.free)
+        for part in self._parts:
+            self.nodes[part.dofs] = ~boundary.free[part.dofs]
+        self.steady = not (boundary.moving or self.coupled or any(each.timed for each in lifted))
+
+    def _find_candidates(
+        self, H: Form, operator: Form, mass: Form, clock: Constant
+    ) -> list[_Candidate]:
+        space, state, free = self._u.function_space(), self._state, self._boundary.free
+        parts = [p for p in components(space) if on_any_rank(self._comm, not free[p.dofs].all())]
+        operator = map_integrands(scalarise, operator) if parts else operator
+        parts = [part for part in parts if meets_a_derivative(operator, part.values)]
+        if not parts:
+            return []
+        # With derivatives on both sides, μ = 0 is a boundary condition in its own right.
+        second_order = differentiated_entries(map_integrands(scalarise, H), self._u)
+        second_order |= differentiated_entries(map_integrands(scalarise, mass), mass.arguments()[0])
+        parts = [part for part in parts if second_order.isdisjoint(part.values)]
+        if not parts:
+            return []
+        self._nodal = NodalDerivative(mass, space)
+        self._gradient = differentiate(substitute(H, {self._u: state}), state, TestFunction(space))
+        ends, found = np.cumsum([field.value_size for field in space]), []
+        for part in parts:
+            field = int(np.searchsorted(ends, part.values.start, "right"))
+            if second_order.intersection(self._nodal.tied_to(part.values)):
+                obstacle = "the mass form couples it to a component that is differentiated"
+                found.append(_Candidate(part, field, True, False, obstacle))
+                continue
+            values = self._nodal.expressions(self._gradient, part.values).values()
+            vanishes = all(_vanishes_with(x, state, part.values) for x in values)
+            timed = any(depends_on(x, clock) for x in values)
+            found.append(_Candidate(part, field, vanishes, timed, ""))
+        return found
+
+    def _survey(self) -> _Survey:
+        """Try μ at states that meet the present data, and any that moving data could become."""
+        if not self._candidates:
+            return _Survey(frozenset(), False, False)
+        boundary, free = self._boundary, self._boundary.free
+        values, unknown = boundary.imposed_now(read(self._u)), boundary.unsettled
+        states, lifted, is_open, coupled = self._trial_states(values), set(), False, False
+        for number, (part, field, vanishes, timed, _) in enumerate(self._candidates):
+            wall = ~free[part.dofs]
+            has_data = (values[part.dofs][wall] != 0) | unknown[part.dofs][wall]
+            if vanishes and not on_any_rank(self._comm, has_data.any()):
+                continue
+            found = np.array([self._value(number, state)[part.dofs] for state in states])
+            lost = wall & ~np.isfinite(found).any(axis=0)
+            if on_any_rank(self._comm, (lost & ~unknown[part.dofs]).any()):
+                raise ValueError(
+                    f"δH/δu is not finite at the Dirichlet data of field {field}, as ln c is not "
+                    "at c = 0, but the equation needs it there. Use data at which the density "
+                    "has a derivative, such as a small positive number."
+                )
+            # Values out of the density's domain tell nothing, so the worst is assumed.
+            in_doubt = on_any_rank(self._comm, not np.isfinite(found[:2, wall]).all())
+            found = np.nan_to_num(found, posinf=0, neginf=0)
+            nonzero = on_any_rank(self._comm, lost.any())
+            nonzero |= any(self._exceeds_round_off(mu[wall], mu) for mu in found)
+            if nonzero or timed:
+                lifted.add(number)
+                is_open |= nonzero
+                coupled |= in_doubt or self._exceeds_round_off(
+                    (found[0] - found[1])[wall], found[0]
+                )
+        return _Survey(frozenset(lifted), is_open, coupled)
+
+    def _trial_states(self, values: np.ndarray) -> list[np.ndarray]:
+        """Two generic states that agree on the Dirichlet nodes, and one near `values`."""
+        space, free = self._u.function_space(), self._boundary.free
+        parts = [part.dofs for part in components(space)]
+        sizes, roots = (norms(self._comm, x, parts) for x in (values, 1.0 * (values != 0)))
+        typical = np.empty_like(values)
+        for part, size, root in zip(parts, sizes, roots, strict=True):
+            typical[part] = size / root if size else 1
+        noise = random_generator(space).uniform(0.5, 1.5, (2, values.size))
+        first = np.where(free | self._boundary.unsettled, typical * noise[0], values)
+        second = np.where(free, typical * noise[1], first)
+        return [first, second, np.where(free, values * noise[0], values)]
+
+    def _exceeds_round_off(self, values: np.ndarray, whole: np.ndarray) -> bool:
+        size, scale = (norms(self._comm, x, [slice(None)])[0] for x in (values, whole))
+        return bool(size > _ROUND_OFF * scale)
+
+    def _value(self, number: int, state: np.ndarray) -> np.ndarray:
+        """One candidate's part of μ, on all of its nodes."""
+        candidate = self._candidates[number]
+        write(self._state, state)
+        try:
+            if candidate.obstacle:
+                raise NotImplementedError(candidate.obstacle)
+            if number not in self._evaluators:
+                entries = candidate.part.values
+                self._evaluators[number] = self._nodal.evaluator(self._gradient, entries)
+            return self._evaluators[number]()
+        except NotImplementedError as error:
+            raise ValueError(
+                f"The Dirichlet data of field {candidate.field} enter through the value of "
+                f"μ = δH/δu on the wall, which cannot be found: {error}. Write H and the mass form "
+                "without that. Or make the unknown the difference from a function that meets the "
+                "data, so that μ vanishes on the wall, and put that function's terms into source=."
+            ) from error
+
+    def try_to_refresh(self) -> bool:
+        """Catch up with new data and coefficients. False means that steps need new forms."""
+        self._steady_values = None
+        now = self._survey()
+        return now.lifted <= self._lifted and now.open <= self.open and now.coupled <= self.coupled
+
+    def steady_values(self, level: np.ndarray) -> np.ndarray:
+        """μ, if it is `steady`."""
+        if self._steady_values is None:
+            parts = [self._value(number, level) for number in sorted(self._lifted)]
+            self._steady_values = np.where(self.nodes, np.sum(parts, axis=0), 0)
+        return self._steady_values
+
+    def evaluator(self, g: Form) -> Callable[[], np.ndarray]:
+        """The μ of a discrete derivative `g`, on all nodes of the components in `nodes`."""
+        return self._nodal.evaluator(g, [entry for part in self._parts for entry in part.values])
+
+    def scales(self, mu: np.ndarray) -> np.ndarray:
+        """For each of `nodes`, the norm of its component in the rows of `mu`."""
+        result, finite = np.zeros(self.nodes.size), np.where(np.isfinite(mu), mu, 0)
+        for part in self._parts:
+            (result[part.dofs],) = norms(self._comm, finite[:, part.dofs].ravel(), [slice(None)])
+        return result[self.nodes]
+
+
+def _vanishes_with(value: Any, state: Function, entries: range) -> bool:
+    try:
+        return isinstance(without_entries(value, state, entries), Zero)
+    except (ArithmeticError, ValueError):  # UFL has tried to work out ln 0 or 1/0.
+        return False

@@ -1,0 +1,1 @@
+"""Evaluating what is conserved, and moving levels back onto it."""

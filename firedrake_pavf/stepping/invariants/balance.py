@@ -1,0 +1,150 @@
+"""Keeping levels on their invariants, with their algebraic fields right."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+from firedrake import ConvergenceError
+
+from ...symbolic.collocation import integration
+from ..equation.clocked_system import ClockedSystem
+from ..equation.power import NegativeDissipation
+from ..state import Levels
+from ..steps.step import Step
+from .further import FurtherInvariants
+from .invariant import Invariant
+from .stiff_fields import StiffProjection
+
+_SETTLED, _SETTLING_ROUNDS = 3e-15, 20  # round-off; each round must halve the error
+_LOST = 1e-12  # of the terms of H: more than their round-off
+_NEGATIVE = 1e-13  # of the terms of H: the round-off of a dissipation that is zero
+
+
+class Balance:
+    """A `target` is the energy that levels must have; None if the scheme has no such law."""
+
+    def __init__(
+        self,
+        system: ClockedSystem,
+        invariant: Invariant,
+        further: FurtherInvariants | None,
+        ascent: Callable[[np.ndarray], np.ndarray],
+    ) -> None:
+        self._system, self._invariant, self._ascent = system, invariant, ascent
+        self.further = further
+        self._of_starter: Balance | None = None
+
+    def transfer(self, solver: Step, level: np.ndarray) -> np.ndarray | None:
+        """What the solver's last step, to `level`, has dissipated and supplied."""
+        transfer = solver.transfer()
+        if transfer is not None and transfer[0] * self._system.step_size < 0:
+            if self._invariant.exceeds(transfer[0], _NEGATIVE, 0, level):
+                raise NegativeDissipation(
+                    f"The dissipation is negative: it would feed {abs(transfer[0]):.3g} of energy "
+                    "into this step. Check the sign of its coefficients; where they depend on u, "
+                    "bound them with max_value(..., 0). u and the stored levels are unchanged."
+                )
+            transfer[0] = 0
+        return transfer
+
+    def held(
+        self, levels: Levels, before: np.ndarray, further: tuple[float, ...], target: float | None
+    ) -> Levels:
+        """k `levels`, the last of them shifted onto the further invariants and the scheme's own."""
+        if self.further:
+            levels = [*levels[:-1], self.further.held(levels, before, further, target)]
+        if target is None:
+            return levels
+        # The scheme's own comes first, should the others be out of reach.
+        change = levels[-1] - before
+        ascent, reach = self._ascent(change), self._system.norms(change)
+        return self._invariant.restored(levels, len(levels) - 1, ascent, target, reach) or levels
+
+    def solved(self, levels: Levels, first: int, time: float) -> Levels:
+        """Levels from `time` on, with the algebraic fields right from `first` on."""
+        system = self._system
+        return [
+            x if j < first else system.solved(x, time + j * system.step_size)
+            for j, x in enumerate(levels)
+        ]
+
+    def settled(
+        self,
+        levels: Levels,
+        first: int,
+        time: float,
+        target: float | None,
+        shift: Callable[[Levels], Levels],
+    ) -> Levels:
+        """Shift levels and solve for their algebraic fields in turn, until both are right.
+
+        A step finds those fields only in the mean, and making them right can move the invariant.
+        """
+        previous = np.inf
+        for _ in range(_SETTLING_ROUNDS if target is not None else 0):
+            assert target is not None
+            error = abs(self._invariant(levels) - target)
+            if error > previous / 2 or not self._invariant.exceeds(
+                error, _SETTLED, target, levels[-1]
+            ):
+                break
+            levels, previous = self.solved(shift(levels), first, time), error
+        return levels
+
+    def closed(
+        self,
+        level: np.ndarray,
+        before: np.ndarray,
+        increments: np.ndarray,
+        time: float,
+        further: tuple[float, ...],
+        target: float | None,
+    ) -> np.ndarray:
+        """The `level` that a one-level scheme has reached, settled however stiff its fields are.
+
+        Stiff algebraic fields swing about their true values, further with every step. Once they are
+        off by more than their size, they start again from their mean over the step.
+        """
+        system, change = self._system, increments[0]
+        unknown = system.algebraic.dofs & system.boundary.free
+        mean = np.where(unknown, before + integration(len(increments))[0] @ increments, level)
+        swings = (system.norms(level - mean) > system.norms(mean)).any()
+        if target is None and not swings:
+            return level
+        system.set_clock(time)
+        energy = self._invariant([before + change]) if target is None else target
+
+        def is_off(values: np.ndarray) -> bool:
+            return self._invariant.exceeds(self._invariant([values]) - energy, _LOST, energy, mean)
+
+        if not (swings and is_off(level) and self._projection.is_unresolved(level, mean, change)):
+            shift = partial(self.held, before=before, further=further, target=energy)
+            (settled,) = self.settled([level], 0, time, energy, shift)
+            if settled is level or not is_off(settled):
+                return level if target is None else settled
+        moved = self._projection(mean if swings else level, change, energy, further)
+        if moved is not None and not is_off(moved := system.solved(moved, time)):
+            return moved
+        if not swings:
+            return settled  # The drift is reported.
+        raise ConvergenceError(
+            "the algebraic fields are so stiff that solving for them at the end of the step "
+            f"changes the energy by {self._invariant([level]) - energy:.3g}, and no state nearby "
+            "has the right energy. Furihata() avoids that jump if H is quadratic in them"
+        )
+
+    def started(
+        self, starter: Step, level: np.ndarray, before: np.ndarray, time: float
+    ) -> np.ndarray:
+        """The same for a `level` that the one-level starter of a multistep scheme has reached."""
+        system = self._system
+        if not system.algebraic:
+            return level
+        if self._of_starter is None:
+            energy = Invariant(system, 1, system.energy_form)
+            self._of_starter = Balance(system, energy, None, starter.ascent)
+        return self._of_starter.closed(level, before, starter.stages()[0], time, (), None)
+
+    @cached_property
+    def _projection(self) -> StiffProjection:
+        return StiffProjection(self._system, self._invariant, self.further)

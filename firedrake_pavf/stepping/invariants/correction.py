@@ -1,0 +1,30 @@
+"""Putting a new level back onto the invariants, after a solve that need not keep them."""
+
+import numpy as np
+
+from ..equation.clocked_system import ClockedSystem
+from ..state import Levels
+from ..steps.step import Step
+from .invariant import Invariant
+
+
+class Correction:
+    """Shifts the newest level along δH/δu until the invariant has its old value.
+
+    The slope along that direction changes little from step to step, so as a rule two evaluations of
+    the invariant are enough.
+    """
+
+    def __init__(self, system: ClockedSystem, invariant: Invariant, solver: Step) -> None:
+        self._system, self._invariant, self._solver = system, invariant, solver
+        self._slope = 0.0
+
+    def __call__(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray | None:
+        """`new`, which follows `levels`, with integrals such as ∫u right too; None if too far."""
+        increment = self._system.linear_invariants.removed_from(new - levels[0])
+        window = [*levels[1:], levels[0] + increment]
+        ascent, reach = self._solver.ascent(increment), self._system.norms(increment)
+        restored, self._slope = self._invariant.secant(
+            window, len(window) - 1, ascent, target, reach, self._slope
+        )
+        return restored[-1] if restored else None

@@ -1,0 +1,63 @@
+"""Warning when what should be conserved is not."""
+
+from ...errors import Warner
+from ...schemes.rule import StepRule
+from ..state import RunState
+from .further import FurtherInvariants
+from .invariant import Invariant
+
+_INTERVAL = 32  # steps, among which one more assembly is not noticed
+_DRIFT = 1e-10  # a hundred times what exact solves leave
+_DRIFT_PER_STEP = 1e-15  # in case round-off adds up in one direction
+
+
+def is_due(state: RunState) -> bool:
+    """Whether to check a state: often at first, and later too seldom to cost time."""
+    early = state.steps < _INTERVAL and state.steps.bit_count() == 1
+    return bool(state.start) and (early or state.steps % _INTERVAL == 0)
+
+
+class DriftCheck:
+    """Compares invariants with their values at the start."""
+
+    def __init__(
+        self,
+        invariant: Invariant,
+        further: FurtherInvariants | None,
+        rule: StepRule,
+        is_loose: bool,
+        warner: Warner,
+    ) -> None:
+        self._invariant, self._further, self._warner = invariant, further, warner
+        self._cause = rule.drift_advice or (
+            "The cause is not known. It can be round-off in a solution that is blowing up, in a "
+            "very stiff problem, or in terms of H that cancel. See whether it falls with dt."
+        )
+        if is_loose:
+            self._cause = (
+                "The tolerances in solver_parameters are too loose for conservation: tighten "
+                "them, or pass restore_invariant=True."
+            )
+
+    def check(self, state: RunState, value: float) -> None:
+        if not state.start or self._warner.has_given("drift"):
+            return
+        drift, tolerance = value - state.start.invariant, _DRIFT + _DRIFT_PER_STEP * state.steps
+        size = abs(value) + state.ledger.size
+        if self._invariant.is_alarming(drift, tolerance, size, state.levels[-1], state.scale):
+            self._warner.once(
+                "drift",
+                f"The invariant has drifted by {drift:.2e} from {state.start.invariant:.6e} in "
+                f"{state.steps} steps. {self._cause}",
+            )
+
+    def check_further(self, state: RunState) -> None:
+        if not (self._further and state.start):
+            return
+        self._further.check(state.values, state.time)
+        for index in self._further.drifted(state.values, state.start.further):
+            self._warner.once(
+                "further",
+                f"conserve[{index}] could not be held at t = {state.time:.6g} by a shift as small "
+                "as the error of a step should be. Lower dt.",
+            )

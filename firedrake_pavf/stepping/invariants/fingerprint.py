@@ -1,0 +1,38 @@
+"""Telling whether a saved state belongs to the present equation."""
+
+from ...backend.assembly import VectorAssembler
+from ...backend.vectors import summed
+from ...structure.probes import Probe
+from ..equation.clocked_system import ClockedSystem
+from ..state import RunState
+from .invariant import Invariant
+
+Fingerprint = list[tuple[float, ...]]
+_SAME = 1e-9  # of the terms: above the round-off of another partition or compiler
+
+
+def fingerprint(system: ClockedSystem, invariant: Invariant, state: RunState) -> Fingerprint:
+    """Numbers that change if the equation does, each with the scale of its round-off."""
+    values, k = state.values, len(invariant.fields)
+    energy = invariant.at([values] * k, state.time - (k - 1) / 2 * state.dt)
+    prints: Fingerprint = [(energy, invariant.magnitude(values))]
+    # Values of the forms do not depend on how the mesh is numbered, as matrix entries do.
+    images = [
+        Probe(form, system.u, system.boundary.free, system.parameters)(state.levels[0])
+        for form in (system.operator, system.mass, system.dissipation)
+        if not form.empty()
+    ]
+    if not system.source.empty():
+        images.append(VectorAssembler(system.source, system.parameters)())
+    for image in images:
+        terms = image * state.levels[-1]
+        prints.append(tuple(summed(system.comm, [terms.sum(), abs(terms).sum()]).tolist()))
+    misfit = system.norms(system.boundary.imposed(values, state.time) - values)
+    return [*prints, *zip(misfit.tolist(), system.norms(values).tolist(), strict=True)]
+
+
+def agree(first: Fingerprint, second: Fingerprint) -> bool:
+    pairs = zip(first, second, strict=True)
+    return len(first) == len(second) and not any(
+        abs(x - y) > _SAME * max(a, b) for (x, a), (y, b) in pairs
+    )

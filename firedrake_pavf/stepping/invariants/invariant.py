@@ -1,0 +1,140 @@
+"""Evaluating what a scheme conserves, and moving levels back onto it."""
+
+import math
+import sys
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from firedrake import Function
+from ufl import Form
+
+from ...backend.assembly import ScalarAssembler
+from ...backend.vectors import Writer
+from ...structure.probes import random_generator
+from ...symbolic.splitting import magnitude
+from ..equation.clocked_system import ClockedSystem
+from ..scale import Scale
+from ..state import Levels
+
+_EPSILON = sys.float_info.epsilon
+SUMMATION_NOISE = 2e-13  # of the terms of H, when a million cells are added up
+_NO_SLOPE = 1e-13  # relative errors below this are too near to that noise to show a slope
+_SECOND_ORDER = 1e-18  # the product of two successive errors, below which a third is round-off
+_TRIAL = 1e-4  # of the furthest shift: small enough to give the slope, and far above round-off
+_SECANT_STEPS = 13  # a bound: it stops as soon as the error ceases to fall
+_UNDERFLOW = sys.float_info.min / _EPSILON  # sums below this have lost digits
+_BLUR = 1e-13  # the round-off that some hundred steps leave in a level
+_EXACT = 4 * _EPSILON  # of the target, which is itself a rounded sum
+_QUICK = 1 / 4  # of the error, that a step may leave if it is to count as Newton's
+
+
+class Invariant:
+    """The scheme's invariant as a function of k levels."""
+
+    def __init__(self, system: ClockedSystem, k: int, form: Callable[..., Form]) -> None:
+        self._system = system
+        self.fields = [Function(system.space) for _ in range(k)]
+        self._writers = list(map(Writer, self.fields))
+        self.form = form(*self.fields)
+        self._value = ScalarAssembler(self.form, system.parameters)
+
+    def __call__(self, levels: Levels) -> float:
+        for write, level in zip(self._writers, levels, strict=True):
+            write(level)
+        return self._value()
+
+    def at(self, levels: Levels, time: float) -> float:
+        """The value for levels from `time` on. If H contains t, it is taken at their mean time."""
+        self._system.set_clock(time + (len(levels) - 1) / 2 * self._system.step_size)
+        return self(levels)
+
+    @cached_property
+    def _magnitude(self) -> ScalarAssembler:
+        H = self._system.hamiltonian
+        form = magnitude(H.whole, H.u, at=self.fields[0])
+        return ScalarAssembler(form, self._system.parameters)
+
+    def magnitude(self, state: np.ndarray) -> float:
+        """The size of the terms of H, which may cancel in H itself."""
+        self._writers[0](state)
+        return self._magnitude()
+
+    def furthest(self, direction: np.ndarray, reach: np.ndarray) -> float:
+        """The largest multiple of `direction` whose norm in each field is within `reach`."""
+        lengths = self._system.norms(direction)
+        moved = (lengths > 0) & (reach > 0)
+        return float((reach[moved] / lengths[moved]).min()) if moved.any() else 0.0
+
+    def restored(
+        self, levels: Levels, first: int, direction: np.ndarray, target: float, reach: np.ndarray
+    ) -> list[np.ndarray] | None:
+        """Shift `levels[first:]` along `direction` until the invariant equals `target`.
+
+        Returns None if no shift does so whose norm in each field is within `reach`.
+        """
+        return self.secant(levels, first, direction, target, reach, 0.0)[0]
+
+    def secant(
+        self,
+        levels: Levels,
+        first: int,
+        direction: np.ndarray,
+        target: float,
+        reach: np.ndarray,
+        known: float,
+    ) -> tuple[list[np.ndarray] | None, float]:
+        """`restored`, and the slope. With a slope `known` before, two evaluations are the rule."""
+
+        def shifted(amount: float) -> list[np.ndarray]:
+            return [*levels[:first], *(level + amount * direction for level in levels[first:])]
+
+        best, error, slope, is_measured = 0.0, self(levels) - target, known, False
+        furthest = self.furthest(direction, reach)
+        for _ in range(_SECANT_STEPS):
+            if abs(error) <= _EXACT * abs(target):
+                break
+            if not (is_measured or abs(error) < abs(slope) * furthest):
+                slope = 0.0
+            step = -error / slope if slope else _TRIAL * furthest
+            if not (step and abs(best + step) <= furthest):
+                break
+            left = self(shifted(best + step)) - target
+            if slope and abs(error) <= _NO_SLOPE * abs(target):
+                # After many such steps a known slope can be far out of date.
+                return shifted(best + step if abs(left) < abs(error) else best), slope
+            if left == error or not math.isfinite(left):
+                break
+            slope, is_quick = (left - error) / step, known and abs(left) <= _QUICK * abs(error)
+            if is_quick and abs(error * left) <= _SECOND_ORDER * target**2:
+                return shifted(best + step - left / slope), slope
+            if abs(left) < abs(error):
+                best, error = best + step, left
+            elif is_measured:
+                break
+            is_measured = True
+        missed = self.exceeds(error, SUMMATION_NOISE, target, levels[-1])
+        return None if missed else shifted(best), slope
+
+    def exceeds(self, error: float, tolerance: float, value: float, level: np.ndarray) -> bool:
+        """Whether an error in the invariant is large, even beside the terms that make it up."""
+        if abs(error) <= max(tolerance * abs(value), _UNDERFLOW):
+            return False
+        return not abs(error) <= tolerance * self.magnitude(level)
+
+    def is_alarming(
+        self, error: float, tolerance: float, value: float, level: np.ndarray, scale: Scale
+    ) -> bool:
+        """Whether it is also large beside the run's `scale`, and the round-off in `level` itself.
+
+        The last is all there is to a field at rest on a constant that H does not see.
+        """
+        if not self.exceeds(error, tolerance, max(abs(value), scale.energy), level):
+            return False
+        if abs(error) <= tolerance * scale.of_energy(self.magnitude):
+            return False
+        signs = random_generator(self._system.space).choice([-1, 1], level.size)
+        exact, blurred = (
+            self([x] * len(self.fields)) for x in (level, level * (1 + _BLUR * signs))
+        )
+        return not abs(error) <= abs(blurred - exact)

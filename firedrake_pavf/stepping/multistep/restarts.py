@@ -1,0 +1,138 @@
+"""Acting on what the guard finds: removing a parasitic mode, and starting again."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from firedrake import ConvergenceError
+
+from ..state import Levels, RunState
+from .guard import Gauges, GuardState, Parasite, alternating_part, inspect
+from .soundness import marked_sound
+
+if TYPE_CHECKING:
+    from .propagator import MultistepPropagator
+
+_LOST = 0.1  # a parasitic part of this relative size cannot be removed
+# A restart costs about ten steps. Beyond one in this many, a one-level scheme is the faster.
+STEPS_PER_RESTART = 25
+_TOLERATED_STRAIN = 3.5  # three restarts in a row may follow one jump in a load; a fourth may not
+_SOUND_AGE = 16  # steps after a start, before a check that passes means much
+_PATIENCE = 4  # with a mode's size, where a needless warning would take a harmless restart's place
+_CURE = 1.1  # the rise in a stabilising weight that is more than the noise of measuring it
+
+
+class Restarts:
+    """Watches the steps of a `scheme`. All that it remembers is in the state."""
+
+    def __init__(self, scheme: "MultistepPropagator") -> None:
+        self._scheme, self._system, self._k = scheme, scheme.system, scheme.k
+
+    def guarded(self, before: RunState, after: RunState, recent: Levels) -> RunState:
+        """`after`, or a fresh start in its place if a parasitic mode has grown."""
+        defects = partial(self._defects, after)
+        gauges = Gauges(
+            self._system.norms,
+            defects,
+            self._scheme.noise_scales,
+            after.scale,
+            self._scheme.driven,
+            not self._system.dissipation.empty(),
+        )
+        restart = self._scheme.rule.restarts
+        guard, parasite = inspect(
+            before.memory.guard, recent, self._k, gauges, 1 if restart else _PATIENCE
+        )
+        after = after.remembering(guard=guard)
+        if parasite is None:
+            passed = guard.checked == guard.age >= _SOUND_AGE and not after.memory.strain
+            return marked_sound(self._scheme, after) if passed else after
+        if self._is_drawn_out(after, recent):
+            return after.remembering(guard=GuardState(lifetime=guard.lifetime))
+        if restart:
+            return self._cleaned(before, after, recent, parasite)
+        self._scheme.warner.once(
+            "parasitic",
+            f"A parasitic mode of the multistep scheme is growing (t = {after.time:.6g}). It can "
+            "destroy the solution while the invariant stays exact. Use restart=True, another "
+            "theta, or Furihata().",
+        )
+        return after
+
+    def _is_drawn_out(self, state: RunState, recent: Levels) -> bool:
+        older, newer = map(self._system.norms, (recent[0], recent[-1]))
+        return self._scheme.is_drawn_out(state, older, newer)
+
+    def _cleaned(
+        self, before: RunState, after: RunState, recent: Levels, parasite: Parasite
+    ) -> RunState:
+        memory = after.memory
+        # A jump in the forcing leaves a mode as large as the young solution, but only once.
+        if parasite.relative_size > _LOST and (not self._scheme.driven or memory.strain > 1):
+            raise ConvergenceError("a parasitic mode has outgrown the solution")
+        weights = memory.stabilisation
+        if self._scheme.stabiliser:
+            weights = self._scheme.stabiliser.against(
+                parasite.values, recent[-1], self._scheme.invariant
+            )
+        # A restart that comes with a cure is not held against the scheme.
+        cured = weights and (np.array(weights) > _CURE * np.array(memory.stabilisation or 0)).any()
+        strain = memory.strain + (not cured)
+        if strain > _TOLERATED_STRAIN:
+            cause = f"it needs a restart more often than every {STEPS_PER_RESTART} steps"
+            self._scheme.complain(
+                "restarts",
+                cause,
+                f"The multistep scheme does not suit this problem at this dt: by t = "
+                f"{after.time:.6g} {cause}, which costs time and accuracy. Use Furihata().",
+            )
+        unwanted = parasite.values
+        if parasite.alternates:
+            unwanted = self._alternation(recent[-3:], after.time)
+        ledger = after.ledger.from_level(self._k - 1)
+        fresh = after._replace(levels=[recent[-1] - unwanted], cursor=0, ledger=ledger)
+        fresh = fresh.remembering(
+            guard=memory.guard.after_restart(memory.guard.age),
+            past=(),
+            restarts=memory.restarts + 1,
+            strain=min(strain, _TOLERATED_STRAIN),
+            stabilisation=weights,
+        )
+        return self.restarted(fresh, before, keep_first=False)
+
+    def _defects(self, state: RunState) -> list[np.ndarray]:
+        """How far each level is from an AVF step off the one before."""
+        found = []
+        with self._system.work.uncounted():  # These steps only measure.
+            for j, (old, new) in enumerate(zip(state.levels, state.levels[1:], strict=False)):
+                guess = (
+                    (new - old)[None] * self._system.boundary.free,
+                    self._scheme.step.stages()[1],
+                )
+                found.append(
+                    new - self._scheme.starter([old], state.oldest_time + j * state.dt, guess)
+                )
+        return found
+
+    def _alternation(self, latest: Levels, now: float) -> np.ndarray:
+        """What has period 2 in the last of three levels, found by looking two steps ahead."""
+        path = list(latest)
+        for ahead in (-1, 0):
+            path.append(self._scheme.step(path[-2:], now + ahead * self._system.step_size))
+        part = alternating_part(path)
+        # Loose solves leave their error in integrals such as ∫u.
+        return self._system.linear_invariants.removed_from(part * self._system.boundary.free)
+
+    def restarted(self, fresh: RunState, before: RunState, keep_first: bool) -> RunState:
+        """A state of one level, completed so that it has the invariant of `before`."""
+        value = self._scheme.value(before) if self._scheme.conservative else None
+        self._scheme.stabilise(fresh)
+        fresh, kept = self._scheme.start_up.restarted(fresh, before, value, keep_first)
+        if not kept:
+            self._scheme.complain(
+                "drift",
+                "its invariant could not be kept through a restart",
+                f"The invariant could not be kept through a restart at t = {fresh.time:.6g}. Lower "
+                "dt, or use Furihata(), which needs no restarts.",
+            )
+        return fresh

@@ -1,0 +1,1 @@
+"""One step of a scheme, as a function of its levels."""

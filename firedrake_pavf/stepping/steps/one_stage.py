@@ -1,0 +1,249 @@
+"""One step of a second-order scheme."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from firedrake import Function, TestFunction
+from ufl import Form, replace
+from ufl.classes import Expr
+
+from ...backend.assembly import ScalarAssembler
+from ...backend.constants import Constant
+from ...backend.vectors import Writer, write
+from ...schemes.rule import Implicitness, StepRule
+from ...solvers.driving.checked import checked_solver
+from ...solvers.plan import Plan, Task
+from ...solvers.planner import Planner
+from ...solvers.problems import formulation
+from ...symbolic.forms import (
+    absolute,
+    depends_on,
+    differentiate,
+    map_integrands,
+    scaled,
+    substitute,
+    total,
+)
+from ...symbolic.splitting import magnitude
+from ..equation.clocked_system import ClockedSystem
+from ..equation.power import PowerMeter
+from .step import WORK_MARGIN, Guess, Step, Unknowns, gathered
+
+
+class OneStageStep(Step):
+    """Solves for the increment, and perhaps μ, in the middle of the step."""
+
+    def __init__(
+        self,
+        system: ClockedSystem,
+        rule: StepRule,
+        planner: Planner,
+        lender: Step | None = None,
+    ) -> None:
+        linear, explicit = (
+            rule.implicitness is not Implicitness.NONLINEAR,
+            rule.implicitness is Implicitness.EXPLICIT,
+        )
+        task = Task(system.space, system.boundary, linear, needs_mu=system.needs_mu, apart=explicit)
+        super().__init__(system, planner, task, lender)
+        self.implicit = rule.levels * rule.implicit
+        self._levels = [Function(system.space) for _ in range(rule.levels)]
+        self._base, self._increment, self._mu = (Function(system.space) for _ in range(3))
+        self._write_levels, self._write_base = list(map(Writer, self._levels)), Writer(self._base)
+        self._lift = Function(system.space) if system.boundary.moving else None
+        self._delta = self._increment if self._lift is None else self._increment + self._lift
+        self._wall = Function(system.space) if system.walls.active else None
+        self._size_of_terms: ScalarAssembler | None = None
+        self._may_refine = rule.refined is not None
+        self._build(rule)
+
+    def _build(self, rule: StepRule) -> None:
+        self._rule, equations = rule, self._equations(rule)
+        *for_mu, last = self._problems = self._formulate(equations)
+        self._on_walls = _OnWalls(self._system, equations) if self._wall is not None else None
+        self._lent = self._lender.kept_preconditioner if self._lender else None
+        self._dt = self._system.step_size
+        self._solvers = [checked_solver(problem, self._plan_for_mu) for problem in for_mu]
+        self._solvers.append(checked_solver(last, self.plan, self._lent))
+        if not rule.refined:
+            return
+        system, w = self._system, TestFunction(self._system.space)
+        coarse, fine = (
+            substitute(each.gradient(self._levels, self._delta, w), {w: self._delta})
+            for each in (rule, rule.refined())
+        )
+        self._difference = ScalarAssembler(total([coarse, scaled(-1, fine)]), system.parameters)
+        if self._size_of_terms is None:  # The first rule serves for all, which spares kernels.
+            work = map_integrands(lambda integrand: WORK_MARGIN * absolute(integrand), coarse)
+            size = total([magnitude(system.hamiltonian.whole, system.u, at=self._levels[0]), work])
+            self._size_of_terms = ScalarAssembler(size, system.parameters)
+
+    @cached_property
+    def _plan_for_mu(self) -> Plan:
+        return self._planner.plan(self.task._replace(apart=True))
+
+    def _lends_to(self, other: Step) -> bool:
+        # Neither a mass matrix nor one without the algebraic equations is of use to others.
+        partial = (
+            self._rule.implicitness is Implicitness.EXPLICIT or self._rule.quadratic is not None
+        )
+        return not partial and super()._lends_to(other)
+
+    def borrow(self, level: np.ndarray, time: float) -> None:
+        if self._lender and self._lender.kept_preconditioner is not self._lent:
+            self._build(self._rule)  # The lender has moved to a finer rule, with new solvers.
+        super().borrow(level, time)
+
+    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
+        self._load([level] * self._rule.levels, time)
+
+    def stages(self) -> Unknowns:
+        return self._last[2][None], None if self.mu is None else self.mu[None]
+
+    def _equations(self, rule: StepRule) -> formulation.StepEquations:
+        system, u, test = self._system, self._system.u, TestFunction(self._system.space)
+        forcing = self._over_midpoints(system.source, rule.levels)
+        if rule.implicitness is Implicitness.LINEARISED:
+            known = substitute(system.operator, {system.operator.arguments()[1]: self._mu})
+            change = differentiate(total([known, forcing]), u, self._delta)
+            forcing = total([forcing, scaled(0.5, change)])
+        state = {u: rule.state(self._levels, self._delta)}
+        gradient = self._over_midpoints(rule.gradient(self._levels, self._delta, test), rule.levels)
+        equations = system.equations(
+            self._base,
+            self._increment,
+            states=self._levels,
+            steps=rule.levels,
+            operator=substitute(system.operator, state),
+            forcing=substitute(forcing, state),
+            gradient=gradient,
+            implicit=Constant(rule.implicit) if rule.implicit else 0,
+            lift=self._lift,
+            wall=self._wall,
+        )
+        if rule.quadratic is None:
+            return equations
+        whole = {"mass": system.mass, "algebraic": frozenset(), "padding": Form([])}
+        return dataclasses.replace(equations, hessian=system.hessian(rule.quadratic), **whole)  # type: ignore[arg-type]
+
+    def _over_midpoints(self, form: Form, k: int) -> Form:
+        """The mean of `form` over the middles of the k intervals that a step spans.
+
+        Start-up sees the forcing at those times. Any others would excite a parasitic mode.
+        """
+        clock, dt = self._system.clock, self._system.dt
+
+        def mean(integrand: Expr) -> Expr:
+            if k == 1 or not depends_on(integrand, clock):
+                return integrand
+            times = (clock + (j - (k - 1) / 2) * dt for j in range(k))
+            return sum(replace(integrand, {clock: time}) for time in times) / k
+
+        return map_integrands(mean, form)
+
+    def _formulate(self, equations: formulation.StepEquations) -> list[formulation.SplitProblem]:
+        """The problems to solve in turn. All but the last are for μ."""
+        system, kind = self._system, self._rule.implicitness
+        if self.keeps_mu and kind is Implicitness.EXPLICIT:
+            last = formulation.mass_solve_for_delta(equations, self.plan.layout, self._mu)
+        else:
+            last = self.formulated(equations, self.task.linear)
+            if not (kind is Implicitness.LINEARISED and depends_on(system.operator, system.u)):
+                return [last]
+        return [formulation.mass_solve_for_mu(equations, self._plan_for_mu.layout), last]
+
+    def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
+        self.borrow(levels[-1], time)
+        lift = self._load(levels, time)
+        (increment,), _ = self._solve_with_a_fine_rule(levels[-1], guess)
+        self._last = levels, time, increment if lift is None else increment + lift
+        if self.plan.matched and self._given is None:
+            follows = levels[-1] is self._newest
+            self._allowed.record(levels[0], increment[None] / len(levels), follows)
+        return levels[0] + self._last[2]
+
+    def _mean_power(self, meter: PowerMeter) -> np.ndarray:
+        (levels, time, delta), rule, dt = self._last, self._rule, self._system.step_size
+        k, state = rule.levels, rule.state(levels, delta)
+        if rule.implicitness is Implicitness.LINEARISED:
+            state = state + delta / 2
+        rate, offsets = delta / (k * dt), [(j - (k - 1) / 2) * dt for j in range(k)]
+        mu = self.mu if self.keeps_mu else self._system.mu_from(rate)
+        assert mu is not None
+        power = meter(state, mu, rate, time + k * dt / 2, offsets)
+        if self._on_walls:
+            power[1] += self._on_walls.work(delta * self._system.boundary.free) / (k * dt)
+        return power
+
+    def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
+        assert self._on_walls
+        return self._on_walls.mu(increments[0])[None]
+
+    def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
+        system, rule = self._system, self._rule
+        span = rule.levels * system.step_size
+        system.set_clock(time + span / 2)
+        self._oldest = levels[0]
+        for write_level, level in zip(self._write_levels, levels, strict=True):
+            write_level(level)
+        base = sum(weight * level for weight, level in zip(rule.weights, levels, strict=True))
+        lift = None
+        if self._lift is not None:
+            lift = system.boundary.imposed(levels[0], time + span) - levels[0]
+            write(self._lift, lift)
+            base = base + rule.implicit * lift
+        self._write_base(np.asarray(base))
+        return lift
+
+    def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
+        if wall is not None:
+            write(self._wall, wall[0])
+        for problem, solver in zip(self._problems, self._solvers, strict=True):
+            layout, is_last = problem.layout, problem is self._problems[-1]
+            start = gathered(guess, layout) if guess and is_last else None
+            state, allowed = (self._oldest, self._allowed_norms) if is_last else (None, None)
+            solution = solver.solve(state, start, follows, allowed)
+            self._system.work.add(*solver.iterations.tolist())
+            if layout.copies == 2 or not is_last:
+                mu = solution[layout.places[-1]]
+                self.mu = mu = mu if wall is None else mu + wall[0]
+            if not is_last:
+                write(self._mu, mu)
+        return solution[layout.places[0]][None], None if self.mu is None else self.mu[None]
+
+    def _rule_error(self, found: Unknowns) -> tuple[float, float]:
+        assert self._size_of_terms
+        write(self._increment, found[0][0])
+        return self._difference(), self._size_of_terms()
+
+    def _refine(self) -> bool:
+        assert self._rule.refined
+        self._build(self._rule.refined())
+        return self._rule.refined is not None
+
+
+class _OnWalls:
+    """What the discrete derivative of the loaded step gives on the Dirichlet nodes."""
+
+    def __init__(self, system: ClockedSystem, equations: formulation.StepEquations) -> None:
+        self._walls, self._increment = system.walls, Function(system.space)
+        self._form = substitute(equations.derivative(), {equations.increment: self._increment})
+        work = Form([])
+        if equations.lift is not None:
+            work = substitute(self._form, {self._form.arguments()[0]: equations.lift})
+        self._work = ScalarAssembler(work, system.parameters)
+
+    @cached_property
+    def _evaluate(self) -> Callable[[], np.ndarray]:
+        return self._walls.evaluator(self._form)
+
+    def mu(self, increment: np.ndarray) -> np.ndarray:
+        write(self._increment, increment)
+        return self._evaluate()
+
+    def work(self, increment: np.ndarray) -> float:
+        """The derivative along the change in the data."""
+        write(self._increment, increment)
+        return self._work()
