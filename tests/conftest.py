@@ -53,7 +53,7 @@ def is_for_the_sweep(item):
 
 
 def covering(points):
-    """Few points of a grid, among which each value of each parameter occurs, about equally often."""
+    """Few points of a grid, which have each value of each parameter about equally often."""
     values = {p: [(name, id(x)) for name, x in p.callspec.params.items()] for p in points}
     counts, chosen = Counter(), set()
     while not all(counts[value] for point in points for value in values[point]):
