@@ -277,15 +277,10 @@ class CheckedSolver:
         count, weights = len(self._parts) // self._layout.copies, self._layout.membership
         drive = spread[:count, :count] + spread[:count, count:] @ spread[count:, :count]
         # Of the terms of a step, half are those of the old level; the step's own matrix damps them.
-        gains = (
-            2
-            * drive
-            / (1 + drive * drive.T)
-            * np.outer(self._roots, 1 / self._roots)[:count, :count]
-        )
-        by_field = (weights[:, None, :count, None] * gains * weights[None, :, None, :count]).max(
-            axis=(2, 3)
-        )
+        gains = 2 * drive / (1 + drive * drive.T)
+        gains *= np.outer(self._roots, 1 / self._roots)[:count, :count]
+        in_fields = weights[:, None, :count, None] * gains * weights[None, :, None, :count]
+        by_field = in_fields.max(axis=(2, 3))
         np.fill_diagonal(by_field, 1)
         return np.maximum(np.nan_to_num(by_field), SMALLEST)
 
