@@ -11,9 +11,9 @@ from firedrake import ConvergenceError
 from ..backend.vectors import on_any_rank
 from ..errors import Warner
 from ..stepping.equation.power import NegativeDissipation
-from ..stepping.error.indicator import STEPS, indicated_error
 from ..stepping.propagator import Propagator
 from ..stepping.state import RunState
+from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
 
 _INTERVAL = 32  # steps between looks, after a few early ones
@@ -60,7 +60,10 @@ class StepCheck:
         largest = np.maximum(state.scale.of_fields(sizes), _NOISE * propagator.noise_scales())
         # A stiff mode can be the same in every step, and then shows only in the last stage.
         inside = _STIFF_SHARE * norms(step.increments[-1]) if len(step.increments) > 1 else 0
-        indicated = np.maximum(indicated_error(self._recent, norms), inside)
+        differences = Differences()
+        for each in self._recent:
+            differences = differences.after(each.increments, each.length)
+        indicated = np.maximum(differences.indicated_error(len(step.increments), norms), inside)
         level = float((indicated / np.where(largest > 0, largest, np.inf)).max())
         is_due = level > self._suspect or self._count >= self._again
         ends = norms(self._recent[0].before), norms(step.after)

@@ -83,7 +83,7 @@ class StepControl:
                     self._held = self._held + 1 if self._last and self._last[0] == length else 1
                     wanted = self._next(wanted, length, excess, state.time + length)
                     self._last, self._change = (length, excess), judge.change
-                    judge.accept(step)
+                    judge.accept()
                     return Accepted(_timed(state, new, motion, length, arrival, wanted), step)
                 cause = "the error is still too large"
                 factor = _on_ladder(max(self._factor(excess), _DEEPEST_CUT))

@@ -2,15 +2,14 @@
 
 import math
 import sys
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
-from ..stepping.error.indicator import STEPS, indicated_error
 from ..stepping.error.motion import Change
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.state import Motion, RunState
+from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
 from .allowance import Allowance, Tolerance
 from .foresight import Foresight
@@ -59,23 +58,24 @@ class StepJudge:
     ) -> None:
         self._propagator, self._tolerance = propagator, tolerance
         self._least, self._foresight = least, foresight
-        self._recent: deque[TakenStep] = deque(maxlen=STEPS - 1)
+        self._accepted = self._tried = Differences()
         self._last: _Measurement | None = None
         self._covered = self._cover = 0
         self.solves = np.zeros_like(least)  # the Euclidean errors that they may leave
         self.change = np.zeros_like(least)  # in the last step that was judged
 
-    def accept(self, step: TakenStep) -> None:
-        self._recent.append(step)
+    def accept(self) -> None:
+        self._accepted = self._tried
 
     def reject(self, factor: float) -> None:
         """The next try is shorter by this factor."""
         self._last, self._cover, self.solves = None, 0, factor * self.solves
 
     def __call__(self, state: RunState, step: TakenStep) -> Verdict:
-        differences = None
-        if len(self._recent) == STEPS - 1:
-            differences = indicated_error([*self._recent, step], self._propagator.system.norms)
+        differences, self._tried = None, self._accepted.after(step.increments, step.length)
+        if len(self._tried.rows) == STEPS:
+            norms = self._propagator.system.norms
+            differences = self._tried.indicated_error(len(step.increments), norms)
         verdict = self._by_likeness(state, step, differences)
         if verdict and self._covered < self._cover:
             self._covered += 1

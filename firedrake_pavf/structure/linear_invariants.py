@@ -1,6 +1,6 @@
 """Conserved integrals such as ∫u, which a correction to the state must leave alone."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from firedrake import Function
@@ -12,7 +12,10 @@ from .probes import TOLERANCE, Probe, constant_fields, random_generator, trial_s
 
 
 class LinearInvariants:
-    """The integrals m(u, c) for constant fields c with b(μ, c) = 0 for all μ."""
+    """The integrals m(u, c) for constant fields c with b(μ, c) = 0 for all μ.
+
+    `removed_from` gives the nearest change that alters none of them.
+    """
 
     def __init__(
         self,
@@ -45,18 +48,22 @@ class LinearInvariants:
             constrained = on_any_rank(self._comm, constant[~free].any())
             if (sizes <= TOLERANCE * typical).all() and not constrained:
                 found.append(constant)
-        self._constants = np.array(found).reshape(len(found), free.size)
-        self._integrals = np.array(list(map(apply_mass, found))).reshape(self._constants.shape)
-        gram = summed(self._comm, self._integrals @ self._constants.T)
+        self.removed_from = Without(found, apply_mass)
+
+
+class Without:
+    """Removes from a field its projection, in the `mass` form, onto some `fields`."""
+
+    def __init__(self, fields: Sequence[np.ndarray], mass: Probe) -> None:
+        self._comm, self.fields = mass.state.comm, np.reshape(fields, (len(fields), mass.free.size))
+        self._integrals = np.reshape(list(map(mass, fields)), self.fields.shape)
+        gram = summed(self._comm, self._integrals @ self.fields.T)
         # Unscaled, pinv would take an integral in small units for round-off.
         scales = np.sqrt(np.diag(gram))
         units = np.outer(*[np.where(scales > 0, scales, 1)] * 2)
         self._inverse = np.linalg.pinv(gram / units) / units
 
-    def removed_from(self, change: np.ndarray) -> np.ndarray:
-        """The nearest change that alters none of the integrals."""
-        if not len(self._constants):
-            return change
-        return (
-            change - self._inverse @ summed(self._comm, self._integrals @ change) @ self._constants
-        )
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        if not len(self.fields):
+            return values
+        return values - self._inverse @ summed(self._comm, self._integrals @ values) @ self.fields

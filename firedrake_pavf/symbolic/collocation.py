@@ -5,6 +5,7 @@ increment.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,11 +48,13 @@ def restriction(stages: int, start: float, length: float) -> np.ndarray:
     return moments(stages, stages) @ basis(stages, start + length * gauss(stages)[0])
 
 
+@cache
 def stage_scale(j: int) -> float:
     """Zⱼ is about this multiple of derivative j + 1 of u, with time measured in steps."""
     return math.factorial(j) / math.factorial(2 * j) / math.sqrt(2 * j + 1)
 
 
+@cache
 def error_constant(stages: int) -> float:
     """The error of a step on a linear problem is this multiple of derivative 2s + 1."""
     factorial = math.factorial

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend.vectors import summed
+from ...structure.linear_invariants import Without
 from ...structure.probes import constant_fields
 from ..equation.clocked_system import ClockedSystem
 from ..steps.step import TakenStep
@@ -44,10 +44,7 @@ class MotionGauge:
         Given the `sizes` of their motions, a field that has next to none, such as the momentum of a
         body at rest, gets the size at which it would hold a share of a background's energy.
         """
-        constants, integrals, inverse = self._constants
-        uneven = (
-            step.after - inverse @ summed(self._system.comm, integrals @ step.after) @ constants
-        )
+        uneven = self._uneven(step.after)
         found = self.norms(uneven)
         if sizes is None or len(found) == 1 or not (sizes < _STEADY * found).any():
             return found
@@ -58,17 +55,12 @@ class MotionGauge:
     @property
     def units(self) -> np.ndarray:
         """The norm of a field of size 1."""
-        squares = np.array([self.norms(constant) ** 2 for constant in self._constants[0]])
+        squares = np.array([self.norms(constant) ** 2 for constant in self._uneven.fields])
         return np.sqrt(squares.max(axis=0))
 
     @cached_property
-    def _constants(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        constants = np.array(constant_fields(self._system.u))
-        integrals = np.array(list(map(self.norms.mass, constants)))
-        gram = summed(self._system.comm, integrals @ constants.T)
-        scales = np.sqrt(np.diag(gram))
-        units = np.outer(*[np.where(scales > 0, scales, 1)] * 2)
-        return constants, integrals, np.linalg.pinv(gram / units) / units
+    def _uneven(self) -> Without:
+        return Without(constant_fields(self._system.u), self.norms.mass)
 
 
 def _over(step: TakenStep, norms: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -21,7 +21,7 @@ from ...solvers.problems.layout import Layout
 from ...symbolic.collocation import restriction
 from ..equation.clocked_system import ClockedSystem
 from ..equation.power import PowerMeter
-from .accuracy import AllowedError
+from .differences import AllowedError
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
 _FRUGAL_REFINEMENTS = 2  # a third compiles for longer than the shorter steps take
@@ -80,10 +80,10 @@ class Step(ABC):
         lender: "Step | None",
     ) -> None:
         """With a `lender`, use its preconditioner where the plan allows."""
-        self._system, self._planner, self.task, stages = system, planner, task, task.stages
+        self._system, self._planner, self.task = system, planner, task
         self.plan = planner.plan(task)
         self._solvers: list[CheckedSolver] = []  # the last one finds δ
-        self._allowed = AllowedError(stages, system.norms)
+        self._allowed = AllowedError(system.norms)
         self._dt = system.step_size
         self._given: np.ndarray | None = None
         self._frugal, self._refinements, self._may_refine = False, 0, False

@@ -1,0 +1,79 @@
+"""Guessing the error of a step from the last few, at the cost of some norms.
+
+With s stages that error is cₛ |dt²ˢ⁺¹ u⁽²ˢ⁺¹⁾|. The last stage gives derivative s, its differences
+from step to step give more, and those that are still lacking are extrapolated.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...symbolic.collocation import error_constant, stage_scale
+
+STEPS = 3  # that `indicated_error` needs: the fewest that give the error at order 2
+_SHARE = 0.3  # of the step's own error, which adds little to it
+_TINY = sys.float_info.min
+Norms = Callable[[np.ndarray], np.ndarray]
+
+
+class Differences(NamedTuple):
+    """The rows are dtʲ u⁽ʲ⁾ from j = s on, and dt is the first of the latest steps' `lengths`."""
+
+    rows: Sequence[np.ndarray] = ()
+    lengths: Sequence[float] = ()
+
+    def after(self, stages: np.ndarray, dt: float, depth: int = STEPS) -> "Differences":
+        """With one more step, and at most `depth` rows."""
+        s, lengths = len(stages), (dt, *self.lengths[: depth - 1])
+        rows = [stages[-1] / stage_scale(s - 1)]
+        for j, old in enumerate(self.rows[: depth - 1]):
+            gap = (sum(lengths[: j + 1]) + sum(lengths[1 : j + 2])) / (2 * dt * (j + 1))
+            stretch = (dt / lengths[1]) ** (s + j)
+            rows.append(rows[-1] - old if gap == stretch == 1 else (rows[-1] - stretch * old) / gap)
+        return Differences(rows, lengths)
+
+    def indicated_error(self, s: int, norms: Norms) -> np.ndarray:
+        """For each field. It follows the true error, but can miss it by a large factor."""
+        error = error_constant(s) * (highest := norms(self.rows[2]))
+        if s == 1:
+            return error
+        lowest = np.maximum(norms(self.rows[0]), highest / 4 + _TINY)
+        return error * math.sqrt((highest / lowest).max()) ** (s - 1)
+
+
+class AllowedError:
+    """The `norms` that a solve may leave, which err on the small side. None asks for round-off."""
+
+    def __init__(self, norms: Norms) -> None:
+        self._norms = norms
+        self.reset()
+
+    def reset(self) -> None:
+        self.norms: np.ndarray | None = None
+        self._differences, self._steps = Differences(), 0
+
+    def record(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
+        """Take in a step from `state`, whose rows of `stages` are per step of dt."""
+        s, sizes = len(stages), self._norms(state)
+        self._differences = (self._differences if follows else Differences()).after(
+            stages, 1, s + 2
+        )
+        rows, self._steps = self._differences.rows, self._steps + 1
+        if self.norms is not None and self._steps > s + 2 > len(rows):
+            return  # After a restart, the estimate from before it is the better one.
+        highest = self._norms(rows[-1])
+        if len(rows) > 1:
+            lower = self._norms(rows[-2])
+        else:
+            lower = self._norms(stages[-2]) / stage_scale(s - 2) if s > 1 else sizes
+        ratio = highest / np.maximum(lower, highest / 2 + _TINY)
+        # A field that passes through zero looks faster than it is.
+        error = error_constant(s) * highest * ratio.min() ** (s + 2 - len(rows))
+        # The phase error of a mode cannot exceed its amplitude, but errors of solves go on adding
+        # up. So they get less once the modes that the estimate sees have lost their phase.
+        slip = error_constant(s) * (2 * np.arcsin(ratio / 2)) ** (2 * s + 1)
+        round_off = sys.float_info.epsilon * sizes + _TINY
+        self.norms = np.maximum(_SHARE * error / np.maximum(self._steps * slip, 1), round_off)
