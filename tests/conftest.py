@@ -4,7 +4,9 @@ from collections import Counter, defaultdict
 import firedrake
 import irksome  # noqa: F401  After Firedrake, but before any form is compiled.
 import matplotlib
+import petsctools
 from hypothesis import HealthCheck, settings
+from pyop2.compilation import set_default_compiler
 
 # PETSc takes pytest's options for its own, and would complain that they were not used.
 firedrake.PETSc.Options()["options_left"] = False
@@ -12,6 +14,8 @@ firedrake.PETSc.Options()["options_left"] = False
 gc.freeze()
 gc.set_threshold(100_000)
 matplotlib.use("Agg")
+# PyOP2 would ask the compiler for its version again for every kernel that it loads.
+set_default_compiler(petsctools.get_petscvariables()["CC"])
 
 
 def pytest_addoption(parser):
@@ -36,29 +40,32 @@ def pytest_collection_modifyitems(config, items):
     grids = defaultdict(list)
     left_out = set(filter(is_for_the_sweep, items))
     for item in items:
-        if item.get_closest_marker("grid") and item not in left_out:
-            grids[item.function, item.callspec.params.get("_nprocs")].append(item)
-    for points in grids.values():
-        left_out |= set(points) - covering(points)
+        if (marker := item.get_closest_marker("grid")) and item not in left_out:
+            most = marker.kwargs.get("most")
+            grids[item.function, most, most or item.callspec.params.get("_nprocs")].append(item)
+    for (_, most, _), points in grids.items():
+        left_out |= set(points) - set(covering(points)[:most])
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 
 
 def is_for_the_sweep(item):
-    marker = item.get_closest_marker("sweep")
-    if not marker:
-        return False
-    only, but = marker.kwargs.get("only", [""]), marker.kwargs.get("but", [])
-    return any(part in item.name for part in only) and not any(part in item.name for part in but)
+    def matches(parts):
+        return any(part in item.name for part in parts)
+
+    return any(
+        matches(marker.kwargs.get("only", [""])) and not matches(marker.kwargs.get("but", []))
+        for marker in item.iter_markers("sweep")
+    )
 
 
 def covering(points):
     """Few points of a grid, which have each value of each parameter about equally often."""
     values = {p: [(name, id(x)) for name, x in p.callspec.params.items()] for p in points}
-    counts, chosen = Counter(), set()
+    counts, chosen = Counter(), []
     while not all(counts[value] for point in points for value in values[point]):
         best = min(points, key=lambda point: sorted(counts[value] for value in values[point]))
-        chosen.add(best)
+        chosen.append(best)
         counts.update(values[best])
     return chosen
 

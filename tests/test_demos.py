@@ -13,6 +13,7 @@ from firedrake_pavf import PAVFWarning, read_mesh
 
 DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
 everywhere = pytest.mark.parallel([1, 2])
+pytestmark = pytest.mark.sweep(only=["nprocs=2"], but=["gross_pitaevskii", "williamson"])
 
 
 @pytest.fixture
@@ -129,6 +130,7 @@ def test_spinodal_decomposition(demo):
 
 @everywhere
 @pytest.mark.parametrize("tolerance", [None, 1e-3])
+@pytest.mark.sweep(but=["nprocs=1-None"])
 def test_point_source(demo, tolerance):
     history, misfits = demo("point_source", t_end=12, tolerance=tolerance)
     assert max(misfits) < 0.02

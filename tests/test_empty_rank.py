@@ -82,11 +82,13 @@ def large(monkeypatch):
     [PAVF(), Kahan(), Midpoint(), Furihata(), AVF(order=4), AVF(order=6), Furihata(order=8)],
     ids=scheme_name,
 )
+@pytest.mark.grid(most=4)
 def test_schemes_and_orders(scheme):
     beside_one_rank(kdv, scheme)
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=scheme_name)
+@pytest.mark.grid(most=1)
 def test_an_algebraic_field(scheme):
     beside_one_rank(with_potential, scheme)
 

@@ -16,6 +16,7 @@ def disturbed_condensate():
 
 
 @pytest.mark.parametrize("auxiliary", [False, True])
+@pytest.mark.grid(most=1)
 def test_invariant_over_a_thousand_steps_on_an_unstructured_mesh(auxiliary):
     stepper = disturbed_condensate().stepper(PAVF(), 0.01, auxiliary=auxiliary)
     history = stepper.run(10)
@@ -42,7 +43,7 @@ def test_fast_and_plain_paths_agree(make_case, scheme):
     [gkdv, nls_soliton, klein_gordon_soliton, lambda: gross_pitaevskii(degree=5)],
     ids=["KdV", "NLS", "Klein-Gordon", "Gross-Pitaevskii"],
 )
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 def test_second_order(make_case, scheme):
     errors = errors_against_exact(make_case, scheme, 1, [10, 20, 40])
     assert orders(errors) == pytest.approx(2, abs=0.2)

@@ -52,6 +52,7 @@ def run(case, scheme, end, **options):
         (lambda comm: acoustics(square(comm)), PAVF(), {}),
     ],
 )
+@pytest.mark.grid(most=5)
 def test_matches_the_serial_run(make_case, scheme, options):
     _, serial = run(make_case(COMM_SELF), scheme, 0.51, **options)
     _, parallel = run(make_case(COMM_WORLD), scheme, 0.51, **options)
@@ -114,6 +115,7 @@ def test_a_change_on_one_rank_restarts_both():
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("changed", ["coefficient", "mesh", "u"])
 @pytest.mark.parametrize("fast_path", [True, False])
+@pytest.mark.grid(most=3)
 def test_a_write_through_a_kept_view_reaches_the_halos(changed, fast_path):
     energies = []
     for comm in COMM_SELF, COMM_WORLD:
@@ -151,6 +153,7 @@ def resident_megabytes():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.grid(most=1)
 def test_memory_is_flat():
     gc.freeze()  # What earlier tests have left takes seconds to go through.
     stepper = Case(nls_on(SquareMesh(8, 8, 2 * pi))).stepper(PAVF(theta=1), 0.01)

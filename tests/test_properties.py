@@ -110,6 +110,7 @@ each_draw = pytest.mark.parametrize("drawn", [draw(seed) for seed in range(14)])
 
 
 @each_draw
+@pytest.mark.grid(most=4)
 def test_units(drawn):
     rng = random.Random(str(drawn.equation) + str(drawn.tolerance))
     units = {"unit": 10 ** rng.uniform(-20, 20), "second": 10 ** rng.uniform(-12, 6)}
@@ -117,12 +118,14 @@ def test_units(drawn):
 
 
 @each_draw
+@pytest.mark.grid(most=4)
 def test_the_origin_of_time(drawn):
     found = final(drawn, build(drawn, origin=-1000.0), origin=-1000.0)
     assert_close(found, expected(drawn), drawn.error)
 
 
 @each_draw
+@pytest.mark.grid(most=5)
 def test_a_save_and_a_load(drawn, tmp_path):
     path, middle = tmp_path / "state.h5", tmp_path / "middle.h5"
 
@@ -142,6 +145,7 @@ def test_a_save_and_a_load(drawn, tmp_path):
 
 
 @each_draw
+@pytest.mark.grid(most=4)
 def test_the_factorisation_of_large_problems(drawn, monkeypatch):
     wanted = expected(drawn)
     monkeypatch.setattr(choices, "SMALL", 1)
@@ -150,5 +154,6 @@ def test_the_factorisation_of_large_problems(drawn, monkeypatch):
 
 @pytest.mark.parallel(2)
 @each_draw
+@pytest.mark.grid(most=4)
 def test_the_number_of_ranks(drawn):
     assert_close(final(drawn, build(drawn)), expected(drawn), drawn.error)

@@ -31,6 +31,7 @@ def checkout(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["folder", "wheel", "git"])
+@pytest.mark.grid(most=1)
 def test_pip_installs_the_package_and_nothing_else(checkout, tmp_path, source):
     pip, requirement = [sys.executable, "-m", "pip"], checkout
     offline = ["--no-index", "--no-build-isolation"]

@@ -80,7 +80,7 @@ def scaled(factor: Expr | float, form: Form) -> Form:
 
 def substitute(form: Form, mapping: Mapping[Expr, Expr]) -> Form:
     """Replace terminals, all at once."""
-    return map_integrands(lambda integrand: ufl.replace(integrand, dict(mapping)), form)
+    return form if form.empty() else ufl.replace(form, dict(mapping))
 
 
 def differentiate(form: Form, field: Coefficient, direction: Expr) -> Form:

@@ -267,6 +267,7 @@ def test_one_line_names_the_cause(folder, name, message):
 
 
 @pytest.mark.parametrize(("demo", "ranks"), [("gross_pitaevskii", 1), ("klein_gordon", 2)])
+@pytest.mark.sweep(but=["gross_pitaevskii-1"])
 def test_a_demo_shows_that_line_and_no_traceback(folder, demo, ranks):
     script = ROOT / "demos" / f"{demo}.py"
     result = run_python(script, "--mesh", folder / "box.msh", ranks=ranks, check=False)

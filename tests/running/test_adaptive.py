@@ -36,6 +36,7 @@ def comet():
 )
 @pytest.mark.parametrize("options", [{}, {"restore_invariant": True}], ids=str)
 @pytest.mark.grid
+@pytest.mark.sweep(only=["{}-scheme0"])
 def test_the_error_follows_the_tolerance(scheme, tolerances, options):
     def rate(_, z):
         return [z[2], z[3], -z[0] - 2 * z[0] * z[1], -z[1] - z[0] ** 2 + z[1] ** 2]
@@ -107,6 +108,7 @@ def test_the_spinning_bar_turns():
         (cahn_hilliard, AVF(order=4), {}),
     ],
 )
+@pytest.mark.sweep(but=["scheme0", "scheme3", "scheme5", "scheme6", "scheme7"])
 def test_partial_differential_equations(make_case, scheme, options):
     case, reference = make_case(), make_case()
     history = case.stepper(scheme, 1.0, **options).run(1, tolerance=1e-3)
@@ -187,6 +189,7 @@ def test_progress_follows_time(capsys):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("make_case", [cahn_hilliard, gross_pitaevskii])
+@pytest.mark.sweep(but=["cahn"])
 def test_two_ranks_take_the_same_steps(make_case):
     path = str(ROOT / "tests" / "data" / "square.msh")
     one, two = (

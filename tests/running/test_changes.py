@@ -169,6 +169,7 @@ def forced_klein_gordon():
     [(PAVF(), {}), (PAVF(), {"auxiliary": True}), (PAVF(levels=3), {}), (AVF(), {})],
     ids=str,
 )
+@pytest.mark.sweep(but=["AVF(order", "levels=3"])
 def test_t_in_the_hamiltonian(scheme, options):
     errors = []
     for steps in (24, 48, 96):
@@ -253,7 +254,7 @@ def rescaled(make_case, units):
         (lambda: acoustics(unstructured_square()), [1e-8, 1]),
     ],
 )
-@pytest.mark.grid
+@pytest.mark.grid(most=3)
 def test_units_do_not_matter(make_case, units, scheme):
     plain, scaled = make_case(), rescaled(make_case, units)
     plain.stepper(scheme, 0.02).run(1)

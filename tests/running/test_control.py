@@ -40,6 +40,7 @@ def exact_amplitude(t):
 
 
 @each_way
+@pytest.mark.sweep(but=["[PAVF", "matched"])
 def test_save_at_is_as_accurate_as_the_run_and_changes_no_step(
     tmp_path, scheme, dt, tolerance, options, error
 ):
@@ -64,6 +65,7 @@ def test_save_at_is_as_accurate_as_the_run_and_changes_no_step(
 
 
 @each_way
+@pytest.mark.sweep(but=["[PAVF", "chosen"])
 def test_until_ends_at_each_zero_in_turn(tmp_path, scheme, dt, tolerance, options, error):
     case = string()
     stepper = case.stepper(scheme, dt, **options)
@@ -89,6 +91,7 @@ def test_until_may_be_a_callable_or_a_condition_or_never_happen():
 
 
 @pytest.mark.parametrize(("scheme", "order"), [(PAVF(), 2), (AVF(), 2), (AVF(order=4), 4)], ids=str)
+@pytest.mark.grid(most=1)
 def test_a_load_that_jumps_at_a_stop_keeps_the_order(scheme, order):
     problem, errors = Problem("wave", 1, switch=(3, 1 / pi), features=(1 / pi,)), []
     for dt in (0.04, 0.02, 0.01):
@@ -119,7 +122,7 @@ def rod_whose_wall_is_heated_at(time):
 
 @pytest.mark.parametrize(("scheme", "order"), [(PAVF(), 2), (AVF(), 2), (AVF(order=4), 4)], ids=str)
 @pytest.mark.parametrize("time", [0.2, 1 / pi])
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 def test_dirichlet_data_that_jump_at_a_stop_keep_the_order(scheme, order, time):
     errors = []
     for dt in (0.02, 0.01):

@@ -37,7 +37,7 @@ def true_error_of_a_step(make_case, scheme, dt, **options):
     ids=scheme_name,
 )
 @pytest.mark.parametrize("make_case", [henon_heiles, rigid_body])
-@pytest.mark.grid
+@pytest.mark.grid(most=4)
 def test_every_scheme(make_case, scheme):
     estimate, error = true_error_of_a_step(make_case, scheme, 0.1)
     assert estimate == pytest.approx(error, rel=0.1)
@@ -58,6 +58,7 @@ def test_every_scheme(make_case, scheme):
         (cahn_hilliard, AVF(order=4), 0.1, {}),
     ],
 )
+@pytest.mark.grid(most=4)
 def test_partial_differential_equations(make_case, scheme, dt, options):
     estimate, error = true_error_of_a_step(make_case, scheme, dt, **options)
     assert error / 3 < estimate < 3 * error

@@ -35,6 +35,7 @@ def top():
 @pytest.mark.sweep(
     but=["0-4-AVF", "0-6-Furihata", "0-8-AVF", "1-4-Furihata", "1-6-AVF", "1-8-Furihata"]
 )
+@pytest.mark.grid(most=2)
 def test_order_with_an_operator_that_contains_u(family, order, forced):
     def velocity(t, u):
         a, b, c = u
@@ -74,6 +75,7 @@ def driven_wave():
 @pytest.mark.parametrize(
     ("family", "options"), [(AVF, {}), (AVF, {"auxiliary": True}), (Furihata, {})]
 )
+@pytest.mark.grid(most=3)
 def test_order_with_forcing_and_moving_boundary_data(family, options, order):
     errors = []
     for steps in (8, 16):
@@ -124,6 +126,7 @@ NONLINEARITIES = {
 )
 @coarse_steps
 @pytest.mark.sweep(but=["Furihata(order=4)-satu", "AVF(order=6", "Furihata(order=8)"])
+@pytest.mark.sweep(but=["points=None)-cubic"])
 def test_a_thousand_steps_on_an_unstructured_mesh(scheme, name):
     V = VectorFunctionSpace(unstructured_square(), "CG", 1)
     x, y = SpatialCoordinate(V.mesh())
@@ -187,6 +190,7 @@ def interior_penalty():
     ids=["mass form", "H(div)", "facets"],
 )
 @pytest.mark.sweep(only=["facets-Furihata", "mass form-AVF", "H(div)-AVF"])
+@pytest.mark.grid(most=2)
 def test_other_structures_agree_with_order_two(make_case, family):
     """Richardson's extrapolation of order 2 is an independent result of order 4."""
 
@@ -208,6 +212,7 @@ def test_the_two_soliton_solution():
     assert error < 1e-4
 
 
+@pytest.mark.sweep
 def test_andrews_and_farrells_solitary_wave():
     history, speed = run_bbm(2000)
     assert speed == pytest.approx(1.617, abs=1e-3)
@@ -234,6 +239,7 @@ def test_checkpoints_and_a_shorter_last_step(family, tmp_path):
 @pytest.mark.parallel(2)
 @families
 @pytest.mark.parametrize("options", [{}, {"solver_parameters": presets.ITERATIVE}], ids=str)
+@pytest.mark.grid(most=2)
 def test_two_ranks_match_one(family, options):
     moments = []
     for comm in COMM_SELF, COMM_WORLD:

@@ -45,6 +45,7 @@ def in_small_units(mesh):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), Furihata(), Midpoint()], ids=repr)
+@pytest.mark.grid(most=2)
 def test_a_schroedinger_equation_is_taken_as_complex(scheme):
     assert fidelity_of(beside_a_fresh_lu(gross_pitaevskii, scheme, 0.02)) is Fidelity.COMPLEX
 
@@ -62,6 +63,7 @@ def test_a_schroedinger_equation_is_taken_as_complex(scheme):
         (in_small_units, AVF(), 0.05),
     ],
 )
+@pytest.mark.grid(most=5)
 def test_the_solution_is_that_of_a_fresh_lu(make_case, scheme, dt):
     stepper = beside_a_fresh_lu(make_case, scheme, dt)
     assert stepper.snes.ksp.pc.getType() == "python"
@@ -112,6 +114,7 @@ def test_diffusion_does_not_hide_a_strong_nonlinearity():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=repr)
 @pytest.mark.parametrize("failure", [np.linalg.LinAlgError, MemoryError])
+@pytest.mark.grid(most=2)
 def test_a_library_takes_over_if_one_rank_fails(monkeypatch, scheme, failure):
     def fail(*arguments):
         raise failure

@@ -126,6 +126,7 @@ def test_where_it_takes_too_much_room_or_does_not_apply(built, monkeypatch, make
     ("make_case", "dt", "most"),
     [(condensate, 0.05, 0.8), (with_moving_end, 0.1, 0.9), (beam, 0.002, 1.2)],
 )
+@pytest.mark.grid(most=2)
 def test_on_two_ranks(built, make_case, dt, most):
     assert compared(make_case, AVF(order=4), dt) < most
     assert built

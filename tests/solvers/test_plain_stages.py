@@ -38,6 +38,7 @@ def warming_wall():
     ],
 )
 @pytest.mark.sweep(only=["rigid_body"])
+@pytest.mark.grid(most=3)
 def test_it_agrees_with_the_fast_path(make_case, scheme, dt):
     results = []
     for fast_path in True, False:
@@ -52,6 +53,7 @@ def test_it_agrees_with_the_fast_path(make_case, scheme, dt):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.grid(most=1)
 def test_a_tolerance_and_a_checkpoint(tmp_path):
     path, mesh = COMM_WORLD.bcast(tmp_path) / "state.h5", PeriodicIntervalMesh(40, 40)
     plain, fast = (gkdv(degree=2, mesh=mesh) for _ in range(2))

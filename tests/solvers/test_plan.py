@@ -55,6 +55,7 @@ def stepped(scheme, options=None, steps=10, **arguments):
 @pytest.mark.parametrize("matched", [False, True])
 @pytest.mark.parametrize("name", SCHEMES)
 @pytest.mark.grid
+@pytest.mark.sweep(but=["nprocs=1-AVF-True", "small-nprocs=2-PAVF-False"])
 def test_restated_defaults_change_nothing(name, matched, size):
     restated = RESTATED | (LINEAR if name == "PAVF" else NONLINEAR)
     if not matched:
@@ -71,6 +72,7 @@ def test_restated_defaults_change_nothing(name, matched, size):
 @pytest.mark.parametrize("matched", [False, True])
 @pytest.mark.parametrize("name", SCHEMES)
 @pytest.mark.sweep(only=["small-AVF", "large-PAVF-False", "small-order 4"])
+@pytest.mark.grid(most=3)
 def test_monitors_and_limits_that_are_not_reached_change_nothing(name, matched, size, capfd):
     expected = stepped(SCHEMES[name], restore_invariant=matched)[1]
     for key in REPORTS:

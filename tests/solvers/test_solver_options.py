@@ -57,7 +57,7 @@ OPTIONS = {
 
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.parametrize("make_case", [gross_pitaevskii, lambda: gkdv(cells=40, degree=2)])
-@pytest.mark.grid
+@pytest.mark.grid(most=5)
 def test_options_give_the_same_solution(make_case, name):
     found, _ = solution(make_case, solver_parameters=OPTIONS[name])
     assert distance(found, default_solution(make_case)) < 1e-11
@@ -139,6 +139,7 @@ def test_preconditioners_that_firedrake_sets_up_are_kept_too(name):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.grid(most=1)
 def test_the_coarse_level_keeps_the_iterations_flat():
     def iterations(cells, preset):
         case = gross_pitaevskii(mesh=SquareMesh(cells, cells, 2 * pi))

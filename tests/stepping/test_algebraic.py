@@ -46,6 +46,7 @@ def test_camassa_holm_equals_the_implicit_midpoint_scheme_on_p1():
 
 
 @every_scheme
+@pytest.mark.grid(most=2)
 def test_camassa_holm(scheme):
     case, reference = camassa_holm_on_p1(), camassa_holm_on_p1()
     run_checked(case, scheme, 0.05, 2.02)
@@ -54,6 +55,7 @@ def test_camassa_holm(scheme):
 
 
 @every_scheme
+@pytest.mark.grid(most=2)
 def test_euler(scheme):
     case = euler()
     history = run_checked(case, scheme, 0.02, 0.4, {"enstrophy": split(case.u)[0] ** 2 * dx})
@@ -95,6 +97,7 @@ def schroedinger_poisson_by_scipy(end):
 
 @pytest.mark.parametrize("scheme", [*CONSERVING, AVF(order=8)], ids=scheme_name)
 @pytest.mark.sweep(but=["PAVF", "AVF4", "Furihata6"])
+@pytest.mark.sweep(but=["Furihata6"])
 def test_orders_on_schroedinger_poisson(scheme):
     free, expected = schroedinger_poisson_by_scipy(0.1)
     order, errors = getattr(scheme, "order", 2), []
@@ -145,6 +148,7 @@ def test_paths_and_units_give_the_same_solution(scheme, unit, options):
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), Furihata(order=4)], ids=scheme_name)
+@pytest.mark.grid(most=2)
 def test_with_the_correction_and_with_dissipation(scheme):
     case = schroedinger_poisson()
     mass = split(case.u)[0] ** 2 * dx
@@ -183,6 +187,7 @@ def small_system(density):
     ],
 )
 @pytest.mark.sweep(only=["scheme1", "scheme2", "scheme5"])
+@pytest.mark.grid(most=2)
 def test_other_dependences_on_the_algebraic_field(density, force, scheme):
     def rate(_, w):
         return [w[1], -w[0] - force(w[0])]
@@ -225,6 +230,7 @@ def test_right_after_every_start_and_load(tmp_path):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=scheme_name)
+@pytest.mark.sweep(but=["AVF4"])
 def test_two_ranks(scheme):
     path = str(ROOT / "tests" / "data" / "square.msh")
     for make_case in (

@@ -47,6 +47,7 @@ class Plasma:
 @pytest.mark.parametrize(
     ("n0", "T", "eps", "length"), [(1, 1, 1, 1), (1.6e-3, 0.0259, 1e-10, 1e-6)], ids=["1", "SI"]
 )
+@pytest.mark.grid(most=2)
 def test_an_exponential_from_any_guess(n0, T, eps, length):
     plasma = Plasma(n0, T, eps, length)
     stepper = plasma.stepper()

@@ -83,6 +83,7 @@ def test_the_manuals_maxwell_equations_in_si_units():
 
 @every_scheme
 @pytest.mark.parametrize("degenerate", [False, True])
+@pytest.mark.grid(most=3)
 def test_cahn_hilliard_keeps_its_mass(scheme, degenerate):
     case = cahn_hilliard(degenerate)
     history = case.stepper(scheme, 0.02).run(0.51, functionals={"mass": case.u * dx})
@@ -243,6 +244,7 @@ def test_checkpoints(tmp_path, scheme, steps):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=scheme_name)
+@pytest.mark.grid(most=1)
 def test_two_ranks_keep_the_same_budget(scheme):
     path = str(ROOT / "tests" / "data" / "square.msh")
     for make_case in (

@@ -35,6 +35,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.sweep(but=["[cantilever", "string", "Burgers", "Camassa"])
 def test_the_rule(name):
     make_case, end, steps = RUNS[name]
     reference = outcome(make_case, Furihata(), steps[-1] / 4, end)[0]
@@ -69,6 +70,7 @@ def furihatas_cantilever():
     ids=str,
 )
 @pytest.mark.sweep(but=["{}]", "solver_para"])
+@pytest.mark.grid(most=2)
 def test_an_early_failure_leaves_furihatas_solution(options):
     expected = furihatas_cantilever()
     case = cantilever(mesh=expected.u.function_space().mesh().unique())

@@ -40,7 +40,7 @@ def error_without_holding(scheme):
 @pytest.mark.parametrize(
     "scheme", [PAVF(), PAVF(levels=3), AVF(), AVF(order=4)], ids=["PAVF", "3", "AVF", "order 4"]
 )
-@pytest.mark.grid
+@pytest.mark.grid(most=3)
 def test_the_mass_is_held_and_the_solution_is_not_bent(scheme, restore):
     held = breather(true_breather().function_space().mesh())
     history, _ = run(held, scheme, 0.02, 2.01, held=True, restore_invariant=restore)
@@ -50,7 +50,7 @@ def test_the_mass_is_held_and_the_solution_is_not_bent(scheme, restore):
 
 @pytest.mark.parametrize("make_case", [nls_soliton, gkdv])
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), AVF(order=4)], ids=["PAVF", "AVF", "order 4"])
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 def test_at_a_soliton_the_gradients_are_parallel(scheme, make_case):
     errors = []
     for dt in (0.04, 0.02):

@@ -45,6 +45,7 @@ def solved(make_case, scheme, dt, end, **options):
 
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.sweep(but=["long run", "[rough", "mixed", "stiff", "operator"])
+@pytest.mark.sweep(but=["a wave on", "stiff", "operator"])
 def test_the_error_is_that_of_exact_solves(name):
     make_case, end, steps = RUNS[name]
     reference = solved(make_case, AVF(order=6), list(steps.values())[-1] / 4, end)[0]
@@ -84,8 +85,8 @@ def test_the_errors_of_a_stiff_displacement_do_not_shake_the_momentum():
     ],
     ids=str,
 )
-@pytest.mark.grid
 @pytest.mark.sweep(only=["fast_path"])
+@pytest.mark.grid(most=3)
 def test_with_other_solvers(options, scheme):
     errors = []
     for restore in False, True:

@@ -121,6 +121,7 @@ def chain(mesh, eps=1e-9):
 @coarse_steps
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("held", [False, True])
+@pytest.mark.grid(most=2)
 def test_a_string(held):
     mesh = UnitIntervalMesh(12)
     case, reference = chain(mesh), chain(mesh)

@@ -116,7 +116,7 @@ ORDERS = [
 
 @pytest.mark.parametrize("make_case", [heated_rod, channel])
 @pytest.mark.parametrize(("scheme", "order", "count"), ORDERS, ids=scheme_name)
-@pytest.mark.grid
+@pytest.mark.grid(most=5)
 def test_order_and_balance(make_case, scheme, order, count):
     errors = []
     for steps in (count, 2 * count):
@@ -217,6 +217,7 @@ def test_checkpoints(tmp_path, scheme):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=scheme_name)
+@pytest.mark.grid(most=1)
 def test_two_ranks(scheme):
     shared, alone = (
         channel(IntervalMesh(4, 8, comm=comm)).stepper(scheme, 0.025).run(0.5)

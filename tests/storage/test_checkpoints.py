@@ -54,7 +54,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("steps", [0, 1, 6])
-@pytest.mark.grid
+@pytest.mark.grid(most=3)
 def test_a_resumed_run_equals_the_unbroken_one(tmp_path, name, steps):
     path, case = tmp_path / "a folder" / "état.h5", CASES[name]()
     stepper = case.stepper(PAVF(levels=3), 0.02)
@@ -264,11 +264,14 @@ for name in sys.argv[2:]:
 """
 
 
-def test_from_one_rank_to_two_and_back(tmp_path):
-    for name, make_case in CASES.items():
+@pytest.mark.parametrize("names", [["periodic", "H(div)"], list(CASES)], ids=["two", "all"])
+@pytest.mark.sweep(only=["[all]"])
+def test_from_one_rank_to_two_and_back(tmp_path, names):
+    cases = {name: CASES[name] for name in names}
+    for name, make_case in cases.items():
         make_case().stepper(PAVF(), 0.02).run(0.1, checkpoint=tmp_path / f"{name}.h5")
-    run_python("-W", "error::UserWarning", "-c", RESUME_ON_TWO_RANKS, tmp_path, *CASES, ranks=2)
-    for name, make_case in CASES.items():
+    run_python("-W", "error::UserWarning", "-c", RESUME_ON_TWO_RANKS, tmp_path, *cases, ranks=2)
+    for name, make_case in cases.items():
         mesh = load_mesh(tmp_path / f"{name}.h5")
         resumed, unbroken = make_case(mesh), make_case(mesh)
         stepper = resumed.stepper(PAVF(), 1.0)

@@ -93,6 +93,7 @@ def evaluated(form, values):
 
 
 @pytest.mark.parametrize("scheme", [PAVF(theta=0.7), ExplicitPAVF()], ids=["PAVF", "explicit"])
+@pytest.mark.grid(most=1)
 def test_the_gradient_is_that_of_the_invariant(scheme):
     V, t = ode_space(), Constant(0)
     u, step, *fields = (ufl.Coefficient(V) for _ in range(8))
