@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from firedrake import *
 
+from benchmarks.cases import CASES
 from benchmarks.measure import fresh
-from benchmarks.problems import CASES, Problem, two_solitons
+from benchmarks.problems import Problem, two_solitons
 from benchmarks.report import publish, table
 from demos import spinodal
 from firedrake_pavf import AVF, TimeStepper

@@ -5,10 +5,10 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from benchmarks.cases import CASES, Case
 from benchmarks.contenders import in_irksome, ours
 from benchmarks.irksome_options import TUNED
 from benchmarks.measure import Entry, Yardstick, race, scheme_of
-from benchmarks.problems import CASES, Case
 from benchmarks.report import OUTPUT, publish, table
 
 COLOURS = {"Irksome": "0.6", "exact": "C0", "matched": "C1"}

@@ -1,5 +1,6 @@
 """The same problem, set up in firedrake_pavf and in Irksome."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ import irksome  # After Firedrake, but before any form is compiled.
 
 import firedrake_pavf as pavf
 from benchmarks.irksome_options import CHOICES
+from benchmarks.kinds import Equation
 from benchmarks.problems import Problem
 
 
@@ -28,8 +30,58 @@ def ours(problem: Problem, dt: float, scheme: Any, **options: Any) -> Run:
     return Run(stepper, lambda: problem.u, stepper.invariant)
 
 
-def in_irksome(problem: Problem, dt: float, degree: int, choice: str) -> Run:
-    """Irksome's energy-conserving cPG(degree), with one of the `CHOICES`."""
+def in_irksome(problem: Problem | Equation, dt: float, degree: int, choice: str) -> Run:
+    """One of Irksome's conserving schemes of order 2 `degree`, with one of the `CHOICES`."""
+    run = _written_out if isinstance(problem, Equation) else _derived
+    return run(problem, dt, degree, choice)
+
+
+def _written_out(equation: Equation, dt: float, degree: int, choice: str) -> Run:
+    """It is cPG, unless the choice begins with one of the `FOR_LINEAR` methods and a colon."""
+    method, _, choice = choice.rpartition(": ")
+    weak = (equation.second_order if method == "Nyström" else equation.first_order)(equation.u)
+    parameters = {"mat_type": "aij", **CHOICES[choice]}
+    if weak.degree == 2 and "LU" in choice.split():
+        parameters["snes_type"] = "ksponly"
+    if "Rana" in choice:
+        count = len(weak.unknowns[0].function_space())
+        for stage in range(degree):
+            fields = range(count * stage, count * (stage + 1))
+            parameters[f"aux_pc_fieldsplit_{stage}_fields"] = ",".join(map(str, fields))
+    options = {"solver_parameters": parameters, "bcs": list(weak.bcs)}
+    new, scheme = irksome.TimeStepper, irksome.GaussLegendre(degree)
+    if method == "Nyström":
+        new = irksome.StageDerivativeNystromTimeStepper
+    elif method == "Gauss by values":
+        options["stage_type"] = "value"
+    elif method == "Gauss":
+        options["splitting"] = irksome.tools.IA
+    else:
+        kind = irksome.ContinuousPetrovGalerkinScheme
+        kind = irksome.GalerkinCollocationScheme if "Rana" in choice else kind
+        scheme = kind(degree, quadrature_degree=weak.degree * degree - 1)
+        options["aux_indices"] = weak.aux_indices
+    stepper = new(weak.F, scheme, Constant(0), Constant(dt), *weak.unknowns, **options)
+    # It also solves for any algebraic field, of which Irksome has only a mean.
+    meter = pavf.TimeStepper(
+        equation.system_of(copy := equation.u.copy(deepcopy=True)), pavf.AVF(), Constant(0), dt
+    )
+
+    def energy() -> float:
+        weak.copy_back()
+        copy.assign(equation.u)
+        return meter.energy()
+
+    def solution() -> Function:
+        energy()
+        return copy
+
+    dissipates = equation.system().dissipation is not None
+    return Run(stepper, solution, (lambda: math.nan) if dissipates else energy)
+
+
+def _derived(problem: Problem, dt: float, degree: int, choice: str) -> Run:
+    """cPG, with the equation derived from H."""
     u, V, parameters = problem.u, problem.u.function_space(), dict(CHOICES[choice])
     # Several stages make the space mixed, which rules out block storage.
     blocked = degree == 1

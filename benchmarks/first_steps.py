@@ -25,8 +25,8 @@ def cpu_seconds() -> float:
 def first_steps(method: str, order: int) -> float:
     """From the forms to the end of the steps, on a mesh so small that those cost nothing."""
     # Only the child process may start MPI.
+    from benchmarks.cases import CASES
     from benchmarks.contenders import in_irksome, ours
-    from benchmarks.problems import CASES
     from firedrake_pavf import AVF, PAVF
 
     problem = CASES["A"].build_small()

@@ -24,9 +24,11 @@ CHOICES = {
     "kept LU": _lagged(),
     "kept LU, PETSc's ordering": _lagged(ordering="nd"),
     "kept MUMPS": _lagged(pc_factor_mat_solver_type="mumps", mat_type="aij"),
+    "LU every 10": _lagged(10),
     "LU every 30": _lagged(30),
     "LU every 300": _lagged(300),
     "kept LU of the quadratic part": _lagged(),
+    "kept ILU(0)": _lagged(ordering="natural", pc_type="ilu"),
     "kept ILU(1)": _lagged(ordering="natural", pc_type="ilu", pc_factor_levels=1),
     "kept ILU(2)": _lagged(ordering="natural", pc_type="ilu", pc_factor_levels=2),
     "Newton-Krylov, kept LU": _lagged(
@@ -54,6 +56,8 @@ CHOICES = {
         },
     ),
 }
+
+FOR_LINEAR = ("Gauss", "Gauss by values", "Nyström")  # These conserve only a quadratic H.
 
 # From python -m benchmarks.tune_irksome, by case and degree. In 2D, degree 4 is far slower.
 TUNED = {

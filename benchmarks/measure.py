@@ -1,5 +1,6 @@
 """Errors and times of runs of one problem."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,8 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from firedrake import *
 
+from benchmarks.cases import Case
 from benchmarks.contenders import Run, ours
-from benchmarks.problems import Case, Problem
+from benchmarks.problems import Problem
 from firedrake_pavf import AVF, PAVF
 
 Start = Callable[[Problem, float], Run]
@@ -18,7 +20,7 @@ FLOOR = ("MatSolve", "PAVFAssembly")  # the events of triangular solves and of o
 
 def fresh(problem: Problem) -> Problem:
     """The same problem, with a u of its own."""
-    return Problem(problem.u.copy(deepcopy=True), problem.hamiltonian, problem.dirichlet)
+    return dataclasses.replace(problem, u=problem.u.copy(deepcopy=True))
 
 
 def scheme_of(order: int) -> object:
@@ -27,11 +29,11 @@ def scheme_of(order: int) -> object:
 
 
 class Yardstick:
-    """Measures the error of the time stepping alone, against order 8 on the same mesh."""
+    """Measures the error of the time stepping alone, against order 6 or 8 on the same mesh."""
 
     def __init__(self, case: Case, problem: Problem) -> None:
         self._case, self._problem = case, problem
-        self._exact = self._solution(8, case.reference_steps)
+        self._exact = self._solution(case.reference_order, case.reference_steps)
 
     def _solution(self, order: int, steps: int) -> Function:
         dt = self._case.end / steps

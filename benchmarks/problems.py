@@ -55,6 +55,13 @@ def disc(radius: float, spacing: float, comm: Any = COMM_WORLD) -> Any:
         return Mesh(path, comm=comm)
 
 
+def box(*cells: int, comm: Any = COMM_WORLD) -> Any:
+    """A square or a cube of side 12, about the origin."""
+    mesh = (SquareMesh if len(cells) == 2 else CubeMesh)(*cells, 12, comm=comm)
+    mesh.coordinates.dat.data[:] -= 6
+    return mesh
+
+
 def gross_pitaevskii(mesh: Any) -> Problem:
     """A condensate released off-centre in a harmonic trap."""
     x = SpatialCoordinate(mesh)
@@ -77,19 +84,21 @@ def _kdv_energy(u: Any, linear: bool = False) -> Any:
     return (inner(grad(u), grad(u)) / 2 - (0 if linear else u**3 / 3)) * dx
 
 
-def _smoothed(problem: Problem, dt: float) -> Problem:
+def smoothed(problem: Any, dt: float) -> Any:
     """Without the fast modes that interpolation leaves, whose phase no step would resolve.
 
     The data become a mean over short steps, which removes frequencies above 2/dt. Its weights are
     binomial, and sharpened so that slow modes change only by O(dt⁴).
     """
-    first, *weights = np.convolve([math.comb(16, n) / 2**16 for n in range(17)], [-2, 5, -2])
+    first, *weights = np.convolve(
+        [math.comb(16, n) / 2**16 for n in range(17)], [-2, 5, -2]
+    ).tolist()
     stepper = TimeStepper(problem.system(), AVF(), Constant(0), dt)
-    mean = first * problem.u.dat.data_ro
+    mean = Function(problem.u.function_space()).assign(first * problem.u)
     for weight in weights:
         stepper.advance()
-        mean += weight * problem.u.dat.data_ro
-    problem.u.dat.data[:] = mean
+        mean += weight * problem.u
+    problem.u.assign(mean)
     return problem
 
 
@@ -100,7 +109,7 @@ def zakharov_kuznetsov(cells: int, comm: Any = COMM_WORLD) -> Problem:
     pulse = Function(FunctionSpace(mesh, "CG", 2)).interpolate(
         1.2 * exp(-4 * (2 + cos(x) + cos(y)))
     )
-    return _smoothed(Problem(pulse, _kdv_energy), 0.05)
+    return smoothed(Problem(pulse, _kdv_energy), 0.05)
 
 
 def quartic_wave(mesh: Any) -> Problem:
@@ -113,7 +122,7 @@ def quartic_wave(mesh: Any) -> Problem:
         u, p = z[0], z[1]
         return ((p**2 + inner(grad(u), grad(u)) + u**2) / 2 + (0 if linear else u**4 / 4)) * dx
 
-    return _smoothed(Problem(z, hamiltonian), 0.05)
+    return smoothed(Problem(z, hamiltonian), 0.05)
 
 
 def kdv_soliton(cells: int) -> Problem:
@@ -122,7 +131,7 @@ def kdv_soliton(cells: int) -> Problem:
     (x,) = SpatialCoordinate(mesh)
     soliton = 1.5 / cosh((x - 20) / 2) ** 2
     u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(soliton)
-    return _smoothed(Problem(u, _kdv_energy), 0.02)
+    return smoothed(Problem(u, _kdv_energy), 0.02)
 
 
 def two_solitons(x: Any, t: Any) -> Any:
@@ -131,62 +140,3 @@ def two_solitons(x: Any, t: Any) -> Any:
     below = 4 * exp(-6 * x) + 16 * exp(6 * x) + 81 * exp(-2 * x) + 64 * exp(2 * x)
     turns = [as_vector([cos(rate * t), sin(rate * t)]) for rate in (4, 16)]
     return (slow * turns[0] - fast * turns[1]) / (below - 128 * cos(12 * t))
-
-
-@dataclass(frozen=True)
-class Case:
-    """A problem, and the errors at which methods are compared on it."""
-
-    title: str
-    build: Callable[[], Problem]
-    build_small: Callable[[], Problem]  # the same kernels, to compile before the clock starts
-    end: float
-    errors: tuple[float, float]
-    reference_steps: int  # of order 8
-    # For each error, the orders that come near the best, with a first guess of their steps. Order 1
-    # stands for PAVF.
-    steps: tuple[dict[int, int], dict[int, int]]
-
-
-def on_a_disc(problem: Callable[[Any], Problem], spacing: float) -> Callable[[], Problem]:
-    return lambda: problem(disc(6, spacing))
-
-
-CASES = {
-    "A": Case(
-        "Gross-Pitaevskii",
-        on_a_disc(gross_pitaevskii, 0.188),
-        on_a_disc(gross_pitaevskii, 2),
-        2.0,
-        (1e-3, 1e-5),
-        100,
-        ({1: 292, 2: 288, 4: 32, 6: 15}, {4: 107, 6: 37}),
-    ),
-    "B": Case(
-        "Zakharov-Kuznetsov",
-        lambda: zakharov_kuznetsov(64),
-        lambda: zakharov_kuznetsov(4),
-        6.0,
-        (1e-3, 1e-5),
-        80,
-        ({1: 60, 2: 60, 4: 9}, {4: 46, 6: 21}),
-    ),
-    "C": Case(
-        "KdV",
-        lambda: kdv_soliton(200),
-        lambda: kdv_soliton(8),
-        20.0,
-        (1e-4, 1e-7),
-        1000,
-        ({1: 750, 2: 1360, 4: 66, 6: 30}, {4: 420, 6: 180, 8: 120}),
-    ),
-    "D": Case(
-        "φ⁴ wave",
-        on_a_disc(quartic_wave, 0.188),
-        on_a_disc(quartic_wave, 2),
-        10.0,
-        (1e-3, 1e-5),
-        80,
-        ({1: 800, 2: 800, 4: 63, 6: 24}, {4: 210, 6: 56}),
-    ),
-}

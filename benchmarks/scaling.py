@@ -11,7 +11,7 @@ from typing import Any
 from firedrake import *
 
 from benchmarks.contenders import ours
-from benchmarks.problems import Problem, disc, gross_pitaevskii, zakharov_kuznetsov
+from benchmarks.problems import Problem, box, disc, gross_pitaevskii, zakharov_kuznetsov
 from benchmarks.report import publish, table
 from firedrake_pavf import PAVF, presets
 
@@ -20,12 +20,7 @@ TURNS = 10
 
 
 def in_a_box(*cells: int) -> Callable[[Any], Problem]:
-    def build(comm: Any) -> Problem:
-        mesh = (SquareMesh if len(cells) == 2 else CubeMesh)(*cells, 12, comm=comm)
-        mesh.coordinates.dat.data[:] -= 6
-        return gross_pitaevskii(mesh)
-
-    return build
+    return lambda comm: gross_pitaevskii(box(*cells, comm=comm))
 
 
 # The problem on a communicator, dt, the steps in a turn, and the options.

@@ -1,37 +1,54 @@
-"""Search for Irksome's fastest options: python -m benchmarks.tune_irksome CASE DEGREE:STEPS ..."""
+"""Search for Irksome's fastest options: python -m benchmarks.tune_irksome CASE [DEGREE ...]."""
 
 import sys
 import time
+from typing import Any
 
 from firedrake import ConvergenceError, PETSc
 
+from benchmarks.cases import CASES
 from benchmarks.contenders import in_irksome
-from benchmarks.irksome_options import CHOICES
-from benchmarks.problems import CASES
+from benchmarks.irksome_options import CHOICES, FOR_LINEAR
+from benchmarks.kinds import Equation
 
-SECONDS = 2.5  # for each choice: only their order matters
+SECONDS = 1.5  # for each choice: only their order matters
 
 
-def search(name: str, runs: list[list[int]]) -> None:
+def candidates(name: str, problem: Any, degree: int) -> list[str]:
+    """The choices that stand a chance."""
+    hopeless = ["Rana"] if degree == 1 else []
+    if problem.u.function_space().mesh().unique().topological_dimension == 3:
+        return [c for c in CHOICES if "ILU" in c or c == "kept MUMPS"]
+    if isinstance(problem, Equation):
+        hopeless += ["quadratic", "300"]
+    if getattr(problem, "second_order", None):
+        direct = ["kept LU", "kept LU, PETSc's ordering", "kept MUMPS"]
+        return [
+            *(f"{m}: {c}" for m in FOR_LINEAR for c in direct),
+            "Nyström: kept ILU(1)",
+            "kept LU",
+        ]
+    # In 2D a factorisation is so dear that it pays only where a kept one fails.
+    hopeless += ["every", "Krylov"] * (name in "ABDIJ")
+    return [choice for choice in CHOICES if not any(word in choice for word in hopeless)]
+
+
+def search(name: str, degrees: list[int]) -> None:
     case = CASES[name]
     problem = case.build()
     start = problem.u.copy(deepcopy=True)
-    for degree, steps in runs:
-        for choice in CHOICES:
-            # Refactorising a 2D matrix that often costs more than all else, and one stage needs
-            # no splitting.
-            if (name != "C" and ("every" in choice or "Krylov" in choice)) or (
-                degree == 1 and "Rana" in choice
-            ):
-                continue
+    runs = {order // 2: n for guesses in case.steps for order, n in guesses.items() if order > 1}
+    for degree in degrees or runs:
+        steps = runs[degree]
+        for choice in candidates(name, problem, degree):
             problem.u.assign(start)
-            label = f"{name} cPG({degree}), {steps} steps, {choice:30}"
+            label = f"{name}, degree {degree}, {steps} steps, {choice:42}"
             try:
                 run = in_irksome(problem, case.end / steps, degree, choice)
                 before = run.invariant()
                 run.stepper.advance()
                 began, taken = time.perf_counter(), 0
-                while taken < steps - 1 and time.perf_counter() < began + SECONDS:
+                while taken < steps - 1 and (taken < 2 or time.perf_counter() < began + SECONDS):
                     run.stepper.advance()
                     taken += 1
             except (ConvergenceError, PETSc.Error):
@@ -48,4 +65,4 @@ def search(name: str, runs: list[list[int]]) -> None:
 
 
 if __name__ == "__main__":
-    search(sys.argv[1], [list(map(int, run.split(":"))) for run in sys.argv[2:]])
+    search(sys.argv[1], list(map(int, sys.argv[2:])))

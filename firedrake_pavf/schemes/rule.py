@@ -91,6 +91,11 @@ class StepRule:
         return len(self.weights)
 
     @property
+    def weighs_levels(self) -> bool:
+        """Whether the quadratic part of H enters through `weights` alone."""
+        return any(self.weights) and self.quadratic is None
+
+    @property
     def order(self) -> int:
         return 2 * self.stages.count if self.stages else 2
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from firedrake.petsc import PETSc
 
-from .factors.choices import FACTORISATIONS, MUMPS, is_small
+from .factors.choices import FACTORISATIONS, MUMPS, is_bulky, is_small
 from .factors.frontal.tree import ORDERING
 from .options import Options, are_the_same, is_true
 from .plan import Task
@@ -127,6 +127,8 @@ class Defaults:
         ordered &= self.chosen.get("pc_factor_mat_solver_type", "petsc") == "petsc"
         ordering = {"pc_factor_mat_ordering_type": ORDERING} if ordered else {}
         krylov = _OF_FGMRES if options["ksp_type"] == "fgmres" else {}
+        if "pc_type" not in self.chosen and is_bulky(layout.space):
+            del options["pc_type"]  # There the default tries something else before it.
         return {**_FIXED, **krylov, **ordering, **options}
 
     def completed(self, layout: Layout) -> dict[str, Any]:

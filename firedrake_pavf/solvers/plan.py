@@ -20,8 +20,10 @@ class Task(NamedTuple):
     boundary: Boundary
     linear: bool
     stages: int = 1
-    needs_mu: str = ""  # why μ cannot be eliminated, if it cannot
+    needs_mu: str = ""  # why the operator does not eliminate μ, if it does not
+    nodal_mu: bool = False  # whether H does, because μ is a constant matrix times u
     paired: bool = False  # whether the components drive each other in pairs
+    diagonal: bool = False  # whether the matrix is
     apart: bool = False  # whether δ and μ have a problem each
 
 
@@ -56,6 +58,7 @@ class Plan:
     iteration: Options  # for the SNES and its KSP
     newton: bool
     matched: bool  # whether solves stop at an error that the step's own error decides
+    at_once: bool  # whether a problem that exact factors solve may do without the SNES
     sweeps: int  # the most that such a solve may take outside the SNES
     tolerances: tuple[float, float]  # the loosest that the user set: relative and absolute
     loose: bool  # whether any of the user's tolerances can stop a solve short of round-off
@@ -67,7 +70,8 @@ class Plan:
     keeps: bool  # from one solve to the next
     lagged: bool  # whether PETSc keeps a matrix of its own accord
     may_borrow: bool  # that of the run's main solver
-    eigenbasis: bool  # whether several stages try that first
+    in_pairs: bool  # whether several stages first try the eigenbasis with their components in pairs
+    eigenbasis: bool  # and then with the matrices as they are
     all_stages: bool  # whether they may end on a factorisation of all
 
     # The check.

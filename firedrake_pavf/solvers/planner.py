@@ -18,6 +18,7 @@ from .plan import Decision, Plan, Task
 from .problems.layout import Layout
 
 _START_UP, _ALGEBRAIC = "startup_", "algebraic_"
+_CANONICAL = "the operator is a constant matrix"
 _ROUND_OFF = 1e-13  # the loosest relative tolerance that conserves
 _MOST_SWEEPS = 20  # at the slowest contraction that is put up with, these gain six digits
 # These choose how to iterate. Limits and tolerances only say when to stop.
@@ -65,18 +66,23 @@ class Planner:
         return _Planning(self, task, layout, own, mu).plan()
 
     def _reason_for_mu(self, task: Task, options: Options) -> str:
-        if self.auxiliary is False and task.needs_mu:
+        needs_mu = "" if task.nodal_mu else task.needs_mu
+        if self.auxiliary is False and needs_mu:
             raise ValueError(
                 "auxiliary=False needs an operator that is a constant matrix on components with "
-                "the same element, boundary conditions and quadrature as in the mass form. Here "
-                f"{task.needs_mu}: leave auxiliary out."
+                "the same element, boundary conditions and quadrature as in the mass form, or an H "
+                f"that is the energy of the mass form. Here {needs_mu}: leave auxiliary out."
             )
         if not self.eliminates_mu:
             return "auxiliary=True" if self.auxiliary else "fast_path=False"
+        if needs_mu or self.auxiliary is False:
+            return needs_mu and f"{needs_mu}, and μ is no constant multiple of u"
+        defaults = Defaults(self, task, options)
+        sees_fields = defaults.kinds.get("fieldsplit") or defaults.reason_to_read_forms
+        if task.nodal_mu and sees_fields:
+            return f"{sees_fields} may name the fields of μ; auxiliary=False leaves them out"
         splits = options.get("pc_type") == "fieldsplit" and len(task.space) == 1
-        return task.needs_mu or (
-            "fieldsplit needs two fields" if splits and self.auxiliary is None else ""
-        )
+        return "fieldsplit needs two fields" if splits else ""
 
     def for_start_up(self, main: Plan) -> "Planner":
         """For the one-level solvers that serve the multistep scheme that has this plan."""
@@ -146,6 +152,7 @@ class _Planning:
             iteration=self._iteration,
             newton=self._newton,
             matched=self._matched,
+            at_once=self._direct and not self._methods,
             sweeps=self._sweeps,
             tolerances=newton if self._newton else linear,
             loose=max(linear[0], newton[0]) > _ROUND_OFF or max(linear[1], newton[1]) > 0,
@@ -157,7 +164,8 @@ class _Planning:
             may_borrow=ours
             and self._keeps
             and not (self._methods or planner._has_own_preconditioner),
-            eigenbasis=self._eigenbasis,
+            in_pairs=self._in_pairs,
+            eigenbasis=self._task.stages > 1 and not factoriser.reason_against_several,
             # Whoever chose an iterative solver may have no room for a larger factorisation.
             all_stages=self._all["pc_type"] in FACTORISATIONS,
             checks_residual=bool(self._reason_to_check),
@@ -200,7 +208,9 @@ class _Planning:
     @cached_property
     def _sweeps(self) -> int:
         # An inexact preconditioner may move μ in one sweep, and show that in δ only in the next.
-        settles = self._layout.copies == 1 or self._direct
+        settles = self._layout.copies == 1 or (
+            self._direct and not self._factoriser.tries_incomplete
+        )
         if not (self._matched and self._keeps and settles) or self._methods:
             return 0
         limit = self._chosen.get("snes_max_it" if self._newton else "ksp_max_it", _MOST_SWEEPS)
@@ -209,7 +219,7 @@ class _Planning:
     @cached_property
     def _factoriser(self) -> Factoriser:
         foreign = bool(self._defaults.reason_for_firedrake_to_set_up)
-        return Factoriser(self._layout, self._chosen, self._all, foreign)
+        return Factoriser(self._layout, self._chosen, self._all, foreign, self._task.diagonal)
 
     def _set_up_by(self) -> Plan | None:
         if self._by_firedrake or not self._defaults.reason_for_firedrake_to_set_up:
@@ -221,10 +231,9 @@ class _Planning:
         return _Planning(planner, task, self._layout, once, self._mu).plan()
 
     @cached_property
-    def _eigenbasis(self) -> bool:
-        # PETSc's factors of a complex matrix would take several times the room of ours.
+    def _in_pairs(self) -> bool:
         applies = self._task.paired and not self._mu and len(self._layout.space) == 1
-        return applies and self._task.stages > 1 and not self._factoriser.reason_against_ours
+        return applies and self._task.stages > 1 and not self._factoriser.reason_against_several
 
     @cached_property
     def _direct(self) -> bool:
@@ -244,11 +253,12 @@ class _Planning:
         unknowns = "δ and μ" if self._mu else "the increment δ alone"
         unknowns += ", one after the other" if self._mu and task.apart else ""
         stages = f" in each of {task.stages} stages" if task.stages > 1 else ""
+        spared = "μ = Lu, for a constant matrix L" if task.nodal_mu else _CANONICAL
         return [
             Decision(
                 "Unknowns",
                 f"{self._layout.space.dim()}{stages}: {unknowns}",
-                self._mu or "the operator is a constant matrix on the components",
+                self._mu or f"{spared} on the components",
             ),
             self._driver(),
             Decision("Preconditioner", factoriser.names[0], factoriser.reason),

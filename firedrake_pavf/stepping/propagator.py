@@ -233,7 +233,7 @@ class Propagator(ABC):
         solved = self.step(levels, state.oldest_time)
         ledger, target = self._booked(state, solved)
         new = solved
-        if self._restore:
+        if self._restore and (is_due(state) or not self.step.was_exact):
             assert target is not None
             corrected = self._correction(levels, solved, target)
             if corrected is None and self.step.plan.matched:

@@ -7,10 +7,11 @@ from firedrake import Constant, FiniteElement, Function, TestFunction
 from ufl import Form
 
 from ..backend.assembly import Parameters, VectorAssembler
-from ..backend.vectors import components, norms, read, write
+from ..backend.vectors import components, norms, on_any_rank, read, write
 from ..symbolic.forms import substitute
 
 TOLERANCE = 1e-11  # of a block: above the round-off of assembly, and below a visible drift
+_APART = 1e-14  # of an entry: the round-off of basis functions at the nodes of others
 
 
 def random_generator(space: Any) -> np.random.Generator:
@@ -78,6 +79,15 @@ def asymmetry(probe: Probe, space: Any) -> float:
     errors, sizes = blocks(probe, space, 1)
     scales = np.sqrt(np.diag(sizes))
     return float(ratio(errors, np.maximum(sizes, np.outer(scales, scales))).max())
+
+
+def is_diagonal(probe: Probe) -> bool:
+    """Whether a form couples no two degrees of freedom, but for round-off."""
+    noise = random_generator(probe.state.function_space()).uniform(1, 2, probe.free.size)
+    image, sums = probe(noise), probe(np.ones_like(noise))
+    return not on_any_rank(
+        probe.state.comm, (abs(image - sums * noise) > _APART * abs(image)).any()
+    )
 
 
 def constant_fields(u: Function) -> list[np.ndarray]:

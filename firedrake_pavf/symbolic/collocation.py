@@ -35,6 +35,7 @@ def moments(stages: int, points: int) -> np.ndarray:
     return basis(stages, nodes).T * weights
 
 
+@cache
 def integration(stages: int) -> np.ndarray:
     """X, which takes the Zⱼ to the integrals of u − U against each Pⱼ."""
     couplings = 0.5 / np.sqrt(4 * np.arange(1, stages) ** 2 - 1)

@@ -8,7 +8,6 @@ from scipy.linalg import expm
 
 from firedrake_pavf import *
 from firedrake_pavf.structure import preparation, vanishing
-from firedrake_pavf.structure.canonical import fit_canonical
 from firedrake_pavf.structure.linear_invariants import LinearInvariants
 from firedrake_pavf.symbolic.forms import differentiate
 from firedrake_pavf.symbolic.quadrature import pin_quadrature
@@ -344,14 +343,14 @@ def lorentz(upper, lower):
 def test_coupling_keeps_small_entries(strength):
     entries = lorentz(strength, -strength)
     _, u, operator = particle(entries)
-    found = fit_canonical(operator, mass_form(u.function_space()), u, np.ones(4, bool), None)
+    found = fit_nodal_map(operator, mass_form(u.function_space()), u, np.ones(4, bool), None)
     assert found == pytest.approx(entries.T, rel=1e-14, abs=0)
 
 
 def test_coupling_misses_a_small_entry_that_varies(line):
     mu, v = TrialFunction(line.V), TestFunction(line.V)
     operator = canonical(line.V) + 1e-19 * (mu[0].dx(0) * v[0] - mu[0] * v[0].dx(0)) * dx
-    assert fit_canonical(operator, mass_form(line.V), line.u, np.ones(18, bool), None) is None
+    assert fit_nodal_map(operator, mass_form(line.V), line.u, np.ones(18, bool), None) is None
 
 
 def test_structure_checks_see_small_units_but_not_round_off():

@@ -20,6 +20,7 @@ from ..problems.operators import Operators
 from ..problems.scaling import SMALLEST, Scaling
 from ..problems.stage_operators import StageOperators
 from ..problems.stages import StageProblem
+from .direct import Direct
 from .driver import Driver
 from .sweeps import Sweeps
 
@@ -79,6 +80,10 @@ class CheckedSolver:
         self._roots = np.maximum(norms(self._comm, np.ones(layout.size), self._parts), 1)
         self._keeper = driver if isinstance(driver, Driver) and plan.keeps else None
         self._sweeps = Sweeps(self._keeper, layout, plan) if self._keeper and plan.sweeps else None
+        self._direct = None
+        if self._keeper and plan.at_once:
+            self._direct = Direct(self._keeper, layout.size, plan)
+        self.was_exact = False  # whether the last solve reached round-off, whatever it was allowed
         self._trusted = not plan.checks_residual
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
@@ -107,6 +112,14 @@ class CheckedSolver:
         unknown = "memory that PETSc does not report" if self._solution.any() else "no memory yet"
         size = f"{megabytes:.3g} MB" if megabytes else unknown
         found["Preconditioner"] = Decision("Preconditioner", f"{name}, in {size}", reason)
+        if self._direct and self._direct.serves:
+            how = "once" if self._direct.applications == 1 else "twice, since once loses digits"
+            reason = "the problem is linear, and its matrix is the same at every step"
+            found["Driver"] = Decision(
+                "Driver", f"none: the preconditioner is applied {how}", reason
+            )
+            found["Tolerance"] = Decision("Tolerance", "round-off")
+            found["Check"] = Decision("Check", "the residual of each equation, now and then")
         if self._sweeps and self._sweeps.failures:
             given_up = given_up | {"sweeps": f"they stalled in {self._sweeps.failures} solves"}
         left = [Decision("Given up", *pair) for pair in given_up.items()]
@@ -159,17 +172,16 @@ class CheckedSolver:
         if self._blocks is None or self._solution.max() < _NEXT_TO_NOTHING:
             due = due or bool(self._solution.any())
             follows &= not self._survey()
+        self.was_exact = False
+        if self._direct and (solution := self._at_once(self._direct, state, due)) is not None:
+            return solution
         if allowed is not None and len(allowed) > 1:
             with np.errstate(over="ignore"):
                 allowed = (allowed[:, None] / self._gains).min(axis=0)
         if self._sweeps and allowed is not None and follows and guess is None:
-            solution = self._sweeps(allowed, self._scaling.units)
-            self.iterations += (
-                self._sweeps.count if self.plan.newton else 0,
-                self._sweeps.count,
-            )
+            solution, count = self._sweeps(allowed, self._scaling.units), self._sweeps.count
+            self.iterations += (count if self.plan.newton else int(solution is not None), count)
             if solution is not None:
-                self.iterations[0] = max(self.iterations[0], 1)
                 solution *= self._scaling.units
                 if due:
                     self._note_solution(solution)
@@ -186,6 +198,30 @@ class CheckedSolver:
         if self._trusted:
             return solution
         return self._verified(solution, self._driver.final_residual(solution / self._scaling.units))
+
+    def _at_once(self, direct: Direct, state: np.ndarray | None, due: bool) -> np.ndarray | None:
+        solution = direct()
+        if solution is None:
+            return None
+        self.iterations += (1, direct.applications)
+        solution *= self._scaling.units
+        self.was_exact = True
+        if not (due or direct.is_new):
+            return solution
+        self._allow(None)
+        if not due and state is not None:
+            self._note_state(state)
+        self._note_solution(solution)
+        if not np.isfinite(self._solution).all():
+            self._solution[:] = 0
+            direct.judge(False, False)
+            return None
+        self._rebalance()
+        residual = self._residual(solution)
+        direct.judge(
+            *(self._excess(self._sizes(residual), aim) <= 1 for aim in (_POLISHED, _SOLVED))
+        )
+        return self._verified(solution, residual)
 
     def _note_solution(self, solution: np.ndarray) -> None:
         self._solution = np.maximum(self._sizes(solution), _FADING * self._solution)

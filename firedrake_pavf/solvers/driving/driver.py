@@ -17,6 +17,7 @@ from ..problems.stage_operators import StageOperators
 from .prediction import Predictor
 
 _MARGIN = 10  # between a linear solve's residual and the share of error that it may leave
+_DEARER_THAN_DIRECT = 100  # iterations with incomplete factors in 3D; complete ones need a seventh
 
 
 class Driver:
@@ -122,6 +123,8 @@ class Driver:
             ladder.current.policy.record(linear)
         if linear > ladder.current.most_iterations * max(nonlinear, 1):
             ladder.climb(f"a solve took {linear} iterations")
+        elif linear > _DEARER_THAN_DIRECT and ladder.current.is_on_trial:
+            ladder.current.strengthen(SolveFailed(f"a solve took {linear} iterations", linear=True))
         return solution
 
     def _recover(self, failure: SolveFailed, guessed: bool, wary: bool) -> bool:

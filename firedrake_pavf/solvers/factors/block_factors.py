@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..options import Options
 from .blocks import Pattern
@@ -11,11 +10,15 @@ from .factorisation import Factorisation
 
 
 class BlockFactors:
-    """Solves with one matrix, to which it adds the identity where a node's entry is not `free`."""
+    """Solves with a matrix, to which it adds the identity where a node's entry is not `free`."""
 
-    def __init__(
-        self, pattern: Pattern, free: np.ndarray, blocks: np.ndarray, choices: Sequence[Options]
-    ) -> None:
+    def __init__(self, pattern: Pattern, free: np.ndarray, choices: Sequence[Options]) -> None:
+        self._pattern, self._free, self._choices = pattern, free, choices
+        self._factorisation: Factorisation | None = None
+
+    def factorise(self, blocks: np.ndarray) -> None:
+        """They must be real each time, or complex each time."""
+        pattern, free = self._pattern, self._free
         # PETSc takes small pivots for zeros, so the diagonal is scaled to size 1.
         diagonal = abs(blocks[pattern.diagonal].diagonal(axis1=1, axis2=2))
         self._weights = np.sqrt(free / np.where(diagonal == 0, 1, diagonal))
@@ -27,14 +30,15 @@ class BlockFactors:
         parts = self._type.itemsize // 8
         self._x.array_w[:] = np.repeat(np.where(free, self._weights, 1), parts)
         matrix.diagonalScale(self._x, self._x)
-        factorisation = Factorisation(matrix, choices)
-        factorisation.set_up()
-        self.pc = factorisation.pc
-        if matrix.comm.size == 1 or self.pc.getType() == "python":
-            # The factors are all that is needed now, but the PC would hold on to the matrix.
-            self.pc.setReusePreconditioner(True)
-            stand_in = PETSc.Mat().createConstantDiagonal(matrix.getSizes(), 1, comm=pattern.comm)
-            self.pc.setOperators(stand_in, stand_in)
+        if self._factorisation:
+            self._factorisation.take(matrix)
+            if matrix is not self._factorisation.matrix:
+                matrix.destroy()
+        else:
+            self._factorisation = Factorisation(matrix, self._choices)
+            self._factorisation.set_up()
+        self._factorisation.drop_matrix()
+        self.pc = self._factorisation.pc
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Both it and the solution have a row for each node."""

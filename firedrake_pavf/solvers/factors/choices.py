@@ -14,6 +14,8 @@ _PACKAGE = "pc_factor_mat_solver_type"
 PETSC_LU = {"pc_type": "lu", _PACKAGE: "petsc", "pc_factor_mat_ordering_type": ORDERING}
 # Pivoting in an unsymmetric matrix can need three times the room that MUMPS foresees.
 MUMPS = {"pc_type": "lu", _PACKAGE: "mumps", "mat_mumps_icntl_14": 200}
+DIAGONAL = {"pc_type": "jacobi"}
+_INCOMPLETE = {"pc_type": "ilu", "pc_factor_levels": 0}
 SMALL = 5000  # unknowns, below which Python takes more of a step than the factors do
 _FEW_RANKS = 4  # beyond these, work that each rank repeats costs more than MUMPS' messages
 _OVERLAP = 4  # layers of nodes, over which the inverse of a perturbed mass matrix dies away
@@ -24,10 +26,26 @@ def is_small(space: Any) -> bool:
     return bool(space.dim() < SMALL)
 
 
+def is_bulky(space: Any) -> bool:
+    """Whether its factors fill in so much that even MUMPS takes long to make and to apply them."""
+    return space.mesh().unique().topological_dimension == 3 and not is_small(space)
+
+
+def is_complete(options: Options) -> bool:
+    """Whether these are the options of a factorisation of a whole matrix."""
+    kinds = [value for key, value in options.items() if key.endswith("pc_type")]
+    ours = any("FrontalPC" in str(value) for value in options.values())
+    return options is DIAGONAL or ("asm" not in kinds and (ours or kinds[-1] in FACTORISATIONS))
+
+
 def name_of(options: Options) -> str:
     kind, package = options["pc_type"], options.get(_PACKAGE)
     if "FrontalPC" in str(options.get("pc_python_type")):
         return "our multifrontal LU"
+    if options is DIAGONAL:
+        return "a division by the diagonal"
+    if kind == "ilu":
+        return f"ILU({options.get('pc_factor_levels', 0)})"
     if kind in FACTORISATIONS:
         packages = {"petsc": "PETSc's", "mumps": "MUMPS'"}
         return f"{packages.get(str(package), f'{package}')} {'LU' if kind == 'lu' else 'Cholesky'}"
@@ -44,12 +62,14 @@ class Factoriser:
     A `foreign` preconditioner is set up by Firedrake, which takes only one set of options.
     """
 
-    def __init__(self, layout: Layout, chosen: Options, all: Options, foreign: bool) -> None:
+    def __init__(
+        self, layout: Layout, chosen: Options, all: Options, foreign: bool, diagonal: bool
+    ) -> None:
         self._layout, self._space, self._all, self._foreign = layout, layout.space, all, foreign
         self._chosen = [key for key in chosen if not (is_outer(key) or only_reports(key))]
-        # Factors of a mesh in three dimensions fill in so much that only MUMPS makes them quickly.
-        flat = self._space.mesh().unique().topological_dimension < 3
-        self._is_sparse = flat or is_small(self._space)
+        is_ours = all["ksp_reuse_preconditioner"] and not (foreign or self._named("pc_", "mat_mu"))
+        self._divides = diagonal and is_ours
+        self.tries_incomplete = is_bulky(self._space) and is_ours and not diagonal
 
     def _named(self, *starts: str) -> str:
         return ", ".join(key for key in self._chosen if key.startswith(starts))
@@ -61,23 +81,32 @@ class Factoriser:
             return self._named("pc_type", _PACKAGE) or "the default where Firedrake sets it up"
         if not self._all["ksp_reuse_preconditioner"]:
             return "it is not kept, so it must pivot"
-        if not self._is_sparse:
+        if is_bulky(self._space):
             return "the default for a large problem in three dimensions"
         return self._named("pc_type", "pc_factor", "mat_mumps") * (self._space.comm.size > 1)
 
     @cached_property
-    def reason_against_ours(self) -> str:
+    def reason_against_several(self) -> str:
+        """Why there is to be only the one factorisation, of the matrix as it is assembled."""
         transposes = {self._all["ksp_type"], self._all["snes_type"]}.intersection(_TRANSPOSING)
         return (
             self._reason_for_one_choice
             or self._named("pc_type", "pc_factor")
             or "".join(f"{method} needs its transpose" for method in transposes)
+        )
+
+    @cached_property
+    def reason_against_ours(self) -> str:
+        return (
+            self.reason_against_several
             or (f"the default below {SMALL} unknowns" if is_small(self._space) else "")
             or ("" if build(self._space.comm) else "ours could not be compiled")
         )
 
     @property
     def reason(self) -> str:
+        if self._divides:
+            return "the step is explicit, and the mass matrix diagonal"
         return self.reason_against_ours or f"the default from {SMALL} unknowns on"
 
     @property
@@ -94,6 +123,14 @@ class Factoriser:
         # PETSc's own LU solves several times faster than MUMPS, but runs on one rank and does not
         # pivot, so it needs a Krylov method to check it.
         native, pivoting = PETSC_LU | asked, MUMPS | asked
+        if self._divides:
+            return (DIAGONAL,)
+        if self.tries_incomplete:
+            subdomains = {
+                "pc_type": "asm",
+                **_inner("sub_", {"ksp_type": "preonly", **_INCOMPLETE}),
+            }
+            return (asked | (subdomains if self._space.comm.size > 1 else _INCOMPLETE), pivoting)
         if self._reason_for_one_choice:
             return ({"petsc": native, "mumps": pivoting}.get(asked.get(_PACKAGE, "mumps"), asked),)
         kind, ranks = ExactFrontalPC if exact else FrontalPC, self._space.comm.size

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..options import Manager, Options, Usage, only_reports
-from .choices import name_of
+from .choices import is_complete, name_of
 from .contraction import contraction
 from .frontal.pc import frontal_part
 
@@ -36,6 +36,8 @@ class Factorisation:
     def _take_next(self) -> None:
         options = self._choices.pop(0)
         self.name, self._reports = name_of(options), any(map(only_reports, options))
+        self.is_complete = is_complete(options)
+        self.is_on_trial = bool(self._choices) and "ilu" in options.values()
         self._manager = Manager(self._usage, options, self._prefix, "pavf")
         self.matrix.setOptionsPrefix(self._manager.options_prefix)
         self.pc = PETSc.PC().create(comm=self.matrix.comm)
@@ -48,10 +50,28 @@ class Factorisation:
         if not self._choices:
             return False
         self.given_up[self.name] = cause
-        if self.matrix.comm.rank == 0:
+        if self.pc.comm.rank == 0:
             _LOG.info("%s takes over from %s: %s", name_of(self._choices[0]), self.name, cause)
         self._take_next()
         return True
+
+    def take(self, matrix: PETSc.Mat) -> None:
+        """Factorise another matrix with the same pattern."""
+        if self.matrix.handle:
+            matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self.matrix = matrix
+            self.pc.setOperators(matrix, matrix)
+        self.set_up()
+
+    def drop_matrix(self) -> None:
+        """Free it, if the factors are all that a solve needs and are quick to make for another."""
+        if self.pc.getType() == "python":
+            self.pc.setReusePreconditioner(True)
+            sizes, comm = self.matrix.getSizes(), self.matrix.comm
+            stand_in = PETSc.Mat().createConstantDiagonal(sizes, 1, comm=comm)
+            self.pc.setOperators(stand_in, stand_in)
+            self.matrix.destroy()
 
     def set_up(self) -> None:
         """Take the present values of the matrix."""
@@ -66,7 +86,7 @@ class Factorisation:
 
     def _flaw(self) -> str:
         own = frontal_part(self.pc)
-        if self.pc.getType() != "asm":
+        if self.pc.getType() != "asm" or self.is_on_trial:
             return "the ranks have too many nodes in common" if own and own.declined else ""
         # What the subdomains' own factors leave out, those of the whole matrix would too.
         left_out = self.matrix.comm.tompi4py().allreduce(own.error if own else 0.0, MPI.MAX)

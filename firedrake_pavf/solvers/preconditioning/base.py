@@ -36,6 +36,16 @@ class Preconditioner(ABC):
         return self._constant and self.policy.stretch == 1
 
     @property
+    def is_exact(self) -> bool:
+        """Whether, once it is built, one application solves a linear problem."""
+        return False
+
+    @property
+    def is_on_trial(self) -> bool:
+        """Whether its factors are incomplete by our choice, and `strengthen` can complete them."""
+        return False
+
+    @property
     def of_one_stage(self) -> "Preconditioner":
         """What another solver can borrow."""
         return self

@@ -1,12 +1,13 @@
 """Inverting I ⊗ J₀ + X ⊗ J₁ exactly, with one solve for each eigenvalue λ of X.
 
-The λ are complex, which as a rule doubles the size of J₀ + λJ₁. Wave and Schrödinger equations
-halve it again. Matrices are the blocks of a `Pattern`.
+The λ are complex, which doubles the size of J₀ + λJ₁, but a conjugate pair needs only one solve.
+Wave and Schrödinger equations halve the size again. Matrices are the blocks of a `Pattern`.
 A vector's axes are stage, node, component.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -19,57 +20,78 @@ from ..factors.blocks import Pattern, complex_parts, part
 
 _ROUND_OFF = 1e-10  # of a row: above the noise of assembly, and harmless to a preconditioner
 _NOISE = 3e-15  # share of the increments
-# What the factors may take beyond those of order 2, in nodes of a complex factor. With their set-up
-# that is up to some 250 MB, and keeps the whole within 1.5 times the memory of order 2.
-_EXTRA_ROOM = 62_500
+# What the factors of a nonlinear problem may take beyond those of order 2, in complex entries of
+# the matrices. With their set-up that is up to some 250 MB, or half the memory of order 2.
+_EXTRA_ROOM = 720_000
 _CONJUGATE_PART = 0.6  # of the mass matrix; beyond that the small matrix does better
-
-Factorise = Callable[[np.ndarray], BlockFactors]
 
 
 class Eigenbasis(ABC):
-    """The components come in pairs, with one of each in `first` and the other in `second`."""
+    """If the problem is linear, it must be `exact`, and may take what memory that needs."""
 
     def __init__(
-        self,
-        stages: int,
-        pattern: Pattern,
-        factorise: Factorise,
-        first: np.ndarray,
-        second: np.ndarray,
+        self, stages: int, exact: bool, pattern: Pattern, new_factors: Callable[[], BlockFactors]
     ) -> None:
-        self._pattern, self._factors_of, self._X = pattern, factorise, integration(stages)
-        self._first, self._second = first, second
+        self._pattern, self._exact, self._X = pattern, exact, integration(stages)
         self._values, self._back = np.linalg.eig(self._X)
-        self._forth = np.linalg.inv(self._back)
+        self._forth, self._new_factors = np.linalg.inv(self._back), new_factors
         self.factors: list[BlockFactors] = []
 
     @abstractmethod
     def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
-        """Factorise; or return False, if the matrices are not of this kind."""
+        """Factorise; or return False, if the matrices are not of this kind or too large."""
 
     @abstractmethod
     def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
         """The update for the `residual` at this value of the unknowns."""
 
+    def _has_room(self, block: float) -> bool:
+        """For one matrix a stage, whose blocks take the room of so many complex numbers."""
+        entries = summed(self._pattern.comm, len(self._pattern.columns))
+        return self._exact or bool((len(self._X) - 1) * entries * block <= _EXTRA_ROOM)
+
     def _factorise(self, *terms: np.ndarray) -> None:
         """The polynomials in λ with these coefficients."""
-        self.factors.clear()
-        PETSc.garbage_cleanup(self._pattern.comm)  # In parallel, nothing else frees the old ones.
-        for value in self._values:
-            blocks = polyval(value if value.imag else value.real, terms, tensor=False)
-            self.factors.append(self._factors_of(blocks))
+        self.factors = self.factors or [self._new_factors() for _ in self._values]
+        for value, factors in zip(self._values, self.factors, strict=True):
+            factors.factorise(polyval(value if value.imag else value.real, terms, tensor=False))
+        PETSc.garbage_cleanup(self._pattern.comm)  # In parallel, nothing else frees old objects.
 
 
 def _mixed(weights: np.ndarray, stages: np.ndarray) -> np.ndarray:
     return weights.dot(stages.reshape(len(stages), -1)).reshape(len(weights), *stages.shape[1:])
 
 
+class Conjugates(Eigenbasis):
+    """For any real matrices. The solution for one λ of a conjugate pair gives the other."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        kept, doubled = self._values.imag >= 0, 1 + (self._values.imag > 0)
+        self._values, self._forth = self._values[kept], self._forth[kept]
+        self._back = (self._back * doubled)[:, kept]
+
+    def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
+        if fits := self._has_room(J0.shape[1] ** 2 / 2):
+            self._factorise(J0, J1)
+        return fits
+
+    def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
+        loads = _mixed(self._forth, residual)
+        for load, value, factors in zip(loads, self._values, self.factors, strict=True):
+            load[:] = factors.solve(load if value.imag else load.real)
+        return _mixed(self._back, loads).real
+
+
 class Schrodinger(Eigenbasis):
     """Each pair is one complex number ψ. The part of J₁ that acts on its conjugate is left out."""
 
+    def __init__(self, *arguments: Any, first: np.ndarray, second: np.ndarray) -> None:
+        super().__init__(*arguments)
+        self._first, self._second = first, second
+
     def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
-        if (len(self._values) - 1) * self._pattern.nodes[1] * len(self._first) ** 2 > _EXTRA_ROOM:
+        if not self._has_room(len(self._first) ** 2):
             return False
         (mass, uneven), (linear, conjugate) = (
             complex_parts(blocks, self._first, self._second) for blocks in (J0, J1)
@@ -77,7 +99,7 @@ class Schrodinger(Eigenbasis):
         pattern, sizes = self._pattern, self._pattern.row_sums(mass)
         if pattern.exceeds(uneven, _ROUND_OFF * sizes):
             return False
-        if pattern.exceeds(conjugate, _CONJUGATE_PART * sizes):
+        if pattern.exceeds(conjugate, (_ROUND_OFF if self._exact else _CONJUGATE_PART) * sizes):
             return False
         self._factorise(mass, linear)
         return True
@@ -93,34 +115,24 @@ class Schrodinger(Eigenbasis):
         return update
 
 
-class Wave(Eigenbasis):
+class Wave(Conjugates):
     """Each pair is a q and a p, and the equations of q read M (q − λcp) = r with a number c.
 
-    That eliminates q. The rest is real, so one λ of each conjugate pair is enough.
+    That eliminates q.
     """
 
-    def __init__(
-        self,
-        stages: int,
-        pattern: Pattern,
-        factorise: Factorise,
-        q: np.ndarray,
-        p: np.ndarray,
-        exactly: Factorise,
-    ) -> None:
-        super().__init__(stages, pattern, factorise, q, p)
-        self._exactly = exactly
-        self._mass: BlockFactors | None = None
+    def __init__(self, *arguments: Any, q: np.ndarray, p: np.ndarray, mass: BlockFactors) -> None:
+        super().__init__(*arguments)
+        self._first, self._second, self._mass = q, p, mass
 
     def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
         pattern, q, p = self._pattern, self._first, self._second
         rates = self.rates(pattern, J0, J1, q, p)
         if np.isnan(rates).any() or pattern.exceeds(part(J0, p, q), np.zeros(1)):
             return False
-        if self._mass is None:
-            self._drop_conjugates()
+        if not self.factors:
             mass = part(J0, q, q)
-            self._mass = self._exactly(mass)
+            self._mass.factorise(mass)
             sums = pattern.row_sums(mass)
             self._lumped = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
         mass, damping, stiffness = part(J0, p, p), part(J1, p, p), part(J1, p, q)
@@ -156,26 +168,13 @@ class Wave(Eigenbasis):
         squares = [np.einsum("snc,snc->c", x, x) for x in (shift, point[..., self._first])]
         size, whole = summed(self._pattern.comm, squares)
         if (size > _NOISE**2 * whole).any():
-            assert self._mass
             shift = np.array([self._mass.solve(stage) for stage in left])
             loads -= _mixed(self._X, np.array(list(map(self._force, shift))))
-        p = self._solve_real(loads)
+        p = super().solve(loads, point)
         q = _mixed(self._X, p * self._rates)
         update = np.empty_like(residual)
         update[..., self._first], update[..., self._second] = q + shift, p
         return update
-
-    def _drop_conjugates(self) -> None:
-        """The solution for one λ of a conjugate pair gives the other."""
-        kept, doubled = self._values.imag >= 0, 1 + (self._values.imag > 0)
-        self._values, self._forth = self._values[kept], self._forth[kept]
-        self._back = (self._back * doubled)[:, kept]
-
-    def _solve_real(self, loads: np.ndarray) -> np.ndarray:
-        loads = _mixed(self._forth, loads)
-        for load, value, factors in zip(loads, self._values, self.factors, strict=True):
-            load[:] = factors.solve(load if value.imag else load.real)
-        return _mixed(self._back, loads).real
 
     def _force(self, q: np.ndarray) -> np.ndarray:
         self._x.array_w[:] = q.ravel()

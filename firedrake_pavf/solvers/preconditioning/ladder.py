@@ -11,8 +11,8 @@ from ..problems.operators import Operators
 from ..problems.stage_operators import StageOperators
 from .all_stages import AllStages
 from .base import Preconditioner
+from .by_eigenvalues import ByEigenvalues
 from .one_stage import Borrowed, own_preconditioner
-from .paired import InEigenbasis
 from .small_matrix import SmallMatrix
 
 _LOG = logging.getLogger(__name__)
@@ -89,8 +89,7 @@ def ladder_for(
 
     ones = list(map(cache, rungs))
     rungs = [partial(of_stages, one, stationary) for one in ones for stationary in (True, False)]
-    first: list[Rung] = []
-    if plan.eigenbasis and not lender:
-        first = [partial(InEigenbasis, operators, plan, ones[0]())]
+    kinds = [] if lender else [True] * plan.in_pairs + [False] * plan.eigenbasis
+    first: list[Rung] = [partial(ByEigenvalues, operators, plan, ones[0](), x) for x in kinds]
     last = [partial(AllStages, operators, plan)] if plan.all_stages else []
     return Ladder([*first, *rungs, *last], len(first), comm)

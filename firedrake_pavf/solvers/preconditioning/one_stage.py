@@ -54,7 +54,7 @@ class Assembled(OneStage):
 
     def __init__(self, operators: Operators, plan: Plan, exact: bool) -> None:
         super().__init__(operators.constant, operators.scaling)
-        self._operators, self.matrix = operators, operators.matrix
+        self._operators, self.matrix, self._exact = operators, operators.matrix, exact
         choices = plan.exact_factors if exact else plan.factors
         self._factorisation = Factorisation(self.matrix, choices, plan.prefix, plan.usage)
         self.active = self._factorisation.active  # type: ignore[method-assign]
@@ -62,6 +62,15 @@ class Assembled(OneStage):
 
     def _follow_factorisation(self) -> None:
         self.pc, self.name = self._factorisation.pc, self._factorisation.name
+
+    @property
+    def is_exact(self) -> bool:
+        stands = self.policy.due or self.policy.stretch == 1
+        return self._exact and stands and self._factorisation.is_complete
+
+    @property
+    def is_on_trial(self) -> bool:
+        return self._factorisation.is_on_trial
 
     def follow_newton(self, unknown: np.ndarray) -> None:
         self._operators.assemble(unknown)

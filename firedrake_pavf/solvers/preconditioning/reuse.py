@@ -33,10 +33,10 @@ class ReusePolicy:
         self.stretch *= stretch or 1
         self.due |= stretch is None or not 1 / _STRETCH < self.stretch < _STRETCH
 
-    def rebuilt(self, pc: PETSc.PC) -> None:
-        """Start a new period."""
+    def rebuilt(self, pc: PETSc.PC, more: float = 0) -> None:
+        """Start a new period. The rebuild has cost so many iterations `more` than its set-up."""
         self.due, self.stretch = False, 1.0
-        self._spent = self.cost = _rebuild_cost(pc)
+        self._spent = self.cost = _rebuild_cost(pc) + more
         self._recent, self._solves, self._lost = 0.0, 0, 0.0
 
     def record(self, iterations: float) -> None:

@@ -41,6 +41,10 @@ class SmallMatrix(OfStages):
         return self._small.constant
 
     @property
+    def is_on_trial(self) -> bool:
+        return self._small.is_on_trial
+
+    @property
     def of_one_stage(self) -> Preconditioner:
         return self._small
 
@@ -58,6 +62,7 @@ class SmallMatrix(OfStages):
 
     def strengthen(self, failure: SolveFailed) -> bool:
         broken = bool(failed_reason(self._small.pc))
+        broken |= failure.linear and self.is_on_trial
         return broken and self._small.strengthen(SolveFailed(str(failure), linear=True))
 
     @property

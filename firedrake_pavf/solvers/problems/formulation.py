@@ -8,7 +8,7 @@ from firedrake import Function, TestFunction, TrialFunction
 from ufl import Form
 from ufl.classes import Expr
 
-from ...structure.canonical import CanonicalOperator
+from ...structure.nodal_map import NodalMap
 from ...symbolic.entries import merged
 from ...symbolic.forms import depends_on, differentiate, scaled, substitute, total
 from .layout import Layout
@@ -41,10 +41,14 @@ class StepEquations:
     lift: Function | None = None
     wall: Function | None = None
 
+    @property
+    def state(self) -> Expr:
+        """Where the quadratic part of H is differentiated."""
+        return self.base + self.implicit * self.increment
+
     def derivative(self) -> Form:
         """The right-hand side of the second equation."""
-        state = self.base + self.implicit * self.increment
-        return total([applied(self.hessian, state), self.gradient])
+        return total([applied(self.hessian, self.state), self.gradient])
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,16 @@ class _Builder:
         if self.equations.wall is not None:
             self.known(factor, applied(form, self.equations.wall), test)
 
+    def of_nodal_mu(self, factor: Any, form: Form, mu_of: NodalMap, test: Expr) -> None:
+        equations, trial = self.equations, TrialFunction(self.equations.base.function_space())
+        for integral in applied(scaled(factor, form), mu_of.symbolic(trial)).integrals():
+            term = Form([integral])
+            if any(depends_on(term, item) for item in equations.changing):
+                self.known(1, applied(term, equations.state), test)
+            else:
+                self.bilinear(equations.implicit, term, 0, test)
+                self._load.append(applied(term, test=test))
+
     def minus_gradient(self, factor: Any, test: Expr) -> None:
         equations = self.equations
         self.bilinear(-factor * equations.implicit, equations.hessian, 0, test)
@@ -146,7 +160,7 @@ def with_mu(equations: StepEquations, layout: Layout, linear: bool) -> SplitProb
 
 
 def without_mu(
-    equations: StepEquations, layout: Layout, linear: bool, canonical: CanonicalOperator
+    equations: StepEquations, layout: Layout, linear: bool, canonical: NodalMap
 ) -> SplitProblem:
     """δ alone. As b(μ, v) = m(μ, Lv), the second equation at w = Lv eliminates μ."""
     builder = _Builder(equations, layout)
@@ -157,6 +171,20 @@ def without_mu(
         test = merged(equations.algebraic, v, test)
     builder.minus_gradient(equations.span, test)
     builder.known(-equations.span, equations.forcing, v)
+    return builder.problem(linear)
+
+
+def with_nodal_mu(
+    equations: StepEquations, layout: Layout, linear: bool, mu_of: NodalMap
+) -> SplitProblem:
+    """δ alone. Where dH(u; w) = m(Lu, w), the second equation says that μ = Lu."""
+    builder = _Builder(equations, layout)
+    (v,) = builder.tests
+    builder.mass_of_delta(v)
+    builder.of_nodal_mu(-equations.span, equations.operator, mu_of, v)
+    builder.known(-equations.span, equations.forcing, v)
+    if equations.algebraic:
+        builder.minus_gradient(equations.span, merged(equations.algebraic, v, None))
     return builder.problem(linear)
 
 

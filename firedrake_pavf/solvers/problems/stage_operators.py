@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from ...backend.assembly import Parameters
 from ...backend.products import Product
-from ...backend.vectors import write
+from ...backend.vectors import on_any_rank, write
 from ...backend.watching import Watch, inputs
 from ...symbolic.collocation import integration
 from .operators import Operators, shell_of
@@ -23,7 +23,7 @@ class StageOperators:
         single, structure = problem.layout, problem.structure
         self.count, self.shape = problem.count, (problem.count, single.size)
         self.constrained, self._increments = single.constrained, single.places[0]
-        self._X = integration(problem.count)
+        self._X, self._comm = integration(problem.count), single.space.comm
         self._fixed = self._rate = Product(structure.fixed, parameters)  # J₀
         if not structure.varying_jacobian().empty():
             self._rate = Product(structure.jacobian(), parameters)
@@ -35,7 +35,7 @@ class StageOperators:
 
     def reassemble_if_changed(self) -> bool:
         """`revision` counts the changes other than those of the scaling."""
-        changed = self._watch.changed(self.layout.space.comm)
+        changed = self._watch.changed(self._comm)
         if changed:
             for product in filter(None, (self._fixed, self._load)):
                 product.assemble()
@@ -47,23 +47,23 @@ class StageOperators:
     def _follow_scaling(self) -> None:
         scaling, size = self.scaling, self.shape[1]
         self.rows, self.units = (np.resize(x, size) for x in (scaling.weights, scaling.units))
-        self._scaled = bool((scaling.rows != 1).any() or (scaling.columns != 1).any())
+        self.is_scaled = bool((scaling.rows != 1).any() or (scaling.columns != 1).any())
 
     def physical(self, x: np.ndarray) -> np.ndarray:
         """Scaled unknowns, of one stage or more, in the user's units."""
         x = x.reshape(self.shape) if x.size == self.layout.size else x[None]
-        return x * self.units if self._scaled else x
+        return x * self.units if self.is_scaled else x
 
     def in_own_units(self, z: np.ndarray) -> np.ndarray:
-        return (z.reshape(self.shape) / self.units if self._scaled else z).ravel()
+        return (z.reshape(self.shape) / self.units if self.is_scaled else z).ravel()
 
     def _weighted(self, residual: np.ndarray) -> np.ndarray:
         if self.constrained.size:
             residual[:, self.constrained] = 0
-        return (residual * self.rows if self._scaled else residual).ravel()
+        return (residual * self.rows if self.is_scaled else residual).ravel()
 
     def unweighted(self, residual: np.ndarray) -> np.ndarray:
-        return residual.reshape(self.shape) / self.rows if self._scaled else residual
+        return residual.reshape(self.shape) / self.rows if self.is_scaled else residual
 
     def load(self, start: np.ndarray, lift: np.ndarray | None) -> None:
         """Take U, and the values of the unknowns on the Dirichlet nodes unless they are zero."""
@@ -99,13 +99,14 @@ class StageOperators:
     def times_rate_matrix(self, x: np.ndarray) -> np.ndarray:
         """For one stage, scaled."""
         (image,) = self._rate(self.physical(x)[:1])
-        return image * self.rows if self._scaled else image
+        return image * self.rows if self.is_scaled else image
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         self._latest_x = x
         self.latest = self.physical(x)
         point = self.point(self.latest)
-        result = self._linear_part(*point[1:])
+        at_rest = self.small.constant and not on_any_rank(self._comm, point[2].any())
+        result = np.zeros(self.shape) if at_rest else self._linear_part(*point[1:])
         result[0] += self._loaded
         for term in self.problem.terms:
             result += term(*point)

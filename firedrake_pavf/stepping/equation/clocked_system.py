@@ -13,12 +13,14 @@ from ufl.classes import Argument, Grad
 from ...backend import constants
 from ...backend.vectors import components, field_slices, norms, on_any_rank, scalar, write
 from ...backend.watching import Watch, inputs
-from ...schemes.rule import Hamiltonian
+from ...schemes.rule import Hamiltonian, Implicitness, StepRule
+from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems.formulation import StepEquations
-from ...structure.canonical import CanonicalOperator, fit_canonical, fit_recovery
 from ...structure.linear_invariants import LinearInvariants
-from ...symbolic.entries import entries_of_arguments
+from ...structure.nodal_map import NodalMap, fit_nodal_map, fit_recovery
+from ...structure.probes import Probe, is_diagonal
+from ...symbolic.entries import entries_of_arguments, merged, simplified
 from ...symbolic.forms import (
     depends_on,
     differentiate,
@@ -43,6 +45,9 @@ class ClockedSystem:
 
     They read the time from `clock`, so that the user's t never has to be moved. `operator`
     includes the dissipation, and `mass` the padding that makes it definite on algebraic fields.
+
+    Either of two matrices L on the components spares μ its equation: `canonical`, if the operator
+    is m(μ, Lv), and otherwise `nodal_mu`, if μ = Lu.
     """
 
     def __init__(
@@ -74,7 +79,8 @@ class ClockedSystem:
         self.mass = total([self.stepped_mass, self.padding])
         self.algebraic = forms.algebraic
         self.stepped = self.boundary.free & ~self.algebraic.dofs
-        parts = split_quadratic(H, self.u, self.clock) if planner.fast_path else (Form([]), H)
+        splits = planner.fast_path or planner.eliminates_mu
+        parts = split_quadratic(H, self.u, self.clock) if splits else (Form([]), H)
         self.hamiltonian = Hamiltonian(
             self.u, H, *parts, self.parameters, self._adopt, self.algebraic.entries
         )
@@ -86,9 +92,12 @@ class ClockedSystem:
             self.walls.open or not total([self.dissipation, self.source]).empty()
         )
         self._may_eliminate = planner.eliminates_mu
-        self.needs_mu = ""  # why μ cannot be eliminated
-        matrix = self._fit_canonical()
-        self.canonical = None if matrix is None else CanonicalOperator(matrix, self.space)
+        self.needs_mu = ""  # why the operator does not eliminate μ
+        matrix = self._fit_operator()
+        self.canonical = None if matrix is None else NodalMap(matrix, self.space)
+        matrix = self._fit_energy() if self._may_eliminate and matrix is None else None
+        self.nodal_mu = None if matrix is None else NodalMap(matrix, self.space)
+        self._energy_inputs = Watch(inputs([parts[0], self.mass], self.u) if self.nodal_mu else [])
         self._algebraic_solver = None
         if self.algebraic:
             self._algebraic_solver = AlgebraicSolver(
@@ -165,6 +174,12 @@ class ClockedSystem:
         diffuses = any(isinstance(t, Argument) for x in gradients for t in terminals(x))
         return diffuses or self._forms.operator.empty()
 
+    @cached_property
+    def is_lumped(self) -> bool:
+        """Whether the mass matrix is diagonal, at all times."""
+        fixed = not depends_on(self.mass, self.clock)
+        return fixed and is_diagonal(Probe(self.mass, self.u, self.boundary.free, self.parameters))
+
     def hessian(self, quadratic: Form) -> Form:
         gradient = differentiate(quadratic, self.u, TestFunction(self.space))
         return differentiate(gradient, self.u, TrialFunction(self.space))
@@ -195,22 +210,49 @@ class ClockedSystem:
             return False
         if self._algebraic_solver:
             self._algebraic_solver.refresh()
+        if self.nodal_mu and not self._try_to_follow_energy(self.nodal_mu):
+            return False
         if not on_any_rank(self.comm, self._structure.changed_here()):
             return True
         self._check_structure()
         vars(self).pop("linear_invariants", None)
+        if vars(self).pop("is_lumped", False) and not self.is_lumped:
+            return False
         if self.canonical is not None:
-            matrix = self._fit_canonical()
+            matrix = self._fit_operator()
             if matrix is None or not self.canonical.update(matrix):
                 return False
         self._structure.accept()
         return True
 
+    def _try_to_follow_energy(self, nodal_mu: NodalMap) -> bool:
+        if not self._energy_inputs.changed(self.comm):
+            return self.walls.agree_with(nodal_mu.nodal)
+        self._energy_inputs.accept()
+        matrix = self._fit_energy()
+        return matrix is not None and nodal_mu.update(matrix)
+
+    def _fit_energy(self) -> np.ndarray | None:
+        """The matrix L with dH(u; w) = m(Lu, w), for all w in the stepped fields."""
+        H, unstepped = self.hamiltonian, self.algebraic.entries
+        others = entries_of_arguments(differentiate(H.rest, self.u, TestFunction(self.space)))
+        if others - unstepped or depends_on(self.mass, self.clock):
+            return None
+        hessian, trial = self.hessian(H.quadratic), TrialFunction(self.space)
+        if unstepped:
+            hessian = simplified(hessian, {trial: merged(unstepped, None, trial)})
+        if hessian.empty():
+            return None
+        everywhere = np.ones_like(self.stepped)
+        matrix = fit_nodal_map(hessian, self.mass, self.u, everywhere, self.parameters)
+        fits = matrix is not None and self.walls.agree_with(NodalMap(matrix, self.space).nodal)
+        return matrix if fits else None
+
     def _check_structure(self) -> None:
         self.set_clock(scalar(self.t))
         self._forms.check_structure(self.boundary.free)
 
-    def _fit_canonical(self) -> np.ndarray | None:
+    def _fit_operator(self) -> np.ndarray | None:
         """The matrix that eliminates μ. If there is none, `needs_mu` says why."""
         parts, forms = components(self.space), total([self.operator, self.mass])
         if self.walls.active:
@@ -220,7 +262,7 @@ class ClockedSystem:
         matrix = None
         if self._may_eliminate and (len(parts) > 1 or not self.dissipation.empty()):
             free = self.boundary.free
-            matrix = fit_canonical(self.operator, self.mass, self.u, free, self.parameters)
+            matrix = fit_nodal_map(self.operator, self.mass, self.u, free, self.parameters)
         if matrix is None:
             return self._none("the operator is not a constant matrix on like components")
         if not self.exchanges_energy:
@@ -238,6 +280,12 @@ class ClockedSystem:
     def _none(self, reason: str) -> np.ndarray | None:
         self.needs_mu = reason
         return None
+
+    def task(self, rule: StepRule, **more: Any) -> Task:
+        """What a step of this rule has to solve."""
+        linear, nodal = rule.implicitness is not Implicitness.NONLINEAR, bool(self.nodal_mu)
+        more |= {"needs_mu": self.needs_mu, "nodal_mu": nodal and rule.weighs_levels}
+        return Task(self.space, self.boundary, linear, **more)
 
     def equations(self, base: Function, increment: Function, **parts: Any) -> StepEquations:
         """Those of a step. Unless `parts` say otherwise they have no data, and u is `base`."""

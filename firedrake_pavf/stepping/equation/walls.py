@@ -177,6 +177,15 @@ class Walls:
         now = self._survey()
         return now.lifted <= self._lifted and now.open <= self.open and now.coupled <= self.coupled
 
+    def agree_with(self, mu_of: Callable[[np.ndarray], np.ndarray]) -> bool:
+        """Whether a linear formula for μ gives zero on the other Dirichlet nodes, as it must."""
+        zero = ~(self._boundary.free | self.nodes)
+        if not on_any_rank(self._comm, zero.any()):
+            return True
+        mu = mu_of(self._trial_states(self._boundary.imposed_now(read(self._u)))[0])
+        parts = [part.dofs for part in components(self._u.function_space())]
+        return not any(self._exceeds_round_off(mu[p][zero[p]], mu[p]) for p in parts)
+
     def steady_values(self, level: np.ndarray) -> np.ndarray:
         """μ, if it is `steady`."""
         if self._steady_values is None:

@@ -14,12 +14,11 @@ from ...backend.constants import Constant
 from ...backend.vectors import summed, write
 from ...schemes.rule import Stages, StepRule
 from ...solvers.driving.checked import checked_stage_solver
-from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.preconditioning.splittings import splitting
 from ...solvers.problems import formulation
 from ...solvers.problems.stages import SampledTerm, StageProblem, StepClock
-from ...symbolic.collocation import Sampling, at_gauss_points, basis, gauss
+from ...symbolic.collocation import Sampling, at_gauss_points, basis, gauss, integration
 from ...symbolic.forms import depends_on, differentiate, substitute
 from ...symbolic.splitting import magnitude
 from ..equation.clocked_system import ClockedSystem
@@ -39,10 +38,8 @@ class MultistageStep(Step):
     ) -> None:
         assert rule.stages
         self._pairs = system.canonical.pairs() if system.canonical else None
-        shape = rule.stages.count, system.needs_mu, self._pairs is not None
-        super().__init__(
-            system, planner, Task(system.space, system.boundary, False, *shape), lender
-        )
+        task = system.task(rule, stages=rule.stages.count, paired=self._pairs is not None)
+        super().__init__(system, planner, task, lender)
         self._stages: Stages = rule.stages
         self._count, self._finer = self._stages.count, list(self._stages.finer)
         self.implicit = splitting(self._count)[1][0, 0]
@@ -116,8 +113,11 @@ class MultistageStep(Step):
         self._loaded = start, lift
         free, mu = self._solve_with_a_fine_rule(start, guess)
         increments = free if lift is None else free + lift
-        if self.plan.matched and self._given is None:
-            self._allowed.record(start, increments, start is self._newest)
+        self._take_into_account(start, increments, start is self._newest)
+        if self._nodal:
+            moments = integration(self._count) @ increments
+            moments[0] += start
+            mu = np.array(list(map(self._nodal.nodal, moments)))
         if mu is not None:
             self.mu = mu[0]
         self._last = start, time, increments, mu

@@ -14,7 +14,7 @@ from ...backend.constants import Constant
 from ...backend.vectors import Writer, write
 from ...schemes.rule import Implicitness, StepRule
 from ...solvers.driving.checked import checked_solver
-from ...solvers.plan import Plan, Task
+from ...solvers.plan import Plan
 from ...solvers.planner import Planner
 from ...solvers.problems import formulation
 from ...symbolic.forms import (
@@ -42,11 +42,8 @@ class OneStageStep(Step):
         planner: Planner,
         lender: Step | None = None,
     ) -> None:
-        linear, explicit = (
-            rule.implicitness is not Implicitness.NONLINEAR,
-            rule.implicitness is Implicitness.EXPLICIT,
-        )
-        task = Task(system.space, system.boundary, linear, needs_mu=system.needs_mu, apart=explicit)
+        explicit = rule.implicitness is Implicitness.EXPLICIT
+        task = system.task(rule, apart=explicit, diagonal=explicit and system.is_lumped)
         super().__init__(system, planner, task, lender)
         self.implicit = rule.levels * rule.implicit
         self._levels = [Function(system.space) for _ in range(rule.levels)]
@@ -150,7 +147,8 @@ class OneStageStep(Step):
             last = formulation.mass_solve_for_delta(equations, self.plan.layout, self._mu)
         else:
             last = self.formulated(equations, self.task.linear)
-            if not (kind is Implicitness.LINEARISED and depends_on(system.operator, system.u)):
+            expands = kind is Implicitness.LINEARISED and depends_on(system.operator, system.u)
+            if self._nodal or not expands:
                 return [last]
         return [formulation.mass_solve_for_mu(equations, self._plan_for_mu.layout), last]
 
@@ -158,10 +156,12 @@ class OneStageStep(Step):
         self.borrow(levels[-1], time)
         lift = self._load(levels, time)
         (increment,), _ = self._solve_with_a_fine_rule(levels[-1], guess)
+        if self._nodal:
+            self.mu = self._nodal.nodal(self._loaded_base + self._rule.implicit * increment)
         self._last = levels, time, increment if lift is None else increment + lift
-        if self.plan.matched and self._given is None:
-            follows = levels[-1] is self._newest
-            self._allowed.record(levels[0], increment[None] / len(levels), follows)
+        self._take_into_account(
+            levels[0], increment[None] / len(levels), levels[-1] is self._newest
+        )
         return levels[0] + self._last[2]
 
     def _mean_power(self, meter: PowerMeter) -> np.ndarray:
@@ -170,7 +170,7 @@ class OneStageStep(Step):
         if rule.implicitness is Implicitness.LINEARISED:
             state = state + delta / 2
         rate, offsets = delta / (k * dt), [(j - (k - 1) / 2) * dt for j in range(k)]
-        mu = self.mu if self.keeps_mu else self._system.mu_from(rate)
+        mu = self._system.mu_from(rate) if self._canonical else self.mu
         assert mu is not None
         power = meter(state, mu, rate, time + k * dt / 2, offsets)
         if self._on_walls:
@@ -194,7 +194,10 @@ class OneStageStep(Step):
             lift = system.boundary.imposed(levels[0], time + span) - levels[0]
             write(self._lift, lift)
             base = base + rule.implicit * lift
-        self._write_base(np.asarray(base))
+        self._loaded_base = base = np.asarray(base)
+        self._write_base(base)
+        if self._nodal and rule.implicitness is Implicitness.LINEARISED:
+            write(self._mu, self._nodal.nodal(levels[0]))
         return lift
 
     def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:

@@ -90,6 +90,7 @@ class Step(ABC):
         self.mu: np.ndarray | None = None
         self._newest: np.ndarray | None = None
         self._canonical = None if self.plan.keeps_mu else system.canonical
+        self._nodal = system.nodal_mu if task.nodal_mu and not self.plan.keeps_mu else None
         self._meter = PowerMeter(system) if system.exchanges_energy else None
         self._lender = lender if lender and lender._lends_to(self) else None
         self._components = [part.dofs for part in components(system.space)]
@@ -144,7 +145,7 @@ class Step(ABC):
     def _solve_with_walls(self, level: np.ndarray, guess: Guess) -> Unknowns:
         """The loaded step, which comes after `level`, with μ right on the Dirichlet nodes."""
         walls, follows = self._system.walls, level is self._newest
-        if not walls.active:
+        if self._nodal or not walls.active:
             return self._solve(guess, follows, None)
         wall, expected = np.zeros((2, self.task.stages, level.size))
         if walls.steady:
@@ -217,6 +218,16 @@ class Step(ABC):
     def _allowed_norms(self) -> np.ndarray | None:
         return self._allowed.norms if self._given is None else self._given
 
+    @property
+    def was_exact(self) -> bool:
+        """Whether the last solve is known to have reached round-off, though it need not have."""
+        return self._solvers[-1].was_exact
+
+    def _take_into_account(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
+        """Judge from this step what error the next solve may leave."""
+        if self.plan.matched and self._given is None and not self.was_exact:
+            self._allowed.record(state, stages, follows)
+
     def transfer(self) -> np.ndarray | None:
         """The energy dissipated and supplied in the last step, if the system exchanges any."""
         return self._system.step_size * self._mean_power(self._meter) if self._meter else None
@@ -225,10 +236,12 @@ class Step(ABC):
         self, equations: formulation.StepEquations, linear: bool, plan: Plan | None = None
     ) -> formulation.SplitProblem:
         """The equations as a problem for the unknowns of a plan, by default this step's."""
-        plan, canonical = plan or self.plan, self._system.canonical
-        if plan.keeps_mu or canonical is None:
-            return formulation.with_mu(equations, plan.layout, linear)
-        return formulation.without_mu(equations, plan.layout, linear, canonical)
+        layout = (plan or self.plan).layout
+        if self._canonical:
+            return formulation.without_mu(equations, layout, linear, self._canonical)
+        if self._nodal:
+            return formulation.with_nodal_mu(equations, layout, linear, self._nodal)
+        return formulation.with_mu(equations, layout, linear)
 
     def decisions(self) -> list[Decision]:
         return self._solvers[-1].decisions()

@@ -1,4 +1,4 @@
-"""Recognising an operator that is a constant matrix on the components of u."""
+"""Recognising a bilinear form that is the mass form with a constant matrix on the components."""
 
 import math
 from collections.abc import Collection
@@ -20,10 +20,10 @@ _ROUND_OFF = 1e-13  # of an assembled action; a larger misfit would show as drif
 _SAME = 2e-14  # the round-off of the fit, between two entries that are meant to be equal
 
 
-def fit_canonical(
+def fit_nodal_map(
     operator: Form, mass: Form, u: Function, free: np.ndarray, parameters: Parameters
 ) -> np.ndarray | None:
-    """The matrix L with b(μ, v) = m(μ, Lv), or None if there is none.
+    """The matrix L with b(μ, v) = m(μ, Lv) for this `operator` b, or None if there is none.
 
     L may only couple components with the same element and the same constrained nodes, so that
     Lv is again a test function. It is fitted to the assembled forms, so any way of writing the
@@ -113,7 +113,7 @@ def fit_recovery(
     return recovery
 
 
-class CanonicalOperator:
+class NodalMap:
     """The matrix L as UFL. Its entries are Constants, so new values need no new kernels."""
 
     def __init__(self, matrix: np.ndarray, space: Any) -> None:

@@ -1,0 +1,116 @@
+"""A better preconditioner than the small matrix: one for each eigenvalue of the stages."""
+
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..factors.block_factors import BlockFactors
+from ..factors.blocks import Pattern
+from ..factors.choices import name_of
+from ..plan import Plan
+from ..problems.stage_operators import StageOperators
+from .backoff import Backoff
+from .base import Preconditioner
+from .eigenbasis import Conjugates, Eigenbasis, Schrodinger, Wave
+from .splittings import splitting
+from .stages import OfStages
+
+_FIRST_REST = 16  # solves, which save about what a build costs
+_CONVERSIONS = 15  # iterations that take as long as putting the matrices together
+
+
+class ByEigenvalues(OfStages):
+    """Keeps an `Eigenbasis`. That is dear to build, so it rests after a change or a failure."""
+
+    stationary = True
+
+    def __init__(
+        self, operators: StageOperators, plan: Plan, small: Preconditioner, in_pairs: bool
+    ) -> None:
+        """It fills the matrix of `small`, which must then be built again."""
+        super().__init__(operators, operators.small.constant, Backoff(_FIRST_REST))
+        self._plan, self._small = plan, small
+        self._pairs = operators.problem.pairs if in_pairs else None
+        self.name = f"{name_of(plan.factors[0])} for each eigenvalue of the stages"
+        self.name += ", with the components in pairs" * in_pairs
+        space = plan.layout.space
+        width = space.block_size if len(space) == 1 else 1
+        self._free = np.ones((plan.layout.size // width, width), dtype=bool)
+        self._free.flat[operators.constrained] = False
+        self._basis: Eigenbasis | None = None
+        self._revision = operators.revision
+
+    @property
+    def is_exact(self) -> bool:
+        return self.constant
+
+    def refresh(self, changed: bool, stretch: float | None) -> None:
+        """It keeps the units that it was built in, so a new scaling leaves it as it is."""
+        if self._revision != self._operators.revision:
+            self.backoff.rest(wasted=bool(self._basis))
+            self.release()
+        self._revision = self._operators.revision
+
+    def release(self) -> None:
+        self._basis, self.policy.due = None, True
+
+    def rebuild(self, unknown: np.ndarray) -> bool:
+        operators = self._operators
+        operators.small.assemble(operators.linearise(unknown))
+        self._small.policy.due = True
+        if self._basis is None:
+            self._pattern = Pattern(operators.small.matrix, self._free.shape[1])
+        # Pairs show their structure only in the user's units.
+        self._units = None
+        if self._pairs is None and operators.is_scaled:
+            self._units = operators.rows, operators.units
+        rows, units = self._units or (1, 1)
+        J0 = self._blocks(operators.rate_matrix, rows, units)
+        J1 = self._blocks(operators.small.matrix, rows / operators.rows, units / operators.units)
+        J1 = (J1 - J0) / splitting(operators.count)[1][0, 0]
+        basis = self._basis or self._new_basis(J0, J1)
+        self._basis = basis if basis.rebuild(J0, J1) else None
+        if self._basis:
+            self.policy.rebuilt(self.factors[0], _CONVERSIONS)
+        return bool(self._basis)
+
+    def _blocks(self, matrix: PETSc.Mat, *factors: np.ndarray | int) -> np.ndarray:
+        """Of the matrix with its rows and columns scaled, and the constrained ones zero."""
+        scaled, vectors = matrix.copy(), matrix.createVecs()
+        for vector, factor in zip(vectors, factors, strict=True):
+            vector.array_w[:] = factor * self._free.ravel()
+        scaled.diagonalScale(*vectors)
+        blocks = self._pattern.blocks(scaled)
+        scaled.destroy()
+        return blocks
+
+    def _new_basis(self, J0: np.ndarray, J1: np.ndarray) -> Eigenbasis:
+        pattern, plan, shape = self._pattern, self._plan, (self._operators.count, self.constant)
+        choices = plan.exact_factors if self.constant else plan.factors
+        if self._pairs is None:
+            return Conjugates(*shape, pattern, partial(BlockFactors, pattern, self._free, choices))
+        first, second = self._pairs.T
+        new_factors = partial(BlockFactors, pattern, self._free[:, first], choices)
+        forwards, backwards = (
+            np.isfinite(Wave.rates(pattern, J0, J1, *pair))
+            for pair in ((first, second), (second, first))
+        )
+        if not (forwards | backwards).all():
+            return Schrodinger(*shape, pattern, new_factors, first=first, second=second)
+        q, p = np.where(forwards, [first, second], [second, first])
+        mass = BlockFactors(pattern, self._free[:, first], plan.exact_factors)
+        return Wave(*shape, pattern, new_factors, q=q, p=p, mass=mass)
+
+    @property
+    def factors(self) -> list[PETSc.PC]:
+        return [each.pc for each in self._basis.factors] if self._basis else []
+
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        assert self._basis
+        operators, shape = self._operators, (self._operators.count, *self._free.shape)
+        loads = operators.unweighted(residual)
+        loads = loads * self._units[0] if self._units else loads
+        update = self._basis.solve(loads.reshape(shape), operators.latest.reshape(shape))
+        update = update.reshape(operators.shape)
+        return operators.in_own_units(update * self._units[1] if self._units else update)
