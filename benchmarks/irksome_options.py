@@ -15,7 +15,7 @@ def _lagged(lag: int = -2, ordering: str = "metisnd", **more: Any) -> dict[str, 
         "ksp_type": "preonly",
         "pc_type": "lu",
         "pc_factor_mat_solver_type": "petsc",
-        "pc_factor_mat_ordering_type": ordering,
+        **({"pc_factor_mat_ordering_type": ordering} if ordering else {}),
         **more,
     }
 
@@ -23,7 +23,7 @@ def _lagged(lag: int = -2, ordering: str = "metisnd", **more: Any) -> dict[str, 
 CHOICES = {
     "kept LU": _lagged(),
     "kept LU, PETSc's ordering": _lagged(ordering="nd"),
-    "kept MUMPS": _lagged(pc_factor_mat_solver_type="mumps", mat_type="aij"),
+    "kept MUMPS": _lagged(ordering="", pc_factor_mat_solver_type="mumps", mat_type="aij"),
     "LU every 10": _lagged(10),
     "LU every 30": _lagged(30),
     "LU every 300": _lagged(300),

@@ -49,7 +49,7 @@ def _walls(z: Function, field: int = 0) -> list[DirichletBC]:
 def _linear_wave(V: Any, d: Callable[[Any], Any], weight: Any, potential: Any) -> Equation:
     """weight uₜ = d* p and pₜ = −d u, from rest. At first p = −d `potential`."""
     Q, z = FunctionSpace(V.mesh(), "DG", 1), Function(V * FunctionSpace(V.mesh(), "DG", 1))
-    wall = DirichletBC(V, 0, "on_boundary")
+    wall = DirichletBC(V, Constant([0, 0]), "on_boundary")
     z.sub(1).interpolate(-d(project(potential, V, bcs=wall)))
 
     def skew(trial: Any, test: Any) -> Any:

@@ -12,7 +12,7 @@ with _versions.needed_for("everything"):
     from .history import History
     from .meshes import read_mesh
     from .plotting import plot_field
-    from .schemes import AVF, PAVF, ExplicitPAVF, Furihata, Kahan, Midpoint
+    from .schemes import AVF, PAVF, ExplicitPAVF, Furihata, Kahan, Leapfrog, Midpoint
     from .stability import least_stable_theta, stability_roots
     from .stepper import SolverStats, TimeStepper
     from .storage.file_format import load_mesh
@@ -32,6 +32,7 @@ __all__ = [
     "HamiltonianSystem",
     "History",
     "Kahan",
+    "Leapfrog",
     "Midpoint",
     "PAVFWarning",
     "SolverStats",

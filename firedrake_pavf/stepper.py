@@ -58,7 +58,7 @@ class TimeStepper:
     system
         The equation and its unknown.
     scheme
-        `PAVF`, `AVF`, `Furihata`, `ExplicitPAVF`, `Midpoint` or `Kahan`.
+        `PAVF`, `AVF`, `Furihata`, `Leapfrog`, `ExplicitPAVF`, `Midpoint` or `Kahan`.
     t, dt
         The time and the step: Constants, or Functions in the Real space. `dt` may be a number,
         and may be negative. Both are kept as attributes.

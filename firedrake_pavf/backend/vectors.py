@@ -86,6 +86,15 @@ def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
     return np.hypot.reduce(comm.allgather(own)) if comm.size > 1 else own
 
 
+def compact(indices: np.ndarray) -> Any:
+    """A slice if one will do, which spares a copy at every use."""
+    if indices.size < 2:
+        return slice(indices.sum(), indices.sum() + indices.size)
+    steps = np.unique(np.diff(indices))
+    even = len(steps) == 1 and steps[0] > 0
+    return slice(indices[0], indices[-1] + 1, steps[0]) if even else indices
+
+
 def is_mixed(space: Any) -> bool:
     """Whether `space` is a MixedFunctionSpace, even of one field."""
     return type(space.ufl_element()) is MixedElement

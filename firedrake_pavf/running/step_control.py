@@ -28,6 +28,7 @@ _MOST_GROWTH, _DEEPEST_CUT = 3, 0.1  # beyond these, the order no longer predict
 _AFTER_FAILURE, _CEILING, _RECOVERY = 0.35, 0.7, 1.03
 _FRUGAL_TRIES = 4  # failures that may be put down to the Gauss rule in ξ before it is refined
 _MOST_TRIES = 60  # in which dt has shrunk by 27 orders of magnitude or more
+_STABLE = 0.9  # of the limit of an explicit scheme, which may fall as the solution moves
 _EVEN_END = 4  # steps, among which the rest of the way to a stop is shared
 _SAME = 1e-12  # lengths that differ by this share differ by round-off
 _MINUTE = 1e-2  # an excess below this may be round-off, and says nothing of the steps to come
@@ -66,6 +67,7 @@ class StepControl:
         """The next step from a completed state towards `stop`."""
         propagator, judge, self.rejections = self._propagator, self._judge, 0
         self._ceiling *= _RECOVERY
+        self._longest = _STABLE * propagator.step.longest(state.values, state.time)
         wanted = self._capped(state.dt)
         failures, cause = 0, "the error is still too large"
         while abs(wanted) > 4 * math.ulp(state.motion.age) and self.rejections < _MOST_TRIES:
@@ -118,7 +120,7 @@ class StepControl:
         return length, wanted, stop if count == 1 else math.nan
 
     def _capped(self, length: float) -> float:
-        return math.copysign(min(abs(length), self._accuracy.max_dt), length)
+        return math.copysign(min(abs(length), self._accuracy.max_dt, self._longest), length)
 
     def _factor(self, excess: float) -> float:
         return float((_AIM / max(excess, sys.float_info.epsilon)) ** (1 / self._power))

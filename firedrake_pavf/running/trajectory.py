@@ -48,7 +48,7 @@ class Trajectory(Present):
         planner: Planner,
     ) -> None:
         super().__init__(system, scheme, t, dt, planner)
-        self._is_inexact = planner.restore_invariant or self.solver.plan.loose
+        self._is_inexact = self._propagator.corrects or self.solver.plan.loose
         # Whether what the solvers remember now shapes the results, and whether it must go.
         self._remembering = self._forgetting = False
         self.rejected_steps, self.last_length = 0, 0.0

@@ -3,7 +3,8 @@
 from .avf import AVF
 from .comparison import Kahan, Midpoint
 from .furihata import Furihata
+from .leapfrog import Leapfrog
 from .pavf import PAVF, ExplicitPAVF
 from .rule import Scheme
 
-__all__ = ["AVF", "PAVF", "ExplicitPAVF", "Furihata", "Kahan", "Midpoint", "Scheme"]
+__all__ = ["AVF", "PAVF", "ExplicitPAVF", "Furihata", "Kahan", "Leapfrog", "Midpoint", "Scheme"]

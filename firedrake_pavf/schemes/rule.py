@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 from ufl import Form
 from ufl.classes import Argument, Coefficient, Expr
@@ -59,6 +59,21 @@ class Stages:
 
 
 @dataclass(frozen=True)
+class Composition:
+    """An explicit step, in which the momenta and the positions move in turn by these shares of dt.
+
+    Within one such move, a Runge-Kutta method integrates the dissipation and the source. Each of
+    its stages goes as far as its node along the slope of the one before.
+    """
+
+    order: int
+    kicks: tuple[float, ...]  # of the momenta, which move first and last
+    drifts: tuple[float, ...]
+    nodes: tuple[float, ...]
+    weights: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class StepRule:
     """A k-level step for δ = U[k] − U[0]:
 
@@ -76,6 +91,7 @@ class StepRule:
     invariant: Callable[..., Form]
     conservative: bool = True
     stages: Stages | None = None  # if given, these make the step, in place of the equations above
+    composition: Composition | None = None  # or else this
     # If given, K is the Hessian of this form, and the step leaves the algebraic fields as they are.
     quadratic: Form | None = None
     drift_advice: str = ""  # if the user's choices may cost conservation
@@ -97,6 +113,8 @@ class StepRule:
 
     @property
     def order(self) -> int:
+        if self.composition:
+            return self.composition.order
         return 2 * self.stages.count if self.stages else 2
 
 
@@ -113,17 +131,19 @@ class Scheme(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class SchemeWithOrder(Scheme):
-    """A one-level scheme that exists at every even order."""
+    """A one-level scheme that exists at several even orders."""
 
     order: int = 2
+    _ORDERS: ClassVar[tuple[int, ...]] = (2, 4, 6, 8)
 
     def __post_init__(self) -> None:
+        orders = f"{', '.join(map(str, self._ORDERS[:-1]))} or {self._ORDERS[-1]}"
         if isinstance(self.order, bool) or not isinstance(self.order, Integral):
-            raise TypeError(f"order must be an integer: 2, 4, 6 or 8. Got {self.order!r}.")
-        if self.order not in (2, 4, 6, 8):
+            raise TypeError(f"order must be an integer: {orders}. Got {self.order!r}.")
+        if self.order not in self._ORDERS:
             raise ValueError(
                 f"order={self.order} is not available. The schemes are symmetric in time, so "
-                "their order is even: use 2, 4, 6 or 8."
+                f"their order is even: use {orders}."
             )
 
     def _describe(self) -> dict[str, Any]:

@@ -56,7 +56,7 @@ class OneLevelPropagator(Propagator):
         finally:
             self.step.allow(None)
         system, sizes = self.system, state.scale.fields
-        if self._restore or not (sizes and (self.noise_scales() / _SWAMPED > sizes).all()):
+        if self.corrects or not (sizes and (self.noise_scales() / _SWAMPED > sizes).all()):
             return new
         # The step damps its own round-off in all but integrals such as ∫u.
         level = state.values + system.linear_invariants.removed_from(new.values - state.values)

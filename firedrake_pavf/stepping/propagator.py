@@ -23,8 +23,7 @@ from .invariants.further import FurtherInvariants
 from .invariants.invariant import Invariant
 from .ledger import Ledger
 from .state import Levels, RunState
-from .steps.multistage import MultistageStep
-from .steps.one_stage import OneStageStep
+from .steps.kinds import step_for
 from .steps.step import Step, TakenStep
 
 if TYPE_CHECKING:
@@ -48,7 +47,6 @@ class Propagator(ABC):
     ) -> None:
         self.system, self.k, self.order = system, rule.levels, rule.order
         self.rule, self._planner, self.warner = rule, planner, warner
-        self._restore = planner.restore_invariant
         self.invariant = Invariant(system, rule.levels, rule.invariant)
         forced = system.has_unbooked_work or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
@@ -56,13 +54,13 @@ class Propagator(ABC):
         self._forms += [system.mass, system.source]
         timed = any(depends_on(form, system.clock) for form in self._forms)
         self.autonomous = not (timed or system.boundary.moving)
-        if self._restore and not self.conservative:
+        if planner.restore_invariant and not self.conservative:
             raise ValueError(
                 "restore_invariant=True needs an invariant, but this scheme has none, or H or the "
                 "Dirichlet data depend on t. Leave the option out."
             )
-        kind = MultistageStep if rule.stages else OneStageStep
-        self.step: Step = kind(system, rule, planner)
+        self.corrects = self.conservative and bool(planner.restore_invariant or rule.composition)
+        self.step = step_for(system, rule, planner)
         self._correction = Correction(system, self.invariant, self.step)
         self._estimator: ErrorEstimator | None = None
         self._further = None
@@ -70,7 +68,7 @@ class Propagator(ABC):
             self._further = FurtherInvariants(system, planner.conserve, self.invariant)
             self._forms += self._further.forms
         self._balance = Balance(system, self.invariant, self._further, self._ascent)
-        loose = self.step.plan.loose and not self._restore
+        loose = self.step.plan.loose and not self.corrects
         self._drift = DriftCheck(self.invariant, self._further, rule, loose, warner)
 
     @abstractmethod
@@ -233,7 +231,7 @@ class Propagator(ABC):
         solved = self.step(levels, state.oldest_time)
         ledger, target = self._booked(state, solved)
         new = solved
-        if self._restore and (is_due(state) or not self.step.was_exact):
+        if self.corrects and (is_due(state) or not self.step.was_exact):
             assert target is not None
             corrected = self._correction(levels, solved, target)
             if corrected is None and self.step.plan.matched:

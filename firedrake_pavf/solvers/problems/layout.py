@@ -16,7 +16,7 @@ from firedrake import (
 from ufl.classes import Expr
 
 from ...backend.internals import enclosing_spaces, have_same_nodes
-from ...backend.vectors import Component, components, field_slices, is_mixed
+from ...backend.vectors import Component, compact, components, field_slices, is_mixed
 from ...symbolic.entries import flattened, shaped
 
 
@@ -51,7 +51,7 @@ class Layout:
             first = np.empty(size, dtype=np.intp)
             for index, part in enumerate(parts):
                 first[part.dofs] = np.arange(index, copies * size, width)
-            self.places = [_compact(first + c * len(parts)) for c in range(copies)]
+            self.places = [compact(first + c * len(parts)) for c in range(copies)]
         else:
             # Unnamed, so that fieldsplit numbers the fields.
             fields = [FunctionSpace(mesh, field.ufl_element()) for field in V]
@@ -86,7 +86,7 @@ class Layout:
         return (owners == np.arange(len(ends))[:, None]).astype(float)
 
     def _placed(self, copy: int, dofs: slice) -> Any:
-        return _compact(np.arange(self.size)[self.places[copy]][dofs])
+        return compact(np.arange(self.size)[self.places[copy]][dofs])
 
     def gather(self, arrays: list[np.ndarray]) -> np.ndarray:
         """One array for each copy, as a vector of the whole space."""
@@ -159,15 +159,8 @@ class StackedLayout:
         self.space, self.copies, self.size = single.space, single.copies, stages * single.size
         self.components_of_u, self.membership = single.components_of_u, single.membership
         self.constrained = stacked(single.constrained)
-        self.fields = [_compact(stacked(field)) for field in single.fields]
-        self.components = [replace(c, dofs=_compact(stacked(c.dofs))) for c in single.components]
-
-
-def _compact(indices: np.ndarray) -> Any:
-    """A slice if one will do, which spares a copy at every use."""
-    steps = np.unique(np.diff(indices))
-    even = len(steps) == 1 and steps[0] > 0
-    return slice(indices[0], indices[-1] + 1, steps[0]) if even else indices
+        self.fields = [compact(stacked(field)) for field in single.fields]
+        self.components = [replace(c, dofs=compact(stacked(c.dofs))) for c in single.components]
 
 
 def _field_of(bc: DirichletBC) -> Any:

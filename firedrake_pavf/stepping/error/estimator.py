@@ -10,8 +10,8 @@ from ...schemes.rule import StepRule
 from ...solvers.planner import Planner
 from ...symbolic.collocation import basis, restriction
 from ..equation.clocked_system import ClockedSystem
-from ..steps.multistage import MultistageStep
-from ..steps.one_stage import OneStageStep
+from ..steps.implicit import ImplicitStep
+from ..steps.kinds import step_for
 from ..steps.step import Step, TakenStep
 from .stiff_filter import StiffFilter
 
@@ -30,14 +30,14 @@ class ErrorEstimator:
         lender: Step,
         foreign: bool = False,
     ) -> None:
-        self._system, self._lender, self._foreign = system, lender, foreign
+        self._system, self._foreign = system, foreign
+        self._lender = lender if isinstance(lender, ImplicitStep) else None
         self._planner = planner.with_exact_solves()
         # The first Gauss rule in ξ is far more accurate than the step.
         rule = replace(rule, refined=None, stages=rule.stages and replace(rule.stages, finer=()))
-        kind = MultistageStep if rule.stages else OneStageStep
         # Half steps converge slowly with the factors of a whole one, and banded ones cost little.
         banded = lender.plan.direct and system.space.mesh().unique().topological_dimension == 1
-        self._solver: Step = kind(system, rule, self._planner, None if banded else lender)
+        self._solver = step_for(system, rule, self._planner, None if banded else self._lender)
         self._gain, self._stale = 2.0**rule.order, False
         self._filter: StiffFilter | None = None
 
@@ -92,6 +92,8 @@ class ErrorEstimator:
         return levels[1:]
 
     def _filtered(self, x: np.ndarray, step: TakenStep, allowed: np.ndarray | None) -> np.ndarray:
+        if self._lender is None:  # An explicit step has no modes that are too fast for it.
+            return x
         self._lender.prepare_to_lend(step.before, step.time)  # before dt changes
         with self._system.work.uncounted(), self._system.step_of(step.length):
             if not self._filter or self._filter.lent is not self._lender.kept_preconditioner:

@@ -9,13 +9,14 @@ from ...solvers.driving.checked import checked_solver
 from ...solvers.planner import Planner
 from ...symbolic.forms import differentiate, substitute
 from ..equation.clocked_system import ClockedSystem
-from ..steps.step import Step, TakenStep
+from ..steps.implicit import ImplicitStep
+from ..steps.step import TakenStep
 
 
 class StiffFilter:
     """Applies (1 − γ dt A)⁻¹, with the matrix that `lender` has factorised for its steps."""
 
-    def __init__(self, system: ClockedSystem, planner: Planner, lender: Step) -> None:
+    def __init__(self, system: ClockedSystem, planner: Planner, lender: ImplicitStep) -> None:
         self._system, self._gamma, self._dt = system, lender.implicit, system.step_size
         self._state, self._error, change = (Function(system.space) for _ in range(3))
         u, H, gamma = system.u, system.hamiltonian, Constant(self._gamma)

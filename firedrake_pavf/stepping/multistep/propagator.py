@@ -39,6 +39,8 @@ class _Unreliable(ConvergenceError):
 class MultistepPropagator(Propagator):
     """A k-level scheme, started by AVF steps and watched by the guard."""
 
+    step: OneStageStep
+
     def __init__(
         self, system: ClockedSystem, rule: StepRule, planner: Planner, warner: Warner
     ) -> None:

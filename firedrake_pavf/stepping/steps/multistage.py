@@ -23,10 +23,11 @@ from ...symbolic.forms import depends_on, differentiate, substitute
 from ...symbolic.splitting import magnitude
 from ..equation.clocked_system import ClockedSystem
 from ..equation.power import PowerMeter
-from .step import WORK_MARGIN, Guess, Step, Unknowns, gathered, stacked
+from .implicit import WORK_MARGIN, ImplicitStep, gathered, stacked
+from .step import Guess, Unknowns
 
 
-class MultistageStep(Step):
+class MultistageStep(ImplicitStep):
     """Solves for the Legendre coefficients of u′ and μ over the step."""
 
     def __init__(
@@ -34,7 +35,7 @@ class MultistageStep(Step):
         system: ClockedSystem,
         rule: StepRule,
         planner: Planner,
-        lender: Step | None = None,
+        lender: ImplicitStep | None = None,
     ) -> None:
         assert rule.stages
         self._pairs = system.canonical.pairs() if system.canonical else None

@@ -29,10 +29,11 @@ from ...symbolic.forms import (
 from ...symbolic.splitting import magnitude
 from ..equation.clocked_system import ClockedSystem
 from ..equation.power import PowerMeter
-from .step import WORK_MARGIN, Guess, Step, Unknowns, gathered
+from .implicit import WORK_MARGIN, ImplicitStep, gathered
+from .step import Guess, Unknowns
 
 
-class OneStageStep(Step):
+class OneStageStep(ImplicitStep):
     """Solves for the increment, and perhaps μ, in the middle of the step."""
 
     def __init__(
@@ -40,7 +41,7 @@ class OneStageStep(Step):
         system: ClockedSystem,
         rule: StepRule,
         planner: Planner,
-        lender: Step | None = None,
+        lender: ImplicitStep | None = None,
     ) -> None:
         explicit = rule.implicitness is Implicitness.EXPLICIT
         task = system.task(rule, apart=explicit, diagonal=explicit and system.is_lumped)
@@ -81,7 +82,7 @@ class OneStageStep(Step):
     def _plan_for_mu(self) -> Plan:
         return self._planner.plan(self.task._replace(apart=True))
 
-    def _lends_to(self, other: Step) -> bool:
+    def _lends_to(self, other: ImplicitStep) -> bool:
         # Neither a mass matrix nor one without the algebraic equations is of use to others.
         partial = (
             self._rule.implicitness is Implicitness.EXPLICIT or self._rule.quadratic is not None

@@ -1,6 +1,5 @@
 """One step of a scheme, as a function of its levels."""
 
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,44 +9,13 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from ...backend.vectors import components, norms, on_any_rank, summed
-from ...errors import warn
-from ...solvers.anderson import Anderson
-from ...solvers.driving.checked import CheckedSolver
-from ...solvers.plan import Decision, Plan, Task
-from ...solvers.planner import Planner
-from ...solvers.preconditioning.base import Preconditioner
-from ...solvers.problems import formulation
-from ...solvers.problems.layout import Layout
+from ...solvers.plan import Decision, Plan
 from ...symbolic.collocation import restriction
 from ..equation.clocked_system import ClockedSystem
-from ..equation.power import PowerMeter
-from .differences import AllowedError
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
-_FRUGAL_REFINEMENTS = 2  # a third compiles for longer than the shorter steps take
-WORK_MARGIN = 16  # the terms of the change in H carry about this many roundings each
-_FINEST_RULE = (
-    "AVF has reached its finest Gauss rule in ξ, and H may not be conserved to round-off. The "
-    "density is not smooth, or dt is large. Use Furihata(), which needs no such rule, or lower dt."
-)
-_WALL_ROUNDS = 40  # solves, for μ on the walls to settle; a sound step takes under 10
-_ROUND_OFF = 1e-14  # of the norm of a field
 Unknowns = tuple[np.ndarray, np.ndarray | None]  # δ and μ, with a row for each stage
 Guess = Unknowns | None
-
-
-def stacked(unknowns: Unknowns, layout: Layout) -> np.ndarray:
-    """The same values in the solver's order, with a row for each stage."""
-    delta, mu = unknowns
-    copies = [delta, 0 * delta if mu is None else mu][: layout.copies]
-    return np.array([layout.gather(list(stage)) for stage in zip(*copies, strict=True)])
-
-
-def gathered(guess: Unknowns, layout: Layout) -> np.ndarray:
-    """A guess as a vector of the solver's unknowns, which are zero on Dirichlet nodes."""
-    stages = stacked(guess, layout)
-    stages[:, layout.constrained] = 0
-    return stages.ravel()
 
 
 class TakenStep(NamedTuple):
@@ -70,29 +38,12 @@ class TakenStep(NamedTuple):
 class Step(ABC):
     """Maps k levels to the next. It changes neither them nor the user's u."""
 
-    implicit: float  # the γ in the matrix M − γ dt A that it factorises
-
-    def __init__(
-        self,
-        system: ClockedSystem,
-        planner: Planner,
-        task: Task,
-        lender: "Step | None",
-    ) -> None:
-        """With a `lender`, use its preconditioner where the plan allows."""
-        self._system, self._planner, self.task = system, planner, task
-        self.plan = planner.plan(task)
-        self._solvers: list[CheckedSolver] = []  # the last one finds δ
-        self._allowed = AllowedError(system.norms)
-        self._dt = system.step_size
+    def __init__(self, system: ClockedSystem, plan: Plan) -> None:
+        self._system, self.plan, self._dt = system, plan, system.step_size
         self._given: np.ndarray | None = None
-        self._frugal, self._refinements, self._may_refine = False, 0, False
-        self.mu: np.ndarray | None = None
+        self._frugal = False
+        self.was_exact = False  # whether the last result is known to need no correction
         self._newest: np.ndarray | None = None
-        self._canonical = None if self.plan.keeps_mu else system.canonical
-        self._nodal = system.nodal_mu if task.nodal_mu and not self.plan.keeps_mu else None
-        self._meter = PowerMeter(system) if system.exchanges_energy else None
-        self._lender = lender if lender and lender._lends_to(self) else None
         self._components = [part.dofs for part in components(system.space)]
 
     @abstractmethod
@@ -101,111 +52,35 @@ class Step(ABC):
     ) -> np.ndarray: ...
 
     @abstractmethod
-    def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
-        """The loaded step, with μ = `wall` on the Dirichlet nodes. δ is left zero there."""
-
-    @abstractmethod
-    def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
-        """The scheme's discrete derivative point by point, for such a δ; see `Walls.evaluator`."""
-
-    @abstractmethod
-    def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
-
-    @abstractmethod
-    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
-        """Set up a step from `level`, for its matrix alone."""
-
-    @abstractmethod
     def stages(self) -> Unknowns:
         """δ and any μ of the last step, with a row for each stage."""
 
     @abstractmethod
-    def _rule_error(self, found: Unknowns) -> tuple[float, float]:
-        """By how much the next Gauss rule in ξ differs on the change in H, and its terms' size."""
+    def transfer(self) -> np.ndarray | None:
+        """The energy dissipated and supplied in the last step, if the system exchanges any."""
 
     @abstractmethod
-    def _refine(self) -> bool:
-        """Move to that rule, and say if there is a finer one still."""
+    def _gradient_along(self, increment: np.ndarray) -> np.ndarray:
+        """A multiple of the last step's μ."""
 
-    def _solve_with_a_fine_rule(self, level: np.ndarray, guess: Guess) -> Unknowns:
-        """The loaded step, with a Gauss rule in ξ that conserves H to round-off."""
-        found = self._solve_with_walls(level, guess)
-        while self._may_refine:
-            error, size = self._rule_error(found)
-            if not abs(error) > sys.float_info.epsilon / 2 * size:
-                break
-            if self._frugal and self._refinements >= _FRUGAL_REFINEMENTS:
-                raise ConvergenceError("the Gauss rule in ξ falls short")
-            self._refinements, self._may_refine = self._refinements + 1, self._refine()
-            if not self._may_refine:
-                warn(_FINEST_RULE)
-            found = self._solve_with_walls(level, found)
-        return found
-
-    def _solve_with_walls(self, level: np.ndarray, guess: Guess) -> Unknowns:
-        """The loaded step, which comes after `level`, with μ right on the Dirichlet nodes."""
-        walls, follows = self._system.walls, level is self._newest
-        if self._nodal or not walls.active:
-            return self._solve(guess, follows, None)
-        wall, expected = np.zeros((2, self.task.stages, level.size))
-        if walls.steady:
-            wall[0] = walls.steady_values(level)
-            return self._solve(guess, follows, wall)
-        if walls.coupled and (guess or follows):
-            expected = (guess or self.stages())[0] * self._system.boundary.free
-        wall[:, walls.nodes] = self._finite_on_walls(self._nodal_mu(expected))
-        found = self._solve(guess, follows, wall)
-        return self._agreeing_with_walls(level, found, wall) if walls.coupled else found
-
-    def _agreeing_with_walls(
-        self, level: np.ndarray, found: Unknowns, wall: np.ndarray
-    ) -> Unknowns:
-        """Solve again until `wall` is what the result implies. The energy balances either way."""
-        system, walls = self._system, self._system.walls
-        accelerated, scales = Anderson(system.comm), None
-        for _ in range(_WALL_ROUNDS):
-            mu = self._nodal_mu(found[0])
-            implied = self._finite_on_walls(mu)
-            scales = walls.scales(mu) if scales is None else scales
-            misfit = (implied - wall[:, walls.nodes]) / np.where(scales > 0, scales, 1)
-            if not on_any_rank(system.comm, (abs(misfit) > _ROUND_OFF).any()):
-                return found
-            wall[:, walls.nodes] = accelerated(implied, misfit)
-            before, found = found, self._solve(found, False, wall)
-            allowed = _ROUND_OFF * (system.norms(level + found[0][0]) + self.noise_scales)
-            if self._allowed_norms is not None:
-                allowed = np.maximum(allowed, self._allowed_norms)
-            if all((system.norms(change) <= allowed).all() for change in found[0] - before[0]):
-                return found
-        raise ConvergenceError("δH/δu on the Dirichlet boundary does not settle")
-
-    def _finite_on_walls(self, mu: np.ndarray) -> np.ndarray:
-        values = mu[:, self._system.walls.nodes]
-        if on_any_rank(self._system.comm, not np.isfinite(values).all()):
-            raise ConvergenceError("δH/δu is not finite at the Dirichlet data")
-        return values
-
-    def _lends_to(self, other: "Step") -> bool:
-        return (
-            self.kept_preconditioner is not None
-            and other.plan.may_borrow
-            and self.keeps_mu == other.keeps_mu
-        )
+    @abstractmethod
+    def decisions(self) -> list[Decision]: ...
 
     @property
-    def kept_preconditioner(self) -> Preconditioner | None:
-        return self._solvers[-1].kept_preconditioner
+    @abstractmethod
+    def snes(self) -> PETSc.SNES: ...
 
-    def borrow(self, level: np.ndarray, time: float) -> None:
-        """Have the lender's preconditioner built, if it is due."""
-        if self._lender:
-            self._lender.prepare_to_lend(level, time)
+    @property
+    @abstractmethod
+    def noise_scales(self) -> np.ndarray:
+        """For each field, the norm of the terms whose round-off reaches it in a step."""
 
-    def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
-        kept = self.kept_preconditioner
-        if kept and kept.policy.due:
-            self._load_at_rest(level, time)
-            self._solvers[-1].prepare(level)
+    def longest(self, level: np.ndarray, time: float) -> float:
+        """The limit on dt, if there is one."""
+        return np.inf
+
+    def borrow(self, level: np.ndarray, time: float) -> None:  # noqa: B027
+        """Have any lender's preconditioner built, if it is due."""
 
     def allow(self, norms: np.ndarray | None, frugal: bool = False) -> None:
         """Let solves leave errors of these norms, or with None, what the options say.
@@ -215,49 +90,8 @@ class Step(ABC):
         self._given, self._frugal = norms, frugal
 
     @property
-    def _allowed_norms(self) -> np.ndarray | None:
-        return self._allowed.norms if self._given is None else self._given
-
-    @property
-    def was_exact(self) -> bool:
-        """Whether the last solve is known to have reached round-off, though it need not have."""
-        return self._solvers[-1].was_exact
-
-    def _take_into_account(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
-        """Judge from this step what error the next solve may leave."""
-        if self.plan.matched and self._given is None and not self.was_exact:
-            self._allowed.record(state, stages, follows)
-
-    def transfer(self) -> np.ndarray | None:
-        """The energy dissipated and supplied in the last step, if the system exchanges any."""
-        return self._system.step_size * self._mean_power(self._meter) if self._meter else None
-
-    def formulated(
-        self, equations: formulation.StepEquations, linear: bool, plan: Plan | None = None
-    ) -> formulation.SplitProblem:
-        """The equations as a problem for the unknowns of a plan, by default this step's."""
-        layout = (plan or self.plan).layout
-        if self._canonical:
-            return formulation.without_mu(equations, layout, linear, self._canonical)
-        if self._nodal:
-            return formulation.with_nodal_mu(equations, layout, linear, self._nodal)
-        return formulation.with_mu(equations, layout, linear)
-
-    def decisions(self) -> list[Decision]:
-        return self._solvers[-1].decisions()
-
-    @property
     def keeps_mu(self) -> bool:
         return self.plan.keeps_mu
-
-    @property
-    def snes(self) -> PETSc.SNES:
-        return self._solvers[-1].snes
-
-    @property
-    def noise_scales(self) -> np.ndarray:
-        """For each field, the norm of the terms whose round-off reaches it in a step."""
-        return self._solvers[-1].noise_scales
 
     def refresh(self) -> None:
         """Catch up with changes to dt or to coefficients."""
@@ -269,10 +103,7 @@ class Step(ABC):
             self._refresh(self._system.step_size / self._dt)
 
     def _refresh(self, stretch: float | None) -> None:
-        self._allowed.reset()
         self._dt, self._newest = self._system.step_size, self._newest if stretch is None else None
-        for solver in self._solvers:
-            solver.refresh(stretch)
 
     def __call__(
         self, levels: Sequence[np.ndarray], time: float, guess: Guess = None
@@ -299,14 +130,9 @@ class Step(ABC):
 
     def ascent(self, increment: np.ndarray) -> np.ndarray:
         """A direction in which H grows, which keeps the boundary values and integrals like ∫u."""
-        if self._canonical is not None:
-            direction = self._canonical.nodal(increment)
-        else:
-            assert self.mu is not None
-            direction = self.mu
         # This gives each component the units of u, times a common factor.
         sizes = norms(self._system.comm, increment, self._components)
-        direction = direction * self._system.stepped
+        direction = self._gradient_along(increment) * self._system.stepped
         ascent = np.empty_like(direction)
         for part, size in zip(self._components, sizes, strict=True):
             ascent[part] = direction[part] * size**2

@@ -1,0 +1,1 @@
+"""Steps that move the positions and the momenta in turn."""

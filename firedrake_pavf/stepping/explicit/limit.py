@@ -1,0 +1,163 @@
+"""The longest step at which a composition is stable."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count
+
+import numpy as np
+from firedrake import ConvergenceError
+from scipy.linalg import eigvalsh_tridiagonal
+
+from ...backend.vectors import norms, summed
+from ...schemes.rule import Composition
+from ...structure.probes import random_generator
+from ..equation.clocked_system import ClockedSystem
+from .exchange import Exchange
+from .sides import Side, Sides
+
+_PRECISION = 1e-3  # of an eigenvalue, and half that of the limit
+_ROUND = 4  # steps of Lanczos' method between two looks at its result
+_EXHAUSTED = 1e-16  # the share of a square that is left once the Krylov space is complete
+_NEUTRAL = 1e-10  # growth in a step that is only round-off
+_MODES = np.linspace(0, 1, 65)[:, None], np.linspace(0, 1, 5)  # shares of the highest ω and γ
+_BISECTIONS = 20
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+class Limit:
+    """Bounds the highest frequency and rate of damping at a state, only as closely as it must."""
+
+    def __init__(
+        self, system: ClockedSystem, sides: Sides, exchange: Exchange, composition: Composition
+    ) -> None:
+        self._system, self._sides, self._exchange = system, sides, exchange
+        self._composition = composition
+        self.is_fixed = exchange.is_linear and all(side.is_linear for side in sides.both)
+        self.known: float | None = None  # as last measured in full
+        self._passed = 0.0
+
+    def check(self, level: np.ndarray, time: float, dt: float, afresh: bool = False) -> None:
+        """Raise if `dt` is beyond it. Unless `afresh`, an earlier verdict stands."""
+        if abs(dt) <= self._passed and not afresh:
+            return
+        for rates in self._bounds(level, time):
+            if _is_stable(self._composition, abs(dt), *rates):
+                self._passed, self.known = abs(dt), None if afresh else self.known
+                return
+        self._passed = self.known = _longest(self._composition, *rates)
+        damping = f", and rate of damping {rates[1]:.4g}" if rates[1] else ""
+        raise ConvergenceError(
+            f"dt is beyond Leapfrog's stability limit, which is {self.known:.4g} here, as the "
+            f"highest frequency is {rates[0]:.4g}{damping}. AVF() and PAVF() have no such limit"
+        )
+
+    def __call__(self, level: np.ndarray, time: float) -> float:
+        if self.known is None:
+            *_, rates = self._bounds(level, time)
+            self._passed = self.known = _longest(self._composition, *rates)
+        return self.known
+
+    def _bounds(self, level: np.ndarray, time: float) -> Iterator[tuple[float, float]]:
+        """Closer and closer upper bounds of ω and γ."""
+        (q, p), (to_q, to_p) = self._sides.both, self._sides.drives
+        self._exchange.move_to(level, time)
+
+        def curvature(side: Side) -> Operator:
+            values = level[side.dofs].copy()
+            return lambda direction: side.curvature(values, time, direction) * side.free
+
+        def friction(side: Side) -> Operator:
+            def apply(force: np.ndarray) -> np.ndarray:
+                mu = np.zeros_like(level)
+                mu[side.dofs] = side.mass.solve(force)
+                return side.mass.solve(self._exchange.friction(mu)[side.dofs])
+
+            return apply
+
+        inertia = curvature(p)
+
+        def mobility(force: np.ndarray) -> np.ndarray:
+            return -to_q(p.mass.solve(inertia(to_p(q.mass.solve(force)))))
+
+        searches = [self._largest(q, mobility, curvature(q))]
+        for side in (q, p):
+            if side.entries & self._exchange.damped:
+                searches.append(self._largest(side, friction(side), curvature(side)))
+        with self._system.work.uncounted():
+            found = [0.0] * len(searches)
+            while (latest := [next(each, None) for each in searches]) != [None] * len(searches):
+                found = [
+                    old if new is None else new for old, new in zip(found, latest, strict=True)
+                ]
+                yield math.sqrt(found[0]), sum(found[1:])
+
+    def _largest(self, side: Side, metric: Operator, stiffness: Operator) -> Iterator[float]:
+        """Upper bounds of the eigenvalues of the product of two symmetric matrices, by Lanczos.
+
+        From a random start, k steps miss the largest by less than (ln n / 2k)² of it.
+        """
+        comm, logarithm = self._system.comm, math.log(self._system.space.dim())
+        new = random_generator(self._system.space).standard_normal(side.free.size)
+        new *= side.free * side.mass.diagonal**0.5
+        old, image = np.zeros_like(new), metric(new)
+        square = float(summed(comm, new @ image))
+        sign, diagonal, beside = math.copysign(1, square), list[float](), list[float]()
+        for steps in count(1) if square else ():
+            length = math.sqrt(abs(square))
+            vector, image = new / length, image / length
+            new = stiffness(image)
+            diagonal.append(sign * float(summed(comm, new @ image)))
+            new -= diagonal[-1] * vector + length * old
+            old, image = vector, metric(new)
+            square = float(summed(comm, new @ image))
+            if not math.isfinite(square):
+                raise ConvergenceError("the second derivative of H is not finite")
+            is_exhausted = sign * square <= _EXHAUSTED * diagonal[-1] ** 2
+            margin = 0 if is_exhausted else (logarithm / (2 * steps)) ** 2
+            if is_exhausted or (steps % _ROUND == 0 and margin < 1 / 2):
+                yield max(eigvalsh_tridiagonal(diagonal, beside)[-1], 0) / (1 - margin)
+                if margin < _PRECISION:
+                    return
+            beside.append(math.sqrt(abs(square)))
+        yield 0.0
+
+
+def gains(sides: Sides, level: np.ndarray, time: float, system: ClockedSystem) -> np.ndarray:
+    """The norm of the rate of each field, if the other side had rough values of their norm."""
+    rates = np.zeros_like(level)
+    for side, other, drive in zip(sides.both, sides.both[::-1], sides.drives, strict=True):
+        values = level[other.dofs].copy()
+        noise = random_generator(system.space).choice([-1.0, 1.0], values.size)
+        size, unit = (norms(system.comm, x, [slice(None)])[0] for x in (values, noise))
+        force = other.curvature(values, time, noise * (size / unit))
+        rates[side.dofs] = drive(other.mass.solve(force))
+    return np.nan_to_num(system.norms(rates), posinf=0)
+
+
+def _is_stable(composition: Composition, dt: float, frequency: float, damping: float) -> bool:
+    """On q″ + γq′ + ω²q = 0, for all ω and γ up to these."""
+    squares, rates = (dt * frequency * _MODES[0]) ** 2, dt * damping * _MODES[1]
+    q, p = np.eye(2)[:, :, None, None]  # the two columns of the matrix of a step
+    for kick, drift in zip(composition.kicks, (*composition.drifts, 0), strict=True):
+        slopes: Sequence[np.ndarray] = []
+        for node in composition.nodes:
+            slopes = [*slopes, -squares * q - rates * (p + node * kick * sum(slopes[-1:]))]
+        p = p + kick * sum(w * x for w, x in zip(composition.weights, slopes, strict=True))
+        q = q + drift * p
+    trace, determinant = q[0] + p[1], q[0] * p[1] - q[1] * p[0]
+    return bool(((determinant <= 1 + _NEUTRAL) & (abs(trace) <= 1 + determinant + _NEUTRAL)).all())
+
+
+def _longest(composition: Composition, frequency: float, damping: float) -> float:
+    if not frequency + damping:
+        return math.inf
+    stable, unstable = 0.0, 1 / (frequency + damping)
+    while _is_stable(composition, unstable, frequency, damping):
+        unstable *= 2
+    for _ in range(_BISECTIONS):
+        middle = (stable + unstable) / 2
+        if _is_stable(composition, middle, frequency, damping):
+            stable = middle
+        else:
+            unstable = middle
+    return stable

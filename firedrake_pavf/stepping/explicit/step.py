@@ -1,0 +1,289 @@
+"""One step of Leapfrog."""
+
+import math
+import sys
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...backend.vectors import norms, read, scalar, summed
+from ...backend.watching import Watch, inputs
+from ...schemes.rule import StepRule
+from ...solvers.plan import Decision, Task
+from ...solvers.planner import Planner
+from ...symbolic.forms import depends_on
+from ..equation.clocked_system import ClockedSystem
+from ..equation.loads import blur
+from ..steps.step import Guess, Step, Unknowns
+from .exchange import Exchange
+from .limit import Limit, gains
+from .sides import Point, Sides
+
+_MOST_RESCALING = 0.02  # of the momenta: more would exceed the error of the step, as near rest
+_ROUND_OFF = 20 * sys.float_info.epsilon  # of the two energies, in their sum
+# An unstable mode is fast, so it shows in the change of the force long before it shows in u.
+_SURGE = 2  # of that change over its record, at which the limit is measured again
+Q, P = 0, 1
+
+
+class _Start(NamedTuple):
+    """What a step needs of its first level, which the step before has found already."""
+
+    level: np.ndarray
+    points: Sequence[Point]
+    force: np.ndarray  # the μ of the positions
+    energy: float
+
+
+class ExplicitStep(Step):
+    """Moves the momenta and the positions in turn, each with a clock of its own.
+
+    Then it rescales the momenta to restore H, which costs no force. Where that would be no small
+    change, `was_exact` is false, and the caller has to correct the level.
+    """
+
+    def __init__(self, system: ClockedSystem, rule: StepRule, planner: Planner) -> None:
+        task = Task(system.space, system.boundary, linear=True, apart=True)
+        plan = planner.plan(task)
+        if plan.by_firedrake or plan.set_up_by:  # There is no form for the mass of one side.
+            plan = planner.with_defaults().plan(task)
+        super().__init__(system, plan)
+        assert rule.composition
+        self._composition = composition = rule.composition
+        kicks, drifts = (
+            [*accumulate(x)][:-1] + [1] for x in (composition.kicks, composition.drifts)
+        )
+        turns = [*zip([P] * len(kicks), kicks, strict=True)]
+        self._turns = [
+            turn for pair in zip(turns, drifts, strict=False) for turn in (pair[0], (Q, pair[1]))
+        ]
+        self._turns.append(turns[-1])
+        H = system.hamiltonian.whole
+        self._timed = depends_on(H, system.clock)
+        self._conserves = not (self._timed or system.has_unbooked_work)
+        forms = [H, system.operator, system.mass]
+        self._watch = Watch(inputs(forms, system.u, system.clock))
+        self._build()
+
+    def _build(self) -> None:
+        system = self._system
+        self._sides, self._exchange = Sides(system, self.plan), Exchange(system)
+        self._limit = Limit(system, self._sides, self._exchange, self._composition)
+        touched = self._exchange.damped | self._exchange.driven
+        self._exchanges = [bool(side.entries & touched) for side in self._sides.both]
+        self._start: _Start | None = None
+        self._record, self._last = 0.0, (read(system.u), scalar(system.clock), read(system.u))
+        self._noise_of: tuple[float, np.ndarray] | None = None
+
+    def _refresh(self, stretch: float | None) -> None:
+        super()._refresh(stretch)
+        self._exchange.forget()
+        if stretch is None and self._watch.changed(self._system.comm):
+            self._build()
+            self._watch.accept()
+
+    @np.errstate(all="ignore")
+    def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
+        (level,), dt, sides = levels, self._system.step_size, self._sides.both
+        self._span, self._powers = (level, time, dt), list[tuple[float, float, float]]()
+        start, follows = self._start, level is self._newest
+        self._limit.check(level, time, dt, afresh=not (follows or self._limit.is_fixed))
+        if start is None or start.level is not level or self._timed:
+            points = [side.at(level[side.dofs].copy(), self._time(0)) for side in sides]
+            start = _Start(level, points, sides[Q].mu(points[Q]), sum(self._energies(points)))
+        points, clocks, mu = list(start.points), [0.0, 0.0], start.force
+        for turn, (moving, until) in enumerate(self._turns):
+            values = self._moved(moving, points, mu, clocks, until)
+            points[moving], clocks[moving] = sides[moving].at(values, self._time(until)), until
+            if turn + 1 < len(self._turns):
+                mu = sides[moving].mu(points[moving])
+        self._transfer = self._exchanged()
+        energy = self._restore(points, start.energy) if self._conserves else 0.0
+        new = np.empty_like(level)
+        for side, point in zip(sides, points, strict=True):
+            new[side.dofs] = point.values
+        if not self._limit.is_fixed:
+            self._watch_for_growth(mu - start.force, new, time + dt)
+        self._start, self._last = _Start(new, points, mu, energy), (level, time, new)
+        return new
+
+    def _time(self, fraction: float) -> float:
+        """Just inside the step, so that a load which jumps at its end counts as it is within."""
+        _, time, dt = self._span
+        margin = min(blur(time, dt) / abs(dt), 1 / 2)
+        return time + dt * min(max(fraction, margin), 1 - margin)
+
+    def _moved(
+        self,
+        moving: int,
+        points: Sequence[Point],
+        mu: np.ndarray,
+        clocks: list[float],
+        until: float,
+    ) -> np.ndarray:
+        """One side at a later fraction of the step, while the other has this μ."""
+        side, values, since = self._sides.both[moving], points[moving].values, clocks[moving]
+        length, composition = (until - since) * self._span[2], self._composition
+        change = drive = self._sides.drives[moving](mu, length)
+        if self._exchanges[moving]:
+            change, slope, point = np.zeros_like(drive), drive, points[moving]
+            for node, weight in zip(composition.nodes, composition.weights, strict=True):
+                if node:
+                    fraction = since + node * (until - since)
+                    stage = self._with_data(moving, values + node * slope, fraction)
+                    point = side.at(stage, self._time(fraction))
+                other = points[1 - moving].values, mu, self._time(clocks[1 - moving])
+                slope = drive + length * self._exchange_rate(moving, point, *other, weight * length)
+                change += weight * slope
+        change += values
+        return self._with_data(moving, change, until)
+
+    def _with_data(self, moving: int, values: np.ndarray, fraction: float) -> np.ndarray:
+        boundary, (level, time, dt) = self._system.boundary, self._span
+        if not boundary.moving:
+            return values
+        return self._sides.both[moving].with_data(
+            values, boundary.imposed(level, time + fraction * dt)
+        )
+
+    def _exchange_rate(
+        self,
+        moving: int,
+        point: Point,
+        other_values: np.ndarray,
+        other_mu: np.ndarray,
+        time: float,
+        duration: float,
+    ) -> np.ndarray:
+        """What the dissipation and the source add to the rate of one side. It notes their power."""
+        side, other, exchange = (
+            self._sides.both[moving],
+            self._sides.both[1 - moving],
+            self._exchange,
+        )
+        level, mu = np.empty((2, self._span[0].size))
+        level[side.dofs], level[other.dofs] = point.values, other_values
+        mu[side.dofs], mu[other.dofs] = (own := side.mu(point)), other_mu
+        exchange.move_to(level, time)
+        friction, source = exchange.friction(mu)[side.dofs], exchange.source()[side.dofs]
+        self._powers.append((duration, own @ friction, own @ source))
+        return side.mass.solve(source - friction)
+
+    def _exchanged(self) -> np.ndarray | None:
+        if not self._system.exchanges_energy:
+            return None
+        samples = np.reshape(self._powers, (-1, 3))
+        powers = summed(self._system.comm, samples[:, 1:])
+        transfer = samples[:, 0] @ powers
+        # Some parts of a step run backwards, which must not pass for a negative dissipation.
+        if transfer[0] * self._span[2] < 0 and (powers[:, 0] > 0).any():
+            transfer[0] = 0
+        return transfer
+
+    def _energies(self, points: Sequence[Point]) -> list[float]:
+        pairs = zip(self._sides.both, points, strict=True)
+        return [side.energy(x, self._span[1]) if self._conserves else 0.0 for side, x in pairs]
+
+    def _restore(self, points: list[Point], before: float) -> float:
+        """Rescale the momenta in `points` if that serves, and return the energy."""
+        side, (potential, kinetic), transfer = (
+            self._sides.both[P],
+            self._energies(points),
+            self._transfer,
+        )
+        excess = (
+            potential + kinetic - before + (0 if transfer is None else transfer[0] - transfer[1])
+        )
+        self.was_exact = abs(excess) <= _ROUND_OFF * (abs(potential) + abs(kinetic))
+        if not side.is_quadratic:
+            return potential + kinetic
+        direction, slope, curvature = self._rescaling(points[P], kinetic)
+        room = 1 - 2 * (excess / slope) * (curvature / slope) if slope else -1.0
+        amount = -2 * excess / slope / (1 + math.sqrt(room)) if room > 0 else math.inf
+        if not abs(amount) <= _MOST_RESCALING:
+            return potential + kinetic
+        values = amount * direction
+        values += points[P].values
+        points[P], self.was_exact = side.at(values, self._time(1)), True
+        return potential + side.energy(points[P], self._span[1])
+
+    def _rescaling(self, momenta: Point, kinetic: float) -> tuple[np.ndarray, float, float]:
+        """Its direction, and the first and the second derivative of H along that."""
+        side, system = self._sides.both[P], self._system
+        if self._sides.admits_all:
+            return momenta.values, 2 * kinetic, 2 * kinetic
+        whole = np.zeros(system.stepped.size)
+        whole[side.dofs] = momenta.values
+        direction = self._sides.admitted(whole)[side.dofs].copy()
+        images = momenta.gradient, side.times_matrix(direction)
+        slope, curvature = summed(system.comm, [direction @ image for image in images]).tolist()
+        return direction, slope, curvature
+
+    def _watch_for_growth(self, change: np.ndarray, level: np.ndarray, time: float) -> None:
+        """The correction would hold the energy of an unstable run, and so hide that it is one."""
+        (size,) = norms(self._system.comm, change, [slice(None)])
+        if _SURGE * self._record < size < math.inf:
+            if self._record:
+                self._limit.check(level, time, self._span[2], afresh=True)
+            self._record = size
+
+    def longest(self, level: np.ndarray, time: float) -> float:
+        return self._limit(level, time)
+
+    def transfer(self) -> np.ndarray | None:
+        return self._transfer
+
+    def stages(self) -> Unknowns:
+        before, _, after = self._last
+        return (after - before)[None], None
+
+    def _gradient_along(self, increment: np.ndarray) -> np.ndarray:
+        assert self._start
+        mu = np.empty_like(increment)
+        for side, point in zip(self._sides.both, self._start.points, strict=True):
+            mu[side.dofs] = side.mu(point)
+        return self._sides.admitted(mu)
+
+    @property
+    def noise_scales(self) -> np.ndarray:
+        (_, time, level), system = self._last, self._system
+        sizes = system.norms(level)
+        if not (self._noise_of and 1 / _SURGE < self._noise_of[0] / (sizes.sum() or 1) < _SURGE):
+            with system.work.uncounted():
+                self._noise_of = sizes.sum(), gains(self._sides, level, time, system)
+        return sizes + abs(system.step_size) * self._noise_of[1]
+
+    @property
+    def snes(self) -> PETSc.SNES:
+        return self._sides.both[Q].mass.snes
+
+    def decisions(self) -> list[Decision]:
+        sides, found = self._sides.both, self.plan.decisions
+        counts = summed(self._system.comm, [side.free.size for side in sides])
+        unknowns = "{:.0f} positions and {:.0f} momenta, in turn".format(*counts)
+        reason = "the operator is canonical, and H the sum of a part in each"
+        lines = [Decision("Unknowns", unknowns, reason)]
+        if all(side.mass.is_diagonal for side in sides):
+            lines.append(
+                Decision("Driver", "none: nothing is solved", "the mass matrix is diagonal")
+            )
+        else:
+            megabytes = summed(self._system.comm, sum(side.mass.memory() for side in sides)) / 1e6
+            _, name, why = found["Preconditioner"]
+            reason = "the mass matrix is not diagonal; a lumped one needs none"
+            lines.append(Decision("Driver", "solves with the mass matrix", reason))
+            lines.append(Decision("Preconditioner", f"{name}, in {megabytes:.3g} MB", why))
+        if any(side.nodal_terms for side in sides):
+            reason = "their quadrature points are the nodes"
+            lines.append(Decision("Force", "terms without derivatives node by node", reason))
+        limit = self.longest(read(self._system.u), scalar(self._system.t))
+        lines.append(Decision("Limit on dt", f"{limit:.4g}", "from the fastest mode on the mesh"))
+        if self._conserves:
+            return [
+                *lines,
+                Decision("Correction", "the momenta are rescaled, or at rest all is moved"),
+            ]
+        return [*lines, Decision("Correction", "none", "H or the Dirichlet data depend on t")]

@@ -1,0 +1,215 @@
+"""What steps that solve for their unknowns have in common."""
+
+import sys
+from abc import abstractmethod
+
+import numpy as np
+from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
+
+from ...backend.vectors import on_any_rank
+from ...errors import warn
+from ...solvers.anderson import Anderson
+from ...solvers.driving.checked import CheckedSolver
+from ...solvers.plan import Decision, Plan, Task
+from ...solvers.planner import Planner
+from ...solvers.preconditioning.base import Preconditioner
+from ...solvers.problems import formulation
+from ...solvers.problems.layout import Layout
+from ..equation.clocked_system import ClockedSystem
+from ..equation.power import PowerMeter
+from .differences import AllowedError
+from .step import Guess, Step, Unknowns
+
+_FRUGAL_REFINEMENTS = 2  # a third compiles for longer than the shorter steps take
+WORK_MARGIN = 16  # the terms of the change in H carry about this many roundings each
+_FINEST_RULE = (
+    "AVF has reached its finest Gauss rule in ξ, and H may not be conserved to round-off. The "
+    "density is not smooth, or dt is large. Use Furihata(), which needs no such rule, or lower dt."
+)
+_WALL_ROUNDS = 40  # solves, for μ on the walls to settle; a sound step takes under 10
+_ROUND_OFF = 1e-14  # of the norm of a field
+
+
+def stacked(unknowns: Unknowns, layout: Layout) -> np.ndarray:
+    """The same values in the solver's order, with a row for each stage."""
+    delta, mu = unknowns
+    copies = [delta, 0 * delta if mu is None else mu][: layout.copies]
+    return np.array([layout.gather(list(stage)) for stage in zip(*copies, strict=True)])
+
+
+def gathered(guess: Unknowns, layout: Layout) -> np.ndarray:
+    """A guess as a vector of the solver's unknowns, which are zero on Dirichlet nodes."""
+    stages = stacked(guess, layout)
+    stages[:, layout.constrained] = 0
+    return stages.ravel()
+
+
+class ImplicitStep(Step):
+    """It has solvers, whose preconditioner another step may borrow."""
+
+    implicit: float  # the γ in the matrix M − γ dt A that it factorises
+
+    def __init__(
+        self, system: ClockedSystem, planner: Planner, task: Task, lender: "ImplicitStep | None"
+    ) -> None:
+        """With a `lender`, use its preconditioner where the plan allows."""
+        super().__init__(system, planner.plan(task))
+        self._planner, self.task = planner, task
+        self._solvers: list[CheckedSolver] = []  # the last one finds δ
+        self._allowed = AllowedError(system.norms)
+        self._refinements, self._may_refine = 0, False
+        self.mu: np.ndarray | None = None
+        self._canonical = None if self.plan.keeps_mu else system.canonical
+        self._nodal = system.nodal_mu if task.nodal_mu and not self.plan.keeps_mu else None
+        self._meter = PowerMeter(system) if system.exchanges_energy else None
+        self._lender = lender if lender and lender._lends_to(self) else None
+
+    @abstractmethod
+    def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
+        """The loaded step, with μ = `wall` on the Dirichlet nodes. δ is left zero there."""
+
+    @abstractmethod
+    def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
+        """The scheme's discrete derivative point by point, for such a δ; see `Walls.evaluator`."""
+
+    @abstractmethod
+    def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
+
+    @abstractmethod
+    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
+        """Set up a step from `level`, for its matrix alone."""
+
+    @abstractmethod
+    def _rule_error(self, found: Unknowns) -> tuple[float, float]:
+        """By how much the next Gauss rule in ξ differs on the change in H, and its terms' size."""
+
+    @abstractmethod
+    def _refine(self) -> bool:
+        """Move to that rule, and say if there is a finer one still."""
+
+    def _solve_with_a_fine_rule(self, level: np.ndarray, guess: Guess) -> Unknowns:
+        """The loaded step, with a Gauss rule in ξ that conserves H to round-off."""
+        found = self._solve_with_walls(level, guess)
+        while self._may_refine:
+            error, size = self._rule_error(found)
+            if not abs(error) > sys.float_info.epsilon / 2 * size:
+                break
+            if self._frugal and self._refinements >= _FRUGAL_REFINEMENTS:
+                raise ConvergenceError("the Gauss rule in ξ falls short")
+            self._refinements, self._may_refine = self._refinements + 1, self._refine()
+            if not self._may_refine:
+                warn(_FINEST_RULE)
+            found = self._solve_with_walls(level, found)
+        self.was_exact = self._solvers[-1].was_exact
+        return found
+
+    def _solve_with_walls(self, level: np.ndarray, guess: Guess) -> Unknowns:
+        """The loaded step, which comes after `level`, with μ right on the Dirichlet nodes."""
+        walls, follows = self._system.walls, level is self._newest
+        if self._nodal or not walls.active:
+            return self._solve(guess, follows, None)
+        wall, expected = np.zeros((2, self.task.stages, level.size))
+        if walls.steady:
+            wall[0] = walls.steady_values(level)
+            return self._solve(guess, follows, wall)
+        if walls.coupled and (guess or follows):
+            expected = (guess or self.stages())[0] * self._system.boundary.free
+        wall[:, walls.nodes] = self._finite_on_walls(self._nodal_mu(expected))
+        found = self._solve(guess, follows, wall)
+        return self._agreeing_with_walls(level, found, wall) if walls.coupled else found
+
+    def _agreeing_with_walls(
+        self, level: np.ndarray, found: Unknowns, wall: np.ndarray
+    ) -> Unknowns:
+        """Solve again until `wall` is what the result implies. The energy balances either way."""
+        system, walls = self._system, self._system.walls
+        accelerated, scales = Anderson(system.comm), None
+        for _ in range(_WALL_ROUNDS):
+            mu = self._nodal_mu(found[0])
+            implied = self._finite_on_walls(mu)
+            scales = walls.scales(mu) if scales is None else scales
+            misfit = (implied - wall[:, walls.nodes]) / np.where(scales > 0, scales, 1)
+            if not on_any_rank(system.comm, (abs(misfit) > _ROUND_OFF).any()):
+                return found
+            wall[:, walls.nodes] = accelerated(implied, misfit)
+            before, found = found, self._solve(found, False, wall)
+            allowed = _ROUND_OFF * (system.norms(level + found[0][0]) + self.noise_scales)
+            if self._allowed_norms is not None:
+                allowed = np.maximum(allowed, self._allowed_norms)
+            if all((system.norms(change) <= allowed).all() for change in found[0] - before[0]):
+                return found
+        raise ConvergenceError("δH/δu on the Dirichlet boundary does not settle")
+
+    def _finite_on_walls(self, mu: np.ndarray) -> np.ndarray:
+        values = mu[:, self._system.walls.nodes]
+        if on_any_rank(self._system.comm, not np.isfinite(values).all()):
+            raise ConvergenceError("δH/δu is not finite at the Dirichlet data")
+        return values
+
+    def _lends_to(self, other: "ImplicitStep") -> bool:
+        return (
+            self.kept_preconditioner is not None
+            and other.plan.may_borrow
+            and self.keeps_mu == other.keeps_mu
+        )
+
+    @property
+    def kept_preconditioner(self) -> Preconditioner | None:
+        return self._solvers[-1].kept_preconditioner
+
+    def borrow(self, level: np.ndarray, time: float) -> None:
+        if self._lender:
+            self._lender.prepare_to_lend(level, time)
+
+    def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
+        kept = self.kept_preconditioner
+        if kept and kept.policy.due:
+            self._load_at_rest(level, time)
+            self._solvers[-1].prepare(level)
+
+    @property
+    def _allowed_norms(self) -> np.ndarray | None:
+        return self._allowed.norms if self._given is None else self._given
+
+    def _take_into_account(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
+        """Judge from this step what error the next solve may leave."""
+        if self.plan.matched and self._given is None and not self.was_exact:
+            self._allowed.record(state, stages, follows)
+
+    def transfer(self) -> np.ndarray | None:
+        return self._system.step_size * self._mean_power(self._meter) if self._meter else None
+
+    def formulated(
+        self, equations: formulation.StepEquations, linear: bool, plan: Plan | None = None
+    ) -> formulation.SplitProblem:
+        """The equations as a problem for the unknowns of a plan, by default this step's."""
+        layout = (plan or self.plan).layout
+        if self._canonical:
+            return formulation.without_mu(equations, layout, linear, self._canonical)
+        if self._nodal:
+            return formulation.with_nodal_mu(equations, layout, linear, self._nodal)
+        return formulation.with_mu(equations, layout, linear)
+
+    def decisions(self) -> list[Decision]:
+        return self._solvers[-1].decisions()
+
+    @property
+    def snes(self) -> PETSc.SNES:
+        return self._solvers[-1].snes
+
+    @property
+    def noise_scales(self) -> np.ndarray:
+        return self._solvers[-1].noise_scales
+
+    def _refresh(self, stretch: float | None) -> None:
+        super()._refresh(stretch)
+        self._allowed.reset()
+        for solver in self._solvers:
+            solver.refresh(stretch)
+
+    def _gradient_along(self, increment: np.ndarray) -> np.ndarray:
+        if self._canonical:
+            return self._canonical.nodal(increment)
+        assert self.mu is not None
+        return self.mu

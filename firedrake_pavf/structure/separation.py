@@ -1,0 +1,65 @@
+"""Telling the positions from the momenta."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+from firedrake import Function
+from scipy.sparse.csgraph import connected_components
+from ufl import Form
+from ufl.classes import Expr
+
+from ..backend.vectors import components
+from ..symbolic.degree import Degree
+from ..symbolic.densities import atoms
+from ..symbolic.forms import map_integrands
+from ..symbolic.scalars import scalarise, summands
+
+
+def positions(H: Form, u: Function, matrix: np.ndarray) -> np.ndarray | None:
+    """Marks those components. None unless H = T(p) + V(q), and `matrix` couples only q with p.
+
+    Where either could be V, it is the one with derivatives, or else that of higher degree.
+    """
+    owners = [i for i, part in enumerate(components(u.function_space())) for _ in part.values]
+    count, degree = len(matrix), Degree(u)
+    together, stiffness = np.zeros((count, count)), np.zeros(count)
+    for term in _terms(H, u):
+        found = atoms(term, u)
+        for first, second in combinations({owners[atom.entry] for atom in found}, 2):
+            together[first, second] = 1
+        for atom in found:
+            rank = 2 * atom.differentiated + (degree(term) > 2)
+            stiffness[owners[atom.entry]] = max(stiffness[owners[atom.entry]], rank)
+    # Node i stands for "component i is a position", and node count + i for the opposite.
+    opposed = matrix != 0
+    _, labels = connected_components(np.block([[together, opposed], [opposed, together]]), False)
+    if (labels[:count] == labels[count:]).any():
+        return None
+
+    def claim(label: int) -> tuple[float, float, int]:
+        members = labels[:count] == label
+        return stiffness[members].max(initial=-1), np.sign(matrix[:, members]).sum(), -label
+
+    return np.array([claim(labels[i]) > claim(labels[count + i]) for i in range(count)])
+
+
+def anchored_entries(H: Form, u: Function) -> set[int]:
+    """Those to which a constant cannot be added without changing the force."""
+    nonlinear = (term for term in _terms(H, u) if Degree(u)(term) > 1)
+    return {atom.entry for term in nonlinear for atom in atoms(term, u) if not atom.differentiated}
+
+
+def terms_in(form: Form, u: Function, entries: set[int]) -> Form:
+    """The terms of a functional that contain these entries of `u`."""
+
+    def chosen(integrand: Expr) -> Expr:
+        terms = summands(scalarise(integrand), u)
+        return sum(term for term in terms if any(a.entry in entries for a in atoms(term, u)))
+
+    return map_integrands(chosen, form)
+
+
+def _terms(form: Form, u: Function) -> Iterator[Expr]:
+    for integral in form.integrals():
+        yield from summands(scalarise(integral.integrand()), u)
