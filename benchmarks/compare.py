@@ -42,7 +42,8 @@ def summary(entries: list[Entry]) -> str:
 
 def row(entry: Entry) -> list[object]:
     figures = [f"{entry.error:.1e}", f"{entry.drift:.0e}", f"{entry.iterations:.1f}"]
-    overhead = "" if "Irksome" in entry.name else f"{entry.seconds / entry.floor:.1f}"
+    is_ours = entry.floor and "Irksome" not in entry.name
+    overhead = f"{entry.seconds / entry.floor:.1f}" if is_ours else ""
     times = [f"{entry.seconds:.3g}", f"{entry.set_up:.1f}", overhead]
     return [entry.name, entry.steps, *figures, *times]
 

@@ -41,7 +41,7 @@ def _written_out(equation: Equation, dt: float, degree: int, choice: str) -> Run
     method, _, choice = choice.rpartition(": ")
     weak = (equation.second_order if method == "Nyström" else equation.first_order)(equation.u)
     parameters = {"mat_type": "aij", **CHOICES[choice]}
-    if weak.degree == 2 and "LU" in choice.split():
+    if weak.degree == 2 and not ("ILU" in choice or "Rana" in choice):
         parameters["snes_type"] = "ksponly"
     if "Rana" in choice:
         count = len(weak.unknowns[0].function_space())

@@ -30,7 +30,7 @@ class Equation:
 
     u: Function
     system_of: Callable[[Function], HamiltonianSystem]
-    first_order: Callable[[Function], WeakForm]
+    first_order: Callable[[Function], WeakForm] | None = None
     second_order: Callable[[Function], WeakForm] | None = None
 
     def system(self) -> HamiltonianSystem:

@@ -15,7 +15,7 @@ from firedrake_pavf import AVF, PAVF
 
 Start = Callable[[Problem, float], Run]
 ROUNDS = 6
-FLOOR = ("MatSolve", "PAVFAssembly")  # the events of triangular solves and of our kernels
+FLOOR = ("MatLUFactorNum", "MatSolve", "PAVFAssembly")  # the events of solves and of our kernels
 
 
 def fresh(problem: Problem) -> Problem:

@@ -70,7 +70,8 @@ class VectorAssembler(_Assembler):
         with ASSEMBLY:
             if self._kernels is None:
                 return read(self._assembler.assemble(tensor=self._tensor))
-            self._run_kernels()
+            for kernel in self._kernels:
+                kernel()
             return self._owned[0] if len(self._owned) == 1 else np.concatenate(self._owned)
 
 

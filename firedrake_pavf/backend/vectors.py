@@ -78,8 +78,9 @@ def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
     """The Euclidean norm of each part (a slice or an index array) of a distributed vector."""
     pieces = [values[part] for part in parts]
     # Unlike NumPy's product, this one overflows without a warning.
-    squares = summed(comm, [ddot(x, x) if x.size else 0 for x in pieces])
-    if all(_LEAST_SQUARE < square < math.inf for square in squares.tolist()):
+    squares = [ddot(x, x) if x.size else 0 for x in pieces]
+    squares = squares if comm.size == 1 else summed(comm, squares).tolist()
+    if min(squares, default=1) > _LEAST_SQUARE and sum(squares) < math.inf:
         return np.sqrt(squares)
     # This is slower, but squares nothing.
     own = np.array([dnrm2(x) if x.size else 0.0 for x in pieces])

@@ -2,10 +2,9 @@
 
 import math
 
-import numpy as np
 from firedrake import Function
 
-from ..backend.vectors import on_any_rank, read
+from ..backend.vectors import on_any_rank
 from ..backend.watching import Watch
 from ..stepping.propagator import Propagator
 from ..stepping.state import RunState
@@ -23,6 +22,8 @@ class ChangeDetector:
     def __init__(self, u: Function, propagator: Propagator) -> None:
         self._u, self._autonomous = u, propagator.autonomous
         self._data_replaced = propagator.boundary_data_replaced
+        arrays = (dat.data_ro.reshape(-1) for dat in u.dat)
+        self._fields = list(zip(arrays, propagator.system.fields, strict=True))
         self._watch = Watch(propagator.inputs())
 
     def inputs_changed_here(self) -> bool:
@@ -34,7 +35,7 @@ class ChangeDetector:
             dt != state.dt
             or not (self._autonomous or same_time(time, state.time, dt))
             or self.inputs_changed_here()
-            or not np.array_equal(read(self._u), state.values)
+            or not all((array == state.values[field]).all() for array, field in self._fields)
         )
         return on_any_rank(self._u.comm, changed)
 

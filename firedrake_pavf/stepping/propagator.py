@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 _GLANCE = 4  # steps between looks at the scale: no peak that they resolve is narrower
 _SOARING = 1.5  # growth over a few steps; any slower is well resolved
 _MISFIT = 1e-3  # of u on Dirichlet nodes: more than the tail of a pulse that a wall cuts off
+_UNCORRECTED = 64  # exact steps in a row, whose round-off adds up to no more than that of H
 _DROWNED = 100  # a ledger this many times the energy takes two of its digits
 
 
@@ -231,7 +232,7 @@ class Propagator(ABC):
         solved = self.step(levels, state.oldest_time)
         ledger, target = self._booked(state, solved)
         new = solved
-        if self.corrects and (is_due(state) or not self.step.was_exact):
+        if self.corrects and not (self.step.was_exact and state.steps % _UNCORRECTED):
             assert target is not None
             corrected = self._correction(levels, solved, target)
             if corrected is None and self.step.plan.matched:

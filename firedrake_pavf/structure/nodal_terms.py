@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +40,7 @@ class _Term(NamedTuple):
 
     weights: np.ndarray
     density: Formula
-    slopes: Mapping[int, Formula]
+    slopes: Mapping[int, tuple[np.ndarray, Formula]]  # each with weights of its own
 
 
 class NodalTerms:
@@ -88,18 +87,15 @@ class NodalTerms:
         elements = {getattr(self._parts.get(atom.entry), "element", None) for atom in found}
         if any(atom.differentiated for atom in found) or None in elements or len(elements) != 1:
             raise NotImplementedError
-        factors = list(_factors(term, u))
-        density = math.prod(x for x in factors if depends_on(x, u))
-        weight = math.prod(x for x in factors if not depends_on(x, u))
+        weight, density = _split(term, u)
         (element,), first = elements, found[0].entry
         formula = self._formula(density, element)
         (change,) = differentiate(_alone(integral, density), u, test).integrals()
-        slopes = {
-            entry: self._formula(factor_of(scalarise(change.integrand()), test, entry), element)
-            for entry in sorted({atom.entry for atom in found})
-        }
         weights = _alone(integral, weight * flattened(test)[first])
-        values = VectorAssembler(weights, self._parameters)()[self._parts[first].dofs]
+        values, slopes = VectorAssembler(weights, self._parameters)()[self._parts[first].dofs], {}
+        for entry in sorted({atom.entry for atom in found}):
+            outer, inner = _split(factor_of(scalarise(change.integrand()), test, entry), u)
+            slopes[entry] = values * self._at_nodes(outer, element), self._formula(inner, element)
         return _Term(values.copy(), formula, slopes)
 
     def _formula(self, node: c.Expr, element: Any) -> Formula:
@@ -114,7 +110,7 @@ class NodalTerms:
         operands = [self._formula(x, element) for x in node.ufl_operands]
         if isinstance(node, c.Power) and (power := whole_number(node.ufl_operands[1])):
             # NumPy's power takes fifty times as long as a product.
-            return lambda entries: reduce(operator.mul, [operands[0](entries)] * power)
+            return lambda entries: _power(operands[0](entries), power)
         operation = _OPERATIONS[type(node)]
         return lambda entries: operation(*(operand(entries) for operand in operands))
 
@@ -148,12 +144,26 @@ class NodalTerms:
 
 def _add_gradient(terms: list[_Term], entries: Entries, result: Entries) -> None:
     for term in terms:
-        for entry, slope in term.slopes.items():
-            np.add(result[entry], term.weights * slope(entries), out=result[entry])
+        for entry, (weights, slope) in term.slopes.items():
+            np.add(result[entry], weights * slope(entries), out=result[entry])
+
+
+def _power(base: np.ndarray, exponent: int) -> np.ndarray:
+    if exponent == 1:
+        return base
+    result = _power(base * base, exponent // 2)
+    return result * base if exponent % 2 else result
 
 
 def _alone(integral: Integral, integrand: c.Expr) -> Form:
     return Form([integral.reconstruct(integrand=integrand)])
+
+
+def _split(term: c.Expr, u: Function) -> tuple[c.Expr, c.Expr]:
+    """The factors that are free of u, and the others."""
+    factors = list(_factors(term, u))
+    outer, inner = ([x for x in factors if depends_on(x, u) == has_u] for has_u in (False, True))
+    return ufl.as_ufl(math.prod(outer)), ufl.as_ufl(math.prod(inner))
 
 
 def _factors(term: c.Expr, u: Function) -> Iterator[c.Expr]:

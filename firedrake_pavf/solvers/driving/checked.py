@@ -114,7 +114,10 @@ class CheckedSolver:
         found["Preconditioner"] = Decision("Preconditioner", f"{name}, in {size}", reason)
         if self._direct and self._direct.serves:
             how = "once" if self._direct.applications == 1 else "twice, since once loses digits"
-            reason = "the problem is linear, and its matrix is the same at every step"
+            reason = "the problem is linear, and its matrix the same at every step"
+            if self._keeper and not self._keeper.ladder.current.is_exact:
+                reason = "the problem is linear, and its matrix banded"
+                found["Rebuilt"] = Decision("Rebuilt", "for each solve")
             found["Driver"] = Decision(
                 "Driver", f"none: the preconditioner is applied {how}", reason
             )
@@ -137,6 +140,8 @@ class CheckedSolver:
     def refresh(self, stretch: float | None = None) -> None:
         """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""
         changed = self._driver.reassemble_if_changed(stretch)
+        if changed and self._direct:
+            self._direct.forgive()
         self._stretch *= stretch or math.inf
         if not 1 / _SAME_SIZES < self._stretch < _SAME_SIZES:
             self._blocks = None if changed else self._blocks
@@ -165,11 +170,11 @@ class CheckedSolver:
         self.iterations[:] = 0
         self._solves += 1
         early = self._solves < _INTERVAL and self._solves.bit_count() == 1
-        due = early or self._solves % _INTERVAL == 0 or not self._solution.all()
+        due = early or self._solves % _INTERVAL == 0 or not all(self._solution.tolist())
         self._driver.begin_step()
         if due and state is not None:
             self._note_state(state)
-        if self._blocks is None or self._solution.max() < _NEXT_TO_NOTHING:
+        if self._blocks is None or max(self._solution.tolist()) < _NEXT_TO_NOTHING:
             due = due or bool(self._solution.any())
             follows &= not self._survey()
         self.was_exact = False
@@ -206,7 +211,7 @@ class CheckedSolver:
         self.iterations += (1, direct.applications)
         solution *= self._scaling.units
         self.was_exact = True
-        if not (due or direct.is_new):
+        if not (due or direct.in_doubt):
             return solution
         self._allow(None)
         if not due and state is not None:

@@ -1,5 +1,7 @@
 """Solving a linear problem by its factors alone."""
 
+import sys
+
 import numpy as np
 
 from ..plan import Plan
@@ -7,44 +9,58 @@ from .driver import Driver
 from .report import report_for
 
 _MOST_APPLICATIONS = 2  # where one refinement does not reach round-off, a Krylov method is needed
+_SCATTER = 8  # of round-off from one factorisation to the next; more points to a small pivot
 
 
 class Direct:
-    """z = −P⁻¹R(0), for as long as P is the matrix itself.
+    """z = −P⁻¹R(0), where P is the matrix itself: one that is fixed, or banded and made afresh.
 
-    The caller checks the residual now and then, and always for new factors. In a stiff problem they
-    may lose digits, and then a second application refines the result.
+    The caller checks the residual now and then, and whenever the result is `in_doubt`. In a stiff
+    problem the factors may lose digits, and then a second application refines the result.
     """
 
     def __init__(self, driver: Driver, size: int, plan: Plan) -> None:
         self._driver, self._zero, self._report = driver, np.zeros(size), report_for(driver, plan)
-        self.applications, self.is_new = 1, True
+        self._is_linear, self.in_doubt = not plan.newton, True
+        self._misfit = self._usual_misfit = 0.0
+        self.forgive()
+
+    def forgive(self) -> None:
+        """The matrix has changed."""
+        self.applications = 1
+
+    @property
+    def serves(self) -> bool:
+        current = self._driver.ladder.current
+        applies = current.is_exact or (self._is_linear and current.is_cheap)
+        return applies and self.applications <= _MOST_APPLICATIONS
 
     def __call__(self) -> np.ndarray | None:
         """The scaled solution, or None if an iteration has to find it."""
-        driver = self._driver
-        if not driver.ladder.current.is_exact:
+        if not self.serves:
             return None
-        if driver.prepare(None):
-            self.applications, self.is_new = 1, True
-        if self.applications > _MOST_APPLICATIONS or not driver.ladder.current.is_exact:
+        driver = self._driver
+        afresh = not driver.ladder.current.is_exact
+        driver.ladder.current.policy.due |= afresh
+        self.in_doubt |= driver.prepare(None) and not afresh
+        if not self.serves:
             return None
         driver.forget()
-        x = self._zero
+        x, preconditioner = self._zero, driver.ladder.current
         for _ in range(self.applications):
             residual = driver.residual(x)
             if self._report:
                 self._report.add(residual)
-            x = x - driver.ladder.current.solve(residual)
+            x = x - preconditioner.solve(residual)
+        if afresh:
+            self._misfit = preconditioner.last_misfit()
+            self.in_doubt |= not self._misfit <= _SCATTER * self._usual_misfit
         if self._report:
             self._report.finish(x, converged=True)
         return x
 
     def judge(self, is_polished: bool, is_solved: bool) -> None:
         """Take the verdict on the last result."""
-        self.is_new = not (is_polished if self.applications == 1 else is_solved)
-        self.applications += self.is_new
-
-    @property
-    def serves(self) -> bool:
-        return self._driver.ladder.current.is_exact and self.applications <= _MOST_APPLICATIONS
+        self.in_doubt = not (is_polished if self.applications == 1 else is_solved)
+        self.applications += self.in_doubt
+        self._usual_misfit = 0 if self.in_doubt else max(self._misfit, sys.float_info.epsilon)

@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lstsq
+from scipy.linalg.lapack import dgelsy
 
 DEPTH = 12  # follows six frequencies; a longer fit costs more than it saves
-_SAMPLES = 256  # entries: enough to fix so few weights, and quick beside any step
+# Entries to fit: enough to fix so few weights, and few enough to be quick beside any step.
+_SAMPLES, _SHARE = (64, 256), 1 / 8
+_WORK = 64 * DEPTH  # room for LAPACK, which needs about 5 for each weight
 _LEAST_SAMPLES = 8  # on each rank, so that every part of the mesh has a say
 _RANK = 1e-14  # singular values below this share are the round-off of solves
+_NEWEST_FIRST = np.subtract.outer(*[np.arange(DEPTH + 1)] * 2) % (DEPTH + 1)  # for each newest row
 
 
 class Predictor:
@@ -20,7 +23,8 @@ class Predictor:
     def __init__(self, size: int, comm: Any) -> None:
         self._comm = comm
         self._history = np.zeros((DEPTH + 1, size))
-        count = min(size, max(_SAMPLES // comm.size, _LEAST_SAMPLES))
+        count = int(np.clip(_SHARE * size * comm.size, *_SAMPLES))
+        count = min(size, max(count // comm.size, _LEAST_SAMPLES))
         self._sample = np.sort(np.random.default_rng(0).choice(size, count, replace=False))
         self._samples, self._count = np.zeros((DEPTH + 1, count)), 0
 
@@ -39,12 +43,13 @@ class Predictor:
         if self._count < 2:
             return self._history[0].copy() if self._count else None
         stored = min(self._count, len(self._history))
-        newest_first = (self._count - 1 - np.arange(stored)) % len(self._history)
-        samples = self._samples[newest_first]
+        newest_first = _NEWEST_FIRST[(self._count - 1) % (DEPTH + 1), :stored]
+        samples = self._samples.take(newest_first, axis=0)
         if self._comm.size > 1:
             samples = np.hstack(self._comm.allgather(samples))
-        weights = np.zeros(len(self._history))
         # A QR factorisation with pivoting is cheaper than an SVD.
-        fit = lstsq(samples[1:].T, samples[0], _RANK, check_finite=False, lapack_driver="gelsy")
-        weights[newest_first[:-1]] = fit[0]
-        return weights @ self._history
+        target, weights = np.zeros(max(samples.shape)), np.zeros(DEPTH + 1)
+        target[: samples.shape[1]], pivots = samples[0], np.zeros(stored - 1, dtype=np.intc)
+        fit = dgelsy(samples[1:].T, target[: max(samples[1:].shape)], pivots, _RANK, _WORK)[1]
+        weights[newest_first[:-1]] = fit[: stored - 1]
+        return weights.dot(self._history)

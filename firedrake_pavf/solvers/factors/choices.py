@@ -15,7 +15,7 @@ PETSC_LU = {"pc_type": "lu", _PACKAGE: "petsc", "pc_factor_mat_ordering_type": O
 # Pivoting in an unsymmetric matrix can need three times the room that MUMPS foresees.
 MUMPS = {"pc_type": "lu", _PACKAGE: "mumps", "mat_mumps_icntl_14": 200}
 DIAGONAL = {"pc_type": "jacobi"}
-_INCOMPLETE = {"pc_type": "ilu", "pc_factor_levels": 0}
+_INCOMPLETE = {"pc_type": "ilu", "pc_factor_levels": 1}  # Level 0 takes 2.5 times the iterations.
 SMALL = 5000  # unknowns, below which Python takes more of a step than the factors do
 _FEW_RANKS = 4  # beyond these, work that each rank repeats costs more than MUMPS' messages
 _OVERLAP = 4  # layers of nodes, over which the inverse of a perturbed mass matrix dies away

@@ -76,7 +76,7 @@ class Factorisation:
     def set_up(self) -> None:
         """Take the present values of the matrix."""
         self.pc.setReusePreconditioner(False)
-        with self._manager.inserted_options():
+        with self.active() if self.is_set_up else self._manager.inserted_options():
             self.pc.setUp()
             self.pc.setUpOnBlocks()
         self.is_set_up = True

@@ -41,6 +41,11 @@ class Preconditioner(ABC):
         return False
 
     @property
+    def is_cheap(self) -> bool:
+        """Whether it is a whole factorisation, and quicker to make again than to iterate with."""
+        return False
+
+    @property
     def is_on_trial(self) -> bool:
         """Whether its factors are incomplete by our choice, and `strengthen` can complete them."""
         return False
@@ -65,6 +70,10 @@ class Preconditioner(ABC):
     @abstractmethod
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """One application, in an array that the next may overwrite."""
+
+    def last_misfit(self) -> float:
+        """The relative residual of the last application, if it `is_cheap`."""
+        raise NotImplementedError
 
     def refresh(self, changed: bool, stretch: float | None) -> None:
         """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""

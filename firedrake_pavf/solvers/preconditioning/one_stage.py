@@ -18,6 +18,8 @@ from ..problems.operators import Operators
 from ..problems.scaling import Scaling
 from .base import Preconditioner
 
+_LEAST_ITERATIONS = 4  # that a solve with old factors costs, with the prediction of its guess
+
 
 class OneStage(Preconditioner):
     """PETSc applies it, to a problem with this scaling."""
@@ -48,6 +50,13 @@ class OneStage(Preconditioner):
             self.pc.apply(x, y)
         return y.array_r
 
+    def last_misfit(self) -> float:
+        x, y = self._vectors
+        size = x.norm(PETSc.NormType.INFINITY)
+        x.scale(-1)
+        self.matrix.multAdd(y, x, x)
+        return x.norm(PETSc.NormType.INFINITY) / (size or 1)
+
 
 class Assembled(OneStage):
     """PETSc's own, on a matrix whose fixed part is assembled once."""
@@ -67,6 +76,10 @@ class Assembled(OneStage):
     def is_exact(self) -> bool:
         stands = self.policy.due or self.policy.stretch == 1
         return self._exact and stands and self._factorisation.is_complete
+
+    @property
+    def is_cheap(self) -> bool:
+        return 0 < self.policy.cost < _LEAST_ITERATIONS and self._factorisation.is_complete
 
     @property
     def is_on_trial(self) -> bool:

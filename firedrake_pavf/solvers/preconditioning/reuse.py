@@ -25,7 +25,7 @@ class ReusePolicy:
     def __init__(self) -> None:
         self.due = True
         self._spent = self._recent = self.cost = self._lost = self._usual = 0.0
-        self._solves = 0
+        self._solves, self._pc = 0, None
         self.stretch = 1.0  # dt, as a multiple of that of the last rebuild
 
     def changed(self, stretch: float | None) -> None:
@@ -36,7 +36,9 @@ class ReusePolicy:
     def rebuilt(self, pc: PETSc.PC, more: float = 0) -> None:
         """Start a new period. The rebuild has cost so many iterations `more` than its set-up."""
         self.due, self.stretch = False, 1.0
-        self._spent = self.cost = _rebuild_cost(pc) + more
+        if pc is not self._pc:
+            self._pc, self.cost = pc, _rebuild_cost(pc) + more
+        self._spent = self.cost
         self._recent, self._solves, self._lost = 0.0, 0, 0.0
 
     def record(self, iterations: float) -> None:

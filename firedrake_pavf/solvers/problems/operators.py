@@ -64,6 +64,7 @@ class Operators:
             roles = {test: direction, trial: test}
         self._transposed_action = VectorAssembler(substitute(varying, roles), parameters)
         self._load = None if problem.load.empty() else Product(problem.load, parameters)
+        self._loaded: Any = 0.0
         self._watch = Watch(inputs([problem.fixed, problem.load]))
         self._x, self._y = self._fixed().createVecs()
 
@@ -97,7 +98,7 @@ class Operators:
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         self._x.array_w[:] = x
-        self.form_function(None, self._x, self._y)
+        self._evaluate(x, self._x, self._y, self._y.array_w)
         return self._y.array_r
 
     def block_action(self, direction: np.ndarray) -> np.ndarray:
@@ -107,12 +108,14 @@ class Operators:
         return self._y.array_r
 
     def form_function(self, snes: PETSc.SNES | None, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        self._set_unknown(x.array_r)
-        values = result.array_w
-        values[:] = self._residual()
-        if self._load:
-            values += self._loaded
-        self._add_fixed(x, result, skip=not on_any_rank(self._comm, x.array_r.any()))
+        self._evaluate(x.array_r, x, result, result.array_w)
+
+    def _evaluate(
+        self, point: np.ndarray, x: PETSc.Vec, result: PETSc.Vec, out: np.ndarray
+    ) -> None:
+        self._set_unknown(point)
+        np.add(self._residual(), self._loaded, out=out)
+        self._add_fixed(x, result, skip=not on_any_rank(self._comm, np.count_nonzero(point)))
 
     def mult(self, shell: PETSc.Mat | None, x: PETSc.Vec, result: PETSc.Vec) -> None:
         """The action of the Jacobian, which is far cheaper than assembling it."""

@@ -11,7 +11,7 @@ from ufl import Form
 from ufl.classes import Argument, Grad
 
 from ...backend import constants
-from ...backend.vectors import components, field_slices, norms, on_any_rank, scalar, write
+from ...backend.vectors import components, field_slices, norms, on_any_rank, scalar
 from ...backend.watching import Watch, inputs
 from ...schemes.rule import Hamiltonian, Implicitness, StepRule
 from ...solvers.plan import Task
@@ -65,7 +65,7 @@ class ClockedSystem:
         self.fields = field_slices(self.space)
         self.parameters = planner.form_compiler_parameters
         self.clock, self.dt = constants.Constant(scalar(t)), constants.Constant(dt)
-        self.step_size = dt
+        self.step_size, self._time = dt, self.clock.dat.data_wo
         self.boundary = Boundary(system, t)
 
         self._forms = forms = prepared_forms(system, self.parameters)
@@ -147,7 +147,7 @@ class ClockedSystem:
         return self._forms.interpolants.inputs
 
     def set_clock(self, time: float) -> None:
-        write(self.clock, np.array([time]))
+        self._time[0] = time
 
     def set_step_size(self, dt: float) -> None:
         self.step_size = dt

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from firedrake import Function, TestFunction
+from scipy.linalg.blas import daxpy
 from ufl import Form
 
 from ...backend.assembly import ScalarAssembler, VectorAssembler
@@ -23,11 +24,11 @@ _SAME = 1e-13  # of a product: the round-off of two matrices that are multiples 
 
 
 class Point(NamedTuple):
-    """The values of one side, with the gradient of its part of H there."""
+    """The values of one side, with the gradient of its part of H there if μ needs that."""
 
     values: np.ndarray
-    of_quadratic: np.ndarray
-    gradient: np.ndarray
+    of_quadratic: np.ndarray | None = None
+    gradient: np.ndarray | None = None
 
 
 class Side:
@@ -60,9 +61,11 @@ class Side:
         self._force = VectorAssembler(differentiate(others, self._state, test), system.parameters)
 
     def _multiple_of_the_mass(self) -> np.ndarray | None:
-        """The factors that give μ with no solve, if H is the energy of the mass form here."""
-        if self.mass.is_diagonal or not (self._matrix and self.is_quadratic):
+        """The factors that give μ from the values, if H is the energy of the mass form here."""
+        if not (self._matrix and self.is_quadratic):
             return None
+        if self.mass.is_diagonal and self._matrix.is_diagonal:
+            return self.mass.solve(self._matrix.diagonal)
         comm, places = self._system.comm, list(self.places.values())
         noise = np.random.default_rng(0).uniform(1, 2, self.free.size)
         image, mass, factors = self._matrix(noise), self.mass(noise), np.empty_like(noise)
@@ -73,7 +76,7 @@ class Side:
         errors, sizes = (
             norms(comm, x, places) for x in (image - self.mass(factors * noise), image)
         )
-        return factors if (errors <= _SAME * sizes).all() else None
+        return factors * self.free if (errors <= _SAME * sizes).all() else None
 
     def _views(self, values: np.ndarray) -> dict[int, np.ndarray]:
         return {entry: values[place] for entry, place in self._by_entry.items()}
@@ -88,6 +91,8 @@ class Side:
         return self._matrix(values) if self._matrix else np.zeros_like(values)
 
     def at(self, values: np.ndarray, time: float) -> Point:
+        if self._multiple is not None and (self.mass.is_diagonal or not self._has_data(values)):
+            return Point(values)
         linear = gradient = self.times_matrix(values)
         if not self._others.empty():
             self._load(values, time)
@@ -97,21 +102,27 @@ class Side:
             self.nodal_terms.add_gradient(self._views(values), self._views(gradient))
         return Point(values, linear, gradient)
 
+    def _has_data(self, values: np.ndarray) -> bool:
+        return on_any_rank(self._system.comm, values[self._fixed].any())
+
     def mu(self, point: Point) -> np.ndarray:
-        if self._multiple is None or on_any_rank(
-            self._system.comm, point.values[self._fixed].any()
-        ):
-            return self.mass.solve(point.gradient)
-        return self._multiple * point.values
+        if point.gradient is None:
+            return self._multiple * point.values
+        return self.mass.solve(point.gradient)
 
     def energy(self, point: Point, time: float) -> float:
         """Up to a constant."""
-        own = float(point.values @ point.of_quadratic) / 2
+        image = (
+            self.times_matrix(point.values) if point.of_quadratic is None else point.of_quadratic
+        )
+        own, comm = float(point.values.dot(image)) / 2, self._system.comm
         if self.nodal_terms:
             own += self.nodal_terms.value(self._views(point.values))
-        if not self._others.empty():
-            self._load(point.values, time)
-        return float(summed(self._system.comm, own)) + self._value()
+        own = own if comm.size == 1 else comm.allreduce(own)
+        if self._others.empty():
+            return own
+        self._load(point.values, time)
+        return own + self._value()
 
     def curvature(self, values: np.ndarray, time: float, direction: np.ndarray) -> np.ndarray:
         """The Hessian of its part of H at `values`, times `direction`."""
@@ -157,8 +168,14 @@ class Drive:
         )
         self._factor = factors.pop() if whole else None
 
+    def moved(self, values: np.ndarray, mu: np.ndarray, length: float) -> np.ndarray:
+        """The target's values after such a time, in a new array."""
+        if self._factor is None or self._projects or not mu.size:
+            return values + self(mu, length)
+        return daxpy(mu, values.copy(), a=length * self._factor)
+
     def __call__(self, mu: np.ndarray, length: float = 1) -> np.ndarray:
-        """The change over such a time, in a new array."""
+        """The change over such a time."""
         if self._factor is not None:
             change = (length * self._factor) * mu
         else:

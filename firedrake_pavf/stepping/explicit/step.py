@@ -89,6 +89,7 @@ class ExplicitStep(Step):
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
         (level,), dt, sides = levels, self._system.step_size, self._sides.both
         self._span, self._powers = (level, time, dt), list[tuple[float, float, float]]()
+        self._margin = min(blur(time, dt) / abs(dt), 1 / 2)
         start, follows = self._start, level is self._newest
         self._limit.check(level, time, dt, afresh=not (follows or self._limit.is_fixed))
         if start is None or start.level is not level or self._timed:
@@ -112,8 +113,7 @@ class ExplicitStep(Step):
 
     def _time(self, fraction: float) -> float:
         """Just inside the step, so that a load which jumps at its end counts as it is within."""
-        _, time, dt = self._span
-        margin = min(blur(time, dt) / abs(dt), 1 / 2)
+        (_, time, dt), margin = self._span, self._margin
         return time + dt * min(max(fraction, margin), 1 - margin)
 
     def _moved(
@@ -127,19 +127,20 @@ class ExplicitStep(Step):
         """One side at a later fraction of the step, while the other has this μ."""
         side, values, since = self._sides.both[moving], points[moving].values, clocks[moving]
         length, composition = (until - since) * self._span[2], self._composition
-        change = drive = self._sides.drives[moving](mu, length)
-        if self._exchanges[moving]:
-            change, slope, point = np.zeros_like(drive), drive, points[moving]
-            for node, weight in zip(composition.nodes, composition.weights, strict=True):
-                if node:
-                    fraction = since + node * (until - since)
-                    stage = self._with_data(moving, values + node * slope, fraction)
-                    point = side.at(stage, self._time(fraction))
-                other = points[1 - moving].values, mu, self._time(clocks[1 - moving])
-                slope = drive + length * self._exchange_rate(moving, point, *other, weight * length)
-                change += weight * slope
-        change += values
-        return self._with_data(moving, change, until)
+        if not self._exchanges[moving]:
+            moved = self._sides.drives[moving].moved(values, mu, length)
+            return self._with_data(moving, moved, until)
+        slope = drive = self._sides.drives[moving](mu, length)
+        change, point = np.zeros_like(drive), points[moving]
+        other = points[1 - moving].values, mu, self._time(clocks[1 - moving])
+        for node, weight in zip(composition.nodes, composition.weights, strict=True):
+            if node:
+                fraction = since + node * (until - since)
+                stage = self._with_data(moving, values + node * slope, fraction)
+                point = side.at(stage, self._time(fraction))
+            slope = drive + length * self._exchange_rate(moving, point, *other, weight * length)
+            change += weight * slope
+        return self._with_data(moving, values + change, until)
 
     def _with_data(self, moving: int, values: np.ndarray, fraction: float) -> np.ndarray:
         boundary, (level, time, dt) = self._system.boundary, self._span
@@ -205,10 +206,10 @@ class ExplicitStep(Step):
         amount = -2 * excess / slope / (1 + math.sqrt(room)) if room > 0 else math.inf
         if not abs(amount) <= _MOST_RESCALING:
             return potential + kinetic
-        values = amount * direction
-        values += points[P].values
+        values = points[P].values
+        values = values * (1 + amount) if direction is values else values + amount * direction
         points[P], self.was_exact = side.at(values, self._time(1)), True
-        return potential + side.energy(points[P], self._span[1])
+        return potential + kinetic - excess
 
     def _rescaling(self, momenta: Point, kinetic: float) -> tuple[np.ndarray, float, float]:
         """Its direction, and the first and the second derivative of H along that."""
@@ -218,8 +219,8 @@ class ExplicitStep(Step):
         whole = np.zeros(system.stepped.size)
         whole[side.dofs] = momenta.values
         direction = self._sides.admitted(whole)[side.dofs].copy()
-        images = momenta.gradient, side.times_matrix(direction)
-        slope, curvature = summed(system.comm, [direction @ image for image in images]).tolist()
+        image = side.times_matrix(direction)
+        slope, curvature = summed(system.comm, [image @ momenta.values, image @ direction]).tolist()
         return direction, slope, curvature
 
     def _watch_for_growth(self, change: np.ndarray, level: np.ndarray, time: float) -> None:
