@@ -29,7 +29,7 @@ def candidates(name: str, problem: Any, degree: int) -> list[str]:
             "kept LU",
         ]
     # In 2D a factorisation is so dear that it pays only where a kept one fails.
-    hopeless += ["every", "Krylov"] * (name in "ABDIJ")
+    hopeless += ["every", "Krylov"] * (name in "ABDI")
     return [choice for choice in CHOICES if not any(word in choice for word in hopeless)]
 
 

@@ -20,7 +20,7 @@ from .invariants.balance import Balance
 from .invariants.correction import Correction
 from .invariants.drift import DriftCheck, is_due
 from .invariants.further import FurtherInvariants
-from .invariants.invariant import Invariant
+from .invariants.invariant import SUMMATION_NOISE, Invariant
 from .ledger import Ledger
 from .state import Levels, RunState
 from .steps.kinds import step_for
@@ -284,4 +284,8 @@ class Propagator(ABC):
         if is_due(state):
             self._drift.check_further(state)
             if self.conservative:
-                self._drift.check(state, self.value(state))
+                assert state.start
+                self._drift.check(state, value := self.value(state))
+                drift, size = value - state.start.invariant, abs(value) + state.ledger.size
+                if abs(drift) > SUMMATION_NOISE * size:
+                    self.step.tighten()

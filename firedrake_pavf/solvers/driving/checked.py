@@ -113,7 +113,7 @@ class CheckedSolver:
         size = f"{megabytes:.3g} MB" if megabytes else unknown
         found["Preconditioner"] = Decision("Preconditioner", f"{name}, in {size}", reason)
         if self._direct and self._direct.serves:
-            how = "once" if self._direct.applications == 1 else "twice, since once loses digits"
+            how = "once" if self._direct.applications == 1 else "twice"
             reason = "the problem is linear, and its matrix the same at every step"
             if self._keeper and not self._keeper.ladder.current.is_exact:
                 reason = "the problem is linear, and its matrix banded"
@@ -127,6 +127,11 @@ class CheckedSolver:
             given_up = given_up | {"sweeps": f"they stalled in {self._sweeps.failures} solves"}
         left = [Decision("Given up", *pair) for pair in given_up.items()]
         return [*found.values(), *(left or [Decision("Given up", "nothing")])]
+
+    def tighten(self) -> None:
+        """The round-off of fixed factors is the same at every step, and has begun to add up."""
+        if self._direct:
+            self._direct.least = 2
 
     def prepare(self, state: np.ndarray) -> None:
         """Build the kept preconditioner now, for a solver that borrows it."""

@@ -1,28 +1,29 @@
 """Solving a linear problem by its factors alone."""
 
-import sys
-
 import numpy as np
 
+from ...backend.vectors import summed
 from ..plan import Plan
 from .driver import Driver
 from .report import report_for
 
 _MOST_APPLICATIONS = 2  # where one refinement does not reach round-off, a Krylov method is needed
-_SCATTER = 8  # of round-off from one factorisation to the next; more points to a small pivot
+_REFINED = 1e-8  # a refinement of this relative size leaves its square
 
 
 class Direct:
     """z = −P⁻¹R(0), where P is the matrix itself: one that is fixed, or banded and made afresh.
 
-    The caller checks the residual now and then, and whenever the result is `in_doubt`. In a stiff
-    problem the factors may lose digits, and then a second application refines the result.
+    The caller checks the residual now and then, and whenever the result is `in_doubt`. A second
+    application refines the result if the factors lose digits, or are new at each step and so
+    unchecked.
     """
 
     def __init__(self, driver: Driver, size: int, plan: Plan) -> None:
         self._driver, self._zero, self._report = driver, np.zeros(size), report_for(driver, plan)
         self._is_linear, self.in_doubt = not plan.newton, True
-        self._misfit = self._usual_misfit = 0.0
+        self._comm = plan.layout.space.comm
+        self.least = 1  # applications
         self.forgive()
 
     def forgive(self) -> None:
@@ -46,15 +47,16 @@ class Direct:
         if not self.serves:
             return None
         driver.forget()
+        self.applications = max(self.applications, self.least, 1 + afresh)
         x, preconditioner = self._zero, driver.ladder.current
         for _ in range(self.applications):
             residual = driver.residual(x)
             if self._report:
                 self._report.add(residual)
-            x = x - preconditioner.solve(residual)
+            x = x - (update := preconditioner.solve(residual))
         if afresh:
-            self._misfit = preconditioner.last_misfit()
-            self.in_doubt |= not self._misfit <= _SCATTER * self._usual_misfit
+            change, size = summed(self._comm, [update.dot(update), x.dot(x)]).tolist()
+            self.in_doubt |= not change < _REFINED**2 * size
         if self._report:
             self._report.finish(x, converged=True)
         return x
@@ -63,4 +65,3 @@ class Direct:
         """Take the verdict on the last result."""
         self.in_doubt = not (is_polished if self.applications == 1 else is_solved)
         self.applications += self.in_doubt
-        self._usual_misfit = 0 if self.in_doubt else max(self._misfit, sys.float_info.epsilon)

@@ -71,10 +71,6 @@ class Preconditioner(ABC):
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """One application, in an array that the next may overwrite."""
 
-    def last_misfit(self) -> float:
-        """The relative residual of the last application, if it `is_cheap`."""
-        raise NotImplementedError
-
     def refresh(self, changed: bool, stretch: float | None) -> None:
         """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""
         if changed:

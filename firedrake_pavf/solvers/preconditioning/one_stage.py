@@ -50,13 +50,6 @@ class OneStage(Preconditioner):
             self.pc.apply(x, y)
         return y.array_r
 
-    def last_misfit(self) -> float:
-        x, y = self._vectors
-        size = x.norm(PETSc.NormType.INFINITY)
-        x.scale(-1)
-        self.matrix.multAdd(y, x, x)
-        return x.norm(PETSc.NormType.INFINITY) / (size or 1)
-
 
 class Assembled(OneStage):
     """PETSc's own, on a matrix whose fixed part is assembled once."""

@@ -202,6 +202,10 @@ class ImplicitStep(Step):
     def noise_scales(self) -> np.ndarray:
         return self._solvers[-1].noise_scales
 
+    def tighten(self) -> None:
+        for solver in self._solvers:
+            solver.tighten()
+
     def _refresh(self, stretch: float | None) -> None:
         super()._refresh(stretch)
         self._allowed.reset()

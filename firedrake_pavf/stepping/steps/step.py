@@ -82,6 +82,9 @@ class Step(ABC):
     def borrow(self, level: np.ndarray, time: float) -> None:  # noqa: B027
         """Have any lender's preconditioner built, if it is due."""
 
+    def tighten(self) -> None:  # noqa: B027
+        """The invariant is drifting, so spend more on round-off if that can help."""
+
     def allow(self, norms: np.ndarray | None, frugal: bool = False) -> None:
         """Let solves leave errors of these norms, or with None, what the options say.
 
