@@ -8,6 +8,16 @@ from ufl import Form
 from .assembly import MatrixAssembler, Parameters
 
 
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy that does not store them."""
+    starts, columns, values = matrix.getValuesCSR()
+    sizes = (rows, _), (_, width) = matrix.getSizes()
+    local = csr_matrix((values, columns, starts), shape=(rows, width))
+    local.eliminate_zeros()
+    entries = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType))
+    return PETSc.Mat().createAIJ(sizes, csr=(*entries, local.data), comm=matrix.comm)
+
+
 class Product:
     """Multiplies each row of an array by the matrix of a form.
 
@@ -29,15 +39,9 @@ class Product:
         # Its matrix takes memory, so it is kept only for a form that is seen to change.
         self._assembler, self._assembled = assembler if self._assembled else None, True
         full = assembler()
-        comm = self._form.ufl_domains()[0].comm
-        starts, columns, values = full.getValuesCSR()
-        sizes = (self._rows, _), (_, width) = full.getSizes()
+        self.matrix = without_zeros(full)
         if self._assembler is None:
             full.destroy()  # Python would free it only when it next collects cycles.
-        local = csr_matrix((values, columns, starts), shape=(self._rows, width))
-        local.eliminate_zeros()
-        entries = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType))
-        self.matrix = PETSc.Mat().createAIJ(sizes, csr=(*entries, local.data), comm=comm)
         self._x, self._y = self.matrix.createVecs()
         self._dense: dict[int, tuple[np.ndarray, PETSc.Mat, PETSc.Mat]] = {}
 

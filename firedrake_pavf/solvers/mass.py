@@ -90,7 +90,7 @@ class MassMatrix(Submatrix):
             return load * self._weights
         ksp, factors = self.snes.ksp, self._factorisation
         np.multiply(load, self._weights, out=self._x.array_w)
-        if self._plan.at_once and factors.is_complete and not self._plan.chosen:
+        if self._plan.at_once and factors.is_complete:
             factors.pc.apply(self._x, self._y)
             self._count(0, 1)
             return self._y.array_r * self._weights

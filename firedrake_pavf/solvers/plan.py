@@ -70,6 +70,7 @@ class Plan:
     keeps: bool  # from one solve to the next
     lagged: bool  # whether PETSc keeps a matrix of its own accord
     may_borrow: bool  # that of the run's main solver
+    stationary: bool  # whether a nonlinear stage first tries to do without the KSP
     in_pairs: bool  # whether several stages first try the eigenbasis with their components in pairs
     eigenbasis: bool  # and then with the matrices as they are
     all_stages: bool  # whether they may end on a factorisation of all

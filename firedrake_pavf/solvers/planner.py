@@ -152,7 +152,7 @@ class _Planning:
             iteration=self._iteration,
             newton=self._newton,
             matched=self._matched,
-            at_once=self._direct and not self._methods,
+            at_once=self._direct and not self._is_tuned,
             sweeps=self._sweeps,
             tolerances=newton if self._newton else linear,
             loose=max(linear[0], newton[0]) > _ROUND_OFF or max(linear[1], newton[1]) > 0,
@@ -164,6 +164,7 @@ class _Planning:
             may_borrow=ours
             and self._keeps
             and not (self._methods or planner._has_own_preconditioner),
+            stationary=self._stationary,
             in_pairs=self._in_pairs,
             eigenbasis=self._task.stages > 1 and not factoriser.reason_against_several,
             # Whoever chose an iterative solver may have no room for a larger factorisation.
@@ -190,6 +191,11 @@ class _Planning:
         """The options that choose another way to iterate."""
         nonlinear = _SNES_METHODS if self._newton else ()
         return self._named("snes_type", "snes_lag_", *_KSP_METHODS, *nonlinear)
+
+    @cached_property
+    def _is_tuned(self) -> bool:
+        """Whether the user has said how to iterate or how far, so that the KSP must be used."""
+        return bool(self._methods) or any(map(is_tolerance, self._chosen))
 
     @cached_property
     def _iteration(self) -> Options:
@@ -229,6 +235,11 @@ class _Planning:
         planner = replace(self._planner, fast_path=False, restore_invariant=False)
         task = self._task._replace(linear=True, stages=1)
         return _Planning(planner, task, self._layout, once, self._mu).plan()
+
+    @cached_property
+    def _stationary(self) -> bool:
+        # In a small problem, the kernels that this saves are not where the time goes.
+        return self._newton and not (self._is_tuned or self._factoriser.reason_against_ours)
 
     @cached_property
     def _in_pairs(self) -> bool:
@@ -275,7 +286,7 @@ class _Planning:
             reason = self._defaults.reason_for_firedrake_to_solve
             return Decision("Driver", f"Firedrake's own solver, with {methods}", reason)
         choice = f"our SNES, with {methods}"
-        if self._task.stages > 1:
+        if self._task.stages > 1 or self._stationary:
             choice += " only where iterating with the preconditioner stalls"
         if self._sweeps:
             choice = f"sweeps z ← z − P⁻¹R(z), or where they fail {choice}"

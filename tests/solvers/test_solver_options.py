@@ -153,7 +153,7 @@ def test_the_coarse_level_keeps_the_iterations_flat():
 
 
 def test_a_stale_factorisation_is_replaced():
-    stepper = gkdv().stepper(PAVF(), 0.1)
+    stepper = gkdv().stepper(PAVF(), 0.1, solver_parameters={"ksp_type": "gmres"})
     take_steps(stepper, 2)
     assert 1 < count("MatLUFactorNum", lambda: take_steps(stepper, 100)) < 50
 

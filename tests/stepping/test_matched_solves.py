@@ -8,6 +8,7 @@ from hard_problems import cantilever
 
 from benchmarks.parasitic_problems import nls_on
 from firedrake_pavf import *
+from firedrake_pavf.solvers.preconditioning import one_stage
 
 
 def soliton():
@@ -44,9 +45,9 @@ def solved(make_case, scheme, dt, end, **options):
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.sweep(but=["long run", "[rough", "mixed", "stiff", "operator"])
 @pytest.mark.sweep(but=["a wave on", "stiff", "operator"])
-def test_the_error_is_that_of_exact_solves(name):
+def test_the_error_is_that_of_exact_solves(name, monkeypatch):
+    monkeypatch.setattr(one_stage, "_LEAST_ITERATIONS", 0)  # PAVF would not iterate on an interval.
     make_case, end, steps = RUNS[name]
     reference = solved(make_case, AVF(order=6), list(steps.values())[-1] / 4, end)[0]
     for scheme, dt in steps.items():

@@ -5,7 +5,7 @@ import numpy as np
 from ...backend.vectors import summed
 from ..plan import Plan
 from .driver import Driver
-from .report import report_for
+from .report import Report
 
 _MOST_APPLICATIONS = 2  # where one refinement does not reach round-off, a Krylov method is needed
 _REFINED = 1e-8  # a refinement of this relative size leaves its square
@@ -20,7 +20,7 @@ class Direct:
     """
 
     def __init__(self, driver: Driver, size: int, plan: Plan) -> None:
-        self._driver, self._zero, self._report = driver, np.zeros(size), report_for(driver, plan)
+        self._driver, self._zero, self._report = driver, np.zeros(size), Report(driver, plan)
         self._is_linear, self.in_doubt = not plan.newton, True
         self._comm = plan.layout.space.comm
         self.least = 1  # applications
@@ -34,7 +34,11 @@ class Direct:
     def serves(self) -> bool:
         current = self._driver.ladder.current
         applies = current.is_exact or (self._is_linear and current.is_cheap)
-        return applies and self.applications <= _MOST_APPLICATIONS
+        return (
+            applies
+            and not self._driver.has_foreign_test
+            and self.applications <= _MOST_APPLICATIONS
+        )
 
     def __call__(self) -> np.ndarray | None:
         """The scaled solution, or None if an iteration has to find it."""
@@ -47,18 +51,17 @@ class Direct:
         if not self.serves:
             return None
         driver.forget()
+        driver.attach()
         self.applications = max(self.applications, self.least, 1 + afresh)
         x, preconditioner = self._zero, driver.ladder.current
         for _ in range(self.applications):
             residual = driver.residual(x)
-            if self._report:
-                self._report.add(residual)
+            self._report.add(residual)
             x = x - (update := preconditioner.solve(residual))
         if afresh:
             change, size = summed(self._comm, [update.dot(update), x.dot(x)]).tolist()
             self.in_doubt |= not change < _REFINED**2 * size
-        if self._report:
-            self._report.finish(x, converged=True)
+        self._report.finish(x, converged=True)
         return x
 
     def judge(self, is_polished: bool, is_solved: bool) -> None:

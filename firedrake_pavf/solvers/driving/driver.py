@@ -45,6 +45,7 @@ class Driver:
         plan, comm = self._plan, self._x.comm
         self.snes, self._jacobian = PETSc.SNES().create(comm=comm), _Jacobian(plan.keeps)
         self.snes.setFunction(self._operators.form_function, self._x.duplicate())
+        self.snes.setSolution(self._x)
         self.snes.setJacobian(self._jacobian, self._operators.shell, self._operators.shell)
         self._manager = Manager(plan.usage, plan.iteration, plan.prefix, "pavf")
         self._manager.set_from_options(self.snes)  # The preconditioner reads its own.
@@ -55,6 +56,17 @@ class Driver:
         if plan.newton:
             self.snes.setConvergenceTest(self.test)
         self._attach(self.ladder.current)
+
+    @property
+    def has_foreign_test(self) -> bool:
+        """Whether the user has given the SNES or its KSP a convergence test."""
+        own = self.snes.getConvergenceTest()
+        return bool(self._krylov.getConvergenceTest() or (own and own[0] is not self.test))
+
+    def attach(self) -> None:
+        """Give the SNES the current preconditioner."""
+        if self.ladder.current.pc is not self._attached:
+            self._attach(self.ladder.current)
 
     def _attach(self, preconditioner: Preconditioner) -> None:
         if preconditioner.stationary and self._single is None:
@@ -152,8 +164,7 @@ class Driver:
             self._create_snes()
         self._has_solved, self._rebuilt = True, self.prepare(guess)
         current = ladder.current
-        if current.pc is not self._attached:
-            self._attach(current)
+        self.attach()
         as_iterate = plan.newton or resume
         self._x.array_w[:] = guess if as_iterate and guess is not None else 0
         self._jacobian.begin(current, None if as_iterate else guess, self._rebuilt, wary)

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgelsy
 
 DEPTH = 12  # follows six frequencies; a longer fit costs more than it saves
-# Entries to fit: enough to fix so few weights, and few enough to be quick beside any step.
-_SAMPLES, _SHARE = (64, 256), 1 / 8
+_SAMPLES = 256  # entries: enough to fix so few weights, and quick beside any step
 _WORK = 64 * DEPTH  # room for LAPACK, which needs about 5 for each weight
 _LEAST_SAMPLES = 8  # on each rank, so that every part of the mesh has a say
 _RANK = 1e-14  # singular values below this share are the round-off of solves
@@ -23,8 +22,7 @@ class Predictor:
     def __init__(self, size: int, comm: Any) -> None:
         self._comm = comm
         self._history = np.zeros((DEPTH + 1, size))
-        count = int(np.clip(_SHARE * size * comm.size, *_SAMPLES))
-        count = min(size, max(count // comm.size, _LEAST_SAMPLES))
+        count = min(size, max(_SAMPLES // comm.size, _LEAST_SAMPLES))
         self._sample = np.sort(np.random.default_rng(0).choice(size, count, replace=False))
         self._samples, self._count = np.zeros((DEPTH + 1, count)), 0
 

@@ -1,4 +1,6 @@
-"""Letting PETSc's monitors see the work that is done outside the SNES."""
+"""Letting the SNES show the work that is done outside it."""
+
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -8,37 +10,59 @@ from ..options import Manager, only_reports
 from ..plan import Plan
 from .driver import Driver
 
-
-def report_for(driver: Driver, plan: Plan) -> "Report | None":
-    return Report(driver, plan) if any(map(only_reports, plan.iteration)) else None
+_SNES, _KSP = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
 
 
 class Report:
-    """Shows sweeps to PETSc's monitors: as a KSP's iterations, and as a SNES's if nonlinear."""
+    """Applications of the preconditioner count as a KSP's iterations, and if nonlinear a SNES's."""
 
     def __init__(self, driver: Driver, plan: Plan) -> None:
         self._driver, self._plan, self._comm = driver, plan, plan.layout.space.comm
+        self._asked = {key for key in plan.iteration if only_reports(key)}
         self._norms: list[float] = []
-        # Its other monitors would look for a Krylov basis, and here all show the same residual.
+        self._count = 0
+
+    @cached_property
+    def _monitored(self) -> PETSc.KSP:
+        """The real one's other monitors would look for a Krylov basis. Here all show the same."""
+        plan, ksp = self._plan, PETSc.KSP().create(comm=self._comm)
         targets = [x for key, x in plan.iteration.items() if key.startswith("ksp_monitor")]
-        self._ksp = PETSc.KSP().create(comm=self._comm)
         options = {"pc_type": "none"} | ({"ksp_monitor": targets[0]} if targets else {})
-        Manager(plan.usage, options, None, "pavf_sweeps").set_from_options(self._ksp)
+        Manager(plan.usage, options, None, "pavf_sweeps").set_from_options(ksp)
+        return ksp
 
     def add(self, residual: np.ndarray) -> None:
-        self._norms.append(float(summed(self._comm, residual @ residual)) ** 0.5)
+        """Take the residual before an application."""
+        if not self._count:
+            snes = self._driver.snes
+            self._is_watched = bool(self._asked or snes.getMonitor() or snes.ksp.getMonitor())
+        self._count += 1
+        if self._is_watched:
+            self._norms.append(float(summed(self._comm, residual @ residual)) ** 0.5)
 
     def finish(self, solution: np.ndarray, converged: bool) -> None:
-        self.add(self._driver.residual(solution))
-        snes, found, self._norms = self._driver.snes, self._norms, []
-        for number, norm in enumerate(found):
-            self._ksp.monitor(number, norm)
-            if self._plan.newton or number in (0, len(found) - 1):
-                snes.monitor(number if self._plan.newton else min(number, 1), norm)
-        asked, verdict = self._plan.iteration, "converged" if converged else "did not converge"
-        if any(key.endswith("converged_reason") for key in asked):
-            self._print(f"Sweeps {verdict}, iterations {len(found) - 1}")
-        if "ksp_view" in asked or "snes_view" in asked:
+        snes, count = self._driver.snes, self._count
+        ksp, nonlinear = snes.ksp, count if self._plan.newton else 1
+        snes.its, snes.reason = nonlinear, _SNES.CONVERGED_ITS if converged else _SNES.DIVERGED_DTOL
+        ksp.its, ksp.reason = count, _KSP.CONVERGED_ITS if converged else _KSP.DIVERGED_DTOL
+        if self._is_watched:
+            self.add(self._driver.residual(solution))
+            self._show(snes, nonlinear, converged)
+        self._count, self._norms = 0, []
+
+    def _show(self, snes: PETSc.SNES, nonlinear: int, converged: bool) -> None:
+        last = len(self._norms) - 1
+        for number, norm in enumerate(self._norms):
+            self._monitored.monitor(number, norm)
+            for monitor, arguments, keywords in snes.ksp.getMonitor() or ():
+                monitor(snes.ksp, number, norm, *arguments, **keywords)
+            if self._plan.newton or number in (0, last):
+                snes.monitor(min(number, nonlinear), norm)
+        verdict = "converged due to CONVERGED_ITS" if converged else "did not converge"
+        for key, kind, count in (("ksp", "  Linear", last), ("snes", "Nonlinear", nonlinear)):
+            if f"{key}_converged_reason" in self._asked:
+                self._print(f"{kind} {snes.getOptionsPrefix()} solve {verdict} iterations {count}")
+        if self._asked & {"ksp_view", "snes_view"}:
             self._print("Sweeps z <- z - P^-1 R(z), outside the SNES, with:")
             self._driver.ladder.current.pc.view()
 

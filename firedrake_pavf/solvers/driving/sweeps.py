@@ -9,7 +9,7 @@ from ..plan import Plan
 from ..preconditioning.backoff import Backoff
 from ..problems.layout import Layout, StackedLayout
 from .driver import Driver
-from .report import report_for
+from .report import Report
 
 _LOG = logging.getLogger(__name__)
 _STALL = 0.5  # a contraction at which a Krylov method is the faster
@@ -28,7 +28,7 @@ class Sweeps:
         self._driver, self._comm, self._fields = driver, layout.space.comm, layout.fields
         self._most, self._contraction, self._age = plan.sweeps, _STALL, 0
         self._backoff = Backoff(1, _LONGEST_REST)
-        self._report = report_for(driver, plan)
+        self._report = Report(driver, plan)
         self.count = self.failures = 0  # in the last solve; in all
 
     def __call__(self, allowed: np.ndarray, units: np.ndarray | float) -> np.ndarray | None:
@@ -41,8 +41,7 @@ class Sweeps:
         fresh, preconditioner = driver.prepare(x), driver.ladder.current
         with np.errstate(all="ignore"):
             needed = self._sweep(x, allowed, units)
-            if self._report:
-                self._report.finish(x, bool(needed))
+            self._report.finish(x, bool(needed))
         if needed:
             self._age += 1
             driver.predictor.record(x)
@@ -66,8 +65,7 @@ class Sweeps:
         first, previous, needed = 0.0, np.inf, 0
         for self.count in range(1, self._most + 1):  # noqa: B020
             residual = residual_at(x)
-            if self._report:
-                self._report.add(residual)
+            self._report.add(residual)
             x -= (update := preconditioner.solve(residual))
             scaled = update if isinstance(units, float) else update * units
             size = float((norms(self._comm, scaled, self._fields) / allowed).max())

@@ -44,8 +44,6 @@ def name_of(options: Options) -> str:
         return "our multifrontal LU"
     if options is DIAGONAL:
         return "a division by the diagonal"
-    if kind == "ilu":
-        return f"ILU({options.get('pc_factor_levels', 0)})"
     if kind in FACTORISATIONS:
         packages = {"petsc": "PETSc's", "mumps": "MUMPS'"}
         return f"{packages.get(str(package), f'{package}')} {'LU' if kind == 'lu' else 'Cholesky'}"
@@ -107,6 +105,8 @@ class Factoriser:
     def reason(self) -> str:
         if self._divides:
             return "the step is explicit, and the mass matrix diagonal"
+        if self.tries_incomplete:
+            return "a large problem in three dimensions tries ILU(1) first, and then MUMPS"
         return self.reason_against_ours or f"the default from {SMALL} unknowns on"
 
     @property

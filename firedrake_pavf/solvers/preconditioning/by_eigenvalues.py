@@ -21,7 +21,7 @@ _CONVERSIONS = 15  # iterations that take as long as putting the matrices togeth
 
 
 class ByEigenvalues(OfStages):
-    """Keeps an `Eigenbasis`. That is dear to build, so it rests after a change or a failure."""
+    """Keeps an `Eigenbasis`. That is dear to build, so it rests after a failure or a big change."""
 
     stationary = True
 
@@ -48,8 +48,10 @@ class ByEigenvalues(OfStages):
     def refresh(self, changed: bool, stretch: float | None) -> None:
         """It keeps the units that it was built in, so a new scaling leaves it as it is."""
         if self._revision != self._operators.revision:
-            self.backoff.rest(wasted=bool(self._basis))
-            self.release()
+            self.policy.changed(stretch)
+            if self.policy.due:
+                self.backoff.rest(wasted=bool(self._basis))
+                self.release()
         self._revision = self._operators.revision
 
     def release(self) -> None:

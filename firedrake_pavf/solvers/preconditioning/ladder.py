@@ -10,6 +10,7 @@ from ..plan import Plan
 from ..problems.operators import Operators
 from ..problems.stage_operators import StageOperators
 from .all_stages import AllStages
+from .around import Stationary
 from .base import Preconditioner
 from .by_eigenvalues import ByEigenvalues
 from .one_stage import Borrowed, own_preconditioner
@@ -82,6 +83,9 @@ def ladder_for(
     rungs: list[Rung] = [partial(Borrowed, lender, operators.scaling)] if lender else []
     rungs.append(partial(own_preconditioner, small, plan, stand_in=staged))
     if not isinstance(operators, StageOperators):
+        if plan.stationary and not (lender or operators.constant):
+            own = rungs[0]()
+            return Ladder([partial(Stationary, own), lambda: own], 1, comm)
         return Ladder(rungs, 0, comm)
 
     def of_stages(of_one: Rung, stationary: bool) -> Preconditioner:
@@ -89,7 +93,9 @@ def ladder_for(
 
     ones = list(map(cache, rungs))
     rungs = [partial(of_stages, one, stationary) for one in ones for stationary in (True, False)]
-    kinds = [] if lender else [True] * plan.in_pairs + [False] * plan.eigenbasis
+    # Where a nonlinear problem defeats the pairs, it would defeat the plain eigenbasis too.
+    plain = plan.eigenbasis and (small.constant or not plan.in_pairs)
+    kinds = [] if lender else [True] * plan.in_pairs + [False] * plain
     first: list[Rung] = [partial(ByEigenvalues, operators, plan, ones[0](), x) for x in kinds]
     last = [partial(AllStages, operators, plan)] if plan.all_stages else []
     return Ladder([*first, *rungs, *last], len(first), comm)

@@ -1,12 +1,11 @@
 """Nearly inverting the Jacobian of all stages, with one solve for each; see `splittings`."""
 
 import numpy as np
-from firedrake.petsc import PETSc
 from scipy.linalg.blas import daxpy
 
 from ..factors.factorisation import is_factorisation
-from ..outcome import SolveFailed, failed_reason
 from ..problems.stage_operators import StageOperators
+from .around import Around
 from .backoff import Backoff
 from .base import Preconditioner
 from .one_stage import Borrowed
@@ -14,64 +13,35 @@ from .splittings import splitting
 from .stages import OfStages
 
 _SLOW_KRYLOV = 4  # iterations for each stage; with a new matrix, about two reach Newton's tolerance
-# Solves before it is tried again. A failure costs about as many iterations as the first would save.
-_FIRST_REST, _LONGEST_REST = 8, 512
 
 
-class SmallMatrix(OfStages):
+class SmallMatrix(Around, OfStages):
     """`small` is the preconditioner of J₀ + γJ₁."""
 
     def __init__(self, operators: StageOperators, small: Preconditioner, stationary: bool) -> None:
         # A borrowed one is left for good if even a Krylov method fails with it.
         returns = stationary or not isinstance(small, Borrowed)
-        super().__init__(
-            operators, False, Backoff(_FIRST_REST, _LONGEST_REST) if returns else Backoff()
-        )
-        self._small, self.policy, self.stationary = small, small.policy, stationary
+        OfStages.__init__(self, operators, False, Backoff())
+        self._surround(small, stationary, returns)
         self._Q, L = splitting(operators.count)
         self._carried = L / L[0, 0]
 
     @property
     def name(self) -> str:  # type: ignore[override]
         method = "" if self.stationary else ", under a Krylov method"
-        return f"a solve for each stage with {self._small.name} of the small matrix{method}"
-
-    @property
-    def constant(self) -> bool:
-        return self._small.constant
-
-    @property
-    def is_on_trial(self) -> bool:
-        return self._small.is_on_trial
-
-    @property
-    def of_one_stage(self) -> Preconditioner:
-        return self._small
+        return f"a solve for each stage with {self._inner.name} of the small matrix{method}"
 
     def rebuild(self, unknown: np.ndarray) -> bool:
-        return self._small.rebuild(self._operators.linearise(unknown))
+        return self._inner.rebuild(self._operators.linearise(unknown))
 
     def is_outrun(self, iterations: int, rebuilt: bool) -> bool:
         slow = iterations > _SLOW_KRYLOV * self._operators.count
-        return slow and is_factorisation(self._small.pc)
+        return slow and is_factorisation(self._inner.pc)
 
     def refresh(self, changed: bool, stretch: float | None) -> None:
         """The stationary one comes first, and does it for both."""
         if self.stationary:
-            self._small.refresh(changed, stretch)
-
-    def strengthen(self, failure: SolveFailed) -> bool:
-        broken = bool(failed_reason(self._small.pc))
-        broken |= failure.linear and self.is_on_trial
-        return broken and self._small.strengthen(SolveFailed(str(failure), linear=True))
-
-    @property
-    def given_up(self) -> dict[str, str]:
-        return self._small.given_up
-
-    @property
-    def factors(self) -> list[PETSc.PC]:
-        return self._small.factors
+            self._inner.refresh(changed, stretch)
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         # Forward substitution. As (J₀ + γJ₁)y = r, the product γJ₁y is r − J₀y.
@@ -79,7 +49,7 @@ class SmallMatrix(OfStages):
         loads, solved = self._Q.T.dot(residual.reshape(operators.shape)), np.empty(operators.shape)
         constrained = operators.constrained if operators.constrained.size else None
         for i, load in enumerate(loads):
-            solved[i] = self._small.solve(load)
+            solved[i] = self._inner.solve(load)
             if constrained is not None:
                 solved[i, constrained] = 0
             if i + 1 < len(loads):

@@ -8,13 +8,16 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...backend.assembly import MatrixAssembler, Parameters, VectorAssembler
-from ...backend.products import Product
+from ...backend.products import Product, without_zeros
 from ...backend.vectors import Writer, on_any_rank, read
 from ...backend.watching import Watch, inputs
 from ...symbolic.forms import differentiate, substitute, total
 from .formulation import SplitProblem
 from .layout import Layout, StackedLayout
 from .scaling import Scaling
+
+_WORTH_A_COPY = 30  # products with one matrix, which take as long as dropping its zeros
+_SPARSER = 2 / 3  # Blocks need 8 bytes for each entry, and single entries 12.
 
 
 class _Weak:
@@ -67,6 +70,8 @@ class Operators:
         self._loaded: Any = 0.0
         self._watch = Watch(inputs([problem.fixed, problem.load]))
         self._x, self._y = self._fixed().createVecs()
+        self._multiplier: PETSc.Mat | None = None
+        self._products = 0
 
     @cached_property
     def shell(self) -> PETSc.Mat:
@@ -86,6 +91,7 @@ class Operators:
         changed = self._watch.changed(self._comm)
         if changed:
             self._fixed()
+            self._multiplier, self._products = None, 0
             if self._load:
                 self._load.assemble()
             self._watch.accept()
@@ -132,9 +138,21 @@ class Operators:
 
     def _add_fixed(self, x: PETSc.Vec, result: PETSc.Vec, skip: bool = False) -> None:
         if not skip:
-            self._fixed.matrix.multAdd(x, result, result)
+            self._products += 1
+            if self._products == _WORTH_A_COPY:
+                self._multiplier = self._compressed()
+            (self._multiplier or self._fixed.matrix).multAdd(x, result, result)
         if self._has_bcs:
             result.array[self._constrained] = x.array_r[self._constrained]
+
+    def _compressed(self) -> PETSc.Mat | None:
+        """The fixed part has room for the entries of the varying part, which slow its products."""
+        full = self._fixed.matrix
+        copy = without_zeros(full)
+        if copy.getInfo()["nz_used"] < _SPARSER * full.getInfo()["nz_used"]:
+            return copy
+        copy.destroy()
+        return None
 
     def assemble(self, x: np.ndarray) -> None:
         """Put the Jacobian at `x` into `matrix`."""
