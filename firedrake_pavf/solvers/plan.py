@@ -22,7 +22,6 @@ class Task(NamedTuple):
     stages: int = 1
     needs_mu: str = ""  # why the operator does not eliminate μ, if it does not
     nodal_mu: bool = False  # whether H does, because μ is a constant matrix times u
-    paired: bool = False  # whether the components drive each other in pairs
     diagonal: bool = False  # whether the matrix is
     apart: bool = False  # whether δ and μ have a problem each
 
@@ -71,8 +70,7 @@ class Plan:
     lagged: bool  # whether PETSc keeps a matrix of its own accord
     may_borrow: bool  # that of the run's main solver
     stationary: bool  # whether a nonlinear stage first tries to do without the KSP
-    in_pairs: bool  # whether several stages first try the eigenbasis with their components in pairs
-    eigenbasis: bool  # and then with the matrices as they are
+    eigenbasis: bool  # whether several stages try that first
     all_stages: bool  # whether they may end on a factorisation of all
 
     # The check.

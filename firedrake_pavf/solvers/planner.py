@@ -165,7 +165,6 @@ class _Planning:
             and self._keeps
             and not (self._methods or planner._has_own_preconditioner),
             stationary=self._stationary,
-            in_pairs=self._in_pairs,
             eigenbasis=self._task.stages > 1 and not factoriser.reason_against_several,
             # Whoever chose an iterative solver may have no room for a larger factorisation.
             all_stages=self._all["pc_type"] in FACTORISATIONS,
@@ -240,11 +239,6 @@ class _Planning:
     def _stationary(self) -> bool:
         # In a small problem, the kernels that this saves are not where the time goes.
         return self._newton and not (self._is_tuned or self._factoriser.reason_against_ours)
-
-    @cached_property
-    def _in_pairs(self) -> bool:
-        applies = self._task.paired and not self._mu and len(self._layout.space) == 1
-        return applies and self._task.stages > 1 and not self._factoriser.reason_against_several
 
     @cached_property
     def _direct(self) -> bool:

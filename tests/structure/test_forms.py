@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from firedrake_pavf import *
 from firedrake_pavf.structure import preparation, vanishing
 from firedrake_pavf.structure.linear_invariants import LinearInvariants
+from firedrake_pavf.structure.nodal_map import fit_nodal_map
 from firedrake_pavf.symbolic.forms import differentiate
 from firedrake_pavf.symbolic.quadrature import pin_quadrature
 

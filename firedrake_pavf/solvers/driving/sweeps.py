@@ -27,6 +27,7 @@ class Sweeps:
     def __init__(self, driver: Driver, layout: Layout | StackedLayout, plan: Plan) -> None:
         self._driver, self._comm, self._fields = driver, layout.space.comm, layout.fields
         self._most, self._contraction, self._age = plan.sweeps, _STALL, 0
+        self._staleness = 1  # solves with the same factors, when the contraction was measured
         self._backoff = Backoff(1, _LONGEST_REST)
         self._report = Report(driver, plan)
         self.count = self.failures = 0  # in the last solve; in all
@@ -62,6 +63,7 @@ class Sweeps:
         residual_at, preconditioner = self._driver.residual, self._driver.ladder.current
         # A single sweep can gain little, which is not worth a dear factorisation.
         patient = preconditioner.policy.cost > self._most
+        staleness = preconditioner.policy.solves + 1
         first, previous, needed = 0.0, np.inf, 0
         for self.count in range(1, self._most + 1):  # noqa: B020
             residual = residual_at(x)
@@ -70,12 +72,13 @@ class Sweeps:
             scaled = update if isinstance(units, float) else update * units
             size = float((norms(self._comm, scaled, self._fields) / allowed).max())
             if self.count > 1:
+                self._staleness = staleness
                 self._contraction, self._age = size / previous if previous else 0, 0
                 on_course = patient and size < min(previous, first * _STALL ** (self.count - 2))
                 if not (self._contraction < _STALL or on_course or size <= 1):
                     break
-            # A single ratio can flatter the iteration.
-            if min(2 * self._contraction, 1) * size <= 1:
+            # A single ratio can flatter the iteration, and it grows as the factors age.
+            if min(2 * self._contraction * max(staleness / self._staleness, 1), 1) * size <= 1:
                 needed = needed or self.count
                 if self._age < _REMEASURE:
                     return needed

@@ -25,15 +25,12 @@ class ByEigenvalues(OfStages):
 
     stationary = True
 
-    def __init__(
-        self, operators: StageOperators, plan: Plan, small: Preconditioner, in_pairs: bool
-    ) -> None:
+    def __init__(self, operators: StageOperators, plan: Plan, small: Preconditioner) -> None:
         """It fills the matrix of `small`, which must then be built again."""
         super().__init__(operators, operators.small.constant, Backoff(_FIRST_REST))
         self._plan, self._small = plan, small
-        self._pairs = operators.problem.pairs if in_pairs else None
+        self._pairs = operators.problem.pairs
         self.name = f"{name_of(plan.factors[0])} for each eigenvalue of the stages"
-        self.name += ", with the components in pairs" * in_pairs
         space = plan.layout.space
         width = space.block_size if len(space) == 1 else 1
         self._free = np.ones((plan.layout.size // width, width), dtype=bool)
@@ -75,6 +72,9 @@ class ByEigenvalues(OfStages):
         self._basis = basis if basis.rebuild(J0, J1) else None
         if self._basis:
             self.policy.rebuilt(self.factors[0], _CONVERSIONS)
+        elif self._pairs is not None and self.constant:
+            self._pairs = None  # A nonlinear problem that defeats the pairs would defeat this too.
+            return self.rebuild(unknown)
         return bool(self._basis)
 
     def _blocks(self, matrix: PETSc.Mat, *factors: np.ndarray | int) -> np.ndarray:

@@ -93,9 +93,8 @@ def ladder_for(
 
     ones = list(map(cache, rungs))
     rungs = [partial(of_stages, one, stationary) for one in ones for stationary in (True, False)]
-    # Where a nonlinear problem defeats the pairs, it would defeat the plain eigenbasis too.
-    plain = plan.eigenbasis and (small.constant or not plan.in_pairs)
-    kinds = [] if lender else [True] * plan.in_pairs + [False] * plain
-    first: list[Rung] = [partial(ByEigenvalues, operators, plan, ones[0](), x) for x in kinds]
+    first: list[Rung] = []
+    if plan.eigenbasis and not lender:
+        first = [partial(ByEigenvalues, operators, plan, ones[0]())]
     last = [partial(AllStages, operators, plan)] if plan.all_stages else []
     return Ladder([*first, *rungs, *last], len(first), comm)

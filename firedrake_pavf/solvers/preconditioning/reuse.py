@@ -25,7 +25,7 @@ class ReusePolicy:
     def __init__(self) -> None:
         self.due = True
         self._spent = self._recent = self.cost = self._lost = self._usual = 0.0
-        self._solves, self._pc = 0, None
+        self.solves, self._pc = 0, None
         self.stretch = 1.0  # dt, as a multiple of that of the last rebuild
 
     def changed(self, stretch: float | None) -> None:
@@ -39,18 +39,18 @@ class ReusePolicy:
         if pc is not self._pc:
             self._pc, self.cost = pc, _rebuild_cost(pc) + more
         self._spent = self.cost
-        self._recent, self._solves, self._lost = 0.0, 0, 0.0
+        self._recent, self.solves, self._lost = 0.0, 0, 0.0
 
     def record(self, iterations: float) -> None:
         """Account for one solve."""
         # Iterations that a new dt has added must first cost as much as a rebuild.
         self._lost += max(iterations - self._usual, 0) * (self.stretch != 1)
         self._spent += iterations
-        self._solves += 1
-        self._recent += (iterations - self._recent) / min(self._solves, _RECENT)
+        self.solves += 1
+        self._recent += (iterations - self._recent) / min(self.solves, _RECENT)
         if self.stretch == 1:
             self._usual = self._recent
-            self.due |= self._recent > self._spent / self._solves + _MARGIN
+            self.due |= self._recent > self._spent / self.solves + _MARGIN
         small = 1 / _SMALL_STRETCH < self.stretch < _SMALL_STRETCH
         self.due |= self._lost > max(self.cost, _PATIENCE if small else 0)
 

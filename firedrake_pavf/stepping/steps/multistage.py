@@ -38,9 +38,7 @@ class MultistageStep(ImplicitStep):
         lender: ImplicitStep | None = None,
     ) -> None:
         assert rule.stages
-        self._pairs = system.canonical.pairs() if system.canonical else None
-        task = system.task(rule, stages=rule.stages.count, paired=self._pairs is not None)
-        super().__init__(system, planner, task, lender)
+        super().__init__(system, planner, system.task(rule, stages=rule.stages.count), lender)
         self._stages: Stages = rule.stages
         self._count, self._finer = self._stages.count, list(self._stages.finer)
         self.implicit = splitting(self._count)[1][0, 0]
@@ -94,7 +92,12 @@ class MultistageStep(ImplicitStep):
         terms = [term for term in terms if not term.form.empty()]
         small = replace(small, load=nothing)
         lifted = system.boundary.moving or system.walls.active
-        return StageProblem(self._count, structure, terms, small, self._clock, lifted, self._pairs)
+        pairs = (
+            self._canonical.pairs()
+            if self._canonical and len(self.plan.layout.space) == 1
+            else None
+        )
+        return StageProblem(self._count, structure, terms, small, self._clock, lifted, pairs)
 
     def _term(
         self,
