@@ -30,4 +30,5 @@ paper:
 
 bench:
 	$(RUN) python -m benchmarks.compare $(CASE)
+	$(if $(CASE),,$(RUN) python -m benchmarks.leapfrog)
 	$(if $(CASE),,$(RUN) python -m benchmarks.first_steps)

@@ -1,17 +1,16 @@
 """firedrake_pavf against Irksome: python -m benchmarks.compare [CASE ...]."""
 
 import sys
+import time
 from functools import partial
 
-from matplotlib.figure import Figure
-
-from benchmarks.cases import CASES, Case
+from benchmarks.cases import CASES
 from benchmarks.contenders import in_irksome, ours
 from benchmarks.irksome_options import TUNED
 from benchmarks.measure import Entry, Yardstick, race, scheme_of
-from benchmarks.report import OUTPUT, publish, table
+from benchmarks.report import publish, table
 
-COLOURS = {"Irksome": "0.6", "exact": "C0", "matched": "C1"}
+SUMMARY = ["problem", "error", "exact", "matched", "exact, by order", "matched, by order"]
 HEADER = ["method", "steps", "error", "drift", "iterations", "s", "set-up s", "/ floor"]
 
 
@@ -19,25 +18,27 @@ def entries_for(name: str, which: int, yardstick: Yardstick) -> list[Entry]:
     case, entries = CASES[name], []
     for order, guess in case.steps[which].items():
         steps = yardstick.steps_for(order, case.errors[which], guess)
-        if order in (1, 4, 6, 8):
+        if order != 2 or 1 not in case.steps[which]:
             label = "PAVF" if order == 1 else f"AVF({order})"
             for mode in ("exact", "matched"):
                 start = partial(ours, scheme=scheme_of(order), restore_invariant=mode == "matched")
-                entries.append(Entry(f"{label}, {mode}", start, steps))
+                entries.append(Entry(f"{label}, {mode}", start, steps, max(order, 2)))
         if choice := TUNED[name].get(order / 2):
             start = partial(in_irksome, degree=order // 2, choice=choice)
-            entries.append(Entry(f"Irksome cPG({order // 2})", start, steps))
+            entries.append(Entry(f"Irksome, order {order}", start, steps, order))
     return entries
 
 
-def summary(entries: list[Entry]) -> str:
-    def fastest(word: str) -> Entry:
-        return min((entry for entry in entries if word in entry.name), key=lambda e: e.seconds)
-
-    pairs = [(fastest(mode), fastest("Irksome")) for mode in ("exact", "matched")]
-    if any("PAVF" in entry.name for entry in entries):
-        pairs.append((fastest("PAVF, exact"), fastest("cPG(1)")))
-    return "".join(f"- {a.name}: {b.seconds / a.seconds:.1f}× {b.name}\n" for a, b in pairs)
+def summary(entries: list[Entry]) -> list[str]:
+    """For exact and for matched solves: the best beside Irksome's best, and then order by order."""
+    theirs = {entry.order: entry.seconds for entry in entries if "Irksome" in entry.name}
+    best, by_order = [], []
+    for mode in ("exact", "matched"):
+        ours = [entry for entry in entries if mode in entry.name]
+        fastest = min(ours, key=lambda entry: entry.seconds)
+        best.append(f"{min(theirs.values()) / fastest.seconds:.1f} ({fastest.name.split(',')[0]})")
+        by_order.append(", ".join(f"{e.order}: {theirs[e.order] / e.seconds:.1f}" for e in ours))
+    return best + by_order
 
 
 def row(entry: Entry) -> list[object]:
@@ -48,35 +49,22 @@ def row(entry: Entry) -> list[object]:
     return [entry.name, entry.steps, *figures, *times]
 
 
-def plot(name: str, case: Case, results: list[list[Entry]]) -> None:
-    figure = Figure(figsize=(10, 3.2), layout="constrained")
-    for axes, error, entries in zip(figure.subplots(1, 2), case.errors, results, strict=True):
-        entries = sorted(entries, key=lambda entry: -entry.seconds)
-        colours = [next(c for word, c in COLOURS.items() if word in e.name) for e in entries]
-        bars = axes.barh([e.name for e in entries], [e.seconds for e in entries], color=colours)
-        axes.bar_label(bars, fmt="%.2g", padding=2)
-        axes.set(xlabel="stepping time (s)", title=f"{name}: {case.title}, error {error:.0e}")
-        axes.margins(x=0.12)
-    OUTPUT.mkdir(exist_ok=True)
-    figure.savefig(OUTPUT / f"benchmark_{name}.png")
-
-
-def compare(name: str) -> str:
-    case = CASES[name]
+def compare(name: str) -> list[list[str]]:
+    """Publishes all its runs, and returns its rows of the summary."""
+    case, rows, began = CASES[name], [], time.perf_counter()
     problem = case.build()
-    yardstick, results = Yardstick(case, problem), []
-    unknowns = problem.u.function_space().dim()
+    yardstick, unknowns = Yardstick(case, problem), problem.u.function_space().dim()
     text = f"## {name}: {case.title}\n\n{unknowns} unknowns, to t = {case.end:g}.\n"
     for which, error in enumerate(case.errors):
         print(f"{name}: error {error:.0e}", file=sys.stderr, flush=True)
         entries = entries_for(name, which, yardstick)
         race(case, problem, entries, yardstick)
-        results.append(entries)
-        text += f"\n{table(HEADER, map(row, entries))}\n{summary(entries)}"
-    plot(name, case, results)
-    return text
+        rows.append([f"{name}: {case.title}", f"{error:.0e}", *summary(entries)])
+        text += f"\n{table(HEADER, map(row, entries))}"
+    publish(f"benchmark_{name}.md", f"{text}\nAll this took {time.perf_counter() - began:.0f} s.\n")
+    return rows
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or CASES:
-        publish(f"benchmark_{chosen}.md", compare(chosen))
+    found = [line for chosen in sys.argv[1:] or CASES for line in compare(chosen)]
+    publish("benchmarks.md", table(SUMMARY, found))

@@ -65,4 +65,11 @@ TUNED = {
     "B": {1: "kept LU", 2: "kept Rana", 3: "kept Rana"},
     "C": dict.fromkeys((1, 2, 3, 4), "LU every 30"),
     "D": {1: "kept LU", 2: "kept ILU(1)", 3: "kept ILU(1)"},
+    "E": dict.fromkeys((1, 2, 3), "kept LU"),
+    "F": dict.fromkeys((1, 2, 3), "kept LU"),
+    "G": {1: "kept ILU(1)", 2: "kept ILU(1)"},
+    "H": {1: "LU every 10", 2: "LU every 10"},
+    "I": {1: "kept ILU(0)", 2: "kept Rana"},
+    "J": {1: "kept LU", 2: "LU every 10"},
+    "K": {1: "kept ILU(1)", 2: "kept ILU(1)"},
 }

@@ -71,6 +71,7 @@ class Entry:
     name: str
     start: Start
     steps: int
+    order: int = 2
     set_up: float = 0
     seconds: float = 0
     floor: float = 0

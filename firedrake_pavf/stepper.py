@@ -83,7 +83,7 @@ class TimeStepper:
         shifted so that they keep their values too.
     auxiliary
         Whether to solve for μ = δH/δu beside the increment. By default μ is eliminated where the
-        operator allows it.
+        operator or H allows it.
     fast_path
         If false, give Firedrake's own solver one UFL residual, with all stages at any order.
     """

@@ -6,6 +6,7 @@ from scipy.sparse import csr_matrix
 from ufl import Form
 
 from .assembly import MatrixAssembler, Parameters
+from .vectors import open_vector
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -42,16 +43,16 @@ class Product:
         self.matrix = without_zeros(full)
         if self._assembler is None:
             full.destroy()  # Python would free it only when it next collects cycles.
-        self._x, self._y = self.matrix.createVecs()
+        (self._x, self._given), (self._y, self._found) = map(open_vector, self.matrix.createVecs())
         self._dense: dict[int, tuple[np.ndarray, PETSc.Mat, PETSc.Mat]] = {}
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """The products, in an array that the next call may overwrite."""
         count = len(rows)
         if count == 1:
-            self._x.array_w[:] = rows[0]
+            self._given[:] = rows[0]
             self.matrix.mult(self._x, self._y)
-            return self._y.array_r[None]
+            return self._found[None]
         if count not in self._dense:
             values = np.zeros(rows.shape)
             sizes = (self._x.getSizes(), (None, count))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from finat.ufl import MixedElement, TensorElement, VectorElement
 from firedrake import Function
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.linalg.blas import ddot, dnrm2
 
@@ -59,6 +60,12 @@ def as_function(space: Any, values: np.ndarray, name: str | None = None) -> Func
     function = Function(space, name=name)
     write(function, values)
     return function
+
+
+def open_vector(like: PETSc.Vec) -> tuple[PETSc.Vec, np.ndarray]:
+    """A new Vec with its array, for products and solves. Its norm would not notice a write."""
+    array = np.zeros(like.getLocalSize())
+    return PETSc.Vec().createWithArray(array, like.getSizes(), like.block_size, like.comm), array
 
 
 def summed(comm: MPI.Comm, values: Any) -> np.ndarray:

@@ -129,5 +129,5 @@ def test_three_dimensions_start_with_incomplete_factors(monkeypatch, scheme, dt,
     direct = expected.stepper(scheme, dt, solver_parameters={"pc_type": "lu"})
     direct.run(3 * dt)
     assert "ILU" not in direct.explain()
-    assert ("MUMPS' LU" in stepper.explain()) == is_given_up
+    assert ("MUMPS' LU" in " ".join(stepper.explain().split())) == is_given_up
     assert distance(found.u, expected.u) < 1e-10

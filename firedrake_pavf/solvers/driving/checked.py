@@ -84,6 +84,7 @@ class CheckedSolver:
         if self._keeper and plan.at_once:
             self._direct = Direct(self._keeper, layout.size, plan)
         self.was_exact = False  # whether the last solve reached round-off, whatever it was allowed
+        self._exact = np.zeros(len(layout.fields))  # the errors that an exact solve may leave
         self._trusted = not plan.checks_residual
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
@@ -127,6 +128,10 @@ class CheckedSolver:
             given_up = given_up | {"sweeps": f"they stalled in {self._sweeps.failures} solves"}
         left = [Decision("Given up", *pair) for pair in given_up.items()]
         return [*found.values(), *(left or [Decision("Given up", "nothing")])]
+
+    @property
+    def iterates(self) -> bool:
+        return not (self._direct and self._direct.serves)
 
     def tighten(self) -> None:
         """The round-off of fixed factors is the same at every step, and has begun to add up."""
@@ -196,6 +201,8 @@ class CheckedSolver:
                 if due:
                     self._note_solution(solution)
                     self._rebalance()
+                    self._exact = _SOLVED * self._by_field(self._solution)
+                self.was_exact = bool((self._sweeps.left <= self._exact).all())
                 return solution
         if not (due or self._trusted) and state is not None:
             self._note_state(state)

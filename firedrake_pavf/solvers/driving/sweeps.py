@@ -31,6 +31,7 @@ class Sweeps:
         self._backoff = Backoff(1, _LONGEST_REST)
         self._report = Report(driver, plan)
         self.count = self.failures = 0  # in the last solve; in all
+        self.left = np.zeros(len(self._fields))  # the errors that the last solve has left
 
     def __call__(self, allowed: np.ndarray, units: np.ndarray | float) -> np.ndarray | None:
         """The scaled solution, with errors of at most these norms in δ; None if that fails."""
@@ -70,7 +71,8 @@ class Sweeps:
             self._report.add(residual)
             x -= (update := preconditioner.solve(residual))
             scaled = update if isinstance(units, float) else update * units
-            size = float((norms(self._comm, scaled, self._fields) / allowed).max())
+            sizes = norms(self._comm, scaled, self._fields)
+            size = float((sizes / allowed).max())
             if self.count > 1:
                 self._staleness = staleness
                 self._contraction, self._age = size / previous if previous else 0, 0
@@ -78,8 +80,9 @@ class Sweeps:
                 if not (self._contraction < _STALL or on_course or size <= 1):
                     break
             # A single ratio can flatter the iteration, and it grows as the factors age.
-            if min(2 * self._contraction * max(staleness / self._staleness, 1), 1) * size <= 1:
-                needed = needed or self.count
+            share = min(2 * self._contraction * max(staleness / self._staleness, 1), 1)
+            if share * size <= 1:
+                needed, self.left = needed or self.count, share * sizes
                 if self._age < _REMEASURE:
                     return needed
             first, previous = first or size, size

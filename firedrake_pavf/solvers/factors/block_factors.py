@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...backend.vectors import open_vector
 from ..options import Options
 from .blocks import Pattern
 from .factorisation import Factorisation
@@ -24,11 +25,11 @@ class BlockFactors:
         self._weights = np.sqrt(free / np.where(diagonal == 0, 1, diagonal))
         blocks = blocks.copy()
         blocks[pattern.diagonal] += ~free[:, :, None] * np.eye(blocks.shape[1])
-        self._type, matrix = blocks.dtype, pattern.matrix(_real(blocks))
+        kind, matrix = blocks.dtype, pattern.matrix(_real(blocks))
         del blocks
-        self._x, self._y = matrix.createVecs()
-        parts = self._type.itemsize // 8
-        self._x.array_w[:] = np.repeat(np.where(free, self._weights, 1), parts)
+        (self._x, given), (self._y, found) = map(open_vector, matrix.createVecs())
+        self._given, self._found = (x.view(kind).reshape(free.shape) for x in (given, found))
+        given[:] = np.repeat(np.where(free, self._weights, 1), kind.itemsize // 8)
         matrix.diagonalScale(self._x, self._x)
         if self._factorisation:
             self._factorisation.take(matrix)
@@ -40,11 +41,11 @@ class BlockFactors:
         self._factorisation.drop_matrix()
         self.pc = self._factorisation.pc
 
-    def solve(self, load: np.ndarray) -> np.ndarray:
+    def solve(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Both it and the solution have a row for each node."""
-        np.multiply(load, self._weights, out=self._x.array_w.view(self._type).reshape(load.shape))
+        np.multiply(load, self._weights, out=self._given)
         self.pc.apply(self._x, self._y)
-        return self._y.array_r.view(self._type).reshape(load.shape) * self._weights
+        return np.multiply(self._found, self._weights, out=out)
 
 
 def _real(blocks: np.ndarray) -> np.ndarray:

@@ -79,7 +79,7 @@ class Conjugates(Eigenbasis):
     def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
         loads = _mixed(self._forth, residual)
         for load, value, factors in zip(loads, self._values, self.factors, strict=True):
-            load[:] = factors.solve(load if value.imag else load.real)
+            factors.solve(load if value.imag else load.real, out=load)
         return _mixed(self._back, loads).real
 
 
@@ -109,7 +109,7 @@ class Schrodinger(Eigenbasis):
         loads.real, loads.imag = residual[..., self._first], residual[..., self._second]
         loads = _mixed(self._forth, loads)
         for load, factors in zip(loads, self.factors, strict=True):
-            load[:] = factors.solve(load)
+            factors.solve(load, out=load)
         psi, update = _mixed(self._back, loads), np.empty_like(residual)
         update[..., self._first], update[..., self._second] = psi.real, psi.imag
         return update

@@ -174,7 +174,7 @@ class ImplicitStep(Step):
 
     def _take_into_account(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
         """Judge from this step what error the next solve may leave."""
-        if self.plan.matched and self._given is None and not self.was_exact:
+        if self.plan.matched and self._given is None and self._solvers[-1].iterates:
             self._allowed.record(state, stages, follows)
 
     def transfer(self) -> np.ndarray | None:
