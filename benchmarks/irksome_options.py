@@ -70,6 +70,6 @@ TUNED = {
     "G": {1: "kept ILU(1)", 2: "kept ILU(1)"},
     "H": {1: "LU every 10", 2: "LU every 10"},
     "I": {1: "kept ILU(0)", 2: "kept Rana"},
-    "J": {1: "kept LU", 2: "LU every 10"},
+    "J": {1: "kept LU", 2: "Newton-Krylov, kept LU"},
     "K": {1: "kept ILU(1)", 2: "kept ILU(1)"},
 }

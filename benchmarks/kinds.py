@@ -84,7 +84,7 @@ def _linear_wave(V: Any, d: Callable[[Any], Any], weight: Any, potential: Any) -
         F = (weight * inner(Dt(a, 2), v) + d(a) * d(v)) * dx
         return WeakForm(F, (a, rate), copy_back, [wall])
 
-    return smoothed(Equation(z, system, first_order, second_order), 0.05)
+    return smoothed(Equation(z, system, first_order, second_order), 0.15)
 
 
 def sound(mesh: Any) -> Equation:

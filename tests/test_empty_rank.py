@@ -103,7 +103,7 @@ def test_matched_solves_and_a_further_invariant():
     assert history.drift().max() < 1e-13
 
 
-@pytest.mark.parametrize("skipped", [1, 2], ids=["small matrix", "all stages"])
+@pytest.mark.parametrize("skipped", [2, 3], ids=["small matrix", "all stages"])
 def test_newtons_method_on_all_stages(monkeypatch, skipped):
     whole = ladder.Ladder
     monkeypatch.setattr(ladder, "Ladder", lambda rungs, *others: whole(rungs[skipped:], *others))

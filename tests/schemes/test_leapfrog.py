@@ -139,6 +139,12 @@ def test_the_energy_and_the_order_hold_through_moments_of_rest(order, steps_in_a
     assert orders(errors) > order - 0.3
 
 
+def test_a_damped_swing_dies_away_far_below_the_round_off_of_its_first_energy():
+    case = string(dissipation=lambda z, mu, v, t, rule: mu[1] * v[1] * rule)
+    assert_balanced(case.stepper(Leapfrog(), 0.1).run(60))
+    assert abs(values(case.u)).max() < 1e-11
+
+
 def test_a_kink_stays_at_rest():
     case = kink_at_rest()
     before = values(case.u)

@@ -34,7 +34,9 @@ class Point(NamedTuple):
 class Side:
     """Some components of u, whose arrays hold nothing else. Coefficients count as they are now."""
 
-    def __init__(self, system: ClockedSystem, chosen: np.ndarray, plan: Plan) -> None:
+    def __init__(
+        self, system: ClockedSystem, chosen: np.ndarray, plan: Plan, by_nodes: bool
+    ) -> None:
         self._system, H, parts = system, system.hamiltonian, components(system.space)
         everything = np.arange(system.stepped.size)
         dofs = {int(i): everything[parts[i].dofs] for i in np.flatnonzero(chosen)}
@@ -51,9 +53,9 @@ class Side:
             self._matrix = Submatrix(system.hessian(quadratic), indices, plan)
         self.is_quadratic = self.rest.empty()
         self._multiple = self._multiple_of_the_mass()
-        lumped = self.rest if self.mass.is_diagonal else Form([])
+        lumped = self.rest if by_nodes and self.mass.is_diagonal else Form([])
         self.nodal_terms = NodalTerms(lumped, H.u, system.clock, system.parameters)
-        self._others = self.nodal_terms.others if self.mass.is_diagonal else self.rest
+        self._others = self.rest if lumped.empty() else self.nodal_terms.others
         self._state, self._direction = Function(system.space), Function(system.space)
         self._write, self._whole = Writer(self._state), np.zeros(everything.size)
         others, test = substitute(self._others, {H.u: self._state}), TestFunction(system.space)
@@ -193,20 +195,19 @@ def _key(place: Any) -> Any:
 class Sides:
     """`drives[i]` gives the rate of `both[i]`. The positions come first."""
 
-    def __init__(self, system: ClockedSystem, plan: Plan) -> None:
-        matrix = _canonical(system)
-        chosen = positions(
-            total([system.hamiltonian.quadratic, system.hamiltonian.rest]), system.u, matrix
-        )
+    def __init__(self, system: ClockedSystem, plan: Plan, by_nodes: bool) -> None:
+        """`by_nodes` allows lumped terms to do without their kernels."""
+        matrix, H = _canonical(system), system.hamiltonian
+        chosen = positions(total([H.quadratic, H.rest]), system.u, matrix)
         if chosen is None:
             _refuse(
                 "H is not the sum of a part in the positions and a part in the momenta",
                 "For a Schrödinger equation use PAVF() or Furihata(), and otherwise AVF().",
             )
-        q, p = self.both = Side(system, chosen, plan), Side(system, ~chosen, plan)
+        q, p = self.both = [Side(system, x, plan, by_nodes) for x in (chosen, ~chosen)]
         self.drives = Drive(matrix, p, q, system.comm), Drive(matrix, q, p, system.comm)
         self._system, parts = system, components(system.space)
-        anchored, totals = anchored_entries(system.hamiltonian.whole, system.u), list[int]()
+        anchored, totals = anchored_entries(H.whole, system.u), list[int]()
         self._movable = system.boundary.free.copy()
         for j in p.places:
             partners = [parts[i] for i in np.flatnonzero(matrix[:, j])]

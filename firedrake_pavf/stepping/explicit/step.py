@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from ...backend.vectors import norms, read, scalar, summed
 from ...backend.watching import Watch, inputs
-from ...schemes.rule import StepRule
+from ...schemes.rule import Composition, StepRule
 from ...solvers.plan import Decision, Task
 from ...solvers.planner import Planner
 from ...symbolic.forms import depends_on
@@ -38,6 +38,15 @@ class _Start(NamedTuple):
     energy: float
 
 
+def _turns(composition: Composition) -> list[tuple[int, float]]:
+    """The side that moves in each part, and the fraction of the step that its clock then shows."""
+    kicks, drifts = ([*accumulate(x[:-1]), 1] for x in (composition.kicks, composition.drifts))
+    turns = [(P, kicks[0])]
+    for drift, kick in zip(drifts, kicks[1:], strict=True):
+        turns += [(Q, drift), (P, kick)]
+    return turns
+
+
 class ExplicitStep(Step):
     """Moves the momenta and the positions in turn, each with a clock of its own.
 
@@ -52,15 +61,8 @@ class ExplicitStep(Step):
             plan = planner.with_defaults().plan(task)
         super().__init__(system, plan)
         assert rule.composition
-        self._composition = composition = rule.composition
-        kicks, drifts = (
-            [*accumulate(x)][:-1] + [1] for x in (composition.kicks, composition.drifts)
-        )
-        turns = [*zip([P] * len(kicks), kicks, strict=True)]
-        self._turns = [
-            turn for pair in zip(turns, drifts, strict=False) for turn in (pair[0], (Q, pair[1]))
-        ]
-        self._turns.append(turns[-1])
+        self._composition, self._by_nodes = rule.composition, planner.fast_path
+        self._turns = _turns(rule.composition)
         H = system.hamiltonian.whole
         self._timed = depends_on(H, system.clock)
         self._conserves = not (self._timed or system.has_unbooked_work)
@@ -70,7 +72,7 @@ class ExplicitStep(Step):
 
     def _build(self) -> None:
         system = self._system
-        self._sides, self._exchange = Sides(system, self.plan), Exchange(system)
+        self._sides, self._exchange = Sides(system, self.plan, self._by_nodes), Exchange(system)
         self._limit = Limit(system, self._sides, self._exchange, self._composition)
         touched = self._exchange.damped | self._exchange.driven
         self._exchanges = [bool(side.entries & touched) for side in self._sides.both]
@@ -146,9 +148,8 @@ class ExplicitStep(Step):
         boundary, (level, time, dt) = self._system.boundary, self._span
         if not boundary.moving:
             return values
-        return self._sides.both[moving].with_data(
-            values, boundary.imposed(level, time + fraction * dt)
-        )
+        data = boundary.imposed(level, time + fraction * dt)
+        return self._sides.both[moving].with_data(values, data)
 
     def _exchange_rate(
         self,
@@ -160,14 +161,11 @@ class ExplicitStep(Step):
         duration: float,
     ) -> np.ndarray:
         """What the dissipation and the source add to the rate of one side. It notes their power."""
-        side, other, exchange = (
-            self._sides.both[moving],
-            self._sides.both[1 - moving],
-            self._exchange,
-        )
+        side, other = self._sides.both[moving], self._sides.both[1 - moving]
         level, mu = np.empty((2, self._span[0].size))
         level[side.dofs], level[other.dofs] = point.values, other_values
         mu[side.dofs], mu[other.dofs] = (own := side.mu(point)), other_mu
+        exchange = self._exchange
         exchange.move_to(level, time)
         friction, source = exchange.friction(mu)[side.dofs], exchange.source()[side.dofs]
         self._powers.append((duration, own @ friction, own @ source))
@@ -190,17 +188,12 @@ class ExplicitStep(Step):
 
     def _restore(self, points: list[Point], before: float) -> float:
         """Rescale the momenta in `points` if that serves, and return the energy."""
-        side, (potential, kinetic), transfer = (
-            self._sides.both[P],
-            self._energies(points),
-            self._transfer,
-        )
-        excess = (
-            potential + kinetic - before + (0 if transfer is None else transfer[0] - transfer[1])
-        )
+        side, (potential, kinetic) = self._sides.both[P], self._energies(points)
+        dissipated, supplied = (0, 0) if self._transfer is None else self._transfer.tolist()
+        excess = potential + kinetic - (target := before - dissipated + supplied)
         self.was_exact = abs(excess) <= _ROUND_OFF * (abs(potential) + abs(kinetic))
-        if not side.is_quadratic:
-            return potential + kinetic
+        if self.was_exact or not side.is_quadratic:
+            return target if self.was_exact else potential + kinetic
         direction, slope, curvature = self._rescaling(points[P], kinetic)
         room = 1 - 2 * (excess / slope) * (curvature / slope) if slope else -1.0
         amount = -2 * excess / slope / (1 + math.sqrt(room)) if room > 0 else math.inf
@@ -209,7 +202,7 @@ class ExplicitStep(Step):
         values = points[P].values
         values = values * (1 + amount) if direction is values else values + amount * direction
         points[P], self.was_exact = side.at(values, self._time(1)), True
-        return potential + kinetic - excess
+        return target
 
     def _rescaling(self, momenta: Point, kinetic: float) -> tuple[np.ndarray, float, float]:
         """Its direction, and the first and the second derivative of H along that."""
@@ -282,9 +275,6 @@ class ExplicitStep(Step):
             lines.append(Decision("Force", "terms without derivatives node by node", reason))
         limit = self.longest(read(self._system.u), scalar(self._system.t))
         lines.append(Decision("Limit on dt", f"{limit:.4g}", "from the fastest mode on the mesh"))
-        if self._conserves:
-            return [
-                *lines,
-                Decision("Correction", "the momenta are rescaled, or at rest all is moved"),
-            ]
-        return [*lines, Decision("Correction", "none", "H or the Dirichlet data depend on t")]
+        correction = Decision("Correction", "the momenta are rescaled, or at rest all is moved")
+        none = Decision("Correction", "none", "H or the Dirichlet data depend on t")
+        return [*lines, correction if self._conserves else none]
