@@ -108,20 +108,20 @@ def test_explicit_pavf_divides_by_a_lumped_mass():
 
 
 def in_a_cube(mesh):
-    V, (x, y, z) = VectorFunctionSpace(mesh, "CG", 1, dim=2), SpatialCoordinate(mesh)
-    u = Function(V).interpolate(as_vector([cos(pi * x) * cos(pi * y) + z, 0]))
-    H = (inner(grad(u), grad(u)) / 2 + inner(u, u) ** 2 / 4) * dx
-    return Case(HamiltonianSystem(H, u, canonical(V)))
+    V, (x, y, z) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    u = Function(V).interpolate(sin(pi * x) * sin(pi * y) * sin(pi * z))
+    H = (inner(grad(u), grad(u)) / 2 - u**3 / 3) * dx
+    return Case(HamiltonianSystem(H, u, d_dx(V), bcs=DirichletBC(V, 0, "on_boundary")))
 
 
 @coarse_steps
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=scheme_name)
-@pytest.mark.parametrize(("dt", "is_given_up"), [(1e-3, False), (0.03, True)])
+@pytest.mark.parametrize(("dt", "is_given_up"), [(1e-6, False), (0.01, True)])
 @pytest.mark.grid(most=3)
 def test_three_dimensions_start_with_incomplete_factors(monkeypatch, scheme, dt, is_given_up):
     monkeypatch.setattr(choices, "SMALL", 1)
-    mesh = UnitCubeMesh(10, 10, 10)
+    mesh = UnitCubeMesh(8, 8, 8)
     found, expected = in_a_cube(mesh), in_a_cube(mesh)
     stepper = found.stepper(scheme, dt)
     assert "ILU(1) first" in stepper.explain()

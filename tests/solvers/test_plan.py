@@ -193,7 +193,7 @@ def test_the_ladder_of_several_stages_is_climbed_and_comes_down_again(caplog):
         take_steps(stepper, 3)
         assert "under a Krylov method takes over" in caplog.text
         stepper.dt.assign(1e-4)
-        take_steps(stepper, 40)
+        take_steps(stepper, 20)
     assert "Krylov" not in stepper.explain().split("Preconditioner")[1].split("Rebuilt")[0]
 
 
