@@ -63,7 +63,8 @@ class OneLevelPropagator(Propagator):
         return new._replace(levels=[system.solved(level, new.time)])
 
     def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
-        return TakenStep(before.values, after.values, before.time, length, *self.step.stages())
+        stages = () if self.rule.composition else self.step.stages()
+        return TakenStep(before.values, after.values, before.time, length, *stages)
 
     def _new_estimator(self) -> ErrorEstimator:
         return ErrorEstimator(self.system, self.rule, self._planner, self.step)

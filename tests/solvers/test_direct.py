@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 from equations import *
 from firedrake import *
+from hard_problems import cantilever
 from open_equations import scheme_name
 
 from firedrake_pavf import *
@@ -105,6 +106,21 @@ def test_explicit_pavf_divides_by_a_lumped_mass():
     expected.stepper(ExplicitPAVF(), 0.01, fast_path=False).run(0.2)
     assert "division by the diagonal" in stepper.explain()
     assert distance(found.u, expected.u) < 1e-12
+
+
+@coarse_steps
+def test_newtons_method_takes_up_its_krylov_method_where_the_factors_alone_stall(monkeypatch):
+    monkeypatch.setattr(choices, "SMALL", 1)
+    found = cantilever()
+    expected = cantilever(mesh=found.u.function_space().mesh().unique())
+    stepper, kinds = found.stepper(Furihata(), 0.1), set()
+    assert "with no Krylov method" in stepper.explain()
+    for _ in range(5):
+        stepper.advance()
+        kinds.add(stepper.snes.ksp.getType())
+    expected.stepper(Furihata(), 0.1, solver_parameters=presets.FRESH_LU).run(0.5)
+    assert "fgmres" in kinds
+    assert distance(found.u, expected.u) < 1e-9
 
 
 def in_a_cube(mesh):

@@ -114,16 +114,7 @@ class CheckedSolver:
         size = f"{megabytes:.3g} MB" if megabytes else unknown
         found["Preconditioner"] = Decision("Preconditioner", f"{name}, in {size}", reason)
         if self._direct and self._direct.serves:
-            how = "once" if self._direct.applications == 1 else "twice"
-            reason = "the problem is linear, and its matrix the same at every step"
-            if self._keeper and not self._keeper.ladder.current.is_exact:
-                reason = "the problem is linear, and its matrix banded"
-                found["Rebuilt"] = Decision("Rebuilt", "for each solve")
-            found["Driver"] = Decision(
-                "Driver", f"none: the preconditioner is applied {how}", reason
-            )
-            found["Tolerance"] = Decision("Tolerance", "round-off")
-            found["Check"] = Decision("Check", "the residual of each equation, now and then")
+            found |= {decision.topic: decision for decision in self._direct.decisions()}
         if self._sweeps and self._sweeps.failures:
             given_up = given_up | {"sweeps": f"they stalled in {self._sweeps.failures} solves"}
         left = [Decision("Given up", *pair) for pair in given_up.items()]
@@ -235,9 +226,8 @@ class CheckedSolver:
             return None
         self._rebalance()
         residual = self._residual(solution)
-        direct.judge(
-            *(self._excess(self._sizes(residual), aim) <= 1 for aim in (_POLISHED, _SOLVED))
-        )
+        sizes = self._sizes(residual)
+        direct.judge(self._excess(sizes, _POLISHED) <= 1, self._excess(sizes, _SOLVED) <= 1)
         return self._verified(solution, residual)
 
     def _note_solution(self, solution: np.ndarray) -> None:

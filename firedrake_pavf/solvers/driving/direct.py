@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...backend.vectors import summed
-from ..plan import Plan
+from ..plan import Decision, Plan
 from .driver import Driver
 from .report import Report
 
@@ -34,11 +34,20 @@ class Direct:
     def serves(self) -> bool:
         current = self._driver.ladder.current
         applies = current.is_exact or (self._is_linear and current.is_cheap)
-        return (
-            applies
-            and not self._driver.has_foreign_test
-            and self.applications <= _MOST_APPLICATIONS
-        )
+        is_enough = self.applications <= _MOST_APPLICATIONS
+        return applies and is_enough and not self._driver.has_foreign_test
+
+    def decisions(self) -> list[Decision]:
+        """Those that take the place of the plan's, while it `serves`."""
+        is_fixed = self._driver.ladder.current.is_exact
+        matrix = "the same at every step" if is_fixed else "banded"
+        applied = f"none: the preconditioner is applied {('once', 'twice')[self.applications - 1]}"
+        return [
+            Decision("Driver", applied, f"the problem is linear, and its matrix {matrix}"),
+            Decision("Rebuilt", "when the matrix changes" if is_fixed else "for each solve"),
+            Decision("Tolerance", "round-off"),
+            Decision("Check", "the residual of each equation, now and then"),
+        ]
 
     def __call__(self) -> np.ndarray | None:
         """The scaled solution, or None if an iteration has to find it."""

@@ -65,8 +65,9 @@ class Driver:
 
     def attach(self) -> None:
         """Give the SNES the current preconditioner."""
-        if self.ladder.current.pc is not self._attached:
-            self._attach(self.ladder.current)
+        current = self.ladder.current
+        if current.pc is not self._attached or current.stationary != self.test.stationary:
+            self._attach(current)
 
     def _attach(self, preconditioner: Preconditioner) -> None:
         if preconditioner.stationary and self._single is None:

@@ -126,10 +126,8 @@ class Factoriser:
         if self._divides:
             return (DIAGONAL,)
         if self.tries_incomplete:
-            subdomains = {
-                "pc_type": "asm",
-                **_inner("sub_", {"ksp_type": "preonly", **_INCOMPLETE}),
-            }
+            local = _inner("sub_", {"ksp_type": "preonly", **_INCOMPLETE})
+            subdomains = {"pc_type": "asm", **local}
             return (asked | (subdomains if self._space.comm.size > 1 else _INCOMPLETE), pivoting)
         if self._reason_for_one_choice:
             return ({"petsc": native, "mumps": pivoting}.get(asked.get(_PACKAGE, "mumps"), asked),)

@@ -17,7 +17,7 @@ from .splittings import splitting
 from .stages import OfStages
 
 _FIRST_REST = 16  # solves, which save about what a build costs
-_CONVERSIONS = 15  # iterations that take as long as putting the matrices together
+_CONVERSIONS = 4  # iterations that take as long as putting the matrices together
 
 
 class ByEigenvalues(OfStages):

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from ...backend.assembly import MatrixAssembler, Parameters, VectorAssembler
 from ...backend.products import Product, without_zeros
-from ...backend.vectors import Writer, on_any_rank, read
+from ...backend.vectors import Writer, on_any_rank, read, summed
 from ...backend.watching import Watch, inputs
 from ...symbolic.forms import differentiate, substitute, total
 from .formulation import SplitProblem
@@ -17,6 +17,7 @@ from .layout import Layout, StackedLayout
 from .scaling import Scaling
 
 _WORTH_A_COPY = 30  # products with one matrix, which take as long as dropping its zeros
+_SAMPLED_ROWS = 100  # which give the share of zeros to a few percent
 _SPARSER = 2 / 3  # Blocks need 8 bytes for each entry, and single entries 12.
 
 
@@ -148,11 +149,10 @@ class Operators:
     def _compressed(self) -> PETSc.Mat | None:
         """The fixed part has room for the entries of the varying part, which slow its products."""
         full = self._fixed.matrix
-        copy = without_zeros(full)
-        if copy.getInfo()["nz_used"] < _SPARSER * full.getInfo()["nz_used"]:
-            return copy
-        copy.destroy()
-        return None
+        rows = range(*full.getOwnershipRange())
+        sample = [full.getRow(row)[1] for row in rows[:: len(rows) // _SAMPLED_ROWS + 1]]
+        counts = summed(self._comm, [sum(map(f, sample)) for f in (np.count_nonzero, len)])
+        return without_zeros(full) if counts[0] < _SPARSER * counts[1] else None
 
     def assemble(self, x: np.ndarray) -> None:
         """Put the Jacobian at `x` into `matrix`."""

@@ -41,7 +41,7 @@ class FurtherInvariants:
 
     def __init__(self, system: ClockedSystem, forms: Sequence[Form], invariant: Invariant) -> None:
         self._system, self._invariant = system, invariant
-        self._field = field = Function(system.space)
+        field = Function(system.space)
         self._write, u, test = Writer(field), system.u, TestFunction(system.space)
 
         def gradient(form: Form, at: Function) -> VectorAssembler:

@@ -109,7 +109,7 @@ class MultistepPropagator(Propagator):
             if after.memory.fallen_back and after.memory.past
             else before.values
         )
-        return TakenStep(start, after.values, before.time, length, (after.values - start)[None])
+        return TakenStep(start, after.values, before.time, length)
 
     def estimator(self, state: RunState) -> ErrorEstimator:
         return (

@@ -25,8 +25,12 @@ class TakenStep(NamedTuple):
     after: np.ndarray
     time: float
     length: float
-    increments: np.ndarray
+    stages: np.ndarray | None = None  # unless the ends are all that is known
     mu: np.ndarray | None = None
+
+    @property
+    def increments(self) -> np.ndarray:
+        return (self.after - self.before)[None] if self.stages is None else self.stages
 
     def cut_to(self, length: float) -> "TakenStep":
         """The first part of the step, as far as its polynomial tells."""
