@@ -126,7 +126,8 @@ def _measure(stepper: TimeStepper, steps: int, comm: MPI.Comm) -> tuple[float, f
 def _in_brief(decisions: list[Decision]) -> str:
     choices = {topic: choice for topic, choice, _ in decisions}
     unused = f"; unused: {choices['Unused options']}" if "Unused options" in choices else ""
-    return f"{choices['Preconditioner']}, rebuilt {choices['Rebuilt']}{unused}"
+    rebuilt = f", rebuilt {choices['Rebuilt']}" if "Rebuilt" in choices else ""
+    return choices.get("Preconditioner", choices["Driver"]) + rebuilt + unused
 
 
 def _summary(error: Exception) -> str:

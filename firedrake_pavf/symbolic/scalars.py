@@ -5,6 +5,8 @@ component of the field or of a derivative, perhaps restricted to one side of a f
 """
 
 import itertools
+import math
+from collections.abc import Iterator
 from functools import singledispatchmethod
 
 import ufl
@@ -53,6 +55,24 @@ def summands(density: c.Expr, u: c.Coefficient) -> list[c.Expr]:
         if isinstance(density, c.Product) and not depends_on(left, u):
             return [left * term for term in summands(right, u)]
     return [density]
+
+
+def split_factors(term: c.Expr, u: c.Expr) -> tuple[c.Expr, c.Expr]:
+    """A scalar as a product: of its factors that are free of `u`, and of the others."""
+    factors = list(_factors(term, u))
+    outer, inner = ([x for x in factors if depends_on(x, u) == has_u] for has_u in (False, True))
+    return ufl.as_ufl(math.prod(outer)), ufl.as_ufl(math.prod(inner))
+
+
+def _factors(term: c.Expr, u: c.Expr) -> Iterator[c.Expr]:
+    if isinstance(term, c.Product):
+        for operand in term.ufl_operands:
+            yield from _factors(operand, u)
+    elif isinstance(term, c.Division) and not depends_on(term.ufl_operands[1], u):
+        yield from _factors(term.ufl_operands[0], u)
+        yield ufl.as_ufl(1.0) / term.ufl_operands[1]
+    else:
+        yield term
 
 
 def whole_number(exponent: c.Expr) -> int | None:

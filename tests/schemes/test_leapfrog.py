@@ -89,7 +89,7 @@ STRINGS = {
     "viscous and driven": {
         "lumped": False,
         "dissipation": lambda z, mu, v, t, rule: 0.01 * mu[1].dx(0) * v[1].dx(0) * dx,
-        "source": lambda z, mu, v, t, rule: cos(2 * t) * v[1] * ds(2),
+        "source": lambda z, mu, v, t, rule: (cos(2 * t) + 1 / cosh(800 + t)) * v[1] * ds(2),
     },
     "both fields relaxed and driven": {
         "dissipation": lambda z, mu, v, t, rule: 0.02 * (mu[0] * v[0] + mu[1] * v[1]) * rule,
@@ -309,6 +309,8 @@ def test_an_iterative_mass_solve_gives_the_same_steps():
     stepper.run(1)
     assert distance(iterative.u, direct.u) < 1e-11
     assert stepper.solver_stats().linear_iterations > 100
+    (trial,) = compare_solvers(string(mesh).system, Leapfrog(), Constant(0), 0.05, {"lumped": {}})
+    assert "nothing is solved" in trial.solver
 
 
 @pytest.mark.parallel([1, 2])

@@ -143,6 +143,8 @@ class CheckedSolver:
         changed = self._driver.reassemble_if_changed(stretch)
         if changed and self._direct:
             self._direct.forgive()
+        if changed and self._sweeps:
+            self._sweeps.forget()
         self._stretch *= stretch or math.inf
         if not 1 / _SAME_SIZES < self._stretch < _SAME_SIZES:
             self._blocks = None if changed else self._blocks

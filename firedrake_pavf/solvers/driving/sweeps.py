@@ -14,6 +14,7 @@ from .report import Report
 _LOG = logging.getLogger(__name__)
 _STALL = 0.5  # a contraction at which a Krylov method is the faster
 _REMEASURE = 8  # solves that may rest on a contraction measured earlier
+_LEAST_SHARE = 1e-4  # of an update that is taken to be left, should the problem have just changed
 _LONGEST_REST = 256  # solves, among which one wasted try is no longer noticed
 
 
@@ -32,6 +33,10 @@ class Sweeps:
         self._report = Report(driver, plan)
         self.count = self.failures = 0  # in the last solve; in all
         self.left = np.zeros(len(self._fields))  # the errors that the last solve has left
+
+    def forget(self) -> None:
+        """The matrix has changed, and so has the contraction."""
+        self._age = _REMEASURE
 
     def __call__(self, allowed: np.ndarray, units: np.ndarray | float) -> np.ndarray | None:
         """The scaled solution, with errors of at most these norms in δ; None if that fails."""
@@ -82,7 +87,7 @@ class Sweeps:
             # A single ratio can flatter the iteration, and it grows as the factors age.
             share = min(2 * self._contraction * max(staleness / self._staleness, 1), 1)
             if share * size <= 1:
-                needed, self.left = needed or self.count, share * sizes
+                needed, self.left = needed or self.count, max(share, _LEAST_SHARE) * sizes
                 if self._age < _REMEASURE:
                     return needed
             first, previous = first or size, size
