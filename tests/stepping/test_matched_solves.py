@@ -44,6 +44,11 @@ def solved(make_case, scheme, dt, end, **options):
     return values(case.u.subfunctions[0]), history, stepper.solver_stats().linear_iterations
 
 
+def test_exact_new_factors_are_no_reason_to_trust_them_in_the_next_step():
+    history = solved(noisy(0.003), PAVF(), 0.01, 2, restore_invariant=True)[1]
+    assert history.drift().max() < 1e-14
+
+
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.sweep(but=["a wave on", "stiff", "operator"])
 def test_the_error_is_that_of_exact_solves(name, monkeypatch):

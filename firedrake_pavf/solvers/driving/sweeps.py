@@ -50,7 +50,8 @@ class Sweeps:
             needed = self._sweep(x, allowed, units)
             self._report.finish(x, bool(needed))
         if needed:
-            self._age += 1
+            # New factors can be exact, which says nothing of the next solve.
+            self._age = _REMEASURE if fresh and not preconditioner.constant else self._age + 1
             driver.predictor.record(x)
             if not preconditioner.constant:
                 preconditioner.policy.record(needed)

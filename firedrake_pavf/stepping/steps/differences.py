@@ -14,7 +14,7 @@ import numpy as np
 from ...symbolic.collocation import error_constant, stage_scale
 
 STEPS = 3  # that `indicated_error` needs: the fewest that give the error at order 2
-_SHARE = 0.3  # of the step's own error, which adds little to it
+_SHARE = 0.25  # of the step's own error; 0.3 adds a tenth to the global error of very rough data
 _TINY = sys.float_info.min
 Norms = Callable[[np.ndarray], np.ndarray]
 
