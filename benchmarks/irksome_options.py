@@ -26,6 +26,7 @@ CHOICES = {
     "kept MUMPS": _lagged(ordering="", pc_factor_mat_solver_type="mumps", mat_type="aij"),
     "LU every 10": _lagged(10),
     "LU every 30": _lagged(30),
+    "LU every 100": _lagged(100),
     "LU every 300": _lagged(300),
     "kept LU of the quadratic part": _lagged(),
     "kept ILU(0)": _lagged(ordering="natural", pc_type="ilu"),
@@ -70,6 +71,6 @@ TUNED = {
     "G": {1: "kept ILU(1)", 2: "kept MUMPS"},
     "H": {1: "LU every 30", 2: "LU every 10"},
     "I": {1: "kept ILU(0)", 2: "kept Rana"},
-    "J": {1: "kept LU", 2: "Newton-Krylov, kept LU"},
+    "J": {1: "LU every 100", 2: "Newton-Krylov, kept LU"},
     "K": {1: "kept ILU(1)", 2: "kept ILU(1)"},
 }

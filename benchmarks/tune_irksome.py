@@ -11,7 +11,7 @@ from benchmarks.contenders import in_irksome
 from benchmarks.irksome_options import CHOICES, FOR_LINEAR
 from benchmarks.kinds import Equation
 
-SECONDS = 1.5  # for each choice: only their order matters
+SECONDS = 15  # for each choice: old factors get worse, so this should cover most of a run
 
 
 def candidates(name: str, problem: Any, degree: int) -> list[str]:
