@@ -203,6 +203,8 @@ class CheckedSolver:
         solution = self._run(guess, follows, resume=False)
         if due or not self._trusted:
             self._note_solution(solution)
+        if due:
+            self._allow(allowed)  # Before a first solution, its share of that was not known.
         if due and self._rebalance():
             return self._verified(solution, self._residual(solution))
         if self._trusted:

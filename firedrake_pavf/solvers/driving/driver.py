@@ -108,7 +108,7 @@ class Driver:
             point = np.zeros(self._x.getLocalSize()) if guess is None else guess
             if self.ladder.current.rebuild(point):
                 break
-            self.ladder.climb("it does not suit the matrix, or would take too much memory")
+            self.ladder.climb("it does not suit the matrix, or would take too much memory or time")
         return due
 
     def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:

@@ -55,6 +55,9 @@ class ByEigenvalues(OfStages):
         self._basis, self.policy.due = None, True
 
     def rebuild(self, unknown: np.ndarray) -> bool:
+        # Complex factors of the full size take four times as long as those of the small matrix.
+        if self._basis and self._pairs is None and not (self.constant or self.policy.has_paid):
+            return False
         operators = self._operators
         operators.small.assemble(operators.linearise(unknown))
         self._small.policy.due = True

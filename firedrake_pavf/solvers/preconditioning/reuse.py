@@ -28,6 +28,11 @@ class ReusePolicy:
         self.solves, self._pc = 0, None
         self.stretch = 1.0  # dt, as a multiple of that of the last rebuild
 
+    @property
+    def has_paid(self) -> bool:
+        """Whether the last rebuild was cheap, or has served for as many iterations as it cost."""
+        return self.cost < _SHARED_FACTORISATION or self._spent >= 2 * self.cost
+
     def changed(self, stretch: float | None) -> None:
         """The matrix has changed: by this factor in dt, or if None in any way."""
         self.stretch *= stretch or 1
