@@ -93,6 +93,17 @@ def test_an_algebraic_field(scheme):
     beside_one_rank(with_potential, scheme)
 
 
+@pytest.mark.parametrize("rule", [LUMPED, dx(degree=2)], ids=["lumped", "consistent"])
+def test_leapfrog(rule):
+    def wave(comm):
+        V = VectorFunctionSpace(interval(comm, 4), "CG", 1, dim=2)
+        z = Function(V).interpolate(as_vector([cos(SpatialCoordinate(V.mesh())[0]), 0]))
+        H = (z[1] ** 2 / 2 + z[0] ** 4) * rule + z[0].dx(0) ** 2 / 2 * dx
+        return Case(HamiltonianSystem(H, z, canonical(V, rule), mass=mass_form(V, rule)))
+
+    beside_one_rank(wave, Leapfrog(order=4))
+
+
 def test_a_tolerance_with_moving_data():
     beside_one_rank(string, AVF(order=4), tolerance=1e-5, error=1e-4)
 

@@ -10,6 +10,7 @@ from firedrake import *
 from open_equations import assert_balanced, euler, heat, oscillating_string
 
 from firedrake_pavf import *
+from firedrake_pavf.solvers.factors import choices
 
 ORDERS = pytest.mark.parametrize("order", [2, 4])
 
@@ -311,6 +312,23 @@ def test_an_iterative_mass_solve_gives_the_same_steps():
     assert stepper.solver_stats().linear_iterations > 100
     (trial,) = compare_solvers(string(mesh).system, Leapfrog(), Constant(0), 0.05, {"lumped": {}})
     assert "nothing is solved" in trial.solver
+
+
+def test_a_consistent_mass_in_three_dimensions_needs_no_complete_factors(monkeypatch):
+    monkeypatch.setattr(choices, "SMALL", 1)
+
+    def wave(V):
+        z = Function(V).interpolate(as_vector([cos(pi * SpatialCoordinate(V.mesh())[0]), 0]))
+        H = (z[1] ** 2 + inner(grad(z[0]), grad(z[0]))) / 2 * dx
+        return Case(HamiltonianSystem(H, z, canonical(V)))
+
+    V = VectorFunctionSpace(UnitCubeMesh(3, 3, 3), "CG", 1, dim=2)
+    found, expected = wave(V), wave(V)
+    stepper = found.stepper(Leapfrog(order=4), 0.01)
+    assert stepper.run(0.2).drift().max() < 1e-13
+    expected.stepper(AVF(order=6), 0.01).run(0.2)
+    assert "ILU(1)" in stepper.explain()
+    assert distance(found.u, expected.u) < 1e-5
 
 
 @pytest.mark.parallel([1, 2])
