@@ -17,12 +17,11 @@ from .splittings import splitting
 from .stages import OfStages
 
 _FIRST_REST = 16  # solves, which save about what a build costs
-_SAVED = 10  # iterations in one solve. A build that costs fewer, as on an interval, pays at once.
 _CONVERSIONS = 4  # iterations that take as long as putting the matrices together
 
 
 class ByEigenvalues(OfStages):
-    """Keeps an `Eigenbasis`. It rests after a failure, and if dear to build after a big change."""
+    """Keeps an `Eigenbasis`. That is dear to build, so it rests after a failure or a big change."""
 
     stationary = True
 
@@ -47,7 +46,7 @@ class ByEigenvalues(OfStages):
         """It keeps the units that it was built in, so a new scaling leaves it as it is."""
         if self._revision != self._operators.revision:
             self.policy.changed(stretch)
-            if self.policy.due and self.policy.cost > _SAVED:
+            if self.policy.due:
                 self.backoff.rest(wasted=bool(self._basis))
                 self.release()
         self._revision = self._operators.revision

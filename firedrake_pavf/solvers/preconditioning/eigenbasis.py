@@ -167,7 +167,7 @@ class Wave(Conjugates):
         shift = left * self._lumped
         squares = [np.einsum("snc,snc->c", x, x) for x in (shift, point[..., self._first])]
         size, whole = summed(self._pattern.comm, squares)
-        if (size > _NOISE**2 * whole).any():
+        if (size >= _NOISE**2 * whole).any():  # also if both have underflowed
             shift = np.array([self._mass.solve(stage) for stage in left])
             loads -= _mixed(self._X, np.array(list(map(self._force, shift))))
         p = super().solve(loads, point)

@@ -30,17 +30,17 @@ class StageOperators:
         self._load = None if structure.load.empty() else Product(structure.load, parameters)
         self._watch, self.revision = Watch(inputs([structure.fixed, structure.load])), 0
         self.small = Operators(problem.small, scaling, mat_type, parameters)
-        self.shell = shell_of(self, self.layout)
+        self.shell, self._has_loaded = shell_of(self, self.layout), False
         self._follow_scaling()
 
     def reassemble_if_changed(self) -> bool:
-        """`revision` counts the changes other than those of the scaling."""
+        """`revision` counts the changes since the first step, other than those of the scaling."""
         changed = self._watch.changed(self._comm)
         if changed:
             for product in filter(None, (self._fixed, self._load)):
                 product.assemble()
             self._watch.accept()
-        self.revision += changed
+        self.revision += changed and self._has_loaded
         self._follow_scaling()
         return self.small.reassemble_if_changed() or changed
 
@@ -67,7 +67,7 @@ class StageOperators:
 
     def load(self, start: np.ndarray, lift: np.ndarray | None) -> None:
         """Take U, and the values of the unknowns on the Dirichlet nodes unless they are zero."""
-        self._start, self._lift = start, lift
+        self._start, self._lift, self._has_loaded = start, lift, True
         self._loaded = self._load(start[None])[0].copy() if self._load else 0.0
 
     def begin_step(self) -> None:
