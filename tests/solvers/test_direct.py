@@ -63,6 +63,16 @@ def test_a_linear_step_is_the_pade_approximant_at_once(monkeypatch, kind, order,
     assert stepper.solver_stats().linear_iterations <= 200
 
 
+def test_a_wave_whose_squares_underflow_is_solved_at_once():
+    case = linear("wave")
+    expected = propagated(case, 0.03, 4, 20)
+    case.u.assign(1e-200 * case.u)
+    stepper = case.stepper(AVF(order=4), 0.03)
+    take_steps(stepper, 20)
+    assert 1e200 * values(case.u) == pytest.approx(expected, abs=1e-10)
+    assert stepper.solver_stats().linear_iterations <= 40
+
+
 @coarse_steps
 def test_the_round_off_of_fixed_factors_does_not_add_up():
     case = linear("sound", PeriodicIntervalMesh(40, 2 * pi))
