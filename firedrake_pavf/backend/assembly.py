@@ -70,8 +70,7 @@ class VectorAssembler(_Assembler):
         with ASSEMBLY:
             if self._kernels is None:
                 return read(self._assembler.assemble(tensor=self._tensor))
-            for kernel in self._kernels:
-                kernel()
+            self._run_kernels()
             return self._owned[0] if len(self._owned) == 1 else np.concatenate(self._owned)
 
 

@@ -9,13 +9,11 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from ..backend.products import Product
-from ..backend.vectors import on_any_rank
+from ..structure.probes import is_diagonal
 from .factors.factorisation import Factorisation, bytes_of_factors
 from .options import Manager
 from .outcome import OptionsError
 from .plan import Plan
-
-_APART = 1e-14  # of the diagonal: the round-off of basis functions at the nodes of others
 
 
 class Submatrix:
@@ -25,13 +23,11 @@ class Submatrix:
         whole = Product(form, plan.form_compiler_parameters).matrix
         rows = (indices + whole.getOwnershipRange()[0]).astype(PETSc.IntType)
         chosen = PETSc.IS().createGeneral(rows, comm=whole.comm)
-        self.matrix, self._comm = whole.createSubMatrix(chosen, chosen), whole.comm.tompi4py()
+        self.matrix = whole.createSubMatrix(chosen, chosen)
         whole.destroy()
         self._x, self._y = self.matrix.createVecs()
         self.diagonal, self.is_diagonal = self.matrix.getDiagonal().array.copy(), False
-        noise = np.random.default_rng(0).uniform(1, 2, indices.size)
-        coupling = abs(self(noise) - self.diagonal * noise) > _APART * abs(self.diagonal)
-        self.is_diagonal = not on_any_rank(self._comm, coupling.any())
+        self.is_diagonal = is_diagonal(self, indices.size, self.matrix.comm.tompi4py())
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if self.is_diagonal:

@@ -70,6 +70,7 @@ class Plan:
     lagged: bool  # whether PETSc keeps a matrix of its own accord
     may_borrow: bool  # that of the run's main solver
     stationary: bool  # whether a nonlinear stage first tries to do without the KSP
+    thins: bool  # whether the first factors may leave out varying terms between cells
     eigenbasis: bool  # whether several stages try that first
     all_stages: bool  # whether they may end on a factorisation of all
 

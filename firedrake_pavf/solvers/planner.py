@@ -165,6 +165,7 @@ class _Planning:
             and self._keeps
             and not (self._methods or planner._has_own_preconditioner),
             stationary=self._stationary,
+            thins=not (self._is_tuned or factoriser.reason_against_ours),
             eigenbasis=self._task.stages > 1 and not factoriser.reason_against_several,
             # Whoever chose an iterative solver may have no room for a larger factorisation.
             all_stages=self._all["pc_type"] in FACTORISATIONS,

@@ -1,5 +1,6 @@
 """Measuring bilinear forms by their action on a few vectors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -81,13 +82,11 @@ def asymmetry(probe: Probe, space: Any) -> float:
     return float(ratio(errors, np.maximum(sizes, np.outer(scales, scales))).max())
 
 
-def is_diagonal(probe: Probe) -> bool:
-    """Whether a form couples no two degrees of freedom, but for round-off."""
-    noise = random_generator(probe.state.function_space()).uniform(1, 2, probe.free.size)
-    image, sums = probe(noise), probe(np.ones_like(noise))
-    return not on_any_rank(
-        probe.state.comm, (abs(image - sums * noise) > _APART * abs(image)).any()
-    )
+def is_diagonal(apply: Callable[[np.ndarray], np.ndarray], size: int, comm: Any) -> bool:
+    """Whether a matrix with so many rows on this rank is, but for round-off."""
+    noise = np.random.default_rng(comm.rank).uniform(1, 2, size)
+    image, sums = apply(noise), apply(np.ones(size))
+    return not on_any_rank(comm, (abs(image - sums * noise) > _APART * abs(image)).any())
 
 
 def constant_fields(u: Function) -> list[np.ndarray]:

@@ -69,6 +69,43 @@ def test_the_solution_is_that_of_a_fresh_lu(make_case, scheme, dt):
     assert stepper.snes.ksp.pc.getType() == "python"
 
 
+@coarse_steps
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("make_case", "scheme", "dt"), [(cantilever, Furihata(), 0.002), (in_small_units, AVF(), 0.05)]
+)
+@pytest.mark.grid(most=2)
+def test_a_displacement_is_eliminated(make_case, scheme, dt):
+    stepper = beside_a_fresh_lu(make_case, scheme, dt)
+    assert "without the components that follow others" in " ".join(stepper.explain().split())
+
+
+def advected_energy(mesh):
+    """A wave carries a field whose H is not quadratic, through a central flux."""
+    mesh = mesh or PeriodicUnitSquareMesh(6, 6)
+    V, n, (x, y) = FunctionSpace(mesh, "DG", 1), FacetNormal(mesh), SpatialCoordinate(mesh)
+    u, mu, v = Function(V), TrialFunction(V), TestFunction(V)
+    u.interpolate(1 + sin(2 * pi * x) * cos(2 * pi * y) / 10)
+
+    def transport(a, b):
+        return u * a * b.dx(0) * dx - avg(u) * avg(a) * jump(b, n)[0] * dS
+
+    return Case(HamiltonianSystem(u**4 / 4 * dx, u, transport(mu, v) - transport(v, mu)))
+
+
+@coarse_steps
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("scheme", "dt", "serves"), [(PAVF(), 1e-4, True), (AVF(), 1e-2, False), (AVF(), 1e-4, True)]
+)
+@pytest.mark.grid(most=2)
+def test_terms_between_cells_are_left_out_while_they_are_weak(scheme, dt, serves):
+    account = " ".join(beside_a_fresh_lu(advected_energy, scheme, dt).explain().split())
+    now, _, given_up = account.partition("Given up")
+    assert ("without the terms between cells" in now) is serves
+    assert serves or "without the terms between cells" in given_up
+
+
 def test_a_constant_matrix_is_solved_at_once():
     stepper = oscillating_string(drive=0.5).stepper(PAVF(), 0.01)
     assert stepper.run(1).drift().max() < 1e-12

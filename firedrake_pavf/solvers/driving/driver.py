@@ -134,10 +134,11 @@ class Driver:
             self.predictor.record(solution, replace=resume)
         if plan.keeps and not ladder.current.constant:
             ladder.current.policy.record(linear)
-        if linear > ladder.current.most_iterations * max(nonlinear, 1):
+        current = ladder.current
+        if linear > min(current.most_iterations * max(nonlinear, 1), current.most_applications):
             ladder.climb(f"a solve took {linear} iterations")
-        elif linear > _DEARER_THAN_DIRECT and ladder.current.is_on_trial:
-            ladder.current.strengthen(SolveFailed(f"a solve took {linear} iterations", linear=True))
+        elif linear > _DEARER_THAN_DIRECT and current.is_on_trial:
+            current.strengthen(SolveFailed(f"a solve took {linear} iterations", linear=True))
         return solution
 
     def _recover(self, failure: SolveFailed, guessed: bool, wary: bool) -> bool:

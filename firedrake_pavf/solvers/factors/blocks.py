@@ -53,7 +53,7 @@ class Pattern:
 
     def row_sums(self, blocks: np.ndarray) -> np.ndarray:
         """Of the absolute values, with a row for each node."""
-        return np.add.reduceat(abs(blocks).sum(axis=2), self.starts[:-1])
+        return np.add.reduceat(np.einsum("eij->ei", abs(blocks)), self.starts[:-1])
 
     def exceeds(self, blocks: np.ndarray, bounds: np.ndarray) -> bool:
         """Whether a row sum is above its bound, on any rank."""
@@ -61,6 +61,11 @@ class Pattern:
 
     def is_symmetric(self, blocks: np.ndarray) -> bool:
         """Whether the matrix is its own transpose, to round-off. For one rank only."""
+        own = blocks[self.diagonal]  # These settle most cases, and quickly.
+        if not np.allclose(
+            own, own.swapaxes(1, 2), rtol=0, atol=abs(own).max(initial=0) * _ROUND_OFF
+        ):
+            return False
         mirror = np.argsort(self.columns, kind="stable")  # where each block is in the transpose
         if not np.array_equal(self.rows[mirror], self.columns):
             return False

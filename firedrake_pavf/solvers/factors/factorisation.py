@@ -35,7 +35,7 @@ class Factorisation:
 
     def _take_next(self) -> None:
         options = self._choices.pop(0)
-        self.name, self._reports = name_of(options), any(map(only_reports, options))
+        self._name, self._reports = name_of(options), any(map(only_reports, options))
         self.is_complete = is_complete(options)
         self.is_on_trial = bool(self._choices) and "ilu" in options.values()
         self._manager = Manager(self._usage, options, self._prefix, "pavf")
@@ -44,6 +44,11 @@ class Factorisation:
         self.pc.setOperators(self.matrix, self.matrix)
         self._manager.set_from_options(self.pc)
         self.is_set_up = False
+
+    @property
+    def name(self) -> str:
+        own = frontal_part(self.pc) if self.is_set_up else None
+        return self._name + (own.remark if own else "")
 
     def move_on(self, cause: str) -> bool:
         """To the next choice, if there is one."""
@@ -108,7 +113,7 @@ def is_factorisation(pc: PETSc.PC) -> bool:
 def bytes_of_factors(pc: PETSc.PC) -> float:
     """On this rank, for a `pc` that has been set up. Zero if PETSc does not tell."""
     if own := frontal_part(pc):
-        return own.factors.panels.nbytes if own.factors else 0
+        return own.memory
     if pc.getType() == "asm":
         return sum(bytes_of_factors(ksp.pc) for ksp in pc.getASMSubKSP())
     if pc.getType() not in ("lu", "ilu", "cholesky", "icc"):

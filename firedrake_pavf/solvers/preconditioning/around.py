@@ -19,6 +19,7 @@ class Around(Preconditioner):
 
     def _surround(self, inner: Preconditioner, stationary: bool, returns: bool = True) -> None:
         self._inner, self.policy, self.stationary = inner, inner.policy, stationary
+        self.most_applications = inner.most_applications
         self.backoff = Backoff(_FIRST_REST, _LONGEST_REST) if returns else Backoff()
 
     @property

@@ -25,6 +25,7 @@ class Preconditioner(ABC):
     stationary = False  # whether to iterate z ← z − P⁻¹R(z) with it, and use no Krylov method
     has_the_jacobian = True  # whether `matrix` is the true one at the point that it was built for
     most_iterations = np.inf  # in a linear solve, beyond which it is left though it converges
+    most_applications = np.inf  # the same for all the linear solves of a step
 
     def __init__(self, constant: bool, backoff: Backoff | None = None) -> None:
         """Without a `backoff`, it is never tried again once it has been left."""

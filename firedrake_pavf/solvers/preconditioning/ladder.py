@@ -13,7 +13,7 @@ from .all_stages import AllStages
 from .around import Stationary
 from .base import Preconditioner
 from .by_eigenvalues import ByEigenvalues
-from .one_stage import Borrowed, own_preconditioner
+from .one_stage import Borrowed, OnCells, own_preconditioner
 from .small_matrix import SmallMatrix
 
 _LOG = logging.getLogger(__name__)
@@ -74,6 +74,10 @@ class Ladder:
             self.current = new
 
 
+def _stationary(inner: Rung) -> Preconditioner:
+    return Stationary(inner())
+
+
 def ladder_for(
     operators: Operators | StageOperators, plan: Plan, lender: Preconditioner | None
 ) -> Ladder:
@@ -81,17 +85,18 @@ def ladder_for(
     staged = isinstance(operators, StageOperators)
     small = operators.small if isinstance(operators, StageOperators) else operators
     rungs: list[Rung] = [partial(Borrowed, lender, operators.scaling)] if lender else []
+    if plan.thins and small.on_cells:
+        rungs.append(partial(OnCells, small.on_cells, plan))
     rungs.append(partial(own_preconditioner, small, plan, stand_in=staged))
+    ones = list(map(cache, rungs))
     if not isinstance(operators, StageOperators):
-        if plan.stationary and not (lender or operators.constant):
-            own = rungs[0]()
-            return Ladder([partial(Stationary, own), lambda: own], 1, comm)
-        return Ladder(rungs, 0, comm)
+        if lender or operators.constant or not plan.stationary:
+            return Ladder(rungs, 0, comm)
+        return Ladder([x for one in ones for x in (partial(_stationary, one), one)], 1, comm)
 
     def of_stages(of_one: Rung, stationary: bool) -> Preconditioner:
         return SmallMatrix(operators, of_one(), stationary)
 
-    ones = list(map(cache, rungs))
     rungs = [partial(of_stages, one, stationary) for one in ones for stationary in (True, False)]
     first: list[Rung] = []
     if plan.eigenbasis and not lender:

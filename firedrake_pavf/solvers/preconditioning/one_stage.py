@@ -100,6 +100,30 @@ class Assembled(OneStage):
         return [self.pc] if self._factorisation.is_set_up else []
 
 
+class OnCells(Assembled):
+    """Of `Operators.on_cells`. Its factors are a fraction of the size, and serve in a slow flow."""
+
+    has_the_jacobian = False
+    most_applications = 30  # which take about as long as a solve with whole factors
+
+    def __init__(self, operators: Operators, plan: Plan) -> None:
+        super().__init__(operators, plan, exact=False)
+
+    def _follow_factorisation(self) -> None:
+        super()._follow_factorisation()
+        self.name += " without the terms between cells"
+
+    @property
+    def is_cheap(self) -> bool:
+        return False
+
+    def refresh(self, changed: bool, stretch: float | None) -> None:
+        super().refresh(self._operators.reassemble_if_changed() or changed, stretch)
+
+    def strengthen(self, failure: SolveFailed) -> bool:
+        return False
+
+
 class SetUpByFiredrake(OneStage):
     """One that reads the forms or the mesh hierarchy."""
 

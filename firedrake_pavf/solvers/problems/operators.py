@@ -1,11 +1,13 @@
 """The residual and Jacobian of a problem, with the fixed parts assembled once."""
 
 import weakref
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from ufl import Form
 
 from ...backend.assembly import MatrixAssembler, Parameters, VectorAssembler
 from ...backend.products import Product, without_zeros
@@ -37,6 +39,10 @@ def shell_of(operators: Any, layout: Layout | StackedLayout) -> PETSc.Mat:
     return PETSc.Mat().createPython(sizes, _Weak(operators), comm=layout.space.comm).setUp()
 
 
+def _between_cells(form: Form) -> bool:
+    return any(x.integral_type().startswith("interior_facet") for x in form.integrals())
+
+
 class Operators:
     """Evaluates a `SplitProblem` in scaled unknowns. Constrained rows are those of the identity.
 
@@ -47,6 +53,7 @@ class Operators:
         self, problem: SplitProblem, scaling: Scaling, mat_type: str, parameters: Parameters
     ) -> None:
         self.unscaled, self.scaling = problem, scaling
+        self._mat_type, self._parameters = mat_type, parameters
         self._problem = problem = scaling.of_problem(problem)
         self.layout = layout = problem.layout
         self._comm = layout.space.comm
@@ -73,6 +80,16 @@ class Operators:
         self._x, self._y = self._fixed().createVecs()
         self._multiplier: PETSc.Mat | None = None
         self._products = 0
+
+    @cached_property
+    def on_cells(self) -> "Operators | None":
+        """The same without the varying terms between cells, if no others couple two cells."""
+        problem = self.unscaled
+        if _between_cells(problem.fixed) or not _between_cells(problem.varying_jacobian()):
+            return None
+        kept = (x for x in problem.varying.integrals() if not _between_cells(Form([x])))
+        problem = replace(problem, varying=Form(list(kept)))
+        return Operators(problem, self.scaling, self._mat_type, self._parameters)
 
     @cached_property
     def shell(self) -> PETSc.Mat:

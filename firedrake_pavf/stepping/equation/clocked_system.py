@@ -178,7 +178,8 @@ class ClockedSystem:
     def is_lumped(self) -> bool:
         """Whether the mass matrix is diagonal, at all times."""
         fixed = not depends_on(self.mass, self.clock)
-        return fixed and is_diagonal(Probe(self.mass, self.u, self.boundary.free, self.parameters))
+        mass = Probe(self.mass, self.u, self.boundary.free, self.parameters)
+        return fixed and is_diagonal(mass, mass.free.size, self.comm)
 
     def hessian(self, quadratic: Form) -> Form:
         gradient = differentiate(quadratic, self.u, TestFunction(self.space))

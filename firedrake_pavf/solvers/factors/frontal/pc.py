@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from ..blocks import Pattern, complex_parts
 from ..contraction import contraction
 from .factors import Factors
+from .followers import Followers
 from .subdomain import Subdomain, cut_of
 
 
@@ -30,6 +31,9 @@ class FrontalPC:
         self._pattern: Pattern | None = None
         self.fidelity = Fidelity.COMPLEX  # The smaller ones have failed, and are not tried again.
         self.factors: Factors | None = None
+        self._followers: Followers | None = None
+        self._has_followers = True  # until a matrix is seen to have none
+        self._mass: Factors | None = None  # theirs
         self.error = 0.0  # in the trial
         self.declined = False  # whether the ranks have too many nodes in common
 
@@ -41,40 +45,63 @@ class FrontalPC:
             self.declined = cut is None
             if cut is not None:
                 self._subdomain = Subdomain(self._pattern, cut)
-        for fidelity in () if self.declined else list(Fidelity)[self.fidelity :]:
-            if self._serves(matrix, fidelity):
-                self.fidelity = fidelity
-                break
+        if not self.declined:
+            self._factorise(matrix, self._pattern)
         reasons = PETSc.PC.FailedReason
         pc.setFailedReason(reasons.NOERROR if self.factors else reasons.FACTOR_NUMERIC_ZEROPIVOT)
 
-    def _serves(self, matrix: PETSc.Mat, fidelity: Fidelity) -> bool:
-        self.factors, self.error = None, 0.0  # The old and the new are not held at once.
-        single = fidelity < Fidelity.WHOLE and self._rounding > 0
-        if (blocks := self._blocks(matrix, fidelity)) is None:
+    def _factorise(self, matrix: PETSc.Mat, pattern: Pattern) -> None:
+        self.factors = self._mass = None  # The old and the new are not held at once.
+        blocks, mass = pattern.blocks(matrix), None
+        if self._has_followers and blocks.shape[1] > 1:
+            self._followers = Followers(pattern, blocks)
+        self._has_followers = bool(self._followers)
+        if self._followers:
+            mass, blocks = self._followers.split(blocks)
+        for self.fidelity in list(Fidelity)[self.fidelity :]:  # noqa: B020
+            if self._serves(matrix, blocks, mass):
+                break
+
+    def _serves(self, matrix: PETSc.Mat, blocks: np.ndarray, mass: np.ndarray | None) -> bool:
+        self.factors, self.error = None, 0.0
+        is_complex = self.fidelity is Fidelity.COMPLEX
+        single = self.fidelity < Fidelity.WHOLE and self._rounding > 0
+        if (kept := self._complex_part(blocks) if is_complex else blocks) is None:
             return False
-        self.factors = self._subdomain.factorised(blocks, single)
+        if mass is not None:
+            self._mass = self._subdomain.factorised(mass, single)
+            if not self._mass:
+                return False
+        self.factors = self._subdomain.factorised(kept, single)
         if not (self.factors and single):
             return bool(self.factors)
-        # Diffusion adds to the mass matrix, and can hide what is left out from `_blocks`.
+        # Diffusion adds to the mass matrix, and can hide what is left out from `_complex_part`.
         self.error = contraction(matrix, self._solve)
-        return self.error < (self._left_out if fidelity is Fidelity.COMPLEX else self._rounding)
+        return self.error < (self._left_out if is_complex else self._rounding)
 
-    def _blocks(self, matrix: PETSc.Mat, fidelity: Fidelity) -> np.ndarray | None:
-        pattern, width = self._pattern, matrix.getBlockSize()
+    def _complex_part(self, blocks: np.ndarray) -> np.ndarray | None:
+        pattern, width = self._pattern, blocks.shape[1]
         assert pattern
-        if fidelity is not Fidelity.COMPLEX:
-            return pattern.blocks(matrix)
         if width % 2:
             return None
-        linear, conjugate = complex_parts(
-            pattern.blocks(matrix), *np.arange(width).reshape(-1, 2).T
-        )
+        linear, conjugate = complex_parts(blocks, *np.arange(width).reshape(-1, 2).T)
         too_much = pattern.exceeds(conjugate, self._left_out * pattern.row_sums(linear.real))
         return None if too_much else linear
 
+    @property
+    def remark(self) -> str:
+        return " without the components that follow others" * bool(self._followers)
+
+    @property
+    def memory(self) -> int:
+        """Bytes on this rank."""
+        return sum(factors.panels.nbytes for factors in (self.factors, self._mass) if factors)
+
     def _solve(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self.factors:
+        if self.factors and self._followers and self._mass:
+            solves = self._mass.solve, self.factors.solve
+            self._followers.solve(x.array_r, y.array_w, *solves, self._rounding)
+        elif self.factors:
             self.factors.solve(x.array_r, y.array_w)
         else:
             y.set(np.inf)  # as after PETSc's own factorisations fail
@@ -86,8 +113,8 @@ class FrontalPC:
         if factors := self.factors:
             kind = "LDL^T" if factors.symmetric else "LU"
             of = "complex part of the matrix" if self.fidelity is Fidelity.COMPLEX else "matrix"
-            size = f"{factors.panels.nbytes / 1e6:.3g} MB of {factors.panels.dtype}"
-            viewer.printfASCII(f"Multifrontal {kind} of the {of}, in {size}\n")
+            size = f"{self.memory / 1e6:.3g} MB of {factors.panels.dtype}"
+            viewer.printfASCII(f"Multifrontal {kind} of the {of}{self.remark}, in {size}\n")
 
 
 class ExactFrontalPC(FrontalPC):
