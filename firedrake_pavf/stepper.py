@@ -64,8 +64,8 @@ class TimeStepper:
         and may be negative. Both are kept as attributes.
     solver_parameters
         PETSc options; see `firedrake_pavf.presets`. Those under the key ``"startup"`` apply only
-        to the AVF solver that starts a multistep scheme. The solver for algebraic fields takes
-        only those under ``"algebraic"``.
+        to the AVF solver that starts a multistep scheme. The solvers that find algebraic fields
+        and multipliers between steps take only those under ``"algebraic"`` and ``"multipliers"``.
     options_prefix
         The prefix of PETSc options on the command line.
     form_compiler_parameters, appctx
@@ -316,7 +316,8 @@ class TimeStepper:
     def solver_stats(self) -> SolverStats:
         """Steps and iterations so far. A linear step counts as one nonlinear iteration.
 
-        Start-up and restarts are included; the measurements of the guard and of errors are not.
+        Start-up and restarts are included. The measurements of the guard and of errors are not, nor
+        are the solves between steps that project onto constraints and find multipliers.
         """
         return SolverStats(self._trajectory.steps, *self._trajectory.iterations)
 

@@ -10,8 +10,9 @@ from pyadjoint import no_annotations
 from ufl import Form
 
 from .backend.internals import enclosing_spaces, is_restricted
-from .backend.vectors import on_any_rank, read, write
-from .structure.algebraic import AlgebraicFields
+from .backend.vectors import is_real, on_any_rank, read, write
+from .structure.fields import Fields, checked_numbers
+from .structure.multipliers import warn_of_unlisted_multipliers
 from .structure.preparation import PreparedForms, StructureCheck
 from .structure.vanishing import warn_of_vanishing_derivatives
 
@@ -39,7 +40,8 @@ class HamiltonianSystem:
         The weak form b(μ, v) of 𝒟μ, with trial function μ and test function v. It must be skew
         and may contain `u`. Leave it out for a gradient flow.
     mass
-        A symmetric positive definite form m(μ, v) without `u`. The default is the L² product.
+        A symmetric positive definite form m(μ, v). It may contain `u`. The default is the L²
+        product of the fields that are stepped.
     bcs
         One `DirichletBC` or several. On their nodes μ is δH/δu at the data, unless H or the mass
         form differentiates that field. Then μ = 0 is a second boundary condition.
@@ -50,6 +52,10 @@ class HamiltonianSystem:
     algebraic
         The numbers of the fields of a mixed `u` that have no time derivative, and in which H is
         stationary. The stepper finds their values. No form has their trial or test functions.
+    multipliers
+        The numbers of the fields of a mixed `u` that are Lagrange multipliers. They are in neither
+        H nor the mass form, and their trial and test functions are in the operator or the
+        dissipation. The stepper finds their values. They may be in the Real space.
     """
 
     @no_annotations
@@ -64,6 +70,7 @@ class HamiltonianSystem:
         dissipation: Form | None = None,
         source: Form | None = None,
         algebraic: Iterable[int] = (),
+        multipliers: Iterable[int] = (),
     ) -> None:
         _check_unknown(u)
         space = u.function_space()
@@ -72,24 +79,28 @@ class HamiltonianSystem:
                 "A system needs an operator, a dissipation or both, such as mu.dx(0) * v * dx or "
                 "dissipation=inner(mu, v) * dx."
             )
-        fields = AlgebraicFields(algebraic, space)
-        mass = fields.product(algebraic=False) if mass is None else mass
-        self.dissipation, self.source, self.algebraic = dissipation, source, fields.numbers
-        self.H, self.u, self.operator, self.mass = H, u, operator, mass
+        self.algebraic, self.multipliers = _checked_roles(algebraic, multipliers, space)
+        stepped = ~Fields((*self.algebraic, *self.multipliers), space)
+        self.H, self.u, self.operator = H, u, operator
+        self.mass = stepped.product() if mass is None else mass
+        self.dissipation, self.source = dissipation, source
         self.bcs = _checked_bcs(bcs, space)
         forms = prepared_forms(self, {})
         check_finite(u, read(u))
         warn_of_vanishing_derivatives(forms.written, u)
         self._checked = StructureCheck(forms, free_nodes(self))
+        if mass is None and len(stepped.numbers) > 1:
+            warn_of_unlisted_multipliers(forms.H, u, stepped)
 
 
 def prepared_forms(system: HamiltonianSystem, parameters: Mapping[str, Any]) -> PreparedForms:
     """The forms of `system` as they will be assembled with these form compiler parameters."""
     optional = {name: getattr(system, name) for name in ("operator", "dissipation", "source")}
     written = {name: form for name, form in optional.items() if form is not None}
-    fields = AlgebraicFields(system.algebraic, system.u.function_space())
+    space = system.u.function_space()
+    algebraic, multipliers = Fields(system.algebraic, space), Fields(system.multipliers, space)
     forms = {"H": system.H, **written, "mass": system.mass}
-    return PreparedForms(forms, system.u, fields, parameters)
+    return PreparedForms(forms, system.u, algebraic, multipliers, parameters)
 
 
 def free_nodes(system: HamiltonianSystem) -> np.ndarray:
@@ -127,15 +138,33 @@ def _check_unknown(u: Function) -> None:
             "mesh, and confine terms of H and the operator to a part of it with dx(label)."
         )
     for field in u.function_space():
-        if field.ufl_element().family() == "Real":
-            raise ValueError(
-                "Unknowns in the Real space are not supported. For an ODE, use DG0 on a mesh of "
-                "one cell."
-            )
         if is_restricted(field):
             raise ValueError(
                 "A RestrictedFunctionSpace is not supported. Use the full space and pass bcs=."
             )
+
+
+def _checked_roles(
+    algebraic: Any, multipliers: Any, space: Any
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    first = sorted(checked_numbers("algebraic", algebraic, len(space)))
+    second = sorted(checked_numbers("multipliers", multipliers, len(space)))
+    if both := set(first).intersection(second):
+        raise ValueError(
+            f"Field {min(both)} is in both algebraic and multipliers. It is algebraic if it is in "
+            "H, and otherwise a multiplier."
+        )
+    if len(first + second) == len(space):
+        raise ValueError(
+            "All fields of u are algebraic or multipliers, so nothing is stepped. Leave one out."
+        )
+    for number, field in enumerate(space):
+        if is_real(field) and (number not in second or field.value_size > 1):
+            raise ValueError(
+                "Unknowns in the Real space are not supported, except for a scalar field that is "
+                "listed in multipliers=. For an ODE, use DG0 on a mesh of one cell."
+            )
+    return tuple(first), tuple(second)
 
 
 def _checked_bcs(bcs: Any, space: Any) -> tuple[DirichletBC, ...]:

@@ -9,8 +9,9 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from .internals import direct_kernels, form_assembler
+from .real_blocks import Merged
 from .shutdown import keep_world_alive
-from .vectors import read, summed
+from .vectors import has_real, read, summed
 
 Parameters = Mapping[str, Any] | None
 ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
@@ -35,6 +36,8 @@ class _Assembler:
 
     @cached_property
     def _kernels(self) -> Any:
+        if any(has_real(a.function_space()) for a in self.form.arguments()):
+            return None
         return direct_kernels(self._assembler, self._tensor)
 
     def _run_kernels(self) -> None:
@@ -78,14 +81,18 @@ class MatrixAssembler(_Assembler):
     """Assembles a 2-form into one PETSc matrix, which has room for the entries of `pattern`."""
 
     def __init__(self, form: Form, pattern: Form, mat_type: str, parameters: Parameters) -> None:
-        super().__init__(form, parameters, mat_type=mat_type)
+        spaces = [argument.function_space() for argument in pattern.arguments()]
+        nested = any(map(has_real, spaces))
+        kinds = {"mat_type": "nest", "sub_mat_type": "aij"} if nested else {"mat_type": mat_type}
+        super().__init__(form, parameters, **kinds)
         options = dict(self._options)
-        if len(pattern.arguments()[0].function_space()) == 1:
+        if len(spaces[0]) == 1:
             # With only one block, `pattern` need not be compiled to learn which entries it has.
-            kinds = {integral.integral_type() for integral in pattern.integrals()}
-            options["allocation_integral_types"] = tuple(sorted(kinds))
+            measures = {integral.integral_type() for integral in pattern.integrals()}
+            options["allocation_integral_types"] = tuple(sorted(measures))
         self._tensor = form_assembler(pattern, **options).allocate()
-        self.matrix = self._tensor.petscmat
+        self._merged = Merged(self._tensor.petscmat, *spaces) if nested else None
+        self.matrix = self._merged.matrix if self._merged else self._tensor.petscmat
 
     def __call__(self) -> PETSc.Mat:
         with ASSEMBLY:
@@ -97,4 +104,6 @@ class MatrixAssembler(_Assembler):
             else:
                 self._run_kernels()
                 self.matrix.assemble()
+            if self._merged:
+                self._merged()
             return self.matrix

@@ -1,6 +1,7 @@
 """Functions as flat NumPy arrays of the degrees of freedom that this rank owns.
 
-The order is that of the Function's PETSc vector: field after field.
+The order is that of the Function's PETSc vector: field after field. In a mixed space, the first
+rank owns a field in the Real space.
 """
 
 import math
@@ -23,15 +24,25 @@ _LEAST_SQUARE = 1e-280  # below this, terms that matter to a sum of squares may 
 def read(function: Function) -> np.ndarray:
     """A copy of the values of a Function, Cofunction or Constant."""
     data = function.dat.data_ro
-    return np.concatenate(data, axis=None) if isinstance(data, tuple) else data.flatten()
+    if not isinstance(data, tuple):
+        return data.flatten()
+    if function.comm.rank:
+        data = tuple(
+            x for x, f in zip(data, function.function_space(), strict=True) if not is_real(f)
+        )
+    return np.concatenate(data, axis=None)
 
 
 def write(function: Function, values: np.ndarray) -> None:
     """Overwrite the values of a Function."""
-    data, start = function.dat.data_wo, 0
-    for field in data if isinstance(data, tuple) else (data,):
-        field[...] = values[start : start + field.size].reshape(field.shape)
-        start += field.size
+    data = function.dat.data_wo
+    if not isinstance(data, tuple):
+        data[...] = values.reshape(data.shape)
+        return
+    space = function.function_space()
+    for array, field, part in zip(data, space, field_slices(space), strict=True):
+        own = function.comm.bcast(values[part]) if is_real(field) else values[part]
+        array[...] = own.reshape(array.shape)
 
 
 class Writer:
@@ -42,8 +53,12 @@ class Writer:
         self._expire_halos = halo_expiry(function) if function.comm.size > 1 else None
         arrays = [dat.data_wo.reshape(-1) for dat in function.dat]
         self._fields = list(zip(arrays, field_slices(function.function_space()), strict=True))
+        self._is_shared = function.comm.size > 1 and has_real(function.function_space())
 
     def __call__(self, values: np.ndarray) -> None:
+        if self._is_shared:
+            write(self._function, values)
+            return
         for array, field in self._fields:
             array[:] = values[field]
         if self._expire_halos:
@@ -108,9 +123,18 @@ def is_mixed(space: Any) -> bool:
     return type(space.ufl_element()) is MixedElement
 
 
+def is_real(field: Any) -> bool:
+    return bool(field.ufl_element().family() == "Real")
+
+
+def has_real(space: Any) -> bool:
+    return any(map(is_real, space))
+
+
 def field_slices(space: Any) -> list[slice]:
     """Where each field of a mixed space lies in the array."""
-    ends = accumulate(map(owned_size, space), initial=0)
+    sizes = (int(space.comm.rank == 0) if is_real(field) else owned_size(field) for field in space)
+    ends = accumulate(sizes, initial=0)
     return [slice(start, stop) for start, stop in pairwise(ends)]
 
 

@@ -22,7 +22,8 @@ class ChangeDetector:
     def __init__(self, u: Function, propagator: Propagator) -> None:
         self._u, self._autonomous = u, propagator.autonomous
         self._data_replaced = propagator.boundary_data_replaced
-        arrays = (dat.data_ro.reshape(-1) for dat in u.dat)
+        numbers = (~propagator.system.multipliers).numbers
+        arrays = (list(u.dat)[number].data_ro.reshape(-1) for number in numbers)
         self._fields = list(zip(arrays, propagator.system.fields, strict=True))
         self._watch = Watch(propagator.inputs())
 

@@ -58,11 +58,12 @@ class Present:
         self._stale = self._damaged = False  # the state; the solvers
         self._steps_ahead_of_t, self._has_budget, self._has_read_options = 0, False, False
         self.move: Move | None = None  # the last step, while the forms are those that it had
+        self._last_shown: tuple[np.ndarray, np.ndarray] | None = None  # a level, and u for it
         with stop_annotating():
             self._build()
-            if system.algebraic:
-                with suppress(ConvergenceError):  # The user may yet set u.
-                    write(self.u, self._propagator.with_algebraic_fields(read(self.u), scalar(t)))
+            if system.algebraic or system.multipliers:
+                with suppress(ConvergenceError, ValueError):  # The user may yet set u and the data.
+                    write(self.u, self._propagator.with_unstepped_fields(read(self.u), scalar(t)))
 
     def _build(self) -> None:
         system = ClockedSystem(self._system, self.t, self.step_size, self._planner, self._work)
@@ -164,7 +165,10 @@ class Present:
 
     def levels(self) -> Levels:
         with self._protected():
-            return self._propagator.levels(self._completed(self._current()))
+            state = self._completed(self._current())
+            now = len(state.memory.past) if state.memory.fallen_back else state.cursor
+            levels = enumerate(self._propagator.levels(state), -now)
+            return [self._propagator.shown(x, state.time + j * state.dt) for j, x in levels]
 
     def set_levels(self, levels: Levels) -> None:
         with self._protected():
@@ -248,14 +252,20 @@ class Present:
         self._propagator.use_step_size(dt)
 
     def _commit(self, state: RunState) -> RunState:
+        shown = self._attempt(self._shown, state)
         try:
-            write(self.u, state.values)
+            write(self.u, shown)
         except KeyboardInterrupt:
             # Half of one level and half of another would pass for a change by the user.
             write(self.u, (self.state or state).values)
             raise
         self.state, self._stale = state, False
         return state
+
+    def _shown(self, state: RunState) -> np.ndarray:
+        if self._last_shown is None or self._last_shown[0] is not state.values:
+            self._last_shown = state.values, self._propagator.shown(state.values, state.time)
+        return self._last_shown[1]
 
     def _completed(self, state: RunState) -> RunState:
         new = self._attempt(self._propagator.completed, state)

@@ -97,7 +97,8 @@ class Trajectory(Present):
                 "step as it goes. For a tolerance use AVF() or Furihata(), at any order; otherwise "
                 "leave tolerance out."
             )
-        self._accuracy, self._control = accuracy, None
+        measured = np.delete(accuracy.absolute, self._system.multipliers)
+        self._accuracy, self._control = accuracy._replace(absolute=measured), None
 
     def step_towards(self, stop: float, end: float) -> None:
         """Take one step that meets the tolerance, move t, and put the next length into dt."""
@@ -164,7 +165,9 @@ class Trajectory(Present):
             prints, energy = self._prints(state), state.scale.of_energy(self._magnitude)
             state = self._commit(state._replace(scale=Scale(state.scale.fields, energy)))
             self._forgetting = self._remembering
-            counts = self.steps, self.iterations
+            counts, levels = (self.steps, self.iterations), list(state.levels)
+            levels[state.cursor] = self._shown(state)
+            state = state._replace(levels=levels)
             return Snapshot(state, scalar(self.t), *counts, prints, self.rejected_steps)
 
     def _magnitude(self, level: np.ndarray) -> float:
@@ -175,7 +178,8 @@ class Trajectory(Present):
 
     def resume(self, snapshot: Snapshot) -> bool:
         """Go on from `snapshot`. False means from its u alone, because the forms differ."""
-        state = snapshot.state
+        state, multipliers = snapshot.state, self._propagator.system.multipliers.dofs
+        state = state._replace(levels=[np.where(multipliers, 0, x) for x in state.levels])
         with self._protected():
             self._refresh(state.dt)
             self.t.assign(snapshot.t)
@@ -217,8 +221,8 @@ class Trajectory(Present):
         return Move(state, new, step)
 
     def _accept(self, move: Move, steps_ahead_of_t: int) -> None:
-        self._steps_ahead_of_t, self.move = steps_ahead_of_t, move
         self._commit(move.after)
+        self._steps_ahead_of_t, self.move = steps_ahead_of_t, move
         self.steps, self.last_length = self.steps + 1, move.step.length
         # Once the guard has measured a step of the scheme's own, all the usual solvers have run.
         guard = move.after.memory.guard

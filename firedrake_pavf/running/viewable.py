@@ -12,12 +12,15 @@ from ..backend.discontinuous import (
     moments,
     nodal_values,
 )
-from ..backend.vectors import as_function, read
+from ..backend.vectors import as_function, is_real, read
 
 
 def viewable_parts(field: Function) -> list[tuple[str, Function]]:
     """The field with its name or, if VTK has no type of its shape, each of its entries."""
     shape, element, name = field.ufl_shape, field.ufl_element(), field.name()
+    if is_real(field):
+        constant = Function(discontinuous_space(field.function_space().mesh().unique(), 0, shape))
+        return [(name, constant.assign(field))]
     is_whole = len(shape) <= 2 and max(shape, default=1) <= 3
     if is_whole and not (has_only_moments(element) or depends_on_geometry(element)):
         return [(name, field)]

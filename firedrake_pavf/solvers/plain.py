@@ -1,15 +1,18 @@
 """Solving a problem with Firedrake's own variational solver, which supports every option."""
 
+import weakref
 from functools import cached_property, partial
 
 import numpy as np
 from firedrake import ConvergenceError, NonlinearVariationalProblem, NonlinearVariationalSolver
+from firedrake.petsc import PETSc
 from ufl import Form
 
 from ..backend.assembly import VectorAssembler
 from ..backend.vectors import read, write
 from ..backend.watching import Watch, inputs
 from ..symbolic.forms import differentiate
+from .factors.choices import around_real_fields
 from .newton import RoundOffTest, iteration_counts
 from .options import Manager
 from .outcome import SolveFailed
@@ -27,7 +30,8 @@ class PlainDriver:
 
     def __init__(self, problem: SplitProblem, scaling: Scaling, plan: Plan) -> None:
         self._layout = layout = problem.layout
-        parameters = {**plan.iteration, **plan.factors[0]}
+        parameters = around_real_fields({**plan.iteration, **plan.factors[0]}, layout.space)
+        self._gauges = scaling.layout.gauges
         preconditioner = plan.Jp(problem.jacobian()) if plan.Jp else None
         if isinstance(preconditioner, Form):
             preconditioner = scaling.of_form(preconditioner)
@@ -52,6 +56,7 @@ class PlainDriver:
             options_prefix=plan.prefix,
             appctx=plan.appctx,
             near_nullspace=near_nullspace(layout.space) if near_nullspace else None,
+            post_function_callback=partial(_gauged, weakref.ref(self)) if self._gauges else None,
         )
         self._plan, self.iterations = plan, (0, 0)
         self.test = RoundOffTest(scaling.layout, parameters)
@@ -91,7 +96,7 @@ class PlainDriver:
         return read(self._unknown)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        write(self._unknown, x)
+        write(self._unknown, self._gauges.centred(x))
         return self._on_free_nodes(self._residual)
 
     def final_residual(self, solution: np.ndarray) -> np.ndarray:
@@ -107,6 +112,13 @@ class PlainDriver:
         return VectorAssembler(form, self._parameters)
 
     def _on_free_nodes(self, assembler: VectorAssembler) -> np.ndarray:
-        values = np.array(assembler())
+        values = self._gauges.balanced(np.array(assembler()))
         values[self._layout.constrained] = 0
         return values
+
+
+def _gauged(driver: "weakref.ref[PlainDriver]", x: PETSc.Vec, residual: PETSc.Vec) -> None:
+    """Replace Firedrake's residual, since no form can take the mean of the unknown."""
+    if (alive := driver()) is not None:
+        residual.array_w[:] = alive.residual(x.array_r)
+        write(alive._unknown, x.array_r)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ufl import Form
 
 from .options import Options, Usage
-from .problems.layout import Boundary, Layout
+from .problems.layout import Conditions, Layout
 
 _TOPIC, _WIDTH = 16, 100  # columns of a printed account
 
@@ -17,13 +17,14 @@ class Task(NamedTuple):
     """What is to be solved: a step in so many stages, for a u in this space."""
 
     space: Any
-    boundary: Boundary
+    conditions: Conditions
     linear: bool
     stages: int = 1
     needs_mu: str = ""  # why the operator does not eliminate μ, if it does not
     nodal_mu: bool = False  # whether H does, because μ is a constant matrix times u
     diagonal: bool = False  # whether the matrix is
     apart: bool = False  # whether δ and μ have a problem each
+    exact: str = ""  # why its solves cannot be matched, if so
 
 
 class Decision(NamedTuple):

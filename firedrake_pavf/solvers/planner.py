@@ -17,7 +17,7 @@ from .options import Options, Usage, is_outer, only_reports, under
 from .plan import Decision, Plan, Task
 from .problems.layout import Layout
 
-_START_UP, _ALGEBRAIC = "startup_", "algebraic_"
+_START_UP, _ALGEBRAIC, _MULTIPLIERS = _OTHERS = "startup_", "algebraic_", "multipliers_"
 _CANONICAL = "the operator is a constant matrix"
 _ROUND_OFF = 1e-13  # the loosest relative tolerance that conserves
 _MOST_SWEEPS = 20  # at the slowest contraction that is put up with, these gain six digits
@@ -58,11 +58,11 @@ class Planner:
         return self.fast_path if self.auxiliary is None else not self.auxiliary
 
     def plan(self, task: Task) -> Plan:
-        own = {k: v for k, v in self._options.items() if not k.startswith((_START_UP, _ALGEBRAIC))}
+        own = {k: v for k, v in self._options.items() if not k.startswith(_OTHERS)}
         mu = self._reason_for_mu(task, own)
         copies = 2 if mu and not task.apart else 1
         interleave = not Defaults(self, task, own).reason_for_firedrake_to_set_up
-        layout = Layout(task.space, copies, task.boundary, interleave)
+        layout = Layout(task.space, copies, task.conditions, interleave)
         return _Planning(self, task, layout, own, mu).plan()
 
     def _reason_for_mu(self, task: Task, options: Options) -> str:
@@ -79,7 +79,7 @@ class Planner:
             return needs_mu and f"{needs_mu}, and μ is no constant multiple of u"
         defaults = Defaults(self, task, options)
         sees_fields = defaults.kinds.get("fieldsplit") or defaults.reason_to_read_forms
-        if task.nodal_mu and sees_fields:
+        if task.nodal_mu and sees_fields and not task.conditions.multipliers:
             return f"{sees_fields} may name the fields of μ; auxiliary=False leaves them out"
         splits = options.get("pc_type") == "fieldsplit" and len(task.space) == 1
         return "fieldsplit needs two fields" if splits else ""
@@ -99,9 +99,15 @@ class Planner:
         )
 
     def for_algebraic_fields(self) -> "Planner":
-        """Their problem is of another kind, so it gets only the options that are meant for it."""
-        options, usage = under(_ALGEBRAIC, self._options), self.usage.of_those_under(_ALGEBRAIC)
-        prefix = self._longer_prefix(_ALGEBRAIC)
+        return self._only(_ALGEBRAIC)
+
+    def for_multipliers(self) -> "Planner":
+        return self._only(_MULTIPLIERS)
+
+    def _only(self, key: str) -> "Planner":
+        """A problem of another kind gets only the options that are meant for it."""
+        options, usage = under(key, self._options), self.usage.of_those_under(key)
+        prefix = self._longer_prefix(key)
         return replace(self.with_defaults(), _options=options, prefix=prefix, usage=usage)
 
     def for_newton_directions(self) -> "Planner":
@@ -209,7 +215,8 @@ class _Planning:
 
     @cached_property
     def _matched(self) -> bool:
-        return self._planner.restore_invariant and not any(map(is_tolerance, self._chosen))
+        is_fixed = self._task.exact or any(map(is_tolerance, self._chosen))
+        return self._planner.restore_invariant and not is_fixed
 
     @cached_property
     def _sweeps(self) -> int:
@@ -307,4 +314,5 @@ class _Planning:
         if self._matched:
             return "a share of the time step's own error", "restore_invariant=True"
         choice = f"round-off in each field of u, with {values}" if self._newton else values
-        return choice, ", ".join(named) or "the default, which conserves to round-off"
+        unmatched = self._task.exact * self._planner.restore_invariant
+        return choice, ", ".join(named) or unmatched or "the default, which conserves to round-off"

@@ -12,6 +12,7 @@ from ..errors import Warner
 from ..schemes.rule import StepRule
 from ..solvers.planner import Planner
 from ..symbolic.forms import depends_on
+from .constraints.kick import closed_by_kicks
 from .equation.clocked_system import ClockedSystem
 from .equation.loads import Loads
 from .error.estimator import ErrorEstimator
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 _GLANCE = 4  # steps between looks at the scale: no peak that they resolve is narrower
 _SOARING = 1.5  # growth over a few steps; any slower is well resolved
 _MISFIT = 1e-3  # of u on Dirichlet nodes: more than the tail of a pulse that a wall cuts off
+_OFF_CONSTRAINTS = 5e-2  # of a field: more than interpolation leaves on a coarse mesh
 _UNCORRECTED = 64  # exact steps in a row, whose round-off adds up to no more than that of H
 _DROWNED = 100  # a ledger this many times the energy takes two of its digits
 
@@ -154,23 +156,47 @@ class Propagator(ABC):
         return self.system.boundary.replaced()
 
     def consistent(self, levels: Levels, time: float) -> Levels:
-        """Levels from `time` on, with the Dirichlet data imposed and the algebraic fields right."""
+        """Levels from `time` on that meet the data, the algebraic equations and the constraints."""
         system, dt = self.system, self.system.step_size
         imposed = [system.boundary.imposed(x, time + j * dt) for j, x in enumerate(levels)]
-        misfit = np.where(system.algebraic.dofs, 0, imposed[0] - levels[0])
-        if (system.norms(misfit) > _MISFIT * system.norms(levels[0])).any():
+        if self._differ(imposed[0], levels[0], _MISFIT):
             self.warner.once(
                 "boundary",
                 "u does not meet the Dirichlet conditions, so its boundary values were replaced. "
                 "Apply the conditions to u first, and write data that move in terms of t.",
             )
-        return [system.solved(x, time + j * dt) for j, x in enumerate(imposed)]
+        settled = [self._settled(x, time + j * dt) for j, x in enumerate(imposed)]
+        if system.constraints and self._differ(settled[0], imposed[0], _OFF_CONSTRAINTS):
+            self.warner.once(
+                "constraints",
+                "u is far from meeting the constraints, so it was projected onto them, which "
+                "changes its energy. Check the initial data against them and the Dirichlet data.",
+            )
+        return settled
 
-    def with_algebraic_fields(self, values: np.ndarray, time: float) -> np.ndarray:
-        """`values`, with nothing changed but those."""
+    def _differ(self, new: np.ndarray, old: np.ndarray, share: float) -> bool:
         system = self.system
-        solved = system.solved(system.boundary.imposed(values, time), time)
-        return np.where(system.algebraic.dofs, solved, values)
+        change = np.where(system.algebraic.dofs, 0, new - old)
+        return bool((system.norms(change) > share * system.norms(old)).any())
+
+    def _settled(self, values: np.ndarray, time: float) -> np.ndarray:
+        system = self.system
+        values = system.solved(np.where(system.multipliers.dofs, 0, values), time)
+        system.set_clock(time)
+        system.check_mass_at(values)
+        return system.constraints.projected(values, time) if system.constraints else values
+
+    def with_unstepped_fields(self, values: np.ndarray, time: float) -> np.ndarray:
+        """`values`, with nothing changed but the algebraic fields and the multipliers."""
+        system = self.system
+        settled = self._settled(system.boundary.imposed(values, time), time)
+        unstepped = system.algebraic | system.multipliers
+        return np.where(unstepped.dofs, self.shown(settled, time), values)
+
+    def shown(self, level: np.ndarray, time: float) -> np.ndarray:
+        """A level as the user sees it, with its multipliers."""
+        constraints = self.system.constraints
+        return constraints.with_multipliers(level, time) if constraints else level
 
     def follow_coefficients(self) -> bool:
         """Prepare for new values of the inputs. False means that a new propagator is needed."""
@@ -229,7 +255,7 @@ class Propagator(ABC):
         """The level after those of a completed state, corrected as the user asked."""
         assert state.start
         levels, further = state.levels, state.start.further
-        solved = self.step(levels, state.oldest_time)
+        solved = self._solved(levels, state.oldest_time)
         ledger, target = self._booked(state, solved)
         new = solved
         if self.corrects and not (self.step.was_exact and state.steps % _UNCORRECTED):
@@ -254,8 +280,20 @@ class Propagator(ABC):
                 window = [self._balance.closed(window[0], *step, further, target)]
             else:
                 window = self._balance.settled(window, first, time, target, hold)
+        if self.system.constraints:
+            time = state.oldest_time + self.k * self.system.step_size
+            window, work = self._balance.constrained(window, levels[-1], time, further, target)
+            ledger = ledger.adjusted(np.array([0, work])) if work else ledger
         self.step.accept(window[-1])
         return window[-1], ledger
+
+    def _solved(self, levels: Levels, time: float) -> np.ndarray:
+        new, constraints = self.step.unprojected(levels, time), self.system.constraints
+        if not (constraints and constraints.are_curved and self.conservative and self.k == 1):
+            return new
+        if constraints.do_work or self.step.plan.matched or self.step.plan.loose:
+            return new
+        return closed_by_kicks(self.system, self.invariant, self.step, levels[0], new, time)
 
     def _booked(self, state: RunState, new: np.ndarray) -> tuple[Ledger, float | None]:
         """The ledger after the step just solved, and the energy that its levels must have."""

@@ -14,7 +14,7 @@ from ..backend.internals import (
     owned_size,
     saved_ranks,
 )
-from ..backend.vectors import as_function, field_slices, on_any_rank, read
+from ..backend.vectors import as_function, field_slices, is_real, on_any_rank, read
 from .elements import LAGRANGE, describe, is_nodal
 from .embedding import Embedding, storage_degree, storage_space
 from .file_format import open_file, origins, read_array, write_file
@@ -26,8 +26,10 @@ def write_levels(path: Path, space: Any, arrays: Sequence[np.ndarray], record: d
     """Write a checkpoint of `arrays`, adding to `record` what is needed to read them again."""
     functions, raw, degrees = {}, {}, []
     for index, (field, part) in enumerate(zip(_fields(space), field_slices(space), strict=True)):
-        degree = None if is_nodal(field.ufl_element()) else storage_degree(field)
+        degree = None if is_real(field) or is_nodal(field.ufl_element()) else storage_degree(field)
         degrees.append(degree)
+        if is_real(field):  # a multiplier, which is found again
+            continue
         embedding = None if degree is None else Embedding(field, storage_space(field, degree))
         for level, values in enumerate(arrays):
             name = _name(level, index)
@@ -73,6 +75,8 @@ class _Reader:
 
     def levels(self, index: int, field: Any) -> list[np.ndarray]:
         names = [_name(level, index) for level in range(self._record["stored_levels"])]
+        if is_real(field):
+            return [np.zeros(field_slices(field)[0].stop) for _ in names]
         functions = [self._file.load_function(self._mesh, name) for name in names]
         storage = self._storage(index, field, functions[0].ufl_element())
         _require_same_mesh(self._path, functions[0], storage)

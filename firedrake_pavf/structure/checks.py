@@ -1,5 +1,7 @@
 """Checking that the operator is skew and the mass form an inner product."""
 
+from contextlib import suppress
+
 import numpy as np
 from firedrake import Function, TestFunction, TrialFunction
 from ufl import Form
@@ -83,12 +85,22 @@ def check_skew(
 
 
 def check_mass(mass: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
-    """Raise if the mass form is not symmetric, or is seen not to be positive definite."""
-    space = u.function_space()
+    """Raise unless it is an inner product at some state. The user may yet set u."""
     probe = Probe(mass, u, free, parameters)
+    for state in reversed(trial_states(u)) if depends_on(mass, u) else ():
+        write(probe.state, state)
+        with suppress(ValueError):
+            return check_inner_product(probe)
+    write(probe.state, read(u))
+    return check_inner_product(probe)
+
+
+def check_inner_product(probe: Probe, where: str = "") -> None:
+    """Raise if a mass form is not symmetric, or is seen not to be positive definite."""
+    space, free = probe.state.function_space(), probe.free
     error = asymmetry(probe, space)
     if not np.isfinite(error):
-        raise ValueError("The mass form is not finite. Check its coefficients.")
+        raise ValueError(f"The mass form is not finite{where}. Check its coefficients.")
     if error > TOLERANCE:
         raise ValueError(
             f"The mass form is not symmetric: m(μ, v) − m(v, μ) is {error:.2g} of the size of m. "
@@ -100,9 +112,10 @@ def check_mass(mass: Form, u: Function, free: np.ndarray, parameters: Parameters
     absent = np.flatnonzero((sizes[0] == 0) & (sizes[1] > 0)).tolist()
     if 0 < len(absent) < len(space):
         raise ValueError(
-            f"The mass form is not positive definite: it leaves out field {absent[0]} of u. If H "
-            f"is stationary in a field that has no time derivative, pass algebraic={absent}. "
-            "Otherwise give a mass form that covers every field."
+            f"The mass form is not positive definite{where}: it leaves out field {absent[0]}. For "
+            f"a Lagrange multiplier, which is not in H either, pass multipliers={absent}. If H "
+            f"is stationary in the field, pass algebraic={absent}. Otherwise give a mass form "
+            "that covers every field."
         )
     indefinite = on_any_rank(space.comm, ((image == 0) & free).any())
     for component in components(space):
@@ -114,6 +127,6 @@ def check_mass(mass: Form, u: Function, free: np.ndarray, parameters: Parameters
         indefinite |= bool(count and (rough <= 0 or flat <= _NO_MASS * rough))
     if indefinite:
         raise ValueError(
-            "The mass form is not positive definite. It must be an inner product that covers "
-            "every field on the whole mesh, such as inner(mu, v)*dx."
+            f"The mass form is not positive definite{where}. It must be an inner product that "
+            "covers every field on the whole mesh, such as inner(mu, v)*dx."
         )

@@ -1,7 +1,7 @@
 """Recognising a bilinear form that is the mass form with a constant matrix on the components."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,18 @@ def fit_nodal_map(
     Lv is again a test function. It is fitted to the assembled forms, so any way of writing the
     operator is recognised, and one with another quadrature rule than m is not.
     """
+    matrix = np.zeros((len(components(u.function_space())),) * 2)
+    for j, column in enumerate(fit_columns(operator, mass, u, free, parameters)):
+        if column is None:
+            return None
+        matrix[:, j] = column
+    return _without_noise(matrix)
+
+
+def fit_columns(
+    operator: Form, mass: Form, u: Function, free: np.ndarray, parameters: Parameters
+) -> Iterator[np.ndarray | None]:
+    """Those of L: one for the equation of each component, or None where that is of another kind."""
     space = u.function_space()
     parts = components(space)
     peers = [
@@ -45,15 +57,11 @@ def fit_nodal_map(
     xs = np.stack([by_component(x, space) for x in noise], axis=1)
     probes = (Probe(form, u, free, parameters) for form in (mass, operator))
     masses, images = (np.array([[probe(x) for x in pair] for pair in xs]) for probe in probes)
-    matrix = np.zeros((len(parts), len(parts)))
     for j, part in enumerate(parts):
         basis = np.stack([_rows(masses, parts[i].dofs) for i in peers[j]], axis=1)
         tests = {k: xs[k][:, parts[k].dofs].ravel() for k in peers[j]}
         column = _exact_combination(space.comm, basis, _rows(images, part.dofs), tests)
-        if column is None:
-            return None
-        matrix[peers[j], j] = column
-    return _without_noise(matrix)
+        yield None if column is None else np.bincount(peers[j], column, len(parts))
 
 
 def _rows(images: np.ndarray, dofs: slice) -> np.ndarray:

@@ -12,13 +12,16 @@ from ..backend.vectors import on_any_rank
 from ..backend.watching import Watch, inputs
 from ..symbolic.degree import form_degree
 from ..symbolic.entries import entries_in
-from ..symbolic.forms import depends_on, total
+from ..symbolic.forms import depends_on, scaled, total
 from ..symbolic.quadrature import estimate_degree, pin_quadrature
 from .admission import check_form, expanded
-from .algebraic import AlgebraicFields
+from .algebraic import check_determined, refuse_algebraic_arguments
 from .checks import check_mass, check_skew
 from .definiteness import check_dissipation
+from .fields import Fields
+from .inf_sup import check_inf_sup
 from .interpolants import Interpolants
+from .multipliers import check_multipliers
 from .subdomains import Subdomains
 
 _KINDS = {  # the rank of each form, and an example
@@ -33,40 +36,45 @@ _KINDS = {  # the rank of each form, and an example
 class PreparedForms:
     """A system's forms as plain integrals with fixed rules, which are safe to add.
 
-    Those that it lacks are empty. `padding` stands in for the mass form on algebraic fields.
+    Those that it lacks are empty. `padding` stands in for the mass form on the fields that are not
+    stepped, and `metric` on the others wherever it must be free of u.
     """
 
     def __init__(
         self,
         written: Mapping[str, Form],
         u: Function,
-        algebraic: AlgebraicFields,
+        algebraic: Fields,
+        multipliers: Fields,
         parameters: Mapping[str, Any],
     ) -> None:
         for name, form in written.items():
             check_form(name, form, u, *_KINDS[name])
         self.u, self.parameters, self.algebraic, self.written = u, parameters, algebraic, written
-        self.interpolants = Interpolants(u.comm)
+        self.multipliers, self.interpolants = multipliers, Interpolants(u.comm)
         plain = [self._plain(n, written[n]) if n in written else Form([]) for n in _KINDS]
-        algebraic.refuse_in(dict(list(zip(_KINDS, plain, strict=True))[1:]))
+        named = dict(zip(_KINDS, plain, strict=True))
+        refuse_algebraic_arguments(algebraic, {k: x for k, x in named.items() if k != "H"})
+        if multipliers:
+            check_multipliers(multipliers, named, u)
         self._unpinned = plain[0]
         if form_degree(plain[0], u) == 0:
             raise ValueError(
                 "H does not depend on u. Write H in the very Function that you pass as u, using "
                 "split(u) for the fields of a mixed space."
             )
-        if depends_on(plain[2], u):
-            raise ValueError(
-                "The mass form contains u, but must be a fixed inner product. Move the dependence "
-                "on u into the operator, or change variables."
-            )
         self._subdomains = Subdomains(u.function_space().mesh().unique())
-        # A cap that is meant for a rough density could make the mass singular.
-        uncapped = {**parameters, "max_quadrature_degree": None}
-        others = (pin_quadrature(form, uncapped) for form in (*plain[1:], algebraic.product(True)))
+        unstepped, self.mass_varies = algebraic | multipliers, depends_on(named["mass"], u)
+        products = unstepped.product(), (~unstepped).product() if self.mass_varies else Form([])
+        others = map(self._uncapped, (*plain[1:], *products))
         separated = self._subdomains.separated([pin_quadrature(plain[0], parameters), *others])
-        self.H, self.operator, self.mass, self.dissipation, self.source, self.padding = separated
+        self.H, self.operator, self.mass, self.dissipation, self.source = separated[:5]
+        self.padding, self.metric = separated[5], separated[6] if self.mass_varies else self.mass
         self.bilinear = [self.operator, self.mass, self.dissipation]
+
+    def _uncapped(self, form: Form) -> Form:
+        """A cap that is meant for a rough density could make the mass singular."""
+        return pin_quadrature(form, {**self.parameters, "max_quadrature_degree": None})
 
     def _plain(self, name: str, form: Form) -> Form:
         # Replacing would carry derivatives out anyway, so that comes first.
@@ -78,10 +86,11 @@ class PreparedForms:
         form = self._plain(name, form)
         if form_degree(form, self.u) == 0:
             raise ValueError(f"{name} does not depend on u. Write it in u, or in split(u).")
-        if self.algebraic and entries_in(form, self.u) & self.algebraic.entries:
+        unstepped = self.algebraic | self.multipliers
+        if unstepped and entries_in(form, self.u) & unstepped.entries:
             raise ValueError(
-                f"{name} contains an algebraic field, which a correction cannot move. Write it in "
-                "the other fields, or track it with run(functionals=...)."
+                f"{name} contains an algebraic field or a multiplier, which a correction cannot "
+                "move. Write it in the other fields, or track it with run(functionals=...)."
             )
         return self._subdomains.separated([pin_quadrature(form, self.parameters)])[0]
 
@@ -106,7 +115,11 @@ class PreparedForms:
         if not self.dissipation.empty():
             check_dissipation(self.dissipation, self.u, free, self.parameters)
         if self.algebraic:
-            self.algebraic.check_determined(self.H, self.u, free, self.parameters)
+            check_determined(self.algebraic, self.H, self.u, free, self.parameters)
+        if self.multipliers:
+            dynamics = total([self.operator, scaled(-1, self.dissipation)])
+            metric = total([self.metric, self.padding])
+            check_inf_sup(dynamics, metric, self.multipliers, self.u, free, self.parameters)
 
 
 class StructureCheck:

@@ -9,7 +9,7 @@ from ufl import Form
 
 from ..backend.assembly import Parameters, VectorAssembler
 from ..backend.vectors import components, norms, on_any_rank, read, write
-from ..symbolic.forms import substitute
+from ..symbolic.forms import depends_on, substitute
 
 TOLERANCE = 1e-11  # of a block: above the round-off of assembly, and below a visible drift
 _APART = 1e-14  # of an entry: the round-off of basis functions at the nodes of others
@@ -47,6 +47,22 @@ class Probe:
     def __call__(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         write(self._argument, x * self.free)
         return self._actions[transposed]() * self.free
+
+
+class Response:
+    """The norm of a form's action at several states. It is zero where that is not finite."""
+
+    def __init__(self, form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
+        self.u, self._probe = u, None if form.empty() else Probe(form, u, free, parameters)
+        self._varies = depends_on(form, u)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        found = [0.0]
+        for state in [read(self.u), *trial_states(self.u) * self._varies] if self._probe else ():
+            assert self._probe
+            write(self._probe.state, state)
+            found += norms(self.u.comm, self._probe(x), [slice(None)]).tolist()
+        return np.nan_to_num(found, posinf=0)
 
 
 def by_component(x: np.ndarray, space: Any) -> np.ndarray:
@@ -111,5 +127,5 @@ def _has_point_values(field: Function) -> bool:
     element = components(field.function_space())[0].element
     if type(element) is not FiniteElement or len(field.ufl_shape) > 1:
         return False
-    is_lagrange = element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+    is_lagrange = element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real")
     return is_lagrange and element.variant() in (None, "spectral")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 import ufl
 from ufl import Form, Integral
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, strip_variables
 from ufl.classes import (
     Abs,
     Argument,
@@ -108,6 +108,15 @@ def differentiate(form: Form, field: Coefficient, direction: Expr) -> Form:
             "Write the form without interpolate(...) or external operators of the unknown."
         )
     return total([derivative])
+
+
+def time_derivative(value: Expr, time: Expr) -> Expr:
+    """The partial derivative by a Constant, or by a Function in the Real space."""
+    if not depends_on(value, time):
+        return ufl.zero(value.ufl_shape)
+    variable = ufl.variable(time)
+    derivative = expand_derivatives(ufl.diff(ufl.replace(value, {time: variable}), variable))
+    return strip_variables(derivative)
 
 
 def require_density(H: Form, u: Coefficient, example: str) -> None:

@@ -85,7 +85,8 @@ class CheckedSolver:
             self._direct = Direct(self._keeper, layout.size, plan)
         self.was_exact = False  # whether the last solve reached round-off, whatever it was allowed
         self._exact = np.zeros(len(layout.fields))  # the errors that an exact solve may leave
-        self._trusted = not plan.checks_residual
+        # An assembled matrix has only the pin of a gauge, and so is not quite the Jacobian.
+        self._trusted = not (plan.checks_residual or (layout.gauges and not plan.keeps))
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
         self._solves, self._stretch = 0, 1.0  # since the sizes were last taken afresh
@@ -170,6 +171,15 @@ class CheckedSolver:
         allowed
             The norm of the error that each field of δ may keep, if that is more than round-off.
         """
+        return self._layout.gauges.centred(self._solve(state, guess, follows, allowed))
+
+    def _solve(
+        self,
+        state: np.ndarray | None,
+        guess: np.ndarray | None,
+        follows: bool,
+        allowed: np.ndarray | None,
+    ) -> np.ndarray:
         self.iterations[:] = 0
         self._solves += 1
         early = self._solves < _INTERVAL and self._solves.bit_count() == 1
@@ -295,7 +305,7 @@ class CheckedSolver:
         # A component with no free nodes has no equation.
         empty = summed(self._comm, [signs[part].any() for part in self._parts]) == 0
         blocks[empty, empty] = blocks.diagonal().max() or 1
-        self._blocks = np.nan_to_num(blocks, posinf=0)
+        self._blocks = _with_pivots(np.nan_to_num(blocks, posinf=0))
 
     def _rebalance(self) -> bool:
         assert self._blocks is not None
@@ -405,3 +415,14 @@ class CheckedSolver:
         weights = enumerate((1, -4, 6, -4, 1), -2)
         difference = sum(w * self._residual((1 + _NUDGE * j) * solution) for j, w in weights)
         return np.nan_to_num(self._sizes(np.asarray(difference)) / self._scaling.rows, posinf=0)
+
+
+def _with_pivots(blocks: np.ndarray) -> np.ndarray:
+    """Where a block on the diagonal is zero, the size of its Schur complement takes its place.
+
+    The way from a multiplier back to its constraint leads through δ, and perhaps through μ.
+    """
+    diagonal = blocks.diagonal()
+    spread = blocks / np.where(diagonal > 0, diagonal, math.inf)[:, None]
+    direct, through_mu = (blocks @ spread).diagonal(), (blocks @ spread @ spread).diagonal()
+    return blocks + np.diag((diagonal == 0) * np.where(direct > 0, direct, through_mu))

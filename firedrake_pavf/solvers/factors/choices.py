@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+from ...backend.vectors import is_real
 from ..options import Options, is_outer, only_reports
 from ..problems.layout import Layout
 from .frontal.library import build
@@ -68,6 +69,7 @@ class Factoriser:
         is_ours = all["ksp_reuse_preconditioner"] and not (foreign or self._named("pc_", "mat_mu"))
         self._divides = diagonal and is_ours
         self.tries_incomplete = is_bulky(self._space) and is_ours and not diagonal
+        self.tries_incomplete &= not layout.is_saddle
 
     def _named(self, *starts: str) -> str:
         return ", ".join(key for key in self._chosen if key.startswith(starts))
@@ -97,9 +99,13 @@ class Factoriser:
     def reason_against_ours(self) -> str:
         return (
             self.reason_against_several
-            or (f"the default below {SMALL} unknowns" if is_small(self._space) else "")
+            or f"the default below {SMALL} unknowns" * self._suits_petsc
             or ("" if build(self._space.comm) else "ours could not be compiled")
         )
+
+    @property
+    def _suits_petsc(self) -> bool:
+        return is_small(self._space) and not self._layout.is_saddle
 
     @property
     def reason(self) -> str:
@@ -107,7 +113,8 @@ class Factoriser:
             return "the step is explicit, and the mass matrix diagonal"
         if self.tries_incomplete:
             return "a large problem in three dimensions tries ILU(1) first, and then MUMPS"
-        return self.reason_against_ours or f"the default from {SMALL} unknowns on"
+        usual = "with multipliers" if self._layout.is_saddle else f"from {SMALL} unknowns on"
+        return self.reason_against_ours or f"the default {usual}"
 
     @property
     def names(self) -> list[str]:
@@ -136,6 +143,9 @@ class Factoriser:
         choices: list[Options] = [] if self.reason_against_ours else [asked | frontal]
         if ranks == 1:
             pivoting.pop("pc_factor_mat_ordering_type", None)
+        if self._layout.is_saddle:  # PETSc's own LU would stop at a zero on the diagonal.
+            return (*choices * (ranks <= _FEW_RANKS), pivoting)
+        if ranks == 1:
             return (*choices, native, pivoting)
         # MUMPS solves several times slower than an LU that one rank must compute alone.
         local = {"ksp_type": "preonly", **(frontal if choices else PETSC_LU)}
@@ -146,6 +156,27 @@ class Factoriser:
             gathered = {"pc_type": "telescope", "pc_telescope_reduction_factor": ranks}
             choices.append(gathered | _inner("telescope_", local))
         return (*choices, pivoting)
+
+
+def around_real_fields(options: Options, space: Any) -> Options:
+    """For Firedrake's own solver, which cannot put such fields into one matrix with the others."""
+    real = [str(i) for i, field in enumerate(space) if is_real(field)]
+    if not real or options["mat_type"] != "aij":
+        return options
+    if options["pc_type"] not in FACTORISATIONS:
+        return {**options, "mat_type": "nest"}
+    outer = {key: value for key, value in options.items() if is_outer(key)}
+    inner = {key: value for key, value in options.items() if key not in outer}
+    return {
+        **outer,
+        **{"mat_type": "matfree", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"},
+        "pc_fieldsplit_0_fields": ",".join(str(i) for i in range(len(space)) if str(i) not in real),
+        "pc_fieldsplit_1_fields": ",".join(real),
+        **_inner("fieldsplit_0_", {"ksp_type": "preonly", "pc_type": "python"}),
+        "fieldsplit_0_pc_python_type": "firedrake.AssembledPC",
+        **_inner("fieldsplit_0_assembled_", inner),
+        **_inner("fieldsplit_1_", {"ksp_type": "gmres", "ksp_rtol": 1e-14, "pc_type": "none"}),
+    }
 
 
 def _inner(prefix: str, options: Options) -> dict[str, Any]:

@@ -18,16 +18,20 @@ from .layout import Layout
 class StepEquations:
     """A step as forms on V, for δ = increment + lift and μ:
 
-        mass(δ, v) = span (operator(μ, v) + forcing(v))
+        mass(δ, v) = span (operator(μ, v) + forcing(v)) + reaction(δ, v)
         mass(μ, w) = hessian(base + implicit · increment, w) + gradient(w)
 
     `changing` lists the inputs that take new values at every step. In the `algebraic` entries,
     which the mass form lacks, the second equation determines δ, and `padding` makes μ zero.
     On Dirichlet nodes μ is `wall`, or else zero.
+
+    In the entries of a multiplier, μ is zero too and δ is its integral over the step. Only
+    `reaction` reads that.
     """
 
     mass: Form
     operator: Form
+    reaction: Form
     forcing: Form
     hessian: Form
     gradient: Form
@@ -116,6 +120,7 @@ class _Builder:
 
     def mass_of_delta(self, test: Expr) -> None:
         self.bilinear(1, self.equations.mass, 0, test)
+        self.bilinear(-1, self.equations.reaction, 0, test)
         if self.equations.lift is not None:
             self.known(1, applied(self.equations.mass, self.equations.lift), test)
 

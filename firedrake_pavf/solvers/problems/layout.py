@@ -1,9 +1,8 @@
 """The space in which a step is solved: one copy of V for δ, and perhaps a second for μ."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from firedrake import (
@@ -17,14 +16,23 @@ from ufl.classes import Expr
 
 from ...backend.internals import enclosing_spaces, have_same_nodes
 from ...backend.vectors import Component, compact, components, field_slices, is_mixed
+from ...structure.fields import Fields
+from ...structure.gauges import Gauges, pin_conditions
 from ...symbolic.entries import flattened, shaped
 
 
-class Boundary(Protocol):
-    """The Dirichlet conditions, and a mask of the degrees of freedom that they leave free."""
+@dataclass(frozen=True)
+class Conditions:
+    """What a solver must know of a space."""
 
-    conditions: tuple[DirichletBC, ...]
-    free: np.ndarray
+    dirichlet: tuple[DirichletBC, ...]
+    free: np.ndarray  # a mask of the degrees of freedom that those leave free
+    gauges: Gauges
+    multipliers: tuple[int, ...] = ()  # numbers of fields, whose errors do not outlast a step
+
+    @cached_property
+    def unknown(self) -> np.ndarray:
+        return self.free & ~self.gauges.pins.any(axis=0)
 
 
 class Layout:
@@ -34,9 +42,10 @@ class Layout:
     space. Its matrices can be stored by blocks, which halves the time of a triangular solve.
     """
 
-    def __init__(self, V: Any, copies: int, boundary: Boundary, interleave: bool) -> None:
-        self._V, self.copies, self._boundary = V, copies, boundary
-        free = boundary.free
+    def __init__(self, V: Any, copies: int, conditions: Conditions, interleave: bool) -> None:
+        self._V, self.copies, self._conditions = V, copies, conditions
+        free, self.is_saddle = conditions.unknown, bool(conditions.multipliers)
+        self._measured = [i for i in range(len(V)) if i not in conditions.multipliers]
         parts, size = components(V), free.size
         self.components_of_u = parts
         mesh = V.mesh().unique()
@@ -58,11 +67,13 @@ class Layout:
             self.space = fields[0] if copies * len(V) == 1 else MixedFunctionSpace(fields * copies)
         self.size = copies * size
         self.constrained = np.flatnonzero(self.gather([~free] * copies))
+        others = [np.zeros(size)] * (copies - 1)
+        self.gauges = conditions.gauges.moved(lambda x: self.gather([x, *others]), self.size)
 
     @cached_property
     def fields(self) -> list[slice | np.ndarray]:
-        """Where each field of the first copy lies."""
-        return [self._placed(0, field) for field in field_slices(self._V)]
+        """Where each field of the first copy lies, apart from multipliers."""
+        return [self._placed(0, field_slices(self._V)[i]) for i in self._measured]
 
     @cached_property
     def components(self) -> list[Component]:
@@ -83,7 +94,7 @@ class Layout:
         """A row for each of `fields`, which marks its `components`."""
         ends = np.cumsum([field.value_size for field in self._V])
         owners = np.searchsorted(ends, [part.values.start for part in self.components], "right")
-        return (owners == np.arange(len(ends))[:, None]).astype(float)
+        return (owners == np.array(self._measured)[:, None]).astype(float)
 
     def _placed(self, copy: int, dofs: slice) -> Any:
         return compact(np.arange(self.size)[self.places[copy]][dofs])
@@ -105,9 +116,9 @@ class Layout:
 
     def homogeneous(self) -> list[DirichletBC]:
         """Zero conditions on the same nodes of each copy. Not for an interleaved space."""
-        result = []
+        result, pins = [], pin_conditions(self._conditions.gauges, self._V)
         for copy in range(self.copies):
-            for bc in self._boundary.conditions:
+            for bc in (*self._conditions.dirichlet, *pins):
                 given = bc.function_space()
                 field = _field_of(bc)
                 space = self.space
@@ -115,38 +126,34 @@ class Layout:
                     space = space.sub(copy * len(self._V) + (field.index or 0))
                 if given.component is not None:
                     space = space.sub(given.component)
-                result.append(_on_the_nodes_of(bc)(space, 0, bc.sub_domain))
+                result.append(on_the_nodes_of(bc)(space, 0, bc.sub_domain))
         return result
 
     def repeated(self, times: int) -> "Layout":
         """With the vectors of a `StackedLayout` of this, if this is not interleaved."""
-        return Layout(self._V, times * self.copies, self._boundary, interleave=False)
+        return Layout(self._V, times * self.copies, self._conditions, interleave=False)
 
     def function(self) -> Function:
         """A new Function in the whole space."""
         return Function(self.space)
 
 
-@dataclass
-class _Conditions:
-    conditions: tuple[DirichletBC, ...]
-    free: np.ndarray
-
-
-def some_fields(V: Any, numbers: Sequence[int], boundary: Boundary) -> tuple[Any, Boundary]:
+def some_fields(chosen: Fields, whole: Conditions) -> tuple[Any, Conditions]:
     """Some fields of a mixed space as a space of their own, with their conditions."""
+    V, numbers = chosen.space, chosen.numbers
     fields = [FunctionSpace(V.mesh().unique(), V[number].ufl_element()) for number in numbers]
     space = fields[0] if len(fields) == 1 else MixedFunctionSpace(fields)
     conditions = []
-    for bc in boundary.conditions:
+    for bc in whole.dirichlet:
         given = bc.function_space()
         index = _field_of(bc).index
         if index in numbers:
             part = space.sub(numbers.index(index)) if len(fields) > 1 else space
             part = part if given.component is None else part.sub(given.component)
-            conditions.append(_on_the_nodes_of(bc)(part, 0, bc.sub_domain))
-    free = np.concatenate([boundary.free[field_slices(V)[number]] for number in numbers])
-    return space, _Conditions(tuple(conditions), free)
+            conditions.append(on_the_nodes_of(bc)(part, 0, bc.sub_domain))
+    free = whole.free[chosen.dofs]
+    gauges = whole.gauges.only(chosen.dofs).moved(lambda x: x[chosen.dofs], free.size)
+    return space, Conditions(tuple(conditions), free, gauges)
 
 
 class StackedLayout:
@@ -158,7 +165,7 @@ class StackedLayout:
 
         self.space, self.copies, self.size = single.space, single.copies, stages * single.size
         self.components_of_u, self.membership = single.components_of_u, single.membership
-        self.constrained = stacked(single.constrained)
+        self.constrained, self.gauges = stacked(single.constrained), single.gauges
         self.fields = [compact(stacked(field)) for field in single.fields]
         self.components = [replace(c, dofs=compact(stacked(c.dofs))) for c in single.components]
 
@@ -167,7 +174,7 @@ def _field_of(bc: DirichletBC) -> Any:
     return enclosing_spaces(bc)[0 if bc.function_space().component is None else 1]
 
 
-def _on_the_nodes_of(bc: DirichletBC) -> type[DirichletBC]:
+def on_the_nodes_of(bc: DirichletBC) -> type[DirichletBC]:
     """A class of conditions with the nodes of `bc`, which a subclass may have chosen itself.
 
     Fieldsplit and multigrid make their conditions from the class alone.

@@ -57,7 +57,7 @@ class Operators:
         self._problem = problem = scaling.of_problem(problem)
         self.layout = layout = problem.layout
         self._comm = layout.space.comm
-        self._constrained = layout.constrained
+        self._constrained, self._gauges = layout.constrained, layout.gauges
         self._has_bcs = on_any_rank(self._comm, self._constrained.size)
         varying = problem.varying_jacobian()
         self.constant = varying.empty()
@@ -78,6 +78,7 @@ class Operators:
         self._loaded: Any = 0.0
         self._watch = Watch(inputs([problem.fixed, problem.load]))
         self._x, self._y = self._fixed().createVecs()
+        self._copy = self._x.duplicate() if layout.gauges else None
         self._multiplier: PETSc.Mat | None = None
         self._products = 0
 
@@ -137,30 +138,43 @@ class Operators:
     def _evaluate(
         self, point: np.ndarray, x: PETSc.Vec, result: PETSc.Vec, out: np.ndarray
     ) -> None:
-        self._set_unknown(point)
+        centred = self._centred(x)
+        self._set_unknown(point if centred is x else centred.array_r)
         np.add(self._residual(), self._loaded, out=out)
-        self._add_fixed(x, result, skip=not on_any_rank(self._comm, np.count_nonzero(point)))
+        if on_any_rank(self._comm, np.count_nonzero(point)):
+            self._add_fixed(centred, result)
+        self._constrain(x, result)
 
     def mult(self, shell: PETSc.Mat | None, x: PETSc.Vec, result: PETSc.Vec) -> None:
         """The action of the Jacobian, which is far cheaper than assembling it."""
-        self._set_direction(x.array_r)
+        self._set_direction((centred := self._centred(x)).array_r)
         result.array_w[:] = self._action()
-        self._add_fixed(x, result)
+        self._add_fixed(centred, result)
+        self._constrain(x, result)
 
     def multTranspose(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
         """For the few methods, such as BiCG, that ask for it."""
-        self._set_direction(x.array_r)
+        self._set_direction((centred := self._centred(x)).array_r)
         result.array_w[:] = self._transposed_action()
-        self._fixed.matrix.multTransposeAdd(x, result, result)
-        result.array[self._constrained] = x.array_r[self._constrained]
+        self._fixed.matrix.multTransposeAdd(centred, result, result)
+        self._constrain(x, result)
 
-    def _add_fixed(self, x: PETSc.Vec, result: PETSc.Vec, skip: bool = False) -> None:
-        if not skip:
-            self._products += 1
-            if self._products == _WORTH_A_COPY:
-                self._multiplier = self._compressed()
-            (self._multiplier or self._fixed.matrix).multAdd(x, result, result)
+    def _centred(self, x: PETSc.Vec) -> PETSc.Vec:
+        if self._copy is None:
+            return x
+        self._copy.array_w[:] = self._gauges.centred(x.array_r)
+        return self._copy
+
+    def _add_fixed(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._products += 1
+        if self._products == _WORTH_A_COPY:
+            self._multiplier = self._compressed()
+        (self._multiplier or self._fixed.matrix).multAdd(x, result, result)
+
+    def _constrain(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
         if self._has_bcs:
+            if self._copy is not None:
+                result.array[:] = self._gauges.balanced(result.array_r)
             result.array[self._constrained] = x.array_r[self._constrained]
 
     def _compressed(self) -> PETSc.Mat | None:
@@ -172,8 +186,8 @@ class Operators:
         return without_zeros(full) if counts[0] < _SPARSER * counts[1] else None
 
     def assemble(self, x: np.ndarray) -> None:
-        """Put the Jacobian at `x` into `matrix`."""
-        self._set_unknown(x)
+        """Put the Jacobian at `x` into `matrix`. Of a gauge, that has only the pin."""
+        self._set_unknown(self._gauges.centred(x))
         self._jacobian().axpy(1, self._fixed.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         if self._has_bcs:
             rows = self._constrained + self.matrix.getOwnershipRange()[0]

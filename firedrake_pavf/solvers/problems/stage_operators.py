@@ -24,9 +24,11 @@ class StageOperators:
         self.count, self.shape = problem.count, (problem.count, single.size)
         self.constrained, self._increments = single.constrained, single.places[0]
         self._X, self._comm = integration(problem.count), single.space.comm
-        self._fixed = self._rate = Product(structure.fixed, parameters)  # J₀
+        self._gauges = single.gauges
+        self._rate = Product(structure.jacobian(), parameters)  # J₀
+        self._fixed: Product | None = self._rate
         if not structure.varying_jacobian().empty():
-            self._rate = Product(structure.jacobian(), parameters)
+            self._fixed = None if structure.fixed.empty() else Product(structure.fixed, parameters)
         self._load = None if structure.load.empty() else Product(structure.load, parameters)
         self._watch, self.revision = Watch(inputs([structure.fixed, structure.load])), 0
         self.small = Operators(problem.small, scaling, mat_type, parameters)
@@ -52,12 +54,13 @@ class StageOperators:
     def physical(self, x: np.ndarray) -> np.ndarray:
         """Scaled unknowns, of one stage or more, in the user's units."""
         x = x.reshape(self.shape) if x.size == self.layout.size else x[None]
-        return x * self.units if self.is_scaled else x
+        return self._gauges.centred(x * self.units if self.is_scaled else x)
 
     def in_own_units(self, z: np.ndarray) -> np.ndarray:
         return (z.reshape(self.shape) / self.units if self.is_scaled else z).ravel()
 
     def _weighted(self, residual: np.ndarray) -> np.ndarray:
+        residual = self._gauges.balanced(residual)
         if self.constrained.size:
             residual[:, self.constrained] = 0
         return (residual * self.rows if self.is_scaled else residual).ravel()
@@ -130,7 +133,7 @@ class StageOperators:
         return np.concatenate([self.small.block_action(row).copy() for row in rows])
 
     def _linear_part(self, increments: np.ndarray, z: np.ndarray) -> np.ndarray:
-        result = self._fixed(z).copy()
+        result = self._fixed(z).copy() if self._fixed else np.zeros(self.shape)
         if self._load:
             result += self._load(self._X.dot(increments))
         return result

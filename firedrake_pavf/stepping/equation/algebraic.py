@@ -16,8 +16,8 @@ from ...solvers.driving.search import Search
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems.formulation import SplitProblem
-from ...solvers.problems.layout import Boundary, Layout, some_fields
-from ...structure.algebraic import AlgebraicFields
+from ...solvers.problems.layout import Conditions, Layout, some_fields
+from ...structure.fields import Fields
 from ...structure.probes import random_generator
 from ...symbolic.degree import form_degree
 from ...symbolic.entries import flattened, shaped, simplified
@@ -37,21 +37,20 @@ class AlgebraicSolver:
     def __init__(
         self,
         H: Hamiltonian,
-        fields: AlgebraicFields,
-        boundary: Boundary,
+        fields: Fields,
+        conditions: Conditions,
         planner: Planner,
         set_clock: Callable[[float], None],
         work: Work,
     ) -> None:
-        self._H, self._fields, self._boundary = H, fields, boundary
+        self._H, self._fields, self._free = H, fields, conditions.free
+        self._gauges = conditions.gauges.only(fields.dofs)
         self._dofs, self._set_clock, self._work = fields.dofs, set_clock, work
         self._planner, self._state = planner.for_algebraic_fields(), Function(H.u.function_space())
         self._write = Writer(self._state)
-        self._task = Task(
-            *some_fields(H.u.function_space(), fields.numbers, boundary), linear=True, apart=True
-        )
+        self._task = Task(*some_fields(fields, conditions), linear=True, apart=True)
         # Whether it is linear shows on any layout.
-        linear = self._formulated(Layout(self._task.space, 1, self._task.boundary, False)).linear
+        linear = self._formulated(Layout(self._task.space, 1, self._task.conditions, False)).linear
         self._plan = self._planner.plan(self._task._replace(linear=linear))
         self._problem = self._formulated(self._plan.layout)
         self._solver = checked_solver(self._problem, self._plan)
@@ -97,6 +96,7 @@ class AlgebraicSolver:
         ) from failure
 
     def _solved(self, values: np.ndarray) -> np.ndarray:
+        values = self._gauges.centred(values)
         result, comm, parts = self._corrected(values), self._state.comm, [self._dofs]
         lost = norms(comm, result, parts) < _CANCELLED * norms(comm, values, parts)
         return self._corrected(result) if lost.any() else result
@@ -117,7 +117,7 @@ class AlgebraicSolver:
 
     def _guesses(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """H may overflow at the first, and be undefined or singular at zero."""
-        unknown = self._dofs & self._boundary.free
+        unknown = self._dofs & self._free
         yield values
         yield np.where(unknown, 0, values)
         generic = random_generator(self._state.function_space()).uniform(0.5, 1.5, values.size)

@@ -1,6 +1,7 @@
 """Dirichlet data, at any time."""
 
 import sys
+from functools import cached_property
 
 import numpy as np
 from firedrake import Constant, DirichletBC, Function
@@ -8,8 +9,9 @@ from ufl.classes import Expr
 
 from ...backend.internals import boundary_expression
 from ...backend.vectors import norms, on_any_rank, read, scalar, write
+from ...solvers.problems.layout import on_the_nodes_of
 from ...structure.probes import random_generator
-from ...symbolic.forms import depends_on, terminals
+from ...symbolic.forms import depends_on, terminals, time_derivative
 from ...system import HamiltonianSystem, check_finite, free_nodes
 
 _RUN_UP = 1000  # margins, over which smooth data change far more than over two
@@ -32,6 +34,7 @@ class Boundary:
         given = [pair for pair in zip(self.conditions, data, strict=True) if not self._is_u(*pair)]
         self._data, self._applied = data, [bc for bc, _ in given]
         self.expressions = [g for _, g in given]
+        vars(self).pop("_of_rates", None)
         write(self._scratch, np.ones(self.free.size))
         for bc, g in zip(self.conditions, data, strict=True):
             if bc not in self._applied or depends_on(g, self._t):
@@ -94,13 +97,28 @@ class Boundary:
 
     def imposed(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the data of the given time on the constrained nodes."""
-        if not self._applied:
+        return self._with(self._applied, values, time)
+
+    def rates(self, time: float) -> np.ndarray:
+        """Those of the data, and zero on the other nodes."""
+        return self._with(self._of_rates, np.zeros(self.free.size), time)
+
+    @cached_property
+    def _of_rates(self) -> list[DirichletBC]:
+        pairs = zip(self._applied, self.expressions, strict=True) if self.moving else ()
+        return [
+            on_the_nodes_of(bc)(bc.function_space(), time_derivative(g, self._t), bc.sub_domain)
+            for bc, g in pairs
+        ]
+
+    def _with(self, conditions: list[DirichletBC], values: np.ndarray, time: float) -> np.ndarray:
+        if not conditions:
             return values
         write(self._scratch, values)
         now = read(self._t)
         try:
             write(self._t, np.array([time]))
-            for bc in self._applied:
+            for bc in conditions:
                 bc.apply(self._scratch)
         finally:
             write(self._t, now)

@@ -8,18 +8,23 @@ from typing import Any
 import numpy as np
 from firedrake import Constant, Function, TestFunction, TrialFunction
 from ufl import Form
-from ufl.classes import Argument, Grad
+from ufl.classes import Argument, Expr, Grad
 
 from ...backend import constants
-from ...backend.vectors import components, field_slices, norms, on_any_rank, scalar
+from ...backend.vectors import components, norms, on_any_rank, scalar, write
 from ...backend.watching import Watch, inputs
 from ...schemes.rule import Hamiltonian, Implicitness, StepRule
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems.formulation import StepEquations
+from ...solvers.problems.layout import Conditions
+from ...structure.algebraic import curvature
+from ...structure.checks import check_inner_product
+from ...structure.fields import Fields, block
+from ...structure.gauges import ALGEBRAIC_NOISE, MULTIPLIER_NOISE, floating_entries, gauges_of
 from ...structure.linear_invariants import LinearInvariants
 from ...structure.nodal_map import NodalMap, fit_nodal_map, fit_recovery
-from ...structure.probes import Probe, is_diagonal
+from ...structure.probes import Probe, Response, is_diagonal
 from ...symbolic.entries import entries_of_arguments, merged, simplified
 from ...symbolic.forms import (
     depends_on,
@@ -34,8 +39,10 @@ from ...symbolic.forms import (
 from ...symbolic.scalars import scalarise
 from ...symbolic.splitting import split_quadratic
 from ...system import HamiltonianSystem, prepared_forms
+from ..constraints.constraints import Constraints
 from .algebraic import AlgebraicSolver
 from .boundary import Boundary
+from .mass_solver import MassSolver
 from .walls import Walls
 from .work import Work
 
@@ -44,7 +51,11 @@ class ClockedSystem:
     """The forms that all parts of a stepper share.
 
     They read the time from `clock`, so that the user's t never has to be moved. `operator`
-    includes the dissipation, and `mass` the padding that makes it definite on algebraic fields.
+    includes the dissipation, and `mass` the padding that makes it definite on the fields that are
+    not stepped. `metric` is the same, unless that contains u, and then the L² product.
+
+    The operator is the sum of the `reaction` of the multipliers, their `constraint` on the rest of
+    μ, and the `drive`. Sizes and errors are taken of the `fields` other than multipliers.
 
     Either of two matrices L on the components spares μ its equation: `canonical`, if the operator
     is m(μ, Lv), and otherwise `nodal_mu`, if μ = Lu.
@@ -62,7 +73,6 @@ class ClockedSystem:
         self.t, self.u = t, system.u
         self.space = system.u.function_space()
         self.comm = self.space.comm
-        self.fields = field_slices(self.space)
         self.parameters = planner.form_compiler_parameters
         self.clock, self.dt = constants.Constant(scalar(t)), constants.Constant(dt)
         self.step_size, self._time = dt, self.clock.dat.data_wo
@@ -77,9 +87,21 @@ class ClockedSystem:
         self.operator = total([self.skew, scaled(-1, self.dissipation)])
         self.stepped_mass, self.padding = self.on_clock(forms.mass), forms.padding
         self.mass = total([self.stepped_mass, self.padding])
-        self.algebraic = forms.algebraic
-        self.stepped = self.boundary.free & ~self.algebraic.dofs
-        splits = planner.fast_path or planner.eliminates_mu
+        self.metric, self.mass_varies = self.mass, forms.mass_varies
+        if self.mass_varies:
+            self.metric = total([forms.metric, self.padding])
+        self.algebraic, self.multipliers = forms.algebraic, forms.multipliers
+        self.stepped = self.boundary.free & ~(self.algebraic | self.multipliers).dofs
+        others = ~self.multipliers
+        self.fields, self.measured = others.slices, [self.space[i] for i in others.numbers]
+        self.drive, self.constraint, self.reaction = self.operator, Form([]), Form([])
+        if self.multipliers:
+            self.drive = block(self.operator, others, others)
+            self.constraint = block(self.operator, self.multipliers, others)
+            self.reaction = block(self.operator, None, self.multipliers)
+        # Multipliers are found by a solver of their own, which always eliminates μ if it can.
+        self._may_eliminate = planner.eliminates_mu or bool(self.multipliers)
+        splits = planner.fast_path or self._may_eliminate
         parts = split_quadratic(H, self.u, self.clock) if splits else (Form([]), H)
         self.hamiltonian = Hamiltonian(
             self.u, H, *parts, self.parameters, self._adopt, self.algebraic.entries
@@ -87,11 +109,16 @@ class ClockedSystem:
         self._structure = Watch(inputs([self.operator, self.mass], self.u, self.clock))
         if not system._checked.covers(forms, self.boundary.free):
             self._check_structure()
+        self._refuse_data_for_multipliers()
+        self._floating = self._floating_entries()
+        gauges = gauges_of(self._floating, self.u, self.padding, self.parameters)
+        self.conditions = Conditions(
+            self.boundary.conditions, self.boundary.free, gauges, self.multipliers.numbers
+        )
         self.walls = Walls(H, self.operator, self.mass, self.u, self.clock, self.boundary)
         self.exchanges_energy = (
             self.walls.open or not total([self.dissipation, self.source]).empty()
         )
-        self._may_eliminate = planner.eliminates_mu
         self.needs_mu = ""  # why the operator does not eliminate μ
         matrix = self._fit_operator()
         self.canonical = None if matrix is None else NodalMap(matrix, self.space)
@@ -101,8 +128,36 @@ class ClockedSystem:
         self._algebraic_solver = None
         if self.algebraic:
             self._algebraic_solver = AlgebraicSolver(
-                self.hamiltonian, self.algebraic, self.boundary, planner, self.set_clock, work
+                self.hamiltonian, self.algebraic, self.conditions, planner, self.set_clock, work
             )
+        self.constraints = Constraints(self, planner) if self.multipliers else None
+
+    def _refuse_data_for_multipliers(self) -> None:
+        if not self.multipliers:
+            return
+        data = self.boundary.imposed_now(np.zeros(self.stepped.size)) != 0
+        if on_any_rank(self.comm, (data | self.boundary.unsettled)[self.multipliers.dofs].any()):
+            raise ValueError(
+                "Dirichlet data for a multiplier must be zero. Give a pressure p0 on a boundary as "
+                "source=-p0 * dot(v, n) * ds. One that is fixed only up to a constant needs none."
+            )
+
+    @cached_property
+    def _responses(self) -> list[tuple[Response, Fields, float]]:
+        H, free = self.hamiltonian.whole, self.boundary.free
+        kinds = (
+            (curvature(H, self.u, self.algebraic) if self.algebraic else Form([]), self.algebraic),
+            (self.reaction, self.multipliers),
+        )
+        return [
+            (Response(form, self.u, free, self.parameters), fields, noise)
+            for (form, fields), noise in zip(kinds, (ALGEBRAIC_NOISE, MULTIPLIER_NOISE), strict=True)
+            if fields
+        ]
+
+    def _floating_entries(self) -> list[int]:
+        """Those that are fixed only up to a constant."""
+        return [entry for each in self._responses for entry in floating_entries(*each)]
 
     @property
     def has_unbooked_work(self) -> bool:
@@ -115,6 +170,42 @@ class ClockedSystem:
     def solved(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with any algebraic fields right."""
         return self._algebraic_solver(values, time) if self._algebraic_solver else values
+
+    @cached_property
+    def mass_solver(self) -> MassSolver:
+        return MassSolver(self)
+
+    def mu(self, values: np.ndarray) -> np.ndarray:
+        """δH/δu, at the time that the clock shows."""
+        return self.nodal_mu.nodal(values) if self.nodal_mu else self.mass_solver.mu(values)
+
+    def admissible(self, values: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Without what would change integrals such as ∫u, or take `values` off the constraints."""
+        direction = self.linear_invariants.removed_from(direction)
+        if self.constraints:
+            return self.constraints.tangent(values, scalar(self.clock), direction)
+        return direction
+
+    def padding_of(self, fields: Fields) -> Form:
+        both = self.algebraic and self.multipliers
+        return block(self.padding, fields) if both or not fields else self.padding
+
+    def spread(self, numbers: np.ndarray) -> np.ndarray:
+        """From one for each of the `fields` to one for each degree of freedom."""
+        result = np.zeros(self.stepped.size)
+        for field, number in zip(self.fields, numbers, strict=True):
+            result[field] = number
+        return result
+
+    def check_mass_at(self, values: np.ndarray) -> None:
+        """Raise if the mass form contains u, and is no inner product at this one."""
+        if self.mass_varies:
+            write(self._mass_probe.state, values)
+            check_inner_product(self._mass_probe, " at this u")
+
+    @cached_property
+    def _mass_probe(self) -> Probe:
+        return Probe(self.mass, self.u, self.boundary.free, self.parameters)
 
     def on_clock(self, form: Form) -> Form:
         """`form`, reading our clock in place of the user's t."""
@@ -177,9 +268,8 @@ class ClockedSystem:
     @cached_property
     def is_lumped(self) -> bool:
         """Whether the mass matrix is diagonal, at all times."""
-        fixed = not depends_on(self.mass, self.clock)
-        mass = Probe(self.mass, self.u, self.boundary.free, self.parameters)
-        return fixed and is_diagonal(mass, mass.free.size, self.comm)
+        fixed = not (self.mass_varies or depends_on(self.mass, self.clock))
+        return fixed and is_diagonal(self._mass_probe, self.stepped.size, self.comm)
 
     def hessian(self, quadratic: Form) -> Form:
         gradient = differentiate(quadratic, self.u, TestFunction(self.space))
@@ -195,7 +285,9 @@ class ClockedSystem:
 
     @cached_property
     def linear_invariants(self) -> LinearInvariants:
-        driven = entries_of_arguments(self.source) | self.algebraic.entries
+        weighted = differentiate(self.mass, self.u, Function(self.space))
+        driven = entries_of_arguments(self.source) | entries_of_arguments(weighted)
+        driven |= (self.algebraic | self.multipliers).entries
         free, walls = self.boundary.free, self.walls.nodes
         return LinearInvariants(
             self.operator, self.mass, self.u, free, self.parameters, driven, walls
@@ -207,13 +299,17 @@ class ClockedSystem:
             return False
         self._forms.interpolants.refresh()
         self.set_clock(scalar(self.t))
-        if not self.walls.try_to_refresh():
+        self._refuse_data_for_multipliers()
+        if not self.walls.try_to_refresh() or self._floating_entries() != self._floating:
             return False
         if self._algebraic_solver:
             self._algebraic_solver.refresh()
         if self.nodal_mu and not self._try_to_follow_energy(self.nodal_mu):
             return False
-        if not on_any_rank(self.comm, self._structure.changed_here()):
+        changed = on_any_rank(self.comm, self._structure.changed_here())
+        if self.constraints:
+            self.constraints.refresh(changed)
+        if not changed:
             return True
         self._check_structure()
         vars(self).pop("linear_invariants", None)
@@ -237,7 +333,7 @@ class ClockedSystem:
         """The matrix L with dH(u; w) = m(Lu, w), for all w in the stepped fields."""
         H, unstepped = self.hamiltonian, self.algebraic.entries
         others = entries_of_arguments(differentiate(H.rest, self.u, TestFunction(self.space)))
-        if others - unstepped or depends_on(self.mass, self.clock):
+        if others - unstepped or self.mass_varies or depends_on(self.mass, self.clock):
             return None
         hessian, trial = self.hessian(H.quadratic), TrialFunction(self.space)
         if unstepped:
@@ -256,6 +352,8 @@ class ClockedSystem:
     def _fit_operator(self) -> np.ndarray | None:
         """The matrix that eliminates μ. If there is none, `needs_mu` says why."""
         parts, forms = components(self.space), total([self.operator, self.mass])
+        if self.multipliers:
+            return self._none("the operator has multipliers")
         if self.walls.active:
             return self._none("μ is not zero on a Dirichlet boundary")
         if depends_on(forms, self.u) or depends_on(forms, self.clock):
@@ -286,13 +384,23 @@ class ClockedSystem:
         """What a step of this rule has to solve."""
         linear, nodal = rule.implicitness is not Implicitness.NONLINEAR, bool(self.nodal_mu)
         more |= {"needs_mu": self.needs_mu, "nodal_mu": nodal and rule.weighs_levels}
-        return Task(self.space, self.boundary, linear, **more)
+        if depends_on(self.reaction, self.u):
+            more["exact"] = "the constraints contain u, and only exact solves keep them"
+        return Task(self.space, self.conditions, linear, **more)
+
+    def forms_at(self, state: Expr) -> dict[str, Any]:
+        """The bilinear forms of a step, with this in place of u."""
+        forms = {
+            "mass": self.stepped_mass,
+            "operator": total([self.drive, self.constraint]),
+            "reaction": self.reaction,
+        }
+        return {name: substitute(form, {self.u: state}) for name, form in forms.items()}
 
     def equations(self, base: Function, increment: Function, **parts: Any) -> StepEquations:
         """Those of a step. Unless `parts` say otherwise they have no data, and u is `base`."""
         usual = {
-            "mass": self.stepped_mass,
-            "operator": substitute(self.operator, {self.u: base}),
+            **self.forms_at(base),
             "forcing": Form([]),
             "hessian": self.hessian(self.hamiltonian.quadratic),
             # As Constants, this and `implicit` let all schemes share the kernels of the fixed part.

@@ -37,6 +37,7 @@ class PowerMeter:
             return substitute(form, {**values, system.u: state})
 
         self._write_state, self._write_mu = Writer(state), Writer(mu)
+        self._multipliers = system.multipliers  # A step has them among the rates.
         self._free, self._wall, inside = system.boundary.free, None, mu
         if system.walls.active:
             parts = [Function(system.space) for _ in range(4)]
@@ -62,6 +63,8 @@ class PowerMeter:
         offsets: Sequence[float] = (0,),
     ) -> np.ndarray:
         """The loss and the gain. That of the source is its mean over the `offsets` from `time`."""
+        if self._multipliers:
+            mu = np.where(self._multipliers.dofs, rate, mu)
         self._write_state(state)
         self._write_mu(mu)
         if self._wall:

@@ -60,7 +60,8 @@ class Walls:
         self, H: Form, operator: Form, mass: Form, u: Function, clock: Constant, boundary: Boundary
     ) -> None:
         self._u, self._boundary, self._comm = u, boundary, u.comm
-        self._state = Function(u.function_space())
+        self._state, self._weighed = Function(u.function_space()), Function(u.function_space())
+        mass = substitute(mass, {u: self._weighed})
         self._candidates = self._find_candidates(H, operator, mass, clock)
         self._evaluators: dict[int, Callable[[], np.ndarray]] = {}
         self._steady_values: np.ndarray | None = None
@@ -156,6 +157,7 @@ class Walls:
         """One candidate's part of μ, on all of its nodes."""
         candidate = self._candidates[number]
         write(self._state, state)
+        self.weigh_at(state)
         try:
             if candidate.obstacle:
                 raise NotImplementedError(candidate.obstacle)
@@ -186,12 +188,16 @@ class Walls:
         parts = [part.dofs for part in components(self._u.function_space())]
         return not any(self._exceeds_round_off(mu[p][zero[p]], mu[p]) for p in parts)
 
-    def steady_values(self, level: np.ndarray) -> np.ndarray:
-        """μ, if it is `steady`."""
-        if self._steady_values is None:
+    def values(self, level: np.ndarray) -> np.ndarray:
+        """μ on the `nodes`, and zero on all others."""
+        if self._steady_values is None or not self.steady:
             parts = [self._value(number, level) for number in sorted(self._lifted)]
             self._steady_values = np.where(self.nodes, np.sum(parts, axis=0), 0)
         return self._steady_values
+
+    def weigh_at(self, state: np.ndarray) -> None:
+        """Give an `evaluator` the u of the mass form."""
+        write(self._weighed, state)
 
     def evaluator(self, g: Form) -> Callable[[], np.ndarray]:
         """The μ of a discrete derivative `g`, on all nodes of the components in `nodes`."""

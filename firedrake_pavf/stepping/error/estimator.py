@@ -67,6 +67,8 @@ class ErrorEstimator:
         system, s = self._system, len(step.increments)
         inside = step.before + basis(s, 0.5, -1)[0] @ step.increments
         modes = (middle - inside) * system.stepped / (1 - eval_legendre(s, 0))
+        if system.constraints:  # Inside a step they hold only at the Gauss points.
+            modes = system.constraints.tangent(middle, step.time + step.length / 2, modes)
         for _ in range(s):
             if (system.norms(modes) <= negligible).all():
                 return 0.0

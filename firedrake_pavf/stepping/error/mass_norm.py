@@ -12,7 +12,7 @@ class MassNorm:
 
     def __init__(self, system: ClockedSystem) -> None:
         self._system = system
-        self.mass = Probe(system.mass, system.u, system.boundary.free, system.parameters)
+        self.mass = Probe(system.metric, system.u, system.boundary.free, system.parameters)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         system = self._system

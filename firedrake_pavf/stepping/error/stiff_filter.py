@@ -27,7 +27,7 @@ class StiffFilter:
             self._error,
             change,
             states=[self._state],
-            operator=substitute(system.operator, at_the_state),
+            **system.forms_at(self._state),
             gradient=substitute(linearised, at_the_state),
             implicit=gamma,
         )

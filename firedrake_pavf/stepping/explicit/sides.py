@@ -231,8 +231,10 @@ class Sides:
 def _canonical(system: ClockedSystem) -> np.ndarray:
     """The operator as a matrix on the components, whatever their Dirichlet conditions."""
     forms, matrix = total([system.skew, system.mass]), None
-    if system.algebraic:
-        _refuse("u has algebraic fields")
+    if system.algebraic or system.multipliers:
+        _refuse("u has algebraic fields" if system.algebraic else "u has multipliers")
+    if system.mass_varies:
+        _refuse("the mass form contains u")
     if system.skew.empty():
         _refuse("there is no operator", "For a gradient flow use AVF(), with a tolerance.")
     if not (depends_on(forms, system.u) or depends_on(forms, system.clock)):

@@ -55,7 +55,7 @@ class ExplicitStep(Step):
     """
 
     def __init__(self, system: ClockedSystem, rule: StepRule, planner: Planner) -> None:
-        task = Task(system.space, system.boundary, linear=True, apart=True)
+        task = Task(system.space, system.conditions, linear=True, apart=True)
         plan = planner.plan(task)
         if plan.by_firedrake or plan.set_up_by:  # There is no form for the mass of one side.
             plan = planner.with_defaults().plan(task)

@@ -1,4 +1,4 @@
-"""Keeping levels on their invariants, with their algebraic fields right."""
+"""Keeping levels on their invariants and constraints, with their algebraic fields right."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -12,10 +12,11 @@ from ..equation.power import NegativeDissipation
 from ..state import Levels
 from ..steps.step import Step
 from .further import FurtherInvariants
-from .invariant import Invariant
+from .invariant import SUMMATION_NOISE, Invariant
 from .stiff_fields import StiffProjection
 
 _SETTLED, _SETTLING_ROUNDS = 3e-15, 20  # round-off; each round must halve the error
+_STILL = 1e-14  # of a field: a projection that moves it no further changes no invariant
 _LOST = 1e-12  # of the terms of H: more than their round-off
 _NEGATIVE = 1e-13  # of the terms of H: the round-off of a dissipation that is zero
 
@@ -58,7 +59,43 @@ class Balance:
         # The scheme's own comes first, should the others be out of reach.
         change = levels[-1] - before
         ascent, reach = self._ascent(change), self._system.norms(change)
+        if self._system.constraints:
+            ascent = self._system.admissible(levels[-1], ascent)
         return self._invariant.restored(levels, len(levels) - 1, ascent, target, reach) or levels
+
+    def constrained(
+        self,
+        levels: Levels,
+        before: np.ndarray,
+        time: float,
+        further: tuple[float, ...],
+        target: float | None,
+        in_doubt: bool = False,
+    ) -> tuple[Levels, float]:
+        """Project the last level, which is at `time`, and shift it in turn, until both are right.
+
+        Also returns the work that data or a source have done through the projections. Unless it
+        is `in_doubt`, the energy is taken to be right until a projection has moved the level.
+        """
+        system, constraints, work = self._system, self._system.constraints, 0.0
+        assert constraints
+        for turn in range(_SETTLING_ROUNDS):
+            old, new = levels[-1], constraints.projected(levels[-1], time, before)
+            moved = new is not old and (system.norms(new - old) > _STILL * system.norms(new)).any()
+            unprojected, levels = levels, [*levels[:-1], new]
+            if moved and target is not None and constraints.do_work:
+                work += self._invariant(levels) - self._invariant(unprojected)
+            if not (moved or ((in_doubt or constraints.are_curved) and turn == 0)):
+                break
+            goal = None if target is None else target + work
+            is_off = goal is not None and self._invariant.exceeds(
+                self._invariant(levels) - goal, SUMMATION_NOISE, goal, new
+            )
+            if not (is_off or (moved and self.further)) or turn + 1 == _SETTLING_ROUNDS:
+                break
+            shifted = self.held(levels, before, further, goal)
+            levels = [*levels[:-1], system.solved(shifted[-1], time)]
+        return levels, work
 
     def solved(self, levels: Levels, first: int, time: float) -> Levels:
         """Levels from `time` on, with the algebraic fields right from `first` on."""

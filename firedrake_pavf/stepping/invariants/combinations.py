@@ -32,6 +32,8 @@ class Combinations:
 
     Parameters
     ----------
+    level
+        Where the gradients are taken.
     metric
         Turns a gradient into a direction.
     weights
@@ -44,6 +46,7 @@ class Combinations:
         self,
         system: ClockedSystem,
         residuals: Residuals,
+        level: np.ndarray,
         metric: Callable[[np.ndarray], np.ndarray],
         weights: np.ndarray,
         favoured: bool,
@@ -61,7 +64,7 @@ class Combinations:
                     index = waiting[np.nan_to_num(slopes / tolerances[waiting]).argmax()]
             waiting.remove(index)
             row, free = rows[index], metric(rows[index])
-            direction = system.linear_invariants.removed_from(free)
+            direction = system.admissible(level, free)
             whole, left = abs(summed(self._comm, [row @ free, row @ direction]))
             is_met = abs(mixing[index] @ self._errors) <= abs(mixing[index]) @ tolerances / 2
             angle = _PARALLEL_IF_MET if is_met else _PARALLEL

@@ -8,7 +8,7 @@ from firedrake import Function, TestFunction
 from ufl import Form
 
 from ...backend.assembly import ScalarAssembler, VectorAssembler
-from ...backend.vectors import Writer, summed, write
+from ...backend.vectors import Writer, scalar, summed, write
 from ...solvers.metric import Metric
 from ...structure.probes import Probe, trial_states
 from ...symbolic.forms import depends_on, differentiate, substitute
@@ -25,7 +25,7 @@ _LINEAR = 0.1  # the share of the error that an iteration may leave, if it is to
 # A rate of change, as a share of the terms that it is the sum of. The mesh can cause the second.
 _CHANGING, _CREEPING = 1e-2, 1e-6
 _TOLERATED_CREEP = 1e-3  # of the functional, in all that was removed from it
-_RATES, _DIRECTIONS = 1e-10, 1e-6  # tolerances of mass solves: below `_CREEPING`; any will do
+_DIRECTIONS = 1e-6  # the tolerance of their mass solves; any will do
 _NOISE = 1e-11  # of a functional in one step: the round-off of its rate
 _PROGRESS = 0.999  # an iteration that leaves more of the error has met round-off
 _LENGTHS = np.geomspace(1e-6, 2, 200)[:, None]  # of a shift, 7% apart
@@ -58,7 +58,7 @@ class FurtherInvariants:
         self._energy_gradient = gradient(system.energy_form(field), field)
         self._source = VectorAssembler(substitute(system.source, {u: field}), system.parameters)
         self._operator = Probe(system.operator, u, system.boundary.free, system.parameters)
-        self._mass = Metric(system.mass, system.boundary.free, system.parameters)
+        self._mass = Metric(system.metric, system.boundary.free, system.parameters)
         self._smoothing = SmoothingMetric(system)
         self._removed = np.zeros(len(forms))
 
@@ -93,10 +93,7 @@ class FurtherInvariants:
         """Raise if the equation itself changes a functional here. The time step plays no part."""
         if time is not None:
             self._system.set_clock(time)
-        scales = self._scales(level)
-        write(self._operator.state, level)
-        mu = self._mass(self._energy_gradient() * self._system.stepped, _RATES)
-        rate = self._mass(self._operator(mu) + self._source(), _RATES)
+        scales, rate = self._scales(level), self._rate(level)
         for index, gradient in enumerate(self._gradients):
             terms, scale = gradient() * rate, scales[index]
             change, size = summed(self._system.comm, [terms.sum(), abs(terms).sum()])
@@ -108,6 +105,14 @@ class FurtherInvariants:
                     f"the rate {change:.3g}, and holding it would bend the solution. Track it with "
                     "run(functionals=...) instead; or, if the PDE conserves it, refine the mesh."
                 )
+
+    def _rate(self, level: np.ndarray) -> np.ndarray:
+        system = self._system
+        if system.constraints:
+            return system.constraints.rates(level, scalar(system.clock)) * system.stepped
+        write(self._operator.state, level)
+        force = self._operator(system.mass_solver.mu(level)) + self._source()
+        return system.mass_solver(level, force)
 
     def held(
         self, levels: Levels, before: np.ndarray, targets: Sequence[float], invariant: float | None
@@ -142,7 +147,7 @@ class FurtherInvariants:
             # The invariant's gradient is taken where it was evaluated last.
             first = [self._invariant_gradient() * system.stepped] if with_invariant else []
             residuals = Residuals(np.array([*first, *self._slopes(new)[chosen]]), error, tolerance)
-            combinations = Combinations(system, residuals, direction, weights, with_invariant)
+            combinations = Combinations(system, residuals, new, direction, weights, with_invariant)
             mixing = combinations.mixing
             now = mixing @ error
             if (abs(now) <= abs(mixing) @ tolerance / 2).all():
@@ -165,7 +170,7 @@ class FurtherInvariants:
 
     def _weights(self, sizes: np.ndarray) -> np.ndarray:
         """For fields of these sizes. They make the directions independent of units."""
-        return np.repeat(sizes**2, [field.stop - field.start for field in self._system.fields])
+        return self._system.spread(sizes**2)
 
     @cached_property
     def _chosen(self) -> list[int]:
@@ -201,11 +206,11 @@ class FurtherInvariants:
         weights = self._weights(system.norms(level))
         lengths = np.sqrt(summed(system.comm, gradients**2 @ weights))
         residuals = Residuals(gradients, lengths, ROUND_OFF * lengths)
-        return len(
-            Combinations(
-                system, residuals, lambda g: weights * self._mass(g, _DIRECTIONS), weights, False
-            )
-        )
+
+        def direction(gradient: np.ndarray) -> np.ndarray:
+            return weights * self._mass(gradient, _DIRECTIONS)
+
+        return len(Combinations(system, residuals, level, direction, weights, False))
 
     def drifted(self, level: np.ndarray, targets: Sequence[float]) -> list[int]:
         """The functionals that are further from their values than round-off explains."""

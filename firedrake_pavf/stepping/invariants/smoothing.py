@@ -45,11 +45,11 @@ class SmoothingMetric:
     @cached_property
     def _probes(self) -> list[Probe]:
         system = self._system
-        forms = (system.mass, self._hessian)
+        forms = (system.metric, self._hessian)
         return [Probe(form, system.u, system.boundary.free, system.parameters) for form in forms]
 
     @cached_property
     def _metric(self) -> Metric:
         system = self._system
-        form = total([system.mass, scaled(self._weight, self._hessian)])
+        form = total([system.metric, scaled(self._weight, self._hessian)])
         return Metric(form, system.boundary.free, system.parameters, stiff=True)

@@ -10,9 +10,10 @@ from ufl.classes import Expr
 
 from ...backend.assembly import MatrixAssembler, VectorAssembler
 from ...backend.constants import Constant
-from ...backend.vectors import Writer, summed
+from ...backend.vectors import Writer, field_slices, summed
 from ...solvers.factors.choices import MUMPS
 from ...solvers.factors.factorisation import Factorisation
+from ...structure.fields import block
 from ...symbolic.entries import flattened, merged, shaped, simplified
 from ...symbolic.forms import differentiate, scaled, total
 from ..equation.clocked_system import ClockedSystem
@@ -62,7 +63,8 @@ class StiffProjection:
             simplified(hessian, {test: rows(test), trial: columns(trial)})
             for rows, columns in ((stepped, algebraic), (algebraic, stepped), (algebraic,) * 2)
         )
-        form = total([system.stepped_mass, upper, lower, scaled(self._theta, corner)])
+        metric = block(system.metric, ~system.algebraic)
+        form = total([metric, upper, lower, scaled(self._theta, corner)])
         self._assemble = MatrixAssembler(form, form, "aij", system.parameters)
         self._assemble.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._x, self._y = self._assemble.matrix.createVecs()
@@ -87,7 +89,7 @@ class StiffProjection:
         system, start = self._system, level
         solve, restrict = self._factorised(level, change), system.linear_invariants.removed_from
         sizes = system.norms(np.where(system.algebraic.dofs, level, change))
-        weights = np.repeat(sizes**2, [field.stop - field.start for field in system.fields])
+        weights = system.spread(sizes**2)
         tolerance = ROUND_OFF * self._energy.magnitude(level)
 
         def length(move: np.ndarray) -> float:
@@ -107,7 +109,7 @@ class StiffProjection:
                 residuals = Residuals(*map(np.concatenate, pairs))
             if not np.isfinite(residuals.errors).all():
                 return None
-            moved += Combinations(system, residuals, solve, weights, favoured=True).shift()
+            moved += Combinations(system, residuals, moved, solve, weights, favoured=True).shift()
             update, level = length(moved - level), moved
             if not 0 < update < previous:
                 break
@@ -119,13 +121,14 @@ class StiffProjection:
     ) -> Callable[[np.ndarray], np.ndarray]:
         """What gives the move for a load on the stepped fields and a defect in the others."""
         system, x, y = self._system, self._x, self._y
-        is_algebraic, free = system.algebraic.dofs, system.boundary.free
+        is_algebraic, free = system.algebraic.dofs, system.conditions.unknown
+        fields, gauges = field_slices(system.space), system.conditions.gauges
         self._write(level)
         # Without its coupling, the matrix measures each field.
         self._set(np.zeros(len(self._sizes)), 1)
         x.array_w[:] = np.where(is_algebraic, level, change)
         self._assemble().mult(x, y)
-        squares = summed(system.comm, [x.array_r[f] @ y.array_r[f] for f in system.fields])
+        squares = summed(system.comm, [x.array_r[f] @ y.array_r[f] for f in fields])
         sizes, theta = np.sqrt(abs(squares)), -squares[list(system.algebraic.numbers)].sum()
         self._set(sizes, theta)
         matrix = self._assemble()
@@ -133,10 +136,10 @@ class StiffProjection:
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
         factors = Factorisation(matrix, [MUMPS])  # The corner is all but zero, so it must pivot.
         factors.set_up()
-        units = free * np.repeat(sizes, [field.stop - field.start for field in system.fields])
+        units = free * np.repeat(sizes, [field.stop - field.start for field in fields])
 
         def solve(load: np.ndarray) -> np.ndarray:
-            x.array_w[:] = load * np.where(is_algebraic, free, units)
+            x.array_w[:] = gauges.balanced(load) * np.where(is_algebraic, free, units)
             factors.pc.apply(x, y)
             return np.nan_to_num(y.array_r, posinf=0) * np.where(is_algebraic, theta * free, units)
 

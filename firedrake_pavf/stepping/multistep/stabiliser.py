@@ -42,15 +42,15 @@ class Stabiliser:
         self._system, self._k, self._parts = system, k, components(system.space)
         self.roots = [Constant(0) for _ in self._parts]
         self._weights: tuple[float, ...] = ()
-        self._mass = Probe(system.mass, system.u, system.boundary.free, system.parameters)
+        self._mass = Probe(system.metric, system.u, system.boundary.free, system.parameters)
 
     def _product(self, a: Expr, b: Expr) -> Form:
         def weighted(z: Expr) -> Expr:
             flat, pairs = flattened(z), zip(self.roots, self._parts, strict=True)
             return shaped([x * flat[i] for x, part in pairs for i in part.values], z.ufl_shape)
 
-        test, trial = self._system.mass.arguments()
-        return substitute(self._system.mass, {trial: weighted(a), test: weighted(b)})
+        test, trial = self._system.metric.arguments()
+        return substitute(self._system.metric, {trial: weighted(a), test: weighted(b)})
 
     def added_to(self, rule: StepRule) -> StepRule:
         k, refined = self._k, rule.refined

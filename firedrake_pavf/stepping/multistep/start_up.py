@@ -38,6 +38,9 @@ class StartUp:
                     held = self._balance.further.values(levels[0]).tolist()
                     new = self._balance.further.held([new], levels[-1], held, None)
                     new = self._system.solved(new, newest + state.dt)
+                    if self._system.constraints:
+                        step = levels[-1], newest + state.dt, tuple(held)
+                        (new,), _ = self._balance.constrained([new], *step, None)
                 levels.append(new)
         return state._replace(levels=levels, ledger=ledger)
 
@@ -49,7 +52,9 @@ class StartUp:
         balance, further, (values,) = self._balance, before.start.further, fresh.levels
         if balance.further:
             values = balance.further.held([values], before.values, further, None)
-        values = self._system.solved(values, fresh.time)
+        values, constraints = self._system.solved(values, fresh.time), self._system.constraints
+        if constraints:
+            values = constraints.projected(values, fresh.time, before.values)
         fresh = self.extended(fresh._replace(levels=[values]), len(self._invariant.fields))
         fresh = fresh._replace(ledger=fresh.ledger.opened())
         if value is None:
@@ -68,6 +73,11 @@ class StartUp:
         if self._system.algebraic:
             levels = balance.solved(levels, first, fresh.time)
             levels = balance.settled(levels, first, fresh.time, target, shift)
+        if constraints:
+            times = fresh.time + fresh.dt * np.arange(len(levels))
+            pairs = zip(levels[:-1], times, strict=False)
+            levels = [*(constraints.projected(*pair, before.values) for pair in pairs), levels[-1]]
+            levels, _ = balance.constrained(levels, levels[-2], times[-1], further, target, True)
         fresh = fresh._replace(levels=levels)
         error = self._invariant(levels) - target
         if not self._invariant.is_alarming(error, _KEPT, target, levels[-1], before.scale):

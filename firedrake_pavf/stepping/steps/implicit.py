@@ -40,7 +40,7 @@ def stacked(unknowns: Unknowns, layout: Layout) -> np.ndarray:
 
 def gathered(guess: Unknowns, layout: Layout) -> np.ndarray:
     """A guess as a vector of the solver's unknowns, which are zero on Dirichlet nodes."""
-    stages = stacked(guess, layout)
+    stages = layout.gauges.pinned(stacked(guess, layout))
     stages[:, layout.constrained] = 0
     return stages.ravel()
 
@@ -111,7 +111,7 @@ class ImplicitStep(Step):
             return self._solve(guess, follows, None)
         wall, expected = np.zeros((2, self.task.stages, level.size))
         if walls.steady:
-            wall[0] = walls.steady_values(level)
+            wall[0] = walls.values(level)
             return self._solve(guess, follows, wall)
         if walls.coupled and (guess or follows):
             expected = (guess or self.stages())[0] * self._system.boundary.free

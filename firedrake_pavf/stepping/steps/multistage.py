@@ -18,7 +18,7 @@ from ...solvers.planner import Planner
 from ...solvers.preconditioning.splittings import splitting
 from ...solvers.problems import formulation
 from ...solvers.problems.stages import SampledTerm, StageProblem, StepClock
-from ...symbolic.collocation import Sampling, at_gauss_points, basis, gauss, integration
+from ...symbolic.collocation import Sampling, at_gauss_points, basis, gauss, integration, moments
 from ...symbolic.forms import depends_on, differentiate, substitute
 from ...symbolic.splitting import magnitude
 from ..equation.clocked_system import ClockedSystem
@@ -67,7 +67,7 @@ class MultistageStep(ImplicitStep):
         inputs = [Function(system.space) for _ in sampling.starts]
         switches = [Constant(0) for _ in sampling.switches[0]]
         gradient = self._stages.gradient(inputs, switches, (system.clock, system.dt), test)
-        others = dict.fromkeys(("mass", "operator", "forcing", "hessian"), nothing)
+        others = dict.fromkeys(("mass", "operator", "reaction", "forcing", "hessian"), nothing)
         form = formulate(gradient=gradient, **others).varying
         self._gradient = self._term(form, inputs, switches, sampling)
         self._measured = self._term(gradient, inputs, switches, sampling)
@@ -84,7 +84,7 @@ class MultistageStep(ImplicitStep):
 
         shifted = {u: state + gamma * self._increment}
         small = formulate(
-            operator=substitute(system.operator, shifted),
+            **system.forms_at(shifted[u]),
             forcing=substitute(system.source, shifted),
             gradient=substitute(differentiate(system.hamiltonian.rest, u, test), shifted),
             implicit=gamma,
@@ -119,9 +119,9 @@ class MultistageStep(ImplicitStep):
         increments = free if lift is None else free + lift
         self._take_into_account(start, increments, start is self._newest)
         if self._nodal:
-            moments = integration(self._count) @ increments
-            moments[0] += start
-            mu = np.array(list(map(self._nodal.nodal, moments)))
+            means = integration(self._count) @ increments
+            means[0] += start
+            mu = np.array(list(map(self._nodal.nodal, means)))
         if mu is not None:
             self.mu = mu[0]
         self._last = start, time, increments, mu
@@ -155,8 +155,20 @@ class MultistageStep(ImplicitStep):
         return [self._system.walls.evaluator(term.form) for term in self._derivative_terms()]
 
     def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
-        (start, lift), mu = self._loaded, np.zeros_like(increments)
+        (start, lift), count = self._loaded, self._count
         increments = increments if lift is None else increments + lift
+        if not self._system.mass_varies:
+            return self._over_the_weight(start, increments)
+        nodes, values = gauss(count)[0], []
+        for state, row in zip(
+            basis(count, nodes, -1) @ increments, basis(count, nodes), strict=True
+        ):
+            self._system.walls.weigh_at(start + state)
+            values.append(row @ self._over_the_weight(start, increments))
+        return moments(count, count) @ values
+
+    def _over_the_weight(self, start: np.ndarray, increments: np.ndarray) -> np.ndarray:
+        mu = np.zeros_like(increments)
         for term, evaluate in zip(self._derivative_terms(), self._nodal_evaluators, strict=True):
             samples = [evaluate() for _ in term.visit(start, increments, increments)]
             with np.errstate(invalid="ignore"):  # Only the values on the walls must be finite.

@@ -43,6 +43,7 @@ class OneStageStep(ImplicitStep):
         planner: Planner,
         lender: ImplicitStep | None = None,
     ) -> None:
+        _refuse_what_it_cannot_do(system, rule.implicitness)
         explicit = rule.implicitness is Implicitness.EXPLICIT
         task = system.task(rule, apart=explicit, diagonal=explicit and system.is_lumped)
         super().__init__(system, planner, task, lender)
@@ -114,7 +115,7 @@ class OneStageStep(ImplicitStep):
             self._increment,
             states=self._levels,
             steps=rule.levels,
-            operator=substitute(system.operator, state),
+            **system.forms_at(state[u]),
             forcing=substitute(forcing, state),
             gradient=gradient,
             implicit=Constant(rule.implicit) if rule.implicit else 0,
@@ -123,8 +124,13 @@ class OneStageStep(ImplicitStep):
         )
         if rule.quadratic is None:
             return equations
-        whole = {"mass": system.mass, "algebraic": frozenset(), "padding": Form([])}
-        return dataclasses.replace(equations, hessian=system.hessian(rule.quadratic), **whole)  # type: ignore[arg-type]
+        return dataclasses.replace(
+            equations,
+            hessian=system.hessian(rule.quadratic),
+            mass=total([equations.mass, system.padding_of(system.algebraic)]),
+            algebraic=frozenset(),
+            padding=system.padding_of(system.multipliers),
+        )
 
     def _over_midpoints(self, form: Form, k: int) -> Form:
         """The mean of `form` over the middles of the k intervals that a step spans.
@@ -180,6 +186,10 @@ class OneStageStep(ImplicitStep):
 
     def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
         assert self._on_walls
+        if self._system.mass_varies:
+            levels, lift = self._loaded
+            delta = increments[0] if lift is None else increments[0] + lift
+            self._system.walls.weigh_at(self._rule.state(levels, delta))
         return self._on_walls.mu(increments[0])[None]
 
     def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
@@ -196,6 +206,7 @@ class OneStageStep(ImplicitStep):
             write(self._lift, lift)
             base = base + rule.implicit * lift
         self._loaded_base = base = np.asarray(base)
+        self._loaded = levels, lift
         self._write_base(base)
         if self._nodal and rule.implicitness is Implicitness.LINEARISED:
             write(self._mu, self._nodal.nodal(levels[0]))
@@ -226,6 +237,21 @@ class OneStageStep(ImplicitStep):
         assert self._rule.refined
         self._build(self._rule.refined())
         return self._rule.refined is not None
+
+
+def _refuse_what_it_cannot_do(system: ClockedSystem, kind: Implicitness) -> None:
+    if kind is Implicitness.EXPLICIT and system.multipliers:
+        raise ValueError(
+            "ExplicitPAVF cannot find multipliers, because no constraint on its μ contains the new "
+            "level. Use PAVF(), AVF() or Furihata()."
+        )
+    if kind is Implicitness.LINEARISED and (
+        system.mass_varies or depends_on(system.reaction, system.u)
+    ):
+        raise ValueError(
+            "Kahan's method does not expand a mass form or a constraint that contains u. Use "
+            "PAVF(), AVF() or Furihata()."
+        )
 
 
 class _OnWalls:

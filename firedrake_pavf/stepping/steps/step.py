@@ -48,7 +48,9 @@ class Step(ABC):
         self._frugal = False
         self.was_exact = False  # whether the last result is known to need no correction
         self._newest: np.ndarray | None = None
-        self._components = [part.dofs for part in components(system.space)]
+        # Scaled as a whole, a field of μ still meets its constraints.
+        parts = [part.dofs for part in components(system.space)]
+        self._components = system.fields if system.multipliers else parts
 
     @abstractmethod
     def _next_level(
@@ -116,18 +118,31 @@ class Step(ABC):
         self, levels: Sequence[np.ndarray], time: float, guess: Guess = None
     ) -> np.ndarray:
         """The level after `levels`, the oldest of which is at `time`."""
+        system, new = self._system, self.unprojected(levels, time, guess)
+        if system.constraints:
+            new = system.constraints.projected(new, time + len(levels) * system.step_size)
+            self.accept(new)
+        return new
+
+    def unprojected(
+        self, levels: Sequence[np.ndarray], time: float, guess: Guess = None
+    ) -> np.ndarray:
+        """The same, which has the right energy but may miss the constraints."""
+        system = self._system
         with SOLVE:
             new = self._next_level(levels, time, guess)
-            if on_any_rank(self._system.comm, not np.isfinite(new).all()):
+            if on_any_rank(system.comm, not np.isfinite(new).all()):
                 raise ConvergenceError("the solution is no longer finite")
-            self._newest = self._system.solved(new, time + len(levels) * self._system.step_size)
+            for multiplier in system.multipliers.slices:
+                new[multiplier] = 0
+            self._newest = system.solved(new, time + len(levels) * system.step_size)
             return self._newest
 
     def to_round_off(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray:
         """The last step again, with its solve taken to the end."""
         given, self._given = self._given, np.zeros(len(self._system.fields))
         try:
-            return self(levels, time, self.stages())
+            return self.unprojected(levels, time, self.stages())
         finally:
             self._given = given
 
@@ -140,7 +155,7 @@ class Step(ABC):
         # This gives each component the units of u, times a common factor.
         sizes = norms(self._system.comm, increment, self._components)
         direction = self._gradient_along(increment) * self._system.stepped
-        ascent = np.empty_like(direction)
+        ascent = np.zeros_like(direction)
         for part, size in zip(self._components, sizes, strict=True):
             ascent[part] = direction[part] * size**2
         ascent = self._system.linear_invariants.removed_from(ascent)

@@ -9,7 +9,7 @@ from ..blocks import Pattern, complex_parts
 from ..contraction import contraction
 from .factors import Factors
 from .followers import Followers
-from .subdomain import Subdomain, cut_of
+from .subdomain import Subdomain, cut_of, hollow_nodes
 
 
 class Fidelity(IntEnum):
@@ -41,10 +41,11 @@ class FrontalPC:
         matrix = pc.getOperators()[1]
         if self._pattern is None:
             self._pattern = Pattern(matrix, matrix.getBlockSize())
-            cut = cut_of(self._pattern)
+            hollow = hollow_nodes(self._pattern, self._pattern.blocks(matrix))
+            cut = cut_of(self._pattern, hollow)
             self.declined = cut is None
             if cut is not None:
-                self._subdomain = Subdomain(self._pattern, cut)
+                self._subdomain = Subdomain(self._pattern, cut, hollow)
         if not self.declined:
             self._factorise(matrix, self._pattern)
         reasons = PETSc.PC.FailedReason

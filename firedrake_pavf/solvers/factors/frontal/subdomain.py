@@ -18,23 +18,34 @@ from .tree import tree_of
 _WIDEST_CUT = 10
 
 
-def cut_of(whole: Pattern) -> np.ndarray | None:
+def hollow_nodes(whole: Pattern, blocks: np.ndarray) -> np.ndarray:
+    """A mask of the nodes of all ranks whose block on the diagonal is zero."""
+    hollow = np.ones(whole.nodes[0], dtype=bool)
+    hollow[whole.rows[whole.diagonal]] = ~blocks[whole.diagonal].any(axis=(1, 2))
+    return np.concatenate(whole.comm.allgather(hollow))
+
+
+def cut_of(whole: Pattern, hollow: np.ndarray) -> np.ndarray | None:
     """Its nodes, in rising order. None if it is too wide to pay, as for a poor partition."""
     comm, columns = whole.comm, whole.columns
     crosses = (columns < whole.first) | (columns >= whole.first + whole.nodes[0])
     ends = np.sort([whole.first + whole.rows[crosses], columns[crosses]], axis=0)
     # Either side of the ranks' borders would do. The one that owns the facets there is thinner.
     cut = min((np.unique(np.concatenate(comm.allgather(np.unique(x)))) for x in ends), key=len)
+    if hollow.any():  # Such a node cannot be eliminated before a neighbour on the cut.
+        rows, on_cut = whole.first + whole.rows, np.isin(np.arange(len(hollow)), cut) & ~hollow
+        waiting = np.append(rows[on_cut[columns]], columns[on_cut[rows]])
+        cut = np.union1d(cut, np.concatenate(comm.allgather(np.unique(waiting[hollow[waiting]]))))
     return cut if len(cut) ** 2 <= _WIDEST_CUT * comm.allreduce(len(columns)) else None
 
 
 class Subdomain:
     """The part of a pattern that has this rank's nodes and the cut."""
 
-    def __init__(self, whole: Pattern, cut: np.ndarray) -> None:
+    def __init__(self, whole: Pattern, cut: np.ndarray, hollow: np.ndarray) -> None:
         self._comm = comm = whole.comm
         if comm.size == 1:
-            self._pattern, self._tree, self._places = whole, tree_of(whole), None
+            self._pattern, self._tree, self._places = whole, tree_of(whole, 0, hollow), None
             return
         nodes = np.append(np.setdiff1d(whole.first + np.arange(whole.nodes[0]), cut), cut)
         rows, columns = whole.first + whole.rows, whole.columns
@@ -46,7 +57,7 @@ class Subdomain:
         (inside,) = np.nonzero(columns >= 0)
         graph = csr_matrix((inside, (rows[inside], columns[inside])), shape=(len(nodes),) * 2)
         self._pattern, self._taken = Pattern.of_graph(graph), graph.data
-        self._tree = tree_of(self._pattern, shared=len(cut))
+        self._tree = tree_of(self._pattern, len(cut), hollow[nodes])
         places = nodes - whole.first
         self._places = np.where((places >= 0) & (places < whole.nodes[0]), places, -1)
 

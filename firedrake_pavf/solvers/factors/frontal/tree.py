@@ -24,15 +24,16 @@ class Tree:
     takes the `entries` of the pattern from entry_starts[f] on, at `entry_rows` and `entry_columns`.
 
     The last nodes of the pattern may be `shared` with other ranks. They make up the last front.
+    Nodes that are `hollow` have no pivot of their own, and come after their other neighbours.
     """
 
-    def __init__(self, pattern: Pattern, shared: int) -> None:
+    def __init__(self, pattern: Pattern, shared: int, hollow: np.ndarray) -> None:
         nodes, self.shared = pattern.nodes[0], shared
         alone = nodes - shared
         links = np.ones(len(pattern.columns), dtype=bool)
         graph = csr_matrix((links, pattern.columns, pattern.starts), shape=(nodes, nodes))
         graph = graph + graph.T
-        order = _little_fill(graph)
+        order = _postponed(_little_fill(graph), graph, hollow)
         order = np.append(order[order < alone], np.arange(alone, nodes))
         parent, below, seen = np.empty((3, nodes), dtype=np.intc)
         call("eliminate", nodes, *_renumbered(graph, order), parent, below, seen)
@@ -57,11 +58,22 @@ class Tree:
 _trees: WeakValueDictionary[tuple[bytes, int], Tree] = WeakValueDictionary()
 
 
-def tree_of(pattern: Pattern, shared: int = 0) -> Tree:
+def tree_of(pattern: Pattern, shared: int = 0, hollow: np.ndarray | None = None) -> Tree:
     """The same one for equal patterns, while it is in use."""
-    key = sha256(pattern.starts).digest() + sha256(pattern.columns).digest(), shared
-    tree = _trees[key] = _trees.get(key) or Tree(pattern, shared)
+    hollow = np.zeros(pattern.nodes[0], dtype=bool) if hollow is None else hollow
+    key = b"".join(sha256(x).digest() for x in (pattern.starts, pattern.columns, hollow)), shared
+    tree = _trees[key] = _trees.get(key) or Tree(pattern, shared, hollow)
     return tree
+
+
+def _postponed(order: np.ndarray, graph: csr_matrix, hollow: np.ndarray) -> np.ndarray:
+    """Any earlier, the pressures of a part of the mesh could be fixed only up to a constant."""
+    if not hollow.any():
+        return order
+    place = np.argsort(order) + 1.0
+    last = graph[hollow].multiply(np.where(hollow, 0, place)).tocsr().max(axis=1).toarray().ravel()
+    place[hollow] = np.where(last > 0, last, len(order)) + 0.5
+    return np.argsort(place, kind="stable")
 
 
 def _little_fill(graph: csr_matrix) -> np.ndarray:

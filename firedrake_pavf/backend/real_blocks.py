@@ -1,0 +1,66 @@
+"""One sparse matrix from the nested one that Firedrake makes where a field is in the Real space."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .vectors import field_slices, is_real
+
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
+
+
+class Merged:
+    """`matrix` has a dense row and column for each such field, and the values of the last call."""
+
+    def __init__(self, nest: PETSc.Mat, rows: Any, columns: Any) -> None:
+        self._nest, self._spaces = nest, (rows, columns)
+        self._numbers = [_global_numbers(space) for space in self._spaces]
+        sizes = [(field_slices(space)[-1].stop, None) for space in self._spaces]
+        self.matrix = PETSc.Mat().create(comm=nest.comm)
+        self.matrix.setSizes(sizes)
+        self.matrix.setType("aij")
+        i, j, _ = self._entries()
+        self.matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))
+        self()
+
+    def __call__(self) -> None:
+        self.matrix.setValuesCOO(self._entries()[2], PETSc.InsertMode.INSERT_VALUES)
+
+    def _entries(self) -> Entries:
+        i, j, values = map(np.concatenate, zip(*self._blocks(), strict=True))
+        return i, j, values
+
+    def _blocks(self) -> Iterator[Entries]:
+        for i, (test, (own_rows, all_rows)) in enumerate(
+            zip(self._spaces[0], self._numbers[0], strict=True)
+        ):
+            for j, (trial, (own_columns, all_columns)) in enumerate(
+                zip(self._spaces[1], self._numbers[1], strict=True)
+            ):
+                part = self._nest.getNestSubMatrix(i, j)
+                if is_real(trial):
+                    ones, values = part.createVecs()
+                    ones.set(1)
+                    part.mult(ones, values)
+                    yield own_rows, all_columns.repeat(len(own_rows)), values.array.copy()
+                elif is_real(test):
+                    (values, ones), count = part.createVecs(), len(own_columns)
+                    ones.set(1)
+
+                    part.multTransposeAdd(
+                        ones, values.duplicate(), values
+                    )  # `multTranspose` is serial.
+                    yield all_rows.repeat(count), own_columns, values.array.copy()
+                else:
+                    starts, columns, values = part.getValuesCSR()
+                    yield own_rows.repeat(np.diff(starts)), all_columns[columns], values
+
+
+def _global_numbers(space: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each field, the places in the whole vector of this rank's entries and of all."""
+    comm, slices = space.comm, field_slices(space)
+    first = comm.exscan(slices[-1].stop) or 0
+    own = [first + np.arange(part.start, part.stop) for part in slices]
+    return [(x, np.concatenate(comm.allgather(x))) for x in own]

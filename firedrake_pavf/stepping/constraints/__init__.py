@@ -1,0 +1,1 @@
+"""Keeping levels on their constraints, and finding the multipliers."""

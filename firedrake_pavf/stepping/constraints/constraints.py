@@ -1,0 +1,167 @@
+"""The constraints of a system, as the rest of a stepper uses them."""
+
+import sys
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from firedrake import ConvergenceError, Function
+
+from ...backend.assembly import VectorAssembler
+from ...backend.vectors import norms, summed, write
+from ...solvers.planner import Planner
+from ...solvers.problems.formulation import applied
+from ...structure.fields import Fields, block
+from ...structure.probes import random_generator
+from ...symbolic.forms import depends_on, substitute
+from .links import Links, links_of
+from .rates import Rates
+
+if TYPE_CHECKING:
+    from ..equation.clocked_system import ClockedSystem
+
+# Defects, as shares of that of a rough field: one that is round-off, and one that may be.
+_MET, _NOISE = 8 * sys.float_info.epsilon, 1e-11
+_ROUNDS = 20  # of Newton's method, which needs a few
+_UNBALANCED = 1e-2  # of the flux through a closed wall: more than interpolating the data explains
+
+
+class Constraints:
+    """Levels have zero for the multipliers. Only `with_multipliers` finds their values.
+
+    Attributes
+    ----------
+    are_curved
+        Whether they are nonlinear in u, so that a step meets them at its Gauss points only.
+    do_work
+        Whether they can, because data or a source enter them.
+    impulse
+        That of the multipliers in the last projection.
+    """
+
+    def __init__(self, system: "ClockedSystem", planner: Planner) -> None:
+        self._system, self._planner, self._rates = system, planner, Rates(system, planner)
+        is_linear = bool(system.nodal_mu) and not depends_on(system.constraint, system.u)
+        self.are_curved = bool(self._rates.strict) and not is_linear
+        self.do_work = system.walls.open or not block(system.source, system.multipliers).empty()
+        self.impulse = np.zeros(system.stepped.size)
+        self._rough = random_generator(system.space).uniform(-1, 1, system.stepped.size)
+        self._gauges = system.conditions.gauges.only(system.multipliers.dofs)
+        self._state, self._impulse = Function(system.space), Function(system.space)
+        force = applied(substitute(system.reaction, {system.u: self._state}), self._impulse)
+        self._force = VectorAssembler(force, system.parameters)
+
+    def refresh(self, structure_changed: bool) -> None:
+        self._rates.refresh()
+        if structure_changed:
+            vars(self).pop("_links", None)
+        elif links := vars(self).get("_links"):
+            links.refresh()
+
+    @cached_property
+    def _links(self) -> Links | None:
+        return links_of(self._system, self._planner)
+
+    def rates(self, values: np.ndarray, time: float) -> np.ndarray:
+        """uₜ, with the multipliers in their entries."""
+        self._rates.load(values, time)
+        return self._rates.rates()
+
+    def with_multipliers(self, values: np.ndarray, time: float) -> np.ndarray:
+        return np.where(self._system.multipliers.dofs, self.rates(values, time), values)
+
+    def projected(
+        self, values: np.ndarray, time: float, before: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`values` itself, if it meets the constraints, and any links as they were `before`."""
+        system, rates = self._system, self._rates
+        if before is not None and (links := self._links):
+            system.set_clock(time)
+
+            def stretch(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                middle = (x + before) / 2
+                return links.change(middle, x - before), links.change(middle, self._rough * x)
+
+            def shorten(x: np.ndarray) -> np.ndarray:
+                return links.undoing(x, (x + before) / 2, x - before)
+
+            values = self._newton(values, time, links.fields, stretch, shorten)
+
+        def defect(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            mu, found = rates.load(x, time), rates.defect()
+            self._check_balance(x, mu, found, time)
+            return found, rates.defect(self._rough)
+
+        def push(x: np.ndarray) -> np.ndarray:
+            move = rates.projection()
+            self.impulse = self.impulse + move * system.multipliers.dofs
+            return move * system.stepped
+
+        self.impulse = np.zeros_like(values)
+        return self._newton(values, time, rates.strict, defect, push) if rates.strict else values
+
+    def _newton(
+        self,
+        values: np.ndarray,
+        time: float,
+        fields: Fields,
+        measure: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        move: Callable[[np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """`measure` gives the defect, and that of a rough field of the same size."""
+        system, sizes, previous = self._system, np.full(1, sys.float_info.min), np.inf
+        for _ in range(_ROUNDS):
+            defect, rough = measure(values)
+            defects = norms(system.comm, self._gauges.balanced(defect), fields.slices)
+            sizes = np.maximum(np.maximum(sizes, defects), norms(system.comm, rough, fields.slices))
+            excess = (defects / sizes).max()
+            if excess <= _MET or previous / 2 < excess < _NOISE:
+                return values
+            if not np.isfinite(excess):
+                break
+            values, previous = system.solved(values + move(values), time), excess
+        raise ConvergenceError(f"no state nearby meets the constraints at t = {time:.12g}")
+
+    def tangent(self, values: np.ndarray, time: float, direction: np.ndarray) -> np.ndarray:
+        """`direction`, without what would take `values` off the constraints or the links."""
+        self._system.set_clock(time)
+        if self._links:
+            direction = direction + self._links.undoing(values, values, direction)
+        if self._rates.strict:
+            self._rates.load(values, time)
+            direction = self._rates.tangent(direction)
+        return direction * self._system.stepped
+
+    def kick(self, values: np.ndarray, time: float, impulse: np.ndarray) -> np.ndarray:
+        """The change that an impulse of the multipliers makes."""
+        self._system.set_clock(time)
+        return self._system.mass_solver(values, self._force_of(values, impulse))
+
+    def _force_of(self, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        write(self._state, values)
+        write(self._impulse, multipliers)
+        return self._force()
+
+    def _check_balance(
+        self, values: np.ndarray, mu: np.ndarray, defect: np.ndarray, time: float
+    ) -> None:
+        """The constraints of a multiplier that has a gauge add up to one on the data alone."""
+        system = self._system
+        for ones in self._gauges.ones if self.do_work else ():
+            normal, gross = self._force_of(values, ones), 0.0
+            for part, field in zip(system.fields, system.measured, strict=True):
+                sizes = (
+                    np.linalg.norm(x[part].reshape(-1, field.block_size), axis=1)
+                    for x in (normal, mu)
+                )
+                gross += np.dot(*sizes)
+            gross += abs(ones) @ abs(self._rates.defect(0))
+            net, gross = summed(system.comm, [ones @ defect, gross])
+            rough = summed(system.comm, abs(ones) @ abs(self._rates.defect(self._rough)))
+            if abs(net) > _UNBALANCED * gross + _NOISE * rough:
+                raise ValueError(
+                    f"The constraints cannot be met at t = {time:.12g}: the Dirichlet data and the "
+                    f"source leave a net flux of {abs(net):.3g} through a closed boundary. Make "
+                    "what flows in equal what flows out, or leave an outlet without data."
+                )

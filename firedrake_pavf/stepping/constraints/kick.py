@@ -1,0 +1,50 @@
+"""Ending a step on curved constraints without losing energy, or any momentum."""
+
+import sys
+
+import numpy as np
+
+from ..equation.clocked_system import ClockedSystem
+from ..invariants.invariant import Invariant
+from ..steps.step import Step
+
+_ROUNDS = 8  # of the secant method, on a function that is nearly linear
+_EXACT = 2 * sys.float_info.epsilon  # of the terms of H
+
+
+def closed_by_kicks(
+    system: ClockedSystem,
+    energy: Invariant,
+    step: Step,
+    start: np.ndarray,
+    end: np.ndarray,
+    time: float,
+) -> np.ndarray:
+    """The `end` of the step just taken, projected, and with the energy that it had.
+
+    A projection is an impulse of the constraints' forces, and takes the energy of what it stops.
+    About half of that impulse, given at the start instead, brings as much as the rest then takes.
+    Any other way to put the energy back would change the angular momentum.
+    """
+    constraints, later = system.constraints, time + system.step_size
+    assert constraints
+
+    def projected(level: np.ndarray) -> tuple[np.ndarray, float]:
+        new = constraints.projected(level, later)
+        return new, energy([new]) - energy([level])
+
+    (closed, error), initial = projected(end), energy([start])
+    if not energy.exceeds(error, _EXACT, initial, start):
+        return closed
+    # A defect keeps its size over a step, and changes its sign with each stage.
+    kick = (-1) ** len(step.stages()[0]) * constraints.kick(start, time, constraints.impulse)
+    share, change = 0.0, 0.5
+    for _ in range(_ROUNDS):
+        share, previous = share + change, error
+        kicked = system.solved(start + share * kick, time)
+        closed, error = projected(step.unprojected([kicked], time, step.stages()))
+        error += energy([kicked]) - initial
+        if not (abs(error) < abs(previous) and energy.exceeds(error, _EXACT, initial, start)):
+            break
+        change *= error / (previous - error)
+    return closed

@@ -1,0 +1,118 @@
+"""Constraints on u that lie behind those on μ, as a rod's length lies behind its velocities."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from firedrake import Function, TestFunction, TrialFunction
+from ufl import Form
+
+from ...backend.assembly import VectorAssembler
+from ...backend.vectors import Writer, components, norms, on_any_rank, write
+from ...solvers.driving.checked import checked_solver
+from ...solvers.plan import Task
+from ...solvers.planner import Planner
+from ...solvers.problems.formulation import SplitProblem, applied
+from ...structure.fields import Fields, block
+from ...structure.nodal_map import NodalMap, fit_columns, fit_recovery
+from ...structure.probes import Probe, random_generator, trial_states
+from ...symbolic.degree import form_degree
+from ...symbolic.entries import entries_in, entries_of_arguments
+from ...symbolic.forms import depends_on, substitute, total
+
+if TYPE_CHECKING:
+    from ..equation.clocked_system import ClockedSystem
+
+_SAME = 1e-9  # of two images: above the round-off of a mass solve
+
+
+class Links:
+    """For a form N with N(u; uₜ) = 0 that is the derivative of a linear or quadratic g(u).
+
+    A step keeps g by itself. These take a correction back onto it, by the least move.
+    """
+
+    def __init__(self, system: "ClockedSystem", planner: Planner, N: Form, fields: Fields) -> None:
+        self._system, self.fields, space = system, fields, system.space
+        state, middle, direction = (Function(space) for _ in range(3))
+        self._write_state, self._write_middle = Writer(state), Writer(middle)
+        self._write_direction = Writer(direction)
+        change = applied(substitute(N, {system.u: middle}), direction)
+        self._change = VectorAssembler(change, system.parameters)
+        plan = planner.with_defaults().plan(Task(space, system.conditions, linear=True))
+        layout, self._place = plan.layout, plan.layout.places[0]
+        unknown, N = layout.function(), substitute(N, {system.u: state})
+        test, trial, value = (
+            layout.split(z)[0]
+            for z in (TestFunction(layout.space), TrialFunction(layout.space), unknown)
+        )
+        fixed = applied(block(system.metric, ~fields), trial, test)
+        borders = [applied(N, value, test), applied(N, test, value), applied(change, test=test)]
+        problem = SplitProblem(layout, unknown, fixed, Form([]), state, total(borders), True)
+        self._solver = checked_solver(problem, plan)
+
+    def refresh(self) -> None:
+        self._solver.refresh()
+
+    def change(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The derivative of g."""
+        self._write_middle(at)
+        self._write_direction(direction)
+        return self._change() * self._system.boundary.free
+
+    def undoing(self, values: np.ndarray, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The least move of `values` that takes that change away."""
+        self._write_state(values)
+        self._write_middle(at)
+        self._write_direction(direction)
+        return self._solver.solve(None, None, follows=False)[self._place] * self._system.stepped
+
+
+def links_of(system: "ClockedSystem", planner: Planner) -> Links | None:
+    """They exist where the constrained parts of μ follow from uₜ node by node."""
+    constraint, space = system.constraint, system.space
+    is_moving = system.boundary.moving or system.walls.open or depends_on(constraint, system.clock)
+    if is_moving or constraint.empty() or system.drive.empty() or system.mass_varies:
+        return None
+    parts, sourced = components(space), entries_of_arguments(system.source)
+    probed = system.drive, system.mass, system.u, system.boundary.free, system.parameters
+    columns = list(fit_columns(*probed))
+    unknown = [i for i, x in enumerate(columns) if x is None or sourced & set(parts[i].values)]
+    matrix = np.array([np.zeros(len(parts)) if x is None else x for x in columns]).T
+    forms, numbers = list[Form](), list[int]()
+    for field in system.multipliers.each():
+        rows = block(constraint, field)
+        if rows.empty() or field.entries & sourced or form_degree(rows, system.u) > 1:
+            continue
+        read = entries_in(rows, TrialFunction(space))
+        wanted = [i for i, part in enumerate(parts) if read.intersection(part.values)]
+        if (recovery := fit_recovery(matrix, wanted, unknown)) is not None:
+            N = applied(rows, NodalMap(recovery, space).symbolic(TrialFunction(space)))
+            if _is_a_link(system, N, field):
+                forms, numbers = [*forms, N], [*numbers, *field.numbers]
+    return Links(system, planner, total(forms), Fields(numbers, space)) if forms else None
+
+
+def _is_a_link(system: "ClockedSystem", N: Form, field: Fields) -> bool:
+    """Whether N(u; uₜ) is the constraint at a generic state, and N the derivative of something."""
+    free, comm = system.boundary.free, system.comm
+    link, operator = (
+        Probe(form, system.u, free, system.parameters) for form in (N, system.operator)
+    )
+    a, b = random_generator(system.space).standard_normal((2, free.size)) * free
+
+    def at(state: np.ndarray, probe: Probe, x: np.ndarray) -> np.ndarray:
+        write(probe.state, state)
+        return probe(x)
+
+    def agree(first: np.ndarray, second: np.ndarray) -> bool:
+        misfit, size = (norms(comm, x, field.slices) for x in (first - second, first))
+        return bool(misfit <= _SAME * size)
+
+    for state in reversed(trial_states(system.u)):
+        image = at(state, operator, a)
+        if not on_any_rank(comm, not np.isfinite(image).all()):
+            break
+    rate = system.mass_solver(state, image)
+    # Both ways from 0 to a + b must change g alike.
+    ways = (at(x / 2, link, x) + at(x + y / 2, link, y) for x, y in ((a, b), (b, a)))
+    return agree(at(state, link, rate), image) and agree(*ways)

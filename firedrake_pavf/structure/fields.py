@@ -1,0 +1,76 @@
+"""Some of the fields of a mixed space."""
+
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from firedrake import TestFunction, TrialFunction, dx, inner, split
+from ufl import Form
+
+from ..backend.vectors import field_slices
+from ..symbolic.entries import merged, simplified
+from ..symbolic.forms import total
+
+
+class Fields:
+    """Where they lie: by number, in the value of u, and in its array."""
+
+    def __init__(self, numbers: Iterable[int], space: Any) -> None:
+        self.numbers, self.space = tuple(sorted(numbers)), space
+        ends = accumulate((field.value_size for field in space), initial=0)
+        self.ranges = [range(*pair) for pair in pairwise(ends)]  # of all fields
+        self.entries = frozenset(i for number in self.numbers for i in self.ranges[number])
+        slices = field_slices(space)
+        self.slices = [slices[number] for number in self.numbers]
+        self.dofs = np.zeros(slices[-1].stop, dtype=bool)
+        for part in self.slices:
+            self.dofs[part] = True
+
+    def __bool__(self) -> bool:
+        return bool(self.numbers)
+
+    def __or__(self, other: "Fields") -> "Fields":
+        return Fields({*self.numbers, *other.numbers}, self.space)
+
+    def __invert__(self) -> "Fields":
+        return Fields(set(range(len(self.space))).difference(self.numbers), self.space)
+
+    def each(self) -> list["Fields"]:
+        return [Fields([number], self.space) for number in self.numbers]
+
+    def product(self) -> Form:
+        """Their L² product."""
+        mu, v = TrialFunction(self.space), TestFunction(self.space)
+        measure = dx(domain=self.space.mesh().unique())
+        if len(self.numbers) == len(self.space):
+            return inner(mu, v) * measure
+        return total(inner(split(mu)[i], split(v)[i]) * measure for i in self.numbers)
+
+
+def block(form: Form, rows: Fields | None, columns: Fields | None = None) -> Form:
+    """The terms with the test functions of some fields and the trial functions of others."""
+    pairs = zip(() if form.empty() else form.arguments(), (rows, columns), strict=False)
+    chosen = {a: merged(fields.entries, a, None) for a, fields in pairs if fields is not None}
+    return simplified(form, chosen)
+
+
+def checked_numbers(name: str, numbers: Any, count: int) -> list[int]:
+    """The argument of this name, which lists some of so many fields."""
+    listed = list(numbers) if isinstance(numbers, Iterable) else [numbers]
+    if any(isinstance(n, bool) or not isinstance(n, Integral) for n in listed):
+        raise TypeError(
+            f"{name} must list fields of u by number, as in {name}=[1], but got {numbers!r}."
+        )
+    if listed and count == 1:
+        raise ValueError(
+            f"{name} needs u in a mixed space such as V * V, but u has a single field. Give each "
+            "such field a space of its own."
+        )
+    if any(not 0 <= n < count for n in listed) or len(set(listed)) < len(listed):
+        raise ValueError(
+            f"{name}={listed} does not fit u. List each field once, by a number from 0 to "
+            f"{count - 1}."
+        )
+    return list(map(int, listed))

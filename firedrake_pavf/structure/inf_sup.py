@@ -1,0 +1,101 @@
+"""Checking that constraints are independent, so that they determine their multipliers."""
+
+import numpy as np
+from firedrake import Function
+from firedrake.petsc import PETSc
+from ufl import Form
+
+from ..backend.assembly import Parameters
+from ..backend.products import Product
+from ..backend.vectors import on_any_rank, summed, write
+from ..symbolic.forms import substitute
+from .fields import Fields, block
+from .gauges import MULTIPLIER_NOISE, floating_entries
+from .probes import Response, constant_fields, random_generator, trial_states
+
+# The least eigenvalue of the Schur complement, whose diagonal is 1, is about the squared share of
+# the domain that a cell spans. Far below that it is round-off, which the shift lets us solve with.
+_SINGULAR, _SHIFT = 1e-11, 1e-13
+_ROUNDS = 3  # of inverse iteration, each of which favours such a mode a hundredfold or more
+
+
+def check_inf_sup(
+    operator: Form,
+    mass: Form,
+    multipliers: Fields,
+    u: Function,
+    free: np.ndarray,
+    parameters: Parameters,
+) -> None:
+    """Raise if a multiplier other than a constant exerts no force. `mass` covers all fields."""
+    forces = block(operator, ~multipliers, multipliers)
+    strict = [f.numbers[0] for f in multipliers.each() if block(operator, f, f).empty()]
+    fields = Fields(
+        (i for i in strict if not block(forces, None, Fields([i], u.function_space())).empty()),
+        multipliers.space,
+    )
+    if not fields:
+        return
+    state, tested = Function(fields.space), fields.dofs & free
+    floating = floating_entries(Response(forces, u, free, parameters), fields, MULTIPLIER_NOISE)
+    constants = [constant_fields(u)[entry] for entry in floating]
+    for values in reversed(trial_states(u)):
+        write(state, values)
+        B, M = (Product(substitute(f, {u: state}), parameters).matrix for f in (forces, mass))
+        least = _least_eigenvalue(B, M, free, tested, constants, state)
+        if least > _SINGULAR:
+            return
+    if np.isfinite(least):
+        elements = " × ".join(field.ufl_element().shortstr() for field in fields.space)
+        raise ValueError(
+            f"The spaces {elements} are not inf-sup stable on this mesh: some values of the "
+            f"multiplier in field {', '.join(map(str, fields.numbers))} exert no force, so nothing "
+            "determines them. Give the multiplier a smaller space, as in CG2 × CG1 or RT2 × DG1 "
+            "for a flow. If it acts on only a part of the mesh, or the mesh is in pieces, fix its "
+            "idle nodes with a DirichletBC."
+        )
+
+
+def _least_eigenvalue(
+    forces: PETSc.Mat,
+    mass: PETSc.Mat,
+    free: np.ndarray,
+    tested: np.ndarray,
+    constants: list[np.ndarray],
+    state: Function,
+) -> float:
+    """Of BᵀD⁻¹B on the `tested` nodes, beside the `constants`. D is the diagonal of the mass."""
+    comm, (x, y) = state.comm, forces.createVecs()
+    with np.errstate(all="ignore"):
+        y.array_w[:] = free / np.sqrt(abs(mass.getDiagonal().array_r))
+    x.array_w[:] = tested
+    forces.diagonalScale(y, x)
+    schur = forces.transposeMatMult(forces)
+    diagonal = schur.getDiagonal().array.copy()
+    if on_any_rank(comm, not np.isfinite(diagonal).all()):
+        return np.nan
+    if on_any_rank(comm, (diagonal[tested] == 0).any()):
+        return 0.0
+    roots = np.sqrt(np.where(tested, diagonal, 1))
+    x.array_w[:] = 1 / roots
+    schur.diagonalScale(x, x)
+    schur.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    x.array_w[:] = np.where(tested, _SHIFT, 1)
+    shifted = PETSc.Mat().createDiagonal(x).convert("aij")
+    shifted.axpy(1, schur)
+    factors = PETSc.PC().create(comm)
+    factors.setOperators(shifted)
+    factors.setType("lu")
+    factors.setFactorSolverType("mumps")
+    mode = random_generator(state.function_space()).standard_normal(free.size) * tested
+    for _ in range(_ROUNDS):
+        x.array_w[:] = mode
+        factors.apply(x, y)
+        mode = y.array_r.copy()
+        for constant in (c * roots for c in constants):
+            along, square = summed(comm, [constant @ mode, constant @ constant])
+            mode -= along / square * constant
+        mode /= np.sqrt(summed(comm, mode @ mode)) or 1
+    x.array_w[:] = mode
+    schur.mult(x, y)
+    return float(x.dot(y)) if x.norm() else np.inf
