@@ -17,7 +17,9 @@ class Flow(Case):
 
     def errors(self, time):
         exact, (u, p) = self.exact(Constant(time)), split(self.u)
-        mean = assemble(exact[1] * dx(degree=6)) / assemble(1 * dx(self.u.function_space().mesh().unique()))
+        mean = assemble(exact[1] * dx(degree=6)) / assemble(
+            1 * dx(self.u.function_space().mesh().unique())
+        )
         parts = u - exact[0], p - exact[1] + Constant(mean)
         return np.array([sqrt(assemble(inner(x, x) * dx(degree=8))) for x in parts])
 
@@ -53,7 +55,9 @@ def viscosity(mu, v, between_cells):
         return form
     n, h = FacetNormal(form.ufl_domain()), CellDiameter(form.ufl_domain())
     a, b = (2 * avg(outer(x, n)) for x in (mu, v))
-    return form + (30 / avg(h) * inner(a, b) - inner(avg(grad(mu)), b) - inner(a, avg(grad(v)))) * dS
+    return (
+        form + (30 / avg(h) * inner(a, b) - inner(avg(grad(mu)), b) - inner(a, avg(grad(v)))) * dS
+    )
 
 
 def navier_stokes(z, nu=0.0, density=1.0, **more):
@@ -90,8 +94,18 @@ def taylor_green(mesh=None, spaces=taylor_hood, cells=8, nu=0.05, walls=False):
 def channel(mesh=None, speed=1.0, density=1.0):
     """From rest, with an inflow that moves and an outlet."""
     mesh = mesh or RectangleMesh(8, 4, 2, 1)
-    z, t, (_, y), speed = Function(taylor_hood(mesh)), Constant(0), SpatialCoordinate(mesh), Constant(speed)
-    inflow = as_vector([4 * speed * y * (1 - y) * sin(speed * t) ** 2, speed * sin(pi * y) * sin(speed * t) ** 3 / 4])
+    z, t, (_, y), speed = (
+        Function(taylor_hood(mesh)),
+        Constant(0),
+        SpatialCoordinate(mesh),
+        Constant(speed),
+    )
+    inflow = as_vector(
+        [
+            4 * speed * y * (1 - y) * sin(speed * t) ** 2,
+            speed * sin(pi * y) * sin(speed * t) ** 3 / 4,
+        ]
+    )
     V = z.function_space().sub(0)
     bcs = [DirichletBC(V, inflow, 1), DirichletBC(V, 0, (3, 4))]
     return Flow(navier_stokes(z, 0.02 * float(speed), density, bcs=bcs), None, t)

@@ -11,7 +11,7 @@ from ufl import Form
 from .internals import direct_kernels, form_assembler
 from .real_blocks import Merged
 from .shutdown import keep_world_alive
-from .vectors import has_real, read, summed
+from .vectors import field_slices, has_real, read, summed
 
 Parameters = Mapping[str, Any] | None
 ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
@@ -36,8 +36,6 @@ class _Assembler:
 
     @cached_property
     def _kernels(self) -> Any:
-        if any(has_real(a.function_space()) for a in self.form.arguments()):
-            return None
         return direct_kernels(self._assembler, self._tensor)
 
     def _run_kernels(self) -> None:
@@ -65,7 +63,9 @@ class VectorAssembler(_Assembler):
 
     @cached_property
     def _owned(self) -> list[np.ndarray]:
-        return [dat.data.reshape(-1) for dat in self._tensor.dat]
+        parts = field_slices(self._tensor.function_space())
+        pairs = zip(self._tensor.dat, parts, strict=True)
+        return [dat.data.reshape(-1)[: part.stop - part.start] for dat, part in pairs]
 
     def __call__(self) -> Any:
         if self._is_empty:
@@ -96,14 +96,16 @@ class MatrixAssembler(_Assembler):
 
     def __call__(self) -> PETSc.Mat:
         with ASSEMBLY:
-            self.matrix.zeroEntries()
-            if self._is_empty:
-                return self.matrix
-            if self._kernels is None:
-                self._assembler.assemble(tensor=self._tensor)
-            else:
-                self._run_kernels()
-                self.matrix.assemble()
+            self._tensor.petscmat.zeroEntries()
+            if not self._is_empty:
+                self._fill()
             if self._merged:
                 self._merged()
             return self.matrix
+
+    def _fill(self) -> None:
+        if self._kernels is None:
+            self._assembler.assemble(tensor=self._tensor)
+        else:
+            self._run_kernels()
+            self._tensor.petscmat.assemble()

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import INC, READ, Cofunction, DirichletBC, Function, FunctionSpace, assemble
+from mpi4py import MPI
 
 from .kernels.local import c_function
 from .kernels.loops import Loop, Nodes, Operand, bound, c_source
@@ -52,43 +53,61 @@ def direct_kernels(assembler: Any, tensor: Any) -> Calls | None:
     """Calls that assemble into `tensor` with little Python. None if the internals differ.
 
     PyOP2 spends about 0.2 ms on each call. A vector comes out finished. For a number or a matrix,
-    the caller first zeroes `tensor`, and afterwards adds up the ranks' parts.
+    the caller first zeroes `tensor`, and afterwards adds up the ranks' parts, apart from those in
+    the rows and columns of the Real space.
     """
     try:
         loops = assembler.parloops(tensor)
         try:
-            kernels = _own_kernels(loops, tensor)
+            kernels = _own_kernels(loops)
         except (RuntimeError, *_DIFFERENT):  # also NotImplementedError, and the compiler's
             compiling()
-            kernels = [_pyop2_kernel(loop, tensor) for loop in loops]
-        calls = _halo_updates(loops) + kernels
-        if not isinstance(tensor, Cofunction):
-            return calls
-        zeroing: Calls = [partial(dat.data_wo_with_halos.fill, 0) for dat in tensor.dat]
-        steps = tensor.dat.local_to_global_begin, tensor.dat.local_to_global_end
-        return zeroing + calls + [partial(step, INC) for step in steps if tensor.comm.size > 1]
+            kernels = list(map(_pyop2_kernel, loops))
+        arrays = list(tensor.dat) if isinstance(tensor, Cofunction) else _arrays_in(loops, tensor)
+        zeroing: Calls = [partial(array.data_wo_with_halos.fill, 0) for array in arrays]
+        sums = [step for array in arrays if tensor.comm.size > 1 for step in _sum_of_ranks(array)]
+        return zeroing + _halo_updates(loops) + kernels + sums
     except _DIFFERENT:
         return None
 
 
-def _own_kernels(loops: Any, tensor: Any) -> Calls:
+def _result(loop: Any) -> Any:
+    """Where PyOP2 would put it in the end. A number first goes to a buffer, which we do without."""
+    (argument,) = loop.reduced_globals.values() or loop.arguments[:1]
+    return argument.data
+
+
+def _arrays_in(loops: Any, tensor: Any) -> list[Any]:
+    results = {id(result): result for result in map(_result, loops)}.values()
+    return [x for x in results if x is not tensor and hasattr(x, "data_wo_with_halos")]
+
+
+def _sum_of_ranks(array: Any) -> Calls:
+    from pyop2 import op2
+
+    if isinstance(array, op2.Global):
+        return [partial(array.comm.Allreduce, MPI.IN_PLACE, array.data)]
+    return [partial(step, INC) for step in (array.local_to_global_begin, array.local_to_global_end)]
+
+
+def _own_kernels(loops: Any) -> Calls:
     if not loops:
         return []
-    described = [_described(loop, tensor) for loop in loops]
+    described = list(map(_described, loops))
     library = compiled(c_source(described), loops[0].comm, "-lm")
     if library is None:
         raise NotImplementedError("PyOP2 does not compile plain C")
     return bound(library, described)
 
 
-def _described(loop: Any, tensor: Any) -> Loop:
+def _described(loop: Any) -> Loop:
     from pyop2 import op2
 
     if loop.iterset._extruded or list(loop.accesses) != [INC] + [READ] * len(loop.arguments[1:]):
         raise NotImplementedError("a loop over columns, or with several results")
     operands = list(map(_operand, loop.arguments, loop.global_kernel.arguments))
     if loop.reduced_globals:
-        operands[0] = operands[0]._replace(address=tensor._kernel_args_[0])
+        operands[0] = operands[0]._replace(address=_result(loop)._kernel_args_[0])
     elif not operands[0].nodes:
         raise NotImplementedError("a result with no nodes")
     key = loop.local_kernel.cache_key
@@ -113,14 +132,13 @@ def _operand(argument: Any, layout: Any) -> Operand:
     return Operand(address, argument.data.dtype, nodes, widths[0] if is_array else 0)
 
 
-def _pyop2_kernel(loop: Any, tensor: Any) -> Callable[[], Any]:
+def _pyop2_kernel(loop: Any) -> Callable[[], Any]:
     from pyop2.global_kernel import compile_global_kernel
 
     arguments = list(loop.arglist)
     if loop.reduced_globals:
-        # Send a 0-form straight to its result instead of PyOP2's reduction buffer.
         (buffer,) = loop.reduced_globals
-        arguments[arguments.index(buffer._kernel_args_[0])] = tensor._kernel_args_[0]
+        arguments[arguments.index(buffer._kernel_args_[0])] = _result(loop)._kernel_args_[0]
     kernel = compile_global_kernel(loop.global_kernel, loop.comm)
     return partial(kernel, 0, loop.iterset.size, *arguments)
 

@@ -28,7 +28,8 @@ class Metric:
 
     def _build(self) -> None:
         matrix = self._assemble()
-        self._x.array_w[:] = self._scale = abs(matrix.getDiagonal().array_r) ** -0.5
+        diagonal = abs(matrix.getDiagonal().array_r)
+        self._x.array_w[:] = self._scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
         matrix.diagonalScale(self._x, self._x)
         rows = np.flatnonzero(~self._free) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType))

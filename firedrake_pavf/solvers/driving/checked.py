@@ -313,8 +313,10 @@ class CheckedSolver:
         # Round-off in u reaches δ through its own equation and through that of μ.
         spread = self._blocks / np.where(diagonal > 0, diagonal, math.inf)[:, None]
         self._gains = self._gains_between_fields(spread)
-        reached = spread @ self._state
         count = len(self._parts) // self._layout.copies
+        # The force of a multiplier can cancel another, and then leaves only its round-off.
+        is_multiplier = (np.arange(len(self._parts)) < count) > self._layout.membership.any(axis=0)
+        reached = spread @ np.where(is_multiplier, self._solution, self._state)
         reached[count:] = np.maximum(reached[count:], self._solution[count:])  # if u = 0 but μ ≠ 0
         reached[:count] += spread[:count, count:] @ reached[count:]
         self.noise_scales = self._driver.test.noise_scales = self._by_field(reached)

@@ -14,14 +14,16 @@ from ufl.classes import Expr
 
 from ...backend.assembly import VectorAssembler
 from ...backend.constants import Constant
-from ...backend.vectors import Writer, write
+from ...backend.vectors import Writer, is_real, write
 from ...solvers.driving.checked import checked_solver
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems import formulation
 from ...solvers.problems.formulation import applied
 from ...structure.fields import Fields, block
-from ...symbolic.entries import merged
+from ...structure.gauges import MULTIPLIER_NOISE, floating_entries
+from ...structure.probes import Response
+from ...symbolic.entries import merged, simplified
 from ...symbolic.forms import (
     differentiate,
     map_integrands,
@@ -34,8 +36,8 @@ from ...symbolic.forms import (
 if TYPE_CHECKING:
     from ..equation.clocked_system import ClockedSystem
 
-# A constraint that contains its own multiplier fixes that without being differentiated, but perhaps
-# only up to a constant. So it is met this share of a step later, which settles the constant too.
+# A constraint that contains its own multiplier fixes that without being differentiated. Where it
+# leaves a constant free, as a stabilised pressure's does, it is met this share of a step later.
 _LOOK_AHEAD = 1e-9
 _NUDGE = 1e-4  # of a step: a central difference over it has lost four digits, and errs in the ninth
 _WALL_ROUNDS = 6  # for the rate of μ on a wall that depends on free values; each gains a digit
@@ -71,6 +73,15 @@ class Rates:
             problem = formulation.with_nodal_mu(equations, plan.layout, True, system.nodal_mu)
         self._solver, self._takes_walls = checked_solver(problem, plan), plan.keeps_mu
 
+    def _leaves_a_constant(self) -> bool:
+        system = self._system
+        others = Fields(set(system.multipliers.numbers) - set(self.strict.numbers), system.space)
+        if all(is_real(system.space[number]) for number in others.numbers):
+            return False
+        own = block(system.reaction, others, others)
+        response = Response(own, system.u, system.boundary.free, system.parameters)
+        return bool(floating_entries(response, others, MULTIPLIER_NOISE))
+
     def _equations(self) -> formulation.StepEquations:
         system, u, increment = self._system, self._system.u, Function(self._system.space)
         motion, test = self._known + increment, TestFunction(system.space)
@@ -86,10 +97,10 @@ class Rates:
 
         def tested(form: Form, of_strict: Expr | float, of_others: Expr | float) -> Form:
             weighted = merged(strict, of_strict * test, of_others * test)
-            return substitute(form, {u: self._state, test: weighted})
+            return simplified(form, {u: self._state, test: weighted})
 
         # With the sign of the strict constraints reversed, the matrix is often symmetric.
-        ahead = Constant(_LOOK_AHEAD * system.step_size)
+        ahead = Constant(_LOOK_AHEAD * system.step_size) if self._leaves_a_constant() else 0
         stepped = ~system.multipliers
         forces = [
             applied(system.drive, self._mu),

@@ -151,7 +151,9 @@ class ClockedSystem:
         )
         return [
             (Response(form, self.u, free, self.parameters), fields, noise)
-            for (form, fields), noise in zip(kinds, (ALGEBRAIC_NOISE, MULTIPLIER_NOISE), strict=True)
+            for (form, fields), noise in zip(
+                kinds, (ALGEBRAIC_NOISE, MULTIPLIER_NOISE), strict=True
+            )
             if fields
         ]
 

@@ -12,11 +12,11 @@ from ..equation.power import NegativeDissipation
 from ..state import Levels
 from ..steps.step import Step
 from .further import FurtherInvariants
-from .invariant import SUMMATION_NOISE, Invariant
+from .invariant import Invariant
 from .stiff_fields import StiffProjection
 
 _SETTLED, _SETTLING_ROUNDS = 3e-15, 20  # round-off; each round must halve the error
-_STILL = 1e-14  # of a field: a projection that moves it no further changes no invariant
+_STILL = 1e-14  # of a field or of the terms of H: a projection that does no more is round-off
 _LOST = 1e-12  # of the terms of H: more than their round-off
 _NEGATIVE = 1e-13  # of the terms of H: the round-off of a dissipation that is zero
 
@@ -89,7 +89,7 @@ class Balance:
                 break
             goal = None if target is None else target + work
             is_off = goal is not None and self._invariant.exceeds(
-                self._invariant(levels) - goal, SUMMATION_NOISE, goal, new
+                self._invariant(levels) - goal, _STILL, goal, new
             )
             if not (is_off or (moved and self.further)) or turn + 1 == _SETTLING_ROUNDS:
                 break
