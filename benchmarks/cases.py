@@ -101,4 +101,14 @@ CASES = {
         ({1: 20, 2: 20, 4: 5},),
         reference_order=6,
     ),
+    "L": Case(
+        "cylinder",
+        lambda: kinds.cylinder(3),
+        lambda: kinds.cylinder(0.002),
+        0.3,
+        (1e-3,),
+        30,
+        ({2: 127, 4: 19},),
+        reference_order=6,
+    ),
 }

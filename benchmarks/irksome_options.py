@@ -58,6 +58,17 @@ CHOICES = {
     ),
 }
 
+# With zeros on the diagonal, PETSc's own LU has to shift its pivots.
+_FOR_ZEROS = {
+    "shifted LU": {"pc_factor_shift_type": "nonzero", "pc_factor_shift_amount": 1e-12},
+    "MUMPS": {"ordering": "", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200},
+}
+FOR_FLOWS = {
+    f"{name} every {lag}": _lagged(lag, **options)
+    for name, options in _FOR_ZEROS.items()
+    for lag in (3, 10, 30, 100)
+}
+CHOICES |= FOR_FLOWS
 FOR_LINEAR = ("Gauss", "Gauss by values", "Nyström")  # These conserve only a quadratic H.
 
 # From python -m benchmarks.tune_irksome, by case and degree. In 2D, degree 4 is far slower.
@@ -73,4 +84,5 @@ TUNED = {
     "I": {1: "kept ILU(0)", 2: "kept Rana"},
     "J": {1: "LU every 100", 2: "Newton-Krylov, kept LU"},
     "K": {1: "kept ILU(1)", 2: "kept ILU(1)"},
+    "L": {1: "Gauss by values: MUMPS every 30", 2: "Gauss: MUMPS every 30"},
 }

@@ -1,7 +1,9 @@
 """One equation of each further kind: linear, fluid, solid and dissipative."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from firedrake import *
@@ -10,7 +12,7 @@ from firedrake import *
 from irksome import Dt
 
 from benchmarks.problems import smoothed
-from firedrake_pavf import HamiltonianSystem
+from firedrake_pavf import AVF, HamiltonianSystem, TimeStepper, read_mesh
 
 
 class WeakForm(NamedTuple):
@@ -197,3 +199,40 @@ def cahn_hilliard(mesh: Any) -> Equation:
         return WeakForm(F, (z,), lambda: u.assign(z.sub(0)), degree=4, aux_indices=[1])
 
     return smoothed(Equation(c, system, first_order), 0.002)
+
+
+def cylinder(spin_up: float) -> Equation:
+    """That of the demo, with its inflow held at the peak for so long beforehand."""
+    mesh = read_mesh(Path(__file__).parent.parent / "demos" / "meshes" / "cylinder.msh")
+    z = Function(W := VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1))
+    n, y, nu = FacetNormal(mesh), SpatialCoordinate(mesh)[1], Constant(1e-3)
+    inflow = Function(W[0].collapse()).interpolate(as_vector([6 * y * (0.41 - y) / 0.41**2, 0]))
+    bcs = [DirichletBC(W.sub(0), inflow, 1), DirichletBC(W.sub(0), 0, (3, 4))]
+
+    def skew(u: Any, trial: Any, test: Any) -> Any:
+        (mu, p), (v, q) = split(trial), split(test)
+        advection = (dot(dot(grad(v), u), mu) - dot(dot(grad(mu), u), v)) / 2
+        return (advection + p * div(v) - q * div(mu)) * dx(degree=5)
+
+    def losses(u: Any, trial: Any, test: Any) -> Any:
+        mu, v = split(trial)[0], split(test)[0]
+        outflow = max_value(dot(u, n), 0) * dot(mu, v) / 2 * ds(2, degree=6)
+        return nu * inner(grad(mu), grad(v)) * dx(degree=4) + outflow
+
+    def system(z: Function) -> HamiltonianSystem:
+        u, arguments = split(z)[0], (TrialFunction(W), TestFunction(W))
+        forms = {"dissipation": losses(u, *arguments), "bcs": bcs, "multipliers": [1]}
+        return HamiltonianSystem(dot(u, u) / 2 * dx, z, skew(u, *arguments), **forms)
+
+    def first_order(z: Function) -> WeakForm:
+        u, test = split(z)[0], TestFunction(W)
+        F = dot(Dt(u), split(test)[0]) * dx - skew(u, z, test) + losses(u, z, test)
+        return WeakForm(F, (z,), bcs=bcs, degree=3)
+
+    z.sub(0).assign(inflow)
+    with warnings.catch_warnings(action="ignore"):  # That flow runs through the cylinder.
+        stepper = TimeStepper(system(z), AVF(), Constant(0), 0.002, restore_invariant=True)
+        stepper.run(min(spin_up, 0.04))
+        stepper.dt.assign(0.02)
+        stepper.run(spin_up)
+    return Equation(z, system, first_order)

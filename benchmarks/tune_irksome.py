@@ -8,7 +8,7 @@ from firedrake import ConvergenceError, PETSc
 
 from benchmarks.cases import CASES
 from benchmarks.contenders import in_irksome
-from benchmarks.irksome_options import CHOICES, FOR_LINEAR
+from benchmarks.irksome_options import CHOICES, FOR_FLOWS, FOR_LINEAR
 from benchmarks.kinds import Equation
 
 SECONDS = 15  # for each choice: old factors get worse, so this should cover most of a run
@@ -16,7 +16,10 @@ SECONDS = 15  # for each choice: old factors get worse, so this should cover mos
 
 def candidates(name: str, problem: Any, degree: int) -> list[str]:
     """The choices that stand a chance."""
-    hopeless = ["Rana"] if degree == 1 else []
+    hopeless = [*FOR_FLOWS, *["Rana"] * (degree == 1)]
+    if problem.system().multipliers:
+        by_values = [f"Gauss by values: {choice}" for choice in FOR_FLOWS if "30" in choice]
+        return [*(f"Gauss: {choice}" for choice in FOR_FLOWS), *by_values]
     if problem.u.function_space().mesh().unique().topological_dimension == 3:
         return [c for c in CHOICES if "ILU" in c or c == "kept MUMPS"]
     if isinstance(problem, Equation):

@@ -24,7 +24,7 @@ def peak(time, values):
     return parabola.linspace()[1].max()
 
 
-def main(mesh, t_end=8.0, tolerance=1e-3, output=Path("output")):
+def main(mesh, t_end=8.0, tolerance=1e-4, output=Path("output")):
     W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
     z, t, nu, n = Function(W), Constant(0), Constant(1e-3), FacetNormal(mesh)
     (u, p), (mu, lam), (v, rho) = split(z), TrialFunctions(W), TestFunctions(W)
@@ -71,7 +71,7 @@ def main(mesh, t_end=8.0, tolerance=1e-3, output=Path("output")):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--t-end", type=float, default=8.0, help="the final time")
-    parser.add_argument("--tolerance", type=float, default=1e-3, help="that of the time steps")
+    parser.add_argument("--tolerance", type=float, default=1e-4, help="that of the time steps")
     parser.add_argument("--output", type=Path, default="output", help="the folder for the picture")
     args, _ = parser.parse_known_args()  # The rest are PETSc's.
     main(read_mesh(CHANNEL), args.t_end, args.tolerance, args.output)

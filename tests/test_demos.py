@@ -176,3 +176,32 @@ def test_main_demo_from_the_command_line_on_another_mesh(tmp_path):
     assert drift < 1e-12
     assert "20/20" in result.stderr
     assert (tmp_path / "output" / "gross_pitaevskii.pvd").exists()
+
+
+@everywhere
+def test_cylinder(demo):
+    """At first the drag is that of an accelerating potential flow, and a little more."""
+    history, _ = demo("cylinder", read_mesh(MESHES / "cylinder.msh"), t_end=0.01, tolerance=0.1)
+    assert history.drift().max() < 1e-12
+    acceleration = 1.5 * pi / 8
+    assert history["drag"][0] == pytest.approx(20 * 2 * pi * 0.05**2 * acceleration, rel=0.3)
+
+
+@pytest.mark.sweep
+def test_cylinder_meets_the_published_values(demo):
+    _, found = demo("cylinder", read_mesh(MESHES / "cylinder.msh"))
+    for value, published, share in zip(
+        found.values(), (2.9509, 0.478, -0.1116), (0.01, 0.03, 0.02), strict=True
+    ):
+        assert value == pytest.approx(published, rel=share)
+
+
+@everywhere
+def test_ground_state(demo):
+    mesh = UnitDiskMesh(3)
+    mesh.coordinates.dat.data[:] *= 6
+    descent, history, _ = demo("ground_state", mesh, relaxation=3, t_end=0.08)
+    assert (np.diff(descent.energy) < 0).all()
+    assert descent.drift("mass").max() < 1e-13
+    assert descent["chemical potential"][-1] == pytest.approx(6.39, rel=0.03)
+    assert_conserves(history, 1e-12)

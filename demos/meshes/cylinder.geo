@@ -14,6 +14,6 @@ Physical Curve("walls", 3) = {walls()};
 Physical Curve("cylinder", 4) = {cylinder()};
 Physical Surface("fluid", 1) = {3};
 Field[1] = MathEval;
-Field[1].F = "Min(0.004 + 0.25 * (Sqrt((x - 0.2)^2 + (y - 0.2)^2) - 0.05), 0.016 + 0.016 * x)";
+Field[1].F = "Min(0.003 + 0.16 * (Sqrt((x - 0.2)^2 + (y - 0.2)^2) - 0.05), 0.012 + 0.012 * x^2)";
 Background Field = 1;
 Mesh.MeshSizeExtendFromBoundary = 0;

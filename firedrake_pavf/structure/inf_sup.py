@@ -1,17 +1,21 @@
 """Checking that constraints are independent, so that they determine their multipliers."""
 
+from typing import NoReturn
+
 import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
-from ufl import Form
+from ufl import Form, zero
+from ufl.classes import Grad
 
 from ..backend.assembly import Parameters
 from ..backend.products import Product
-from ..backend.vectors import on_any_rank, summed, write
-from ..symbolic.forms import substitute
+from ..backend.vectors import components, on_any_rank, summed, write
+from ..symbolic.entries import entries_in, simplified
+from ..symbolic.forms import depends_on, outermost, substitute
 from .fields import Fields, block
 from .gauges import MULTIPLIER_NOISE, floating_entries
-from .probes import Response, constant_fields, random_generator, trial_states
+from .probes import Response, constant_fields, is_plain_lagrange, random_generator, trial_states
 
 # The least eigenvalue of the Schur complement, whose diagonal is 1, is about the squared share of
 # the domain that a cell spans. Far below that it is round-off, which the shift lets us solve with.
@@ -36,6 +40,9 @@ def check_inf_sup(
     )
     if not fields:
         return
+    for field in fields.each():
+        if _has_equal_orders(block(forces, None, field), field):
+            _refuse(field, "on a fine mesh, rough values", "next to no")
     state, tested = Function(fields.space), fields.dofs & free
     floating = floating_entries(Response(forces, u, free, parameters), fields, MULTIPLIER_NOISE)
     constants = [constant_fields(u)[entry] for entry in floating]
@@ -46,14 +53,39 @@ def check_inf_sup(
         if least > _SINGULAR:
             return
     if np.isfinite(least):
-        elements = " × ".join(field.ufl_element().shortstr() for field in fields.space)
-        raise ValueError(
-            f"The spaces {elements} are not inf-sup stable on this mesh: some values of the "
-            f"multiplier in field {', '.join(map(str, fields.numbers))} exert no force, so nothing "
-            "determines them. Give the multiplier a smaller space, as in CG2 × CG1 or RT2 × DG1 "
-            "for a flow. If it acts on only a part of the mesh, or the mesh is in pieces, fix its "
-            "idle nodes with a DirichletBC."
-        )
+        _refuse(fields, "some values", "no")
+
+
+def _refuse(fields: Fields, values: str, force: str) -> NoReturn:
+    elements = " × ".join(field.ufl_element().shortstr() for field in fields.space)
+    raise ValueError(
+        f"The spaces {elements} are not inf-sup stable: {values} of the multiplier in field "
+        f"{', '.join(map(str, fields.numbers))} exert {force} force, so nothing determines them. "
+        "Give the multiplier a smaller space, as in CG2 × CG1 or RT2 × DG1 for a flow. If it acts "
+        "on only a part of the mesh, or the mesh is in pieces, give its idle nodes a DirichletBC."
+    )
+
+
+def _has_equal_orders(forces: Form, multiplier: Fields) -> bool:
+    """Whether it binds only derivatives of Lagrange elements of no higher degree than its own.
+
+    An irregular mesh keeps such a pair from being singular, but not from being unstable.
+    """
+    test, trial = forces.arguments()
+    gradients = outermost(forces, lambda node: isinstance(node, Grad))
+    flat = {x: zero(x.ufl_shape) for x in gradients if depends_on(x, test) or depends_on(x, trial)}
+    in_cells = all(integral.integral_type() == "cell" for integral in forces.integrals())
+    if not (in_cells and simplified(forces, flat).empty()):
+        return False
+    parts, bound = components(multiplier.space), entries_in(forces, test)
+    own = next(part.element for part in parts if multiplier.entries.intersection(part.values))
+    return all(
+        is_plain_lagrange(part.element)
+        and is_plain_lagrange(own)
+        and own.degree() >= part.element.degree()
+        for part in parts
+        if bound.intersection(part.values)
+    )
 
 
 def _least_eigenvalue(

@@ -8,7 +8,7 @@ from firedrake import Constant, FiniteElement, Function, TestFunction
 from ufl import Form
 
 from ..backend.assembly import Parameters, VectorAssembler
-from ..backend.vectors import components, norms, on_any_rank, read, write
+from ..backend.vectors import components, is_real, norms, on_any_rank, read, write
 from ..symbolic.forms import depends_on, substitute
 
 TOLERANCE = 1e-11  # of a block: above the round-off of assembly, and below a visible drift
@@ -125,7 +125,10 @@ def constant_fields(u: Function) -> list[np.ndarray]:
 def _has_point_values(field: Function) -> bool:
     """Whether it is a scalar or a vector whose degrees of freedom are its values at points."""
     element = components(field.function_space())[0].element
-    if type(element) is not FiniteElement or len(field.ufl_shape) > 1:
-        return False
-    is_lagrange = element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real")
+    return len(field.ufl_shape) <= 1 and (is_plain_lagrange(element) or is_real(field))
+
+
+def is_plain_lagrange(element: Any) -> bool:
+    families = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+    is_lagrange = type(element) is FiniteElement and element.family() in families
     return is_lagrange and element.variant() in (None, "spectral")

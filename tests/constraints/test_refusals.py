@@ -2,9 +2,18 @@
 
 import pytest
 from constrained_equations import Flow, navier_stokes, pendulum, taylor_green, taylor_hood
+from equations import MESHES, sweep
 from firedrake import *
 
-from firedrake_pavf import AVF, ExplicitPAVF, HamiltonianSystem, Kahan, Leapfrog, PAVFWarning
+from firedrake_pavf import (
+    AVF,
+    ExplicitPAVF,
+    HamiltonianSystem,
+    Kahan,
+    Leapfrog,
+    PAVFWarning,
+    read_mesh,
+)
 
 
 def stokes(W, **changes):
@@ -92,3 +101,35 @@ def test_conserve_cannot_hold_a_multiplier():
     case = taylor_green(cells=4)
     with pytest.raises(ValueError, match="or a multiplier"):
         case.stepper(AVF(), 0.1, conserve=split(case.u)[1] ** 2 * dx)
+
+
+def test_equal_orders_are_refused_on_an_irregular_mesh():
+    mesh = read_mesh(MESHES / "disc.msh")
+    with pytest.raises(ValueError, match="not inf-sup stable"):
+        stokes(VectorFunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "CG", 1))
+
+
+@sweep
+@pytest.mark.parametrize(
+    "pair", ["MINI", "Crouzeix-Raviart", "Scott-Vogelius", "P1-iso-P2", "long"]
+)
+def test_a_stable_pair_is_admitted(pair):
+    mesh = RectangleMesh(400, 2, 1000, 1) if pair == "long" else UnitSquareMesh(4, 4)
+    bubbly = FiniteElement("CG", triangle, 1) + FiniteElement("B", triangle, 3)
+    velocity, pressure = {
+        "MINI": (bubbly, FiniteElement("CG", triangle, 1)),
+        "Crouzeix-Raviart": (FiniteElement("CR", triangle, 1), FiniteElement("DG", triangle, 0)),
+        "Scott-Vogelius": [
+            FiniteElement(*e, variant="alfeld") for e in (("CG", triangle, 2), ("DG", triangle, 1))
+        ],
+        "P1-iso-P2": (
+            FiniteElement("CG", triangle, 1, variant="iso"),
+            FiniteElement("CG", triangle, 1),
+        ),
+        "long": (FiniteElement("CG", triangle, 2), FiniteElement("CG", triangle, 1)),
+    }[pair]
+    W = VectorFunctionSpace(mesh, velocity) * FunctionSpace(mesh, pressure)
+    given = Function(W[1].collapse()).interpolate(SpatialCoordinate(mesh)[1] - 0.5)
+    system = stokes(W, source=lambda v, **_: -given * div(v) * dx)
+    Flow(system).stepper(AVF(), 0.1).run(0.2)
+    assert errornorm(given, system.u.sub(1)) < 1e-9

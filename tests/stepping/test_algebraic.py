@@ -253,12 +253,14 @@ class Pin(DirichletBC):
 
 def test_a_field_that_is_fixed_only_up_to_a_constant():
     mesh = PeriodicSquareMesh(12, 12, 2 * pi)
-    with pytest.raises(ValueError, match="up to a constant. Pin it"):
-        euler(mesh, steady=True, bcs=lambda W: [])
-    case = euler(mesh, steady=True, bcs=lambda W: Pin(W.sub(1), 0, "on_boundary"))
-    run_checked(case, AVF(), 0.1, 0.3)
-    omega, psi = split(case.u)
-    assert norm(grad(psi - omega / 2)) < 0.02 * norm(grad(psi))
+    free = euler(mesh, steady=True, bcs=lambda W: [])
+    pinned = euler(mesh, steady=True, bcs=lambda W: Pin(W.sub(1), 0, "on_boundary"))
+    for case in (free, pinned):
+        run_checked(case, AVF(), 0.1, 0.3)
+    omega, psi = split(free.u)
+    assert norm(psi - omega / 2) < 0.02 * norm(psi)
+    assert abs(assemble(psi * dx)) < 1e-13
+    assert norm(grad(psi - split(pinned.u)[1])) < 1e-12
 
 
 def test_refusals():
@@ -282,40 +284,18 @@ def test_refusals():
         TimeStepper(system, PAVF(), Constant(0), 0.1, conserve=[z[1] * dx])
 
 
-def test_a_penalty_is_advised_only_for_a_constraint_on_positions():
+def test_a_multiplier_that_is_listed_as_algebraic_is_told_of_multipliers():
     mesh = UnitSquareMesh(2, 2)
-    V, Q = VectorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
-    z = Function(V * V * Q)
-    (q, p, y), (a, b, _), (c, d, _) = split(z), TrialFunctions(V * V * Q), TestFunctions(V * V * Q)
-    H = (inner(p, p) / 2 + y * div(q)) * dx
-    with pytest.raises(ValueError, match="constrains positions, add a small penalty"):
-        HamiltonianSystem(H, z, (inner(b, c) - inner(a, d)) * dx, algebraic=[2])
-    z = Function(V * Q)
-    (u, y), (mu, pressure), (v, _) = split(z), TrialFunctions(V * Q), TestFunctions(V * Q)
+    z = Function(W := VectorFunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "DG", 0))
+    (u, y), (mu, pressure), (v, _) = split(z), TrialFunctions(W), TestFunctions(W)
     kinetic, viscous = inner(u, u) / 2 * dx, inner(grad(mu), grad(v)) * dx
     for H, operator in (
         (kinetic + y * div(u) * dx, None),
         (kinetic, None),
         (kinetic, pressure * div(v) * dx),
     ):
-        with pytest.raises(ValueError, match=r"div\(mu\) \* div\(v\) / eps") as caught:
+        with pytest.raises(ValueError, match="multipliers= instead"):
             HamiltonianSystem(H, z, operator, dissipation=viscous, algebraic=[1])
-        assert "penalty" not in str(caught.value)
-
-
-def test_the_advice_for_a_pressure_gives_the_slowest_stokes_mode():
-    mesh = UnitSquareMesh(6, 6, diagonal="crossed")
-    V = VectorFunctionSpace(mesh, "CG", 2)
-    x, y = SpatialCoordinate(mesh)
-    u, mu, v = Function(V), TrialFunction(V), TestFunction(V)
-    u.interpolate(curl((sin(pi * x) * sin(pi * y)) ** 2))
-    r = (inner(grad(mu), grad(v)) + div(mu) * div(v) / 1e-4) * dx
-    bc = DirichletBC(V, 0, "on_boundary")
-    case = Case(HamiltonianSystem(inner(u, u) / 2 * dx, u, dissipation=r, bcs=bc))
-    stepper = case.stepper(AVF(), 0.002)
-    losses = np.diff(stepper.run(0.04)["dissipated"])
-    # The least eigenvalue of Stokes's operator on the unit square is that of a plate's buckling.
-    assert np.log(losses[-3] / losses[-1]) / 0.008 == pytest.approx(52.3447, rel=0.02)
 
 
 def test_ions_settle_in_the_mirror_image_when_the_voltage_is_reversed():

@@ -152,7 +152,8 @@ class Driver:
         is_stale = (could_follow or not self._rebuilt) and not current.constant
         again = not wary and (is_stale or (guessed and plan.newton))
         again = again or current.strengthen(failure)
-        current.policy.due |= not current.constant
+        if not current.constant:
+            current.policy.outlived()
         if not (again or self.ladder.climb(str(failure))):
             self.ladder.current.policy.due = True
             raise failure

@@ -58,7 +58,7 @@ class Sweeps:
             return x
         self._contraction, self.failures = _STALL, self.failures + 1
         if not (fresh or preconditioner.constant):
-            preconditioner.policy.due = True
+            preconditioner.policy.outlived()
             return None
         self._backoff.rest()
         if self._comm.rank == 0:

@@ -1,5 +1,7 @@
 """Deciding when a kept preconditioner no longer pays."""
 
+import math
+
 from firedrake.petsc import PETSc
 
 from ..factors.frontal.pc import frontal_part
@@ -13,6 +15,7 @@ _MARGIN = 0.5  # keeps a count that alternates between two integers from forcing
 _STRETCH = 1.35  # the factor by which dt may change before a preconditioner is rebuilt for it
 # Within this one, it waits for so many iterations to be lost, however cheap a rebuild is.
 _SMALL_STRETCH, _PATIENCE = 1.12, 100
+_LONGER_LIFE = 1.1  # for each preconditioner that has not failed, so that a limit is tried again
 
 
 class ReusePolicy:
@@ -25,7 +28,7 @@ class ReusePolicy:
     def __init__(self) -> None:
         self.due = True
         self._spent = self._recent = self.cost = self._lost = self._usual = 0.0
-        self.solves, self._pc = 0, None
+        self.solves, self._pc, self._life = 0, None, math.inf
         self.stretch = 1.0  # dt, as a multiple of that of the last rebuild
 
     @property
@@ -37,6 +40,10 @@ class ReusePolicy:
         """The matrix has changed: by this factor in dt, or if None in any way."""
         self.stretch *= stretch or 1
         self.due |= stretch is None or not 1 / _STRETCH < self.stretch < _STRETCH
+
+    def outlived(self) -> None:
+        """A solve has failed with it. Unless it is new, the next are replaced before its age."""
+        self.due, self._life = True, self.solves or math.inf
 
     def rebuilt(self, pc: PETSc.PC, more: float = 0) -> None:
         """Start a new period. The rebuild has cost so many iterations `more` than its set-up."""
@@ -56,6 +63,8 @@ class ReusePolicy:
         if self.stretch == 1:
             self._usual = self._recent
             self.due |= self._recent > self._spent / self.solves + _MARGIN
+        if self.solves + 1 > self._life:
+            self.due, self._life = True, _LONGER_LIFE * self._life
         small = 1 / _SMALL_STRETCH < self.stretch < _SMALL_STRETCH
         self.due |= self._lost > max(self.cost, _PATIENCE if small else 0)
 

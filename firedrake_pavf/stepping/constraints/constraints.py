@@ -9,7 +9,7 @@ import numpy as np
 from firedrake import ConvergenceError, Function
 
 from ...backend.assembly import VectorAssembler
-from ...backend.vectors import norms, summed, write
+from ...backend.vectors import norms, scalar, summed, write
 from ...solvers.planner import Planner
 from ...solvers.problems.formulation import applied
 from ...structure.fields import Fields, block
@@ -137,6 +137,11 @@ class Constraints:
         """The change that an impulse of the multipliers makes."""
         self._system.set_clock(time)
         return self._system.mass_solver(values, self._force_of(values, impulse))
+
+    def motion_prevented(self, values: np.ndarray) -> np.ndarray:
+        """The change that the multipliers alone would make in a step."""
+        time = scalar(self._system.clock)
+        return self.kick(values, time, self._system.step_size * self.rates(values, time))
 
     def _force_of(self, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         write(self._state, values)

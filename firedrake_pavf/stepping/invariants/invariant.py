@@ -127,12 +127,16 @@ class Invariant:
     ) -> bool:
         """Whether it is also large beside the run's `scale`, and the round-off in `level` itself.
 
-        The last is all there is to a field at rest on a constant that H does not see.
+        The last is all there is to a field at rest on a constant that H does not see. One that
+        a constraint holds at rest has the round-off of the forces that cancel.
         """
         if not self.exceeds(error, tolerance, max(abs(value), scale.energy), level):
             return False
         if abs(error) <= tolerance * scale.of_energy(self.magnitude):
             return False
+        if constraints := self._system.constraints:
+            if abs(error) <= tolerance * self.magnitude(constraints.motion_prevented(level)):
+                return False
         signs = random_generator(self._system.space).choice([-1, 1], level.size)
         exact, blurred = (
             self([x] * len(self.fields)) for x in (level, level * (1 + _BLUR * signs))

@@ -1,0 +1,33 @@
+"""The manual's options for a flow."""
+
+import re
+
+import pytest
+from constrained_equations import channel
+from equations import ROOT, distance
+from firedrake import *
+
+from firedrake_pavf import AVF, PAVF
+
+
+def options():
+    page = (ROOT / "docs" / "solvers.md").read_text("utf-8")
+    names = {}
+    exec(re.search(r"## Multipliers.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
+    return names["solver_parameters"]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=repr)
+@pytest.mark.grid(most=1)
+def test_iterations_stay_flat_under_refinement(scheme):
+    counts = []
+    for cells in (4, 8, 16):
+        case = channel(RectangleMesh(2 * cells, cells, 2, 1))
+        stepper = case.stepper(scheme, 0.02, solver_parameters=options())
+        assert stepper.run(0.12).drift().max() < 1e-12
+        counts.append(stepper.solver_stats().linear_iterations)
+    direct = channel(case.u.function_space().mesh().unique())
+    direct.stepper(scheme, 0.02).run(0.12)
+    assert distance(case.u, direct.u) < 1e-10
+    assert counts[2] < 1.2 * counts[0]
