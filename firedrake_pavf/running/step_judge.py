@@ -150,7 +150,8 @@ class StepJudge:
     def _round_off(self, motion: Motion, step: TakenStep, change: Change) -> np.ndarray:
         """The Euclidean norm of what no shorter steps would remove from each field's error."""
         propagator, length = self._propagator, abs(step.length)
-        sizes, noise = propagator.system.norms(step.after), propagator.noise_scales()
+        sizes = propagator.system.norms(step.after) + propagator.step.prevented
+        noise = propagator.noise_scales()
         gain = float(_quotient(noise, sizes)[sizes > 0].min(initial=math.inf))
         if _TRUSTED_GAIN < gain < math.inf:
             noise = noise * min(1, _TRUSTED_GAIN / gain + min(motion.calm or [0]) / length)

@@ -159,3 +159,33 @@ def test_a_steady_flow_takes_long_steps():
     stepper.run(100, 1e-6)
     assert stepper.solver_stats().steps < 20
     assert errornorm(9810 * (0.5 - y), z.sub(1)) < 1e-8
+
+
+@sweep(only=["nprocs=1"])
+@pytest.mark.parallel([1, 2])
+def test_a_real_multiplier_drives_a_channel_at_a_given_rate():
+    mesh = PeriodicUnitSquareMesh(3, 3, direction="x")
+    z = Function(W := taylor_hood(mesh) * FunctionSpace(mesh, "R", 0))
+    (u, _, _), (mu, p, push), (v, q, rate) = split(z), TrialFunctions(W), TestFunctions(W)
+    _, y = SpatialCoordinate(mesh)
+    z.sub(0).interpolate(as_vector([6 * y * (1 - y), 0]))
+    system = HamiltonianSystem(
+        dot(u, u) / 2 * dx,
+        z,
+        (p * div(v) - q * div(mu) + push * v[0] - rate * mu[0]) * dx,
+        dissipation=inner(grad(mu), grad(v)) / 10 * dx,
+        source=rate * dx,
+        bcs=DirichletBC(W.sub(0), 0, "on_boundary"),
+        multipliers=[1, 2],
+    )
+    stepper = Case(system).stepper(AVF(order=4), 0.1)
+    assert stepper.run(1).drift().max() < 1e-13
+    assert float(z.sub(2)) == pytest.approx(1.2, rel=1e-12)
+    assert stepper.supplied() == pytest.approx(1.2, rel=1e-12)
+
+
+@pytest.mark.parallel(2)
+def test_a_rank_may_own_nothing_of_a_pendulum():
+    case = pendulum()
+    case.stepper(AVF(order=4), 0.025).run(0.5)
+    assert assemble(split(case.u)[2] * dx) == pytest.approx(3 * GRAVITY, abs=1e-4)

@@ -77,6 +77,8 @@ class CheckedSolver:
         self._layout = layout = scaling.layout
         self._comm = layout.space.comm
         self._parts = [component.dofs for component in layout.components]
+        of_delta = np.arange(len(self._parts)) < len(layout.components_of_u)
+        self._multipliers = of_delta & ~layout.membership.any(axis=0)  # marks their components
         self._roots = np.maximum(norms(self._comm, np.ones(layout.size), self._parts), 1)
         self._keeper = driver if isinstance(driver, Driver) and plan.keeps else None
         self._sweeps = Sweeps(self._keeper, layout, plan) if self._keeper and plan.sweeps else None
@@ -91,7 +93,8 @@ class CheckedSolver:
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
         self._solves, self._stretch = 0, 1.0  # since the sizes were last taken afresh
         self.iterations = np.zeros(2, dtype=int)  # nonlinear and linear, in the last solve
-        self.noise_scales = np.zeros(len(layout.fields))
+        # `prevented` is the part of these that is the change which multipliers have cancelled.
+        self.noise_scales = self.prevented = np.zeros(len(layout.fields))
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -286,6 +289,10 @@ class CheckedSolver:
                 sizes = np.where(sizes > 0, sizes, driven)
                 if (self._blocks @ sizes).all():
                     break
+            # A multiplier is as large as it takes to cancel the changes that it acts on.
+            pushes = (self._blocks / diagonal[:, None])[~self._multipliers][:, self._multipliers]
+            cancelling = sizes[~self._multipliers] @ pushes / (pushes**2).sum(axis=0)
+        sizes[self._multipliers] = np.fmax(sizes[self._multipliers], cancelling)
         self._solution = sizes
         self._noise[:] = 0
         rescaled = self._rebalance()
@@ -315,8 +322,8 @@ class CheckedSolver:
         self._gains = self._gains_between_fields(spread)
         count = len(self._parts) // self._layout.copies
         # The force of a multiplier can cancel another, and then leaves only its round-off.
-        is_multiplier = (np.arange(len(self._parts)) < count) > self._layout.membership.any(axis=0)
-        reached = spread @ np.where(is_multiplier, self._solution, self._state)
+        prevented = spread @ (self._multipliers * self._solution)
+        self.prevented, reached = self._by_field(prevented), spread @ self._state + prevented
         reached[count:] = np.maximum(reached[count:], self._solution[count:])  # if u = 0 but μ ≠ 0
         reached[:count] += spread[:count, count:] @ reached[count:]
         self.noise_scales = self._driver.test.noise_scales = self._by_field(reached)

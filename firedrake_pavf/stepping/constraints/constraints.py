@@ -138,7 +138,7 @@ class Constraints:
         self._system.set_clock(time)
         return self._system.mass_solver(values, self._force_of(values, impulse))
 
-    def motion_prevented(self, values: np.ndarray) -> np.ndarray:
+    def prevented(self, values: np.ndarray) -> np.ndarray:
         """The change that the multipliers alone would make in a step."""
         time = scalar(self._system.clock)
         return self.kick(values, time, self._system.step_size * self.rates(values, time))

@@ -17,14 +17,11 @@ from ...schemes.rule import Hamiltonian, Implicitness, StepRule
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems.formulation import StepEquations
-from ...solvers.problems.layout import Conditions
-from ...structure.algebraic import curvature
 from ...structure.checks import check_inner_product
 from ...structure.fields import Fields, block
-from ...structure.gauges import ALGEBRAIC_NOISE, MULTIPLIER_NOISE, floating_entries, gauges_of
 from ...structure.linear_invariants import LinearInvariants
 from ...structure.nodal_map import NodalMap, fit_nodal_map, fit_recovery
-from ...structure.probes import Probe, Response, is_diagonal
+from ...structure.probes import Probe, is_diagonal
 from ...symbolic.entries import entries_of_arguments, merged, simplified
 from ...symbolic.forms import (
     depends_on,
@@ -42,6 +39,7 @@ from ...system import HamiltonianSystem, prepared_forms
 from ..constraints.constraints import Constraints
 from .algebraic import AlgebraicSolver
 from .boundary import Boundary
+from .gauging import Gauging
 from .mass_solver import MassSolver
 from .walls import Walls
 from .work import Work
@@ -109,12 +107,8 @@ class ClockedSystem:
         self._structure = Watch(inputs([self.operator, self.mass], self.u, self.clock))
         if not system._checked.covers(forms, self.boundary.free):
             self._check_structure()
-        self._refuse_data_for_multipliers()
-        self._floating = self._floating_entries()
-        gauges = gauges_of(self._floating, self.u, self.padding, self.parameters)
-        self.conditions = Conditions(
-            self.boundary.conditions, self.boundary.free, gauges, self.multipliers.numbers
-        )
+        self._gauging = Gauging(forms, H, self.reaction, self.u, self.boundary)
+        self.conditions = self._gauging.conditions
         self.walls = Walls(H, self.operator, self.mass, self.u, self.clock, self.boundary)
         self.exchanges_energy = (
             self.walls.open or not total([self.dissipation, self.source]).empty()
@@ -131,35 +125,6 @@ class ClockedSystem:
                 self.hamiltonian, self.algebraic, self.conditions, planner, self.set_clock, work
             )
         self.constraints = Constraints(self, planner) if self.multipliers else None
-
-    def _refuse_data_for_multipliers(self) -> None:
-        if not self.multipliers:
-            return
-        data = self.boundary.imposed_now(np.zeros(self.stepped.size)) != 0
-        if on_any_rank(self.comm, (data | self.boundary.unsettled)[self.multipliers.dofs].any()):
-            raise ValueError(
-                "Dirichlet data for a multiplier must be zero. Give a pressure p0 on a boundary as "
-                "source=-p0 * dot(v, n) * ds. One that is fixed only up to a constant needs none."
-            )
-
-    @cached_property
-    def _responses(self) -> list[tuple[Response, Fields, float]]:
-        H, free = self.hamiltonian.whole, self.boundary.free
-        kinds = (
-            (curvature(H, self.u, self.algebraic) if self.algebraic else Form([]), self.algebraic),
-            (self.reaction, self.multipliers),
-        )
-        return [
-            (Response(form, self.u, free, self.parameters), fields, noise)
-            for (form, fields), noise in zip(
-                kinds, (ALGEBRAIC_NOISE, MULTIPLIER_NOISE), strict=True
-            )
-            if fields
-        ]
-
-    def _floating_entries(self) -> list[int]:
-        """Those that are fixed only up to a constant."""
-        return [entry for each in self._responses for entry in floating_entries(*each)]
 
     @property
     def has_unbooked_work(self) -> bool:
@@ -301,8 +266,7 @@ class ClockedSystem:
             return False
         self._forms.interpolants.refresh()
         self.set_clock(scalar(self.t))
-        self._refuse_data_for_multipliers()
-        if not self.walls.try_to_refresh() or self._floating_entries() != self._floating:
+        if not (self.walls.try_to_refresh() and self._gauging.try_to_refresh()):
             return False
         if self._algebraic_solver:
             self._algebraic_solver.refresh()

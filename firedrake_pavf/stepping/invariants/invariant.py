@@ -134,9 +134,9 @@ class Invariant:
             return False
         if abs(error) <= tolerance * scale.of_energy(self.magnitude):
             return False
-        if constraints := self._system.constraints:
-            if abs(error) <= tolerance * self.magnitude(constraints.motion_prevented(level)):
-                return False
+        constraints = self._system.constraints
+        if constraints and abs(error) <= tolerance * self.magnitude(constraints.prevented(level)):
+            return False
         signs = random_generator(self._system.space).choice([-1, 1], level.size)
         exact, blurred = (
             self([x] * len(self.fields)) for x in (level, level * (1 + _BLUR * signs))

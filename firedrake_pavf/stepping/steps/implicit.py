@@ -202,6 +202,10 @@ class ImplicitStep(Step):
     def noise_scales(self) -> np.ndarray:
         return self._solvers[-1].noise_scales
 
+    @property
+    def prevented(self) -> np.ndarray:
+        return self._solvers[-1].prevented
+
     def tighten(self) -> None:
         for solver in self._solvers:
             solver.tighten()

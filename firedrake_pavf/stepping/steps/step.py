@@ -81,6 +81,11 @@ class Step(ABC):
     def noise_scales(self) -> np.ndarray:
         """For each field, the norm of the terms whose round-off reaches it in a step."""
 
+    @property
+    def prevented(self) -> np.ndarray | float:
+        """The same for the change that the forces of multipliers cancel."""
+        return 0.0
+
     def longest(self, level: np.ndarray, time: float) -> float:
         """The limit on dt, if there is one."""
         return np.inf

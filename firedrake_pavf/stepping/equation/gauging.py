@@ -1,0 +1,52 @@
+"""Finding out which algebraic fields and multipliers need a zero mean."""
+
+import numpy as np
+from firedrake import Function
+from ufl import Form
+
+from ...backend.vectors import on_any_rank
+from ...solvers.problems.layout import Conditions
+from ...structure.algebraic import curvature
+from ...structure.gauges import ALGEBRAIC_NOISE, MULTIPLIER_NOISE, floating_entries, gauges_of
+from ...structure.preparation import PreparedForms
+from ...structure.probes import Response
+from .boundary import Boundary
+
+
+class Gauging:
+    """`conditions` has those gauges, beside the Dirichlet conditions."""
+
+    def __init__(
+        self, forms: PreparedForms, H: Form, reaction: Form, u: Function, boundary: Boundary
+    ) -> None:
+        self._boundary, self._multipliers, self._comm = boundary, forms.multipliers, u.comm
+        self._refuse_data_for_multipliers()
+        kinds = [(reaction, forms.multipliers, MULTIPLIER_NOISE)] if forms.multipliers else []
+        if forms.algebraic:
+            kinds.append((curvature(H, u, forms.algebraic), forms.algebraic, ALGEBRAIC_NOISE))
+        self._tests = [
+            (Response(form, u, boundary.free, forms.parameters), fields, noise)
+            for form, fields, noise in kinds
+        ]
+        self._floating = self._floating_entries()
+        gauges = gauges_of(self._floating, u, forms.padding, forms.parameters)
+        numbers = forms.multipliers.numbers
+        self.conditions = Conditions(boundary.conditions, boundary.free, gauges, numbers)
+
+    def try_to_refresh(self) -> bool:
+        """False means that new coefficients have fixed a constant, or freed one."""
+        self._refuse_data_for_multipliers()
+        return self._floating_entries() == self._floating
+
+    def _floating_entries(self) -> list[int]:
+        return [entry for test in self._tests for entry in floating_entries(*test)]
+
+    def _refuse_data_for_multipliers(self) -> None:
+        if not self._multipliers:
+            return
+        data = self._boundary.imposed_now(np.zeros(self._boundary.free.size)) != 0
+        if on_any_rank(self._comm, (data | self._boundary.unsettled)[self._multipliers.dofs].any()):
+            raise ValueError(
+                "Dirichlet data for a multiplier must be zero. Give a pressure p0 on a boundary as "
+                "source=-p0 * dot(v, n) * ds. One that is fixed only up to a constant needs none."
+            )
