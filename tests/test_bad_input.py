@@ -88,7 +88,7 @@ VALUE_ERRORS = {
     "not skew.*is 2 of": lambda a: a.system(operator=a.mu * a.v * dx),
     "operator is not skew": with_zero_state,
     "mass form is not symmetric": lambda a: a.system(mass=mass_form(a.V) + d_dx(a.V)),
-    "mass form contains u": lambda a: a.system(mass=a.u * a.mu * a.v * dx),
+    "mass form is not positive": lambda a: a.system(mass=-(1 + a.u**2) * a.mu * a.v * dx),
     "not positive definite": lambda a: a.system(mass=a.mu.dx(0) * a.v.dx(0) * dx),
     "covers every field": with_mass_on_one_field,
     r"not polynomial.*cos\(u\).*AVF": lambda a: a.stepper(H=(1 - cos(a.u)) * dx),

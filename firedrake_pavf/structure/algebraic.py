@@ -46,7 +46,7 @@ def check_determined(
     response = Response(curvature(H, u, fields), u, free, parameters)
     noise = random_generator(fields.space).standard_normal(free.size)
     for field in fields.each():
-        if not response(noise * field.dofs).any():
+        if not (response(noise * field.dofs) > 0).any():
             raise ValueError(
                 f"H does not determine the algebraic field {field.numbers[0]}: it has no term of "
                 f"degree 2 or more in the algebraic fields that contains it. {_AS_A_MULTIPLIER}"

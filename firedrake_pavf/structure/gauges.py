@@ -15,9 +15,7 @@ from ..symbolic.entries import shaped
 from .fields import Fields
 from .probes import Probe, Response, constant_fields, random_generator
 
-# The action on a constant that is only round-off, as a share of that on a rough field. A small term
-# in H may be all that fixes an algebraic field, but nothing small is meant to fix a pressure.
-ALGEBRAIC_NOISE, MULTIPLIER_NOISE = 1e-13, 1e-11
+_ROUND_OFF = 1e-11  # of the action on a rough field: that on a constant, where cells are small
 _OFF_CENTRE = np.array([0.4871, 0.5213, 0.4659])  # of a box, where no two nodes are equally near
 
 
@@ -69,17 +67,15 @@ class Gauges(NamedTuple):
         return Gauges(self.comm, *(rows[chosen] for rows in self[1:]))
 
 
-def floating_entries(response: Response, fields: Fields, noise: float) -> list[int]:
+def floating_entries(response: Response, fields: Fields) -> list[int]:
     """Those entries of `fields` whose constant a form takes to round-off."""
-    constants, rough = constant_fields(response.u), random_generator(fields.space)
-    return [
-        entry
-        for entry in sorted(fields.entries)
-        if (
-            response(constants[entry])
-            <= noise * response(constants[entry] * rough.standard_normal(fields.dofs.size))
-        ).all()
-    ]
+    constants, found = constant_fields(response.u), []
+    rough = random_generator(fields.space).standard_normal(fields.dofs.size)
+    for entry in sorted(fields.entries):
+        margins = _ROUND_OFF * response(constants[entry] * rough) - response(constants[entry])
+        if (margins >= 0).any() and not (margins < 0).any():
+            found.append(entry)
+    return found
 
 
 def gauges_of(entries: Sequence[int], u: Function, product: Form, parameters: Parameters) -> Gauges:

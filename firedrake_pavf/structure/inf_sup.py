@@ -5,16 +5,15 @@ from typing import NoReturn
 import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
-from ufl import Form, zero
-from ufl.classes import Grad
+from ufl import Form
 
 from ..backend.assembly import Parameters
 from ..backend.products import Product
 from ..backend.vectors import components, on_any_rank, summed, write
-from ..symbolic.entries import entries_in, simplified
-from ..symbolic.forms import depends_on, outermost, substitute
+from ..symbolic.entries import entries_in, without_gradients
+from ..symbolic.forms import substitute
 from .fields import Fields, block
-from .gauges import MULTIPLIER_NOISE, floating_entries
+from .gauges import floating_entries
 from .probes import Response, constant_fields, is_plain_lagrange, random_generator, trial_states
 
 # The least eigenvalue of the Schur complement, whose diagonal is 1, is about the squared share of
@@ -44,7 +43,7 @@ def check_inf_sup(
         if _has_equal_orders(block(forces, None, field), field):
             _refuse(field, "on a fine mesh, rough values", "next to no")
     state, tested = Function(fields.space), fields.dofs & free
-    floating = floating_entries(Response(forces, u, free, parameters), fields, MULTIPLIER_NOISE)
+    floating = floating_entries(Response(forces, u, free, parameters), fields)
     constants = [constant_fields(u)[entry] for entry in floating]
     for values in reversed(trial_states(u)):
         write(state, values)
@@ -71,13 +70,10 @@ def _has_equal_orders(forces: Form, multiplier: Fields) -> bool:
 
     An irregular mesh keeps such a pair from being singular, but not from being unstable.
     """
-    test, trial = forces.arguments()
-    gradients = outermost(forces, lambda node: isinstance(node, Grad))
-    flat = {x: zero(x.ufl_shape) for x in gradients if depends_on(x, test) or depends_on(x, trial)}
     in_cells = all(integral.integral_type() == "cell" for integral in forces.integrals())
-    if not (in_cells and simplified(forces, flat).empty()):
+    if not (in_cells and without_gradients(forces).empty()):
         return False
-    parts, bound = components(multiplier.space), entries_in(forces, test)
+    parts, bound = components(multiplier.space), entries_in(forces, forces.arguments()[0])
     own = next(part.element for part in parts if multiplier.entries.intersection(part.values))
     return all(
         is_plain_lagrange(part.element)

@@ -50,19 +50,21 @@ class Probe:
 
 
 class Response:
-    """The norm of a form's action at several states. It is zero where that is not finite."""
+    """The norm of a form's action at several states. It is NaN where that is not finite."""
 
     def __init__(self, form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
         self.u, self._probe = u, None if form.empty() else Probe(form, u, free, parameters)
         self._varies = depends_on(form, u)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        found = [0.0]
-        for state in [read(self.u), *trial_states(self.u) * self._varies] if self._probe else ():
-            assert self._probe
+        if self._probe is None:
+            return np.zeros(1)
+        found = []
+        for state in [read(self.u), *(trial_states(self.u) if self._varies else ())]:
             write(self._probe.state, state)
-            found += norms(self.u.comm, self._probe(x), [slice(None)]).tolist()
-        return np.nan_to_num(found, posinf=0)
+            with np.errstate(invalid="ignore"):
+                found += norms(self.u.comm, self._probe(x), [slice(None)]).tolist()
+        return np.where(np.isfinite(found), found, np.nan)
 
 
 def by_component(x: np.ndarray, space: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import Form
-from ufl.classes import Expr, Indexed
+from ufl.classes import Expr, Grad, Indexed
 
 from .forms import depends_on, map_integrands, outermost
 from .scalars import scalarise
@@ -50,3 +50,11 @@ def entries_in(value: Form | Expr, function: Expr) -> set[int]:
 def entries_of_arguments(form: Form) -> set[int]:
     """The entries that `form` reads of its trial or its test function."""
     return set().union(*(entries_in(form, a) for a in (() if form.empty() else form.arguments())))
+
+
+def without_gradients(form: Form) -> Form:
+    """The terms that differentiate neither the trial nor the test function."""
+    scalars, arguments = map_integrands(scalarise, form), form.arguments()
+    gradients = outermost(scalars, lambda node: isinstance(node, Grad))
+    ours = (x for x in gradients if any(depends_on(x, argument) for argument in arguments))
+    return simplified(scalars, {x: ufl.zero(x.ufl_shape) for x in ours})

@@ -110,7 +110,7 @@ def test_the_others_are_left_to_pyop2(make):
     assembler = internals.form_assembler(H)
     tensor = assembler.allocate()
     with pytest.raises(NotImplementedError):
-        internals._own_kernels(assembler.parloops(tensor), tensor)
+        internals._own_kernels(assembler.parloops(tensor))
     check_against_firedrake(u, H)
 
 

@@ -21,7 +21,7 @@ from ...solvers.planner import Planner
 from ...solvers.problems import formulation
 from ...solvers.problems.formulation import applied
 from ...structure.fields import Fields, block
-from ...structure.gauges import MULTIPLIER_NOISE, floating_entries
+from ...structure.gauges import floating_entries
 from ...structure.probes import Response
 from ...symbolic.entries import merged, simplified
 from ...symbolic.forms import (
@@ -80,7 +80,7 @@ class Rates:
             return False
         own = block(system.reaction, others, others)
         response = Response(own, system.u, system.boundary.free, system.parameters)
-        return bool(floating_entries(response, others, MULTIPLIER_NOISE))
+        return bool(floating_entries(response, others))
 
     def _equations(self) -> formulation.StepEquations:
         system, u, increment = self._system, self._system.u, Function(self._system.space)

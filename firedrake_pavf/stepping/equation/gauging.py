@@ -7,9 +7,10 @@ from ufl import Form
 from ...backend.vectors import on_any_rank
 from ...solvers.problems.layout import Conditions
 from ...structure.algebraic import curvature
-from ...structure.gauges import ALGEBRAIC_NOISE, MULTIPLIER_NOISE, floating_entries, gauges_of
+from ...structure.gauges import floating_entries, gauges_of
 from ...structure.preparation import PreparedForms
 from ...structure.probes import Response
+from ...symbolic.entries import without_gradients
 from .boundary import Boundary
 
 
@@ -21,12 +22,14 @@ class Gauging:
     ) -> None:
         self._boundary, self._multipliers, self._comm = boundary, forms.multipliers, u.comm
         self._refuse_data_for_multipliers()
-        kinds = [(reaction, forms.multipliers, MULTIPLIER_NOISE)] if forms.multipliers else []
+        kinds = [(forms.multipliers, [reaction])] if forms.multipliers else []
         if forms.algebraic:
-            kinds.append((curvature(H, u, forms.algebraic), forms.algebraic, ALGEBRAIC_NOISE))
+            # However small a term without derivatives is beside the others, it fixes the constant.
+            hessian = curvature(H, u, forms.algebraic)
+            kinds.append((forms.algebraic, [hessian, without_gradients(hessian)]))
         self._tests = [
-            (Response(form, u, boundary.free, forms.parameters), fields, noise)
-            for form, fields, noise in kinds
+            (fields, [Response(form, u, boundary.free, forms.parameters) for form in tested])
+            for fields, tested in kinds
         ]
         self._floating = self._floating_entries()
         gauges = gauges_of(self._floating, u, forms.padding, forms.parameters)
@@ -39,7 +42,11 @@ class Gauging:
         return self._floating_entries() == self._floating
 
     def _floating_entries(self) -> list[int]:
-        return [entry for test in self._tests for entry in floating_entries(*test)]
+        found = []
+        for fields, (first, *others) in self._tests:
+            entries = floating_entries(first, fields)
+            found += [i for i in entries if all(i in floating_entries(r, fields) for r in others)]
+        return found
 
     def _refuse_data_for_multipliers(self) -> None:
         if not self._multipliers:
