@@ -210,6 +210,12 @@ def owned_size(field: Any) -> int:
         return int(Function(field).dat.data_ro.size)
 
 
+@needed_for("a multiplier in the Real space")
+def dense_row(block: Any) -> np.ndarray:
+    """This rank's entries of a block with one row. Its transposed product is wrong in parallel."""
+    return block.getPythonContext().dat.data_ro.flatten()
+
+
 def is_restricted(field: Any) -> bool:
     """Whether it is a `RestrictedFunctionSpace`."""
     try:

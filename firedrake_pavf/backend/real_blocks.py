@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .internals import dense_row
 from .vectors import field_slices, is_real
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
@@ -46,13 +47,7 @@ class Merged:
                     part.mult(ones, values)
                     yield own_rows, all_columns.repeat(len(own_rows)), values.array.copy()
                 elif is_real(test):
-                    (values, ones), count = part.createVecs(), len(own_columns)
-                    ones.set(1)
-
-                    part.multTransposeAdd(
-                        ones, values.duplicate(), values
-                    )  # `multTranspose` is serial.
-                    yield all_rows.repeat(count), own_columns, values.array.copy()
+                    yield all_rows.repeat(len(own_columns)), own_columns, dense_row(part)
                 else:
                     starts, columns, values = part.getValuesCSR()
                     yield own_rows.repeat(np.diff(starts)), all_columns[columns], values

@@ -53,6 +53,9 @@ class Foresight:
             return
         time = survey.times[index - 1] if index + 1 == len(survey.times) else survey.times[index]
         length = limit(time, min(wait, end - time, key=abs))[0]
+        constraints = self._propagator.system.constraints
+        if constraints and constraints.do_work:  # These pass a load on at once, in any step.
+            length *= _CUT**2
         for _ in range(_TRIES):
             with suppress(ConvergenceError, NegativeDissipation):
                 self._loaded = self._trial(state._replace(time=time), length)

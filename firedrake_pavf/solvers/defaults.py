@@ -71,6 +71,8 @@ class Defaults:
                 in_python = self.chosen.get(key.replace("pc_type", "pc_python_type"))
                 is_kept = kind == "python" and in_python in _KEPT
                 found[in_python if is_kept else kind] = f"{key} {kind}"
+            elif key.endswith("pc_composite_pcs"):
+                found |= dict.fromkeys(str(kind).split(","), f"{key} {kind}")
         return found
 
     @cached_property

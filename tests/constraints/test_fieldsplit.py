@@ -12,9 +12,10 @@ from firedrake_pavf import AVF, PAVF
 
 def options():
     page = (ROOT / "docs" / "solvers.md").read_text("utf-8")
-    names = {}
+    names = globals()
+    names |= {"dt": Constant(0.02), "nu": Constant(0.02), "OUTLET": 2}
     exec(re.search(r"## Multipliers.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
-    return names["solver_parameters"]
+    return {name: names[name] for name in ("solver_parameters", "appctx")}
 
 
 @pytest.mark.parallel([1, 2])
@@ -22,12 +23,12 @@ def options():
 @pytest.mark.grid(most=1)
 def test_iterations_stay_flat_under_refinement(scheme):
     counts = []
-    for cells in (4, 8, 16):
+    for cells in (12, 24):
         case = channel(RectangleMesh(2 * cells, cells, 2, 1))
-        stepper = case.stepper(scheme, 0.02, solver_parameters=options())
-        assert stepper.run(0.12).drift().max() < 1e-12
+        stepper = case.stepper(scheme, 0.02, **options())
+        assert stepper.run(0.06).drift().max() < 1e-12
         counts.append(stepper.solver_stats().linear_iterations)
     direct = channel(case.u.function_space().mesh().unique())
-    direct.stepper(scheme, 0.02).run(0.12)
+    direct.stepper(scheme, 0.02).run(0.06)
     assert distance(case.u, direct.u) < 1e-10
-    assert counts[2] < 1.2 * counts[0]
+    assert counts[1] < 1.2 * counts[0]

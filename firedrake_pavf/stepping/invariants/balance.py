@@ -83,7 +83,7 @@ class Balance:
             old, new = levels[-1], constraints.projected(levels[-1], time, before)
             moved = new is not old and (system.norms(new - old) > _STILL * system.norms(new)).any()
             unprojected, levels = levels, [*levels[:-1], new]
-            if moved and target is not None and constraints.do_work:
+            if moved and constraints.do_work:
                 work += self._invariant(levels) - self._invariant(unprojected)
             if not (moved or ((in_doubt or constraints.are_curved) and turn == 0)):
                 break
