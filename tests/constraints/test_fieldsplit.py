@@ -19,7 +19,7 @@ def options():
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=repr)
+@pytest.mark.parametrize("scheme", [PAVF(), AVF()], ids=repr)
 @pytest.mark.grid(most=1)
 def test_iterations_stay_flat_under_refinement(scheme):
     counts = []
