@@ -61,16 +61,17 @@ class Pattern:
 
     def is_symmetric(self, blocks: np.ndarray) -> bool:
         """Whether the matrix is its own transpose, to round-off. For one rank only."""
-        own = blocks[self.diagonal]  # These settle most cases, and quickly.
-        if not np.allclose(
-            own, own.swapaxes(1, 2), rtol=0, atol=abs(own).max(initial=0) * _ROUND_OFF
-        ):
+        # Sums of rows and of columns settle most cases, and quickly.
+        upper, lower, size = blocks[:, 0, -1].real, blocks[:, -1, 0].real, self.nodes[0]
+        misfit = np.bincount(self.rows, upper, size) - np.bincount(self.columns, lower, size)
+        bounds = _ROUND_OFF * self.row_sums(blocks)
+        if (abs(misfit) > bounds[:, 0]).any():
             return False
         mirror = np.argsort(self.columns, kind="stable")  # where each block is in the transpose
         if not np.array_equal(self.rows[mirror], self.columns):
             return False
         difference = blocks - blocks[mirror].swapaxes(1, 2)
-        return not self.exceeds(difference, _ROUND_OFF * self.row_sums(blocks))
+        return not self.exceeds(difference, bounds)
 
     def matrix(self, blocks: np.ndarray) -> PETSc.Mat:
         width = blocks.shape[1]

@@ -57,6 +57,7 @@ class ByEigenvalues(OfStages):
     def rebuild(self, unknown: np.ndarray) -> bool:
         # Complex factors of the full size take four times as long as those of the small matrix.
         if self._basis and self._pairs is None and not (self.constant or self.policy.has_paid):
+            self.backoff.rest()  # The last build has cost more than it saved, so this counts twice.
             return False
         operators = self._operators
         operators.small.assemble(operators.linearise(unknown))

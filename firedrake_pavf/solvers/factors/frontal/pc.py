@@ -11,6 +11,10 @@ from .factors import Factors
 from .followers import Followers
 from .subdomain import Subdomain, cut_of, hollow_nodes
 
+# The shares of its neighbours that a multiplier waits for. The first as a rule gives a continuous
+# one its pivot, with a fifth less fill. A discontinuous one could be left with a free constant.
+_AWAITED = (0.6, 1.0)
+
 
 class Fidelity(IntEnum):
     """From the smallest to the most faithful."""
@@ -40,16 +44,24 @@ class FrontalPC:
     def setUp(self, pc: PETSc.PC) -> None:
         matrix = pc.getOperators()[1]
         if self._pattern is None:
-            self._pattern = Pattern(matrix, matrix.getBlockSize())
-            hollow = hollow_nodes(self._pattern, self._pattern.blocks(matrix))
-            cut = cut_of(self._pattern, hollow)
-            self.declined = cut is None
-            if cut is not None:
-                self._subdomain = Subdomain(self._pattern, cut, hollow)
-        if not self.declined:
+            self._begin(matrix)
+        elif not self.declined:
             self._factorise(matrix, self._pattern)
         reasons = PETSc.PC.FailedReason
         pc.setFailedReason(reasons.NOERROR if self.factors else reasons.FACTOR_NUMERIC_ZEROPIVOT)
+
+    def _begin(self, matrix: PETSc.Mat) -> None:
+        self._pattern = pattern = Pattern(matrix, matrix.getBlockSize())
+        hollow = hollow_nodes(pattern, pattern.blocks(matrix))
+        cut = cut_of(pattern, hollow)
+        self.declined = cut is None
+        for share in () if cut is None else _AWAITED if hollow.any() else _AWAITED[-1:]:
+            assert cut is not None
+            self._subdomain = Subdomain(pattern, cut, share * hollow)
+            self.fidelity = Fidelity.COMPLEX
+            self._factorise(matrix, pattern)
+            if share == 1 or (self.factors and contraction(matrix, self._solve) <= self._rounding):
+                return
 
     def _factorise(self, matrix: PETSc.Mat, pattern: Pattern) -> None:
         self.factors = self._mass = None  # The old and the new are not held at once.

@@ -42,10 +42,11 @@ def cut_of(whole: Pattern, hollow: np.ndarray) -> np.ndarray | None:
 class Subdomain:
     """The part of a pattern that has this rank's nodes and the cut."""
 
-    def __init__(self, whole: Pattern, cut: np.ndarray, hollow: np.ndarray) -> None:
+    def __init__(self, whole: Pattern, cut: np.ndarray, waits: np.ndarray) -> None:
+        """See `Tree` for `waits`, which has the nodes of all ranks."""
         self._comm = comm = whole.comm
         if comm.size == 1:
-            self._pattern, self._tree, self._places = whole, tree_of(whole, 0, hollow), None
+            self._pattern, self._tree, self._places = whole, tree_of(whole, 0, waits), None
             return
         nodes = np.append(np.setdiff1d(whole.first + np.arange(whole.nodes[0]), cut), cut)
         rows, columns = whole.first + whole.rows, whole.columns
@@ -57,7 +58,7 @@ class Subdomain:
         (inside,) = np.nonzero(columns >= 0)
         graph = csr_matrix((inside, (rows[inside], columns[inside])), shape=(len(nodes),) * 2)
         self._pattern, self._taken = Pattern.of_graph(graph), graph.data
-        self._tree = tree_of(self._pattern, len(cut), hollow[nodes])
+        self._tree = tree_of(self._pattern, len(cut), waits[nodes])
         places = nodes - whole.first
         self._places = np.where((places >= 0) & (places < whole.nodes[0]), places, -1)
 

@@ -24,16 +24,16 @@ class Tree:
     takes the `entries` of the pattern from entry_starts[f] on, at `entry_rows` and `entry_columns`.
 
     The last nodes of the pattern may be `shared` with other ranks. They make up the last front.
-    Nodes that are `hollow` have no pivot of their own, and come after their other neighbours.
+    A node with no pivot of its own `waits` for a share of its other neighbours; the rest have 0.
     """
 
-    def __init__(self, pattern: Pattern, shared: int, hollow: np.ndarray) -> None:
+    def __init__(self, pattern: Pattern, shared: int, waits: np.ndarray) -> None:
         nodes, self.shared = pattern.nodes[0], shared
         alone = nodes - shared
         links = np.ones(len(pattern.columns), dtype=bool)
         graph = csr_matrix((links, pattern.columns, pattern.starts), shape=(nodes, nodes))
         graph = graph + graph.T
-        order = _postponed(_little_fill(graph), graph, hollow)
+        order = _postponed(_little_fill(graph), graph, waits)
         order = np.append(order[order < alone], np.arange(alone, nodes))
         parent, below, seen = np.empty((3, nodes), dtype=np.intc)
         call("eliminate", nodes, *_renumbered(graph, order), parent, below, seen)
@@ -58,21 +58,25 @@ class Tree:
 _trees: WeakValueDictionary[tuple[bytes, int], Tree] = WeakValueDictionary()
 
 
-def tree_of(pattern: Pattern, shared: int = 0, hollow: np.ndarray | None = None) -> Tree:
+def tree_of(pattern: Pattern, shared: int = 0, waits: np.ndarray | None = None) -> Tree:
     """The same one for equal patterns, while it is in use."""
-    hollow = np.zeros(pattern.nodes[0], dtype=bool) if hollow is None else hollow
-    key = b"".join(sha256(x).digest() for x in (pattern.starts, pattern.columns, hollow)), shared
-    tree = _trees[key] = _trees.get(key) or Tree(pattern, shared, hollow)
+    waits = np.zeros(pattern.nodes[0]) if waits is None else waits
+    key = b"".join(sha256(x).digest() for x in (pattern.starts, pattern.columns, waits)), shared
+    tree = _trees[key] = _trees.get(key) or Tree(pattern, shared, waits)
     return tree
 
 
-def _postponed(order: np.ndarray, graph: csr_matrix, hollow: np.ndarray) -> np.ndarray:
-    """Any earlier, the pressures of a part of the mesh could be fixed only up to a constant."""
+def _postponed(order: np.ndarray, graph: csr_matrix, waits: np.ndarray) -> np.ndarray:
+    hollow = waits > 0
     if not hollow.any():
         return order
-    place = np.argsort(order) + 1.0
-    last = graph[hollow].multiply(np.where(hollow, 0, place)).tocsr().max(axis=1).toarray().ravel()
-    place[hollow] = np.where(last > 0, last, len(order)) + 0.5
+    others = order[~hollow[order]]
+    neighbours, place = graph[hollow][:, others], np.argsort(order).astype(float)
+    neighbours.sort_indices()
+    counts = np.ceil(waits[hollow] * np.diff(neighbours.indptr)).astype(int)
+    places = np.append(place[others][neighbours.indices], len(order))
+    awaited = places[np.where(counts > 0, neighbours.indptr[:-1] + counts - 1, -1)]
+    place[hollow] = np.maximum(place[hollow], awaited + 0.5)
     return np.argsort(place, kind="stable")
 
 
