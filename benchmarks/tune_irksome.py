@@ -18,7 +18,7 @@ def candidates(name: str, problem: Any, degree: int) -> list[str]:
     """The choices that stand a chance."""
     hopeless = [*FOR_FLOWS, *["Rana"] * (degree == 1)]
     if problem.system().multipliers:
-        by_values = [f"Gauss by values: {choice}" for choice in FOR_FLOWS if "30" in choice]
+        by_values = [f"Gauss by values: {choice}" for choice in FOR_FLOWS if choice.endswith("30")]
         return [*(f"Gauss: {choice}" for choice in FOR_FLOWS), *by_values]
     if problem.u.function_space().mesh().unique().topological_dimension == 3:
         return [c for c in CHOICES if "ILU" in c or c == "kept MUMPS"]
