@@ -5,7 +5,7 @@ from typing import NoReturn
 import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
-from ufl import Form
+from ufl import H1, Form
 
 from ..backend.assembly import Parameters
 from ..backend.products import Product
@@ -66,7 +66,7 @@ def _refuse(fields: Fields, values: str, force: str) -> NoReturn:
 
 
 def _has_equal_orders(forces: Form, multiplier: Fields) -> bool:
-    """Whether it binds only derivatives of Lagrange elements of no higher degree than its own.
+    """Whether it binds only derivatives of continuous elements of no higher degree than its own.
 
     An irregular mesh keeps such a pair from being singular, but not from being unstable.
     """
@@ -77,6 +77,7 @@ def _has_equal_orders(forces: Form, multiplier: Fields) -> bool:
     own = next(part.element for part in parts if multiplier.entries.intersection(part.values))
     return all(
         is_plain_lagrange(part.element)
+        and part.element in H1
         and is_plain_lagrange(own)
         and own.degree() >= part.element.degree()
         for part in parts

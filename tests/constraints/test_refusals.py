@@ -103,6 +103,13 @@ def test_conserve_cannot_hold_a_multiplier():
         case.stepper(AVF(), 0.1, conserve=split(case.u)[1] ** 2 * dx)
 
 
+def test_a_discontinuous_velocity_may_have_the_lower_degree():
+    mesh = UnitSquareMesh(3, 3)
+    W = VectorFunctionSpace(mesh, "DG", 1) * FunctionSpace(mesh, "CG", 2)
+    by_parts = {"operator": lambda mu, v, p, q, **_: (dot(mu, grad(q)) - dot(v, grad(p))) * dx}
+    assert stokes(W, bcs=None, **by_parts).multipliers == (1,)
+
+
 def test_equal_orders_are_refused_on_an_irregular_mesh():
     mesh = read_mesh(MESHES / "disc.msh")
     with pytest.raises(ValueError, match="not inf-sup stable"):
