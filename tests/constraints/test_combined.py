@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from constrained_equations import GRAVITY, Flow, navier_stokes, pendulum, taylor_hood
+from constrained_equations import (
+    GRAVITY,
+    Flow,
+    ground_state,
+    navier_stokes,
+    pendulum,
+    rubber,
+    taylor_hood,
+)
 from equations import Case, coarse_steps, distance, sweep, values
 from firedrake import *
 from scipy.integrate import solve_ivp
@@ -189,3 +197,99 @@ def test_a_rank_may_own_nothing_of_a_pendulum():
     case = pendulum()
     case.stepper(AVF(order=4), 0.025).run(0.5)
     assert assemble(split(case.u)[2] * dx) == pytest.approx(3 * GRAVITY, abs=1e-4)
+
+
+@sweep
+@pytest.mark.parametrize(("scheme", "error"), [(AVF(order=4), 1e-7), (PAVF(), 1e-3)], ids=repr)
+def test_an_inflow_whose_mu_is_not_linear_in_u(scheme, error):
+    mesh, t = UnitSquareMesh(3, 3), Constant(0)
+    z = Function(W := taylor_hood(mesh))
+    (u, _), (mu, p), (v, q) = split(z), TrialFunctions(W), TestFunctions(W)
+    bcs = [DirichletBC(W.sub(0).sub(0), sin(t), 1), DirichletBC(W.sub(0).sub(1), 0, (3, 4))]
+    H = (dot(u, u) / 2 + dot(u, u) ** 2 / 4) * dx
+    system = HamiltonianSystem(H, z, (p * div(v) - q * div(mu)) * dx, bcs=bcs, multipliers=[1])
+    assert Case(system, t=t).stepper(scheme, 0.05).run(0.6).drift().max() < 1e-12
+    assert errornorm(Constant([np.sin(0.6), 0]), z.sub(0)) < error
+    assert errornorm(np.cos(0.6) * (1 - SpatialCoordinate(mesh)[0]), z.sub(1)) < error
+
+
+@sweep
+@pytest.mark.parametrize(
+    ("scheme", "order"), [(AVF(), 2), (AVF(order=4), 4), (PAVF(), 2)], ids=repr
+)
+def test_a_pendulum_whose_pivot_moves(scheme, order):
+    def error(steps):
+        mesh, t = UnitIntervalMesh(1), Constant(0)
+        V = VectorFunctionSpace(mesh, "DG", 0, dim=2)
+        z = Function(W := V * V * FunctionSpace(mesh, "DG", 0))
+        (q, p, _), (mu_q, mu_p, lam), (v_q, v_p, rho) = (
+            split(z),
+            TrialFunctions(W),
+            TestFunctions(W),
+        )
+        rod = q - as_vector([(1 - cos(2 * t)) / 4, 0])
+        operator = (dot(mu_p, v_q) - dot(mu_q, v_p) + dot(rod, rho * mu_p - lam * v_p)) * dx
+        z.sub(0).assign(Constant([0, -1]))
+        H, source = (dot(p, p) / 2 + q[1]) * dx, -rho * rod[0] * sin(2 * t) / 2 * dx
+        system = HamiltonianSystem(H, z, operator, source=source, multipliers=[2])
+        assert Case(system, t=t).stepper(scheme, 1 / steps).run(1).drift().max() < 1e-13
+        return abs(values(z) - exact).max()
+
+    def rates(time, y):
+        return [y[1], -np.sin(y[0]) - np.cos(2 * time) * np.cos(y[0])]
+
+    a, w = solve_ivp(rates, (0, 1), [0, 0], rtol=1e-13, atol=1e-13).y[:, -1]
+    c, s = np.cos(a), np.sin(a)
+    exact = [(1 - np.cos(2)) / 4 + s, -c, np.sin(2) / 2 + w * c, w * s, w**2 + c - np.cos(2) * s]
+    assert np.log2(error(20) / error(40)) > order - 0.3
+
+
+@sweep
+@pytest.mark.parametrize(("scheme", "error"), [(AVF(order=4), 1e-9), (PAVF(), 1e-7)], ids=repr)
+def test_a_double_pendulum_in_any_units(scheme, error):
+    def swung(mass, length):
+        mesh = UnitIntervalMesh(1)
+        V = VectorFunctionSpace(mesh, "DG", 0, dim=4)
+        z = Function(W := V * V * VectorFunctionSpace(mesh, "DG", 0, dim=2))
+        (q, p, _), (mu_q, mu_p, lam), (v_q, v_p, rho) = (
+            split(z),
+            TrialFunctions(W),
+            TestFunctions(W),
+        )
+
+        def stretch(w):
+            lower = sum((q[i + 2] - q[i]) * (w[i + 2] - w[i]) for i in (0, 1))
+            return as_vector([q[0] * w[0] + q[1] * w[1], lower])
+
+        operator = (
+            dot(mu_p, v_q) - dot(mu_q, v_p) + dot(rho, stretch(mu_p)) - dot(lam, stretch(v_p))
+        )
+        z.sub(0).assign(Constant(length * np.array([1, 0, 1, -1])))
+        H = (dot(p, p) / Constant(2 * mass) + Constant(mass * length) * (q[0] + q[1] + q[3])) * dx
+        case = Case(HamiltonianSystem(H, z, operator * dx, multipliers=[2]))
+        assert np.ptp(case.stepper(scheme, 0.02).run(1).invariant) < 1e-13 * mass * length**2
+        q = values(z)[:4].reshape(2, 2) / length
+        assert abs(np.linalg.norm([q[0], q[1] - q[0]], axis=1) - 1).max() < 1e-14
+        return values(z) / np.repeat([length, mass * length, mass], [4, 4, 2])
+
+    assert abs(swung(1e-26, 1e-10) - swung(1, 1)).max() < error
+
+
+@sweep
+def test_conserve_may_restate_the_constraint():
+    free, held = ground_state(), ground_state()
+    free.stepper(AVF(), 0.05).run(0.5)
+    held.stepper(AVF(), 0.05, conserve=held.u[0] ** 2 * dx).run(0.5)
+    assert distance(held.u, free.u) < 1e-12
+
+
+@sweep
+@coarse_steps
+@pytest.mark.filterwarnings("ignore:PAVF gave up")
+def test_pavf_keeps_the_volume_of_rubber():
+    case = rubber()
+    assert case.stepper(PAVF(), 0.02).run(0.6).drift().max() < 1e-12
+    excess = (det(Identity(2) + grad(split(case.u)[0])) - 1) * TestFunctions(
+        case.u.function_space()
+    )[2]
+    assert abs(values(assemble(excess * dx))).max() < 1e-14

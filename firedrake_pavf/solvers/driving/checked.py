@@ -374,6 +374,9 @@ class CheckedSolver:
         residual = self._sizes(scaled_residual)
         if not np.isfinite(residual).all():
             raise ConvergenceError("the solution is no longer finite")
+        assert self._blocks is not None
+        # An equation that reads 0 = 0 has no size to hold the round-off of later pivoting against.
+        counts = (residual > 0) | (self._blocks @ self._solution > 0)
         for _ in range(_ROUNDS):
             excess = self._excess(residual, aim)
             if excess <= 1:
@@ -383,7 +386,7 @@ class CheckedSolver:
             aim = _POLISHED
             previous = self._excess(residual, aim)
             solution = self._run(solution, follows=True, resume=True)
-            residual = self._sizes(self._residual(solution))
+            residual = counts * self._sizes(self._residual(solution))
         self._measure_blocks()
         if self._excess(residual, _TOLERATED) > 1:
             self._noise = self._measure_noise(solution)

@@ -9,6 +9,7 @@ _EXACT = 1e-8  # what is left below this is round-off, and would show no contrac
 _ROUNDS = 3  # enough for the worst error to stand out by a factor that matters
 
 
+@np.errstate(all="ignore")  # Factors that have overflowed fail the trial.
 def contraction(matrix: PETSc.Mat, apply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> float:
     """What one iteration with `apply` leaves of the worst error, by the power method."""
     (error, image), solved = matrix.createVecs(), matrix.createVecRight()

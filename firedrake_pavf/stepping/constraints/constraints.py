@@ -125,13 +125,17 @@ class Constraints:
 
     def tangent(self, values: np.ndarray, time: float, direction: np.ndarray) -> np.ndarray:
         """`direction`, without what would take `values` off the constraints or the links."""
-        self._system.set_clock(time)
+        system = self._system
+        system.set_clock(time)
+        # The solvers expect the size of a field, and a direction has any.
+        unit = system.norms(direction).max() / (system.norms(values).max() or 1) or 1
+        direction = direction / unit
         if self._links:
             direction = direction + self._links.undoing(values, values, direction)
         if self._rates.strict:
             self._rates.load(values, time)
             direction = self._rates.tangent(direction)
-        return direction * self._system.stepped
+        return unit * direction * system.stepped
 
     def kick(self, values: np.ndarray, time: float, impulse: np.ndarray) -> np.ndarray:
         """The change that an impulse of the multipliers makes."""

@@ -15,7 +15,7 @@ from ufl.classes import Expr
 from ...backend.assembly import VectorAssembler
 from ...backend.constants import Constant
 from ...backend.vectors import Writer, is_real, write
-from ...solvers.driving.checked import checked_solver
+from ...solvers.driving.checked import CheckedSolver, checked_solver
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems import formulation
@@ -71,7 +71,9 @@ class Rates:
         else:
             assert system.nodal_mu
             problem = formulation.with_nodal_mu(equations, plan.layout, True, system.nodal_mu)
-        self._solver, self._takes_walls = checked_solver(problem, plan), plan.keeps_mu
+        self._new_solver, self._takes_walls = partial(checked_solver, problem, plan), plan.keeps_mu
+        # A solver is scaled for the sizes of its solutions, so each kind of load has its own.
+        self._solvers: dict[tuple[int, int], CheckedSolver] = {}
 
     def _leaves_a_constant(self) -> bool:
         system = self._system
@@ -134,7 +136,8 @@ class Rates:
         )
 
     def refresh(self) -> None:
-        self._solver.refresh()
+        for solver in self._solvers.values():
+            solver.refresh()
 
     def load(self, values: np.ndarray, time: float) -> np.ndarray:
         """Take the state for all that follows, and return its μ."""
@@ -172,7 +175,7 @@ class Rates:
         for _ in range(_WALL_ROUNDS if moves and walls.coupled else 1):
             if moves:
                 write(self._wall, self._change_on_walls(known + found, forces))
-            found = self._solved()
+            found = self._solved((forces, defects))
         return found
 
     def _change_on_walls(self, motion: np.ndarray, rate_of_time: int) -> np.ndarray:
@@ -184,9 +187,11 @@ class Rates:
         system.set_clock(self._time)
         return (ends[0] - ends[1]) / (2 * nudge)
 
-    def _solved(self) -> np.ndarray:
+    def _solved(self, kind: tuple[int, int]) -> np.ndarray:
+        if kind not in self._solvers:
+            self._solvers[kind] = self._new_solver()
         try:
-            return self._solver.solve(None, None, follows=False)[self._place]
+            return self._solvers[kind].solve(None, None, follows=False)[self._place]
         except ConvergenceError as error:
             raise type(error)(
                 f"the multipliers could not be found at t = {self._time:.12g}: {error}. Check that "
