@@ -244,7 +244,7 @@ def test_a_pendulum_whose_pivot_moves(scheme, order):
     assert np.log2(error(20) / error(40)) > order - 0.3
 
 
-@sweep
+@sweep(but=["PAVF"])
 @pytest.mark.parametrize(("scheme", "error"), [(AVF(order=4), 1e-9), (PAVF(), 1e-7)], ids=repr)
 def test_a_double_pendulum_in_any_units(scheme, error):
     def swung(mass, length):

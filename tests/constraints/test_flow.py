@@ -120,7 +120,7 @@ def test_inviscid_flow_keeps_its_energy_and_its_divergence_for_1000_steps(scheme
 
 
 @pytest.mark.parametrize(("scheme", "order"), ORDERS, ids=repr)
-@sweep(only=["PAVF", "Furihata"])
+@sweep(but=["AVF(order=4"])
 def test_moving_inflow_keeps_the_order_in_velocity_and_pressure(scheme, order):
     reference, steps = finished(channel(), AVF(order=6), 40), {2: 20, 4: 10, 6: 6}[order]
     coarse, fine = (
@@ -193,7 +193,7 @@ def test_solver_paths_and_ranks_agree(scheme, options):
 
 @pytest.mark.parametrize(("speed", "density"), [(1e-4, 1e3), (300.0, 1e-6)])
 @pytest.mark.parametrize("scheme", [AVF(order=4), PAVF()], ids=repr)
-@pytest.mark.grid(most=2)
+@pytest.mark.grid(most=1)
 def test_units_do_not_matter(scheme, speed, density):
     usual = finished(channel(), scheme, 20)
     other = finished(channel(speed=speed, density=density), scheme, 20, 0.5 / speed)
@@ -204,7 +204,7 @@ def test_units_do_not_matter(scheme, speed, density):
 
 @pytest.mark.parametrize("matched", [False, True])
 @pytest.mark.parametrize("order", [2, 4, 6])
-@pytest.mark.grid(most=2)
+@sweep(but=["4-True"])
 def test_a_tolerance_is_met_from_rest(order, matched):
     reference, case = finished(channel(), AVF(order=6), 40, 1), channel()
     stepper = case.stepper(AVF(order=order), 0.1, restore_invariant=matched)
@@ -217,7 +217,7 @@ def test_a_tolerance_is_met_from_rest(order, matched):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=repr)
-@pytest.mark.grid(most=2)
+@sweep(but=["nprocs=2-PAVF"])
 def test_a_checkpoint_gives_the_pressure_back(scheme, tmp_path):
     path = COMM_WORLD.bcast(tmp_path / "flow.h5")
     case = channel()

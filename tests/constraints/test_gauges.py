@@ -49,7 +49,7 @@ def by_fourier(end, x):
         (AVF(order=4), 1e-4, {"fast_path": False}),
     ],
 )
-@pytest.mark.grid(most=3)
+@pytest.mark.grid(most=2)
 def test_the_field_has_zero_mean_also_within_a_step(scheme, error, options):
     case, _ = plasma()
     assert case.stepper(scheme, 0.02, **options).run(1).drift().max() < 1e-12

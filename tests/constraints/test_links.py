@@ -46,12 +46,14 @@ def swung(case, scheme, end, steps, power=2, **options):
         (AVF(order=8), 8, 10),
     ],
 )
+@sweep(only=["scheme1", "scheme3"])
 def test_a_pendulum_has_the_full_order_in_all_fields(scheme, order, steps):
     coarse, fine = (abs(swung(pendulum(), scheme, 1.3, n) - swing(1.3)) for n in (steps, 2 * steps))
     for field in (slice(0, 2), slice(2, 4), slice(4, 5)):
         assert np.log2(coarse[field].max() / fine[field].max()) > order - 0.3
 
 
+@sweep
 def test_the_order_holds_through_turning_points():
     coarse, fine = (swung(pendulum(), AVF(order=4), 2, n) - [1, 0, 0, 0, 0] for n in (20, 40))
     assert abs(coarse).max() / abs(fine).max() > 14
@@ -61,7 +63,7 @@ def test_the_order_holds_through_turning_points():
     "options", [{}, {"restore_invariant": True}, {"fast_path": False}], ids=str
 )
 @pytest.mark.parametrize(("scheme", "error"), [(PAVF(), 0.02), (AVF(order=4), 2e-6)], ids=repr)
-@pytest.mark.grid(most=2)
+@pytest.mark.grid(most=1)
 def test_a_damped_pendulum_balances_its_energy(scheme, error, options):
     found = swung(pendulum(damping=0.5), scheme, 0.8, 64, **options)
     assert abs(found - swing(0.8, 0.5))[:4].max() < error
@@ -140,6 +142,7 @@ def test_a_gradient_flow_keeps_its_mass_with_a_real_multiplier(scheme, error, op
     assert float(case.u.sub(1)) == pytest.approx(1 + centre**2, abs=error)
 
 
+@sweep(only=["nprocs=1"])
 @pytest.mark.parallel([1, 2])
 def test_a_real_multiplier_goes_through_a_tolerance_output_and_a_checkpoint(tmp_path):
     folder = COMM_WORLD.bcast(tmp_path)

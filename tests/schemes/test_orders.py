@@ -204,6 +204,7 @@ def test_other_structures_agree_with_order_two(make_case, family):
     assert abs(found - (4 * fine - coarse) / 3).max() < 0.02 * abs(fine - coarse).max()
 
 
+@pytest.mark.sweep
 def test_the_two_soliton_solution():
     history, error = run_two_solitons(Furihata(order=8), periods=1, steps=100)
     assert history["mass"] == pytest.approx(12, rel=1e-7)

@@ -111,7 +111,7 @@ def test_orders_on_schroedinger_poisson(scheme):
 
 
 @pytest.mark.parametrize("scheme", [PAVF(fallback=False), AVF()], ids=scheme_name)
-@pytest.mark.sweep(but=["PAVF"])
+@pytest.mark.sweep
 def test_a_long_run(scheme):
     case = schroedinger_poisson()
     stepper = case.stepper(scheme, 0.02)

@@ -45,7 +45,7 @@ def test_runs_that_the_bare_scheme_loses(name):
 
 
 @pytest.mark.parametrize("roughness", [0, 0.003])
-@pytest.mark.grid(most=1)
+@pytest.mark.sweep
 def test_on_an_unstructured_mesh(roughness):
     run = LostRun(lambda: nls_on(unstructured_square(), 4, roughness), 1, 0.01)
     assert_lost_without_the_guard(run, 10)
