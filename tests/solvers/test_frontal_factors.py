@@ -174,13 +174,21 @@ def spread(matrix, width, first_share=0.5, kind=ExactFrontalPC):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("name", GRAPHS)
-@pytest.mark.parametrize("block", [np.eye(1), np.eye(2) + ROTATION, np.tri(3)], ids=len)
+@pytest.mark.parametrize(
+    ("name", "block"),
+    [
+        pytest.param(name, block, id=f"{len(block)}-{name}")
+        for name in GRAPHS
+        for block in (np.eye(1), np.eye(2) + ROTATION, np.tri(3))
+        if len(block) == 1 or name != "one node"  # There, one component always follows the others.
+    ],
+)
 def test_ranks_that_share_a_matrix_solve_it_exactly(name, block):
     graph = sparse.csr_matrix(GRAPHS[name], copy=True)
     graph.data = random_values(graph.data.shape, False)
     for links in graph, graph + graph.T:
-        matrix = sparse.kron(links + 20 * sparse.eye(graph.shape[0]), block)
+        # A multiple of `block` throughout would make some components follow the others.
+        matrix = sparse.kron(links, block) + 20 * sparse.eye(graph.shape[0] * len(block))
         expected = random_values(matrix.shape[:1], False)
         for first_share in 0, 0.1, 0.5, 1:
             for kind, error in (ExactFrontalPC, 1e-13), (FrontalPC, 1e-5):
