@@ -35,3 +35,7 @@ class Warner:
         if topic not in self._given:
             self._given.add(topic)
             warn(message)
+
+
+class NotDifferentiable(NotImplementedError):
+    """pyadjoint has asked for a derivative or a replay that would not be right."""

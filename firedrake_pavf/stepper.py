@@ -11,7 +11,7 @@ from firedrake import Constant, Function
 from firedrake.petsc import PETSc
 from ufl import Form
 
-from .backend.vectors import as_function, read, scalar
+from .backend.vectors import as_function, scalar
 from .history import History
 from .limits import checked_count
 from .running import loop
@@ -28,6 +28,7 @@ from .solvers.plan import account
 from .solvers.planner import Planner
 from .storage import checkpoints, file_format
 from .system import HamiltonianSystem
+from .taping.recorder import refused
 
 petsctools.add_citation(
     "DahlbyOwren",
@@ -282,7 +283,7 @@ class TimeStepper:
         It includes `dissipated` minus `supplied`. `Midpoint` and `Kahan` do not conserve it.
         Before the first step, this computes the starting levels, but does not move ``u``.
         """
-        return self._trajectory.invariant()
+        return refused(self._trajectory, self._trajectory.invariant(), "invariant()")
 
     def dissipated(self) -> float:
         """The energy that the dissipation has removed since the start: ∫r(μ, μ) dt.
@@ -290,11 +291,11 @@ class TimeStepper:
         For a polarised scheme the integral runs between the mean times of the first and the present
         levels, which are those of Hp.
         """
-        return self._trajectory.budget()[0]
+        return refused(self._trajectory, self._trajectory.budget()[0], "dissipated()")
 
     def supplied(self) -> float:
         """The energy that the source and the Dirichlet data have added, as for `dissipated`."""
-        return self._trajectory.budget()[1]
+        return refused(self._trajectory, self._trajectory.budget()[1], "supplied()")
 
     def energy(self) -> float:
         """The true Hamiltonian at the present ``u``."""
@@ -307,7 +308,7 @@ class TimeStepper:
         the first step, and after a load or a change of ``u`` or the forms, this is the error of
         the next step. It is infinite if that or the halves cannot be solved.
         """
-        return self._trajectory.error_estimate()
+        return refused(self._trajectory, self._trajectory.error_estimate(), "error_estimate()")
 
     def explain(self) -> str:
         """How a step is solved, with the argument or option that decided each part. Print it."""
@@ -348,7 +349,8 @@ class TimeStepper:
 
     def levels(self) -> list[Function]:
         """Copies of the k stored levels, oldest first. Once started, ``u`` is the newest."""
-        return [as_function(self._space, x) for x in self._trajectory.levels()]
+        copies = (as_function(self._space, x) for x in self._trajectory.levels())
+        return [refused(self._trajectory, copy, "levels()") for copy in copies]
 
     def set_levels(self, levels: Sequence[Function]) -> None:
         """Start from your own k levels, at times t, t + dt, …, instead of from AVF steps.
@@ -365,7 +367,7 @@ class TimeStepper:
             raise TypeError(
                 "Each level must be a Function in the space of u. Interpolate it first."
             )
-        self._trajectory.set_levels([read(level) for level in levels])
+        self._trajectory.set_levels(levels)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. An earlier file at `path` stays whole until the new one is."""

@@ -21,14 +21,16 @@ class ChangeDetector:
 
     def __init__(self, u: Function, propagator: Propagator) -> None:
         self._u, self._autonomous = u, propagator.autonomous
-        self._data_replaced = propagator.boundary_data_replaced
+        self._boundary = propagator.system.boundary
+        self._data = self._boundary.data
         numbers = (~propagator.system.multipliers).numbers
         arrays = (list(u.dat)[number].data_ro.reshape(-1) for number in numbers)
         self._fields = list(zip(arrays, propagator.system.fields, strict=True))
-        self._watch = Watch(propagator.inputs())
+        inputs, stand_ins = propagator.inputs(), propagator.system.stand_ins
+        self._watch, self.inputs = Watch(inputs), [x for x in inputs if x not in stand_ins]
 
     def inputs_changed_here(self) -> bool:
-        return self._data_replaced() or self._watch.changed_here()
+        return self._boundary.replaced(self._data) or self._watch.changed_here()
 
     def outdates(self, state: RunState, time: float, dt: float) -> bool:
         """Whether anything differs, on any rank."""

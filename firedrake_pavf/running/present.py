@@ -1,7 +1,7 @@
 """The present state of a run, kept consistent with whatever the user does between steps."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -12,24 +12,33 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from ..backend.threads import firedrakes_blas_threads
 from ..backend.vectors import on_any_rank, read, scalar, write
-from ..errors import Warner
+from ..derivatives.site import Workshop
+from ..errors import NotDifferentiable, Warner
 from ..schemes import Scheme
 from ..solvers.outcome import OptionsError, unsupported_operation
 from ..solvers.plan import Decision
 from ..solvers.planner import Planner
 from ..stepping.equation.clocked_system import ClockedSystem
 from ..stepping.equation.work import Work
+from ..stepping.journal import Journal
 from ..stepping.multistep.propagator import MultistepPropagator
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.propagator import Propagator
 from ..stepping.state import Levels, RunState
 from ..stepping.steps.step import Step
 from ..system import HamiltonianSystem, check_finite
+from ..taping.actions import Complete, Settle, Start
+from ..taping.recorder import Recorder
+from ..taping.replay import Loan
 from .changes import ChangeDetector, same_time
 from .interrupts import Interrupts
 from .side_steps import Move
 
 Result = TypeVar("Result")
+_INSIDE_A_STEP = (
+    "The functional uses u at a time inside a step, which is not recorded. Pass those times as "
+    "stops, so that steps end on them."
+)
 
 
 def checked_step_size(dt: float) -> float:
@@ -59,14 +68,27 @@ class Present:
         self._steps_ahead_of_t, self._has_budget, self._has_read_options = 0, False, False
         self.move: Move | None = None  # the last step, while the forms are those that it had
         self._last_shown: tuple[np.ndarray, np.ndarray] | None = None  # a level, and u for it
+        self.journal, self._recorder, self.workshop = (
+            Journal(),
+            Recorder(self._warner),
+            Workshop(planner),
+        )
+        self.loan: Loan | None = None  # while the solvers are set up for the values of a replay
         with stop_annotating():
             self._build()
-            if system.algebraic or system.multipliers:
-                with suppress(ConvergenceError, ValueError):  # The user may yet set u and the data.
-                    write(self.u, self._propagator.with_unstepped_fields(read(self.u), scalar(t)))
+        if system.algebraic or system.multipliers:
+            with suppress(ConvergenceError, ValueError), self._protected():
+                self._settle()  # It may fail, as the user may yet set u and the data.
+
+    def _settle(self) -> None:
+        values, action = read(self.u), Settle(scalar(self.t), self.step_size)
+        self._recorder.starts([values], action)
+        write(self.u, self._propagator.with_unstepped_fields(values, action.time))
+        self._recorder.settled(self, action)
 
     def _build(self) -> None:
-        system = ClockedSystem(self._system, self.t, self.step_size, self._planner, self._work)
+        shared = self._planner, self._work, self.journal
+        system = ClockedSystem(self._system, self.t, self.step_size, *shared)
         self._rule = self._scheme._rule(system.hamiltonian)
         self._build_solvers(system)
         self._changes = ChangeDetector(self.u, self._propagator)
@@ -81,6 +103,15 @@ class Present:
     def _build_solvers(self, system: ClockedSystem) -> None:
         kind = OneLevelPropagator if self._rule.levels == 1 else MultistepPropagator
         self._propagator: Propagator = kind(system, self._rule, self._planner, self._warner)
+
+    @property
+    def propagator(self) -> Propagator:
+        return self._propagator
+
+    @property
+    def inputs(self) -> list[Constant | Function]:
+        """All of the user's that the forms and the data read, apart from u and t."""
+        return self._changes.inputs
 
     @property
     def step_size(self) -> float:
@@ -119,6 +150,7 @@ class Present:
     def showing(self, state: RunState) -> Iterator[None]:
         """Let the user's functions see another state for a while."""
         assert self.state
+        is_present = state.values is self.state.values
         if state.start is None or len(state.levels) < self.level_count:
             state = self._propagator.started([state.values], state.time, state.dt, self.state)
         kept = self.state, self._stale, self.move
@@ -127,7 +159,8 @@ class Present:
             self._commit(state)
             write(self.t, np.array([state.time]))
             write(self.dt, np.array([state.dt]))
-            yield
+            with self._recorder.aside(self, None if is_present else _INSIDE_A_STEP):
+                yield
         finally:
             self.state, self._stale, self.move = kept
             for item, value in zip((self.u, self.t, self.dt), values, strict=True):
@@ -161,7 +194,8 @@ class Present:
     def energy(self) -> float:
         with self._protected():
             state = self._current()
-            return self._propagator.energy(state.values, state.time)
+            value = self._propagator.energy(state.values, state.time)
+            return self._recorder.energy(self, state, value)
 
     def levels(self) -> Levels:
         with self._protected():
@@ -170,27 +204,52 @@ class Present:
             levels = enumerate(self._propagator.levels(state), -now)
             return [self._propagator.shown(x, state.time + j * state.dt) for j, x in levels]
 
-    def set_levels(self, levels: Levels) -> None:
-        with self._protected():
-            self._start(levels, scalar(self.t), self.step_size)
+    def set_levels(self, levels: Sequence[Function]) -> None:
+        with self._protected(levels):
+            self._start(list(map(read, levels)), scalar(self.t), self.step_size)
+
+    def outdate(self) -> None:
+        """Have the run start afresh from u."""
+        self._stale = True
 
     @contextmanager
-    def _protected(self) -> Iterator[None]:
-        """Keep pyadjoint and Ctrl-C out, and mend what an unforeseen error leaves behind."""
+    def lent(self) -> Iterator[Loan]:
+        """Let a replay use the solvers. The state of the run is not touched."""
+        loan, self.loan = self.loan or Loan(), None
+        try:
+            with self._protected(), self._work.uncounted():
+                yield loan
+        finally:
+            self.loan = loan
+
+    def follow_borrowed_inputs(self, dt: float) -> None:
+        if not self._propagator.follow_coefficients():
+            changes = self._changes  # It knows the values that the state was computed from.
+            self._build()
+            self._changes = changes
+        self._propagator.use_step_size(dt)
+
+    def _take_back(self) -> None:
+        self.loan = None
+        self.follow_borrowed_inputs(self.state.dt if self.state else self.step_size)
+
+    @contextmanager
+    def _protected(self, given: Sequence[Function] = ()) -> Iterator[None]:
+        """Keep Ctrl-C out, record for pyadjoint, and mend what an unforeseen error leaves."""
         with self.interrupts:
-            if annotate_tape():
-                self._warner.once(
-                    "taping",
-                    "pyadjoint is recording, but the steps of a TimeStepper are not taped, so "
-                    "derivatives through them will be wrong. Call pause_annotation() if you need "
-                    "none, or write the step yourself with pavf_derivative() and solve().",
-                )
+            is_taped = annotate_tape()
             try:
                 with stop_annotating(), firedrakes_blas_threads():
                     if self._damaged:
                         self._repair()
-                    yield
-            except (ConvergenceError, OSError, ValueError, Warning):
+                    if self.loan:
+                        self._take_back()
+                    if is_taped:
+                        with self._recorder.recording(self, given):
+                            yield
+                    else:
+                        yield
+            except (ConvergenceError, NotDifferentiable, OSError, ValueError, Warning):
                 raise
             except BaseException:
                 self._damaged = True  # An exception inside a solve leaves PETSc's vectors locked.
@@ -230,6 +289,7 @@ class Present:
             self._propagator.change_step_size(dt)
         else:
             self._refresh(dt)
+        self._recorder.starts(levels, Start(time, dt, only_dt))
         consistent = self._propagator.consistent(levels, time)
         if not only_dt and not math.isfinite(self._propagator.energy(consistent[0], time)):
             raise ValueError(
@@ -237,10 +297,7 @@ class Present:
                 "Look for a logarithm, a root or a division at a value of u that it cannot take, "
                 "such as c ln c at c = 0, and keep the data away from that value."
             )
-        state = self._propagator.started(consistent, time, dt, self.state)
-        if only_dt and self.state:
-            state = state._replace(scale=self.state.scale, motion=self.state.motion)
-        return self._commit(self._propagator.scaled(state))
+        return self._commit(self._propagator.begun(consistent, time, dt, self.state, only_dt))
 
     def _refresh(self, dt: float) -> None:
         """Bring the solvers up to date. The caller must then commit a state."""
@@ -269,7 +326,14 @@ class Present:
 
     def _completed(self, state: RunState) -> RunState:
         new = self._attempt(self._propagator.completed, state)
-        return state if new is state else self._commit(new)
+        if new is state:
+            return state
+        self._commit(new)
+        if self._recorder and self.level_count > 1:
+            self._recorder.moved(
+                Complete(state.time, state.dt, self._propagator.verdict(state, new))
+            )
+        return new
 
     def _attempt(self, move: Callable[[RunState], Result], state: RunState) -> Result:
         try:

@@ -60,6 +60,7 @@ class StepControl:
         self.rejections = 0  # in the last call
         self._last: tuple[float, float] | None = None  # the length and excess of the last step
         self._change = np.zeros_like(least)  # of each field in it
+        self.allowed = np.zeros_like(least)  # to a matched solve in it
         self._held = 0  # steps of that length in a row
         self._ceiling = math.inf  # near which solves have failed
 
@@ -72,9 +73,9 @@ class StepControl:
         failures, cause = 0, "the error is still too large"
         while abs(wanted) > 4 * math.ulp(state.motion.age) and self.rejections < _MOST_TRIES:
             length, wanted, arrival = self._fitted(state, wanted, stop)
-            solves = judge.solves + _TINY
+            self.allowed = judge.solves + _TINY
             try:
-                new = propagator.tried(state, length, solves, failures < _FRUGAL_TRIES)
+                new = propagator.tried(state, length, self.allowed, failures < _FRUGAL_TRIES)
                 step = propagator.taken(state, new, length)
                 motion, excess = judge(state, step)
             except (ConvergenceError, NegativeDissipation) as error:

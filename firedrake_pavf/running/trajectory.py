@@ -18,11 +18,17 @@ from ..stepping.one_level import OneLevelPropagator
 from ..stepping.scale import Scale
 from ..stepping.state import Motion, RunState
 from ..system import HamiltonianSystem
+from ..taping.actions import Advance, Chosen
 from .present import Present
 from .settings import Accuracy
 from .side_steps import Move, SideSteps
 from .step_check import StepCheck
 from .step_control import StepControl
+
+_ENDED_BY_AN_EVENT = (
+    "The run was ended by until=, at a time that depends on the controls and is not "
+    "differentiated. Record a run to a fixed time instead."
+)
 
 
 class Snapshot(NamedTuple):
@@ -74,6 +80,7 @@ class Trajectory(Present):
             # After Ctrl-C the caller will not move t, so u must not move either.
             if not self.interrupts.pending():
                 self._accept(move, ahead + 1)
+                self._note(move, ())
 
     def step_to(self, time: float, length: float | None, may_jump: bool) -> None:
         """Take a step of dt, or a shorter one that leaves dt and the invariant be, and move t."""
@@ -85,7 +92,8 @@ class Trajectory(Present):
                 if boundary.jump(time, margin):
                     # A step would spread the jump over its length, so one of no length crosses it.
                     lengths = [time - scalar(self.t) - margin, 2 * margin]
-            self._accept(self._next(*lengths), 1)
+            self._accept(move := self._next(*lengths), 1)
+            self._note(move, tuple(lengths))
             write(self.t, np.array([time]))
             self._steps_ahead_of_t = 0
 
@@ -115,6 +123,7 @@ class Trajectory(Present):
             new = propagator.scaled(new)
             propagator.check_drift(new)
             self._accept(Move(state, new, step), 0)
+            self._recorder.moved(Chosen(state.time, step.length, control.allowed))
             write(self.t, np.array([new.time]))
             write(self.dt, np.array([new.dt]))
 
@@ -133,6 +142,7 @@ class Trajectory(Present):
             before = self.move.before
             new = self._attempt(partial(self._side.in_place_of, self.move, side), before)
             self._commit(new)
+            self._recorder.replaced(self, _ENDED_BY_AN_EVENT)
             self.move, self.last_length = Move(before, new, side.step), side.step.length
             write(self.t, np.array([new.time]))
 
@@ -190,13 +200,14 @@ class Trajectory(Present):
             self._work.resume(snapshot.iterations)
             self._has_budget |= bool(state.ledger.size)
             self._commit(state)
-            if not agree(self._prints(state), snapshot.fingerprint):
+            if not (agrees := agree(self._prints(state), snapshot.fingerprint)):
                 self._start([state.values], state.time, state.dt)
-                return False
-            return True
+            self._recorder.replaced(self, None)
+            return agrees
 
     def _before_a_step(self) -> RunState:
         """The present state. After a save or a load, the solvers are as a new stepper's."""
+        self._stale |= self._recorder.has_to_start
         state = self._current(stepping=True)
         if self._forgetting:
             self._build_solvers(self._propagator.system)
@@ -219,6 +230,11 @@ class Trajectory(Present):
         if not lengths:
             self._check(propagator, new, step)
         return Move(state, new, step)
+
+    def _note(self, move: Move, lengths: tuple[float, ...]) -> None:
+        if self._recorder:
+            verdict = self._propagator.verdict(move.before, move.after)
+            self._recorder.moved(Advance(move.before.time, move.before.dt, verdict, lengths))
 
     def _accept(self, move: Move, steps_ahead_of_t: int) -> None:
         self._commit(move.after)

@@ -94,6 +94,7 @@ class StepRule:
     composition: Composition | None = None  # or else this
     # If given, K is the Hessian of this form, and the step leaves the algebraic fields as they are.
     quadratic: Form | None = None
+    weighing: Sequence[Expr] = ()  # Constants of ours in the gradient, which change during a run
     drift_advice: str = ""  # if the user's choices may cost conservation
     # What a multistep scheme does about parasitic modes, and what to say when it fails.
     restarts: bool = True

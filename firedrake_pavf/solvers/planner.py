@@ -17,7 +17,8 @@ from .options import Options, Usage, is_outer, only_reports, under
 from .plan import Decision, Plan, Task
 from .problems.layout import Layout
 
-_START_UP, _ALGEBRAIC, _MULTIPLIERS = _OTHERS = "startup_", "algebraic_", "multipliers_"
+_OTHERS = "startup_", "algebraic_", "multipliers_", "adjoint_"
+_START_UP, _ALGEBRAIC, _MULTIPLIERS, _ADJOINT = _OTHERS
 _CANONICAL = "the operator is a constant matrix"
 _ROUND_OFF = 1e-13  # the loosest relative tolerance that conserves
 _MOST_SWEEPS = 20  # at the slowest contraction that is put up with, these gain six digits
@@ -103,6 +104,12 @@ class Planner:
 
     def for_multipliers(self) -> "Planner":
         return self._only(_MULTIPLIERS)
+
+    def for_derivatives(self) -> "Planner":
+        """Its options count as read, since a run need not be differentiated."""
+        planner = self._only(_ADJOINT)
+        planner.usage.note(planner._options)
+        return planner
 
     def _only(self, key: str) -> "Planner":
         """A problem of another kind gets only the options that are meant for it."""

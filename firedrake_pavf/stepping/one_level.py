@@ -60,7 +60,7 @@ class OneLevelPropagator(Propagator):
             return new
         # The step damps its own round-off in all but integrals such as ∫u.
         level = state.values + system.linear_invariants.removed_from(new.values - state.values)
-        return new._replace(levels=[system.solved(level, new.time)])
+        return new._replace(levels=[system.solved(system.corrected(level, new.values), new.time)])
 
     def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
         stages = () if self.rule.composition else self.step.stages()

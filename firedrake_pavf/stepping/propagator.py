@@ -22,7 +22,9 @@ from .invariants.correction import Correction
 from .invariants.drift import DriftCheck, is_due
 from .invariants.further import FurtherInvariants
 from .invariants.invariant import SUMMATION_NOISE, Invariant
+from .journal import Combined, Imposed
 from .ledger import Ledger
+from .multistep.memory import Verdict
 from .state import Levels, RunState
 from .steps.kinds import step_for
 from .steps.step import Step, TakenStep
@@ -40,6 +42,8 @@ _DROWNED = 100  # a ledger this many times the energy takes two of its digits
 
 class Propagator(ABC):
     """What one-level and multistep schemes have in common. It has no memory of a run."""
+
+    binding: Verdict | None = None  # in a replay
 
     def __init__(
         self,
@@ -118,6 +122,15 @@ class Propagator(ABC):
     def loads(self) -> Loads:
         return Loads(self.system)
 
+    def begun(
+        self, levels: Levels, time: float, dt: float, before: RunState | None, only_dt: bool
+    ) -> RunState:
+        """`started`, with its scale. That of the state before stands if only dt has changed."""
+        state = self.started(levels, time, dt, before)
+        if only_dt and before:
+            state = state._replace(scale=before.scale, motion=before.motion)
+        return self.scaled(state)
+
     def scaled(self, state: RunState) -> RunState:
         """The same state, with u taken into its scale."""
         if state.steps > _GLANCE and state.steps % _GLANCE:
@@ -138,6 +151,10 @@ class Propagator(ABC):
         """For each field, the norm of the terms whose round-off reaches it in a step."""
         return self.step.noise_scales
 
+    def verdict(self, before: RunState, after: RunState) -> Verdict | None:
+        """That of any guard, on the move that has just been made."""
+        return None
+
     def levels(self, state: RunState) -> Levels:
         """The k levels of a completed state."""
         return state.levels
@@ -152,27 +169,27 @@ class Propagator(ABC):
         ours = (system.u, system.t, system.clock, *self.invariant.fields)
         return [*inputs([*self._forms, *system.boundary.expressions], *ours), *system.extra_inputs]
 
-    def boundary_data_replaced(self) -> bool:
-        return self.system.boundary.replaced()
-
-    def consistent(self, levels: Levels, time: float) -> Levels:
+    def consistent(self, levels: Levels, time: float, warns: bool = True) -> Levels:
         """Levels from `time` on that meet the data, the algebraic equations and the constraints."""
         system, dt = self.system, self.system.step_size
-        imposed = [system.boundary.imposed(x, time + j * dt) for j, x in enumerate(levels)]
-        if self._differ(imposed[0], levels[0], _MISFIT):
+        imposed = [self._imposed(x, time + j * dt) for j, x in enumerate(levels)]
+        if warns and self._differ(imposed[0], levels[0], _MISFIT):
             self.warner.once(
                 "boundary",
                 "u does not meet the Dirichlet conditions, so its boundary values were replaced. "
                 "Apply the conditions to u first, and write data that move in terms of t.",
             )
         settled = [self._settled(x, time + j * dt) for j, x in enumerate(imposed)]
-        if system.constraints and self._differ(settled[0], imposed[0], _OFF_CONSTRAINTS):
+        if warns and system.constraints and self._differ(settled[0], imposed[0], _OFF_CONSTRAINTS):
             self.warner.once(
                 "constraints",
                 "u is far from meeting the constraints, so it was projected onto them, which "
                 "changes its energy. Check the initial data against them and the Dirichlet data.",
             )
         return settled
+
+    def _imposed(self, values: np.ndarray, time: float) -> np.ndarray:
+        return self.system.note(self.system.boundary.imposed(values, time), Imposed(time), values)
 
     def _differ(self, new: np.ndarray, old: np.ndarray, share: float) -> bool:
         system = self.system
@@ -181,7 +198,9 @@ class Propagator(ABC):
 
     def _settled(self, values: np.ndarray, time: float) -> np.ndarray:
         system = self.system
-        values = system.solved(np.where(system.multipliers.dofs, 0, values), time)
+        others = ~system.multipliers.dofs
+        values = system.note(np.where(others, values, 0), Combined([others]), values)
+        values = system.solved(values, time)
         system.set_clock(time)
         system.check_mass_at(values)
         return system.constraints.projected(values, time) if system.constraints else values
@@ -189,9 +208,10 @@ class Propagator(ABC):
     def with_unstepped_fields(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with nothing changed but the algebraic fields and the multipliers."""
         system = self.system
-        settled = self._settled(system.boundary.imposed(values, time), time)
-        unstepped = system.algebraic | system.multipliers
-        return np.where(unstepped.dofs, self.shown(settled, time), values)
+        shown = self.shown(self._settled(self._imposed(values, time), time), time)
+        unstepped = (system.algebraic | system.multipliers).dofs
+        result = np.where(unstepped, shown, values)
+        return system.note(result, Combined([unstepped, ~unstepped]), shown, values)
 
     def shown(self, level: np.ndarray, time: float) -> np.ndarray:
         """A level as the user sees it, with its multipliers."""
@@ -280,6 +300,7 @@ class Propagator(ABC):
                 window = [self._balance.closed(window[0], *step, further, target)]
             else:
                 window = self._balance.settled(window, first, time, target, hold)
+        self.system.corrected(window[-1], solved)
         if self.system.constraints:
             time = state.oldest_time + self.k * self.system.step_size
             window, work = self._balance.constrained(window, levels[-1], time, further, target)

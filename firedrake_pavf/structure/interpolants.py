@@ -33,6 +33,10 @@ class Interpolants:
         """Everything that the stand-ins are computed from."""
         return list(dict.fromkeys(item for node in self._known for item in _inputs(node)))
 
+    @property
+    def stand_ins(self) -> dict[Function, Expr]:
+        return {function: node for node, (function, _) in self._known.items()}
+
     def refresh(self) -> None:
         """Compute again those whose inputs have changed."""
         for node, (function, watch) in self._known.items():

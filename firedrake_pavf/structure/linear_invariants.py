@@ -67,3 +67,8 @@ class Without:
         if not len(self.fields):
             return values
         return values - self._inverse @ summed(self._comm, self._integrals @ values) @ self.fields
+
+    def transposed(self, load: np.ndarray) -> np.ndarray:
+        if not len(self.fields):
+            return load
+        return load - summed(self._comm, self.fields @ load) @ self._inverse @ self._integrals

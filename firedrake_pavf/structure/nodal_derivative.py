@@ -18,7 +18,7 @@ from firedrake import (
 from ufl import Form
 from ufl.classes import Expr, Zero
 
-from ..backend.vectors import read, write
+from ..backend.vectors import field_slices, read, write
 from ..symbolic.densities import factor_of, solved
 from ..symbolic.entries import shaped
 from ..symbolic.forms import labels, outermost
@@ -33,7 +33,6 @@ class NodalDerivative:
         self._test, self._trial = mass.arguments()
         self._weight = self._density(mass)
         self._rows: dict[int, list[Expr]] = {}
-        self._cell_counts: dict[int, np.ndarray] = {}
         ends = accumulate((field.value_size for field in space), initial=0)
         self._entries = [range(*pair) for pair in pairwise(ends)]
 
@@ -80,50 +79,47 @@ class NodalDerivative:
 
         Raises NotImplementedError, perhaps only when it is called, if Firedrake cannot do that.
         """
-        expressions, result = self.expressions(g, entries), Function(self._space)
+        expressions, jobs = self.expressions(g, entries), []
         if any(outermost(x, _has_no_point_values) for x in expressions.values()):
             raise NotImplementedError("an average or a Quadrature coefficient has no nodal values")
-        jobs = []
-        for index, field in enumerate(result.subfunctions):
-            flat: Sequence[Expr] = [expressions.get(i, ufl.zero()) for i in self._entries[index]]
+        slices = field_slices(self._space)
+        for field, own, dofs in zip(self._space, self._entries, slices, strict=True):
+            flat: Sequence[Expr] = [expressions.get(i, ufl.zero()) for i in own]
             if not all(isinstance(x, Zero) for x in flat):
-                jobs.append(self._transfer(shaped(flat, field.ufl_shape), field, index))
+                jobs.append((dofs, _transfer(shaped(flat, field.value_shape), field)))
 
         def evaluate() -> np.ndarray:
-            for job in jobs:
-                job()
-            return read(result)
+            result = np.zeros(slices[-1].stop)
+            for dofs, job in jobs:
+                result[dofs] = job()
+            return result
 
         return evaluate
 
-    def _transfer(self, value: Expr, field: Function, index: int) -> Callable[[], Any]:
-        try:
-            counts = self._cell_count(index)
-        except NotImplementedError:  # Firedrake projects the data of such an element too.
-            exact = {"ksp_type": "preonly", "pc_type": "lu"}
-            return Projector(value, field, solver_parameters=exact, constant_jacobian=False).project
-        add = _adder(value, field)
 
-        def average() -> None:
-            add()
-            write(field, read(field) / counts)
-
-        return average
-
-    def _cell_count(self, index: int) -> np.ndarray:
-        """The cells at each node. Where μ jumps, their mean is the same on any number of ranks."""
-        if index not in self._cell_counts:
-            ones, sums = (Function(self._space).subfunctions[index] for _ in range(2))
-            write(ones, np.ones_like(read(ones)))
-            _adder(ones, sums)()
-            self._cell_counts[index] = np.rint(read(sums))
-        return self._cell_counts[index]
+def _transfer(value: Expr, space: Any) -> Callable[[], np.ndarray]:
+    try:
+        return averager(value, space)
+    except NotImplementedError:  # Firedrake projects the data of such an element too.
+        exact = {"ksp_type": "preonly", "pc_type": "lu"}
+        projector = Projector(
+            value, Function(space), solver_parameters=exact, constant_jacobian=False
+        )
+        return lambda: read(projector.project())
 
 
-def _adder(value: Expr, result: Function) -> Callable[[], Any]:
-    """Gives each node of `result` the sum of what the cells around it interpolate."""
-    interpolator = get_interpolator(interpolate(value, result.function_space(), access=INC))
-    return lambda: interpolator.assemble(tensor=result)
+def averager(value: Expr, space: Any) -> Callable[[], np.ndarray]:
+    """Interpolates. Where `value` jumps, the cells' mean is the same on any number of ranks."""
+    ones = Function(space)
+    write(ones, np.ones_like(read(ones)))
+    counts, add = np.rint(_adder(ones, space)()), _adder(value, space)
+    return lambda: add() / counts
+
+
+def _adder(value: Expr, space: Any) -> Callable[[], np.ndarray]:
+    """Gives each node the sum of what the cells around it interpolate."""
+    interpolator, result = get_interpolator(interpolate(value, space, access=INC)), Function(space)
+    return lambda: read(interpolator.assemble(tensor=result))
 
 
 def _has_no_point_values(node: Expr) -> bool:

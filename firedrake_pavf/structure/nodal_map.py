@@ -158,3 +158,6 @@ class NodalMap:
         for i, j in zip(*matrix.nonzero(), strict=True):
             result[self._parts[i].dofs] += matrix[i, j] * values[self._parts[j].dofs]
         return result
+
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        return self.nodal(values, self._matrix.T)

@@ -44,6 +44,13 @@ def integration(stages: int) -> np.ndarray:
     return matrix
 
 
+def by_parts(stages: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fractions of a step, and the matrix that takes the changes of a function there to its Zⱼ."""
+    nodes, weights = gauss(stages)
+    rows = np.vstack([-weights[:, None] * basis(stages, nodes, 1), basis(stages, 1)])
+    return np.append(nodes, 1), rows.T
+
+
 def restriction(stages: int, start: float, length: float) -> np.ndarray:
     """The matrix that takes the coefficients of a polynomial to those over a part of the step."""
     return moments(stages, stages) @ basis(stages, start + length * gauss(stages)[0])

@@ -44,7 +44,7 @@ def outermost(value: Form | Expr, matches: Callable[[Expr], bool]) -> list[Expr]
     return list(dict.fromkeys(found))
 
 
-def nonlocal_operators(form: Form) -> list[Expr]:
+def nonlocal_operators(form: Form | Expr) -> list[Expr]:
     """The interpolations and external operators in `form`, which no kernel can evaluate."""
     return outermost(form, lambda node: isinstance(node, BaseFormOperator))
 

@@ -154,6 +154,10 @@ class CheckedSolver:
             self._blocks = None if changed else self._blocks
             self._solves, self._stretch = 0, 1.0
 
+    def forget_sizes(self) -> None:
+        """The next load is unlike those before."""
+        self._solution[:], self._solves = 0, 0
+
     def solve(
         self,
         state: np.ndarray | None,

@@ -8,6 +8,7 @@ from ...backend.products import Product
 from ...backend.vectors import on_any_rank, write
 from ...backend.watching import Watch, inputs
 from ...symbolic.collocation import integration
+from .formulation import SplitProblem
 from .operators import Operators, shell_of
 from .scaling import Scaling
 from .stages import StageProblem
@@ -26,14 +27,17 @@ class StageOperators:
         self._X, self._comm = integration(problem.count), single.space.comm
         self._gauges = single.gauges
         self._rate = Product(structure.jacobian(), parameters)  # J₀
-        self._fixed: Product | None = self._rate
-        if not structure.varying_jacobian().empty():
-            self._fixed = None if structure.fixed.empty() else Product(structure.fixed, parameters)
-        self._load = None if structure.load.empty() else Product(structure.load, parameters)
+        self._multiply_by(structure, parameters)
         self._watch, self.revision = Watch(inputs([structure.fixed, structure.load])), 0
         self.small = Operators(problem.small, scaling, mat_type, parameters)
         self.shell, self._has_loaded = shell_of(self, self.layout), False
         self._follow_scaling()
+
+    def _multiply_by(self, structure: SplitProblem, parameters: Parameters) -> None:
+        self._fixed: Product | None = self._rate
+        if not structure.varying_jacobian().empty():
+            self._fixed = None if structure.fixed.empty() else Product(structure.fixed, parameters)
+        self._load = None if structure.load.empty() else Product(structure.load, parameters)
 
     def reassemble_if_changed(self) -> bool:
         """`revision` counts the changes since the first step, other than those of the scaling."""

@@ -14,7 +14,8 @@ from ...solvers.planner import Planner
 from ...solvers.problems.formulation import applied
 from ...structure.fields import Fields, block
 from ...structure.probes import random_generator
-from ...symbolic.forms import depends_on, substitute
+from ...symbolic.forms import depends_on, substitute, total
+from ..journal import Projected, Shown
 from .links import Links, links_of
 from .rates import Rates
 
@@ -34,6 +35,8 @@ class Constraints:
     ----------
     are_curved
         Whether they are nonlinear in u, so that a step meets them at its Gauss points only.
+    are_timed
+        Whether their forms contain t.
     do_work
         Whether they can, because data or a source enter them.
     impulse
@@ -45,6 +48,8 @@ class Constraints:
         is_linear = bool(system.nodal_mu) and not depends_on(system.constraint, system.u)
         self.are_curved = bool(self._rates.strict) and not is_linear
         self.do_work = system.walls.open or not block(system.source, system.multipliers).empty()
+        terms = total([system.constraint, block(system.source, system.multipliers)])
+        self.are_timed = depends_on(terms, system.clock)
         self.impulse = np.zeros(system.stepped.size)
         self._rough = random_generator(system.space).uniform(-1, 1, system.stepped.size)
         self._gauges = system.conditions.gauges.only(system.multipliers.dofs)
@@ -69,7 +74,8 @@ class Constraints:
         return self._rates.rates()
 
     def with_multipliers(self, values: np.ndarray, time: float) -> np.ndarray:
-        return np.where(self._system.multipliers.dofs, self.rates(values, time), values)
+        shown = np.where(self._system.multipliers.dofs, self.rates(values, time), values)
+        return self._system.note(shown, Shown(time), values)
 
     def projected(
         self, values: np.ndarray, time: float, before: np.ndarray | None = None
@@ -86,7 +92,8 @@ class Constraints:
             def shorten(x: np.ndarray) -> np.ndarray:
                 return links.undoing(x, (x + before) / 2, x - before)
 
-            values = self._newton(values, time, links.fields, stretch, shorten)
+            linked, _ = self._newton(values, time, links.fields, stretch, shorten)
+            values = system.corrected(linked, values)
 
         def defect(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             mu, found = rates.load(x, time), rates.defect()
@@ -99,7 +106,10 @@ class Constraints:
             return move * system.stepped
 
         self.impulse = np.zeros_like(values)
-        return self._newton(values, time, rates.strict, defect, push) if rates.strict else values
+        if not rates.strict:
+            return values
+        new, rounds = self._newton(values, time, rates.strict, defect, push)
+        return system.note(new, Projected(time, rounds, before is not None), values)
 
     def _newton(
         self,
@@ -108,16 +118,16 @@ class Constraints:
         fields: Fields,
         measure: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         move: Callable[[np.ndarray], np.ndarray],
-    ) -> np.ndarray:
-        """`measure` gives the defect, and that of a rough field of the same size."""
+    ) -> tuple[np.ndarray, int]:
+        """Also counts the moves. `measure` gives the defect, and that of a rough field."""
         system, sizes, previous = self._system, np.full(1, sys.float_info.min), np.inf
-        for _ in range(_ROUNDS):
+        for moves in range(_ROUNDS):
             defect, rough = measure(values)
             defects = norms(system.comm, self._gauges.balanced(defect), fields.slices)
             sizes = np.maximum(np.maximum(sizes, defects), norms(system.comm, rough, fields.slices))
             excess = (defects / sizes).max()
             if excess <= _MET or previous / 2 < excess < _NOISE:
-                return values
+                return values, moves
             if not np.isfinite(excess):
                 break
             values, previous = system.solved(values + move(values), time), excess

@@ -41,7 +41,7 @@ def closed_by_kicks(
     share, change = 0.0, 0.5
     for _ in range(_ROUNDS):
         share, previous = share + change, error
-        kicked = system.solved(start + share * kick, time)
+        kicked = system.solved(system.corrected(start + share * kick, start), time)
         closed, error = projected(step.unprojected([kicked], time, step.stages()))
         error += energy([kicked]) - initial
         if not (abs(error) < abs(previous) and energy.exceeds(error, _EXACT, initial, start)):

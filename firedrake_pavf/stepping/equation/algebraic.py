@@ -48,14 +48,14 @@ class AlgebraicSolver:
         self._dofs, self._set_clock, self._work = fields.dofs, set_clock, work
         self._planner, self._state = planner.for_algebraic_fields(), Function(H.u.function_space())
         self._write = Writer(self._state)
-        self._task = Task(*some_fields(fields, conditions), linear=True, apart=True)
+        self.task = Task(*some_fields(fields, conditions), linear=True, apart=True)
         # Whether it is linear shows on any layout.
-        linear = self._formulated(Layout(self._task.space, 1, self._task.conditions, False)).linear
-        self._plan = self._planner.plan(self._task._replace(linear=linear))
-        self._problem = self._formulated(self._plan.layout)
-        self._solver = checked_solver(self._problem, self._plan)
+        linear = self.formulated(Layout(self.task.space, 1, self.task.conditions, False)).linear
+        self._plan = self._planner.plan(self.task._replace(linear=linear))
+        self.problem = self.formulated(self._plan.layout)
+        self._solver = checked_solver(self.problem, self._plan)
 
-    def _formulated(self, layout: Layout) -> SplitProblem:
+    def formulated(self, layout: Layout) -> SplitProblem:
         H, fields, state, space = self._H, self._fields, self._state, self._state.function_space()
         unknown = layout.function()
 
@@ -108,11 +108,11 @@ class AlgebraicSolver:
                 change = self._solver.solve(values[self._dofs], None, follows=False)
         except ConvergenceError:
             # The sizes that it has measured are those of a place far from the solution.
-            self._solver = checked_solver(self._problem, self._plan)
+            self._solver = checked_solver(self.problem, self._plan)
             raise
         self._work.add(0, int(self._solver.iterations[1]))
         result = values.copy()
-        result[self._dofs] += change[self._problem.layout.places[0]]
+        result[self._dofs] += change[self.problem.layout.places[0]]
         return result
 
     def _guesses(self, values: np.ndarray) -> Iterator[np.ndarray]:
@@ -125,8 +125,8 @@ class AlgebraicSolver:
 
     @cached_property
     def _search(self) -> Search:
-        plan = self._planner.for_newton_directions().plan(self._task)
-        return Search(self._formulated(plan.layout), plan)
+        plan = self._planner.for_newton_directions().plan(self.task)
+        return Search(self.formulated(plan.layout), plan)
 
     def _searched(self, values: np.ndarray) -> np.ndarray:
         result = values.copy()

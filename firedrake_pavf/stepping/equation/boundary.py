@@ -1,6 +1,7 @@
 """Dirichlet data, at any time."""
 
 import sys
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -32,12 +33,12 @@ class Boundary:
         data = [boundary_expression(bc) for bc in self.conditions]
         # Data that are u itself hold the boundary where it is, so there is nothing to apply.
         given = [pair for pair in zip(self.conditions, data, strict=True) if not self._is_u(*pair)]
-        self._data, self._applied = data, [bc for bc, _ in given]
+        self.data, self.applied = data, [bc for bc, _ in given]
         self.expressions = [g for _, g in given]
         vars(self).pop("_of_rates", None)
         write(self._scratch, np.ones(self.free.size))
         for bc, g in zip(self.conditions, data, strict=True):
-            if bc not in self._applied or depends_on(g, self._t):
+            if bc not in self.applied or depends_on(g, self._t):
                 bc.zero(self._scratch)
         # The nodes whose present values say nothing of those to come.
         self.unsettled = read(self._scratch) == 0
@@ -74,9 +75,9 @@ class Boundary:
             )
         return True
 
-    def replaced(self) -> bool:
-        """Whether a condition has since been given another expression."""
-        pairs = zip(map(boundary_expression, self.conditions), self._data, strict=True)
+    def replaced(self, data: Sequence[Expr] = ()) -> bool:
+        """Whether a condition has been given another expression since it had `data`, or ours."""
+        pairs = zip(map(boundary_expression, self.conditions), data or self.data, strict=True)
         return any(now is not then and not now == then for now, then in pairs)  # noqa: SIM201
 
     def try_to_refresh(self) -> bool:
@@ -97,7 +98,7 @@ class Boundary:
 
     def imposed(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the data of the given time on the constrained nodes."""
-        return self._with(self._applied, values, time)
+        return self._with(self.applied, values, time)
 
     def rates(self, time: float) -> np.ndarray:
         """Those of the data, and zero on the other nodes."""
@@ -105,7 +106,7 @@ class Boundary:
 
     @cached_property
     def _of_rates(self) -> list[DirichletBC]:
-        pairs = zip(self._applied, self.expressions, strict=True) if self.moving else ()
+        pairs = zip(self.applied, self.expressions, strict=True) if self.moving else ()
         return [
             on_the_nodes_of(bc)(bc.function_space(), time_derivative(g, self._t), bc.sub_domain)
             for bc, g in pairs

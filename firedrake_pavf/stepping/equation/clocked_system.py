@@ -37,6 +37,7 @@ from ...symbolic.scalars import scalarise
 from ...symbolic.splitting import split_quadratic
 from ...system import HamiltonianSystem, prepared_forms
 from ..constraints.constraints import Constraints
+from ..journal import Combined, Journal, Solved
 from .algebraic import AlgebraicSolver
 from .boundary import Boundary
 from .gauging import Gauging
@@ -66,8 +67,9 @@ class ClockedSystem:
         dt: float,
         planner: Planner,
         work: Work,
+        journal: Journal,
     ) -> None:
-        self.work = work
+        self.work, self.journal = work, journal
         self.t, self.u = t, system.u
         self.space = system.u.function_space()
         self.comm = self.space.comm
@@ -119,9 +121,9 @@ class ClockedSystem:
         matrix = self._fit_energy() if self._may_eliminate and matrix is None else None
         self.nodal_mu = None if matrix is None else NodalMap(matrix, self.space)
         self._energy_inputs = Watch(inputs([parts[0], self.mass], self.u) if self.nodal_mu else [])
-        self._algebraic_solver = None
+        self.algebraic_solver = None
         if self.algebraic:
-            self._algebraic_solver = AlgebraicSolver(
+            self.algebraic_solver = AlgebraicSolver(
                 self.hamiltonian, self.algebraic, self.conditions, planner, self.set_clock, work
             )
         self.constraints = Constraints(self, planner) if self.multipliers else None
@@ -136,7 +138,24 @@ class ClockedSystem:
 
     def solved(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with any algebraic fields right."""
-        return self._algebraic_solver(values, time) if self._algebraic_solver else values
+        if not self.algebraic_solver:
+            return values
+        return self.note(self.algebraic_solver(values, time), Solved(time), values)
+
+    def note(self, result: np.ndarray, how: Any, *sources: np.ndarray) -> np.ndarray:
+        """`result`, once any journal knows how it came about."""
+        self.journal.note(self, result, how, *sources)
+        return result
+
+    def corrected(self, result: np.ndarray, source: np.ndarray) -> np.ndarray:
+        """The same for one that, unless more is known, is a small correction of `source`."""
+        self.journal.corrected(self, result, source)
+        return result
+
+    def combined(self, weights: Sequence[Any], *levels: np.ndarray) -> np.ndarray:
+        """The sum of levels times numbers or masks."""
+        result = sum(weight * level for weight, level in zip(weights, levels, strict=True))
+        return self.note(np.asarray(result), Combined(weights), *levels)
 
     @cached_property
     def mass_solver(self) -> MassSolver:
@@ -204,6 +223,11 @@ class ClockedSystem:
         """What the user's forms read inside interpolate(...), which ours no longer show."""
         return self._forms.interpolants.inputs
 
+    @property
+    def stand_ins(self) -> dict[Function, Expr]:
+        """Our Functions that hold the values of those."""
+        return self._forms.interpolants.stand_ins
+
     def set_clock(self, time: float) -> None:
         self._time[0] = time
 
@@ -268,8 +292,8 @@ class ClockedSystem:
         self.set_clock(scalar(self.t))
         if not (self.walls.try_to_refresh() and self._gauging.try_to_refresh()):
             return False
-        if self._algebraic_solver:
-            self._algebraic_solver.refresh()
+        if self.algebraic_solver:
+            self.algebraic_solver.refresh()
         if self.nodal_mu and not self._try_to_follow_energy(self.nodal_mu):
             return False
         changed = on_any_rank(self.comm, self._structure.changed_here())

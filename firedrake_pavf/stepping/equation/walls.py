@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake import Constant, Function, TestFunction
 from ufl import Form
-from ufl.classes import Zero
+from ufl.classes import Expr, Zero
 
 from ...backend.vectors import Component, components, norms, on_any_rank, read, write
+from ...errors import NotDifferentiable
 from ...structure.nodal_derivative import NodalDerivative
 from ...structure.probes import random_generator
 from ...symbolic.densities import differentiated_entries, meets_a_derivative, without_entries
@@ -60,8 +61,8 @@ class Walls:
         self, H: Form, operator: Form, mass: Form, u: Function, clock: Constant, boundary: Boundary
     ) -> None:
         self._u, self._boundary, self._comm = u, boundary, u.comm
-        self._state, self._weighed = Function(u.function_space()), Function(u.function_space())
-        mass = substitute(mass, {u: self._weighed})
+        self._state, self.weighed = Function(u.function_space()), Function(u.function_space())
+        mass = substitute(mass, {u: self.weighed})
         self._candidates = self._find_candidates(H, operator, mass, clock)
         self._evaluators: dict[int, Callable[[], np.ndarray]] = {}
         self._steady_values: np.ndarray | None = None
@@ -197,11 +198,25 @@ class Walls:
 
     def weigh_at(self, state: np.ndarray) -> None:
         """Give an `evaluator` the u of the mass form."""
-        write(self._weighed, state)
+        write(self.weighed, state)
 
     def evaluator(self, g: Form) -> Callable[[], np.ndarray]:
         """The μ of a discrete derivative `g`, on all nodes of the components in `nodes`."""
         return self._nodal.evaluator(g, [entry for part in self._parts for entry in part.values])
+
+    @property
+    def are_possible(self) -> bool:
+        """Whether other data or coefficients could make μ other than zero on a Dirichlet node."""
+        return bool(self._candidates)
+
+    def entries(self, g: Form) -> dict[int, Expr]:
+        """Those of the μ of a discrete derivative that could be. The mass form reads `weighed`."""
+        for candidate in (each for each in self._candidates if each.obstacle):
+            raise NotDifferentiable(
+                f"A control may change μ = δH/δu on the wall of field {candidate.field}, where it "
+                f"cannot be found: {candidate.obstacle}. Write the mass form without that."
+            )
+        return self._nodal.expressions(g, [i for x in self._candidates for i in x.part.values])
 
     def scales(self, mu: np.ndarray) -> np.ndarray:
         """For each of `nodes`, the norm of its component in the rows of `mu`."""

@@ -227,6 +227,9 @@ class Sides:
         """Of a level, without what would alter Dirichlet data or a free body's total momentum."""
         return self._without_totals(change * self._movable)
 
+    def admitted_transposed(self, load: np.ndarray) -> np.ndarray:
+        return self._without_totals.transposed(load) * self._movable
+
 
 def _canonical(system: ClockedSystem) -> np.ndarray:
     """The operator as a matrix on the components, whatever their Dirichlet conditions."""

@@ -17,6 +17,7 @@ from ...solvers.planner import Planner
 from ...symbolic.forms import depends_on
 from ..equation.clocked_system import ClockedSystem
 from ..equation.loads import blur
+from ..journal import Leapt
 from ..steps.step import Guess, Step, Unknowns
 from .exchange import Exchange
 from .limit import Limit, gains
@@ -38,13 +39,22 @@ class _Start(NamedTuple):
     energy: float
 
 
-def _turns(composition: Composition) -> list[tuple[int, float]]:
+def turns_of(composition: Composition) -> list[tuple[int, float]]:
     """The side that moves in each part, and the fraction of the step that its clock then shows."""
     kicks, drifts = ([*accumulate(x[:-1]), 1] for x in (composition.kicks, composition.drifts))
     turns = [(P, kicks[0])]
     for drift, kick in zip(drifts, kicks[1:], strict=True):
         turns += [(Q, drift), (P, kick)]
     return turns
+
+
+def margin_of(time: float, dt: float) -> float:
+    return min(blur(time, dt) / abs(dt), 1 / 2)
+
+
+def inside(time: float, dt: float, fraction: float, margin: float) -> float:
+    """A time within the step, so that a load which jumps at its end counts as it is before."""
+    return time + dt * min(max(fraction, margin), 1 - margin)
 
 
 class ExplicitStep(Step):
@@ -61,8 +71,8 @@ class ExplicitStep(Step):
             plan = planner.with_defaults().plan(task)
         super().__init__(system, plan)
         assert rule.composition
-        self._composition, self._by_nodes = rule.composition, planner.fast_path
-        self._turns = _turns(rule.composition)
+        self._rule, self._composition, self._by_nodes = rule, rule.composition, planner.fast_path
+        self._turns = turns_of(rule.composition)
         H = system.hamiltonian.whole
         self._timed = depends_on(H, system.clock)
         self._conserves = not (self._timed or system.has_unbooked_work)
@@ -77,6 +87,7 @@ class ExplicitStep(Step):
         touched = self._exchange.damped | self._exchange.driven
         self._exchanges = [bool(side.entries & touched) for side in self._sides.both]
         self._start: _Start | None = None
+        self._amount: float | None = None  # of the last rescaling
         self._record, self._last = 0.0, (read(system.u), scalar(system.clock), read(system.u))
         self._noise_of: tuple[float, np.ndarray] | None = None
 
@@ -91,7 +102,7 @@ class ExplicitStep(Step):
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
         (level,), dt, sides = levels, self._system.step_size, self._sides.both
         self._span, self._powers = (level, time, dt), list[tuple[float, float, float]]()
-        self._margin = min(blur(time, dt) / abs(dt), 1 / 2)
+        self._margin = margin_of(time, dt)
         start, follows = self._start, level is self._newest
         self._limit.check(level, time, dt, afresh=not (follows or self._limit.is_fixed))
         if start is None or start.level is not level or self._timed:
@@ -103,7 +114,7 @@ class ExplicitStep(Step):
             points[moving], clocks[moving] = sides[moving].at(values, self._time(until)), until
             if turn + 1 < len(self._turns):
                 mu = sides[moving].mu(points[moving])
-        self._transfer = self._exchanged()
+        self._transfer, self._amount = self._exchanged(), None
         energy = self._restore(points, start.energy) if self._conserves else 0.0
         new = np.empty_like(level)
         for side, point in zip(sides, points, strict=True):
@@ -111,12 +122,12 @@ class ExplicitStep(Step):
         if not self._limit.is_fixed:
             self._watch_for_growth(mu - start.force, new, time + dt)
         self._start, self._last = _Start(new, points, mu, energy), (level, time, new)
+        if self._system.journal:
+            self._system.note(new, Leapt(self._rule, time, dt, self._sides, self._amount), level)
         return new
 
     def _time(self, fraction: float) -> float:
-        """Just inside the step, so that a load which jumps at its end counts as it is within."""
-        (_, time, dt), margin = self._span, self._margin
-        return time + dt * min(max(fraction, margin), 1 - margin)
+        return inside(*self._span[1:], fraction, self._margin)
 
     def _moved(
         self,
@@ -201,7 +212,7 @@ class ExplicitStep(Step):
             return potential + kinetic
         values = points[P].values
         values = values * (1 + amount) if direction is values else values + amount * direction
-        points[P], self.was_exact = side.at(values, self._time(1)), True
+        points[P], self.was_exact, self._amount = side.at(values, self._time(1)), True, amount
         return target
 
     def _rescaling(self, momenta: Point, kinetic: float) -> tuple[np.ndarray, float, float]:

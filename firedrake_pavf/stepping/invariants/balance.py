@@ -94,7 +94,7 @@ class Balance:
             if not (is_off or (moved and self.further)) or turn + 1 == _SETTLING_ROUNDS:
                 break
             shifted = self.held(levels, before, further, goal)
-            levels = [*levels[:-1], system.solved(shifted[-1], time)]
+            levels = [*levels[:-1], system.solved(system.corrected(shifted[-1], new), time)]
         return levels, work
 
     def solved(self, levels: Levels, first: int, time: float) -> Levels:

@@ -26,7 +26,8 @@ _FLOOR = 1e-11  # of the solution's scale: smaller amplitudes are round-off
 _NOISE = 1e-14  # of the terms that drive a field, which may itself be zero
 _LONGEST_WAIT = 128  # steps between checks, for each AVF step that a check takes
 _GLANCE = 4  # steps between looks at the differences in time
-STENCIL = 5  # levels in a fourth difference
+ALTERNATION = (1 / 16, -4 / 16, 6 / 16, -4 / 16, 1 / 16)  # a fourth difference
+STENCIL = len(ALTERNATION)
 _SHRUNK = 1 / 4  # of all fields, which no mere oscillation brings about
 _FIRST_WAIT, _LEAST_WAIT = 8, 4  # steps: a check costs about as much as the second number
 _CHECKS_IN_A_LIFE = 8  # of a start, so that a mode is caught soon after it passes its limit
@@ -83,8 +84,15 @@ class Parasite(NamedTuple):
 
 def alternating_part(levels: Sequence[np.ndarray]) -> np.ndarray:
     """What has period 2 in the middle one of five levels. For a smooth path it is O(dt⁴)."""
-    a, b, c, d, e = levels
-    return (a + e - 4 * (b + d) + 6 * c) / 16
+    return np.dot(ALTERNATION, levels)
+
+
+def defect_weights(k: int) -> np.ndarray:
+    """Those that give the parasitic part of the newest level.
+
+    Each defect is a difference of neighbouring parasitic parts, and the k parts sum to 0.
+    """
+    return np.arange(1, k) / k
 
 
 def inspect(
@@ -132,8 +140,7 @@ def inspect(
         young = gauges.forced & (np.array(state.baseline or 0 * sizes) == 0)
         limit = np.where(young, limit, np.minimum(limit, gross))
     if stiff_growth or (amplitude > limit).any():
-        # Each defect is a difference of neighbouring parasitic parts, and the k parts sum to 0.
-        values = np.sum([(j + 1) / k * defect for j, defect in enumerate(found)], axis=0)
+        values = defect_weights(k) @ found
         shares = (amplitude / np.maximum(largest, amplitude + sys.float_info.min))[
             amplitude > floor
         ]

@@ -27,3 +27,13 @@ class Memory(NamedTuple):
     fallen_back: bool = False
     offset: float = 0  # after falling back: what the invariant has beside H and the ledger
     stabilisation: tuple[float, ...] = ()  # see `Stabiliser`
+
+
+class Verdict(NamedTuple):
+    """What the guard has decided in one move, for a replay to do the same."""
+
+    restarts: bool
+    alternates: bool  # whether it took the mode for one of period 2
+    stabilisation: tuple[float, ...]
+    is_sound: bool
+    falls_back: bool

@@ -23,7 +23,7 @@ from ..steps.one_stage import OneStageStep
 from ..steps.step import Step, TakenStep
 from .fallback import Fallback
 from .guard import STENCIL
-from .memory import Memory, Sound
+from .memory import Memory, Sound, Verdict
 from .restarts import STEPS_PER_RESTART, Restarts
 from .soundness import check_true_energy, sound
 from .stabiliser import Stabiliser, needs_stabiliser
@@ -48,6 +48,13 @@ class MultistepPropagator(Propagator):
         super().__init__(system, stabiliser.added_to(rule) if stabiliser else rule, planner, warner)
         self.stabiliser, self._one_level = stabiliser, planner.for_start_up(self.step.plan)
         self.driven = system.walls.active or not (self.conservative and system.source.empty())
+        self.has_removed_alternation = False  # in the last restart
+
+    def verdict(self, before: RunState, after: RunState) -> Verdict:
+        old, new = before.memory, after.memory
+        restarts, is_sound = new.restarts > old.restarts, new.sound is not old.sound
+        alternates = self.has_removed_alternation
+        return Verdict(restarts, alternates, new.stabilisation, is_sound, new.fallen_back)
 
     def inputs(self) -> list[Constant | Function]:
         ours = self.stabiliser.roots if self.stabiliser else []
@@ -153,6 +160,8 @@ class MultistepPropagator(Propagator):
             return other(state)
         self.stabilise(state)
         try:
+            if self.binding and self.binding.falls_back:
+                raise _Unreliable("it did so in the recorded run")
             return own(state)
         except ConvergenceError as error:
             # Options must not change the answer, so their failure is no reason for another scheme.

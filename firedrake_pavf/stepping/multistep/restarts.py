@@ -6,9 +6,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from firedrake import ConvergenceError
 
+from ..journal import Combined
 from ..state import Levels, RunState
-from .guard import Gauges, GuardState, Parasite, alternating_part, inspect
-from .soundness import marked_sound
+from .guard import (
+    ALTERNATION,
+    Gauges,
+    GuardState,
+    Parasite,
+    alternating_part,
+    defect_weights,
+    inspect,
+)
+from .soundness import marked_sound, sound
 
 if TYPE_CHECKING:
     from .propagator import MultistepPropagator
@@ -23,10 +32,11 @@ _CURE = 1.1  # the rise in a stabilising weight that is more than the noise of m
 
 
 class Restarts:
-    """Watches the steps of a `scheme`. All that it remembers is in the state."""
+    """Watches one step of a `scheme`. All that it remembers is in the state."""
 
     def __init__(self, scheme: "MultistepPropagator") -> None:
         self._scheme, self._system, self._k = scheme, scheme.system, scheme.k
+        self._found: list[np.ndarray] = []  # the defects
 
     def guarded(self, before: RunState, after: RunState, recent: Levels) -> RunState:
         """`after`, or a fresh start in its place if a parasitic mode has grown."""
@@ -39,15 +49,20 @@ class Restarts:
             self._scheme.driven,
             not self._system.dissipation.empty(),
         )
-        restart = self._scheme.rule.restarts
-        guard, parasite = inspect(
-            before.memory.guard, recent, self._k, gauges, 1 if restart else _PATIENCE
-        )
+        restart, verdict = self._scheme.rule.restarts, self._scheme.binding
+        guard, patience = before.memory.guard, 1 if restart and not verdict else _PATIENCE
+        if is_bound_to := bool(verdict and verdict.restarts):
+            guard, patience = guard._replace(due=0), 0
+        guard, parasite = inspect(guard, recent, self._k, gauges, patience)
         after = after.remembering(guard=guard)
+        if parasite is None and verdict:
+            return after.remembering(sound=sound(after)) if verdict.is_sound else after
         if parasite is None:
             passed = guard.checked == guard.age >= _SOUND_AGE and not after.memory.strain
             return marked_sound(self._scheme, after) if passed else after
-        if self._is_drawn_out(after, recent):
+        if verdict and is_bound_to:
+            parasite = parasite._replace(alternates=verdict.alternates)
+        elif self._is_drawn_out(after, recent):
             return after.remembering(guard=GuardState(lifetime=guard.lifetime))
         if restart:
             return self._cleaned(before, after, recent, parasite)
@@ -70,8 +85,10 @@ class Restarts:
         # A jump in the forcing leaves a mode as large as the young solution, but only once.
         if parasite.relative_size > _LOST and (not self._scheme.driven or memory.strain > 1):
             raise ConvergenceError("a parasitic mode has outgrown the solution")
-        weights = memory.stabilisation
-        if self._scheme.stabiliser:
+        weights, verdict = memory.stabilisation, self._scheme.binding
+        if verdict and verdict.restarts:
+            weights = verdict.stabilisation
+        elif self._scheme.stabiliser:
             weights = self._scheme.stabiliser.against(
                 parasite.values, recent[-1], self._scheme.invariant
             )
@@ -86,11 +103,15 @@ class Restarts:
                 f"The multistep scheme does not suit this problem at this dt: by t = "
                 f"{after.time:.6g} {cause}, which costs time and accuracy. Use Furihata().",
             )
-        unwanted = parasite.values
+        unwanted = self._system.note(
+            parasite.values, Combined(defect_weights(self._k)), *self._found
+        )
+        self._scheme.has_removed_alternation = parasite.alternates
         if parasite.alternates:
             unwanted = self._alternation(recent[-3:], after.time)
+        cleaned = self._system.combined([1, -1], recent[-1], unwanted)
         ledger = after.ledger.from_level(self._k - 1)
-        fresh = after._replace(levels=[recent[-1] - unwanted], cursor=0, ledger=ledger)
+        fresh = after._replace(levels=[cleaned], cursor=0, ledger=ledger)
         fresh = fresh.remembering(
             guard=memory.guard.after_restart(memory.guard.age),
             past=(),
@@ -102,16 +123,15 @@ class Restarts:
 
     def _defects(self, state: RunState) -> list[np.ndarray]:
         """How far each level is from an AVF step off the one before."""
-        found = []
+        self._found = found = []
         with self._system.work.uncounted():  # These steps only measure.
             for j, (old, new) in enumerate(zip(state.levels, state.levels[1:], strict=False)):
                 guess = (
                     (new - old)[None] * self._system.boundary.free,
                     self._scheme.step.stages()[1],
                 )
-                found.append(
-                    new - self._scheme.starter([old], state.oldest_time + j * state.dt, guess)
-                )
+                stepped = self._scheme.starter([old], state.oldest_time + j * state.dt, guess)
+                found.append(self._system.combined([1, -1], new, stepped))
         return found
 
     def _alternation(self, latest: Levels, now: float) -> np.ndarray:
@@ -119,9 +139,11 @@ class Restarts:
         path = list(latest)
         for ahead in (-1, 0):
             path.append(self._scheme.step(path[-2:], now + ahead * self._system.step_size))
-        part = alternating_part(path)
+        free = self._system.boundary.free
+        part = self._system.note(alternating_part(path), Combined(ALTERNATION), *path)
+        part = self._system.combined([free], part)
         # Loose solves leave their error in integrals such as ∫u.
-        return self._system.linear_invariants.removed_from(part * self._system.boundary.free)
+        return self._system.corrected(self._system.linear_invariants.removed_from(part), part)
 
     def restarted(self, fresh: RunState, before: RunState, keep_first: bool) -> RunState:
         """A state of one level, completed so that it has the invariant of `before`."""

@@ -66,7 +66,9 @@ class Stabiliser:
             return total([rule.gradient(levels, step, w), self._product(deviation, w)])
 
         finer = (lambda: self.added_to(refined())) if refined else None
-        return replace(rule, invariant=invariant, gradient=gradient, refined=finer)
+        return replace(
+            rule, invariant=invariant, gradient=gradient, refined=finer, weighing=self.roots
+        )
 
     def use(self, weights: tuple[float, ...]) -> None:
         if weights != self._weights:

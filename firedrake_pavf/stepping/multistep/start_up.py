@@ -31,17 +31,19 @@ class StartUp:
         while len(levels) < count:
             with STARTUP:
                 newest = state.oldest_time + (len(levels) - 1) * state.dt
-                new = self._starter(levels[-1:], newest)
+                new = solved = self._starter(levels[-1:], newest)
                 ledger = ledger.extended(self._balance.transfer(self._starter, new))
                 new = self._balance.started(self._starter, new, levels[-1], newest + state.dt)
                 if self._balance.further:
                     held = self._balance.further.values(levels[0]).tolist()
                     new = self._balance.further.held([new], levels[-1], held, None)
-                    new = self._system.solved(new, newest + state.dt)
+                    new = self._system.solved(
+                        self._system.corrected(new, solved), newest + state.dt
+                    )
                     if self._system.constraints:
                         step = levels[-1], newest + state.dt, tuple(held)
                         (new,), _ = self._balance.constrained([new], *step, None)
-                levels.append(new)
+                levels.append(self._system.corrected(new, solved))
         return state._replace(levels=levels, ledger=ledger)
 
     def restarted(
@@ -51,7 +53,8 @@ class StartUp:
         assert before.start
         balance, further, (values,) = self._balance, before.start.further, fresh.levels
         if balance.further:
-            values = balance.further.held([values], before.values, further, None)
+            held = balance.further.held([values], before.values, further, None)
+            values = self._system.corrected(held, values)
         values, constraints = self._system.solved(values, fresh.time), self._system.constraints
         if constraints:
             values = constraints.projected(values, fresh.time, before.values)
@@ -78,7 +81,7 @@ class StartUp:
             pairs = zip(levels[:-1], times, strict=False)
             levels = [*(constraints.projected(*pair, before.values) for pair in pairs), levels[-1]]
             levels, _ = balance.constrained(levels, levels[-2], times[-1], further, target, True)
-        fresh = fresh._replace(levels=levels)
+        fresh = fresh._replace(levels=list(map(self._system.corrected, levels, fresh.levels)))
         error = self._invariant(levels) - target
         if not self._invariant.is_alarming(error, _KEPT, target, levels[-1], before.scale):
             return fresh, True

@@ -2,13 +2,15 @@
 
 import sys
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...backend.vectors import on_any_rank
+from ...backend.vectors import on_any_rank, scalar
 from ...errors import warn
+from ...schemes.rule import StepRule
 from ...solvers.anderson import Anderson
 from ...solvers.driving.checked import CheckedSolver
 from ...solvers.plan import Decision, Plan, Task
@@ -16,8 +18,10 @@ from ...solvers.planner import Planner
 from ...solvers.preconditioning.base import Preconditioner
 from ...solvers.problems import formulation
 from ...solvers.problems.layout import Layout
+from ...symbolic.collocation import Sampling
 from ..equation.clocked_system import ClockedSystem
 from ..equation.power import PowerMeter
+from ..journal import Stepped
 from .differences import AllowedError
 from .step import Guess, Step, Unknowns
 
@@ -176,6 +180,21 @@ class ImplicitStep(Step):
         """Judge from this step what error the next solve may leave."""
         if self.plan.matched and self._given is None and self._solvers[-1].iterates:
             self._allowed.record(state, stages, follows)
+
+    def _noted(
+        self,
+        new: np.ndarray,
+        levels: Sequence[np.ndarray],
+        time: float,
+        rule: StepRule,
+        sampling: Sampling | None,
+    ) -> np.ndarray:
+        """`new`, once any journal knows that it is the result of the step just solved."""
+        if (system := self._system).journal:
+            (delta, mu), weights = self.stages(), tuple(map(scalar, rule.weighing))
+            how = Stepped(rule, time, system.step_size, delta, mu, self.keeps_mu, sampling, weights)
+            system.note(new, how, *levels)
+        return new
 
     def transfer(self) -> np.ndarray | None:
         return self._system.step_size * self._mean_power(self._meter) if self._meter else None

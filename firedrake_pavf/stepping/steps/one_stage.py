@@ -1,16 +1,13 @@
 """One step of a second-order scheme."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 from firedrake import Function, TestFunction
-from ufl import Form, replace
-from ufl.classes import Expr
+from ufl import Form
 
 from ...backend.assembly import ScalarAssembler
-from ...backend.constants import Constant
 from ...backend.vectors import Writer, write
 from ...schemes.rule import Implicitness, StepRule
 from ...solvers.driving.checked import checked_solver
@@ -20,7 +17,6 @@ from ...solvers.problems import formulation
 from ...symbolic.forms import (
     absolute,
     depends_on,
-    differentiate,
     map_integrands,
     scaled,
     substitute,
@@ -30,6 +26,7 @@ from ...symbolic.splitting import magnitude
 from ..equation.clocked_system import ClockedSystem
 from ..equation.power import PowerMeter
 from .implicit import WORK_MARGIN, ImplicitStep, gathered
+from .one_stage_forms import OneStageForms
 from .step import Guess, Unknowns
 
 
@@ -48,20 +45,16 @@ class OneStageStep(ImplicitStep):
         task = system.task(rule, apart=explicit, diagonal=explicit and system.is_lumped)
         super().__init__(system, planner, task, lender)
         self.implicit = rule.levels * rule.implicit
-        self._levels = [Function(system.space) for _ in range(rule.levels)]
-        self._base, self._increment, self._mu = (Function(system.space) for _ in range(3))
-        self._write_levels, self._write_base = list(map(Writer, self._levels)), Writer(self._base)
-        self._lift = Function(system.space) if system.boundary.moving else None
-        self._delta = self._increment if self._lift is None else self._increment + self._lift
-        self._wall = Function(system.space) if system.walls.active else None
+        self._forms = forms = OneStageForms(system, rule.levels, system.walls.active)
+        self._write_levels, self._write_base = list(map(Writer, forms.levels)), Writer(forms.base)
         self._size_of_terms: ScalarAssembler | None = None
         self._may_refine = rule.refined is not None
         self._build(rule)
 
     def _build(self, rule: StepRule) -> None:
-        self._rule, equations = rule, self._equations(rule)
+        self._rule, equations = rule, self._forms.equations(rule)
         *for_mu, last = self._problems = self._formulate(equations)
-        self._on_walls = _OnWalls(self._system, equations) if self._wall is not None else None
+        self._on_walls = _OnWalls(self._system, equations) if self._forms.wall is not None else None
         self._lent = self._lender.kept_preconditioner if self._lender else None
         self._dt = self._system.step_size
         self._solvers = [checked_solver(problem, self._plan_for_mu) for problem in for_mu]
@@ -70,13 +63,17 @@ class OneStageStep(ImplicitStep):
             return
         system, w = self._system, TestFunction(self._system.space)
         coarse, fine = (
-            substitute(each.gradient(self._levels, self._delta, w), {w: self._delta})
+            substitute(
+                each.gradient(self._forms.levels, self._forms.delta, w), {w: self._forms.delta}
+            )
             for each in (rule, rule.refined())
         )
         self._difference = ScalarAssembler(total([coarse, scaled(-1, fine)]), system.parameters)
         if self._size_of_terms is None:  # The first rule serves for all, which spares kernels.
             work = map_integrands(lambda integrand: WORK_MARGIN * absolute(integrand), coarse)
-            size = total([magnitude(system.hamiltonian.whole, system.u, at=self._levels[0]), work])
+            size = total(
+                [magnitude(system.hamiltonian.whole, system.u, at=self._forms.levels[0]), work]
+            )
             self._size_of_terms = ScalarAssembler(size, system.parameters)
 
     @cached_property
@@ -101,57 +98,11 @@ class OneStageStep(ImplicitStep):
     def stages(self) -> Unknowns:
         return self._last[2][None], None if self.mu is None else self.mu[None]
 
-    def _equations(self, rule: StepRule) -> formulation.StepEquations:
-        system, u, test = self._system, self._system.u, TestFunction(self._system.space)
-        forcing = self._over_midpoints(system.source, rule.levels)
-        if rule.implicitness is Implicitness.LINEARISED:
-            known = substitute(system.operator, {system.operator.arguments()[1]: self._mu})
-            change = differentiate(total([known, forcing]), u, self._delta)
-            forcing = total([forcing, scaled(0.5, change)])
-        state = {u: rule.state(self._levels, self._delta)}
-        gradient = self._over_midpoints(rule.gradient(self._levels, self._delta, test), rule.levels)
-        equations = system.equations(
-            self._base,
-            self._increment,
-            states=self._levels,
-            steps=rule.levels,
-            **system.forms_at(state[u]),
-            forcing=substitute(forcing, state),
-            gradient=gradient,
-            implicit=Constant(rule.implicit) if rule.implicit else 0,
-            lift=self._lift,
-            wall=self._wall,
-        )
-        if rule.quadratic is None:
-            return equations
-        return dataclasses.replace(
-            equations,
-            hessian=system.hessian(rule.quadratic),
-            mass=total([equations.mass, system.padding_of(system.algebraic)]),
-            algebraic=frozenset(),
-            padding=system.padding_of(system.multipliers),
-        )
-
-    def _over_midpoints(self, form: Form, k: int) -> Form:
-        """The mean of `form` over the middles of the k intervals that a step spans.
-
-        Start-up sees the forcing at those times. Any others would excite a parasitic mode.
-        """
-        clock, dt = self._system.clock, self._system.dt
-
-        def mean(integrand: Expr) -> Expr:
-            if k == 1 or not depends_on(integrand, clock):
-                return integrand
-            times = (clock + (j - (k - 1) / 2) * dt for j in range(k))
-            return sum(replace(integrand, {clock: time}) for time in times) / k
-
-        return map_integrands(mean, form)
-
     def _formulate(self, equations: formulation.StepEquations) -> list[formulation.SplitProblem]:
         """The problems to solve in turn. All but the last are for μ."""
         system, kind = self._system, self._rule.implicitness
         if self.keeps_mu and kind is Implicitness.EXPLICIT:
-            last = formulation.mass_solve_for_delta(equations, self.plan.layout, self._mu)
+            last = formulation.mass_solve_for_delta(equations, self.plan.layout, self._forms.mu)
         else:
             last = self.formulated(equations, self.task.linear)
             expands = kind is Implicitness.LINEARISED and depends_on(system.operator, system.u)
@@ -169,7 +120,7 @@ class OneStageStep(ImplicitStep):
         self._take_into_account(
             levels[0], increment[None] / len(levels), levels[-1] is self._newest
         )
-        return levels[0] + self._last[2]
+        return self._noted(levels[0] + self._last[2], levels, time, self._rule, None)
 
     def _mean_power(self, meter: PowerMeter) -> np.ndarray:
         (levels, time, delta), rule, dt = self._last, self._rule, self._system.step_size
@@ -201,20 +152,20 @@ class OneStageStep(ImplicitStep):
             write_level(level)
         base = sum(weight * level for weight, level in zip(rule.weights, levels, strict=True))
         lift = None
-        if self._lift is not None:
+        if self._forms.lift is not None:
             lift = system.boundary.imposed(levels[0], time + span) - levels[0]
-            write(self._lift, lift)
+            write(self._forms.lift, lift)
             base = base + rule.implicit * lift
         self._loaded_base = base = np.asarray(base)
         self._loaded = levels, lift
         self._write_base(base)
         if self._nodal and rule.implicitness is Implicitness.LINEARISED:
-            write(self._mu, self._nodal.nodal(levels[0]))
+            write(self._forms.mu, self._nodal.nodal(levels[0]))
         return lift
 
     def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
         if wall is not None:
-            write(self._wall, wall[0])
+            write(self._forms.wall, wall[0])
         for problem, solver in zip(self._problems, self._solvers, strict=True):
             layout, is_last = problem.layout, problem is self._problems[-1]
             start = gathered(guess, layout) if guess and is_last else None
@@ -225,12 +176,12 @@ class OneStageStep(ImplicitStep):
                 mu = solution[layout.places[-1]]
                 self.mu = mu = mu if wall is None else mu + wall[0]
             if not is_last:
-                write(self._mu, mu)
+                write(self._forms.mu, mu)
         return solution[layout.places[0]][None], None if self.mu is None else self.mu[None]
 
     def _rule_error(self, found: Unknowns) -> tuple[float, float]:
         assert self._size_of_terms
-        write(self._increment, found[0][0])
+        write(self._forms.increment, found[0][0])
         return self._difference(), self._size_of_terms()
 
     def _refine(self) -> bool:

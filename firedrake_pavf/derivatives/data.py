@@ -1,0 +1,146 @@
+"""Dirichlet data, μ on the walls, and interpolants in the forms, as nodes."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Function, FunctionSpace
+from ufl.classes import Expr, Zero
+
+from ..backend.vectors import field_slices, read, write
+from ..errors import NotDifferentiable
+from ..solvers.problems.layout import on_the_nodes_of
+from ..symbolic.entries import shaped
+from ..symbolic.forms import describe_operator, nonlocal_operators, terminals, time_derivative
+from .graph import Linear, Node, Sum
+from .site import Settings, Site
+from .terms import Interpolated
+
+
+def _alone(space: Any) -> Any:
+    return FunctionSpace(space.mesh().unique(), space.ufl_element())
+
+
+def _interpolated(expression: Expr, space: Any, what: str) -> Interpolated:
+    meshes = {
+        x.function_space().mesh().unique() for x in terminals(expression) if isinstance(x, Function)
+    }
+    if nonlocal_operators(expression) or meshes - {space.mesh().unique()}:
+        raise NotDifferentiable(
+            f"A control reaches {what} through another mesh, an inner interpolation or an external "
+            "operator. Put that value into a Function first, while pyadjoint records."
+        )
+    return Interpolated(expression, _alone(space))
+
+
+def add_stand_ins(site: Site) -> None:
+    """Count those interpolants as parameters that are made from parameters."""
+    for function, node in site.system.stand_ins.items():
+        if not site.varies_in(node):
+            continue
+        what, space = describe_operator(node), function.function_space()
+        operand = node.ufl_operands[0] if isinstance(node, ufl.Interpolate) else node
+        term = site.kept(function, lambda: _interpolated(operand, space, what))  # noqa: B023
+        site.parameters[function] = term(site, {}, ()).valued(read(function))
+
+
+class Data:
+    """Those of the conditions as they are now."""
+
+    def __init__(self, site: Site) -> None:
+        system = site.system
+        self._space, boundary = system.space, system.boundary
+        self._expressions, self._terms = boundary.expressions, dict[Any, Interpolated]()
+        self._spaces = [bc.function_space() for bc in boundary.applied]
+        # For each degree of freedom: the last condition on it, and its place in that one's space.
+        self._owners, self._places = np.full((2, site.size), -1)
+        for number, (bc, space) in enumerate(zip(boundary.applied, self._spaces, strict=True)):
+            places, marker = Function(space), Function(self._space)
+            write(places, 1.0 + np.arange(read(places).size))
+            on_the_nodes_of(bc)(space, places, bc.sub_domain).apply(marker)
+            marked = read(marker).astype(int)
+            self._owners[marked > 0], self._places[marked > 0] = number, marked[marked > 0] - 1
+        self._sizes = [read(Function(space)).size for space in self._spaces]
+
+    @staticmethod
+    def of(site: Site) -> "Data":
+        expressions = site.system.boundary.expressions
+        return site.kept(("data", *expressions), lambda: Data(site))
+
+    def imposed(self, site: Site, level: Node, time: float) -> Node:
+        def value() -> np.ndarray:
+            return site.system.boundary.imposed(level.value[0], time)
+
+        return _Known([level * (self._owners < 0), *self._varying(site, time, False)], value)
+
+    def rates(self, site: Site, time: float) -> Node:
+        varying = self._varying(site, time, True) if site.system.boundary.moving else ()
+        return _Known(varying, lambda: site.system.boundary.rates(time))
+
+    def _varying(self, site: Site, time: float, rate: bool) -> Iterator[Node]:
+        t = site.system.t
+        for number, data in enumerate(self._expressions):
+            if not site.varies_in(data):
+                continue
+            space, data = self._spaces[number], time_derivative(data, t) if rate else data
+            if isinstance(data, Zero):
+                continue
+            if data in site.parameters and data.ufl_element() == space.ufl_element():
+                whole = site.parameters[data]
+            else:
+                if (number, rate) not in self._terms:
+                    self._terms[number, rate] = _interpolated(data, space, "the Dirichlet data")
+                whole = self._terms[number, rate](site, {}, [(t, time)])
+            ours = np.flatnonzero(self._owners == number)
+            yield whole.at(self._places[ours], self._sizes[number]).placed(ours, site.size)
+
+
+class _Known(Sum):
+    """Its terms give only its derivatives."""
+
+    def __init__(self, terms: Any, value: Any) -> None:
+        super().__init__(terms)
+        self._value = value
+
+    def evaluate(self) -> np.ndarray:
+        return self._value()[None]
+
+
+def walls_vary(site: Site) -> bool:
+    """Whether μ can change on a Dirichlet boundary. It may well be zero there at present."""
+    system = site.system
+    if not system.walls.are_possible:
+        return False
+    return (
+        system.walls.coupled
+        or data_vary(site)
+        or site.varies_in(system.hamiltonian.whole, system.mass)
+    )
+
+
+def data_vary(site: Site) -> bool:
+    boundary = site.system.boundary
+    return len(boundary.applied) < len(boundary.conditions) or site.varies_in(*boundary.expressions)
+
+
+class WallValues:
+    """Some entries of μ, point by point, on the Dirichlet nodes. It is zero on all others."""
+
+    def __init__(self, site: Site, entries: Mapping[int, Expr]) -> None:
+        space, first, self._terms = site.system.space, 0, []
+        for field, dofs in zip(space, field_slices(space), strict=True):
+            flat = [entries.get(first + i, ufl.zero()) for i in range(field.value_size)]
+            first += field.value_size
+            if not all(isinstance(x, Zero) for x in flat):
+                term = _interpolated(shaped(flat, field.value_shape), field, "δH/δu on a wall")
+                self._terms.append((term, dofs))
+
+    def __call__(self, site: Site, known: Mapping[Any, Node | None], *rows: Settings) -> Node:
+        free = site.system.boundary.free
+
+        def on_walls(values: np.ndarray) -> np.ndarray:
+            return np.where(free, 0, values)  # The others need not be finite.
+
+        parts = (term(site, known, *rows).placed(dofs, site.size) for term, dofs in self._terms)
+        return Linear(Sum([Node(np.zeros((len(rows), site.size))), *parts]), on_walls, on_walls)

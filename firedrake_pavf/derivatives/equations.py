@@ -1,0 +1,104 @@
+"""The problems that steps solve, as roots whose derivatives have solvers of their own."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..backend.vectors import write
+from ..solvers.driving.linear import LinearSolver
+from ..solvers.plan import Plan
+from ..solvers.problems import formulation
+from ..solvers.problems.formulation import SplitProblem, StepEquations
+from ..solvers.problems.layout import Layout
+from ..solvers.problems.stages import StageProblem
+from .data import data_vary
+from .graph import Map, Node, Sum
+from .root import Root, Solve
+from .site import Settings, Site
+from .terms import FormTerm, MatrixTerm
+
+Known = Mapping[Any, Node | None]
+
+
+def spares_mu(site: Site) -> bool:
+    """Whether the matrix that eliminates μ stays as it is when the parameters change."""
+    system = site.system
+    if system.canonical:
+        return not site.varies_in(system.operator, system.mass)
+    moves = site.varies_in(system.hamiltonian.whole, system.mass) or data_vary(site)
+    return bool(system.nodal_mu) and not moves
+
+
+def formulated(site: Site, layout: Layout, linear: bool, equations: StepEquations) -> SplitProblem:
+    system = site.system
+    if layout.copies == 2:
+        return formulation.with_mu(equations, layout, linear)
+    if system.canonical:
+        return formulation.without_mu(equations, layout, linear, system.canonical)
+    assert system.nodal_mu
+    return formulation.with_nodal_mu(equations, layout, linear, system.nodal_mu)
+
+
+class Solvers:
+    """One for the Jacobian and one for its transpose, each made when it is first needed."""
+
+    def __init__(self, problem: SplitProblem | StageProblem, plan: Plan) -> None:
+        self._problem, self._plan, self._made = problem, plan, dict[bool, LinearSolver]()
+
+    def about(self, site: Site, locate: Callable[[], None]) -> Solve:
+        """`locate` gives the Functions and Constants of the problem their values."""
+
+        def solve(action: Map, load: np.ndarray, transposed: bool) -> np.ndarray | None:
+            if transposed not in self._made:
+                locate()
+                dt = site.system.dt
+                self._made[transposed] = LinearSolver(self._problem, self._plan, transposed, dt)
+            try:
+                return self._made[transposed](action, load, locate)
+            except BaseException:
+                del self._made[transposed]  # PETSc's vectors may be left locked.
+                raise
+
+        return solve
+
+
+class Equation:
+    """A `SplitProblem`."""
+
+    def __init__(self, problem: SplitProblem, plan: Plan) -> None:
+        parameters, self.layout = plan.form_compiler_parameters, problem.layout
+        self._problem, self._solvers = problem, Solvers(problem, plan)
+        self._fixed, self._load = (MatrixTerm(x, parameters) for x in (problem.fixed, problem.load))
+        self._varying = None if problem.varying.empty() else FormTerm(problem.varying, parameters)
+
+    def root(
+        self,
+        site: Site,
+        settings: Settings,
+        known: Known | Callable[[Node], Known],
+        guess: np.ndarray | None = None,
+        is_solved: bool = False,
+    ) -> Node:
+        """`known` has the values of the problem's Functions, which may depend on the unknown."""
+        problem, varying, values = self._problem, self._varying, dict[Any, Node | None]()
+
+        def residual_at(z: Node) -> Node:
+            values.update({**(known(z) if callable(known) else known), problem.unknown: z})
+            base = values.get(problem.base)
+            load = base and self._load(site, base, settings)
+            others = varying(site, values, settings) if varying else None
+            return Sum([self._fixed(site, z, settings), load, others])
+
+        def locate() -> None:
+            read = {f: x.value for f, x in values.items() if x and varying and f in varying.reads}
+            for function, rows in read.items():
+                write(function, rows[0])
+            site.put(settings)
+
+        guess = np.zeros((1, self.layout.size)) if guess is None else guess
+        return Root(guess, residual_at, self._solvers.about(site, locate), is_solved)
+
+    def copy(self, z: Node, number: int) -> Node:
+        """δ, or μ, out of the unknown."""
+        return z.at(self.layout.places[number], self.layout.size)

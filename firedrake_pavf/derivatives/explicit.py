@@ -1,0 +1,134 @@
+"""The level after a step of Leapfrog, as a node. It follows `ExplicitStep`, on whole levels."""
+
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import Function, TestFunction
+
+from ..solvers.problems.formulation import applied
+from ..stepping.explicit.sides import Side
+from ..stepping.explicit.step import P, inside, margin_of, turns_of
+from ..stepping.journal import Leapt
+from ..symbolic.entries import entries_of_arguments
+from ..symbolic.forms import differentiate, substitute
+from .data import Data
+from .graph import Linear, Map, Node, Sum, dot, times
+from .instant import energy
+from .root import Root, solve_for_a_number
+from .site import Site
+from .terms import FormTerm, MatrixTerm
+
+
+class Leap(NamedTuple):
+    level: Node
+    target: Node  # the energy that the balance asks of it
+
+
+class _Terms:
+    def __init__(self, site: Site, step: Leapt) -> None:
+        system, parameters = site.system, site.system.parameters
+        self.state, self.mu = Function(system.space), Function(system.space)
+        at_state, test = {system.u: self.state}, TestFunction(system.space)
+        self.mass = MatrixTerm(system.mass, parameters, symmetric=True)
+        self.hessian = MatrixTerm(system.hessian(system.hamiltonian.quadratic), parameters, True)
+        self.skew = MatrixTerm(system.skew, parameters)
+        forms = [differentiate(side.rest, system.u, test) for side in step.sides.both]
+        forms += [applied(system.dissipation, self.mu), system.source]
+        *self.forces, self.friction, self.source = (
+            None if x.empty() else FormTerm(substitute(x, at_state), parameters) for x in forms
+        )
+        touched = entries_of_arguments(system.dissipation) | entries_of_arguments(system.source)
+        self.exchanges = [bool(side.entries & touched) for side in step.sides.both]
+        self.masks = [np.zeros(site.size, dtype=bool) for _ in step.sides.both]
+        for mask, side in zip(self.masks, step.sides.both, strict=True):
+            mask[side.dofs] = True
+
+
+class Leapfrog:
+    def __init__(self, site: Site, step: Leapt) -> None:
+        assert step.rule.composition
+        self._site, self._step, self._composition = site, step, step.rule.composition
+        self._terms = site.kept("leapfrog", lambda: _Terms(site, step))
+        self._margin, self._work = margin_of(step.time, step.dt), list[Node]()
+
+    def _time(self, fraction: float) -> float:
+        return inside(self._step.time, self._step.dt, fraction, self._margin)
+
+    def __call__(self, start: Node, result: np.ndarray) -> Leap:
+        site, step, turns = self._site, self._step, turns_of(self._composition)
+        level, clocks = start, [0.0, 0.0]
+        for moving, until in turns:
+            mu = self._mu(1 - moving, level, clocks[1 - moving])
+            level, clocks[moving] = self._moved(moving, level, mu, clocks, until), until
+        target = Sum([energy(site, start, step.time), *self._work])
+        if step.rescaling is None:
+            return Leap(level, target)
+        comm, sides, momenta = site.system.comm, step.sides, level * self._terms.masks[P]
+        direction = Linear(momenta, _by_row(sides.admitted), _by_row(sides.admitted_transposed))
+
+        def excess(amount: Node) -> Node:
+            shifted = (level + times(amount, direction, comm)).valued(result)
+            return energy(site, shifted, step.time) - target
+
+        amount = Root(np.full((1, 1), step.rescaling), excess, solve_for_a_number)
+        return Leap(level + times(amount, direction, comm), target)
+
+    def _over_the_mass(self, side: int, load: Node) -> Node:
+        site, own = self._site, self._step.sides.both[side]
+        solve = _by_row(lambda x: _solved(own, x))
+        if not site.varies_in(site.system.mass):
+            return Linear(load, solve, solve)
+
+        def residual_at(z: Node) -> Node:
+            return Sum([self._terms.mass(site, z), -1 * load])
+
+        return Root(solve(load.value), residual_at, lambda action, load, _: -solve(load))
+
+    def _mu(self, side: int, level: Node, fraction: float) -> Node:
+        site, terms = self._site, self._terms
+        force, settings = terms.forces[side], site.at(self._time(fraction))
+        others = force(site, {terms.state: level}, settings) if force else None
+        return self._over_the_mass(side, Sum([terms.hessian(site, level), others]))
+
+    def _moved(self, moving: int, level: Node, mu: Node, clocks: list[float], until: float) -> Node:
+        since, composition = clocks[moving], self._composition
+        length = (until - since) * self._step.dt
+        slope = drive = length * self._over_the_mass(
+            moving, Sum([self._terms.skew(self._site, mu)])
+        )
+        if not self._terms.exchanges[moving]:
+            return self._with_data(moving, level + drive, until)
+        change, time = [], self._time(clocks[1 - moving])
+        for node, weight in zip(composition.nodes, composition.weights, strict=True):
+            fraction = since + node * (until - since)
+            stage = self._with_data(moving, level + node * slope, fraction) if node else level
+            own = self._mu(moving, stage, fraction)
+            load = self._exchange(stage, own + mu, time)
+            slope = drive + length * self._over_the_mass(moving, load)
+            if weight:
+                change.append(weight * slope)
+                self._work.append(weight * length * dot(own, load, self._site.system.comm))
+        return self._with_data(moving, Sum([level, *change]), until)
+
+    def _exchange(self, level: Node, mu: Node, time: float) -> Node:
+        site, terms = self._site, self._terms
+        known, settings = {terms.state: level, terms.mu: mu}, site.at(time)
+        friction = -1 * terms.friction(site, known, settings) if terms.friction else None
+        return Sum([friction, terms.source(site, known, settings) if terms.source else None])
+
+    def _with_data(self, moving: int, level: Node, fraction: float) -> Node:
+        site, time = self._site, self._step.time + fraction * self._step.dt
+        if not site.system.boundary.moving:
+            return level
+        change = (Data.of(site).imposed(site, level, time) - level) * self._terms.masks[moving]
+        return level + change - self._over_the_mass(moving, Sum([self._terms.mass(site, change)]))
+
+
+def _by_row(function: Map) -> Map:
+    return lambda rows: function(rows[0])[None]
+
+
+def _solved(side: Side, load: np.ndarray) -> np.ndarray:
+    result = np.zeros_like(load)
+    result[side.dofs] = side.mass.solve(load[side.dofs])
+    return result

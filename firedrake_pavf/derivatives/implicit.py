@@ -1,0 +1,219 @@
+"""The level after an implicit step, as a node."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backend.vectors import write
+from ..schemes.rule import Implicitness
+from ..solvers.plan import Plan
+from ..solvers.problems import formulation
+from ..solvers.problems.layout import Layout
+from ..solvers.problems.stages import SampledTerm
+from ..stepping.journal import Stepped
+from ..stepping.steps.one_stage_forms import OneStageForms
+from ..stepping.steps.stage_forms import StageForms
+from ..symbolic.collocation import basis, by_parts, gauss, integration, moments
+from ..symbolic.forms import depends_on
+from .data import Data, WallValues, walls_vary
+from .equations import Equation, Known, Solvers, formulated, spares_mu
+from .graph import Node, Sum
+from .instant import mu_at
+from .root import Root
+from .site import Settings, Site
+from .terms import FormTerm, MatrixTerm
+
+
+def _plan(site: Site, step: Stepped, keeps_mu: bool) -> Plan:
+    stages = len(step.increments)
+    task = site.system.task(step.rule, stages=stages)._replace(linear=stages == 1)
+    if keeps_mu:
+        return site.planner.plan(task._replace(needs_mu="derivatives need it", nodal_mu=False))
+    is_explicit = step.rule.implicitness is Implicitness.EXPLICIT
+    return site.planner.plan(task._replace(diagonal=is_explicit and site.system.is_lumped))
+
+
+def _recorded(site: Site, step: Stepped, layout: Layout) -> tuple[np.ndarray, bool]:
+    """The unknown, and whether it is whole."""
+    z = np.zeros((len(step.increments), layout.size))
+    for place, rows in zip(layout.places, (step.increments, step.mu), strict=False):
+        z[:, place] = 0 if rows is None else rows * site.system.boundary.free
+    return z, layout.copies == 1 or step.mu is not None
+
+
+def _steady_wall(site: Site, step: Stepped) -> Node:
+    assert step.mu is not None
+    return Node(step.mu * ~site.system.boundary.free)
+
+
+def stepped(site: Site, step: Stepped, levels: Sequence[Node]) -> Node:
+    keeps_mu = step.keeps_mu or not spares_mu(site)
+    with_wall = keeps_mu and (site.system.walls.active or walls_vary(site))
+    kind = Multistage if step.rule.stages else OneStage
+    key = id(step.rule), keeps_mu, with_wall
+    return site.kept(key, lambda: kind(site, step, keeps_mu, with_wall))(site, step, levels)
+
+
+class OneStage:
+    def __init__(self, site: Site, step: Stepped, keeps_mu: bool, with_wall: bool) -> None:
+        self._rule, plan = step.rule, _plan(site, step, keeps_mu)
+        self._forms = OneStageForms(site.system, step.rule.levels, with_wall)
+        self._equations = self._forms.equations(step.rule)
+        self._equation = Equation(formulated(site, plan.layout, True, self._equations), plan)
+        self._walls: WallValues | None = None
+        self._for_mu: Equation | None = None
+
+    def __call__(self, site: Site, step: Stepped, levels: Sequence[Node]) -> Node:
+        rule, forms, equation = self._rule, self._forms, self._equation
+        span = rule.levels * step.dt
+        weighing = zip(rule.weighing, step.weights, strict=True)
+        settings = [*site.at(step.time + span / 2, step.dt), *weighing]
+        lift = None
+        if forms.lift is not None:
+            lift = Data.of(site).imposed(site, levels[0], step.time + span) - levels[0]
+        terms = [weight * level for weight, level in zip(rule.weights, levels, strict=True)]
+        base = Sum([*terms, lift and rule.implicit * lift])
+        given = {**dict(zip(forms.levels, levels, strict=True)), forms.base: base, forms.lift: lift}
+
+        def known(z: Node) -> Known:
+            wall = None
+            if forms.wall is not None:
+                wall = self._wall(site, step, settings, given, equation.copy(z, 0))
+            values = {**given, forms.wall: wall}
+            expands = rule.implicitness is Implicitness.LINEARISED
+            if expands and depends_on(site.system.operator, site.system.u):
+                values[forms.mu] = self._first_mu(site, step, settings, values)
+            return values
+
+        z = equation.root(site, settings, known, *_recorded(site, step, equation.layout))
+        return Sum([levels[0], equation.copy(z, 0), lift])
+
+    def _wall(
+        self, site: Site, step: Stepped, settings: Settings, given: Known, increment: Node
+    ) -> Node:
+        walls, forms = site.system.walls, self._forms
+        if not walls_vary(site):
+            return _steady_wall(site, step)
+        self._walls = self._walls or WallValues(site, walls.entries(self._equations.derivative()))
+        levels: Any = [given[level] for level in forms.levels]
+        state: Any = self._rule.state(levels, Sum([increment, given[forms.lift]]))
+        return self._walls(
+            site, {**given, forms.increment: increment, walls.weighed: state}, settings
+        )
+
+    def _first_mu(self, site: Site, step: Stepped, settings: Settings, known: Known) -> Node:
+        """That of the old level, about which Kahan's method expands the operator."""
+        system, forms, nothing = site.system, self._forms, Node(np.zeros((1, site.size)))
+        level = known[forms.levels[0]]
+        assert level
+        if not step.keeps_mu:
+            return mu_at(site, level, settings[0][1])
+        if self._for_mu is None:
+            plan = site.planner.plan(system.task(self._rule, apart=True))
+            self._for_mu = Equation(
+                formulation.mass_solve_for_mu(self._equations, plan.layout), plan
+            )
+        z = self._for_mu.root(site, settings, {**known, forms.increment: nothing})
+        return Sum([self._for_mu.copy(z, 0), known[forms.wall]])
+
+
+class Multistage:
+    def __init__(self, site: Site, step: Stepped, keeps_mu: bool, with_wall: bool) -> None:
+        assert step.rule.stages
+        system, plan = site.system, _plan(site, step, keeps_mu)
+        pairs = system.canonical.pairs() if system.canonical and not keeps_mu else None
+        self._rule, self._with_wall, self._layout = step.rule, with_wall, plan.layout
+        formulate = partial(formulated, site, plan.layout, False)
+        self._forms = StageForms(system, step.rule.stages, formulate, pairs)
+        problem, parameters = self._forms.problem, system.parameters
+        self._solvers, structure = Solvers(problem, plan), problem.structure
+        self._fixed, self._load = (
+            MatrixTerm(x, parameters) for x in (structure.fixed, structure.load)
+        )
+        self._terms = [(term, FormTerm(term.form, parameters)) for term in problem.terms]
+        self._walls: list[tuple[SampledTerm, WallValues]] | None = None
+
+    def __call__(self, site: Site, step: Stepped, levels: Sequence[Node]) -> Node:
+        (start,), layout, count = levels, self._layout, len(step.increments)
+        first, settings = np.eye(count)[:, :1], site.at(step.time + step.dt / 2, step.dt)
+        lift = self._lift(site, step, start) if site.system.boundary.moving else None
+        mean: dict[str, Node] = {}
+
+        def residual_at(z: Node) -> Node:
+            whole: Node = Sum([z, lift and lift.placed(layout.places[0], layout.size)])
+            increments = whole.at(layout.places[0], layout.size)
+            if self._with_wall:
+                whole += self._wall(site, step, start, increments).placed(
+                    layout.places[1], layout.size
+                )
+            means = first @ start + integration(count) @ increments
+            mean.update(states=means, unknowns=whole)
+            point = site, step, start, increments, whole
+            sampled = (self._sampled(term, evaluate, *point) for term, evaluate in self._terms)
+            linear = self._fixed(site, whole, settings), self._load(site, means, settings)
+            return Sum([*linear, *sampled])
+
+        def locate() -> None:
+            problem, unknowns = self._forms.problem, mean["unknowns"].value[0].copy()
+            unknowns[layout.places[0]] = 0
+            write(problem.small.base, mean["states"].value[0])
+            for each in (problem.small, problem.structure):
+                write(each.unknown, unknowns)
+            site.put(settings)
+
+        guess, is_solved = _recorded(site, step, layout)
+        z = Root(guess, residual_at, self._solvers.about(site, locate), is_solved)
+        return start + first.T @ Sum([z.at(layout.places[0], layout.size), lift])
+
+    def _sampled(
+        self,
+        term: SampledTerm,
+        evaluate: Callable[..., Node],
+        site: Site,
+        step: Stepped,
+        start: Node,
+        increments: Node,
+        whole: Node,
+        weighed: Node | None = None,
+    ) -> Node:
+        is_gradient = term is self._forms.gradient or term is self._forms.measured
+        sampling = step.sampling if is_gradient and step.sampling else term.sampling
+        ones = np.ones((len(sampling.times), 1))
+        known = {site.system.walls.weighed: weighed and ones @ weighed}
+        for n, field in enumerate(term.inputs):
+            mixing = sampling.mixing[:, n]
+            moving = mixing @ (whole if term.is_whole[n] else increments) if mixing.any() else None
+            known[field] = Sum([ones @ start if sampling.starts[n] else None, moving])
+        rows = [
+            [*site.at(step.time + x * step.dt, step.dt), *zip(term.switches, values, strict=True)]
+            for x, values in zip(sampling.times, sampling.switches, strict=True)
+        ]
+        return sampling.weights @ evaluate(site, known, *rows)
+
+    def _lift(self, site: Site, step: Stepped, start: Node) -> Node:
+        fractions, weights = by_parts(len(step.increments))
+        data = (Data.of(site).imposed(site, start, step.time + x * step.dt) for x in fractions)
+        return Sum(column[:, None] @ (x - start) for column, x in zip(weights.T, data, strict=True))
+
+    def _wall(self, site: Site, step: Stepped, start: Node, increments: Node) -> Node:
+        if not walls_vary(site):
+            return _steady_wall(site, step)
+        if self._walls is None:
+            terms, entries = self._forms.derivative_terms(), site.system.walls.entries
+            self._walls = [(term, WallValues(site, entries(term.form))) for term in terms]
+
+        def over(weighed: Node | None) -> Node:
+            point = site, step, start, increments, increments, weighed
+            return Sum(self._sampled(term, values, *point) for term, values in self._walls or ())
+
+        if not site.system.mass_varies:
+            return over(None)
+        count = len(step.increments)
+        nodes, weights = gauss(count)[0], moments(count, count)
+        return Sum(
+            np.outer(weights[:, q], basis(count, x))
+            @ over(start + basis(count, x, -1) @ increments)
+            for q, x in enumerate(nodes)
+        )

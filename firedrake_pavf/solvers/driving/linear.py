@@ -1,0 +1,86 @@
+"""Solving with the Jacobian of a problem or with its transpose, for derivatives."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from firedrake import Constant
+
+from ...backend.vectors import norms, scalar
+from ...backend.watching import Watch, inputs
+from ..plan import Plan
+from ..problems.formulation import SplitProblem
+from ..problems.layout import Layout, StackedLayout
+from ..problems.linearised import Action, LinearOperators, LinearStageOperators
+from ..problems.scaling import Scaling
+from ..problems.stages import StageProblem
+from .checked import CheckedSolver
+from .driver import Driver
+
+_UNLIKE = 100  # between two loads, beyond which sizes and guesses from the first are of no use
+_FADING = 0.9  # of a remembered size at each solve, so that a passage through zero does not count
+
+
+class LinearSolver:
+    """Like that of a step, it keeps its factors and predicts each solution from the last few."""
+
+    def __init__(
+        self, problem: SplitProblem | StageProblem, plan: Plan, transposed: bool, dt: Constant
+    ) -> None:
+        if plan.by_firedrake:
+            raise ValueError(
+                'The options under "adjoint" in solver_parameters need Firedrake\'s own solver '
+                f"({plan.decisions['Driver'].reason}), which derivatives cannot use. Remove it."
+            )
+        plan = replace(plan, checks_residual=True, all_stages=False)
+        count = problem.count if isinstance(problem, StageProblem) else 1
+        self._layout: Layout | StackedLayout = problem.layout
+        if count > 1:
+            self._layout = StackedLayout(problem.layout, count)
+        scaling = Scaling(self._layout, plan.reluctant_scaling)
+        others = transposed, scaling, plan.mat_type, plan.form_compiler_parameters
+        self._operators: LinearOperators | LinearStageOperators
+        if isinstance(problem, StageProblem):
+            self._operators, fixed = LinearStageOperators(problem, *others), problem.small.fixed
+        else:
+            self._operators, fixed = LinearOperators(problem, *others), problem.fixed
+        self._solver = CheckedSolver(Driver(self._operators, plan, None), scaling, plan)
+        # Reversing time turns the transpose of X into X.
+        self._signs = (-1.0) ** np.arange(count)[:, None] if transposed and count > 1 else None
+        self._dt, self._known_dt, self._watch = dt, scalar(dt), Watch(inputs([fixed], dt))
+        self._parts = [component.dofs for component in self._layout.components]
+        self._sizes = np.zeros(len(self._parts))
+
+    def __call__(
+        self, action: Action, load: np.ndarray, locate: Callable[[], None]
+    ) -> np.ndarray | None:
+        """The z with action(z) + load = 0, or None for zero. See `pose` for `locate`."""
+        comm, signs = self._layout.space.comm, self._signs
+        load = load.copy() if signs is None else signs * load
+        load.flat[self._layout.constrained] = 0
+        sizes = norms(comm, load.ravel(), self._parts)
+        if not sizes.any():
+            return None
+        locate()
+        if isinstance(self._operators, LinearOperators):
+            self._operators.pose(action, load)
+        else:
+            turned = action if signs is None else lambda z: signs * action(signs * z)
+            self._operators.pose(turned, load, locate)
+        self._catch_up()
+        risen, fallen = sizes > _UNLIKE * self._sizes, _UNLIKE * sizes <= self._sizes
+        follows = not (risen.any() or fallen.all())
+        self._sizes = np.maximum(sizes, _FADING * self._sizes * (not fallen.all()))
+        if not follows:
+            self._solver.forget_sizes()
+        solution = self._solver.solve(None, None, follows).reshape(load.shape)
+        return solution if signs is None else signs * solution
+
+    def _catch_up(self) -> None:
+        dt = scalar(self._dt)
+        if self._watch.changed(self._layout.space.comm):
+            self._solver.refresh()
+            self._watch.accept()
+        elif dt != self._known_dt:
+            self._solver.refresh(dt / self._known_dt)
+        self._known_dt = dt

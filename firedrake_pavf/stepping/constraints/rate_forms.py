@@ -1,0 +1,112 @@
+"""The equations at one instant, with the constraints differentiated in time."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from firedrake import Function, TestFunction
+from ufl import Form
+from ufl.classes import Expr
+
+from ...backend.constants import Constant
+from ...backend.vectors import is_real
+from ...solvers.problems.formulation import StepEquations, applied
+from ...structure.fields import Fields, block
+from ...structure.gauges import floating_entries
+from ...structure.probes import Response
+from ...symbolic.entries import merged, simplified
+from ...symbolic.forms import (
+    differentiate,
+    map_integrands,
+    scaled,
+    substitute,
+    time_derivative,
+    total,
+)
+
+if TYPE_CHECKING:
+    from ..equation.clocked_system import ClockedSystem
+
+# A constraint that contains its own multiplier fixes that without being differentiated. Where it
+# leaves a constant free, as a stabilised pressure's does, it is met this share of a step later.
+_LOOK_AHEAD = 1e-9
+
+
+class RateForms:
+    """They read u from `state`, its `mu`, the `known` part of the motion, and any rate of `wall`.
+
+    The `strict` multipliers do not occur in their own constraints, which therefore bind u.
+    """
+
+    def __init__(self, system: "ClockedSystem", with_wall: bool) -> None:
+        self._system, space = system, system.space
+        self.state, self.mu, self.known = (Function(space) for _ in range(3))
+        self.wall = Function(space) if with_wall else None
+        self.forces, self.defects = Constant(0), Constant(0)  # switches for the two loads
+        fields = system.multipliers.each()
+        strict = (f.numbers[0] for f in fields if block(system.reaction, f, f).empty())
+        self.strict = Fields(strict, space)
+        self._constraint = total(
+            [applied(system.constraint, self.mu), block(system.source, system.multipliers)]
+        )
+        self.defect = substitute(block(self._constraint, self.strict), {system.u: self.state})
+        self.equations = self._equations()
+
+    def _leaves_a_constant(self) -> bool:
+        system = self._system
+        others = Fields(set(system.multipliers.numbers) - set(self.strict.numbers), system.space)
+        if all(is_real(system.space[number]) for number in others.numbers):
+            return False
+        own = block(system.reaction, others, others)
+        response = Response(own, system.u, system.boundary.free, system.parameters)
+        return bool(floating_entries(response, others))
+
+    def _equations(self) -> StepEquations:
+        system, u, increment = self._system, self._system.u, Function(self._system.space)
+        motion, test = self.known + increment, TestFunction(system.space)
+        strict, H = self.strict.entries, system.hamiltonian
+
+        def in_time(form: Form) -> Form:
+            return scaled(
+                self.forces, map_integrands(partial(time_derivative, time=system.clock), form)
+            )
+
+        def rate(form: Form) -> Form:
+            return total([differentiate(form, u, motion), in_time(form)])
+
+        def tested(form: Form, of_strict: Expr | float, of_others: Expr | float) -> Form:
+            weighted = merged(strict, of_strict * test, of_others * test)
+            return simplified(form, {u: self.state, test: weighted})
+
+        # With the sign of the strict constraints reversed, the matrix is often symmetric.
+        ahead = Constant(_LOOK_AHEAD * system.step_size) if self._leaves_a_constant() else 0
+        stepped = ~system.multipliers
+        forces = [
+            applied(system.drive, self.mu),
+            block(system.source, stepped),
+            scaled(-1, applied(system.stepped_mass, self.known)),
+        ]
+        forcing = [
+            tested(scaled(self.forces, total(forces)), 0, 1),
+            tested(self._constraint, -self.defects, self.forces),
+            tested(rate(self._constraint), -1, ahead),
+        ]
+        gradient = [
+            rate(differentiate(H.rest, u, test)),
+            scaled(-1, rate(applied(system.stepped_mass, self.mu))),
+        ]
+        return StepEquations(
+            mass=substitute(system.stepped_mass, {u: self.state}),
+            operator=tested(system.constraint, -1, ahead),
+            reaction=tested(system.reaction, -1, 1),
+            forcing=total(forcing),
+            hessian=system.hessian(H.quadratic),
+            gradient=substitute(total(gradient), {u: self.state}),
+            implicit=1,
+            span=1,
+            base=self.known,
+            increment=increment,
+            changing=[self.state, self.mu, system.clock],
+            algebraic=system.algebraic.entries,
+            padding=system.padding,
+            wall=self.wall,
+        )

@@ -1,0 +1,1 @@
+"""Runs on pyadjoint's tape."""

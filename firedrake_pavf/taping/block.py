@@ -1,0 +1,266 @@
+"""A step, with all that it took, as a block on pyadjoint's tape."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import Function
+from firedrake.mesh import MeshGeometry
+from pyadjoint import Block, no_annotations
+from pyadjoint.block_variable import BlockVariable
+
+from ..backend.vectors import on_any_rank
+from ..derivatives.data import add_stand_ins
+from ..derivatives.graph import Graph, Node, Values, summed_up
+from ..derivatives.levels import nodes_for
+from ..derivatives.site import Site
+from ..errors import NotDifferentiable
+from ..stepping.equation.clocked_system import ClockedSystem
+from ..stepping.journal import Origin, Shown
+from ..stepping.state import RunState
+from .actions import Action, Settle, Start
+from .record import Carrier, Record, Trace
+from .replay import Host, Loan, data_of, holding, replayed
+from .variables import add_gradient, holder, like, numbers, on_tape, saved, set_checkpoint
+
+_UNLIKE = (
+    "The guard of the multistep scheme decided otherwise when the checkpointing schedule took a "
+    "step again, so the levels do not fit. Record the run at the present controls, or use AVF()."
+)
+_NOT_FINITE = (
+    "The derivative of the step from t = {:.12g} is not finite. Look for a root, an absolute value "
+    "or a power in the forms that has no derivative at these values."
+)
+
+
+class Carried(NamedTuple):
+    """A tangent or a gradient for each of the `levels_in` a state with this arrangement."""
+
+    arrangement: tuple[int, ...] | None
+    rows: Sequence[np.ndarray | None]
+
+
+class _Sweep(NamedTuple):
+    """The nodes of one block."""
+
+    graph: Graph
+    trace: Trace
+    nodes: dict[Origin, Node]
+    leaves: dict[Node, BlockVariable]  # those that are Functions and vary
+    result: Node
+
+
+class StepBlock(Block):
+    """It takes `given` Functions, the forms' inputs and any carrier to u or H, and a carrier.
+
+    It holds no values of its own, so a checkpointing schedule bounds its memory.
+    """
+
+    def __init__(
+        self,
+        host: Host,
+        actions: Sequence[Action],
+        given: Sequence[Function],
+        before: Carrier | RunState | None,
+    ) -> None:
+        """A state `before` is one from off the tape, of which only the guard's memory is used."""
+        super().__init__()
+        self._host, self._actions = host, tuple(actions)
+        self._data = data_of(host.propagator.system)
+        self._given, self._inputs = self._depend_on(given), self._depend_on(host.inputs)
+        self._clocks = self._depend_on([host.t, host.dt])
+        self._before = self._depend_on([before])[0] if isinstance(before, Carrier) else before
+
+    def _depend_on(self, items: Sequence[Any]) -> list[BlockVariable]:
+        for item in items:
+            self.add_dependency(on_tape(item))
+        return self.get_dependencies()[len(self.get_dependencies()) - len(items) :]
+
+    def __str__(self) -> str:
+        names = ", ".join(type(action).__name__ for action in self._actions)
+        return f"TimeStepper at t = {self._actions[0].time:.6g}: {names}"
+
+    @property
+    def _carrier(self) -> BlockVariable | None:
+        outputs = self.get_outputs()
+        return outputs[1] if len(outputs) > 1 else None
+
+    @contextmanager
+    def _borrowed(self) -> Iterator[Loan]:
+        host, first = self._host, self._actions[0]
+        values = {holder(variable.output): saved(variable) for variable in self._inputs}
+        values |= {host.u: saved(self._given[0]), host.t: np.array([first.time])}
+        with host.lent() as loan, holding(host, values, self._data):
+            yield loan
+
+    def _replayed(self, loan: Loan) -> tuple[RunState | None, Trace]:
+        host, first, before = self._host, self._actions[0], self._before
+        inputs = [holder(variable.output) for variable in self._inputs]
+        starts = isinstance(first, Start) and not first.only_dt
+        if starts or not loan.is_ready(host.propagator.system, host.propagator):
+            host.follow_borrowed_inputs(first.dt)
+            loan.accept(inputs, host.propagator.system, host.propagator)
+        if isinstance(before, BlockVariable):
+            record = before.saved_output
+            before = (record.latest if isinstance(record, Carrier) else record).state
+        return replayed(host, self._actions, list(map(saved, self._given)), before)
+
+    @no_annotations
+    def recompute(self, markings: bool = False) -> None:
+        self._refuse([x for x in self._clocks if x.is_control])
+        with self._borrowed() as loan:
+            state, trace = self._replayed(loan)
+        set_checkpoint(self.get_outputs()[0], trace.result.value)
+        if state and self._carrier:
+            record = Record(self._host.u.function_space(), state, trace)
+            self._carrier.checkpoint = record._ad_create_checkpoint()
+
+    def _refuse(self, varying: Sequence[BlockVariable]) -> None:
+        for variable in varying:
+            if variable in self._clocks:
+                raise NotDifferentiable(
+                    "t or dt depends on a control, but steps are replayed at their recorded times. "
+                    "Scale the time instead, by a Function in the Real space in the operator."
+                )
+            if isinstance(variable.output, MeshGeometry):
+                raise NotDifferentiable(
+                    "The mesh depends on a control, but steps have no shape derivative. Keep the "
+                    "mesh fixed, and write the map onto the domain into the forms as a Function."
+                )
+            if variable in self._inputs and not isinstance(variable.output, Function):
+                raise NotDifferentiable(
+                    "A Constant in the forms depends on a control, and Firedrake does not "
+                    'differentiate by those. Use a Function in FunctionSpace(mesh, "R", 0).'
+                )
+
+    @contextmanager
+    def _sweep(self, varying: Sequence[BlockVariable], weighed: Sequence[Any]) -> Iterator[_Sweep]:
+        """Given the weights of u in `weighed`, it leaves out multipliers that they do not see."""
+        self._refuse(varying)
+        inputs = [holder(variable.output) for variable in self._inputs]
+        parameters = {x.output: Node(None) for x in self._inputs if x in varying}
+        with self._borrowed() as loan, ExitStack() as stack:
+
+            @cache
+            def site_of(system: ClockedSystem) -> Site:
+                if not loan.is_ready(system):
+                    system.try_to_refresh()
+                    loan.accept(inputs, system)
+                site = stack.enter_context(Site(system, self._host.workshop, parameters).in_use())
+                add_stand_ins(site)
+                return site
+
+            record = self._carrier and self._carrier.checkpoint
+            trace = (isinstance(record, Record) and record.trace) or self._replayed(loan)[1]
+            result = trace.result
+            if isinstance(result.how, Shown) and weighed and result.system:
+                dofs = result.system.multipliers.dofs
+                sees = any(numbers(x)[dofs].any() for x in weighed if x is not None)
+                result = result if on_any_rank(result.system.comm, sees) else result.sources[0]
+            results = [result, *trace.kept]
+            nodes = nodes_for([*results, *trace.given, *trace.carried], site_of)
+            leaves = {
+                nodes[o]: x for o, x in zip(trace.given, self._given, strict=True) if x in varying
+            }
+            leaves |= {parameters[x.output]: x for x in self._inputs if x in varying}
+            yield _Sweep(
+                Graph(map(nodes.__getitem__, results)), trace, nodes, leaves, nodes[result]
+            )
+
+    def _varying(self, markings: bool) -> list[BlockVariable]:
+        if markings:
+            return [x for x in self.get_dependencies() if x.is_control_dependent]
+        free = (x for x in self.get_dependencies() if x not in self._clocks)
+        return [x for x in free if isinstance(x.output, Function | Carrier)]
+
+    def _level_of(self, variable: BlockVariable, values: np.ndarray) -> np.ndarray:
+        """Without the multipliers of a u that goes on, which no level has."""
+        multipliers = self._host.propagator.system.multipliers
+        goes_on = not isinstance(self._actions[0], Start | Settle) and variable in self._given
+        return np.where(multipliers.dofs, 0, values) if multipliers and goes_on else values
+
+    def _changes(self, sweep: _Sweep) -> Values:
+        changes, trace, before = {}, sweep.trace, self._before
+        if trace.carried and isinstance(before, BlockVariable) and before.tlm_value:
+            pairs = _fitted(before.tlm_value, trace.carried, trace.arrangements[0])
+            changes = {
+                sweep.nodes[origin]: rows for origin, rows in pairs if origin not in trace.given
+            }
+        for node, variable in sweep.leaves.items():
+            if variable.tlm_value is not None:
+                changes[node] = self._level_of(variable, numbers(variable.tlm_value))[None]
+        return changes
+
+    def _weights(self, sweep: _Sweep, name: str) -> Values:
+        value, carried = [*(getattr(x, name) for x in self.get_outputs()), None][:2]
+        weights = {} if value is None else {sweep.result: numbers(value)[None]}
+        for origin, rows in _fitted(carried, sweep.trace.kept, sweep.trace.arrangements[1]):
+            node = sweep.nodes[origin]
+            weights[node] = weights[node] + rows if node in weights else rows
+        return weights
+
+    def _live(self, sweep: _Sweep, varying: Sequence[BlockVariable]) -> set[Node]:
+        carried = sweep.trace.carried if self._before in varying else ()
+        return sweep.graph.depending_on([*sweep.leaves, *(sweep.nodes[x] for x in carried)])
+
+    def _hand_back(self, sweep: _Sweep, name: str, found: Values) -> None:
+        self._check(found.values())
+        for node, variable in sweep.leaves.items():
+            if node in found:
+                add_gradient(variable, name, self._level_of(variable, found.pop(node)[0]))
+        rows = [found.pop(sweep.nodes[origin], None) for origin in sweep.trace.carried]
+        if isinstance(self._before, BlockVariable) and any(x is not None for x in rows):
+            if known := getattr(self._before, name):
+                rows = list(map(summed_up, zip(known.rows, rows, strict=True)))
+            setattr(self._before, name, Carried(sweep.trace.arrangements[0], rows))
+
+    def _check(self, arrays: Any) -> None:
+        finite = all(np.isfinite(x).all() for x in arrays if x is not None)
+        if on_any_rank(self._host.u.comm, not finite):
+            raise NotDifferentiable(_NOT_FINITE.format(self._actions[0].time))
+
+    @no_annotations
+    def evaluate_adj(self, markings: bool = False) -> None:
+        varying, outputs = self._varying(markings), self.get_outputs()
+        if not varying or all(x.adj_value is None for x in outputs):
+            return
+        with self._sweep(varying, [outputs[0].adj_value]) as sweep:
+            weights, live = self._weights(sweep, "adj_value"), self._live(sweep, varying)
+            self._hand_back(sweep, "adj_value", sweep.graph.gradients(weights, live))
+
+    @no_annotations
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        if not (varying := [x for x in self.get_dependencies() if x.tlm_value is not None]):
+            return
+        with self._sweep(varying, ()) as sweep:
+            found = sweep.graph.tangents(self._changes(sweep))
+        output, change = self.get_outputs()[0], found.get(sweep.result)
+        rows = [found.get(sweep.nodes[origin]) for origin in sweep.trace.kept]
+        self._check([change, *rows])
+        change = np.zeros_like(sweep.trace.result.value) if change is None else change[0]
+        output.add_tlm_output(like(output.output, change))
+        if self._carrier:
+            self._carrier.tlm_value = Carried(sweep.trace.arrangements[1], rows)
+
+    @no_annotations
+    def evaluate_hessian(self, markings: bool = False) -> None:
+        varying, outputs = self._varying(markings), self.get_outputs()
+        if not varying or all(x.adj_value is None and x.hessian_value is None for x in outputs):
+            return
+        with self._sweep(varying, [outputs[0].adj_value, outputs[0].hessian_value]) as sweep:
+            weights = self._weights(sweep, "adj_value"), self._weights(sweep, "hessian_value")
+            tangents = sweep.graph.tangents(self._changes(sweep))
+            found = sweep.graph.curvatures(*weights, tangents, self._live(sweep, varying))
+            self._hand_back(sweep, "hessian_value", found)
+
+
+def _fitted(
+    carried: Carried | None, origins: Sequence[Origin], expected: tuple[int, ...] | None
+) -> list[tuple[Origin, np.ndarray]]:
+    if carried is None:
+        return []
+    if carried.arrangement != expected:
+        raise NotDifferentiable(_UNLIKE)
+    return [(x, rows) for x, rows in zip(origins, carried.rows, strict=True) if rows is not None]

@@ -1,0 +1,92 @@
+"""What one block hands to the next beside u: the other levels, and how they came about."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake.adjoint_utils.checkpointing import disk_checkpointing
+from pyadjoint import OverloadedType
+
+from ..backend.vectors import as_function, read
+from ..stepping.journal import Origin
+from ..stepping.state import RunState
+
+
+def levels_in(state: RunState) -> list[np.ndarray]:
+    """All that later levels can come from."""
+    memory = state.memory
+    return [*state.levels, *memory.past, *([memory.sound.values] if memory.sound else [])]
+
+
+def _with_levels(state: RunState, levels: Sequence[Any]) -> RunState:
+    memory, k = state.memory, len(state.levels)
+    sound = memory.sound and memory.sound._replace(values=levels[-1])
+    past = levels[k : k + len(memory.past)]
+    return state._replace(levels=levels[:k]).remembering(past=past, sound=sound)
+
+
+def arrangement(state: RunState) -> tuple[int, ...]:
+    """What says which level is which."""
+    memory = state.memory
+    sound = memory.sound.steps - state.steps if memory.sound else 0
+    return len(state.levels), state.cursor, len(memory.past), memory.fallen_back, sound
+
+
+class Trace(NamedTuple):
+    """Where the results of a block come from.
+
+    `given` has an origin for each Function that it began from, and `carried` for each of the
+    `levels_in` the state before. `result` is that of u or H, and `kept` those of the state after.
+    """
+
+    given: Sequence[Origin]
+    carried: Sequence[Origin]
+    result: Origin
+    kept: Sequence[Origin]
+    arrangements: tuple[tuple[int, ...] | None, tuple[int, ...] | None]  # before and after
+
+
+class Record(OverloadedType):
+    """It is never modified, and so is its own checkpoint."""
+
+    def __init__(self, space: Any, state: RunState, trace: Trace | None) -> None:
+        super().__init__()
+        self.space, self.state, self.trace = space, state, trace
+
+    def _ad_create_checkpoint(self) -> Any:
+        return _OnDisk(self) if disk_checkpointing() else self
+
+    def _ad_restore_at_checkpoint(self, checkpoint: Any) -> "Record":
+        return checkpoint.restored() if isinstance(checkpoint, _OnDisk) else checkpoint
+
+
+class _OnDisk(OverloadedType):
+    """Without the trace, which taking the step again gives."""
+
+    def __init__(self, record: Record) -> None:
+        super().__init__()
+        self._space, levels = record.space, levels_in(record.state)
+        self._files = [as_function(self._space, x)._ad_create_checkpoint() for x in levels]
+        self._state = _with_levels(record.state, [None] * len(levels))
+
+    def restored(self) -> Record:
+        levels = [read(file.restore()) for file in self._files]
+        return Record(self._space, _with_levels(self._state, levels), None)
+
+    def _ad_restore_at_checkpoint(self, checkpoint: Any) -> Record:
+        return self.restored()
+
+
+class Carrier(OverloadedType):
+    """Stands on the tape for all records of a run. The tape never lets go of such an object."""
+
+    latest: Record
+
+    def _ad_create_checkpoint(self) -> Any:
+        return self.latest._ad_create_checkpoint()
+
+    def _ad_restore_at_checkpoint(self, checkpoint: Any) -> Record:
+        return self.latest._ad_restore_at_checkpoint(checkpoint)
+
+    def __str__(self) -> str:
+        return "the levels of a TimeStepper"

@@ -1,0 +1,256 @@
+"""Putting what a stepper does onto the working tape."""
+
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import Constant, Function
+from pyadjoint import AdjFloat, annotate_tape, get_working_tape
+from pyadjoint.block_variable import BlockVariable
+from ufl import Form
+from ufl.classes import Expr
+
+from ..backend.vectors import on_any_rank, read
+from ..errors import Warner
+from ..stepping.state import Levels, RunState
+from ..symbolic.forms import depends_on
+from .actions import Action, Complete, Measure, Move, Settle, Start
+from .block import StepBlock
+from .record import Carrier, Record, Trace, levels_in
+from .refusals import Barrier, Overwritten, Refusal
+from .replay import Draft, Host
+from .variables import holder, newest_variable, on_tape, saved
+
+_CONSTANT_TIME = (
+    "A recorded form or expression contains t, which is a Constant. pyadjoint replays it with the "
+    "last value of t, so the functional and its gradient will be wrong. Make t a Function in "
+    'FunctionSpace(mesh, "R", 0).'
+)
+
+
+class _Seen(NamedTuple):
+    """Of u or an input. A variable that outlived its tape would keep an old value alive."""
+
+    variable: "weakref.ref[BlockVariable]"
+    values: np.ndarray
+
+
+class Recorder:
+    """A block is made at each step, of all that has been done since the last.
+
+    So a look at the energy before the first step does not stand between u and a `Control`.
+    """
+
+    def __init__(self, warner: Warner) -> None:
+        self._warner = warner
+        self._blocks: Callable[[], Any] = lambda: None  # those of the tape that it last wrote on
+        self._is_on = self._is_aside = False
+        self._forget()
+
+    def _forget(self) -> None:
+        self._carrier: Carrier | None = None
+        self._seen: dict[Any, _Seen] = {}
+        self._actions: list[Action] = []
+        self._draft: Draft | None = None
+        self._levels: list[np.ndarray] = []  # those of the state that the draft has reached
+        self._before: RunState | None = None  # the state before a start
+        self._given: Sequence[Function] = ()
+        self._scanned, self._has_to_start = 0, False
+
+    @contextmanager
+    def recording(self, host: Host, given: Sequence[Function] = ()) -> Iterator[None]:
+        """Around anything that a stepper does. Any start in it is from the `given` levels."""
+        if self._is_aside:
+            yield
+            return
+        self._catch_up(host, given)
+        self._host, self._given, self._is_on = host, given, True
+        before = [read(item) for item in (host.u, host.t, host.dt)]
+        try:
+            with host.journal.kept_in(self._draft.origins if self._draft else {}):
+                yield
+        finally:
+            self._is_on = False
+            del self._host
+            self._conclude(host, *before)
+
+    def _catch_up(self, host: Host, given: Sequence[Function]) -> None:
+        blocks, levels = (
+            get_working_tape().get_blocks(),
+            levels_in(host.state) if host.state else [],
+        )
+        if self._blocks() is not blocks:
+            self._forget()
+            self._blocks = weakref.ref(blocks)
+        self._look_for_constant_time(host.t, blocks)
+        changed = [self._has_changed(host, x) for x in (host.u, *given, *host.inputs)]
+        same = len(levels) == len(self._levels) and all(map(_is, levels, self._levels))
+        if any(changed) or not (same and self._draft):
+            host.outdate()
+        # Their values are about to be overwritten.
+        for item in (host.u, *(x for x in host.inputs if x is host.dt)):
+            item._ad_will_add_as_dependency()
+
+    def _has_changed(self, host: Host, item: Any) -> bool:
+        """Whether it has been assigned on the tape. Its variable is given its present value."""
+        item, seen, values = on_tape(item), self._seen.get(item), read(item)
+        variable = newest_variable(item)
+        is_new = not (seen and seen.variable() is variable)
+        if is_new and variable is not item.block_variable:
+            known = values  # A part of a mixed Function is read from the whole.
+        else:
+            known = saved(variable) if is_new or not seen else seen.values
+        differs = known != values
+        if item is host.u:
+            system = host.propagator.system
+            differs &= ~(system.algebraic | system.multipliers).dofs
+        if on_any_rank(host.u.comm, differs.any()):
+            whole = variable.output
+            blocks = get_working_tape().get_blocks()
+            if not is_new or any(
+                variable in (*x.get_dependencies(), *x.get_outputs()) for x in blocks
+            ):
+                Overwritten(whole, in_doubt=True)
+            else:
+                variable.save_output()
+        self._see(holder(item), values)
+        return is_new and not isinstance(item, Constant)
+
+    def _see(self, item: Any, values: np.ndarray) -> None:
+        self._seen[item] = _Seen(weakref.ref(newest_variable(on_tape(item))), values)
+
+    def _look_for_constant_time(self, t: Any, blocks: Sequence[Any]) -> None:
+        for block in blocks[self._scanned :] if isinstance(t, Constant) else ():
+            held = (getattr(block, name, None) for name in ("form", "expr", "lhs", "rhs"))
+            if any(isinstance(x, Form | Expr) and depends_on(x, t) for x in held):
+                self._warner.once("taped time", _CONSTANT_TIME)
+        self._scanned = len(blocks)
+
+    def starts(self, levels: Levels, action: Start | Settle) -> None:
+        """The run begins afresh from `levels`."""
+        if self._is_on:
+            self._draft, self._actions, self._before = (
+                Draft(levels, None),
+                [action],
+                self._host.state,
+            )
+            self._host.journal.turn_to(self._draft.origins)
+            self._has_to_start = False
+
+    def moved(self, action: Move) -> None:
+        if self._is_on:
+            self._actions.append(action)
+
+    @property
+    def has_to_start(self) -> bool:
+        """Whether the next step must begin afresh, as the u of the last start may be a control."""
+        return self._is_on and self._has_to_start
+
+    def __bool__(self) -> bool:
+        return self._is_on
+
+    def _conclude(self, host: Host, u: np.ndarray, t: np.ndarray, dt: np.ndarray) -> None:
+        state, draft, system, shown = host.state, self._draft, host.propagator.system, read(host.u)
+        last = self._actions[-1] if self._actions else None
+        has_stepped = bool(last and not isinstance(last, Start | Complete | Settle)) or bool(
+            self._given
+        )
+        has_moved = on_any_rank(host.u.comm, not np.array_equal(u, shown))
+        if isinstance(last, Settle) or not (state and draft and draft.explains(state)):
+            self._actions, self._draft = [], None
+        elif last and (has_stepped or has_moved or self._has_unstepped_start(host)):
+            self._add_step(host, state, draft.of_u(system, state, shown))
+            self._has_to_start = not has_stepped
+        self._levels = levels_in(state) if state else []
+        for item, before in ((host.t, t), (host.dt, dt)):
+            if isinstance(item, Function) and read(item) != before:
+                Overwritten(item, in_doubt=False)
+
+    def _has_unstepped_start(self, host: Host) -> bool:
+        """Another control may change such fields, though this one has left them as they were."""
+        system = host.propagator.system
+        return isinstance(self._actions[0], Start) and bool(system.algebraic or system.multipliers)
+
+    def _add(self, host: Host, actions: Sequence[Action], result: Any) -> StepBlock:
+        for item in host.inputs:
+            if item not in self._seen:
+                self._has_changed(host, item)
+        block = StepBlock(host, actions, self._given or [host.u], self._carrier or self._before)
+        get_working_tape().add_block(block)
+        block.add_output(result.create_block_variable())
+        for item in host.inputs:
+            self._see(item, self._seen[item].values)
+        return block
+
+    def _add_step(self, host: Host, state: RunState, trace: Trace) -> None:
+        block = self._add(host, self._actions, host.u)
+        self._carrier = carrier = self._carrier or Carrier()
+        carrier.latest = Record(host.u.function_space(), state, trace)
+        block.add_output(carrier.create_block_variable())
+        carrier.block_variable.save_output()
+        self._see(host.u, trace.result.value)
+        self._draft, self._actions, self._before = Draft([state.values], state), [], None
+
+    def settled(self, host: Host, action: Settle) -> None:
+        """u has been given its algebraic fields and multipliers."""
+        if self._is_on:
+            self._add(host, [action], host.u)
+            self._see(host.u, read(host.u))
+
+    def energy(self, host: Host, state: RunState, value: float) -> float:
+        """`value`, as the output of a block."""
+        if self._is_aside:
+            return refused(host, value, "energy() at a time of save_at", always=True)
+        if not self._is_on:
+            return value
+        self._add(host, [*self._actions, Measure(state.time, state.dt)], result := AdjFloat(value))
+        return result
+
+    def replaced(self, host: Host, cause: str | None) -> None:
+        """u has been set by other means than a step: by those that `cause` refuses, or to data."""
+        if self._is_on:
+            if cause:
+                Barrier(host.u, [host.u], cause)
+            else:
+                Overwritten(host.u, in_doubt=False)
+            self._actions, self._draft = [], None
+            self._see(host.u, read(host.u))
+
+    @contextmanager
+    def aside(self, host: Host, cause: str | None) -> Iterator[None]:
+        """While t and dt show other values, and if there is a `cause` to refuse it, u too."""
+        if not annotate_tape():
+            yield
+            return
+        usual = {item: item.block_variable for item in (host.u, host.t, host.dt)}
+        if cause:
+            Refusal(host.u, [host.u], cause)
+        for item in (host.t, host.dt):
+            Overwritten(item, in_doubt=False)
+        was_aside, self._is_aside = self._is_aside, True
+        try:
+            yield
+        finally:
+            self._is_aside = was_aside
+            for item, variable in usual.items():
+                item.block_variable = variable
+
+
+def _is(first: Any, second: Any) -> bool:
+    return first is second
+
+
+def refused(host: Host, value: Any, name: str, always: bool = False) -> Any:
+    """The number or Function that `name` returns, with an error for any gradient through it."""
+    if not (always or annotate_tape()):
+        return value
+    result = value if isinstance(value, Function) else AdjFloat(value)
+    Refusal(
+        result,
+        [host.u, *map(on_tape, host.inputs)],
+        f"The functional uses {name}, which is not recorded. Write it with energy(), or with "
+        "forms in u that are assembled after each step.",
+    )
+    return result

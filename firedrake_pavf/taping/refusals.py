@@ -1,0 +1,74 @@
+"""Blocks for values that the tape cannot follow."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from pyadjoint import Block, get_working_tape
+
+from ..errors import NotDifferentiable
+from .variables import holder, like, numbers, set_checkpoint
+
+
+class Refusal(Block):
+    """A gradient through it raises an error with the `cause`."""
+
+    def __init__(self, result: Any, sources: Iterable[Any], cause: str) -> None:
+        """This also puts it on the tape, with the present value of `result` as its output."""
+        super().__init__()
+        self._cause, self._size = cause, numbers(holder(result)).size
+        for source in sources:
+            self.add_dependency(source)
+        get_working_tape().add_block(self)
+        self.add_output(result.create_block_variable())
+
+    def evaluate_adj_component(self, *arguments: Any, **keywords: Any) -> None:
+        raise NotDifferentiable(self._cause)
+
+    evaluate_hessian_component = evaluate_adj_component
+
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        """This and a replay also reach values that were only printed, so they give NaN."""
+        if any(variable.tlm_value is not None for variable in self.get_dependencies()):
+            (output,) = self.get_outputs()
+            output.tlm_value = like(output.output, np.full(self._size, np.nan))
+
+    def recompute(self, markings: bool = False) -> None:
+        set_checkpoint(self.get_outputs()[0], np.full(self._size, np.nan))
+
+    def __str__(self) -> str:
+        return "not differentiable"
+
+
+class Barrier(Refusal):
+    """The same for u, without which nothing can be replayed."""
+
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        if any(variable.tlm_value is not None for variable in self.get_dependencies()):
+            raise NotDifferentiable(self._cause)
+
+    def recompute(self, markings: bool = False) -> None:
+        raise NotDifferentiable(self._cause)
+
+
+class Overwritten(Barrier):
+    """A value that was set off the tape. It counts as data, unless a control had reached it."""
+
+    def __init__(self, item: Any, in_doubt: bool) -> None:
+        """If `in_doubt`, the new value may have been computed from the old."""
+        name = (
+            item.name() if hasattr(item, "dat") and hasattr(item, "function_space") else "A value"
+        )
+        super().__init__(
+            item,
+            [item] * in_doubt,
+            f"{name} depends on a control, but was then changed where pyadjoint could not see it. "
+            "Change it with assign() or interpolate(), and do not pause the annotation meanwhile.",
+        )
+        self._values = numbers(holder(item))
+
+    def recompute(self, markings: bool = False) -> None:
+        set_checkpoint(self.get_outputs()[0], self._values)
+
+    def __str__(self) -> str:
+        return "set off the tape"

@@ -1,0 +1,163 @@
+"""Borrowing a stepper's solvers, with the user's Functions set to values from the tape."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake import Constant, ConvergenceError, Function
+
+from ..backend.internals import boundary_expression
+from ..backend.vectors import on_any_rank, read, write
+from ..backend.watching import Watch
+from ..derivatives.site import Workshop
+from ..stepping.equation.clocked_system import ClockedSystem
+from ..stepping.journal import Journal, Measured, Origin, Origins, Shown
+from ..stepping.propagator import Propagator
+from ..stepping.state import Levels, RunState
+from .actions import Action, Measure, Settle, Start
+from .record import Trace, arrangement, levels_in
+
+
+class Host(Protocol):
+    """See `Present`."""
+
+    u: Function
+    t: Constant | Function
+    dt: Constant | Function
+    state: RunState | None
+    journal: Journal
+    workshop: Workshop
+    loan: "Loan | None"
+
+    @property
+    def propagator(self) -> Propagator: ...
+
+    @property
+    def inputs(self) -> list[Constant | Function]: ...
+
+    def outdate(self) -> None: ...
+
+    def lent(self) -> AbstractContextManager["Loan"]: ...
+
+    def follow_borrowed_inputs(self, dt: float) -> None: ...
+
+
+def data_of(system: ClockedSystem) -> list[Any]:
+    return list(map(boundary_expression, system.boundary.conditions))
+
+
+class Loan:
+    """Remembers the values that the solvers were last prepared for."""
+
+    def __init__(self) -> None:
+        self._ready: Sequence[ClockedSystem | Propagator] = ()
+        self._watch = Watch([])
+
+    def is_ready(self, system: ClockedSystem, *more: Propagator) -> bool:
+        known = all(any(x is y for y in self._ready) for x in (system, *more))
+        return known and not (system.boundary.replaced() or self._watch.changed(system.comm))
+
+    def accept(self, inputs: Sequence[Any], *ready: ClockedSystem | Propagator) -> None:
+        self._ready, self._watch = ready, Watch(inputs)
+
+
+@contextmanager
+def holding(host: Host, values: Mapping[Any, np.ndarray], data: Sequence[Any]) -> Iterator[None]:
+    """Give the user's Functions and Dirichlet conditions other values for a while."""
+    system, usual = host.propagator.system, {item: read(item) for item in values}
+    differ = np.array([not np.array_equal(values[item], old) for item, old in usual.items()])
+    if system.comm.size > 1:
+        differ = np.any(system.comm.allgather(differ), axis=0)
+    changed = [item for item, differs in zip(usual, differ, strict=True) if differs]
+    triples = zip(system.boundary.conditions, data_of(system), data, strict=True)
+    replaced = [(bc, now, then) for bc, now, then in triples if not (now is then or now == then)]
+    try:
+        for item in changed:
+            write(item, values[item])
+        for bc, _, then in replaced:
+            bc.function_arg = then
+        yield
+    finally:
+        for item in changed:
+            write(item, usual[item])
+        for bc, now, _ in replaced:
+            bc.function_arg = now
+
+
+class Draft:
+    """A trace that is being made, from `levels` or else from the state `before`."""
+
+    def __init__(self, levels: Levels, before: RunState | None) -> None:
+        """Without `before`, the run starts afresh."""
+        carried = levels_in(before) if before else []
+        self.origins: Origins = {id(level): Origin(level) for level in (*levels, *carried)}
+        self._given, self._carried = ([self.origins[id(x)] for x in xs] for xs in (levels, carried))
+        self._before = before and arrangement(before)
+
+    def explains(self, state: RunState) -> bool:
+        return all(id(level) in self.origins for level in levels_in(state))
+
+    def of_u(self, system: ClockedSystem, state: RunState, shown: np.ndarray) -> Trace:
+        result, kept = (
+            self.origins[id(state.values)],
+            [self.origins[id(x)] for x in levels_in(state)],
+        )
+        if system.constraints:
+            result = Origin(shown, Shown(state.time), [result], system)
+        return Trace(self._given, self._carried, result, kept, (self._before, arrangement(state)))
+
+    def of_settled(self, values: np.ndarray) -> Trace:
+        return Trace(self._given, [], self.origins[id(values)], [], (None, None))
+
+    def of_energy(self, system: ClockedSystem, state: RunState, energy: float) -> Trace:
+        level = self.origins[id(state.values)]
+        result = Origin(np.array([energy]), Measured(state.time), [level], system)
+        return Trace(self._given, self._carried, result, [], (self._before, None))
+
+
+def replayed(
+    host: Host, actions: Sequence[Action], given: Levels, before: RunState | None
+) -> tuple[RunState | None, Trace]:
+    """The state after `actions`, with the solvers prepared. `given` has the values of u."""
+    scheme, first, state = host.propagator, actions[0], before
+    system, continues = scheme.system, not isinstance(first, Start | Settle)
+    if continues:
+        assert before
+        state = _with_u(system, before, given[0])
+        given = [state.values]
+    draft = Draft(given, state if continues else None)
+    with host.journal.kept_in(draft.origins):
+        for action in actions:
+            scheme.change_step_size(action.dt)
+            if isinstance(action, Settle):
+                return None, draft.of_settled(scheme.with_unstepped_fields(given[0], action.time))
+            if isinstance(action, Start):
+                state = action(scheme, given, state)
+                continue
+            assert state
+            state = state._replace(time=action.time, dt=action.dt)
+            if isinstance(action, Measure):
+                return None, draft.of_energy(system, state, scheme.energy(state.values, state.time))
+            scheme.binding = action.verdict
+            try:
+                state = action(scheme, state)
+            except ConvergenceError as error:
+                raise ConvergenceError(
+                    f"The replay of the step from t = {action.time:.12g} with dt = {action.dt:.6g} "
+                    f"failed at this value of the controls: {error}. Bound the controls, or record "
+                    "the run with shorter steps."
+                ) from error
+            finally:
+                scheme.binding = None
+    assert state
+    return state, draft.of_u(system, state, scheme.shown(state.values, state.time))
+
+
+def _with_u(system: ClockedSystem, state: RunState, u: np.ndarray) -> RunState:
+    """They differ only if u is itself a control in the middle of a run."""
+    level = np.where(system.multipliers.dofs, 0, u) if system.multipliers else u
+    if not on_any_rank(system.comm, not np.array_equal(level, state.values)):
+        return state
+    levels = [level if j == state.cursor else x for j, x in enumerate(state.levels)]
+    return state._replace(levels=levels, start=None)

@@ -1,0 +1,66 @@
+"""The values on pyadjoint's tape, as arrays."""
+
+from typing import Any
+
+import numpy as np
+from firedrake import Cofunction, Function
+from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
+from firedrake.mesh import MeshGeometry
+from pyadjoint import AdjFloat
+from pyadjoint.block_variable import BlockVariable
+
+from ..backend.vectors import as_function, read, write
+
+
+def holder(item: Any) -> Any:
+    """The Function or Constant that has the values of something on the tape."""
+    return item.coordinates if isinstance(item, MeshGeometry) else item
+
+
+def on_tape(item: Any) -> Any:
+    """The reverse."""
+    mesh = item.function_space().mesh().unique() if isinstance(item, Function) else None
+    return mesh if mesh is not None and mesh.coordinates is item else item
+
+
+def saved(variable: BlockVariable) -> np.ndarray:
+    item = variable.output
+    if isinstance(item, MeshGeometry):  # Its `saved_output` would move the mesh.
+        return read(item.coordinates if variable.checkpoint is None else variable.checkpoint)
+    return numbers(variable.saved_output)
+
+
+def numbers(value: Any) -> np.ndarray:
+    return read(value) if hasattr(value, "dat") else np.array([float(value)])
+
+
+def newest_variable(item: Any) -> BlockVariable:
+    """A part of a mixed Function gets a new one at each use, but changes only with the whole."""
+    if isinstance(item, Function) and item.block is not None:
+        return newest_variable(item.block.get_dependencies()[0].output)
+    return item.block_variable
+
+
+def like(item: Any, values: np.ndarray) -> Any:
+    """A new object of the kind of `item`."""
+    if isinstance(item, AdjFloat):
+        return AdjFloat(values.item())
+    if isinstance(holder(item), Function):
+        return as_function(holder(item).function_space(), values)
+    return type(item)(values.reshape(item.ufl_shape))
+
+
+def set_checkpoint(variable: BlockVariable, values: np.ndarray) -> None:
+    new = like(variable.output, values)
+    variable.checkpoint = (
+        maybe_disk_checkpoint(new) if isinstance(variable.output, Function) else new
+    )
+
+
+def add_gradient(variable: BlockVariable, name: str, values: np.ndarray) -> None:
+    """To its `adj_value` or `hessian_value`. This is several times as fast as Firedrake's `+=`."""
+    if (total := getattr(variable, name)) is None:
+        setattr(variable, name, total := Cofunction(variable.output.function_space().dual()))
+        write(total, values)
+    else:
+        write(total, read(total) + values)
