@@ -69,6 +69,7 @@ class Equation:
     def __init__(self, problem: SplitProblem, plan: Plan) -> None:
         parameters, self.layout = plan.form_compiler_parameters, problem.layout
         self._problem, self._solvers = problem, Solvers(problem, plan)
+        self.keeps_mu = self.layout.copies == 2
         self._fixed, self._load = (MatrixTerm(x, parameters) for x in (problem.fixed, problem.load))
         self._varying = None if problem.varying.empty() else FormTerm(problem.varying, parameters)
 

@@ -1,27 +1,23 @@
 """The level after a step of Leapfrog, as a node. It follows `ExplicitStep`, on whole levels."""
 
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from firedrake import Function, TestFunction
 
 from ..solvers.problems.formulation import applied
 from ..stepping.explicit.sides import Side
-from ..stepping.explicit.step import P, inside, margin_of, turns_of
+from ..stepping.explicit.step import P, Q, inside, margin_of, turns_of
 from ..stepping.journal import Leapt
 from ..symbolic.entries import entries_of_arguments
 from ..symbolic.forms import differentiate, substitute
 from .data import Data
-from .graph import Linear, Map, Node, Sum, dot, times
+from .graph import Node, Sum, dot, times
+from .implicit import Outcome
 from .instant import energy
 from .root import Root, solve_for_a_number
 from .site import Site
 from .terms import FormTerm, MatrixTerm
-
-
-class Leap(NamedTuple):
-    level: Node
-    target: Node  # the energy that the balance asks of it
 
 
 class _Terms:
@@ -54,7 +50,7 @@ class Leapfrog:
     def _time(self, fraction: float) -> float:
         return inside(self._step.time, self._step.dt, fraction, self._margin)
 
-    def __call__(self, start: Node, result: np.ndarray) -> Leap:
+    def __call__(self, start: Node, result: np.ndarray) -> Outcome:
         site, step, turns = self._site, self._step, turns_of(self._composition)
         level, clocks = start, [0.0, 0.0]
         for moving, until in turns:
@@ -62,27 +58,34 @@ class Leapfrog:
             level, clocks[moving] = self._moved(moving, level, mu, clocks, until), until
         target = Sum([energy(site, start, step.time), *self._work])
         if step.rescaling is None:
-            return Leap(level, target)
+            return Outcome(level, partial(self._gradient, level), target)
         comm, sides, momenta = site.system.comm, step.sides, level * self._terms.masks[P]
-        direction = Linear(momenta, _by_row(sides.admitted), _by_row(sides.admitted_transposed))
+        direction = momenta.mapped(sides.admitted, sides.admitted_transposed)
 
         def excess(amount: Node) -> Node:
             shifted = (level + times(amount, direction, comm)).valued(result)
             return energy(site, shifted, step.time) - target
 
         amount = Root(np.full((1, 1), step.rescaling), excess, solve_for_a_number)
-        return Leap(level + times(amount, direction, comm), target)
+        level += times(amount, direction, comm)
+        return Outcome(level, partial(self._gradient, level), target)
+
+    def _gradient(self, level: Node, increment: Node) -> Node:
+        sides = self._step.sides
+        mu = self._mu(Q, level, 1) + self._mu(P, level, 1)
+        return mu.mapped(sides.admitted, sides.admitted_transposed)
 
     def _over_the_mass(self, side: int, load: Node) -> Node:
         site, own = self._site, self._step.sides.both[side]
-        solve = _by_row(lambda x: _solved(own, x))
+        solve = partial(_solved, own)
         if not site.varies_in(site.system.mass):
-            return Linear(load, solve, solve)
+            return load.mapped(solve, solve)
 
         def residual_at(z: Node) -> Node:
             return Sum([self._terms.mass(site, z), -1 * load])
 
-        return Root(solve(load.value), residual_at, lambda action, load, _: -solve(load))
+        guess = solve(load.value[0])[None]
+        return Root(guess, residual_at, lambda action, rows, _: -solve(rows[0])[None])
 
     def _mu(self, side: int, level: Node, fraction: float) -> Node:
         site, terms = self._site, self._terms
@@ -122,10 +125,6 @@ class Leapfrog:
             return level
         change = (Data.of(site).imposed(site, level, time) - level) * self._terms.masks[moving]
         return level + change - self._over_the_mass(moving, Sum([self._terms.mass(site, change)]))
-
-
-def _by_row(function: Map) -> Map:
-    return lambda rows: function(rows[0])[None]
 
 
 def _solved(side: Side, load: np.ndarray) -> np.ndarray:

@@ -72,6 +72,10 @@ class Node:
             return self * matrix.item()
         return Linear(self, matrix.dot, matrix.T.dot)
 
+    def mapped(self, forward: Map, transposed: Map) -> "Node":
+        """By a linear map on its only row."""
+        return Linear(self, lambda x: forward(x[0])[None], lambda y: transposed(y[0])[None])
+
     def at(self, places: Any, size: int) -> "Node":
         """Some entries of each row, of which there are `size`."""
         return Linear(self, lambda x: x[:, places], lambda y: _placed(y, places, size))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,29 @@ from .instant import mu_at
 from .root import Root
 from .site import Settings, Site
 from .terms import FormTerm, MatrixTerm
+
+
+class Outcome(NamedTuple):
+    """Of a step: its level, `Step._gradient_along`, and any energy that it has yet to get."""
+
+    level: Node
+    gradient: Callable[[Node], Node]
+    target: Node | None = None
+
+
+def _outcome(site: Site, step: Stepped, level: Node, mean: Node, mu: Node | None) -> Outcome:
+    """`mean` is where the quadratic part of H is differentiated."""
+    system = site.system
+
+    def gradient(increment: Node) -> Node:
+        if system.canonical and not step.keeps_mu:
+            return increment.mapped(system.canonical.nodal, system.canonical.transposed)
+        if mu:
+            return mu
+        assert system.nodal_mu
+        return mean.mapped(system.nodal_mu.nodal, system.nodal_mu.transposed)
+
+    return Outcome(level * ~system.multipliers.dofs if system.multipliers else level, gradient)
 
 
 def _plan(site: Site, step: Stepped, keeps_mu: bool) -> Plan:
@@ -48,7 +71,7 @@ def _steady_wall(site: Site, step: Stepped) -> Node:
     return Node(step.mu * ~site.system.boundary.free)
 
 
-def stepped(site: Site, step: Stepped, levels: Sequence[Node]) -> Node:
+def stepped(site: Site, step: Stepped, levels: Sequence[Node]) -> Outcome:
     keeps_mu = step.keeps_mu or not spares_mu(site)
     with_wall = keeps_mu and (site.system.walls.active or walls_vary(site))
     kind = Multistage if step.rule.stages else OneStage
@@ -65,7 +88,7 @@ class OneStage:
         self._walls: WallValues | None = None
         self._for_mu: Equation | None = None
 
-    def __call__(self, site: Site, step: Stepped, levels: Sequence[Node]) -> Node:
+    def __call__(self, site: Site, step: Stepped, levels: Sequence[Node]) -> Outcome:
         rule, forms, equation = self._rule, self._forms, self._equation
         span = rule.levels * step.dt
         weighing = zip(rule.weighing, step.weights, strict=True)
@@ -88,7 +111,9 @@ class OneStage:
             return values
 
         z = equation.root(site, settings, known, *_recorded(site, step, equation.layout))
-        return Sum([levels[0], equation.copy(z, 0), lift])
+        increment, mu = equation.copy(z, 0), equation.copy(z, 1) if equation.keeps_mu else None
+        level = Sum([levels[0], increment, lift])
+        return _outcome(site, step, level, base + rule.implicit * increment, mu)
 
     def _wall(
         self, site: Site, step: Stepped, settings: Settings, given: Known, increment: Node
@@ -135,7 +160,7 @@ class Multistage:
         self._terms = [(term, FormTerm(term.form, parameters)) for term in problem.terms]
         self._walls: list[tuple[SampledTerm, WallValues]] | None = None
 
-    def __call__(self, site: Site, step: Stepped, levels: Sequence[Node]) -> Node:
+    def __call__(self, site: Site, step: Stepped, levels: Sequence[Node]) -> Outcome:
         (start,), layout, count = levels, self._layout, len(step.increments)
         first, settings = np.eye(count)[:, :1], site.at(step.time + step.dt / 2, step.dt)
         lift = self._lift(site, step, start) if site.system.boundary.moving else None
@@ -165,7 +190,10 @@ class Multistage:
 
         guess, is_solved = _recorded(site, step, layout)
         z = Root(guess, residual_at, self._solvers.about(site, locate), is_solved)
-        return start + first.T @ Sum([z.at(layout.places[0], layout.size), lift])
+        increments = Sum([z.at(layout.places[0], layout.size), lift])
+        mu = first.T @ z.at(layout.places[1], layout.size) if layout.copies == 2 else None
+        middle = start + integration(count)[:1] @ increments
+        return _outcome(site, step, start + first.T @ increments, middle, mu)
 
     def _sampled(
         self,

@@ -1,28 +1,29 @@
-"""What is solved for at one instant: μ, algebraic fields, multipliers and projections."""
+"""What is found at one instant: μ, algebraic fields and energies."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
 from firedrake import Function, TestFunction
-from ufl.algorithms import expand_derivatives
+from ufl import Form
 from ufl.classes import Expr
 
 from ..solvers.plan import Task
 from ..solvers.problems import formulation
-from ..stepping.constraints.rate_forms import RateForms
-from ..stepping.journal import Projected
-from ..symbolic.forms import differentiate, substitute, time_derivative
-from .data import Data, WallValues, walls_vary
-from .equations import Equation, Known, formulated, spares_mu
-from .graph import Linear, Node, Sum
+from ..stepping.journal import Measured
+from ..symbolic.forms import differentiate, substitute
+from .data import WallValues, walls_vary
+from .equations import Equation, Known, spares_mu
+from .graph import Node, Sum
 from .site import Site
 from .terms import FormTerm
 
 
-def _has_wall(site: Site) -> bool:
+def has_wall(site: Site) -> bool:
     return site.system.walls.active or walls_vary(site)
 
 
-def _wall_entries(site: Site, state: Function) -> dict[int, Expr]:
+def wall_entries(site: Site, state: Function) -> dict[int, Expr]:
     system = site.system
     gradient = differentiate(system.energy_form(state), state, TestFunction(system.space))
     entries = system.walls.entries(gradient)
@@ -38,34 +39,53 @@ def energy(site: Site, level: Node, time: float) -> Node:
     return term(site, {state: level}, site.at(time))
 
 
+def measured(site: Site, levels: Sequence[Node], how: Measured) -> Node:
+    if (invariant := how.invariant) is None:
+        return energy(site, levels[0], how.time)
+    term = site.kept(invariant, lambda: FormTerm(invariant.form, site.system.parameters))
+    settings = [*site.at(how.time), *zip(invariant.weighing, how.weights, strict=True)]
+    return term(site, dict(zip(invariant.fields, levels, strict=True)), settings)
+
+
 def mu_at(site: Site, level: Node, time: float) -> Node:
     """δH/δu."""
     if (nodal := site.system.nodal_mu) and spares_mu(site):
-        return Linear(
-            level, lambda x: nodal.nodal(x[0])[None], lambda y: nodal.transposed(y[0])[None]
-        )
-    return site.kept(("mu", _has_wall(site)), lambda: _Mu(site))(site, level, time)
+        return level.mapped(nodal.nodal, nodal.transposed)
+    return site.kept(("mu", has_wall(site)), lambda: _Mu(site))(site, level, time)
+
+
+class OverTheMass:
+    """Solves m(state; z + wall, w) = load(w), with z zero in all but the stepped entries."""
+
+    def __init__(
+        self, site: Site, state: Function, load: Form, wall: Function | None, **more: Form
+    ) -> None:
+        """A `hessian` among `more` adds its product with the state to the load."""
+        system, space = site.system, site.system.space
+        parts = {"gradient": load, "implicit": 0, "wall": wall, "hessian": Form([]), **more}
+        equations = system.equations(state, Function(space), **parts)
+        plan = site.planner.plan(Task(space, system.conditions, linear=True, apart=True))
+        self._equation = Equation(formulation.mass_solve_for_mu(equations, plan.layout), plan)
+
+    def __call__(self, site: Site, known: Known, time: float) -> Node:
+        z = self._equation.root(site, site.at(time), known)
+        return self._equation.copy(z, 0) * site.system.stepped
 
 
 class _Mu:
     def __init__(self, site: Site) -> None:
-        system, space = site.system, site.system.space
-        self._state, self._wall = Function(space), Function(space) if _has_wall(site) else None
-        rest = substitute(system.hamiltonian.rest, {system.u: self._state})
-        gradient = differentiate(rest, self._state, TestFunction(space))
-        parts = {"gradient": gradient, "implicit": 0, "wall": self._wall}
-        equations = system.equations(self._state, Function(space), **parts)
-        plan = site.planner.plan(Task(space, system.conditions, linear=True, apart=True))
-        self._equation = Equation(formulation.mass_solve_for_mu(equations, plan.layout), plan)
-        self._walls = (
-            WallValues(site, _wall_entries(site, self._state)) if _has_wall(site) else None
-        )
+        system, space, H = site.system, site.system.space, site.system.hamiltonian
+        self._state = state = Function(space)
+        self._wall = Function(space) if has_wall(site) else None
+        gradient = differentiate(substitute(H.rest, {H.u: state}), state, TestFunction(space))
+        hessian = system.hessian(H.quadratic)
+        self._over_the_mass = OverTheMass(site, state, gradient, self._wall, hessian=hessian)
+        self._walls = WallValues(site, wall_entries(site, state)) if has_wall(site) else None
 
     def __call__(self, site: Site, level: Node, time: float) -> Node:
-        known, settings = {self._state: level}, site.at(time)
-        wall = self._walls(site, known, settings) if self._walls else None
-        z = self._equation.root(site, settings, {**known, self._wall: wall})
-        return Sum([self._equation.copy(z, 0) * site.system.stepped, wall])
+        known = {self._state: level}
+        wall = self._walls(site, known, site.at(time)) if self._walls else None
+        return Sum([self._over_the_mass(site, {**known, self._wall: wall}, time), wall])
 
 
 def solved(site: Site, level: Node, time: float, result: np.ndarray | None = None) -> Node:
@@ -83,59 +103,3 @@ def solved(site: Site, level: Node, time: float, result: np.ndarray | None = Non
     state = (level * ~(dofs & system.boundary.free)).valued(result)
     z = equation.root(site, site.at(time), {solver.problem.base: state}, is_solved=True)
     return state + equation.copy(z, 0).placed(dofs, site.size)
-
-
-def with_multipliers(site: Site, level: Node, time: float) -> Node:
-    return level + _motion(site, level, time, forces=1) * site.system.multipliers.dofs
-
-
-def projected(site: Site, level: Node, how: Projected) -> Node:
-    """A step of Newton's method that is too small to take still has a derivative."""
-    system = site.system
-    assert system.constraints
-    curved = system.constraints.are_curved
-    timed = system.boundary.moving or system.constraints.are_timed
-    if how.follows_a_step and not (how.rounds or curved or timed):
-        return level
-    for _ in range(max(how.rounds, 1) + curved):
-        move = _motion(site, level, how.time, forces=0) * system.stepped
-        level = solved(site, level + move, how.time)
-    return level
-
-
-def _motion(site: Site, level: Node, time: float, forces: int) -> Node:
-    """The rates, or without the forces a step towards the constraints; see `Rates`."""
-    keeps_mu = not spares_mu(site)
-    with_wall = keeps_mu and _has_wall(site)
-    rates = site.kept(("rates", keeps_mu, with_wall), lambda: _Rates(site, keeps_mu, with_wall))
-    return rates(site, level, time, forces)
-
-
-class _Rates:
-    def __init__(self, site: Site, keeps_mu: bool, with_wall: bool) -> None:
-        system = site.system
-        self._forms = forms = RateForms(system, with_wall)
-        task = Task(system.space, system.conditions, True, needs_mu=system.needs_mu)
-        plan = site.planner.plan(task._replace(nodal_mu=not keeps_mu))
-        self._equation = Equation(formulated(site, plan.layout, True, forms.equations), plan)
-        self._walls, self._motion = None, Function(system.space)
-        if with_wall:
-            rates = {
-                i: expand_derivatives(ufl.derivative(x, forms.state, self._motion))
-                + forms.forces * time_derivative(x, system.clock)
-                for i, x in _wall_entries(site, forms.state).items()
-            }
-            self._walls = WallValues(site, rates)
-
-    def __call__(self, site: Site, level: Node, time: float, forces: int) -> Node:
-        forms, equation = self._forms, self._equation
-        settings = [*site.at(time), (forms.forces, forces), (forms.defects, 1 - forces)]
-        data = Data.of(site).rates(site, time) if forces else Node(np.zeros((1, site.size)))
-        given = {forms.state: level, forms.mu: mu_at(site, level, time), forms.known: data}
-
-        def known(z: Node) -> Known:
-            moving = {forms.state: level, self._motion: data + equation.copy(z, 0)}
-            wall = self._walls(site, moving, settings) if self._walls else None
-            return {**given, forms.wall: wall}
-
-        return equation.copy(equation.root(site, settings, known), 0)

@@ -2,57 +2,114 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
+
+from ..stepping import journal
 from ..stepping.equation.clocked_system import ClockedSystem
-from ..stepping.journal import (
-    Combined,
-    Imposed,
-    Leapt,
-    Measured,
-    Origin,
-    Projected,
-    Shown,
-    Solved,
-    Stepped,
-)
-from . import instant
+from ..stepping.journal import Origin
+from . import constraints, instant
 from .data import Data
 from .explicit import Leapfrog
-from .graph import Node, Sum, reached
-from .implicit import stepped
+from .graph import Node, Sum, dot, reached, times
+from .implicit import Outcome, stepped
+from .root import Root, solve_for_a_number
 from .site import Site
 
 
-def nodes_for(
-    results: Iterable[Origin], site_of: Callable[[ClockedSystem], Site]
-) -> dict[Origin, Node]:
-    """For those, and for all that they come from."""
-    nodes: dict[Origin, Node] = {}
-    for origin in reached(results, lambda origin: origin.sources):
-        if origin.system is None:
-            nodes[origin] = Node(origin.value[None])
-        else:
-            node = _node(site_of(origin.system), origin, [nodes[x] for x in origin.sources])
-            nodes[origin] = node.valued(origin.value)
-    return nodes
+def _needed_for(origin: Origin) -> Sequence[Origin]:
+    how = origin.how
+    return [how.error] if isinstance(how, journal.Tuned) and how.error else origin.sources
 
 
-def _node(site: Site, origin: Origin, sources: Sequence[Node]) -> Node:
-    how, first = origin.how, sources[0]
-    match how:
-        case Combined():
-            return Sum(weight * x for weight, x in zip(how.weights, sources, strict=True))
-        case Imposed():
-            return Data.of(site).imposed(site, first, how.time)
-        case Solved():
-            return instant.solved(site, first, how.time, origin.value)
-        case Projected():
-            return instant.projected(site, first, how)
-        case Shown():
-            return instant.with_multipliers(site, first, how.time)
-        case Measured():
-            return instant.energy(site, first, how.time)
-        case Stepped():
-            return stepped(site, how, sources)
-        case Leapt():
-            return Leapfrog(site, how)(first, origin.value).level
-    raise TypeError(f"A journal holds {how!r}, for which there is no derivative.")
+class Nodes:
+    """Those that have been made so far."""
+
+    def __init__(self, site_of: Callable[[ClockedSystem], Site]) -> None:
+        self._site_of = site_of
+        self._nodes: dict[Origin, Node] = {}
+        self._outcomes: dict[Origin, Outcome] = {}
+        self._impulses: dict[Origin, Node | None] = {}
+
+    def of(self, results: Iterable[Origin]) -> dict[Origin, Node]:
+        """For those, and for all that they come from."""
+        known = self._nodes
+        for origin in reached(results, lambda x: () if x in known else _needed_for(x)):
+            if origin in known:
+                continue
+            if origin.system is None:
+                known[origin] = Node(origin.value[None])
+            else:
+                known[origin] = self._made(self._site_of(origin.system), origin).valued(
+                    origin.value
+                )
+        return known
+
+    def _made(self, site: Site, origin: Origin) -> Node:
+        how, sources = origin.how, [self._nodes[source] for source in origin.sources]
+        match how, sources:
+            case journal.Combined(weights), _:
+                return Sum(weight * x for weight, x in zip(weights, sources, strict=True))
+            case journal.Imposed(time), [level]:
+                return Data.of(site).imposed(site, level, time)
+            case journal.Solved(time), [level]:
+                return instant.solved(site, level, time, origin.value)
+            case journal.Measured(), levels:
+                return instant.measured(site, levels, how)
+            case journal.Stepped(), levels:
+                return self._outcomes.setdefault(origin, stepped(site, how, levels)).level
+            case journal.Leapt(), [level]:
+                return self._outcomes.setdefault(
+                    origin, Leapfrog(site, how)(level, origin.value)
+                ).level
+            case journal.Balanced(), _:
+                return Sum([self._outcome(origin.sources[0]).target])
+            case journal.Ascent(), [increment, _]:
+                return _ascent(site, how, increment, self._outcome(origin.sources[1]))
+            case journal.Tuned(), _:
+                return self._tuned(origin)
+            case journal.Shifted(), [level, amount, direction]:
+                return level + times(amount, direction, site.system.comm)
+            case journal.Shown(time), [level]:
+                return constraints.with_multipliers(site, level, time)
+            case journal.Projected(rounds=0), [level] if origin.sources[0] in self._impulses:
+                return level
+            case journal.Projected(), [level]:
+                level, self._impulses[origin] = constraints.projected(site, level, how)
+                return level
+            case journal.Kick(time), [level, _]:
+                return constraints.kick(site, level, Sum([self._impulses[origin.sources[1]]]), time)
+            case journal.Linked(), [level, before]:
+                return constraints.linked(site, level, before, how)
+            case journal.Tangent(), [level, direction]:
+                return constraints.tangent(site, level, direction, how)
+        raise TypeError(f"A journal holds {type(how).__name__}, which has no derivative.")
+
+    def _outcome(self, origin: Origin) -> Outcome:
+        """Of the step that a level comes from."""
+        while origin not in self._outcomes:
+            origin = origin.sources[0]
+        return self._outcomes[origin]
+
+    def _tuned(self, origin: Origin) -> Node:
+        if (error := origin.how.error) is None:
+            return Node(origin.value[None])
+
+        def error_at(number: Node) -> Node:
+            trial = Nodes(self._site_of)
+            trial._nodes = self._nodes | {origin: number}
+            trial._outcomes, trial._impulses = dict(self._outcomes), dict(self._impulses)
+            return trial.of([error])[error]
+
+        return Root(origin.value[None], error_at, solve_for_a_number)
+
+
+def _ascent(site: Site, how: journal.Ascent, increment: Node, outcome: Outcome) -> Node:
+    system, terms = site.system, []
+    direction = outcome.gradient(increment) * system.stepped
+    for part in how.parts:
+        mask = np.zeros(site.size)
+        mask[part] = 1
+        square = dot(increment, increment * mask, system.comm)
+        terms.append(times(square, direction * mask, system.comm))
+    without = system.linear_invariants.removed_from
+    return Sum(terms).mapped(without, without.transposed) / how.slope

@@ -15,8 +15,10 @@ from ..schemes.rule import StepRule
 from ..symbolic.collocation import Sampling
 
 if TYPE_CHECKING:
+    from .constraints.links import Links
     from .equation.clocked_system import ClockedSystem
     from .explicit.sides import Sides
+    from .invariants.invariant import Invariant
 
 
 class Given(NamedTuple):
@@ -55,10 +57,55 @@ class Shown(NamedTuple):
     time: float
 
 
-class Measured(NamedTuple):
-    """The value of H."""
+class Linked(NamedTuple):
+    """Back onto the links as they are in its second source, by so many steps of Newton's method."""
 
     time: float
+    rounds: int
+    links: "Links"
+
+
+class Tangent(NamedTuple):
+    """Its second source, without what would take the first off the constraints or any links."""
+
+    time: float
+    links: "Links | None"
+
+
+class Kick(NamedTuple):
+    """What the impulse that projected its second source would do to the first."""
+
+    time: float
+
+
+class Ascent(NamedTuple):
+    """`Step.ascent`, of an increment and the result of a step. It was divided by `slope`."""
+
+    parts: Sequence[Any]
+    slope: float
+
+
+class Shifted(NamedTuple):
+    """The first source, plus the number in the second times the third."""
+
+
+class Measured(NamedTuple):
+    """The value of H, or of an invariant whose `weighing` had these values."""
+
+    time: float
+    invariant: "Invariant | None" = None
+    weights: tuple[float, ...] = ()
+
+
+class Balanced(NamedTuple):
+    """The energy that a step of Leapfrog should have ended with."""
+
+
+@dataclass
+class Tuned:
+    """The number that makes `error` zero. That is noted later, since it comes from this."""
+
+    error: "Origin | None" = None
 
 
 class Stepped(NamedTuple):
@@ -93,7 +140,7 @@ class Origin:
     number: int = field(default_factory=count().__next__)  # larger than those of its sources
 
 
-Origins = dict[int, Origin]  # by the id of the value, which they keep alive
+Origins = dict[int | str, Origin]  # by the id of the value, which they keep alive
 
 
 class Journal:
@@ -128,3 +175,17 @@ class Journal:
         """Say that a `result` of which nothing else is known differs little from `source`."""
         if self._origins is not None and id(result) not in self._origins:
             self.note(system, result, Combined([1]), source)
+
+    def aim_at(self, target: float, energy: np.ndarray) -> None:
+        """Say which noted `energy` a `target` is. A shift to any other counts as fixed."""
+        if self._origins is not None and id(energy) in self._origins:
+            self._origins[target.hex()] = self._origins[id(energy)]
+
+    def aim(self, target: float) -> np.ndarray | None:
+        origin = (self._origins or {}).get(target.hex())
+        return origin.value if origin else None
+
+    def tune(self, number: np.ndarray, error: np.ndarray) -> None:
+        """Say which `error` a number that is `Tuned` has made zero."""
+        if self._origins is not None:
+            self._origins[id(number)].how.error = self._origins.get(id(error))

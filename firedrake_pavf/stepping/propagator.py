@@ -22,7 +22,7 @@ from .invariants.correction import Correction
 from .invariants.drift import DriftCheck, is_due
 from .invariants.further import FurtherInvariants
 from .invariants.invariant import SUMMATION_NOISE, Invariant
-from .journal import Combined, Imposed
+from .journal import Balanced, Combined, Imposed
 from .ledger import Ledger
 from .multistep.memory import Verdict
 from .state import Levels, RunState
@@ -54,7 +54,7 @@ class Propagator(ABC):
     ) -> None:
         self.system, self.k, self.order = system, rule.levels, rule.order
         self.rule, self._planner, self.warner = rule, planner, warner
-        self.invariant = Invariant(system, rule.levels, rule.invariant)
+        self.invariant = Invariant(system, rule.levels, rule.invariant, rule.weighing)
         forced = system.has_unbooked_work or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
         self._forms = [self.invariant.form, system.hamiltonian.whole, system.operator]
@@ -278,6 +278,8 @@ class Propagator(ABC):
         solved = self._solved(levels, state.oldest_time)
         ledger, target = self._booked(state, solved)
         new = solved
+        if self.system.journal and target is not None:
+            self._note_target(target, levels, solved)
         if self.corrects and not (self.step.was_exact and state.steps % _UNCORRECTED):
             assert target is not None
             corrected = self._correction(levels, solved, target)
@@ -307,6 +309,16 @@ class Propagator(ABC):
             ledger = ledger.adjusted(np.array([0, work])) if work else ledger
         self.step.accept(window[-1])
         return window[-1], ledger
+
+    def _note_target(self, target: float, levels: Levels, solved: np.ndarray) -> None:
+        """Have the journal follow the shifts that even exact solves need."""
+        system, step = self.system, self.step
+        if self.rule.composition and not step.was_exact:
+            system.journal.aim_at(target, system.note(np.array([target]), Balanced(), solved))
+        elif not self.corrects and (system.algebraic or system.constraints):
+            is_settled = self.k > 1 or not system.algebraic
+            window = [*levels[1:], solved if is_settled else step.unsolved]
+            system.journal.aim_at(target, self.invariant.noted(window))
 
     def _solved(self, levels: Levels, time: float) -> np.ndarray:
         new, constraints = self.step.unprojected(levels, time), self.system.constraints

@@ -14,7 +14,7 @@ from pyadjoint.block_variable import BlockVariable
 from ..backend.vectors import on_any_rank
 from ..derivatives.data import add_stand_ins
 from ..derivatives.graph import Graph, Node, Values, summed_up
-from ..derivatives.levels import nodes_for
+from ..derivatives.levels import Nodes
 from ..derivatives.site import Site
 from ..errors import NotDifferentiable
 from ..stepping.equation.clocked_system import ClockedSystem
@@ -160,7 +160,7 @@ class StepBlock(Block):
                 sees = any(numbers(x)[dofs].any() for x in weighed if x is not None)
                 result = result if on_any_rank(result.system.comm, sees) else result.sources[0]
             results = [result, *trace.kept]
-            nodes = nodes_for([*results, *trace.given, *trace.carried], site_of)
+            nodes = Nodes(site_of).of([*results, *trace.given, *trace.carried])
             leaves = {
                 nodes[o]: x for o, x in zip(trace.given, self._given, strict=True) if x in varying
             }

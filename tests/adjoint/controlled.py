@@ -36,7 +36,7 @@ class Model:
     chosen: tuple | None = None
     controls: list = field(default_factory=list)
     directions: list = field(default_factory=list)
-    dt = 0.05
+    dt, unit = 0.05, 1.0
 
     def on(self, mesh):
         self.mesh, self.t = mesh, real(mesh, 0.0)
@@ -69,7 +69,7 @@ class Model:
         x = SpatialCoordinate(self.mesh)[0]
         flat = [self.u[i] for i in range(len(self.u))] if self.u.ufl_shape else [self.u]
         return assemble(
-            sum((f - sin(j + x + self.t)) ** 2 for j, f in enumerate(flat)) * dx(degree=6)
+            sum((f / Constant(self.unit) - sin(j + x + self.t)) ** 2 for j, f in enumerate(flat)) * dx(degree=6)
         )
 
 
@@ -77,6 +77,7 @@ def string(m, lumped=False, damped=True, at_rest=False, unit=1.0, moving=True):
     """A nonlinear string with a shaken end."""
     (x,) = m.on(IntervalMesh(12, 3))
     V, dq = FunctionSpace(m.mesh, "CG", 1), dx(scheme="KMV", degree=1) if lumped else dx
+    m.unit = unit
     W, size = V * V, Constant(unit * (not at_rest))
     z = m.start(
         W, [size * sin(x) * (3 - x) / 2, size * x * (3 - x) / 4], [unit * cos(x), unit * x / 3]
@@ -178,7 +179,7 @@ def star(m):
 
 
 def flow(m, closed=False):
-    """Navier-Stokes: in a channel whose inflow moves, or in a box where the pressure has a gauge."""
+    """Navier-Stokes in a channel whose inflow moves, or in a box, whose pressure has a gauge."""
     x, y = m.on(UnitSquareMesh(2, 2))
     W, bump = taylor_hood(m.mesh), 16 * x * (1 - x) * y * (1 - y)
     eddy = as_vector([(bump**2).dx(1), -(bump**2).dx(0)]) / 9

@@ -150,7 +150,7 @@ class Driver:
         current, plan = self.ladder.current, self._plan
         could_follow = plan.newton and plan.keeps and current.has_the_jacobian
         is_stale = (could_follow or not self._rebuilt) and not current.constant
-        again = not wary and (is_stale or (guessed and plan.newton))
+        again = not wary and (is_stale or guessed)
         again = again or current.strengthen(failure)
         if not current.constant:
             current.policy.outlived()

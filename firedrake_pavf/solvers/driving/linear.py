@@ -56,9 +56,10 @@ class LinearSolver:
     ) -> np.ndarray | None:
         """The z with action(z) + load = 0, or None for zero. See `pose` for `locate`."""
         comm, signs = self._layout.space.comm, self._signs
-        load = load.copy() if signs is None else signs * load
-        load.flat[self._layout.constrained] = 0
-        sizes = norms(comm, load.ravel(), self._parts)
+        load = load if signs is None else signs * load
+        counted = self._layout.gauges.balanced(load).flatten()
+        counted[self._layout.constrained] = 0
+        sizes = norms(comm, counted, self._parts)
         if not sizes.any():
             return None
         locate()

@@ -15,7 +15,7 @@ from ...solvers.problems.formulation import applied
 from ...structure.fields import Fields, block
 from ...structure.probes import random_generator
 from ...symbolic.forms import depends_on, substitute, total
-from ..journal import Projected, Shown
+from ..journal import Linked, Projected, Shown, Tangent
 from .links import Links, links_of
 from .rates import Rates
 
@@ -33,6 +33,8 @@ class Constraints:
 
     Attributes
     ----------
+    are_strict
+        Whether any bind u.
     are_curved
         Whether they are nonlinear in u, so that a step meets them at its Gauss points only.
     are_timed
@@ -46,7 +48,8 @@ class Constraints:
     def __init__(self, system: "ClockedSystem", planner: Planner) -> None:
         self._system, self._planner, self._rates = system, planner, Rates(system, planner)
         is_linear = bool(system.nodal_mu) and not depends_on(system.constraint, system.u)
-        self.are_curved = bool(self._rates.strict) and not is_linear
+        self.are_strict = bool(self._rates.strict)
+        self.are_curved = self.are_strict and not is_linear
         self.do_work = system.walls.open or not block(system.source, system.multipliers).empty()
         terms = total([system.constraint, block(system.source, system.multipliers)])
         self.are_timed = depends_on(terms, system.clock)
@@ -92,8 +95,9 @@ class Constraints:
             def shorten(x: np.ndarray) -> np.ndarray:
                 return links.undoing(x, (x + before) / 2, x - before)
 
-            linked, _ = self._newton(values, time, links.fields, stretch, shorten)
-            values = system.corrected(linked, values)
+            linked, rounds = self._newton(values, time, links.fields, stretch, shorten)
+            if rounds:
+                values = system.note(linked, Linked(time, rounds, links), values, before)
 
         def defect(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             mu, found = rates.load(x, time), rates.defect()
@@ -139,13 +143,14 @@ class Constraints:
         system.set_clock(time)
         # The solvers expect the size of a field, and a direction has any.
         unit = system.norms(direction).max() / (system.norms(values).max() or 1) or 1
-        direction = direction / unit
+        given, direction = direction, direction / unit
         if self._links:
             direction = direction + self._links.undoing(values, values, direction)
         if self._rates.strict:
             self._rates.load(values, time)
             direction = self._rates.tangent(direction)
-        return unit * direction * system.stepped
+        how = Tangent(time, self._links)
+        return system.note(unit * direction * system.stepped, how, values, given)
 
     def kick(self, values: np.ndarray, time: float, impulse: np.ndarray) -> np.ndarray:
         """The change that an impulse of the multipliers makes."""

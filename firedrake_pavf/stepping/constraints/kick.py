@@ -6,6 +6,7 @@ import numpy as np
 
 from ..equation.clocked_system import ClockedSystem
 from ..invariants.invariant import Invariant
+from ..journal import Kick, Shifted, Tuned
 from ..steps.step import Step
 
 _ROUNDS = 8  # of the secant method, on a function that is nearly linear
@@ -37,14 +38,23 @@ def closed_by_kicks(
     if not energy.exceeds(error, _EXACT, initial, start):
         return closed
     # A defect keeps its size over a step, and changes its sign with each stage.
-    kick = (-1) ** len(step.stages()[0]) * constraints.kick(start, time, constraints.impulse)
+    kick = system.note(
+        constraints.kick(start, time, constraints.impulse), Kick(time), start, closed
+    )
+    kick = system.combined([(-1) ** len(step.stages()[0])], kick)
     share, change = 0.0, 0.5
     for _ in range(_ROUNDS):
         share, previous = share + change, error
-        kicked = system.solved(system.corrected(start + share * kick, start), time)
-        closed, error = projected(step.unprojected([kicked], time, step.stages()))
+        number = system.note(np.array([share]), Tuned())
+        kicked = system.solved(
+            system.note(start + share * kick, Shifted(), start, number, kick), time
+        )
+        closed, error = projected(end := step.unprojected([kicked], time, step.stages()))
         error += energy([kicked]) - initial
         if not (abs(error) < abs(previous) and energy.exceeds(error, _EXACT, initial, start)):
             break
         change *= error / (previous - error)
+    if system.journal:
+        energies = (energy.noted([level]) for level in (closed, end, kicked, start))
+        system.journal.tune(number, system.combined([1, -1, 1, -1], *energies))
     return closed

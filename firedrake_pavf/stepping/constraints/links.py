@@ -33,7 +33,7 @@ class Links:
 
     def __init__(self, system: "ClockedSystem", planner: Planner, N: Form, fields: Fields) -> None:
         self._system, self.fields, space = system, fields, system.space
-        state, middle, direction = (Function(space) for _ in range(3))
+        self.inputs = state, middle, direction = [Function(space) for _ in range(3)]
         self._write_state, self._write_middle = Writer(state), Writer(middle)
         self._write_direction = Writer(direction)
         change = applied(substitute(N, {system.u: middle}), direction)
@@ -48,7 +48,7 @@ class Links:
         fixed = applied(block(system.metric, ~fields), trial, test)
         borders = [applied(N, value, test), applied(N, test, value), applied(change, test=test)]
         problem = SplitProblem(layout, unknown, fixed, Form([]), state, total(borders), True)
-        self._solver = checked_solver(problem, plan)
+        self.problem, self.plan, self._solver = problem, plan, checked_solver(problem, plan)
 
     def refresh(self) -> None:
         self._solver.refresh()

@@ -167,7 +167,7 @@ class ClockedSystem:
 
     def admissible(self, values: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Without what would change integrals such as ∫u, or take `values` off the constraints."""
-        direction = self.linear_invariants.removed_from(direction)
+        direction = self.corrected(self.linear_invariants.removed_from(direction), direction)
         if self.constraints:
             return self.constraints.tangent(values, scalar(self.clock), direction)
         return direction

@@ -53,11 +53,12 @@ class Balance:
     ) -> Levels:
         """k `levels`, the last of them shifted onto the further invariants and the scheme's own."""
         if self.further:
-            levels = [*levels[:-1], self.further.held(levels, before, further, target)]
+            held = self.further.held(levels, before, further, target)
+            levels = [*levels[:-1], self._system.corrected(held, levels[-1])]
         if target is None:
             return levels
         # The scheme's own comes first, should the others be out of reach.
-        change = levels[-1] - before
+        change = self._system.combined([1, -1], levels[-1], before)
         ascent, reach = self._ascent(change), self._system.norms(change)
         if self._system.constraints:
             ascent = self._system.admissible(levels[-1], ascent)
@@ -94,7 +95,7 @@ class Balance:
             if not (is_off or (moved and self.further)) or turn + 1 == _SETTLING_ROUNDS:
                 break
             shifted = self.held(levels, before, further, goal)
-            levels = [*levels[:-1], system.solved(system.corrected(shifted[-1], new), time)]
+            levels = [*levels[:-1], system.solved(shifted[-1], time)]
         return levels, work
 
     def solved(self, levels: Levels, first: int, time: float) -> Levels:

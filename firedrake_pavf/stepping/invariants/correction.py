@@ -3,9 +3,12 @@
 import numpy as np
 
 from ..equation.clocked_system import ClockedSystem
+from ..journal import Combined
 from ..state import Levels
 from ..steps.step import Step
 from .invariant import Invariant
+
+_DIFFERENCE = Combined([1, -1])
 
 
 class Correction:
@@ -22,7 +25,8 @@ class Correction:
     def __call__(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray | None:
         """`new`, which follows `levels`, with integrals such as ∫u right too; None if too far."""
         increment = self._system.linear_invariants.removed_from(new - levels[0])
-        window = [*levels[1:], levels[0] + increment]
+        window = [*levels[1:], self._system.corrected(levels[0] + increment, new)]
+        self._system.note(increment, _DIFFERENCE, new, levels[0])
         ascent, reach = self._solver.ascent(increment), self._system.norms(increment)
         restored, self._slope = self._invariant.secant(
             window, len(window) - 1, ascent, target, reach, self._slope

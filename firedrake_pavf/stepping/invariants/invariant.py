@@ -2,18 +2,20 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from firedrake import Function
 from ufl import Form
 
 from ...backend.assembly import ScalarAssembler
-from ...backend.vectors import Writer
+from ...backend.vectors import Writer, scalar
 from ...structure.probes import random_generator
 from ...symbolic.splitting import magnitude
 from ..equation.clocked_system import ClockedSystem
+from ..journal import Measured, Shifted, Tuned
 from ..scale import Scale
 from ..state import Levels
 
@@ -32,8 +34,11 @@ _QUICK = 1 / 4  # of the error, that a step may leave if it is to count as Newto
 class Invariant:
     """The scheme's invariant as a function of k levels."""
 
-    def __init__(self, system: ClockedSystem, k: int, form: Callable[..., Form]) -> None:
-        self._system = system
+    def __init__(
+        self, system: ClockedSystem, k: int, form: Callable[..., Form], weighing: Sequence[Any] = ()
+    ) -> None:
+        """See `StepRule` for `weighing`."""
+        self._system, self.weighing = system, weighing
         self.fields = [Function(system.space) for _ in range(k)]
         self._writers = list(map(Writer, self.fields))
         self.form = form(*self.fields)
@@ -48,6 +53,12 @@ class Invariant:
         """The value for levels from `time` on. If H contains t, it is taken at their mean time."""
         self._system.set_clock(time + (len(levels) - 1) / 2 * self._system.step_size)
         return self(levels)
+
+    def noted(self, levels: Levels) -> np.ndarray:
+        """The value as an array, which the journal knows."""
+        system = self._system
+        how = Measured(scalar(system.clock), self, tuple(map(scalar, self.weighing)))
+        return system.note(np.array([self(levels)]), how, *levels)
 
     @cached_property
     def _magnitude(self) -> ScalarAssembler:
@@ -89,6 +100,17 @@ class Invariant:
         def shifted(amount: float) -> list[np.ndarray]:
             return [*levels[:first], *(level + amount * direction for level in levels[first:])]
 
+        def result(amount: float) -> list[np.ndarray]:
+            new, system = shifted(amount), self._system
+            if system.journal and amount and (aim := system.journal.aim(target)) is not None:
+                number = system.note(np.array([amount]), Tuned())
+                for level, old in zip(new[first:], levels[first:], strict=True):
+                    system.note(level, Shifted(), old, number, direction)
+                system.journal.tune(number, system.combined([1, -1], self.noted(new), aim))
+            for level, old in zip(new[first:], levels[first:], strict=True):
+                system.corrected(level, old)
+            return new
+
         best, error, slope, is_measured = 0.0, self(levels) - target, known, False
         furthest = self.furthest(direction, reach)
         for _ in range(_SECANT_STEPS):
@@ -102,19 +124,19 @@ class Invariant:
             left = self(shifted(best + step)) - target
             if slope and abs(error) <= _NO_SLOPE * abs(target):
                 # After many such steps a known slope can be far out of date.
-                return shifted(best + step if abs(left) < abs(error) else best), slope
+                return result(best + step if abs(left) < abs(error) else best), slope
             if left == error or not math.isfinite(left):
                 break
             slope, is_quick = (left - error) / step, known and abs(left) <= _QUICK * abs(error)
             if is_quick and abs(error * left) <= _SECOND_ORDER * target**2:
-                return shifted(best + step - left / slope), slope
+                return result(best + step - left / slope), slope
             if abs(left) < abs(error):
                 best, error = best + step, left
             elif is_measured:
                 break
             is_measured = True
         missed = self.exceeds(error, SUMMATION_NOISE, target, levels[-1])
-        return None if missed else shifted(best), slope
+        return None if missed else result(best), slope
 
     def exceeds(self, error: float, tolerance: float, value: float, level: np.ndarray) -> bool:
         """Whether an error in the invariant is large, even beside the terms that make it up."""

@@ -148,6 +148,9 @@ class Restarts:
     def restarted(self, fresh: RunState, before: RunState, keep_first: bool) -> RunState:
         """A state of one level, completed so that it has the invariant of `before`."""
         value = self._scheme.value(before) if self._scheme.conservative else None
+        # Energy that is exchanged across a restart has no place in the journal.
+        if self._system.journal and value is not None and not self._system.exchanges_energy:
+            self._system.journal.aim_at(value, self._scheme.invariant.noted(before.levels))
         self._scheme.stabilise(fresh)
         fresh, kept = self._scheme.start_up.restarted(fresh, before, value, keep_first)
         if not kept:

@@ -91,8 +91,9 @@ class StartUp:
     def _shifted(self, levels: Levels, first: int, path: Levels, target: float) -> Levels | None:
         # A difference of levels keeps every linear invariant. Along the second difference, H
         # changes at the rate −d²H(δ, δ), which is seldom near zero.
-        curvature = (path[2] - 2 * path[1] + path[0]) * self._system.boundary.free
-        reach, change = self._system.norms(curvature), path[1] - path[0]
+        system = self._system
+        curvature = system.combined([system.boundary.free], system.combined([1, -2, 1], *path[:3]))
+        reach, change = system.norms(curvature), system.combined([-1, 1], *path[:2])
         if shifted := self._invariant.restored(levels, first, curvature, target, reach):
             return shifted
         reach = np.maximum(_CURVATURES * reach, _OF_A_STEP * self._system.norms(change))

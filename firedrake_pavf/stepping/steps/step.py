@@ -12,6 +12,7 @@ from ...backend.vectors import components, norms, on_any_rank, summed
 from ...solvers.plan import Decision, Plan
 from ...symbolic.collocation import restriction
 from ..equation.clocked_system import ClockedSystem
+from ..journal import Ascent
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
 Unknowns = tuple[np.ndarray, np.ndarray | None]  # δ and μ, with a row for each stage
@@ -48,6 +49,7 @@ class Step(ABC):
         self._frugal = False
         self.was_exact = False  # whether the last result is known to need no correction
         self._newest: np.ndarray | None = None
+        self.unsolved = np.empty(0)  # the last result, before its algebraic fields were solved for
         # Scaled as a whole, a field of μ still meets its constraints.
         parts = [part.dofs for part in components(system.space)]
         self._components = system.fields if system.multipliers else parts
@@ -135,7 +137,7 @@ class Step(ABC):
         """The same, which has the right energy but may miss the constraints."""
         system = self._system
         with SOLVE:
-            new = self._next_level(levels, time, guess)
+            self.unsolved = new = self._next_level(levels, time, guess)
             if on_any_rank(system.comm, not np.isfinite(new).all()):
                 raise ConvergenceError("the solution is no longer finite")
             for multiplier in system.multipliers.slices:
@@ -165,4 +167,6 @@ class Step(ABC):
             ascent[part] = direction[part] * size**2
         ascent = self._system.linear_invariants.removed_from(ascent)
         # H then has much the same slope along it from step to step.
-        return ascent / (summed(self._system.comm, ascent @ direction) or 1)
+        slope = float(summed(self._system.comm, ascent @ direction)) or 1
+        how = Ascent(self._components, slope)
+        return self._system.note(ascent / slope, how, increment, self.unsolved)
