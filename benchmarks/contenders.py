@@ -99,7 +99,7 @@ def _derived(problem: Problem, dt: float, degree: int, choice: str) -> Run:
         options["bcs"] = problem.bcs
 
         def residual(hamiltonian: Callable[[Any], Any]) -> Any:
-            return inner(irksome.Dt(u), v) * dx - _variation(hamiltonian, V, u, perp(v))
+            return inner(irksome.Dt(u), v) * dx - variation(hamiltonian, V, u, perp(v))
     else:
         z = Function(VectorFunctionSpace(V.mesh(), V.ufl_element(), dim=2) if blocked else V * V)
         z.sub(0).assign(u)
@@ -113,7 +113,7 @@ def _derived(problem: Problem, dt: float, degree: int, choice: str) -> Run:
 
         def residual(hamiltonian: Callable[[Any], Any]) -> Any:
             rates = irksome.Dt(field) * v - mu.dx(0) * v + mu * w
-            return rates * dx - _variation(hamiltonian, V, field, w)
+            return rates * dx - variation(hamiltonian, V, field, w)
 
     if "quadratic" in choice:
         options["Fp"] = residual(lambda f: problem.hamiltonian(f, linear=True))
@@ -127,6 +127,6 @@ def _derived(problem: Problem, dt: float, degree: int, choice: str) -> Run:
     )
 
 
-def _variation(hamiltonian: Callable[[Any], Any], V: Any, at: Any, direction: Any) -> Any:
+def variation(hamiltonian: Callable[[Any], Any], V: Any, at: Any, direction: Any) -> Any:
     u, v = Function(V), TestFunction(V)
     return replace(derivative(hamiltonian(u), u, v), {u: at, v: direction})

@@ -86,3 +86,25 @@ TUNED = {
     "K": {1: "kept ILU(1)", 2: "kept ILU(1)"},
     "L": {1: "Gauss by values: MUMPS every 30", 2: "Gauss: MUMPS every 30"},
 }
+
+
+def _for_gradients(**changes: Any) -> dict[str, Any]:
+    """The adjoint solves take the same options, so Newton's method must mend a lagged matrix."""
+    return {"snes_type": "newtonls", "snes_stol": 1e-6, **changes}
+
+
+def _krylov(**preconditioner: Any) -> dict[str, Any]:
+    return {"snes_rtol": 1e-6, "ksp_type": "gmres", "ksp_rtol": 1e-7, **preconditioner}
+
+
+_KEPT = {"snes_lag_preconditioner": -2, "snes_lag_preconditioner_persists": True}
+FOR_GRADIENTS = {
+    **{
+        name: CHOICES[name] | _for_gradients()
+        for name in ("kept LU", "kept ILU(0)", "kept ILU(1)", "kept Rana")
+    },
+    "GMRES, ILU(0)": _krylov(pc_type="ilu"),
+    "GMRES, kept LU": _krylov(pc_type="lu", pc_factor_mat_ordering_type="metisnd", **_KEPT),
+}
+# From python -m benchmarks.gradients tune, by case and order.
+TUNED_GRADIENTS = {"A": {}, "D": {}}

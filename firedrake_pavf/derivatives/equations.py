@@ -11,7 +11,7 @@ from ..solvers.plan import Plan
 from ..solvers.problems import formulation
 from ..solvers.problems.formulation import SplitProblem, StepEquations
 from ..solvers.problems.layout import Layout
-from ..solvers.problems.stages import StageProblem
+from ..solvers.problems.stages import StageProblem, StepClock
 from .data import data_vary
 from .graph import Map, Node, Sum
 from .root import Root, Solve
@@ -46,16 +46,16 @@ class Solvers:
     def __init__(self, problem: SplitProblem | StageProblem, plan: Plan) -> None:
         self._problem, self._plan, self._made = problem, plan, dict[bool, LinearSolver]()
 
-    def about(self, site: Site, locate: Callable[[], None]) -> Solve:
+    def about(self, site: Site, locate: Callable[[], None], slack: float) -> Solve:
         """`locate` gives the Functions and Constants of the problem their values."""
 
         def solve(action: Map, load: np.ndarray, transposed: bool) -> np.ndarray | None:
             if transposed not in self._made:
                 locate()
-                dt = site.system.dt
-                self._made[transposed] = LinearSolver(self._problem, self._plan, transposed, dt)
+                clock = StepClock(site.system.clock, site.system.dt)
+                self._made[transposed] = LinearSolver(self._problem, self._plan, transposed, clock)
             try:
-                return self._made[transposed](action, load, locate)
+                return self._made[transposed](action, load, locate, slack)
             except BaseException:
                 del self._made[transposed]  # PETSc's vectors may be left locked.
                 raise
@@ -80,6 +80,7 @@ class Equation:
         known: Known | Callable[[Node], Known],
         guess: np.ndarray | None = None,
         is_solved: bool = False,
+        slack: float = 0.0,
     ) -> Node:
         """`known` has the values of the problem's Functions, which may depend on the unknown."""
         problem, varying, values = self._problem, self._varying, dict[Any, Node | None]()
@@ -98,7 +99,7 @@ class Equation:
             site.put(settings)
 
         guess = np.zeros((1, self.layout.size)) if guess is None else guess
-        return Root(guess, residual_at, self._solvers.about(site, locate), is_solved)
+        return Root(guess, residual_at, self._solvers.about(site, locate, slack), is_solved)
 
     def copy(self, z: Node, number: int) -> Node:
         """δ, or μ, out of the unknown."""

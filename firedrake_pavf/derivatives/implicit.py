@@ -110,7 +110,9 @@ class OneStage:
                 values[forms.mu] = self._first_mu(site, step, settings, values)
             return values
 
-        z = equation.root(site, settings, known, *_recorded(site, step, equation.layout))
+        z = equation.root(
+            site, settings, known, *_recorded(site, step, equation.layout), step.slack
+        )
         increment, mu = equation.copy(z, 0), equation.copy(z, 1) if equation.keeps_mu else None
         level = Sum([levels[0], increment, lift])
         return _outcome(site, step, level, base + rule.implicit * increment, mu)
@@ -189,7 +191,7 @@ class Multistage:
             site.put(settings)
 
         guess, is_solved = _recorded(site, step, layout)
-        z = Root(guess, residual_at, self._solvers.about(site, locate), is_solved)
+        z = Root(guess, residual_at, self._solvers.about(site, locate, step.slack), is_solved)
         increments = Sum([z.at(layout.places[0], layout.size), lift])
         mu = first.T @ z.at(layout.places[1], layout.size) if layout.copies == 2 else None
         middle = start + integration(count)[:1] @ increments

@@ -109,7 +109,7 @@ class Planner:
         """Its options count as read, since a run need not be differentiated."""
         planner = self._only(_ADJOINT)
         planner.usage.note(planner._options)
-        return planner
+        return replace(planner, restore_invariant=self.restore_invariant)
 
     def _only(self, key: str) -> "Planner":
         """A problem of another kind gets only the options that are meant for it."""

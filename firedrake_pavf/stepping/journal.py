@@ -119,6 +119,7 @@ class Stepped(NamedTuple):
     keeps_mu: bool
     sampling: Sampling | None
     weights: tuple[float, ...]  # the values of `rule.weighing`
+    slack: float  # the relative error that a matched solve was allowed
 
 
 class Leapt(NamedTuple):

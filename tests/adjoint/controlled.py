@@ -69,7 +69,8 @@ class Model:
         x = SpatialCoordinate(self.mesh)[0]
         flat = [self.u[i] for i in range(len(self.u))] if self.u.ufl_shape else [self.u]
         return assemble(
-            sum((f / Constant(self.unit) - sin(j + x + self.t)) ** 2 for j, f in enumerate(flat)) * dx(degree=6)
+            sum((f / Constant(self.unit) - sin(j + x + self.t)) ** 2 for j, f in enumerate(flat))
+            * dx(degree=6)
         )
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from firedrake import Constant
 
 from ...backend.vectors import norms, scalar
 from ...backend.watching import Watch, inputs
@@ -13,11 +12,12 @@ from ..problems.formulation import SplitProblem
 from ..problems.layout import Layout, StackedLayout
 from ..problems.linearised import Action, LinearOperators, LinearStageOperators
 from ..problems.scaling import Scaling
-from ..problems.stages import StageProblem
+from ..problems.stages import StageProblem, StepClock
 from .checked import CheckedSolver
 from .driver import Driver
 
 _UNLIKE = 100  # between two loads, beyond which sizes and guesses from the first are of no use
+_MOST_SLACK = 1e-3  # A step of a field that hardly moves says little about its derivative.
 _FADING = 0.9  # of a remembered size at each solve, so that a passage through zero does not count
 
 
@@ -25,7 +25,7 @@ class LinearSolver:
     """Like that of a step, it keeps its factors and predicts each solution from the last few."""
 
     def __init__(
-        self, problem: SplitProblem | StageProblem, plan: Plan, transposed: bool, dt: Constant
+        self, problem: SplitProblem | StageProblem, plan: Plan, transposed: bool, clock: StepClock
     ) -> None:
         if plan.by_firedrake:
             raise ValueError(
@@ -47,14 +47,19 @@ class LinearSolver:
         self._solver = CheckedSolver(Driver(self._operators, plan, None), scaling, plan)
         # Reversing time turns the transpose of X into X.
         self._signs = (-1.0) ** np.arange(count)[:, None] if transposed and count > 1 else None
-        self._dt, self._known_dt, self._watch = dt, scalar(dt), Watch(inputs([fixed], dt))
+        self._clock, self._watch = clock, Watch(inputs([fixed], clock.dt))
+        self._time, self._dt, self._heading = scalar(clock.time), scalar(clock.dt), 0.0
         self._parts = [component.dofs for component in self._layout.components]
-        self._sizes = np.zeros(len(self._parts))
+        self._sizes = np.zeros(len(self._parts))  # of the loads
+        self._last = np.zeros(len(self._layout.fields))  # those of the last solution
 
     def __call__(
-        self, action: Action, load: np.ndarray, locate: Callable[[], None]
+        self, action: Action, load: np.ndarray, locate: Callable[[], None], slack: float
     ) -> np.ndarray | None:
-        """The z with action(z) + load = 0, or None for zero. See `pose` for `locate`."""
+        """The z with action(z) + load = 0, or None for zero. See `pose` for `locate`.
+
+        If solves are matched, z may have the relative error `slack`.
+        """
         comm, signs = self._layout.space.comm, self._signs
         load = load if signs is None else signs * load
         counted = self._layout.gauges.balanced(load).flatten()
@@ -70,18 +75,30 @@ class LinearSolver:
             self._operators.pose(turned, load, locate)
         self._catch_up()
         risen, fallen = sizes > _UNLIKE * self._sizes, _UNLIKE * sizes <= self._sizes
-        follows = not (risen.any() or fallen.all())
+        follows = not (self._has_turned() or risen.any() or fallen.all())
         self._sizes = np.maximum(sizes, _FADING * self._sizes * (not fallen.all()))
         if not follows:
             self._solver.forget_sizes()
-        solution = self._solver.solve(None, None, follows).reshape(load.shape)
+        allowed = None
+        if slack and follows and self._solver.plan.matched and self._last.all():
+            allowed = min(slack, _MOST_SLACK) * self._last
+        solution = self._solver.solve(None, None, follows, allowed)
+        if slack:
+            self._last = norms(comm, solution, self._layout.fields)
+        solution = solution.reshape(load.shape)
         return solution if signs is None else signs * solution
 
+    def _has_turned(self) -> bool:
+        """Whether time has, as it does when another sweep over the run begins."""
+        time, before = scalar(self._clock.time), self._heading
+        self._time, self._heading = time, time - self._time or before
+        return self._heading * before < 0
+
     def _catch_up(self) -> None:
-        dt = scalar(self._dt)
+        dt = scalar(self._clock.dt)
         if self._watch.changed(self._layout.space.comm):
             self._solver.refresh()
             self._watch.accept()
-        elif dt != self._known_dt:
-            self._solver.refresh(dt / self._known_dt)
-        self._known_dt = dt
+        elif dt != self._dt:
+            self._solver.refresh(dt / self._dt)
+        self._dt = dt

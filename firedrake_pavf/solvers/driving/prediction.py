@@ -10,6 +10,7 @@ _SAMPLES = 256  # entries: enough to fix so few weights, and quick beside any st
 _WORK = 64 * DEPTH  # room for LAPACK, which needs about 5 for each weight
 _LEAST_SAMPLES = 8  # on each rank, so that every part of the mesh has a say
 _RANK = 1e-14  # singular values below this share are the round-off of solves
+_WILD = 10  # times any solution so far: the fit is ill-posed, and its guess would cost digits
 _NEWEST_FIRST = np.subtract.outer(*[np.arange(DEPTH + 1)] * 2) % (DEPTH + 1)  # for each newest row
 
 
@@ -49,5 +50,7 @@ class Predictor:
         target, weights = np.zeros(max(samples.shape)), np.zeros(DEPTH + 1)
         target[: samples.shape[1]], pivots = samples[0], np.zeros(stored - 1, dtype=np.intc)
         fit = dgelsy(samples[1:].T, target[: max(samples[1:].shape)], pivots, _RANK, _WORK)[1]
-        weights[newest_first[:-1]] = fit[: stored - 1]
+        fit = fit[: stored - 1]
+        is_tame = abs(fit.dot(samples[:-1])).max() <= _WILD * abs(samples).max()
+        weights[newest_first[:-1]] = fit if is_tame else np.eye(1, stored - 1)
         return weights.dot(self._history)

@@ -23,14 +23,14 @@ class StepClock:
     """Moves the time that the forms read to a fraction of the step that begins at `start`."""
 
     def __init__(self, time: Constant, dt: Constant) -> None:
-        self._time, self._dt, self.start = time, dt, 0.0
+        self.time, self.dt, self.start = time, dt, 0.0
 
     def move_to(self, fraction: float) -> None:
-        write(self._time, np.array([self.start + fraction * scalar(self._dt)]))
+        write(self.time, np.array([self.start + fraction * scalar(self.dt)]))
 
     def at(self, fraction: float) -> dict[Expr, Expr]:
         """The substitution that does the same, while the time is that of the start."""
-        return {self._time: self._time + fraction * self._dt}
+        return {self.time: self.time + fraction * self.dt}
 
 
 class SampledTerm:

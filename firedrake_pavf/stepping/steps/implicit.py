@@ -3,6 +3,7 @@
 import sys
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -192,7 +193,11 @@ class ImplicitStep(Step):
         """`new`, once any journal knows that it is the result of the step just solved."""
         if (system := self._system).journal:
             (delta, mu), weights = self.stages(), tuple(map(scalar, rule.weighing))
-            how = Stepped(rule, time, system.step_size, delta, mu, self.keeps_mu, sampling, weights)
+            slack, sizes = 0.0, system.norms(delta[0])
+            if self._allowed_norms is not None and sizes.any():
+                slack = float((self._allowed_norms[sizes > 0] / sizes[sizes > 0]).min())
+            details: Any = self.keeps_mu, sampling, weights, slack
+            how = Stepped(rule, time, system.step_size, delta, mu, *details)
             system.note(new, how, *levels)
         return new
 

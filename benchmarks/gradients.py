@@ -1,0 +1,176 @@
+"""What a value and its gradient cost on A and D, beside a plain run and beside Irksome's tape.
+
+The controls are the initial data and a field in H. With "tune", it searches Irksome's options.
+"""
+
+import dataclasses
+import sys
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import *
+from firedrake.adjoint import *
+from pyadjoint import set_working_tape
+
+# isort: split
+import irksome
+
+from benchmarks.cases import CASES
+from benchmarks.contenders import ours, variation
+from benchmarks.irksome_options import FOR_GRADIENTS, TUNED_GRADIENTS
+from benchmarks.measure import fresh, scheme_of
+from benchmarks.problems import Problem
+
+# The terms that a field m adds to H: a change of the trap, and one of the wave speed.
+TERMS = {
+    "A": lambda m, u: m * inner(u, u) / 4 * dx,
+    "D": lambda m, u: m * inner(grad(u[0]), grad(u[0])) / 2 * dx,
+}
+ROUNDS = 2
+
+
+class Gradient(NamedTuple):
+    """Seconds, and the gradient by the field."""
+
+    first: float  # of recording the run and differentiating it, with all set-up
+    value: float
+    derivative: float
+    found: np.ndarray
+
+    @property
+    def seconds(self) -> float:
+        return self.value + self.derivative
+
+
+def controlled(name: str, problem: Problem) -> tuple[Problem, Function]:
+    m = Function(FunctionSpace(problem.u.function_space().mesh(), "CG", 1))
+
+    def hamiltonian(u: Any) -> Any:
+        return problem.hamiltonian(u) + TERMS[name](m, u)
+
+    return dataclasses.replace(fresh(problem), hamiltonian=hamiltonian), m
+
+
+def in_irksome(problem: Problem, dt: float, order: int, choice: str) -> Any:
+    u, V = problem.u, problem.u.function_space()
+    v, (method, _, choice) = TestFunction(V), choice.rpartition(": ")
+    F = inner(irksome.Dt(u), v) * dx - variation(problem.hamiltonian, V, u, perp(v))
+    options = {"stage_type": "value"} if method else {"splitting": irksome.tools.IA}
+    parameters = {"mat_type": "baij" if order == 2 else "aij", **FOR_GRADIENTS[choice]}
+    return irksome.TimeStepper(
+        F,
+        irksome.GaussLegendre(order // 2),
+        Constant(0),
+        Constant(dt),
+        u,
+        bcs=problem.bcs,
+        solver_parameters=parameters,
+        **options,
+    )
+
+
+def timed(function: Any, *arguments: Any) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = function(*arguments)
+    return time.perf_counter() - began, result
+
+
+def gradient(name: str, problem: Problem, start: Any, steps: int, rounds: int = ROUNDS) -> Gradient:
+    """`start` makes a stepper for a problem."""
+    initial, (problem, m) = problem.u, controlled(name, problem)
+
+    def recorded() -> ReducedFunctional:
+        continue_annotation()
+        problem.u.assign(initial)
+        stepper, x = start(problem), SpatialCoordinate(m.function_space().mesh())
+        for _ in range(steps):
+            stepper.advance()
+        J = assemble((problem.u[0] - exp(-dot(x, x))) ** 2 * dx(degree=4))
+        pause_annotation()
+        reduced = ReducedFunctional(J, [Control(initial), Control(m)])
+        reduced.derivative()
+        return reduced
+
+    with set_working_tape():
+        (first, reduced), values, derivatives = timed(recorded), [], []
+        for _ in range(rounds):
+            values.append(timed(reduced, [initial, m])[0])
+            seconds, found = timed(reduced.derivative)
+            derivatives.append(seconds)
+    return Gradient(first, min(values), min(derivatives), found[1].dat.data_ro.copy())
+
+
+def plain_run(name: str, problem: Problem, start: Any, steps: int) -> tuple[float, float]:
+    """Seconds with the set-up, and the least of further runs with the same stepper."""
+    initial, (problem, _) = problem.u, controlled(name, problem)
+
+    def run(stepper: Any) -> Any:
+        problem.u.assign(initial)
+        for _ in range(steps):
+            stepper.advance()
+        return stepper
+
+    first, stepper = timed(lambda: run(start(problem)))
+    return first, min(timed(run, stepper)[0] for _ in range(ROUNDS))
+
+
+def own(order: int, dt: float, matched: bool) -> Any:
+    return lambda problem: ours(problem, dt, scheme_of(order), restore_invariant=matched).stepper
+
+
+def theirs(order: int, dt: float, choice: str) -> Any:
+    return lambda problem: in_irksome(problem, dt, order, choice)
+
+
+def compare(name: str, orders: list[int], with_irksome: bool) -> None:
+    case = CASES[name]
+    problem, small = case.build(), case.build_small()
+    reference = own(6, case.end / case.reference_steps, False)
+    exact = gradient(name, problem, reference, case.reference_steps, 1).found
+    print(f"\n## {name}: {case.title}\n")
+    print("| method | steps | error | run s | value s | derivative s | / run | first / first run |")
+    print("| --- " * 8 + "|")
+    for order in orders or case.steps[0]:
+        steps = case.steps[0][order]
+        dt, label = case.end / steps, "PAVF" if order == 1 else f"AVF({order})"
+        starts = {
+            f"{label}, exact": own(order, dt, False),
+            f"{label}, matched": own(order, dt, True),
+        }
+        if choice := with_irksome and TUNED_GRADIENTS[name].get(order):
+            starts[f"Irksome, order {order}"] = theirs(order, dt, choice)
+        for method, start in starts.items():
+            gradient(name, small, start, 3, 1)
+            first, run = plain_run(name, problem, start, steps)
+            found = gradient(name, problem, start, steps)
+            error = np.linalg.norm(found.found - exact) / np.linalg.norm(exact)
+            figures = run, found.value, found.derivative, found.seconds / run, found.first / first
+            cells = " | ".join(f"{x:.3g}" for x in figures)
+            print(f"| {method} | {steps} | {error:.1e} | {cells} |", flush=True)
+
+
+def tune(name: str, orders: list[int]) -> None:
+    """On the first eighth of each run."""
+    case = CASES[name]
+    problem, small = case.build(), case.build_small()
+    for order in orders or [order for order in case.steps[0] if order > 1]:
+        steps, dt = max(case.steps[0][order] // 8, 4), case.end / case.steps[0][order]
+        ours_found = gradient(name, problem, own(order, dt, False), steps, 1).found
+        for choice in (f"{method}{x}" for x in FOR_GRADIENTS for method in ("", "by values: ")):
+            try:
+                gradient(name, small, theirs(order, dt, choice), 2, 1)
+                found = gradient(name, problem, theirs(order, dt, choice), steps, 1)
+            except Exception as error:
+                pause_annotation()
+                print(name, order, choice, "fails:", str(error)[:60].strip(), flush=True)
+                continue
+            misfit = np.linalg.norm(found.found - ours_found) / np.linalg.norm(ours_found)
+            print(name, order, choice, f"{found.seconds:.2f} s, off by {misfit:.0e}", flush=True)
+
+
+if __name__ == "__main__":
+    words = sys.argv[1:]
+    numbers = [int(word) for word in words if word.isdigit()]
+    for letter in [word for word in words if word in TERMS] or TERMS:
+        tune(letter, numbers) if "tune" in words else compare(letter, numbers, "alone" not in words)
