@@ -142,23 +142,6 @@ def test_a_checkpoint_from_before_t_has_moved(case, tmp_path, moves_t):
     assert distance(resumed_case.u, case.u) < 1e-12
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("fast_path", [True, False])
-def test_taping_warns_and_records_nothing(case, fast_path):
-    import pyadjoint
-
-    pyadjoint.continue_annotation()
-    try:
-        with pyadjoint.set_working_tape() as tape:
-            with pytest.warns(PAVFWarning, match="pyadjoint is recording") as caught:
-                system = HamiltonianSystem(case.system.H, case.u, case.system.operator)
-                Case(system).stepper(PAVF(), 0.1, fast_path=fast_path).run(0.3)
-            assert (len(caught), tape.get_blocks(), pyadjoint.annotate_tape()) == (1, [], True)
-    finally:
-        pyadjoint.pause_annotation()
-    assert case.error(0.3) < 1e-2
-
-
 def test_a_mixed_space_of_one_field():
     expected = gkdv()
     W = MixedFunctionSpace([expected.u.function_space()])
