@@ -7,11 +7,17 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from pyadjoint import annotate_tape, no_annotations
 
 from .backend.files import native_path, on_first_rank
 from .backend.optional import require
+from .errors import Warner
 
 STANDARD_COLUMNS = ("time", "invariant", "energy")
+_NOT_TAPED = (
+    "The columns of a history are plain numbers, so a gradient would miss what they add to a "
+    "functional. Sum the functional in a callback, or call pause_annotation() before reading them."
+)
 
 
 class History:
@@ -31,7 +37,7 @@ class History:
             if name in self._own:
                 raise ValueError(f"The history already has a column {name!r}. Choose another name.")
         self._columns: dict[str, list[float]] = {n: [] for n in (*self._own, *functionals)}
-        self._comm = comm
+        self._comm, self._is_taped, self._warner = comm, annotate_tape(), Warner()
 
     def _append(self, row: Iterable[float]) -> None:
         row = list(row)
@@ -53,6 +59,8 @@ class History:
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._columns:
             raise KeyError(f"The history has no column {name!r}. It has {', '.join(self.names)}.")
+        if self._is_taped and annotate_tape() and name not in ("time", "dt"):
+            self._warner.once("tape", _NOT_TAPED)
         return np.array(self._columns[name])
 
     @property
@@ -75,6 +83,7 @@ class History:
         """The true Hamiltonian."""
         return self["energy"]
 
+    @no_annotations
     def drift(self, name: str = "invariant") -> np.ndarray:
         """The size of a column's change since the start, relative to its first value if not 0.
 
@@ -95,6 +104,7 @@ class History:
 
         on_first_rank(self._comm, write)
 
+    @no_annotations
     def plot(self, axes: Any = None) -> Any:
         """Plot the drift of every column on a logarithmic scale, and return the Matplotlib axes.
 

@@ -5,9 +5,11 @@ import firedrake
 import irksome  # noqa: F401  After Firedrake, but before any form is compiled.
 import matplotlib
 import petsctools
+import pytest
 from hypothesis import HealthCheck, settings
 from pyop2.compilation import set_default_compiler
 
+pytest.register_assert_rewrite("controlled")
 # PETSc takes pytest's options for its own, and would complain that they were not used.
 firedrake.PETSc.Options()["options_left"] = False
 # The form compiler makes so many objects that collecting them takes a sixth of its time.

@@ -30,6 +30,7 @@ from ..system import HamiltonianSystem, check_finite
 from ..taping.actions import Complete, Settle, Start
 from ..taping.recorder import Recorder
 from ..taping.replay import Loan
+from ..taping.variables import Retained
 from .changes import ChangeDetector, same_time
 from .interrupts import Interrupts
 from .side_steps import Move
@@ -68,11 +69,8 @@ class Present:
         self._steps_ahead_of_t, self._has_budget, self._has_read_options = 0, False, False
         self.move: Move | None = None  # the last step, while the forms are those that it had
         self._last_shown: tuple[np.ndarray, np.ndarray] | None = None  # a level, and u for it
-        self.journal, self._recorder, self.workshop = (
-            Journal(),
-            Recorder(self._warner),
-            Workshop(planner),
-        )
+        self.journal, self._recorder = Journal(), Recorder(self._warner)
+        self.workshop, self.retained = Workshop(planner), Retained()
         self.loan: Loan | None = None  # while the solvers are set up for the values of a replay
         with stop_annotating():
             self._build()

@@ -29,6 +29,10 @@ _UNLIKE = (
     "The guard of the multistep scheme decided otherwise when the checkpointing schedule took a "
     "step again, so the levels do not fit. Record the run at the present controls, or use AVF()."
 )
+_DROPPED = (
+    "The checkpointing schedule has dropped values that this derivative needs. pyadjoint takes "
+    "steps again only for gradients, so record tangents and Hessians without a schedule."
+)
 _NOT_FINITE = (
     "The derivative of the step from t = {:.12g} is not finite. Look for a root, an absolute value "
     "or a power in the forms that has no derivative at these values."
@@ -110,6 +114,7 @@ class StepBlock(Block):
     @no_annotations
     def recompute(self, markings: bool = False) -> None:
         self._refuse([x for x in self._clocks if x.is_control])
+        self._host.retained.keep(self.get_dependencies(), self.get_outputs()[0].creation_timestep)
         with self._borrowed() as loan:
             state, trace = self._replayed(loan)
         set_checkpoint(self.get_outputs()[0], trace.result.value)
@@ -139,6 +144,9 @@ class StepBlock(Block):
     def _sweep(self, varying: Sequence[BlockVariable], weighed: Sequence[Any]) -> Iterator[_Sweep]:
         """Given the weights of u in `weighed`, it leaves out multipliers that they do not see."""
         self._refuse(varying)
+        self._host.retained.restore(self.get_dependencies())
+        if any(variable.checkpoint is None for variable in varying):
+            raise NotDifferentiable(_DROPPED)
         inputs = [holder(variable.output) for variable in self._inputs]
         parameters = {x.output: Node(None) for x in self._inputs if x in varying}
         with self._borrowed() as loan, ExitStack() as stack:

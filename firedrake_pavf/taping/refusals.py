@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from firedrake import Function
 from pyadjoint import Block, get_working_tape
 
 from ..errors import NotDifferentiable
@@ -56,9 +57,7 @@ class Overwritten(Barrier):
 
     def __init__(self, item: Any, in_doubt: bool) -> None:
         """If `in_doubt`, the new value may have been computed from the old."""
-        name = (
-            item.name() if hasattr(item, "dat") and hasattr(item, "function_space") else "A value"
-        )
+        name = item.name() if isinstance(item, Function) else "A value"
         super().__init__(
             item,
             [item] * in_doubt,

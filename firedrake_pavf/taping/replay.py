@@ -17,6 +17,7 @@ from ..stepping.propagator import Propagator
 from ..stepping.state import Levels, RunState
 from .actions import Action, Measure, Settle, Start
 from .record import Trace, arrangement, levels_in
+from .variables import Retained
 
 
 class Host(Protocol):
@@ -28,6 +29,7 @@ class Host(Protocol):
     state: RunState | None
     journal: Journal
     workshop: Workshop
+    retained: Retained
     loan: "Loan | None"
 
     @property

@@ -1,5 +1,6 @@
 """The values on pyadjoint's tape, as arrays."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -64,3 +65,24 @@ def add_gradient(variable: BlockVariable, name: str, values: np.ndarray) -> None
         write(total, values)
     else:
         write(total, read(total) + values)
+
+
+class Retained:
+    """What blocks have read in the last of the tape's timesteps that was replayed.
+
+    A checkpointing schedule drops what a timestep began with just before it takes its adjoint, and
+    pyadjoint would then hand out the latest values in their place.
+    """
+
+    def __init__(self) -> None:
+        self._timestep, self._checkpoints = -1, dict[BlockVariable, Any]()
+
+    def keep(self, variables: Iterable[BlockVariable], timestep: int) -> None:
+        if timestep != self._timestep:
+            self._timestep, self._checkpoints = timestep, {}
+        self._checkpoints |= {variable: variable.checkpoint for variable in variables}
+
+    def restore(self, variables: Iterable[BlockVariable]) -> None:
+        for variable in variables:
+            if variable.checkpoint is None:
+                variable.checkpoint = self._checkpoints.get(variable)

@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 from constrained_equations import advection, taylor_hood
-from equations import canonical
+from equations import canonical, coarse_steps
 from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint import set_working_tape
 
 from firedrake_pavf import HamiltonianSystem, TimeStepper
+
+# The directions in which the controls are moved need not meet the Dirichlet data.
+careless = [coarse_steps, pytest.mark.filterwarnings("ignore:u does not meet the Dirichlet")]
 
 
 @contextmanager
@@ -36,10 +39,11 @@ class Model:
     chosen: tuple | None = None
     controls: list = field(default_factory=list)
     directions: list = field(default_factory=list)
+    named: dict = field(default_factory=dict)
     dt, unit = 0.05, 1.0
 
-    def on(self, mesh):
-        self.mesh, self.t = mesh, real(mesh, 0.0)
+    def on(self, mesh, t=None):
+        self.mesh, self.t = mesh, real(mesh, 0.0) if t is None else t
         return SpatialCoordinate(mesh)
 
     def control(self, name, space, value, direction):
@@ -53,6 +57,7 @@ class Model:
                 control.assign(control + self.shift * change)
                 self.controls.append(control)
                 self.directions.append(change)
+        self.named[name] = control
         return control
 
     def number(self, name, value, direction=0.5):
@@ -67,9 +72,9 @@ class Model:
 
     def misfit(self):
         x = SpatialCoordinate(self.mesh)[0]
-        flat = [self.u[i] for i in range(len(self.u))] if self.u.ufl_shape else [self.u]
+        parts = [self.u[i] for i in range(len(self.u))] if self.u.ufl_shape else [self.u]
         return assemble(
-            sum((f / Constant(self.unit) - sin(j + x + self.t)) ** 2 for j, f in enumerate(flat))
+            sum((f / Constant(self.unit) - sin(j + x + self.t)) ** 2 for j, f in enumerate(parts))
             * dx(degree=6)
         )
 
@@ -257,16 +262,22 @@ def summed_along(scheme, steps=4, **options):
     return run
 
 
+def flat(functions):
+    return [part for function in functions for part in function.subfunctions]
+
+
 class Recorded:
     """A taped run, with its functional and derivatives along the directions of the controls."""
 
-    def __init__(self, build, run, chosen=None):
+    def __init__(self, build, run, chosen=None, schedule=None, prepare=lambda: None):
         self._build, self._run, self._chosen = build, run, chosen
         with taping() as self.tape:
+            prepare()
+            if schedule:
+                self.tape.enable_checkpointing(schedule)
             self.model = m = build(Model(chosen=chosen))
-            controls = [Control(control) for control in m.controls]
             self.J = run(m)
-            self.reduced = ReducedFunctional(self.J, controls)
+            self.reduced = ReducedFunctional(self.J, [Control(x) for x in m.controls])
 
     def untaped(self, shift):
         return self._run(self._build(Model(shift, self._chosen)))
@@ -279,6 +290,13 @@ class Recorded:
 
     def _along(self, gradients):
         return sum(h._ad_dot(g) for h, g in zip(self.model.directions, gradients, strict=True))
+
+    def gradient(self):
+        return np.concatenate([x.dat.data_ro for x in flat(self.reduced.derivative())], axis=None)
+
+    def hessian_action(self):
+        actions = flat(self.reduced.hessian(self.model.directions))
+        return np.concatenate([x.dat.data_ro for x in actions], axis=None)
 
     def slope(self):
         return self._along(self.reduced.derivative())
@@ -302,7 +320,7 @@ class Recorded:
         assert slope == pytest.approx(self.central_difference(), rel=1e-7)
         assert self.reduced.tlm(self.model.directions) == pytest.approx(slope, rel=1e-10)
         assert self.replayed(0.1) == pytest.approx(self.untaped(0.1), rel=1e-11)
-        assert (self.taylor_rates() > [1.9, 2.85]).all()
+        assert ((rates := self.taylor_rates()) > [1.9, 2.85]).all(), rates
         assert self.slope() != slope
         assert self.replayed(0) == pytest.approx(float(self.J), rel=1e-12)
         assert self.slope() == pytest.approx(slope, rel=1e-10)

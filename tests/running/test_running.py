@@ -10,7 +10,7 @@ from equations import *
 from firedrake import *
 from matplotlib.figure import Figure
 
-from firedrake_pavf import AVF, PAVF, PAVFWarning, load_mesh, plot_field
+from firedrake_pavf import AVF, PAVF, load_mesh, plot_field
 
 
 @pytest.fixture
