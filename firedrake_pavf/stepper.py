@@ -53,6 +53,7 @@ class TimeStepper:
 
     Between steps you may assign to ``u``, `dt`, `t`, or any Constant or Function in the forms.
     The stepper notices, and starts afresh from ``u``. Under MPI, call every method on all ranks.
+    While ``firedrake.adjoint`` annotates, steps and `energy` are recorded on its tape.
 
     Parameters
     ----------
@@ -66,7 +67,8 @@ class TimeStepper:
     solver_parameters
         PETSc options; see `firedrake_pavf.presets`. Those under the key ``"startup"`` apply only
         to the AVF solver that starts a multistep scheme. The solvers that find algebraic fields
-        and multipliers between steps take only those under ``"algebraic"`` and ``"multipliers"``.
+        and multipliers between steps take only those under ``"algebraic"`` and ``"multipliers"``,
+        and those of derivatives only those under ``"adjoint"``.
     options_prefix
         The prefix of PETSc options on the command line.
     form_compiler_parameters, appctx

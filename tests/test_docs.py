@@ -2,7 +2,8 @@ import re
 
 import pytest
 from equations import ROOT, run_python
-from firedrake import errornorm
+from firedrake import Function, errornorm
+from pyadjoint import set_working_tape, taylor_test
 
 import firedrake_pavf
 
@@ -26,6 +27,14 @@ def test_tutorial(tmp_path, monkeypatch):
     assert errornorm(names["soliton"], names["u"]) < 2e-3
     assert names["history"].drift("energy").max() < 1e-12
     assert (tmp_path / "kdv.png").exists()
+
+
+def test_gradients(tmp_path, monkeypatch):
+    with set_working_tape():
+        names = run_page("docs/gradients.md", tmp_path, monkeypatch)
+        assert names["rate"] > 1.9
+        direction = Function(names["V"]).assign(0.01)
+        assert taylor_test(names["scheduled"], names["speed"], direction) > 1.9
 
 
 def test_the_manual_builds_without_warnings(tmp_path):

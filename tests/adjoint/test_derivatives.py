@@ -96,10 +96,10 @@ def test_solver_paths_agree(scheme, options):
     assert other.curvature() == pytest.approx(usual.curvature(), rel=1e-9)
 
 
-def to_the_end(scheme, shortening=1, **options):
+def to_the_end(scheme, shortening=1, end=2, **options):
     def run(m):
         m.dt /= shortening
-        m.stepper(scheme, **options).run(2)
+        m.stepper(scheme, **options).run(end)
         return m.misfit()
 
     return run
@@ -114,3 +114,16 @@ def test_matched_solves_give_the_gradient_to_within_the_error_of_the_run(scheme)
         for x, y in (((), {}), ((2,), {}), ((), {"restore_invariant": True}))
     )
     assert 0 < np.linalg.norm(matched - exact) < np.linalg.norm(finer - exact)
+
+
+@sweep
+def test_so_does_a_further_invariant():
+    def run(shortening, holds):
+        def steps(m):
+            further = [dot(m.u, m.u) * dx] * holds
+            return to_the_end(AVF(), shortening, 0.2, conserve=further)(m)
+
+        return Recorded(condensate, steps, ["initial", "real"])
+
+    held, plain, finer = run(1, True), run(1, False), run(2, False)
+    assert abs(held.slope() - held.central_difference()) < abs(finer.slope() - plain.slope())
