@@ -1,6 +1,6 @@
 """Repeated assembly of one form, with as little Python as possible around the kernels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +9,10 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from .internals import direct_kernels, form_assembler
+from .kernels.loops import BoundLoop
 from .real_blocks import Merged
 from .shutdown import keep_world_alive
-from .vectors import field_slices, has_real, read, summed
+from .vectors import field_slices, has_real, read, summed, writer_of
 
 Parameters = Mapping[str, Any] | None
 ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
@@ -75,6 +76,67 @@ class VectorAssembler(_Assembler):
                 return read(self._assembler.assemble(tensor=self._tensor))
             self._run_kernels()
             return self._owned[0] if len(self._owned) == 1 else np.concatenate(self._owned)
+
+    def into(self, result: np.ndarray, sources: Mapping[Any, np.ndarray]) -> list[BoundLoop] | None:
+        """Calls that add to `result`, and read these arrays in place of Functions and Constants.
+
+        None if the arrays would need halos, or if the kernels are not our own.
+        """
+        if self._kernels is None or self._tensor.comm.size > 1:
+            return None
+        loops = [call for call in self._kernels if isinstance(call, BoundLoop)]
+        if len(loops) + len(self._owned) != len(self._kernels):  # The others zero the result.
+            return None
+        pairs = {**sources, self._tensor: result}.items()
+        addresses = dict(pair for item, array in pairs for pair in _addresses(item, array))
+        return [loop.moved(addresses) for loop in loops]
+
+
+def _addresses(item: Any, array: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Of each field of a Function, and of that field in a contiguous `array`."""
+    address = array.ctypes.data
+    for dat in item.dat:
+        yield dat.data_ro.ctypes.data, address
+        address += dat.data_ro.nbytes
+
+
+def _by_copies(
+    assemble: VectorAssembler, result: np.ndarray, sources: Mapping[Any, np.ndarray]
+) -> Callable[[], None]:
+    writers = [(writer_of(item), values) for item, values in sources.items()]
+
+    def call() -> None:
+        for write, values in writers:
+            write(values)
+        result[:] = assemble()
+
+    return call
+
+
+class RowAssembler:
+    """Assembles a 1-form `count` times. The caller fills the `rows` of its inputs in place.
+
+    An input has a row for each time, or one for all. Where they can, kernels work on the rows.
+    """
+
+    def __init__(
+        self, assemble: VectorAssembler, rows: Mapping[Any, np.ndarray], count: int
+    ) -> None:
+        self._kept = assemble, rows  # The calls hold only their addresses.
+        (test,) = assemble.form.arguments()
+        self._results = np.zeros((count, field_slices(test.function_space())[-1].stop))
+        self._calls: list[Callable[[], Any]] = []
+        for number, result in enumerate(self._results):
+            sources = {item: values[number % len(values)] for item, values in rows.items()}
+            self._calls += assemble.into(result, sources) or [_by_copies(assemble, result, sources)]
+
+    def __call__(self) -> np.ndarray:
+        """A row for each time, in an array that the next call overwrites."""
+        self._results.fill(0)
+        with ASSEMBLY:
+            for call in self._calls:
+                call()
+        return self._results
 
 
 class MatrixAssembler(_Assembler):

@@ -5,7 +5,9 @@ rank owns a field in the Real space.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -65,6 +67,11 @@ class Writer:
             self._expire_halos()
 
 
+def writer_of(item: Any) -> Callable[[np.ndarray], None]:
+    """The same for a Function or a Constant."""
+    return Writer(item) if isinstance(item, Function) else partial(write, item)
+
+
 def scalar(constant: Any) -> float:
     """The value of a Constant or Real function. `float` would take ten times as long."""
     return float(constant.dat.data_ro.item())
@@ -107,6 +114,11 @@ def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
     # This is slower, but squares nothing.
     own = np.array([dnrm2(x) if x.size else 0.0 for x in pieces])
     return np.hypot.reduce(comm.allgather(own)) if comm.size > 1 else own
+
+
+def columns(rows: np.ndarray, where: slice | np.ndarray) -> np.ndarray:
+    """`rows[:, where]`, which for many indices would take eight times as long."""
+    return rows[:, where] if isinstance(where, slice) else rows.take(where, axis=1)
 
 
 def compact(indices: np.ndarray) -> Any:

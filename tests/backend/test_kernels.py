@@ -9,7 +9,13 @@ from firedrake import *
 
 from firedrake_pavf import AVF
 from firedrake_pavf.backend import internals
-from firedrake_pavf.backend.assembly import MatrixAssembler, ScalarAssembler, VectorAssembler
+from firedrake_pavf.backend.assembly import (
+    MatrixAssembler,
+    RowAssembler,
+    ScalarAssembler,
+    VectorAssembler,
+)
+from firedrake_pavf.backend.vectors import write
 
 
 def noisy(space, seed=0):
@@ -118,6 +124,22 @@ def test_the_others_are_left_to_pyop2(make):
 @pytest.mark.parametrize("make", [mixed_with_facets_and_labels, every_function, extruded])
 def test_on_two_ranks(make):
     check_against_firedrake(*make())
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("make", [mixed_with_facets_and_labels, extruded])
+def test_rows_are_assembled_as_if_each_were_in_the_function(make):
+    (u, H), c = make(), Constant(1)
+    F, first = c * derivative(H, u), values(u)
+    rows = {u: np.zeros((3, first.size)), c: np.zeros((1, 1))}
+    assemble_rows = RowAssembler(VectorAssembler(F, None), rows, 3)
+    for factor in (2, 3):
+        rows[u][:], rows[c][:] = np.outer([1, factor, -1], first), factor
+        found = assemble_rows().copy()
+        c.assign(factor)
+        for row, result in zip(rows[u], found, strict=True):
+            write(u, row)
+            assert result == pytest.approx(values(assemble(F)), abs=1e-12)
 
 
 def test_pyop2_takes_over_if_our_c_does_not_compile(monkeypatch):

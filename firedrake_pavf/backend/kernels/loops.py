@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -51,13 +51,23 @@ def c_source(loops: Sequence[Loop]) -> str:
     return "\n".join(head + [line for pair in enumerate(loops) for line in _function(*pair)]) + "\n"
 
 
+class BoundLoop(partial[None]):
+    """A call that runs a compiled loop."""
+
+    def moved(self, addresses: Mapping[int, int]) -> "BoundLoop":
+        """The same, with other arrays in the place of those at some addresses."""
+        size, *pointers = self.args
+        moved = (ctypes.c_void_p(addresses.get(x.value, x.value)) for x in pointers)
+        return BoundLoop(self.func, size, *moved)
+
+
 def bound(library: ctypes.CDLL, loops: Sequence[Loop]) -> list[Callable[[], Any]]:
     """A call that runs each loop, given their compiled `c_source`."""
     calls: list[Callable[[], Any]] = []
     for number, loop in enumerate(loops):
         addresses = [operand.address for operand in loop.operands] + _tables(loop)
         pointers = map(ctypes.c_void_p, [_add_to_matrix(), loop.subset, *addresses])
-        calls.append(partial(library[f"loop_{number}"], ctypes.c_int64(loop.size), *pointers))
+        calls.append(BoundLoop(library[f"loop_{number}"], ctypes.c_int64(loop.size), *pointers))
     return calls
 
 

@@ -6,7 +6,7 @@ A vector's axes are stage, node, component.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,10 @@ class Eigenbasis(ABC):
 
 def _mixed(weights: np.ndarray, stages: np.ndarray) -> np.ndarray:
     return weights.dot(stages.reshape(len(stages), -1)).reshape(len(weights), *stages.shape[1:])
+
+
+def _squares(vector: np.ndarray, components: Iterable[int]) -> list[float]:
+    return [np.vdot(x, x) for x in (vector[..., number].ravel() for number in components)]
 
 
 class Conjugates(Eigenbasis):
@@ -165,15 +169,17 @@ class Wave(Conjugates):
         left, loads = residual[..., self._first], residual[..., self._second]
         # Linear equations for q keep only round-off after one update, and that needs no solve.
         shift = left * self._lumped
-        squares = [np.einsum("snc,snc->c", x, x) for x in (shift, point[..., self._first])]
+        squares = [_squares(shift, range(len(self._first))), _squares(point, self._first)]
         size, whole = summed(self._pattern.comm, squares)
         if (size >= _NOISE**2 * whole).any():  # also if both have underflowed
             shift = np.array([self._mass.solve(stage) for stage in left])
             loads -= _mixed(self._X, np.array(list(map(self._force, shift))))
         p = super().solve(loads, point)
-        q = _mixed(self._X, p * self._rates)
-        update = np.empty_like(residual)
-        update[..., self._first], update[..., self._second] = q + shift, p
+        moved, update = _mixed(self._X, p), np.empty_like(residual)
+        # NumPy is slow over a last axis as short as that of the pairs.
+        for pair, (i, j) in enumerate(zip(self._first, self._second, strict=True)):
+            update[..., i] = self._rates[pair] * moved[..., pair] + shift[..., pair]
+            update[..., j] = p[..., pair]
         return update
 
     def _force(self, q: np.ndarray) -> np.ndarray:

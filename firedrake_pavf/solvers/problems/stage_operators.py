@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from ...backend.assembly import Parameters
 from ...backend.products import Product
-from ...backend.vectors import on_any_rank, write
+from ...backend.vectors import columns, on_any_rank, write
 from ...backend.watching import Watch, inputs
 from ...symbolic.collocation import integration
 from .formulation import SplitProblem
@@ -84,7 +84,7 @@ class StageOperators:
         """What the sampled terms are evaluated at."""
         if self._lift is not None:
             z = z + self._lift
-        return self._start, z[:, self._increments], z
+        return self._start, columns(z, self._increments), z
 
     def linearise(self, x: np.ndarray) -> np.ndarray:
         """Put J₀ and the small problem at the mean over the step; return the latter's unknown."""
@@ -124,7 +124,7 @@ class StageOperators:
 
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         point, direction = self.point(self.latest), self.physical(x.array_r.copy())
-        change = direction[:, self._increments], direction
+        change = columns(direction, self._increments), direction
         result = self._linear_part(*change)
         for term in self.problem.terms:
             result += term.action(point, change)

@@ -1,6 +1,6 @@
 """The equations of all stages, as forms for one stage and tables that combine them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,9 +10,9 @@ from firedrake import Function, TrialFunction
 from ufl import Form
 from ufl.classes import Expr
 
-from ...backend.assembly import Parameters, VectorAssembler
+from ...backend.assembly import Parameters, RowAssembler, VectorAssembler
 from ...backend.constants import Constant
-from ...backend.vectors import Writer, scalar, write
+from ...backend.vectors import read, scalar, write
 from ...symbolic.collocation import Sampling
 from ...symbolic.forms import differentiate_along
 from .formulation import SplitProblem
@@ -46,72 +46,49 @@ class SampledTerm:
         inputs: Sequence[Function],
         switches: Sequence[Constant],
         sampling: Sampling,
-        set_time: Callable[[float], None] | None,
+        clock: StepClock | None,
         parameters: Parameters,
         whole: Function | None = None,
     ) -> None:
+        """There is a `clock` if the form reads the time."""
         self.form, self.sampling = form, sampling
-        self.inputs, self.switches, self._set_time = inputs, switches, set_time
-        self._writers = list(map(Writer, inputs))
+        self.inputs, self.switches, self.clock = inputs, switches, clock
         self.is_whole = [field is whole for field in inputs]
-        self._parameters = parameters
-        self._known: Sampling | None = None
-        self._assemble = VectorAssembler(form, parameters)
+        self._parameters, self._assemble = parameters, VectorAssembler(form, parameters)
+        self._known: dict[int, _Samples] = {}
 
-    def visit(
-        self, start: np.ndarray, increments: np.ndarray, unknowns: np.ndarray
-    ) -> Iterator[int]:
+    @property
+    def _samples(self) -> "_Samples":
+        if (key := id(self.sampling)) not in self._known:
+            self._known[key] = _Samples(self)
+        return self._known[key]
+
+    def visit(self, *point: np.ndarray) -> Iterator[int]:
         """Put the inputs of each sample in place, and yield its number."""
-        sampling, inputs = self.sampling, self._sampled(start, increments, unknowns)
-        for q in range(len(sampling.times)):
-            if q < len(inputs[0]):
-                for writer, values in zip(self._writers, inputs, strict=True):
-                    writer(values[q])
-            for index, switch in enumerate(self.switches):
-                write(switch, sampling.switches[q, index : index + 1])
-            if self._set_time:
-                self._set_time(sampling.times[q])
+        (samples := self._samples).take(*point)
+        for q in range(len(self.sampling.times)):
+            for item, rows in samples.rows.items():
+                write(item, rows[q % len(rows)])
             yield q
-
-    def _sampled(
-        self, start: np.ndarray | None, increments: np.ndarray, unknowns: np.ndarray
-    ) -> list[np.ndarray]:
-        """For each input, a row for each sample; or one row, if all samples have the same."""
-        if self._known is not self.sampling:
-            mixing, self._known = self.sampling.mixing, self.sampling
-            distinct = mixing[:1] if (mixing == mixing[0]).all() else mixing
-            matrices = np.ascontiguousarray(distinct.swapaxes(0, 1))
-            self._recipes = list(zip(matrices, self.is_whole, self._known.starts, strict=True))
-        inputs = []
-        for matrix, is_whole, from_start in self._recipes:
-            inputs.append(matrix.dot(unknowns if is_whole else increments))
-            if from_start and start is not None:
-                inputs[-1] += start
-        return inputs
 
     def __call__(self, *point: np.ndarray) -> np.ndarray:
         """The term in each equation, at the start, increments and unknowns in `point`."""
-        return self.sampling.weights.dot([self._assemble().copy() for _ in self.visit(*point)])
+        (samples := self._samples).take(*point)
+        return self.sampling.weights.dot(samples.assembled(self._assemble, ()))
 
     def action(self, point: Sequence[np.ndarray], direction: Sequence[np.ndarray]) -> np.ndarray:
         """Its derivative along the increments and unknowns in `direction`."""
-        writers, assemble = self._linearisation
+        assemble, directions = self._linearisation
         if assemble.form.empty():
             return np.zeros_like(direction[1])
-        samples, inputs = [], self._sampled(None, direction[0], direction[1])
-        for q in self.visit(*point):
-            if q < len(inputs[0]):
-                for writer, values in zip(writers, inputs, strict=True):
-                    writer(values[q])
-            samples.append(assemble().copy())
-        return self.sampling.weights.dot(samples)
+        (samples := self._samples).take(*point)
+        samples.mix(samples.changes, None, *direction)
+        return self.sampling.weights.dot(samples.assembled(assemble, directions))
 
     @cached_property
-    def _linearisation(self) -> tuple[list[Writer], VectorAssembler]:
+    def _linearisation(self) -> tuple[VectorAssembler, list[Function]]:
         directions = [Function(field.function_space()) for field in self.inputs]
-        return list(map(Writer, directions)), VectorAssembler(
-            self._derivative(directions), self._parameters
-        )
+        return VectorAssembler(self._derivative(directions), self._parameters), directions
 
     def jacobian(self, layout: Layout) -> tuple[Form, list[Constant]]:
         """Its derivative by a stage's unknowns, which enter each input times a Constant."""
@@ -123,6 +100,48 @@ class SampledTerm:
         varies = [weights.any() for weights in self.sampling.mixing.swapaxes(0, 1)]
         pairs = zip(self.inputs, directions, varies, strict=True)
         return differentiate_along(self.form, {x: dx for x, dx, counts in pairs if counts})
+
+
+class _Samples:
+    """What a term reads under its present sampling: a row for each sample, or one for all."""
+
+    def __init__(self, term: SampledTerm) -> None:
+        self._sampling, self._clock, mixing = term.sampling, term.clock, term.sampling.mixing
+        distinct = mixing[:1] if (mixing == mixing[0]).all() else mixing
+        matrices = np.ascontiguousarray(distinct.swapaxes(0, 1))
+        self._recipes = list(zip(matrices, term.is_whole, term.sampling.starts, strict=True))
+        self._values = [np.zeros((len(distinct), read(x).size)) for x in term.inputs]
+        self.rows: dict[Any, np.ndarray] = dict(zip(term.inputs, self._values, strict=True))
+        for switch, values in zip(term.switches, term.sampling.switches.T, strict=True):
+            self.rows[switch] = np.array(values[:, None], dtype=float)
+        if term.clock:
+            self.rows[term.clock.time] = self._times = np.zeros((len(mixing), 1))
+        self._assemblers: dict[VectorAssembler, RowAssembler] = {}
+
+    @cached_property
+    def changes(self) -> list[np.ndarray]:
+        """Of each input, for the derivative."""
+        return list(map(np.zeros_like, self._values))
+
+    def take(self, start: np.ndarray, increments: np.ndarray, unknowns: np.ndarray) -> None:
+        self.mix(self._values, start, increments, unknowns)
+        if clock := self._clock:
+            self._times[:, 0] = clock.start + self._sampling.times * scalar(clock.dt)
+
+    def mix(
+        self, into: Sequence[np.ndarray], start: np.ndarray | None, *stages: np.ndarray
+    ) -> None:
+        """`stages` are the increments, and all unknowns."""
+        for rows, (matrix, is_whole, from_start) in zip(into, self._recipes, strict=True):
+            matrix.dot(stages[is_whole], out=rows)
+            if from_start and start is not None:
+                rows += start
+
+    def assembled(self, assemble: VectorAssembler, directions: Sequence[Function]) -> np.ndarray:
+        if assemble not in self._assemblers:
+            rows = self.rows | dict(zip(directions, directions and self.changes, strict=True))
+            self._assemblers[assemble] = RowAssembler(assemble, rows, len(self._sampling.times))
+        return self._assemblers[assemble]()
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...backend.assembly import ScalarAssembler
-from ...backend.vectors import summed, write
+from ...backend.vectors import columns, summed, write
 from ...schemes.rule import Stages, StepRule
 from ...solvers.driving.checked import checked_stage_solver
 from ...solvers.planner import Planner
@@ -79,8 +79,8 @@ class MultistageStep(ImplicitStep):
         first = gathered(guess, layout) if guess else None
         stages = solver.solve(start, first, follows, self._allowed_norms).reshape(self._count, -1)
         self._system.work.add(*solver.iterations.tolist())
-        mu = stages[:, layout.places[1]] if self.keeps_mu else None
-        return stages[:, layout.places[0]], mu if wall is None else mu + wall
+        mu = columns(stages, layout.places[1]) if self.keeps_mu else None
+        return columns(stages, layout.places[0]), mu if wall is None else mu + wall
 
     @cached_property
     def _nodal_evaluators(self) -> list[Callable[[], np.ndarray]]:

@@ -88,5 +88,5 @@ class StageForms:
         sampling: Sampling,
         whole: Function | None = None,
     ) -> SampledTerm:
-        move = self.clock.move_to if depends_on(form, self._system.clock) else None
-        return SampledTerm(form, inputs, switches, sampling, move, self._system.parameters, whole)
+        clock = self.clock if depends_on(form, self._system.clock) else None
+        return SampledTerm(form, inputs, switches, sampling, clock, self._system.parameters, whole)
