@@ -66,6 +66,7 @@ class Recorder:
             yield
             return
         self._catch_up(host, given)
+        held = list(map(_saved_variable, (host.u, *(x for x in host.inputs if x is host.dt))))
         self._host, self._given, self._is_on = host, given, True
         before = [read(item) for item in (host.u, host.t, host.dt)]
         try:
@@ -75,6 +76,7 @@ class Recorder:
             self._is_on = False
             del self._host
             self._conclude(host, *before)
+            del held
 
     def _catch_up(self, host: Host, given: Sequence[Function]) -> None:
         blocks, levels = (
@@ -89,9 +91,6 @@ class Recorder:
         same = len(levels) == len(self._levels) and all(map(_is, levels, self._levels))
         if any(changed) or not (same and self._draft):
             host.outdate()
-        # Their values are about to be overwritten.
-        for item in (host.u, *(x for x in host.inputs if x is host.dt)):
-            item._ad_will_add_as_dependency()
 
     def _has_changed(self, host: Host, item: Any) -> bool:
         """Whether it has been assigned on the tape. Its variable is given its present value."""
@@ -236,6 +235,13 @@ class Recorder:
             self._is_aside = was_aside
             for item, variable in usual.items():
                 item.block_variable = variable
+
+
+def _saved_variable(item: Any) -> BlockVariable:
+    """Before its value is overwritten. Unless a block or the caller holds it, it is forgotten."""
+    variable: BlockVariable = item.block_variable
+    item._ad_will_add_as_dependency()
+    return variable
 
 
 def _is(first: Any, second: Any) -> bool:

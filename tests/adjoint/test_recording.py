@@ -67,6 +67,26 @@ def test_energy_is_recorded(scheme):
     Recorded(lumped_string, run).check()
 
 
+@both_families
+@pytest.mark.parametrize("earlier_steps", [0, 3])
+def test_a_start_that_nothing_has_put_on_the_tape(scheme, earlier_steps):
+    def build(m):
+        with stop_annotating():
+            shift, m.shift = m.shift, 0.0
+            m.dt = real(lumped_string(m).mesh, m.dt)
+            m.kept = m.stepper(scheme)
+            m.kept.run(0.05 * earlier_steps)
+            for control, direction in zip(m.controls, m.directions, strict=True):
+                control.assign(control + (shift + 0.1) * direction)
+        return m
+
+    def run(m):
+        m.kept.run(0.33)
+        return m.misfit()
+
+    Recorded(build, run, ["H", "source"]).check()
+
+
 def test_levels_that_are_set_by_hand():
     def run(m):
         stepper, second = m.stepper(PAVF()), Function(m.u.function_space()).assign(1.01 * m.u)
