@@ -24,21 +24,21 @@ SCHEMES = {
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@sweep(but=["[PAVF]", "AVF2", "AVF6", "Furihata2", "Leapfrog2", "ExplicitPAVF"])
+@sweep(but=["[PAVF]", "AVF2", "AVF6", "Furihata2", "Leapfrog2"])
 def test_every_scheme(scheme):
     Recorded(lumped_string, summed_along(SCHEMES[scheme], steps=6)).check()
 
 
 @pytest.mark.parametrize("control", ["initial", "H", "real", "dissipation", "source", "data"])
 @pytest.mark.parametrize("scheme", ["PAVF", "AVF2", "AVF6", "Furihata2", "Leapfrog2"])
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 def test_each_control_alone(scheme, control):
     Recorded(lumped_string, summed_along(SCHEMES[scheme], steps=6), [control]).check()
 
 
 @pytest.mark.parametrize("control", ["operator", "mass", "initial"])
 @pytest.mark.parametrize("scheme", ["PAVF", "AVF4", "Furihata2"])
-@sweep(but=["PAVF-mass", "PAVF-operator"])
+@sweep(but=["PAVF-operator"])
 def test_a_control_that_brings_mu_back(scheme, control):
     Recorded(condensate, summed_along(SCHEMES[scheme]), [control]).check()
 
@@ -68,8 +68,8 @@ EQUATIONS = {
 )
 @sweep(
     but=[
-        *("1-heat-AVF2", "1-star-AVF2", "1-pendulum-AVF4", "1-free-Leapfrog2", "1-at_rest-PAVF"),
-        *("1-tiny-AVF6", "2-at_rest-AVF6", "2-box-AVF2", "2-ground-AVF2"),
+        *("1-star-AVF2", "1-pendulum-AVF4", "1-at_rest-PAVF"),
+        *("1-tiny-AVF6", "2-at_rest-AVF6", "2-ground-AVF2"),
     ]
 )
 def test_kinds_of_equation(name, scheme):
@@ -87,7 +87,7 @@ def test_kinds_of_equation(name, scheme):
     ids=["plain", "auxiliary", "fresh", "iterative"],
 )
 @pytest.mark.parametrize("scheme", ["PAVF", "AVF4"])
-@sweep(but=["PAVF-plain", "PAVF-iterative"])
+@sweep(but=["PAVF-iterative"])
 def test_solver_paths_agree(scheme, options):
     usual, other = (
         Recorded(lumped_string, summed_along(SCHEMES[scheme], **x)) for x in ({}, options)

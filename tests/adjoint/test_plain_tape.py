@@ -101,7 +101,7 @@ def by_hand(stages, is_polarised):
 @pytest.mark.parametrize(
     "scheme, stages", [(PAVF(), 1), (AVF(), 1), (AVF(order=4), 2)], ids=["PAVF", "AVF2", "AVF4"]
 )
-@sweep(but=["PAVF"])
+@sweep(but=["AVF2"])
 def test_gradients_and_hessians_are_those_of_the_plain_tape(scheme, stages):
     ours = Recorded(driven_kdv, summed_along(scheme, STEPS))
     plain = Recorded(driven_kdv, by_hand(stages, isinstance(scheme, PAVF)))

@@ -46,6 +46,7 @@ def differences(first, second):
     ("spaces", "walls", "orders"),
     [(taylor_hood, True, [2.9, 1.9]), (divergence_free, False, [1.9, 1.9])],
 )
+@pytest.mark.sweep(only=["divergence_free"])
 def test_taylor_green_vortices_converge_to_the_exact_ones(spaces, walls, orders):
     errors = []
     for cells in (8, 16):

@@ -75,6 +75,7 @@ def test_quadrilaterals_that_are_not_affine():
     assert_converges(make_case, 2, [16, 32])
 
 
+@pytest.mark.sweep
 def test_extruded_mesh():
     def make_case():
         mesh = ExtrudedMesh(IntervalMesh(6, pi), 6, pi / 6)
@@ -126,6 +127,7 @@ def test_boundary_and_subdomain_terms():
     assert_conserves(Case(HamiltonianSystem(H, case.u, case.system.operator)), 0.02)
 
 
+@pytest.mark.sweep
 def test_hdiv():
     assert_conserves(acoustics(unstructured_square()), 0.05)
     assert_conserves(acoustics(skewed_quadrilaterals(), "RTCF"), 0.05)
@@ -163,6 +165,7 @@ def maxwell(kerr):
     return Case(HamiltonianSystem(H, z, (inner(nu, v) - inner(mu, w)) * dx, bcs=bcs), exact)
 
 
+@pytest.mark.sweep
 def test_hcurl():
     assert_conserves(maxwell(1), 0.05, steps=10)
     assert not maxwell(1).stepper(PAVF(), 0.1).auxiliary
@@ -183,6 +186,7 @@ def elastic_beam():
     return Case(HamiltonianSystem(H, z, (inner(nu, v) - inner(mu, w)) * dx, bcs=bcs))
 
 
+@pytest.mark.sweep
 def test_nonlinear_elastodynamics():
     assert_conserves(elastic_beam(), 0.05)
     errors = self_convergence(elastic_beam, PAVF(), 0.5, [50, 100], AVF())

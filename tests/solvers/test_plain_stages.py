@@ -38,7 +38,7 @@ def warming_wall():
     ],
 )
 @pytest.mark.sweep(only=["rigid_body"])
-@pytest.mark.grid(most=3)
+@pytest.mark.grid(most=1)
 def test_it_agrees_with_the_fast_path(make_case, scheme, dt):
     results = []
     for fast_path in True, False:

@@ -133,6 +133,7 @@ def test_the_guard_needs_no_factorisation_of_its_own():
 
 
 @pytest.mark.parametrize("name", ["fieldsplit", "two levels"])
+@pytest.mark.sweep(only=["fieldsplit"])
 def test_preconditioners_that_firedrake_sets_up_are_kept_too(name):
     _, stepper = solution(gross_pitaevskii, solver_parameters=OPTIONS[name])
     assert count("MatLUFactorNum", lambda: take_steps(stepper, 20)) <= 4
