@@ -149,8 +149,20 @@ def test_frequent_changes_cost_few_factorisations(built):
     stepper = case.stepper(AVF(order=6), 0.02)
     for dt in np.resize([0.02, 0.01], 10):
         stepper.dt.assign(dt)
-        take_steps(stepper, 20)
-    assert len(built) == 2
+        take_steps(stepper, 5)
+    assert len(built) == 1
     stepper.run(5, tolerance=1e-8)
     assert len(built) <= 3
     assert case.error(5) < 1e-6
+
+
+def test_rare_changes_leave_a_linear_problem_without_iterations(built):
+    V, speed = VectorFunctionSpace(UnitIntervalMesh(20), "CG", 1, dim=2), Constant(1)
+    z = Function(V).interpolate(as_vector([cos(pi * SpatialCoordinate(V.mesh())[0]), 0]))
+    H = (z[1] ** 2 + speed**2 * z[0].dx(0) ** 2) / 2 * dx
+    stepper = TimeStepper(HamiltonianSystem(H, z, canonical(V)), AVF(order=4), Constant(0), 0.05)
+    for value in (1.0, 1.1, 0.9):
+        speed.assign(value)
+        take_steps(stepper, 10)
+    assert len(built) == 3
+    assert iterations(stepper) <= 2

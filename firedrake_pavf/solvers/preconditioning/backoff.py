@@ -8,6 +8,7 @@ class Backoff:
 
     def __init__(self, first: float = math.inf, longest: float = math.inf) -> None:
         self._first, self._longest, self._span, self._wait = first, longest, first, 0.0
+        self.solves = 0
 
     @property
     def resting(self) -> bool:
@@ -20,7 +21,7 @@ class Backoff:
 
     def count_solve(self, served: bool) -> None:
         """Each one that it has `served` for takes one off the next rest."""
-        self._wait -= 1
+        self._wait, self.solves = self._wait - 1, self.solves + 1
         self._span = max(self._span - served, self._first)
 
     def wake(self) -> None:

@@ -17,11 +17,13 @@ from .splittings import splitting
 from .stages import OfStages
 
 _FIRST_REST = 16  # solves, which save about what a build costs
+# Changes so many solves apart leave a build time to pay twice over. Exact factors save far more.
+_RARE, _RARE_IF_EXACT = 2 * _FIRST_REST, 8
 _CONVERSIONS = 4  # iterations that take as long as putting the matrices together
 
 
 class ByEigenvalues(OfStages):
-    """Keeps an `Eigenbasis`. That is dear to build, so it rests after a failure or a big change."""
+    """Keeps an `Eigenbasis`. That is dear to build, so it rests after failures or many changes."""
 
     stationary = True
 
@@ -36,7 +38,7 @@ class ByEigenvalues(OfStages):
         self._free = np.ones((plan.layout.size // width, width), dtype=bool)
         self._free.flat[operators.constrained] = False
         self._basis: Eigenbasis | None = None
-        self._revision = operators.revision
+        self._revision, self._changed_at = operators.revision, 0
 
     @property
     def is_exact(self) -> bool:
@@ -47,7 +49,10 @@ class ByEigenvalues(OfStages):
         if self._revision != self._operators.revision:
             self.policy.changed(stretch)
             if self.policy.due:
-                self.backoff.rest(wasted=bool(self._basis))
+                since = self.backoff.solves - self._changed_at
+                self._changed_at += since
+                if 0 < since < (_RARE_IF_EXACT if self._constant else _RARE):
+                    self.backoff.rest(wasted=bool(self._basis))
                 self.release()
         self._revision = self._operators.revision
 
