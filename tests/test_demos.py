@@ -13,7 +13,7 @@ from firedrake_pavf import PAVFWarning, read_mesh
 
 DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
 everywhere = pytest.mark.parallel([1, 2])
-pytestmark = pytest.mark.sweep(only=["nprocs=2"], but=["gross_pitaevskii", "williamson"])
+pytestmark = pytest.mark.sweep(only=["nprocs=2"], but=["gross_pitaevskii"])
 
 
 @pytest.fixture
@@ -99,6 +99,7 @@ def test_bbm(demo):
 
 
 @everywhere
+@pytest.mark.sweep
 def test_williamsons_steady_flow_in_si_units(demo):
     changes = []
     for refinements in (1, 2):
@@ -111,6 +112,7 @@ def test_williamsons_steady_flow_in_si_units(demo):
 
 
 @everywhere
+@pytest.mark.sweep
 def test_turek_and_hrons_beam(demo):
     with pytest.warns(PAVFWarning, match="goes on with Furihata"):
         history, found = demo("elastic_beam", cells=24, t_end=1.3)
@@ -136,6 +138,14 @@ def test_point_source(demo, tolerance):
     assert max(misfits) < 0.02
     assert history.drift().max() < 1e-12
     assert history["dissipated"][-1] > 0.5 * history["supplied"][-1]
+
+
+@everywhere
+@pytest.mark.sweep
+def test_inclusion(demo):
+    values, error = demo("inclusion", least_gain=0.02)
+    assert min(values) < 0.2
+    assert error < 0.9
 
 
 @everywhere
