@@ -27,7 +27,9 @@ TERMS = {
     "A": lambda m, u: m * inner(u, u) / 4 * dx,
     "D": lambda m, u: m * inner(grad(u[0]), grad(u[0])) / 2 * dx,
 }
-ROUNDS = 2
+TUNING_STEPS = 3
+METHODS = ("", "by values: ")
+NUDGES = (1e-9, 2e-9)  # As for an optimiser, each run has a new m, so that no matrix is the same.
 
 
 class Gradient(NamedTuple):
@@ -44,7 +46,7 @@ class Gradient(NamedTuple):
 
 
 def controlled(name: str, problem: Problem) -> tuple[Problem, Function]:
-    m = Function(FunctionSpace(problem.u.function_space().mesh(), "CG", 1))
+    m = Function(FunctionSpace(problem.u.function_space().mesh().unique(), "CG", 1))
 
     def hamiltonian(u: Any) -> Any:
         return problem.hamiltonian(u) + TERMS[name](m, u)
@@ -52,19 +54,30 @@ def controlled(name: str, problem: Problem) -> tuple[Problem, Function]:
     return dataclasses.replace(fresh(problem), hamiltonian=hamiltonian), m
 
 
+def mixed(problem: Problem) -> Problem:
+    """Firedrake cannot differentiate Irksome's update of a vector field unless it is mixed."""
+    scalar = FunctionSpace(problem.u.function_space().mesh(), "CG", 2)
+    u = Function(scalar * scalar)
+    for field, values in zip(u.subfunctions, problem.u.dat.data_ro.T, strict=True):
+        field.dat.data[:] = values
+    return dataclasses.replace(problem, u=u)
+
+
 def in_irksome(problem: Problem, dt: float, order: int, choice: str) -> Any:
     u, V = problem.u, problem.u.function_space()
     v, (method, _, choice) = TestFunction(V), choice.rpartition(": ")
     F = inner(irksome.Dt(u), v) * dx - variation(problem.hamiltonian, V, u, perp(v))
     options = {"stage_type": "value"} if method else {"splitting": irksome.tools.IA}
-    parameters = {"mat_type": "baij" if order == 2 else "aij", **FOR_GRADIENTS[choice]}
+    parameters = {"mat_type": "aij", **FOR_GRADIENTS[choice]}
     return irksome.TimeStepper(
         F,
         irksome.GaussLegendre(order // 2),
         Constant(0),
         Constant(dt),
         u,
-        bcs=problem.bcs,
+        bcs=[DirichletBC(V.sub(i), 0, "on_boundary") for i in range(2)]
+        if problem.dirichlet
+        else [],
         solver_parameters=parameters,
         **options,
     )
@@ -76,7 +89,7 @@ def timed(function: Any, *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def gradient(name: str, problem: Problem, start: Any, steps: int, rounds: int = ROUNDS) -> Gradient:
+def gradient(name: str, problem: Problem, start: Any, steps: int, rounds: int = 2) -> Gradient:
     """`start` makes a stepper for a problem."""
     initial, (problem, m) = problem.u, controlled(name, problem)
 
@@ -94,8 +107,8 @@ def gradient(name: str, problem: Problem, start: Any, steps: int, rounds: int = 
 
     with set_working_tape():
         (first, reduced), values, derivatives = timed(recorded), [], []
-        for _ in range(rounds):
-            values.append(timed(reduced, [initial, m])[0])
+        for nudge in NUDGES[:rounds]:
+            values.append(timed(reduced, [initial, m.copy(deepcopy=True).assign(nudge)])[0])
             seconds, found = timed(reduced.derivative)
             derivatives.append(seconds)
     return Gradient(first, min(values), min(derivatives), found[1].dat.data_ro.copy())
@@ -103,16 +116,17 @@ def gradient(name: str, problem: Problem, start: Any, steps: int, rounds: int = 
 
 def plain_run(name: str, problem: Problem, start: Any, steps: int) -> tuple[float, float]:
     """Seconds with the set-up, and the least of further runs with the same stepper."""
-    initial, (problem, _) = problem.u, controlled(name, problem)
+    initial, (problem, m) = problem.u, controlled(name, problem)
 
-    def run(stepper: Any) -> Any:
+    def run(stepper: Any, nudge: float = 0) -> Any:
+        m.assign(nudge)
         problem.u.assign(initial)
         for _ in range(steps):
             stepper.advance()
         return stepper
 
     first, stepper = timed(lambda: run(start(problem)))
-    return first, min(timed(run, stepper)[0] for _ in range(ROUNDS))
+    return first, min(timed(run, stepper, nudge)[0] for nudge in NUDGES)
 
 
 def own(order: int, dt: float, matched: bool) -> Any:
@@ -126,41 +140,42 @@ def theirs(order: int, dt: float, choice: str) -> Any:
 def compare(name: str, orders: list[int], with_irksome: bool) -> None:
     case = CASES[name]
     problem, small = case.build(), case.build_small()
-    reference = own(6, case.end / case.reference_steps, False)
+    reference = own(6, case.end / case.reference_steps, True)
     exact = gradient(name, problem, reference, case.reference_steps, 1).found
+
+    def report(method: str, steps: int, found: Gradient, *more: float) -> None:
+        error = np.linalg.norm(found.found - exact) / np.linalg.norm(exact)
+        cells = " | ".join(f"{x:.3g}" for x in (found.value, found.derivative, *more))
+        print(f"| {method} | {steps} | {error:.1e} | {cells} |", flush=True)
+
     print(f"\n## {name}: {case.title}\n")
-    print("| method | steps | error | run s | value s | derivative s | / run | first / first run |")
+    print("| method | steps | error | value s | derivative s | run s | / run | first / first run |")
     print("| --- " * 8 + "|")
-    for order in orders or case.steps[0]:
+    for order in orders or (1, 4, 6):
         steps = case.steps[0][order]
         dt, label = case.end / steps, "PAVF" if order == 1 else f"AVF({order})"
-        starts = {
-            f"{label}, exact": own(order, dt, False),
-            f"{label}, matched": own(order, dt, True),
-        }
-        if choice := with_irksome and TUNED_GRADIENTS[name].get(order):
-            starts[f"Irksome, order {order}"] = theirs(order, dt, choice)
-        for method, start in starts.items():
+        for mode in ("exact", "matched"):
+            start = own(order, dt, mode == "matched")
             gradient(name, small, start, 3, 1)
             first, run = plain_run(name, problem, start, steps)
             found = gradient(name, problem, start, steps)
-            error = np.linalg.norm(found.found - exact) / np.linalg.norm(exact)
-            figures = run, found.value, found.derivative, found.seconds / run, found.first / first
-            cells = " | ".join(f"{x:.3g}" for x in figures)
-            print(f"| {method} | {steps} | {error:.1e} | {cells} |", flush=True)
+            report(f"{label}, {mode}", steps, found, run, found.seconds / run, found.first / first)
+        if choice := with_irksome and TUNED_GRADIENTS[name].get(order):
+            found = gradient(name, mixed(problem), theirs(order, dt, choice), steps, 1)
+            report(f"Irksome, order {order}", steps, found)
 
 
 def tune(name: str, orders: list[int]) -> None:
-    """On the first eighth of each run."""
+    """On the first steps of each run."""
     case = CASES[name]
     problem, small = case.build(), case.build_small()
     for order in orders or [order for order in case.steps[0] if order > 1]:
-        steps, dt = max(case.steps[0][order] // 8, 4), case.end / case.steps[0][order]
+        steps, dt = TUNING_STEPS, case.end / case.steps[0][order]
         ours_found = gradient(name, problem, own(order, dt, False), steps, 1).found
-        for choice in (f"{method}{x}" for x in FOR_GRADIENTS for method in ("", "by values: ")):
+        for choice in (f"{method}{x}" for x in FOR_GRADIENTS for method in METHODS):
             try:
-                gradient(name, small, theirs(order, dt, choice), 2, 1)
-                found = gradient(name, problem, theirs(order, dt, choice), steps, 1)
+                gradient(name, mixed(small), theirs(order, dt, choice), 2, 1)
+                found = gradient(name, mixed(problem), theirs(order, dt, choice), steps, 1)
             except Exception as error:
                 pause_annotation()
                 print(name, order, choice, "fails:", str(error)[:60].strip(), flush=True)

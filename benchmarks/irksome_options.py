@@ -99,12 +99,16 @@ def _krylov(**preconditioner: Any) -> dict[str, Any]:
 
 _KEPT = {"snes_lag_preconditioner": -2, "snes_lag_preconditioner_persists": True}
 FOR_GRADIENTS = {
-    **{
-        name: CHOICES[name] | _for_gradients()
-        for name in ("kept LU", "kept ILU(0)", "kept ILU(1)", "kept Rana")
-    },
-    "GMRES, ILU(0)": _krylov(pc_type="ilu"),
+    **{name: CHOICES[name] | _for_gradients() for name in ("kept LU", "kept MUMPS", "kept ILU(1)")},
+    **{f"GMRES, ILU({n})": _krylov(pc_type="ilu", pc_factor_levels=n) for n in (0, 1, 2)},
+    "GMRES, kept Rana": _krylov(
+        **{key: x for key, x in CHOICES["kept Rana"].items() if key.startswith(("pc_", "aux_"))},
+        **_KEPT,
+    ),
     "GMRES, kept LU": _krylov(pc_type="lu", pc_factor_mat_ordering_type="metisnd", **_KEPT),
 }
-# From python -m benchmarks.gradients tune, by case and order.
-TUNED_GRADIENTS = {"A": {}, "D": {}}
+# From python -m benchmarks.gradients tune, by case and order. Order 2 needs too many steps.
+TUNED_GRADIENTS = {
+    "A": {4: "by values: kept MUMPS", 6: "by values: kept MUMPS"},
+    "D": {4: "GMRES, ILU(0)", 6: "GMRES, ILU(0)"},
+}
