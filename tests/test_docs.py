@@ -33,7 +33,7 @@ def test_gradients(tmp_path, monkeypatch):
     with set_working_tape():
         names = run_page("docs/gradients.md", tmp_path, monkeypatch)
         assert names["rate"] > 1.9
-        assert names["reduced"](names["speed"]) == pytest.approx(names["J"], rel=1e-12)
+        assert names["scheduled"](names["speed"]) == pytest.approx(names["J"], rel=1e-12)
         direction = Function(names["V"]).assign(0.01)
         assert taylor_test(names["scheduled"], names["speed"], direction) > 1.9
 
