@@ -14,7 +14,7 @@ pytest.register_assert_rewrite("controlled")
 firedrake.PETSc.Options()["options_left"] = False
 # The form compiler makes so many objects that collecting them takes a sixth of its time.
 gc.freeze()
-gc.set_threshold(100_000)
+gc.set_threshold(2_000_000)
 matplotlib.use("Agg")
 # PyOP2 would ask the compiler for its version again for every kernel that it loads.
 set_default_compiler(petsctools.get_petscvariables()["CC"])
@@ -72,6 +72,7 @@ def covering(points):
     return chosen
 
 
-def pytest_sessionfinish():
-    # pytest would end with several collections of some gigabytes of compiled forms.
+def pytest_runtest_logfinish():
+    # What outlives a test is in a cache. Later collections need not go through those gigabytes.
+    gc.collect()
     gc.freeze()

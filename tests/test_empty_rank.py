@@ -104,6 +104,7 @@ def test_leapfrog(rule):
     beside_one_rank(wave, Leapfrog(order=4))
 
 
+@pytest.mark.sweep
 def test_a_tolerance_with_moving_data():
     beside_one_rank(string, AVF(order=4), tolerance=1e-5, error=1e-4)
 

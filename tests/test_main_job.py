@@ -105,7 +105,7 @@ def test_time_in_the_real_space():
 
 @pytest.mark.parametrize("fixed_fields", [1, 2])
 @pytest.mark.parametrize("fast_path", [True, False])
-@pytest.mark.grid
+@pytest.mark.grid(most=1)
 @pytest.mark.sweep(only=["False"])
 def test_kink_between_nonzero_dirichlet_values(fixed_fields, fast_path):
     """uₜₜ = uₓₓ + u − u³ has the kink tanh((x − ct)/√(2 − 2c²))."""

@@ -154,6 +154,7 @@ def resident_megabytes():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.grid(most=1)
+@pytest.mark.sweep
 def test_memory_is_flat():
     gc.freeze()  # What earlier tests have left takes seconds to go through.
     stepper = Case(nls_on(SquareMesh(8, 8, 2 * pi))).stepper(PAVF(theta=1), 0.01)

@@ -110,7 +110,7 @@ each_draw = pytest.mark.parametrize("drawn", [draw(seed) for seed in range(14)])
 
 
 @each_draw
-@pytest.mark.grid(most=4)
+@pytest.mark.grid(most=2)
 def test_units(drawn):
     rng = random.Random(str(drawn.equation) + str(drawn.tolerance))
     units = {"unit": 10 ** rng.uniform(-20, 20), "second": 10 ** rng.uniform(-12, 6)}
@@ -125,7 +125,7 @@ def test_the_origin_of_time(drawn):
 
 
 @each_draw
-@pytest.mark.grid(most=5)
+@pytest.mark.grid(most=3)
 def test_a_save_and_a_load(drawn, tmp_path):
     path, middle = tmp_path / "state.h5", tmp_path / "middle.h5"
 

@@ -24,14 +24,14 @@ SCHEMES = {
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@sweep(but=["[PAVF]", "AVF2", "AVF6", "Furihata2", "Leapfrog2"])
+@sweep(but=["[PAVF]", "AVF2", "Furihata2", "Leapfrog2"])
 def test_every_scheme(scheme):
     Recorded(lumped_string, summed_along(SCHEMES[scheme], steps=6)).check()
 
 
 @pytest.mark.parametrize("control", ["initial", "H", "real", "dissipation", "source", "data"])
 @pytest.mark.parametrize("scheme", ["PAVF", "AVF2", "AVF6", "Furihata2", "Leapfrog2"])
-@pytest.mark.grid(most=2)
+@pytest.mark.grid(most=1)
 def test_each_control_alone(scheme, control):
     Recorded(lumped_string, summed_along(SCHEMES[scheme], steps=6), [control]).check()
 
@@ -66,12 +66,7 @@ EQUATIONS = {
 @pytest.mark.parametrize(
     "name, scheme", [(name, x) for name, (_, schemes) in EQUATIONS.items() for x in schemes.split()]
 )
-@sweep(
-    but=[
-        *("1-star-AVF2", "1-pendulum-AVF4", "1-at_rest-PAVF"),
-        *("1-tiny-AVF6", "2-at_rest-AVF6", "2-ground-AVF2"),
-    ]
-)
+@sweep(but=["1-star-AVF2", "1-at_rest-PAVF", "1-tiny-AVF6", "2-ground-AVF2"])
 def test_kinds_of_equation(name, scheme):
     Recorded(EQUATIONS[name][0], summed_along(SCHEMES[scheme])).check()
 

@@ -31,6 +31,7 @@ def test_receivers_in_a_callback_with_stops_and_a_short_last_step(scheme):
 
 
 @both_families
+@pytest.mark.grid(most=1)
 def test_a_control_that_is_assigned_between_steps(scheme):
     def run(m):
         stepper, load, (x,) = m.stepper(scheme), m.named["source"], SpatialCoordinate(m.mesh)
@@ -43,6 +44,7 @@ def test_a_control_that_is_assigned_between_steps(scheme):
 
 
 @both_families
+@pytest.mark.grid(most=1)
 def test_changes_of_u_and_dt_between_steps(scheme):
     def run(m):
         stepper = m.stepper(scheme)
@@ -57,6 +59,7 @@ def test_changes_of_u_and_dt_between_steps(scheme):
 
 
 @both_families
+@pytest.mark.grid(most=1)
 def test_energy_is_recorded(scheme):
     def run(m):
         stepper = m.stepper(scheme)
@@ -69,6 +72,7 @@ def test_energy_is_recorded(scheme):
 
 @both_families
 @pytest.mark.parametrize("earlier_steps", [0, 3])
+@pytest.mark.grid(most=2)
 def test_a_start_that_nothing_has_put_on_the_tape(scheme, earlier_steps):
     def build(m):
         with stop_annotating():
@@ -122,6 +126,7 @@ def test_replays_leave_the_stepper_as_it_was(scheme, tmp_path):
 
 
 @pytest.mark.parametrize("order, matched", [(2, False), (6, False), (6, True)])
+@pytest.mark.grid(most=2)
 def test_chosen_steps_are_replayed_as_recorded(order, matched):
     build, scheme, lengths = partial(lumped_string, moving=False), AVF(order=order), []
 
@@ -145,6 +150,7 @@ def test_chosen_steps_are_replayed_as_recorded(order, matched):
 
 
 @both_families
+@pytest.mark.grid(most=1)
 def test_a_constant_serves_as_t(scheme):
     def build(m):
         m.on = partial(m.on, t=Constant(0))

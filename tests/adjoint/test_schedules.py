@@ -48,7 +48,7 @@ SCHEDULES = {
 @both_families
 @pytest.mark.parametrize("changes", [False, True])
 @pytest.mark.parametrize("name", SCHEDULES)
-@pytest.mark.grid(most=4)
+@pytest.mark.grid(most=2)
 def test_a_schedule_changes_no_gradient(scheme, changes, name):
     chosen = ["initial", "real", "dissipation", "data"]
     plain = Recorded(lumped_string, in_timesteps(scheme, False, 9, changes), chosen)
@@ -61,6 +61,7 @@ def test_a_schedule_changes_no_gradient(scheme, changes, name):
 
 
 @both_families
+@pytest.mark.grid(most=1)
 def test_levels_may_go_to_disk(scheme, tmp_path):
     def build(m):
         m.on = lambda mesh, on=m.on: on(checkpointable_mesh(mesh))

@@ -246,6 +246,7 @@ def test_a_pendulum_whose_pivot_moves(scheme, order):
 
 @sweep(but=["PAVF"])
 @pytest.mark.parametrize(("scheme", "error"), [(AVF(order=4), 1e-9), (PAVF(), 1e-7)], ids=repr)
+@pytest.mark.sweep
 def test_a_double_pendulum_in_any_units(scheme, error):
     def swung(mass, length):
         mesh = UnitIntervalMesh(1)

@@ -47,6 +47,7 @@ def swung(case, scheme, end, steps, power=2, **options):
     ],
 )
 @sweep(only=["scheme1", "scheme3"])
+@pytest.mark.grid(most=2)
 def test_a_pendulum_has_the_full_order_in_all_fields(scheme, order, steps):
     coarse, fine = (abs(swung(pendulum(), scheme, 1.3, n) - swing(1.3)) for n in (steps, 2 * steps))
     for field in (slice(0, 2), slice(2, 4), slice(4, 5)):

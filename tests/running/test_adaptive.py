@@ -35,7 +35,7 @@ def comet():
     ],
 )
 @pytest.mark.parametrize("options", [{}, {"restore_invariant": True}], ids=str)
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 @pytest.mark.sweep(only=["{}-scheme0"])
 def test_the_error_follows_the_tolerance(scheme, tolerances, options):
     def rate(_, z):
@@ -53,6 +53,7 @@ def test_the_error_follows_the_tolerance(scheme, tolerances, options):
 
 
 @pytest.mark.parametrize("scheme", [AVF(order=4), Furihata(order=6)], ids=scheme_name)
+@pytest.mark.grid(most=1)
 def test_steps_follow_an_orbit_and_each_meets_the_tolerance(scheme):
     case = comet()
     start, stepper = values(case.u), case.stepper(scheme, 10.0)
@@ -88,6 +89,7 @@ def test_a_blow_up_raises_with_its_time():
     assert 1e4 < values(case.u)[0] < np.inf
 
 
+@pytest.mark.sweep
 def test_the_spinning_bar_turns():
     case, reference = spinning_bar(), spinning_bar()
     case.stepper(AVF(), 0.1).run(0.2, tolerance=1e-2)
@@ -109,6 +111,7 @@ def test_the_spinning_bar_turns():
     ],
 )
 @pytest.mark.sweep(but=["scheme0", "scheme3", "scheme5", "scheme6", "scheme7"])
+@pytest.mark.grid(most=3)
 def test_partial_differential_equations(make_case, scheme, options):
     case, reference = make_case(), make_case()
     history = case.stepper(scheme, 1.0, **options).run(1, tolerance=1e-3)

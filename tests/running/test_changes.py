@@ -63,7 +63,7 @@ CHANGES = {
     [(PAVF(), 5), (PAVF(levels=3), 1), (AVF(), 3)],
     ids=["PAVF", "start-up", "AVF"],
 )
-@pytest.mark.grid
+@pytest.mark.grid(most=8)
 def test_a_change_gives_what_a_new_stepper_would(change, scheme, before):
     a = Adjustable()
     stepper = TimeStepper(a.system, scheme, a.t, a.dt)
@@ -137,6 +137,7 @@ def sine_gordon_line(fixed_fields):
 
 
 @pytest.mark.parametrize("fixed_fields", [1, 2])
+@pytest.mark.grid(most=1)
 def test_dirichlet_data_that_depend_on_t(fixed_fields):
     errors = []
     for steps in (5, 10, 20):
@@ -170,6 +171,7 @@ def forced_klein_gordon():
     ids=str,
 )
 @pytest.mark.sweep(but=["AVF(order", "levels=3"])
+@pytest.mark.grid(most=1)
 def test_t_in_the_hamiltonian(scheme, options):
     errors = []
     for steps in (24, 48, 96):

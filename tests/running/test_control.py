@@ -41,6 +41,7 @@ def exact_amplitude(t):
 
 @each_way
 @pytest.mark.sweep(but=["[PAVF", "matched"])
+@pytest.mark.grid(most=1)
 def test_save_at_is_as_accurate_as_the_run_and_changes_no_step(
     tmp_path, scheme, dt, tolerance, options, error
 ):
@@ -66,6 +67,7 @@ def test_save_at_is_as_accurate_as_the_run_and_changes_no_step(
 
 @each_way
 @pytest.mark.sweep(but=["[PAVF", "chosen"])
+@pytest.mark.grid(most=1)
 def test_until_ends_at_each_zero_in_turn(tmp_path, scheme, dt, tolerance, options, error):
     case = string()
     stepper = case.stepper(scheme, dt, **options)
@@ -122,7 +124,7 @@ def rod_whose_wall_is_heated_at(time):
 
 @pytest.mark.parametrize(("scheme", "order"), [(PAVF(), 2), (AVF(), 2), (AVF(order=4), 4)], ids=str)
 @pytest.mark.parametrize("time", [0.2, 1 / pi])
-@pytest.mark.grid(most=2)
+@pytest.mark.grid(most=1)
 def test_dirichlet_data_that_jump_at_a_stop_keep_the_order(scheme, order, time):
     errors = []
     for dt in (0.02, 0.01):
@@ -133,6 +135,7 @@ def test_dirichlet_data_that_jump_at_a_stop_keep_the_order(scheme, order, time):
 
 
 @pytest.mark.parametrize("stops", [(), [0.3]], ids=str)
+@pytest.mark.grid(most=1)
 def test_a_tolerance_finds_a_jump_in_dirichlet_data(stops):
     case = rod_whose_wall_is_heated_at(0.3)
     history = case.stepper(AVF(order=4), 1.0).run(1, 1e-6, stops=stops)
@@ -158,6 +161,7 @@ def test_rejected_steps_are_counted_and_saved(tmp_path):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-12])
+@pytest.mark.grid(most=1)
 def test_errors_below_the_absolute_tolerance_do_not_count(unit):
     problem, counts = Problem("flow", 3, cosine(unit)), []
     for absolute in (None, 1e-4 * unit):

@@ -58,7 +58,7 @@ def test_every_scheme(make_case, scheme):
         (cahn_hilliard, AVF(order=4), 0.1, {}),
     ],
 )
-@pytest.mark.grid(most=4)
+@pytest.mark.grid(most=2)
 def test_partial_differential_equations(make_case, scheme, dt, options):
     estimate, error = true_error_of_a_step(make_case, scheme, dt, **options)
     assert error / 3 < estimate < 3 * error

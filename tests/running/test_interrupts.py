@@ -80,6 +80,7 @@ def test_during_the_last_record():
 
 
 @pytest.mark.parametrize("times", [1, 2])
+@pytest.mark.grid(most=1)
 def test_at_any_line_of_a_step(times):
     case = gkdv()
     stepper, start = case.stepper(PAVF(), 0.1), case.u.copy(deepcopy=True)

@@ -102,6 +102,7 @@ ASCII_ONLY = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
 
 
 @pytest.mark.parametrize(("ranks", "locale"), [(1, {}), (2, ASCII_ONLY)])
+@pytest.mark.sweep(only=["2-locale1"])
 def test_names_in_any_script(tmp_path, monkeypatch, ranks, locale):
     folder = tmp_path / FOLDER
     folder.mkdir()

@@ -19,6 +19,7 @@ reference = cache(Problem.reference)
     ("order", "share", "tolerance", "matched"), [(2, 1, 1e-3, True), (4, 1e-6, 1e-4, False)]
 )
 @pytest.mark.grid
+@pytest.mark.sweep(only=["heavily damped"])
 def test_against_scipy(name, order, share, tolerance, matched):
     problem = PROBLEMS[name]
     u, steps, _ = outcome(problem, order, share, tolerance, restore_invariant=matched)
@@ -29,7 +30,7 @@ def test_against_scipy(name, order, share, tolerance, matched):
 
 @pytest.mark.parametrize("name", ["buckling from 1e-8", "late wavelet", "heat from a step"])
 @pytest.mark.parametrize("shift", [{"origin": 1e9}, {"origin": -5}, {"constant": 1e3}], ids=str)
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 def test_origins_do_not_matter(name, shift):
     problem = PROBLEMS[name]
     if name.startswith("buckling"):
@@ -43,6 +44,7 @@ def test_origins_do_not_matter(name, shift):
 
 @pytest.mark.parametrize("matched", [False, True])
 @pytest.mark.parametrize("share", [1e-14, 1])
+@pytest.mark.grid(most=2)
 def test_a_far_end(share, matched):
     problem = Problem("diffusion", 1e13, lambda x: 1.0 * (x < 0.5), kappa=0, a=1)
     u, steps, _ = outcome(problem, 2, share, 1e-3, restore_invariant=matched)
@@ -60,6 +62,7 @@ def test_a_short_pulse_in_a_long_run_is_not_stepped_over():
 
 
 @pytest.mark.parametrize("dt", [1, 0.2])
+@pytest.mark.grid(most=1)
 def test_a_periodic_load_is_not_aliased(dt):
     system, t = Problem("flow", 1, mean=1, tone=(1, 40)).build()
     TimeStepper(system, AVF(), t, dt).run(1, 1e-2)

@@ -101,7 +101,7 @@ STRINGS = {
 
 @pytest.mark.parametrize("name", STRINGS)
 @ORDERS
-@pytest.mark.grid
+@pytest.mark.grid(most=6)
 def test_it_converges_to_avf_and_balances_the_energy(name, order):
     reference, errors = string(**STRINGS[name]), []
     exact = reference.stepper(AVF(order=6), 0.02)

@@ -75,7 +75,7 @@ def driven_wave():
 @pytest.mark.parametrize(
     ("family", "options"), [(AVF, {}), (AVF, {"auxiliary": True}), (Furihata, {})]
 )
-@pytest.mark.grid(most=3)
+@pytest.mark.grid(most=2)
 def test_order_with_forcing_and_moving_boundary_data(family, options, order):
     errors = []
     for steps in (8, 16):
@@ -125,8 +125,7 @@ NONLINEARITIES = {
     ids=str,
 )
 @coarse_steps
-@pytest.mark.sweep(but=["Furihata(order=4)-satu", "AVF(order=6", "Furihata(order=8)"])
-@pytest.mark.sweep(but=["points=None)-cubic"])
+@pytest.mark.sweep
 def test_a_thousand_steps_on_an_unstructured_mesh(scheme, name):
     V = VectorFunctionSpace(unstructured_square(), "CG", 1)
     x, y = SpatialCoordinate(V.mesh())
@@ -155,6 +154,7 @@ def momenta(case):
 
 
 @pytest.mark.parametrize("material", [lambda case: case, neo_hookean], ids=["StVK", "neo-Hookean"])
+@pytest.mark.grid(most=1)
 def test_furihata_conserves_both_momenta_of_a_tumbling_body(material):
     case = material(elastic_body(RectangleMesh(3, 1, 2, 1), 1, 2, 1))
     x = SpatialCoordinate(case.u.function_space().mesh().unique())
@@ -190,7 +190,7 @@ def interior_penalty():
     ids=["mass form", "H(div)", "facets"],
 )
 @pytest.mark.sweep(only=["facets-Furihata", "mass form-AVF", "H(div)-AVF"])
-@pytest.mark.grid(most=2)
+@pytest.mark.grid(most=1)
 def test_other_structures_agree_with_order_two(make_case, family):
     """Richardson's extrapolation of order 2 is an independent result of order 4."""
 

@@ -37,6 +37,7 @@ def standing_wave(V, shape, eigenvalue, gradient_energy=None, bcs=None):
     return Case(HamiltonianSystem(H, u, canonical(V), bcs=bcs), exact)
 
 
+@pytest.mark.sweep
 def test_three_dimensions():
     def make_case():
         mesh = CubeMesh(3, 3, 3, pi)

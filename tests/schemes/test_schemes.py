@@ -31,7 +31,7 @@ def exact_rigid_body(power, end):
     ids=str,
 )
 @pytest.mark.sweep(only=["levels=3", "levels=4"])
-@pytest.mark.grid(most=4)
+@pytest.mark.grid(most=2)
 def test_second_order_with_an_operator_that_depends_on_the_state(scheme, power):
     errors = []
     for steps in (60, 120, 240):
@@ -87,7 +87,7 @@ def test_symmetric_scheme_is_time_reversible(options):
     [PAVF(), PAVF(levels=4), ExplicitPAVF(), PAVF(polarisation=only_cyclic, symmetric=True)],
     ids=["default", "four levels", "explicit", "symmetrised"],
 )
-@pytest.mark.grid(most=2)
+@pytest.mark.grid(most=1)
 def test_second_order_for_a_term_with_a_direction(scheme):
     errors = self_convergence(lopsided, scheme, 1, [60, 120], AVF())
     assert orders(errors) == pytest.approx(2, abs=0.15)

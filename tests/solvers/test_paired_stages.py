@@ -107,6 +107,7 @@ def beam(mesh):
         (relativistic, AVF(order=4), 0.1, ("Wave", True), 0.9),
     ],
 )
+@pytest.mark.grid(most=3)
 def test_the_solution_is_that_of_the_small_matrix(built, make_case, scheme, dt, kind, most):
     assert compared(make_case, scheme, dt) < most
     assert built[0] == kind

@@ -78,6 +78,7 @@ MONOLITHIC = {"pc_type": "mg", "mg_levels": {"ksp_type": "gmres", "ksp_max_it": 
     [{"solver_parameters": PATCHES}, {"solver_parameters": MONOLITHIC}, {"Jp": lambda J: 2 * J}],
     ids=["patches", "multigrid", "Jp"],
 )
+@pytest.mark.grid(most=2)
 def test_preconditioners_see_all_stages(arguments):
     mesh = MeshHierarchy(PeriodicIntervalMesh(20, 40), 1)[-1]
     plain, fast = (gkdv(degree=2, mesh=mesh) for _ in range(2))

@@ -72,7 +72,7 @@ def test_restated_defaults_change_nothing(name, matched, size):
 @pytest.mark.parametrize("matched", [False, True])
 @pytest.mark.parametrize("name", SCHEMES)
 @pytest.mark.sweep(only=["small-AVF", "large-PAVF-False", "small-order 4"])
-@pytest.mark.grid(most=3)
+@pytest.mark.grid(most=2)
 def test_monitors_and_limits_that_are_not_reached_change_nothing(name, matched, size, capfd):
     expected = stepped(SCHEMES[name], restore_invariant=matched)[1]
     for key in REPORTS:

@@ -57,7 +57,7 @@ OPTIONS = {
 
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.parametrize("make_case", [gross_pitaevskii, lambda: gkdv(cells=40, degree=2)])
-@pytest.mark.grid(most=5)
+@pytest.mark.grid(most=3)
 def test_options_give_the_same_solution(make_case, name):
     found, _ = solution(make_case, solver_parameters=OPTIONS[name])
     assert distance(found, default_solution(make_case)) < 1e-11
@@ -141,6 +141,7 @@ def test_preconditioners_that_firedrake_sets_up_are_kept_too(name):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.grid(most=1)
+@pytest.mark.sweep
 def test_the_coarse_level_keeps_the_iterations_flat():
     def iterations(cells, preset):
         case = gross_pitaevskii(mesh=SquareMesh(cells, cells, 2 * pi))
@@ -209,6 +210,7 @@ def canonical_variants(V):
 
 
 @pytest.mark.parametrize("index", range(6))
+@pytest.mark.grid(most=3)
 def test_canonical_operators_are_recognised(index):
     def make_case():
         old = gross_pitaevskii().system
@@ -222,7 +224,7 @@ def test_canonical_operators_are_recognised(index):
 
 @pytest.mark.parametrize("preset", [presets.KEPT_LU, presets.ITERATIVE], ids=["LU", "iterative"])
 @pytest.mark.parametrize("make_case", [gkdv, lambda: gross_pitaevskii(degree=5)], ids=["KdV", "GP"])
-@pytest.mark.grid
+@pytest.mark.grid(most=1)
 def test_loose_solves_with_the_correction(make_case, preset):
     errors, parameters = [], preset | {"ksp_rtol": 1e-6}
     for steps in (10, 20, 40):

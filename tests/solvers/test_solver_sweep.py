@@ -64,7 +64,7 @@ default_change = cache(change)
 @pytest.mark.parametrize("fast_path", [True, False])
 @pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
 @pytest.mark.parametrize("parameters", MUST_WORK + MAY_FAIL, ids=str)
-@pytest.mark.grid(most=14)
+@pytest.mark.grid(most=7)
 def test_options_give_the_answer_or_an_error(parameters, scheme, fast_path):
     try:
         found = change(scheme, solver_parameters=parameters, fast_path=fast_path)
@@ -154,7 +154,7 @@ SET_UPS = {
     ids=["electron", "graphene", "planet"],
 )
 @pytest.mark.sweep(only=["plain"])
-@pytest.mark.grid(most=4)
+@pytest.mark.grid(most=2)
 def test_from_nanometres_to_planets(build, units, scheme, set_up):
     expected = default_in_natural_units(build, (1, 1, 1), scheme)
     # Matched solves may be off by a tenth of the scheme's error, which is above 1e-3 here.

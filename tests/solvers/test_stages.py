@@ -60,7 +60,7 @@ def default_solution():
 
 @pytest.mark.parametrize("name", SET_UPS)
 @pytest.mark.sweep(only=["plain"])
-@pytest.mark.grid(most=4)
+@pytest.mark.grid(most=2)
 def test_options_give_the_same_solution(name):
     assert distance(solution(**SET_UPS[name])[0], default_solution()) < 1e-11
 

@@ -138,7 +138,7 @@ def default_solution(scheme):
     ],
     ids=str,
 )
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 @pytest.mark.sweep(only=["fast_path"])
 def test_paths_and_units_give_the_same_solution(scheme, unit, options):
     case = schroedinger_poisson(unit=unit)
@@ -148,7 +148,7 @@ def test_paths_and_units_give_the_same_solution(scheme, unit, options):
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), Furihata(order=4)], ids=scheme_name)
-@pytest.mark.grid(most=2)
+@pytest.mark.grid(most=1)
 def test_with_the_correction_and_with_dissipation(scheme):
     case = schroedinger_poisson()
     mass = split(case.u)[0] ** 2 * dx
@@ -187,7 +187,7 @@ def small_system(density):
     ],
 )
 @pytest.mark.sweep(only=["scheme1", "scheme2", "scheme5"])
-@pytest.mark.grid(most=2)
+@pytest.mark.grid(most=1)
 def test_other_dependences_on_the_algebraic_field(density, force, scheme):
     def rate(_, w):
         return [w[1], -w[0] - force(w[0])]

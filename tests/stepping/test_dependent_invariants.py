@@ -46,6 +46,7 @@ def orbit(eccentricity, names, steps=50):
         ("Ay² Ax H Ay L", "L Ay"),
     ],
 )
+@pytest.mark.grid(most=2)
 def test_dependent_invariants_change_nothing(names, independent):
     # The orbit's own error is 5e-4. Shifts to the same level sets differ by their squares.
     assert orbit(0.6, names) == pytest.approx(orbit(0.6, independent), abs=1e-7)

@@ -28,6 +28,7 @@ def assert_order(make_case, scheme, end, finer=1):
 @every_scheme
 @pytest.mark.parametrize(("damping", "drive"), [(0.3, 0), (0, 1), (0.3, 1)])
 @pytest.mark.sweep(but=["0.3-1-", "0.3-0-AVF2", "0-1-Furihata6"])
+@pytest.mark.grid(most=4)
 def test_damped_and_driven_waves(scheme, damping, drive):
     assert_order(lambda: oscillating_string(damping, drive), scheme, 2)
 
@@ -38,11 +39,13 @@ def test_the_heat_equation(scheme):
 
 
 @every_scheme
+@pytest.mark.grid(most=3)
 def test_a_travelling_front(scheme):
     assert_order(allen_cahn_front, scheme, 6, finer=3)
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=scheme_name)
+@pytest.mark.grid(most=1)
 def test_an_absorbing_boundary_takes_a_whole_pulse(scheme):
     V = FunctionSpace(IntervalMesh(60, -6, 6), "CG", 4)
     (x,) = SpatialCoordinate(V.mesh())
@@ -83,7 +86,7 @@ def test_the_manuals_maxwell_equations_in_si_units():
 
 @every_scheme
 @pytest.mark.parametrize("degenerate", [False, True])
-@pytest.mark.grid(most=3)
+@pytest.mark.grid(most=2)
 def test_cahn_hilliard_keeps_its_mass(scheme, degenerate):
     case = cahn_hilliard(degenerate)
     history = case.stepper(scheme, 0.02).run(0.51, functionals={"mass": case.u * dx})
@@ -119,7 +122,7 @@ def default_budget(scheme):
     [{"auxiliary": True}, {"fast_path": False}, {"solver_parameters": presets.ITERATIVE}],
     ids=str,
 )
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 @pytest.mark.sweep(only=["fast_path"])
 def test_paths_and_units_give_the_same_budget(scheme, unit, options):
     expected = default_budget(scheme)
@@ -134,7 +137,7 @@ def test_paths_and_units_give_the_same_budget(scheme, unit, options):
 @pytest.mark.parametrize(
     ("make_case", "dt"), [(cahn_hilliard, 0.02), (lambda: oscillating_string(0.3, 1, 1), 0.05)]
 )
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 def test_matched_solves_keep_the_balance(scheme, make_case, dt):
     exact, matched, fine = make_case(), make_case(), make_case()
     exact.stepper(scheme, dt).run(40 * dt)
@@ -163,6 +166,7 @@ def test_a_source_changes_the_integral_of_u_under_the_correction():
         TimeStepper(system, AVF(), Constant(0), 0.02, conserve=[u * dx]).run(1)
 
 
+@pytest.mark.sweep
 def test_pavf_stays_stable_through_coarsening():
     case, reference = cahn_hilliard(), cahn_hilliard()
     stepper = case.stepper(PAVF(fallback=False), 0.05)
@@ -230,6 +234,7 @@ def test_moving_dirichlet_data(scheme):
 
 
 @pytest.mark.parametrize(("scheme", "steps"), [(PAVF(), 0), (PAVF(), 200), (AVF(order=4), 3)])
+@pytest.mark.grid(most=2)
 def test_checkpoints(tmp_path, scheme, steps):
     case = cahn_hilliard()
     unbroken = case.stepper(scheme, 0.05)

@@ -36,6 +36,7 @@ RUNS = {
 
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.sweep(but=["[cantilever", "string", "Burgers", "Camassa"])
+@pytest.mark.grid(most=2)
 def test_the_rule(name):
     make_case, end, steps = RUNS[name]
     reference = outcome(make_case, Furihata(), steps[-1] / 4, end)[0]
@@ -86,6 +87,7 @@ def test_an_early_failure_leaves_furihatas_solution(options):
 
 @pytest.mark.filterwarnings("ignore:PAVF gave up")
 @pytest.mark.parametrize("saved_at", [0.05, 0.2])
+@pytest.mark.grid(most=1)
 def test_a_checkpoint_resumes_in_the_same_mode(tmp_path, saved_at):
     case, path = cantilever(), tmp_path / "state.h5"
     stepper = case.stepper(PAVF(), 0.01)

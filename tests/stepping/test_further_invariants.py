@@ -128,6 +128,7 @@ def test_bad_functionals():
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF()], ids=["PAVF", "AVF"])
 @pytest.mark.parametrize("height", [1, 1.3])
+@pytest.mark.grid(most=2)
 def test_a_resumed_run_equals_the_unbroken_one(scheme, height, tmp_path):
     case = nls_soliton()
     case.u.assign(height * case.u)

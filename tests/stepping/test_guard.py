@@ -37,6 +37,7 @@ def assert_held_with_the_guard(run, end):
 
 @pytest.mark.parametrize("name", LOST_RUNS)
 @pytest.mark.sweep(but=["cubic", "Klein", "NLS soliton"])
+@pytest.mark.grid(most=2)
 def test_runs_that_the_bare_scheme_loses(name):
     assert_lost_without_the_guard(LOST_RUNS[name], ENDS[name])
     history = assert_held_with_the_guard(LOST_RUNS[name], ENDS[name])
@@ -52,6 +53,7 @@ def test_on_an_unstructured_mesh(roughness):
     assert_held_with_the_guard(run, 10)
 
 
+@pytest.mark.sweep
 def test_restarts_keep_second_order():
     run = LOST_RUNS["cubic NLS, θ = 1"]
     reference = run.build()

@@ -51,6 +51,7 @@ def test_exact_new_factors_are_no_reason_to_trust_them_in_the_next_step():
 
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.sweep(but=["a wave on", "stiff", "operator"])
+@pytest.mark.grid(most=2)
 def test_the_error_is_that_of_exact_solves(name, monkeypatch):
     monkeypatch.setattr(one_stage, "_LEAST_ITERATIONS", 0)  # PAVF would not iterate on an interval.
     make_case, end, steps = RUNS[name]

@@ -22,7 +22,7 @@ SOUND_RUNS = {
 
 @pytest.mark.parametrize("scheme", [PAVF(), PAVF(levels=3), AVF(), AVF(order=4)], ids=scheme_name)
 @pytest.mark.parametrize("name", SOUND_RUNS)
-@pytest.mark.grid
+@pytest.mark.grid(most=4)
 def test_from_rest(name, scheme):
     problem, dt = SOUND_RUNS[name]
     system, t = problem.build()
@@ -48,7 +48,7 @@ def test_from_rest_in_the_users_own_loop():
     ],
     ids=["heat", "string"],
 )
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 def test_to_rest(problem, scheme):
     system, t = problem.build()
     TimeStepper(system, scheme, t, 0.02).run(problem.end, record_every=100)

@@ -43,7 +43,7 @@ def rigid_pendulum(end, drive=0.0):
     ids=["AVF", "AVF4", "AVF8", "Furihata4"],
 )
 @pytest.mark.parametrize("eps", [1e-8, 1e-12])
-@pytest.mark.grid
+@pytest.mark.grid(most=2)
 def test_a_stiff_rod_keeps_the_energy_and_swings_as_a_rigid_one(scheme, error, eps):
     case = pendulum(eps)
     assert abs(case.stepper(scheme, 0.01).run(0.7).energy).max() < 1e-10

@@ -116,7 +116,7 @@ ORDERS = [
 
 @pytest.mark.parametrize("make_case", [heated_rod, channel])
 @pytest.mark.parametrize(("scheme", "order", "count"), ORDERS, ids=scheme_name)
-@pytest.mark.grid(most=5)
+@pytest.mark.grid(most=3)
 def test_order_and_balance(make_case, scheme, order, count):
     errors = []
     for steps in (count, 2 * count):
@@ -148,7 +148,7 @@ def test_solver_paths_agree(scheme, options):
 
 @pytest.mark.parametrize("density", [1, 1e3])
 @pytest.mark.parametrize("scheme", [AVF(), AVF(order=4)], ids=scheme_name)
-@pytest.mark.grid
+@pytest.mark.grid(most=1)
 def test_a_piston_makes_sound(scheme, density):
     case = pipe(density=density)
     history = case.stepper(scheme, 0.01).run(2.5)
@@ -160,6 +160,7 @@ def test_a_piston_makes_sound(scheme, density):
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), PAVF(levels=3)], ids=str)
+@pytest.mark.grid(most=1)
 def test_a_piston_starts_a_multistep_scheme_from_rest(scheme):
     case = pipe()
     history = case.stepper(scheme, 0.005).run(2.5, record_every=50)
@@ -179,6 +180,7 @@ def test_the_guard_leaves_the_sound_of_a_piston_alone():
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=scheme_name)
+@pytest.mark.grid(most=1)
 def test_restore_invariant_keeps_the_data_and_the_flux(scheme):
     case = channel()
     history = case.stepper(scheme, 0.0125, restore_invariant=True).run(1)
@@ -188,6 +190,7 @@ def test_restore_invariant_keeps_the_data_and_the_flux(scheme):
 
 
 @pytest.mark.parametrize("make_case", [heated_rod, channel])
+@pytest.mark.grid(most=1)
 def test_a_tolerance(make_case):
     case = make_case()
     history = case.stepper(AVF(order=4), 0.01).run(2, tolerance=1e-7)
@@ -204,6 +207,7 @@ def test_a_shorter_last_step_restarts_pavf_with_the_data_and_the_invariant():
 
 
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(order=4)], ids=scheme_name)
+@pytest.mark.grid(most=1)
 def test_checkpoints(tmp_path, scheme):
     unbroken = channel().stepper(scheme, 0.025)
     take_steps(unbroken, 7)
