@@ -6,6 +6,7 @@ from functools import partial
 import pytest
 from checkpoint_schedules import (
     MixedCheckpointSchedule,
+    MultistageCheckpointSchedule,
     Revolve,
     SingleDiskStorageSchedule,
     SingleMemoryStorageSchedule,
@@ -103,7 +104,8 @@ def test_the_levels_in_memory_do_not_grow_with_the_steps(scheme, steps):
         counts.append(live_records())
         return m.misfit()
 
-    recorded = Recorded(lumped_string, run, ["H"], Revolve(steps, snapshots))
+    schedule = MultistageCheckpointSchedule(steps, snapshots, 0)
+    recorded = Recorded(partial(lumped_string, moving=False), run, ["H"], schedule)
     slope = recorded.slope()
     assert max(*counts, live_records()) - before < 2 * snapshots
     assert slope == pytest.approx(recorded.central_difference(1e-4), rel=1e-6)
