@@ -5,7 +5,7 @@ rank owns a field in the Real space.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -103,17 +103,43 @@ def on_any_rank(comm: MPI.Comm, condition: Any) -> bool:
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
 
 
+def added(comm: MPI.Comm, value: Any) -> float:
+    """The sum of a number over all ranks."""
+    return float(value if comm.size == 1 else summed(comm, value))
+
+
 def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
     """The Euclidean norm of each part (a slice or an index array) of a distributed vector."""
-    pieces = [values[part] for part in parts]
-    # Unlike NumPy's product, this one overflows without a warning.
-    squares = [ddot(x, x) if x.size else 0 for x in pieces]
+    return np.array(lengths(comm, values, parts))
+
+
+def lengths(comm: MPI.Comm, values: np.ndarray, parts: Any) -> list[float]:
+    """The same as floats, for what every step does. NumPy is ten times slower on so few numbers."""
+    squares = [square(values, part) for part in parts]
     squares = squares if comm.size == 1 else summed(comm, squares).tolist()
-    if min(squares, default=1) > _LEAST_SQUARE and sum(squares) < math.inf:
-        return np.sqrt(squares)
+    if not squares or (min(squares) > _LEAST_SQUARE and sum(squares) < math.inf):
+        return list(map(math.sqrt, squares))
     # This is slower, but squares nothing.
-    own = np.array([dnrm2(x) if x.size else 0.0 for x in pieces])
-    return np.hypot.reduce(comm.allgather(own)) if comm.size > 1 else own
+    own = [dnrm2(x) if x.size else 0.0 for x in (values[part] for part in parts)]
+    return np.hypot.reduce(comm.allgather(own)).tolist() if comm.size > 1 else own
+
+
+def square(values: np.ndarray, part: Any = slice(None)) -> float:
+    """The sum of squares on this rank. Unlike NumPy's product, it overflows without a warning."""
+    if not isinstance(part, slice):
+        values, part = values[part], slice(None)
+    first, stop, step = part.indices(len(values))
+    count = len(range(first, stop, step))
+    return ddot(values, values, count, first, step, first, step) if count else 0.0
+
+
+def worst_ratio(sizes: Iterable[float], bounds: Iterable[float]) -> float:
+    """The largest of the quotients, which are not negative. One that is undefined is infinite."""
+    worst = 0.0
+    for size, bound in zip(sizes, bounds, strict=True):
+        ratio = size / bound if bound else size and math.inf
+        worst = max(worst, ratio) if ratio == ratio else math.inf
+    return worst
 
 
 def columns(rows: np.ndarray, where: slice | np.ndarray) -> np.ndarray:
@@ -124,10 +150,10 @@ def columns(rows: np.ndarray, where: slice | np.ndarray) -> np.ndarray:
 def compact(indices: np.ndarray) -> Any:
     """A slice if one will do, which spares a copy at every use."""
     if indices.size < 2:
-        return slice(indices.sum(), indices.sum() + indices.size)
+        return slice(int(indices.sum()), int(indices.sum()) + indices.size)
     steps = np.unique(np.diff(indices))
     even = len(steps) == 1 and steps[0] > 0
-    return slice(indices[0], indices[-1] + 1, steps[0]) if even else indices
+    return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0])) if even else indices
 
 
 def is_mixed(space: Any) -> bool:
