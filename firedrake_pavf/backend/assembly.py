@@ -12,7 +12,7 @@ from .internals import direct_kernels, form_assembler
 from .kernels.loops import BoundLoop
 from .real_blocks import Merged
 from .shutdown import keep_world_alive
-from .vectors import field_slices, has_real, read, summed, writer_of
+from .vectors import added, field_slices, has_real, read, writer_of
 
 Parameters = Mapping[str, Any] | None
 ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
@@ -47,16 +47,19 @@ class _Assembler:
 class ScalarAssembler(_Assembler):
     """Evaluates a 0-form."""
 
+    @cached_property
+    def _own(self) -> np.ndarray:
+        return self._tensor.data
+
     def __call__(self) -> float:
         if self._is_empty:
             return 0.0
         with ASSEMBLY:
             if self._kernels is None:
                 return float(self._assembler.assemble(tensor=self._tensor))
-            result = self._tensor.data
-            result[0] = 0
+            self._own[0] = 0
             self._run_kernels()
-            return float(summed(self._tensor.comm, result)[0])
+            return added(self._tensor.comm, self._own[0])
 
 
 class VectorAssembler(_Assembler):
@@ -124,19 +127,19 @@ class RowAssembler:
     ) -> None:
         self._kept = assemble, rows  # The calls hold only their addresses.
         (test,) = assemble.form.arguments()
-        self._results = np.zeros((count, field_slices(test.function_space())[-1].stop))
+        self.results = np.zeros((count, field_slices(test.function_space())[-1].stop))
         self._calls: list[Callable[[], Any]] = []
-        for number, result in enumerate(self._results):
+        for number, result in enumerate(self.results):
             sources = {item: values[number % len(values)] for item, values in rows.items()}
             self._calls += assemble.into(result, sources) or [_by_copies(assemble, result, sources)]
 
     def __call__(self) -> np.ndarray:
         """A row for each time, in an array that the next call overwrites."""
-        self._results.fill(0)
+        self.results.fill(0)
         with ASSEMBLY:
             for call in self._calls:
                 call()
-        return self._results
+        return self.results
 
 
 class MatrixAssembler(_Assembler):

@@ -1,11 +1,14 @@
 """Products of a fixed matrix with several vectors at once."""
 
+from functools import partial
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_matrix
 from ufl import Form
 
 from .assembly import MatrixAssembler, Parameters
+from .combination import Call
 from .vectors import open_vector
 
 
@@ -43,22 +46,28 @@ class Product:
         self.matrix = without_zeros(full)
         if self._assembler is None:
             full.destroy()  # Python would free it only when it next collects cycles.
-        (self._x, self._given), (self._y, self._found) = map(open_vector, self.matrix.createVecs())
-        self._dense: dict[int, tuple[np.ndarray, PETSc.Mat, PETSc.Mat]] = {}
+        self._prepared: dict[int, tuple[np.ndarray, Call, np.ndarray]] = {}
+
+    def prepared(self, count: int) -> tuple[np.ndarray, Call, np.ndarray]:
+        """So many rows to fill, what multiplies them, and the products. `assemble` outdates all."""
+        if count not in self._prepared:
+            self._prepared[count] = self._prepare(count)
+        return self._prepared[count]
+
+    def _prepare(self, count: int) -> tuple[np.ndarray, Call, np.ndarray]:
+        matrix = self.matrix
+        if count == 1:
+            (x, given), (y, found) = map(open_vector, matrix.createVecs())
+            return given[None], partial(matrix.mult, x, y), found[None]
+        sizes = matrix.getSizes()[1]
+        given = np.zeros((count, sizes[0]))
+        x = PETSc.Mat().createDense((sizes, (None, count)), array=given.ravel(), comm=matrix.comm)
+        y = matrix.matMult(x)
+        return given, partial(matrix.matMult, x, y), y.getDenseArray(readonly=True).T
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """The products, in an array that the next call may overwrite."""
-        count = len(rows)
-        if count == 1:
-            self._given[:] = rows[0]
-            self.matrix.mult(self._x, self._y)
-            return self._found[None]
-        if count not in self._dense:
-            values = np.zeros(rows.shape)
-            sizes = (self._x.getSizes(), (None, count))
-            given = PETSc.Mat().createDense(sizes, array=values.ravel(), comm=self.matrix.comm)
-            self._dense[count] = values, given, self.matrix.matMult(given)
-        values, given, result = self._dense[count]
-        values[:] = rows
-        self.matrix.matMult(given, result)
-        return result.getDenseArray(readonly=True).T
+        given, multiply, found = self.prepared(len(rows))
+        given[:] = rows
+        multiply()
+        return found

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from firedrake import Function
 
 from ..backend.vectors import on_any_rank
@@ -38,7 +39,7 @@ class ChangeDetector:
             dt != state.dt
             or not (self._autonomous or same_time(time, state.time, dt))
             or self.inputs_changed_here()
-            or not all((array == state.values[field]).all() for array, field in self._fields)
+            or any(np.count_nonzero(array != state.values[field]) for array, field in self._fields)
         )
         return on_any_rank(self._u.comm, changed)
 

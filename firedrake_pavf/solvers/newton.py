@@ -3,12 +3,13 @@
 import math
 import sys
 from collections.abc import Mapping
+from operator import add
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..backend.vectors import norms
+from ..backend.vectors import lengths, worst_ratio
 from .problems.layout import Layout, StackedLayout
 
 Reason = PETSc.SNES.ConvergedReason
@@ -34,18 +35,21 @@ class RoundOffTest:
             float(options.get(f"snes_{name}", 0)) for name in ("rtol", "atol", "stol")
         )
         # The norm of each field of u, and of the terms whose round-off reaches that field.
-        self.sizes, self.noise_scales = np.zeros((2, len(self._fields)))
+        self.sizes, self.noise_scales = [[0.0] * len(self._fields)] * 2
         self.units: np.ndarray | float = 1.0
         self.settled = self.stalled = self.strict = False
         self.stationary = False  # whether the linear solves are single applications
         # The norms of the errors that δ may keep, and their least share of δ.
-        self.allowed: np.ndarray | None = None
+        self.allowed: list[float] | None = None
         self.allowed_share = 0.0
         self._updates: list[float] = []  # the relative size of each in this solve
 
-    def __call__(self, snes: PETSc.SNES, iteration: int, lengths: tuple[float, ...]) -> int:
-        solution_norm, update_norm, residual = lengths
-        iterate = snes.getSolution().array_r * self.units
+    def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        return self.verdict(snes.getSolution().array_r, iteration, snes.max_it, norms)
+
+    def verdict(self, x: np.ndarray, iteration: int, most: int, norms: tuple[float, ...]) -> int:
+        """The `norms` are those of `x`, of its last update and of its residual."""
+        (solution_norm, update_norm, residual), iterate = norms, x * self.units
         if iteration == 0:
             self._first_residual, self._previous_errors = residual, (math.nan, math.nan)
             self.settled = self.stalled = False
@@ -66,13 +70,15 @@ class RoundOffTest:
         is_slow = len(sizes) > _WINDOW + 1 and _LEAST_GAIN * sizes[-1] > sizes[-1 - _WINDOW]
         if self.stationary and is_slow and not self.settled:
             return Reason.DIVERGED_DTOL
-        return Reason.DIVERGED_MAX_IT if iteration >= snes.max_it else Reason.ITERATING
+        return Reason.DIVERGED_MAX_IT if iteration >= most else Reason.ITERATING
 
     def _done(self, iterate: np.ndarray, residual: float) -> bool:
-        updates = norms(self._comm, iterate - self._previous, self._fields)
-        scales = self.sizes + norms(self._comm, iterate, self._fields) + sys.float_info.min
+        updates = lengths(self._comm, iterate - self._previous, self._fields)
+        moves = lengths(self._comm, iterate, self._fields)
+        scales = [a + b + sys.float_info.min for a, b in zip(self.sizes, moves, strict=True)]
         # A field that is zero but for round-off never converges relative to itself.
-        worst, overall = (float((updates / s).max()) for s in (scales, scales + self.noise_scales))
+        worst = worst_ratio(updates, scales)
+        overall = worst_ratio(updates, map(add, scales, self.noise_scales))
         previous_worst, previous_overall = self._previous_errors
         self._previous_errors = (worst, overall)
         self._updates.append(overall)
@@ -86,7 +92,7 @@ class RoundOffTest:
             _LEVEL * previous_overall <= overall < _NOISE
             or (earlier <= min(previous_overall, overall) and overall < _SUSPECTED_NOISE)
         )
-        if self.allowed is not None and (updates * min(2 * contraction, 1) <= self.allowed).all():
+        if self.allowed and worst_ratio(updates, self.allowed) * min(2 * contraction, 1) <= 1:
             return True
         return worst * contraction <= _EPSILON or self.stalled
 

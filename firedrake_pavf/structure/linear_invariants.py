@@ -66,7 +66,8 @@ class Without:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if not len(self.fields):
             return values
-        return values - self._inverse @ summed(self._comm, self._integrals @ values) @ self.fields
+        integrals = summed(self._comm, self._integrals.dot(values))
+        return values - self._inverse.dot(integrals).dot(self.fields)
 
     def transposed(self, load: np.ndarray) -> np.ndarray:
         if not len(self.fields):

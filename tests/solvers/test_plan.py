@@ -205,3 +205,26 @@ def test_a_comparison_says_what_each_candidate_came_to():
     assert "PETSc's LU" in kept and "MUMPS" in fresh and "unused: pc_tpye" in slip
     assert len(trials[0]) == 5 and "Tolerance" in trials[0].explanation
     assert np.isfinite([trial.drift for trial in trials]).all()
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", ["AVF", "order 4"])
+@pytest.mark.sweep(but=["large-nprocs=1", "small-nprocs=2-order 4"])
+def test_to_take_the_snes_changes_nothing(name, size):
+    """Until it is taken, an iteration with no Krylov method goes round it."""
+    untouched, expected = stepped(SCHEMES[name])
+    case, shown = nls_soliton(mesh=interval()), []
+    stepper = case.stepper(SCHEMES[name], 0.02)
+    take_steps(stepper, 5)
+    if COMM_WORLD.rank == 0:
+        assert stepper.snes.its > 0
+    take_steps(stepper, 2)
+    stepper.snes.setMonitor(lambda snes, number, norm: shown.append(number))
+    take_steps(stepper, 3)
+    assert (values(case.u).tobytes(), stepper.solver_stats()) == expected
+    assert shown.count(0) == 3
+    ours, theirs = untouched.snes, stepper.snes
+    assert (ours.its, ours.reason) == (theirs.its, theirs.reason) and ours.its == shown[-1]
+    assert ours.getLinearSolveIterations() == theirs.getLinearSolveIterations() > 0
+    assert ours.getSolution().equal(theirs.getSolution())
+    assert ours.norm == pytest.approx(theirs.norm, rel=1e-12, abs=0)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from operator import truediv
 
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...backend.vectors import norms, summed
+from ...backend.vectors import norms, summed, worst_ratio
 from ..factors.factorisation import bytes_of_factors
 from ..outcome import OptionsError, SolveFailed
 from ..plain import PlainDriver
@@ -86,18 +87,20 @@ class CheckedSolver:
         if self._keeper and plan.at_once:
             self._direct = Direct(self._keeper, layout.size, plan)
         self.was_exact = False  # whether the last solve reached round-off, whatever it was allowed
-        self._exact = np.zeros(len(layout.fields))  # the errors that an exact solve may leave
+        self._exact = [0.0] * len(layout.fields)  # the errors that an exact solve may leave
         # An assembled matrix has only the pin of a gauge, and so is not quite the Jacobian.
         self._trusted = not (plan.checks_residual or (layout.gauges and not plan.keeps))
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
         self._solves, self._stretch = 0, 1.0  # since the sizes were last taken afresh
-        self.iterations = np.zeros(2, dtype=int)  # nonlinear and linear, in the last solve
+        self.iterations = (0, 0)  # nonlinear and linear, in the last solve
         # `prevented` is the part of these that is the change which multipliers have cancelled.
         self.noise_scales = self.prevented = np.zeros(len(layout.fields))
 
     @property
     def snes(self) -> PETSc.SNES:
+        if isinstance(self._driver, Driver):
+            self._driver.is_exposed = True
         return self._driver.snes
 
     @property
@@ -163,7 +166,7 @@ class CheckedSolver:
         state: np.ndarray | None,
         guess: np.ndarray | None,
         follows: bool,
-        allowed: np.ndarray | None = None,
+        allowed: list[float] | None = None,
     ) -> np.ndarray:
         """The solution of the problem.
 
@@ -185,10 +188,9 @@ class CheckedSolver:
         state: np.ndarray | None,
         guess: np.ndarray | None,
         follows: bool,
-        allowed: np.ndarray | None,
+        allowed: list[float] | None,
     ) -> np.ndarray:
-        self.iterations[:] = 0
-        self._solves += 1
+        self.iterations, self._solves = (0, 0), self._solves + 1
         early = self._solves < _INTERVAL and self._solves.bit_count() == 1
         due = early or self._solves % _INTERVAL == 0 or not all(self._solution.tolist())
         self._driver.begin_step()
@@ -201,18 +203,17 @@ class CheckedSolver:
         if self._direct and (solution := self._at_once(self._direct, state, due)) is not None:
             return solution
         if allowed is not None and len(allowed) > 1:
-            with np.errstate(over="ignore"):
-                allowed = (allowed[:, None] / self._gains).min(axis=0)
+            allowed = [min(map(truediv, allowed, gains)) for gains in self._gains.T.tolist()]
         if self._sweeps and allowed is not None and follows and guess is None:
             solution, count = self._sweeps(allowed, self._scaling.units), self._sweeps.count
-            self.iterations += (count if self.plan.newton else int(solution is not None), count)
+            self._count(count if self.plan.newton else int(solution is not None), count)
             if solution is not None:
                 solution *= self._scaling.units
                 if due:
                     self._note_solution(solution)
                     self._rebalance()
-                    self._exact = _SOLVED * self._by_field(self._solution)
-                self.was_exact = bool((self._sweeps.left <= self._exact).all())
+                    self._exact = (_SOLVED * self._by_field(self._solution)).tolist()
+                self.was_exact = worst_ratio(self._sweeps.left, self._exact) <= 1
                 return solution
         if not (due or self._trusted) and state is not None:
             self._note_state(state)
@@ -232,7 +233,7 @@ class CheckedSolver:
         solution = direct()
         if solution is None:
             return None
-        self.iterations += (1, direct.applications)
+        self._count(1, direct.applications)
         solution *= self._scaling.units
         self.was_exact = True
         if not (due or direct.in_doubt):
@@ -251,10 +252,13 @@ class CheckedSolver:
         direct.judge(self._excess(sizes, _POLISHED) <= 1, self._excess(sizes, _SOLVED) <= 1)
         return self._verified(solution, residual)
 
+    def _count(self, nonlinear: int, linear: int) -> None:
+        self.iterations = (self.iterations[0] + nonlinear, self.iterations[1] + linear)
+
     def _note_solution(self, solution: np.ndarray) -> None:
         self._solution = np.maximum(self._sizes(solution), _FADING * self._solution)
 
-    def _allow(self, allowed: np.ndarray | None) -> None:
+    def _allow(self, allowed: list[float] | None) -> None:
         test = self._driver.test
         test.allowed, test.allowed_share = allowed, 0.0
         if allowed is not None and (sizes := self._by_field(self._solution)).all():
@@ -268,7 +272,7 @@ class CheckedSolver:
         parts = [component.dofs for component in self._layout.components_of_u]
         sizes = norms(self._comm, state, parts) / self._roots[:count]
         self._state[:count] = np.maximum(sizes, SMALLEST)
-        self._driver.test.sizes = self._by_field(self._state)
+        self._driver.test.sizes = self._by_field(self._state).tolist()
 
     def _by_field(self, sizes: np.ndarray) -> np.ndarray:
         """The Euclidean norm of each field of δ."""
@@ -330,7 +334,8 @@ class CheckedSolver:
         self.prevented, reached = self._by_field(prevented), spread @ self._state + prevented
         reached[count:] = np.maximum(reached[count:], self._solution[count:])  # if u = 0 but μ ≠ 0
         reached[:count] += spread[:count, count:] @ reached[count:]
-        self.noise_scales = self._driver.test.noise_scales = self._by_field(reached)
+        self.noise_scales = self._by_field(reached)
+        self._driver.test.noise_scales = self.noise_scales.tolist()
         if not self._scaling.balance(self._blocks @ self._solution, diagonal):
             return False
         self._driver.test.units = self._scaling.units
@@ -365,7 +370,7 @@ class CheckedSolver:
             self._blocks = None
             in_method = failure.linear or not self.plan.usual_iteration
             raise self._error(f"the solver stopped with {failure}", in_method) from None
-        self.iterations += solver.iterations
+        self._count(*solver.iterations)
         return solution * units
 
     def _error(self, message: str, in_method: bool) -> ConvergenceError:
@@ -397,7 +402,7 @@ class CheckedSolver:
         if self._excess(residual, _TOLERATED) <= 1:
             return solution
         self._blocks = None
-        snes = self.snes
+        snes = self._driver.snes
         raise self._error(
             f"the solver (snes_type {snes.getType()}, ksp_type {snes.ksp.getType()}, pc_type "
             f"{snes.ksp.pc.getType()}) reports convergence, but does not solve the equations, "

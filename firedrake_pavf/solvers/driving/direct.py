@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...backend.vectors import summed
+from ...backend.vectors import added, square
 from ..plan import Decision, Plan
 from .driver import Driver
 from .report import Report
@@ -68,7 +68,7 @@ class Direct:
             self._report.add(residual)
             x = x - (update := preconditioner.solve(residual))
         if afresh:
-            change, size = summed(self._comm, [update.dot(update), x.dot(x)]).tolist()
+            change, size = (added(self._comm, square(each)) for each in (update, x))
             self.in_doubt |= not change < _REFINED**2 * size
         self._report.finish(x, converged=True)
         return x

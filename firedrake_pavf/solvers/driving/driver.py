@@ -1,13 +1,15 @@
 """A PETSc SNES for one stage or several, which walks a ladder of preconditioners."""
 
+import math
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ...backend.vectors import added, on_any_rank, square
 from ..newton import RoundOffTest, iteration_counts, last_residual
-from ..options import Manager, only_reports
+from ..options import Manager, is_outer, only_reports
 from ..outcome import SolveFailed
 from ..plan import Plan
 from ..preconditioning.base import Preconditioner
@@ -16,6 +18,7 @@ from ..problems.operators import Operators
 from ..problems.stage_operators import StageOperators
 from .prediction import Predictor
 
+_KSP = PETSc.KSP.ConvergedReason
 _MARGIN = 10  # between a linear solve's residual and the share of error that it may leave
 _DEARER_THAN_DIRECT = 100  # iterations with incomplete factors in 3D; complete ones need a seventh
 
@@ -31,7 +34,7 @@ class Driver:
     ) -> None:
         self._operators, self._plan, layout = operators, plan, operators.layout
         self.residual, self.action = operators.residual, operators.block_action
-        self._x = operators.shell.createVecRight()
+        self._x, self._comm = operators.shell.createVecRight(), layout.space.comm
         self.test = RoundOffTest(layout, plan.iteration)
         self.predictor = Predictor(layout.size, layout.space.comm)
         self.ladder = ladder_for(operators, plan, lender)
@@ -39,18 +42,21 @@ class Driver:
         self._reporting = {key: x for key, x in plan.iteration.items() if only_reports(key)}
         # PETSc reads some options only when it prints, or sets up a nested solver.
         self._reads_late = bool(self._reporting) or (plan.newton and not plan.usual_iteration)
+        self._has_options = any(map(is_outer, plan.chosen))
         self._create_snes()
 
     def _create_snes(self) -> None:
         plan, comm = self._plan, self._x.comm
-        self.snes, self._jacobian = PETSc.SNES().create(comm=comm), _Jacobian(plan.keeps)
-        self.snes.setFunction(self._operators.form_function, self._x.duplicate())
+        self.snes, self._jacobian = _Snes().create(comm=comm), _Jacobian(plan.keeps)
+        self._function = self._x.duplicate()
+        self.snes.setFunction(self._operators.form_function, self._function)
         self.snes.setSolution(self._x)
         self.snes.setJacobian(self._jacobian, self._operators.shell, self._operators.shell)
         self._manager = Manager(plan.usage, plan.iteration, plan.prefix, "pavf")
         self._manager.set_from_options(self.snes)  # The preconditioner reads its own.
         self._krylov, self._has_solved = self.snes.ksp, False
         self._rtol = self._krylov.rtol
+        self.is_exposed = False  # whether the user has had the SNES, and may have changed it
         self._single: Any = None  # a KSP that applies the preconditioner once
         self._predicts = plan.newton or self._krylov.getInitialGuessNonzero()
         if plan.newton:
@@ -60,8 +66,20 @@ class Driver:
     @property
     def has_foreign_test(self) -> bool:
         """Whether the user has given the SNES or its KSP a convergence test."""
+        if not self.is_exposed:
+            return False
         own = self.snes.getConvergenceTest()
         return bool(self._krylov.getConvergenceTest() or (own and own[0] is not self.test))
+
+    @property
+    def has_foreign_monitor(self) -> bool:
+        return self.is_exposed and bool(self.snes.getMonitor() or self.snes.ksp.getMonitor())
+
+    def leave(self, nonlinear: int, linear: int, reason: int) -> None:
+        """Have the SNES and its KSP tell of a solve that was made without them."""
+        snes, ksp = self.snes, self._ksp
+        snes.its, snes.reason, snes.linear_outside = nonlinear, reason, linear
+        ksp.its, ksp.reason = linear, _KSP.CONVERGED_ITS if reason > 0 else _KSP.DIVERGED_DTOL
 
     def attach(self) -> None:
         """Give the SNES the current preconditioner."""
@@ -75,7 +93,8 @@ class Driver:
             manager = Manager(self._plan.usage, self._reporting, self._manager.options_prefix)
             manager.set_from_options(self._single)
             self._single.setType("preonly")
-        self.snes.setKSP(self._single if preconditioner.stationary else self._krylov)
+        self._ksp = self._single if preconditioner.stationary else self._krylov
+        self.snes.setKSP(self._ksp)
         # A matrix that is assembled for every solve is quicker to apply than the forms.
         applied = self._operators.shell if self._plan.keeps else preconditioner.matrix
         self.snes.setJacobian(self._jacobian, applied, preconditioner.matrix)
@@ -130,7 +149,7 @@ class Driver:
             doubted = guess is not None and not (resume or ladder.current.stationary)
             wary, guess = self._recover(failure, doubted, wary), None if doubted else guess
         solution, (nonlinear, linear) = self._x.array_r.copy(), iteration_counts(self.snes)
-        if self._predicts and np.isfinite(self._x.norm()):
+        if self._predicts and math.isfinite(self._x.norm()):
             self.predictor.record(solution, replace=resume)
         if plan.keeps and not ladder.current.constant:
             ladder.current.policy.record(linear)
@@ -166,26 +185,60 @@ class Driver:
             self.snes.ksp.setPC(PETSc.PC().create(comm=self._x.comm))
             self._create_snes()
         self._has_solved, self._rebuilt = True, self.prepare(guess)
-        current = ladder.current
         self.attach()
+        with ladder.current.active(), np.errstate(over="ignore", invalid="ignore"):
+            if ladder.current.stationary and plan.newton and not self._needs_snes():
+                self._iterate(guess)
+            else:
+                self._run_snes(guess, resume, wary)
+        nonlinear, linear = iteration_counts(self.snes)
+        self.iterations = (self.iterations[0] + nonlinear, self.iterations[1] + linear)
+        if self.test.passed(self.snes):
+            return None
+        return SolveFailed.of(self.snes, *ladder.current.factors[:1])
+
+    def _needs_snes(self) -> bool:
+        return self._has_options or on_any_rank(self._comm, self.is_exposed)
+
+    def _iterate(self, guess: np.ndarray | None) -> None:
+        """What the SNES would do with no Krylov method, bit for bit, but without its callbacks."""
+        x = np.zeros(self._x.getLocalSize()) if guess is None else guess
+        solve, most, count = self.ladder.current.solve, self.snes.max_it, 0
+        while True:
+            residual = self.residual(x)
+            norm = math.sqrt(added(self._comm, square(residual)))
+            if reason := self.test.verdict(x, count, most, (0, 0, norm)):
+                break
+            x, count = x - solve(residual), count + 1
+        self.leave(count, count, reason)
+        self._x.array_w[:], self._function.array_w[:] = x, residual
+        self.snes.norm, self._ksp.its = norm, min(count, 1)
+
+    def _run_snes(self, guess: np.ndarray | None, resume: bool, wary: bool) -> None:
+        plan, current = self._plan, self.ladder.current
         as_iterate = plan.newton or resume
         self._x.array_w[:] = guess if as_iterate and guess is not None else 0
         self._jacobian.begin(current, None if as_iterate else guess, self._rebuilt, wary)
         if not plan.newton:
             self._krylov.rtol = max(self._rtol, self.test.allowed_share / _MARGIN)
-        options = self._manager.inserted_options() if self._reads_late else nullcontext()
-        with options, current.active(), np.errstate(over="ignore", invalid="ignore"):
+        self.snes.linear_outside = None
+        with self._manager.inserted_options() if self._reads_late else nullcontext():
             self.snes.solve(None, self._x)
-        nonlinear, linear = iteration_counts(self.snes)
-        self.iterations = (self.iterations[0] + nonlinear, self.iterations[1] + linear)
-        if self.test.passed(self.snes):
-            return None
-        return SolveFailed.of(self.snes, *current.factors[:1])
 
     def final_residual(self, solution: np.ndarray) -> np.ndarray:
         """The residual at the result of the last solve, which Newton's method already has."""
         known = last_residual(self.snes)
         return self.residual(solution) if known is None else known
+
+
+class _Snes(PETSc.SNES):
+    """PETSc has no way to set the count of linear iterations, for a solve made outside it."""
+
+    linear_outside: int | None = None
+
+    def getLinearSolveIterations(self) -> int:
+        outside = self.linear_outside
+        return super().getLinearSolveIterations() if outside is None else outside
 
 
 class _Jacobian:

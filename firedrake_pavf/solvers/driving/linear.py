@@ -81,7 +81,7 @@ class LinearSolver:
             self._solver.forget_sizes()
         allowed = None
         if slack and follows and self._solver.plan.matched and self._last.all():
-            allowed = min(slack, _MOST_SLACK) * self._last
+            allowed = (min(slack, _MOST_SLACK) * self._last).tolist()
         solution = self._solver.solve(None, None, follows, allowed)
         if slack:
             self._last = norms(comm, solution, self._layout.fields)

@@ -10,7 +10,7 @@ from ..options import Manager, only_reports
 from ..plan import Plan
 from .driver import Driver
 
-_SNES, _KSP = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
+_SNES = PETSc.SNES.ConvergedReason
 
 
 class Report:
@@ -34,20 +34,18 @@ class Report:
     def add(self, residual: np.ndarray) -> None:
         """Take the residual before an application."""
         if not self._count:
-            snes = self._driver.snes
-            self._is_watched = bool(self._asked or snes.getMonitor() or snes.ksp.getMonitor())
+            self._is_watched = bool(self._asked) or self._driver.has_foreign_monitor
         self._count += 1
         if self._is_watched:
             self._norms.append(float(summed(self._comm, residual @ residual)) ** 0.5)
 
     def finish(self, solution: np.ndarray, converged: bool) -> None:
-        snes, count = self._driver.snes, self._count
-        ksp, nonlinear = snes.ksp, count if self._plan.newton else 1
-        snes.its, snes.reason = nonlinear, _SNES.CONVERGED_ITS if converged else _SNES.DIVERGED_DTOL
-        ksp.its, ksp.reason = count, _KSP.CONVERGED_ITS if converged else _KSP.DIVERGED_DTOL
+        driver, count = self._driver, self._count
+        nonlinear = count if self._plan.newton else 1
+        driver.leave(nonlinear, count, _SNES.CONVERGED_ITS if converged else _SNES.DIVERGED_DTOL)
         if self._is_watched:
             self.add(self._driver.residual(solution))
-            self._show(snes, nonlinear, converged)
+            self._show(driver.snes, nonlinear, converged)
         self._count, self._norms = 0, []
 
     def _show(self, snes: PETSc.SNES, nonlinear: int, converged: bool) -> None:

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from ...backend.vectors import norms
+from ...backend.vectors import lengths, worst_ratio
 from ..plan import Plan
 from ..preconditioning.backoff import Backoff
 from ..problems.layout import Layout, StackedLayout
@@ -32,13 +32,13 @@ class Sweeps:
         self._backoff = Backoff(1, _LONGEST_REST)
         self._report = Report(driver, plan)
         self.count = self.failures = 0  # in the last solve; in all
-        self.left = np.zeros(len(self._fields))  # the errors that the last solve has left
+        self.left = [0.0] * len(self._fields)  # the errors that the last solve has left
 
     def forget(self) -> None:
         """The matrix has changed, and so has the contraction."""
         self._age = _REMEASURE
 
-    def __call__(self, allowed: np.ndarray, units: np.ndarray | float) -> np.ndarray | None:
+    def __call__(self, allowed: list[float], units: np.ndarray | float) -> np.ndarray | None:
         """The scaled solution, with errors of at most these norms in δ; None if that fails."""
         driver, self.count = self._driver, 0
         self._backoff.count_solve(served=self._contraction < _STALL)
@@ -65,7 +65,7 @@ class Sweeps:
             _LOG.info("the SNES takes over from the sweeps, which have stalled")
         return None
 
-    def _sweep(self, x: np.ndarray, allowed: np.ndarray, units: np.ndarray | float) -> int:
+    def _sweep(self, x: np.ndarray, allowed: list[float], units: np.ndarray | float) -> int:
         """Improve `x` in place. Returns the sweeps that it needed, or 0 if they failed."""
         residual_at, preconditioner = self._driver.residual, self._driver.ladder.current
         # A single sweep can gain little, which is not worth a dear factorisation.
@@ -77,8 +77,8 @@ class Sweeps:
             self._report.add(residual)
             x -= (update := preconditioner.solve(residual))
             scaled = update if isinstance(units, float) else update * units
-            sizes = norms(self._comm, scaled, self._fields)
-            size = float((sizes / allowed).max())
+            sizes = lengths(self._comm, scaled, self._fields)
+            size = worst_ratio(sizes, allowed)
             if self.count > 1:
                 self._staleness = staleness
                 self._contraction, self._age = size / previous if previous else 0, 0
@@ -88,7 +88,8 @@ class Sweeps:
             # A single ratio can flatter the iteration, and it grows as the factors age.
             share = min(2 * self._contraction * max(staleness / self._staleness, 1), 1)
             if share * size <= 1:
-                needed, self.left = needed or self.count, max(share, _LEAST_SHARE) * sizes
+                needed = needed or self.count
+                self.left = [max(share, _LEAST_SHARE) * each for each in sizes]
                 if self._age < _REMEASURE:
                     return needed
             first, previous = first or size, size

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ...backend.vectors import open_vector
 from ..options import Options
@@ -16,36 +17,46 @@ class BlockFactors:
     def __init__(self, pattern: Pattern, free: np.ndarray, choices: Sequence[Options]) -> None:
         self._pattern, self._free, self._choices = pattern, free, choices
         self._factorisation: Factorisation | None = None
+        self._held, self.weights = np.nonzero(~free), np.zeros(free.shape)
 
     def factorise(self, blocks: np.ndarray) -> None:
-        """They must be real each time, or complex each time."""
-        pattern, free = self._pattern, self._free
+        """It overwrites them. They must be real each time, or complex each time."""
+        pattern, (nodes, components) = self._pattern, self._held
+        blocks[pattern.diagonal[nodes], components, components] += 1
         # PETSc takes small pivots for zeros, so the diagonal is scaled to size 1.
-        diagonal = abs(blocks[pattern.diagonal].diagonal(axis1=1, axis2=2))
-        self._weights = np.sqrt(free / np.where(diagonal == 0, 1, diagonal))
-        blocks = blocks.copy()
-        blocks[pattern.diagonal] += ~free[:, :, None] * np.eye(blocks.shape[1])
-        kind, matrix = blocks.dtype, pattern.matrix(_real(blocks))
-        del blocks
-        (self._x, given), (self._y, found) = map(open_vector, matrix.createVecs())
-        self._given, self._found = (x.view(kind).reshape(free.shape) for x in (given, found))
-        given[:] = np.repeat(np.where(free, self._weights, 1), kind.itemsize // 8)
-        matrix.diagonalScale(self._x, self._x)
-        if self._factorisation:
-            self._factorisation.take(matrix)
-            if matrix is not self._factorisation.matrix:
-                matrix.destroy()
+        sizes = abs(blocks.take(pattern.diagonal, axis=0).diagonal(axis1=1, axis2=2))
+        scale = 1 / np.sqrt(sizes + (sizes == 0))
+        np.multiply(scale, self._free, out=self.weights)
+        if self._factorisation and (matrix := self._factorisation.matrix).handle:
+            pattern.fill(matrix, _real(blocks))
         else:
-            self._factorisation = Factorisation(matrix, self._choices)
-            self._factorisation.set_up()
+            matrix = pattern.matrix(_real(blocks))
+        if not self._factorisation:
+            self._begin(matrix, parts=1 + np.iscomplexobj(blocks))
+        del blocks
+        self.given[:] = scale[..., None]
+        matrix.diagonalScale(self._x, self._x)
+        self._factorisation = self._factorisation or Factorisation(matrix, self._choices)
+        self._factorisation.take(matrix)
         self._factorisation.drop_matrix()
         self.pc = self._factorisation.pc
 
-    def solve(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Both it and the solution have a row for each node."""
-        np.multiply(load, self._weights, out=self._given)
+    def _begin(self, matrix: PETSc.Mat, parts: int) -> None:
+        (self._x, given), (self._y, found) = map(open_vector, matrix.createVecs())
+        self.given, self.found = (x.reshape(*self._free.shape, parts) for x in (given, found))
+
+    def apply(self) -> None:
+        """From `given` to `found`, whose axes are node, component, and real or imaginary part.
+
+        The caller multiplies both by the `weights`.
+        """
         self.pc.apply(self._x, self._y)
-        return np.multiply(self._found, self._weights, out=out)
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """With a real matrix. Both the load and the solution have a row for each node."""
+        np.multiply(load, self.weights, out=self.given[..., 0])
+        self.apply()
+        return self.found[..., 0] * self.weights
 
 
 def _real(blocks: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ class Pattern:
         # PETSc frees its communicator with the last object on it, which could be the matrix.
         self._keeps_comm = PETSc.Vec().create(matrix.comm)
         self.nodes = tuple(size // width for size in matrix.getSizes()[0])  # here, and in all
-        blocked = self._blocked(matrix)
+        blocked = self._blocked(*matrix.getValuesCSR())
         self.starts, self.columns = (
             indices.astype(PETSc.IntType) for indices in (blocked.indptr, blocked.indices)
         )
@@ -33,8 +33,7 @@ class Pattern:
         matrix.destroy()
         return pattern
 
-    def _blocked(self, matrix: PETSc.Mat) -> bsr_matrix:
-        starts, columns, values = matrix.getValuesCSR()
+    def _blocked(self, starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> bsr_matrix:
         shape = tuple(self._width * count for count in self.nodes)
         blocked = csr_matrix((values, columns, starts), shape).tobsr((self._width,) * 2)
         blocked.sort_indices()
@@ -42,9 +41,12 @@ class Pattern:
 
     def blocks(self, matrix: PETSc.Mat) -> np.ndarray:
         """Those of a matrix whose entries lie within the pattern."""
-        blocked = self._blocked(matrix)
-        if len(blocked.data) == len(self.columns):
-            return blocked.data
+        (starts, columns, values), width = matrix.getValuesCSR(), self._width
+        if len(values) == len(self.columns) * width**2:  # It has them all, in order.
+            within = np.arange(len(self.columns)) - self.starts.take(self.rows)
+            firsts = starts[:-1].reshape(-1, width).take(self.rows, axis=0) // width
+            return values.reshape(-1, width).take(firsts + within[:, None], axis=0)
+        blocked = self._blocked(starts, columns, values)
         ours = _rows(self.starts) * self.nodes[1] + self.columns
         theirs = _rows(blocked.indptr) * self.nodes[1] + blocked.indices
         blocks = np.zeros((len(ours), self._width, self._width))
@@ -72,6 +74,11 @@ class Pattern:
             return False
         difference = blocks - blocks[mirror].swapaxes(1, 2)
         return not self.exceeds(difference, bounds)
+
+    def fill(self, matrix: PETSc.Mat, blocks: np.ndarray) -> None:
+        """Give new values to what the method `matrix` has made."""
+        matrix.setValuesBlockedCSR(self.starts, self.columns, blocks.ravel())
+        matrix.assemble()
 
     def matrix(self, blocks: np.ndarray) -> PETSc.Mat:
         width = blocks.shape[1]

@@ -61,10 +61,8 @@ class Factorisation:
         return True
 
     def take(self, matrix: PETSc.Mat) -> None:
-        """Factorise another matrix with the same pattern."""
-        if self.matrix.handle:
-            matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        else:
+        """Factorise it again, or after `drop_matrix` another with the same pattern."""
+        if matrix is not self.matrix:
             self.matrix = matrix
             self.pc.setOperators(matrix, matrix)
         self.set_up()

@@ -1,6 +1,7 @@
 """A better preconditioner than the small matrix: one for each eigenvalue of the stages."""
 
 from functools import partial
+from operator import is_
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -37,7 +38,9 @@ class ByEigenvalues(OfStages):
         width = space.block_size if len(space) == 1 else 1
         self._free = np.ones((plan.layout.size // width, width), dtype=bool)
         self._free.flat[operators.constrained] = False
+        self._shape = operators.count, plan.layout.size // width, width
         self._basis: Eigenbasis | None = None
+        self._rate: tuple[tuple[object, ...], np.ndarray] | None = None  # J₀, and its sources
         self._revision, self._changed_at = operators.revision, 0
 
     @property
@@ -57,7 +60,7 @@ class ByEigenvalues(OfStages):
         self._revision = self._operators.revision
 
     def release(self) -> None:
-        self._basis, self.policy.due = None, True
+        self._basis, self._rate, self.policy.due = None, None, True
 
     def rebuild(self, unknown: np.ndarray) -> bool:
         # Complex factors of the full size take four times as long as those of the small matrix.
@@ -74,7 +77,7 @@ class ByEigenvalues(OfStages):
         if self._pairs is None and operators.is_scaled:
             self._units = operators.rows, operators.units
         rows, units = self._units or (1, 1)
-        J0 = self._blocks(operators.rate_matrix, rows, units)
+        J0 = self._rate_blocks(rows, units)
         J1 = self._blocks(operators.small.matrix, rows / operators.rows, units / operators.units)
         J1 = (J1 - J0) / splitting(operators.count)[1][0, 0]
         basis = self._basis or self._new_basis(J0, J1)
@@ -85,6 +88,15 @@ class ByEigenvalues(OfStages):
             self._pairs = None  # A nonlinear problem that defeats the pairs would defeat this too.
             return self.rebuild(unknown)
         return bool(self._basis)
+
+    def _rate_blocks(self, *factors: np.ndarray | int) -> np.ndarray:
+        """Those of J₀. They are kept if there will be more builds, as J₀ seldom varies."""
+        sources = matrix, *_ = self._operators.rate_matrix, *factors
+        if self._rate and all(map(is_, sources, self._rate[0])):
+            return self._rate[1]
+        blocks = self._blocks(matrix, *factors)
+        self._rate = None if self._constant else (sources, blocks)
+        return blocks
 
     def _blocks(self, matrix: PETSc.Mat, *factors: np.ndarray | int) -> np.ndarray:
         """Of the matrix with its rows and columns scaled, and the constrained ones zero."""
@@ -97,10 +109,11 @@ class ByEigenvalues(OfStages):
         return blocks
 
     def _new_basis(self, J0: np.ndarray, J1: np.ndarray) -> Eigenbasis:
-        pattern, plan, shape = self._pattern, self._plan, (self._operators.count, self.constant)
+        pattern, plan = self._pattern, self._plan
+        shared = self._shape, self.constant, self._operators.combine, pattern
         choices = plan.exact_factors if self.constant else plan.factors
         if self._pairs is None:
-            return Conjugates(*shape, pattern, partial(BlockFactors, pattern, self._free, choices))
+            return Conjugates(*shared, partial(BlockFactors, pattern, self._free, choices))
         first, second = self._pairs.T
         new_factors = partial(BlockFactors, pattern, self._free[:, first], choices)
         forwards, backwards = (
@@ -108,10 +121,10 @@ class ByEigenvalues(OfStages):
             for pair in ((first, second), (second, first))
         )
         if not (forwards | backwards).all():
-            return Schrodinger(*shape, pattern, new_factors, first=first, second=second)
+            return Schrodinger(*shared, new_factors, first=first, second=second)
         q, p = np.where(forwards, [first, second], [second, first])
         mass = BlockFactors(pattern, self._free[:, first], plan.exact_factors)
-        return Wave(*shape, pattern, new_factors, q=q, p=p, mass=mass)
+        return Wave(*shared, new_factors, q=q, p=p, mass=mass)
 
     @property
     def factors(self) -> list[PETSc.PC]:
@@ -119,9 +132,10 @@ class ByEigenvalues(OfStages):
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         assert self._basis
-        operators, shape = self._operators, (self._operators.count, *self._free.shape)
+        operators, shape = self._operators, self._shape
         loads = operators.unweighted(residual)
         loads = loads * self._units[0] if self._units else loads
         update = self._basis.solve(loads.reshape(shape), operators.latest.reshape(shape))
-        update = update.reshape(operators.shape)
-        return operators.in_own_units(update * self._units[1] if self._units else update)
+        if self._units:
+            update = update.reshape(operators.shape) * self._units[1]
+        return operators.in_own_units(update)

@@ -5,14 +5,16 @@ Wave and Schrödinger equations halve the size again. Matrices are the blocks of
 A vector's axes are stage, node, component.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
-from numpy.polynomial.polynomial import polyval
 
+from ...backend.combination import Call, Combiner, run
 from ...backend.vectors import summed
 from ...symbolic.collocation import integration
 from ..factors.block_factors import BlockFactors
@@ -26,13 +28,27 @@ _EXTRA_ROOM = 720_000
 _CONJUGATE_PART = 0.6  # of the mass matrix; beyond that the small matrix does better
 
 
+class _Link(NamedTuple):
+    """Times `unit`, some components of the stages are a part of some of the factors' unknowns."""
+
+    ours: int | slice
+    theirs: int | slice
+    unit: complex = 1
+
+
 class Eigenbasis(ABC):
     """If the problem is linear, it must be `exact`, and may take what memory that needs."""
 
     def __init__(
-        self, stages: int, exact: bool, pattern: Pattern, new_factors: Callable[[], BlockFactors]
+        self,
+        shape: tuple[int, int, int],
+        exact: bool,
+        combine: Combiner,
+        pattern: Pattern,
+        new_factors: Callable[[], BlockFactors],
     ) -> None:
-        self._pattern, self._exact, self._X = pattern, exact, integration(stages)
+        self._pattern, self._exact, self._X = pattern, exact, integration(shape[0])
+        self._combine, (self._loads, self._update) = combine, np.zeros((2, *shape))
         self._values, self._back = np.linalg.eig(self._X)
         self._forth, self._new_factors = np.linalg.inv(self._back), new_factors
         self.factors: list[BlockFactors] = []
@@ -42,8 +58,34 @@ class Eigenbasis(ABC):
         """Factorise; or return False, if the matrices are not of this kind or too large."""
 
     @abstractmethod
+    def _links(self) -> list[_Link]: ...
+
     def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
-        """The update for the `residual` at this value of the unknowns."""
+        """The update for the `residual` at these unknowns. The next call overwrites it."""
+        self._loads[:] = residual
+        run(self._solving)
+        return self._update
+
+    @cached_property
+    def _solving(self) -> list[Call]:
+        return [call for number in range(len(self.factors)) for call in self._solving_for(number)]
+
+    def _solving_for(self, number: int) -> Iterator[Call]:
+        factors, last = self.factors[number], []
+        parts, filled = factors.given.shape[-1], []
+        for ours, theirs, unit in self._links():
+            loads, update = (_rows(x, ours) for x in (self._loads, self._update))
+            given, found = (
+                _rows(x.transpose(2, 0, 1), theirs) for x in (factors.given, factors.found)
+            )
+            (scale,) = _rows(factors.weights[None], theirs)
+            forth, back = unit * self._forth[number], self._back[:, number] / unit
+            forth, back = np.array([forth.real, forth.imag]), np.array([back.real, -back.imag])
+            yield self._combine(given, forth[:parts], loads, theirs in filled, scale)
+            last.append(self._combine(update, back[:parts].T, found, number > 0, scale))
+            filled.append(theirs)
+        yield factors.apply
+        yield from last
 
     def _has_room(self, block: float) -> bool:
         """For one matrix a stage, whose blocks take the room of so many complex numbers."""
@@ -54,12 +96,18 @@ class Eigenbasis(ABC):
         """The polynomials in λ with these coefficients."""
         self.factors = self.factors or [self._new_factors() for _ in self._values]
         for value, factors in zip(self._values, self.factors, strict=True):
-            factors.factorise(polyval(value if value.imag else value.real, terms, tensor=False))
+            factors.factorise(_polynomial(terms, value if value.imag else value.real))
         PETSc.garbage_cleanup(self._pattern.comm)  # In parallel, nothing else frees old objects.
 
 
-def _mixed(weights: np.ndarray, stages: np.ndarray) -> np.ndarray:
-    return weights.dot(stages.reshape(len(stages), -1)).reshape(len(weights), *stages.shape[1:])
+def _polynomial(terms: Sequence[np.ndarray], at: complex) -> np.ndarray:
+    return reduce(lambda higher, term: higher * at + term, reversed(terms))
+
+
+def _rows(vector: np.ndarray, components: int | slice) -> np.ndarray:
+    """A view of one component or of all, with a row for each stage."""
+    chosen = vector[..., components]
+    return chosen.reshape(len(chosen), math.prod(chosen.shape[1:]))
 
 
 def _squares(vector: np.ndarray, components: Iterable[int]) -> list[float]:
@@ -80,11 +128,8 @@ class Conjugates(Eigenbasis):
             self._factorise(J0, J1)
         return fits
 
-    def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
-        loads = _mixed(self._forth, residual)
-        for load, value, factors in zip(loads, self._values, self.factors, strict=True):
-            factors.solve(load if value.imag else load.real, out=load)
-        return _mixed(self._back, loads).real
+    def _links(self) -> list[_Link]:
+        return [_Link(slice(None), slice(None))]
 
 
 class Schrodinger(Eigenbasis):
@@ -108,15 +153,9 @@ class Schrodinger(Eigenbasis):
         self._factorise(mass, linear)
         return True
 
-    def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
-        loads = np.empty((*residual.shape[:2], len(self._first)), dtype=complex)
-        loads.real, loads.imag = residual[..., self._first], residual[..., self._second]
-        loads = _mixed(self._forth, loads)
-        for load, factors in zip(loads, self.factors, strict=True):
-            factors.solve(load, out=load)
-        psi, update = _mixed(self._back, loads), np.empty_like(residual)
-        update[..., self._first], update[..., self._second] = psi.real, psi.imag
-        return update
+    def _links(self) -> list[_Link]:
+        parts = (1, self._first), (1j, self._second)
+        return [_Link(x, pair, unit) for unit, half in parts for pair, x in enumerate(half)]
 
 
 class Wave(Conjugates):
@@ -136,11 +175,15 @@ class Wave(Conjugates):
             return False
         if not self.factors:
             mass = part(J0, q, q)
-            self._mass.factorise(mass)
             sums = pattern.row_sums(mass)
+            self._mass.factorise(mass)
             self._lumped = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
         mass, damping, stiffness = part(J0, p, p), part(J1, p, p), part(J1, p, q)
-        self._rates, self._stiffness = rates, pattern.matrix(stiffness)
+        self._stiffness = pattern.matrix(stiffness)
+        self._following = [
+            self._combine(self._update[..., i], rate * self._X, self._update[..., j])
+            for i, j, rate in zip(q, p, rates, strict=True)
+        ]
         self._x, self._y = self._stiffness.createVecs()
         self._factorise(mass, damping, stiffness * rates)
         return True
@@ -165,22 +208,24 @@ class Wave(Conjugates):
                 rates[pair] = rate
         return rates
 
+    def _links(self) -> list[_Link]:
+        return [_Link(p, pair) for pair, p in enumerate(self._second)]
+
     def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
-        left, loads = residual[..., self._first], residual[..., self._second]
+        self._loads[:], left = residual, residual[..., self._first]
         # Linear equations for q keep only round-off after one update, and that needs no solve.
         shift = left * self._lumped
         squares = [_squares(shift, range(len(self._first))), _squares(point, self._first)]
         size, whole = summed(self._pattern.comm, squares)
         if (size >= _NOISE**2 * whole).any():  # also if both have underflowed
             shift = np.array([self._mass.solve(stage) for stage in left])
-            loads -= _mixed(self._X, np.array(list(map(self._force, shift))))
-        p = super().solve(loads, point)
-        moved, update = _mixed(self._X, p), np.empty_like(residual)
+            forces = np.tensordot(self._X, list(map(self._force, shift)), 1)
+            self._loads[..., self._second] -= forces
+        run(self._solving + self._following)
         # NumPy is slow over a last axis as short as that of the pairs.
-        for pair, (i, j) in enumerate(zip(self._first, self._second, strict=True)):
-            update[..., i] = self._rates[pair] * moved[..., pair] + shift[..., pair]
-            update[..., j] = p[..., pair]
-        return update
+        for pair, q in enumerate(self._first):
+            self._update[..., q] += shift[..., pair]
+        return self._update
 
     def _force(self, q: np.ndarray) -> np.ndarray:
         self._x.array_w[:] = q.ravel()

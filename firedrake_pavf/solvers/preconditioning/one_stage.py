@@ -3,13 +3,14 @@
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cached_property
+from operator import truediv
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ...backend.internals import solver_context
-from ...backend.vectors import write
+from ...backend.vectors import open_vector, write
 from ..factors.factorisation import Factorisation
 from ..outcome import SolveFailed
 from ..plain import PlainDriver
@@ -40,15 +41,16 @@ class OneStage(Preconditioner):
     def _set_up(self) -> None: ...
 
     @cached_property
-    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
-        return self.matrix.createVecs()
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec, np.ndarray]:
+        x, y = self.matrix.createVecs()
+        return x, *open_vector(y)
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
-        x, y = self._vectors
+        x, y, solution = self._vectors
         x.array_w[:] = residual
         with self.active():
             self.pc.apply(x, y)
-        return y.array_r
+        return solution
 
 
 class Assembled(OneStage):
@@ -179,7 +181,7 @@ class _Rescaled:
 
         def ratio(first: Any, second: Any) -> Any:
             # The factors of a solver for several stages repeat for each.
-            return np.divide(*(f[:size] if np.ndim(f) else f for f in (first, second)))
+            return truediv(*(f if isinstance(f, float) else f[:size] for f in (first, second)))
 
         solved = self._lender.solve(x.array_r * ratio(theirs.weights, ours.weights))
         np.multiply(solved, ratio(theirs.units, ours.units), out=y.array_w)

@@ -59,7 +59,9 @@ class LinearOperators(Operators):
     def _evaluate(
         self, point: np.ndarray, x: PETSc.Vec, result: PETSc.Vec, out: np.ndarray
     ) -> None:
-        image = self._given + self._image(x) if x.norm(PETSc.NormType.INFINITY) else self._given
+        image = (
+            self._given + self._image(x) if on_any_rank(self._comm, point.any()) else self._given
+        )
         np.multiply(image, self.scaling.weights, out=out)
         self._constrain(x, result)
 
@@ -100,7 +102,7 @@ class LinearStageOperators(StageOperators):
         return np.zeros(self.shape[1])
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        self._latest_x, self.latest = x, self.physical(x)
+        self._latest_x, self.latest[:] = x, self.physical(x)
         is_zero = not on_any_rank(self._comm, x.any())
         return self._weighted(self._given + (0 if is_zero else self._apply(self.latest)))
 

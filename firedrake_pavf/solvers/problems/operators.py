@@ -11,7 +11,7 @@ from ufl import Form
 
 from ...backend.assembly import MatrixAssembler, Parameters, VectorAssembler
 from ...backend.products import Product, without_zeros
-from ...backend.vectors import Writer, on_any_rank, read, summed
+from ...backend.vectors import Writer, on_any_rank, open_vector, read, summed
 from ...backend.watching import Watch, inputs
 from ...symbolic.forms import differentiate, substitute, total
 from .formulation import SplitProblem
@@ -77,7 +77,8 @@ class Operators:
         self._load = None if problem.load.empty() else Product(problem.load, parameters)
         self._loaded: Any = 0.0
         self._watch = Watch(inputs([problem.fixed, problem.load]))
-        self._x, self._y = self._fixed().createVecs()
+        vectors = map(open_vector, self._fixed().createVecs())
+        (self._x, self._point), (self._y, self._result) = vectors
         self._copy = self._x.duplicate() if layout.gauges else None
         self._multiplier: PETSc.Mat | None = None
         self._products = 0
@@ -119,18 +120,18 @@ class Operators:
     def begin_step(self) -> None:
         """Apply the load matrix to the present levels."""
         if self._load:
-            (self._loaded,) = self._load(read(self._problem.base)[None])
+            self._loaded = self._load(read(self._problem.base)[None])[0]
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        self._x.array_w[:] = x
-        self._evaluate(x, self._x, self._y, self._y.array_w)
-        return self._y.array_r
+        self._point[:] = x
+        self._evaluate(x, self._x, self._y, self._result)
+        return self._result
 
     def block_action(self, direction: np.ndarray) -> np.ndarray:
         """By the Jacobian at the point of the last residual, to measure the sizes of its blocks."""
-        self._x.array_w[:] = direction
+        self._point[:] = direction
         self.mult(None, self._x, self._y)
-        return self._y.array_r
+        return self._result
 
     def form_function(self, snes: PETSc.SNES | None, x: PETSc.Vec, result: PETSc.Vec) -> None:
         self._evaluate(x.array_r, x, result, result.array_w)

@@ -1,9 +1,13 @@
 """The residual of all stages and its derivative."""
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ...backend.assembly import Parameters
+from ...backend.combination import Call, Combiner, run
 from ...backend.products import Product
 from ...backend.vectors import columns, on_any_rank, write
 from ...backend.watching import Watch, inputs
@@ -12,6 +16,15 @@ from .formulation import SplitProblem
 from .operators import Operators, shell_of
 from .scaling import Scaling
 from .stages import StageProblem
+
+
+class _Residual(NamedTuple):
+    """Calls that evaluate it, in this order. Only the last ones add to what is in the result."""
+
+    unknowns: np.ndarray  # with their values on the Dirichlet nodes
+    placing: list[Call]
+    linear: list[Call]
+    others: list[Call]
 
 
 class StageOperators:
@@ -25,7 +38,12 @@ class StageOperators:
         self.count, self.shape = problem.count, (problem.count, single.size)
         self.constrained, self._increments = single.constrained, single.places[0]
         self._X, self._comm = integration(problem.count), single.space.comm
-        self._gauges = single.gauges
+        self._gauges, self.combine = single.gauges or None, Combiner(self._comm)
+        # `latest` has the unknowns of the last residual, in the user's units.
+        self.latest, self._result = np.zeros((2, *self.shape))
+        self._start, self._loaded = np.zeros(single.size // single.copies), np.zeros(single.size)
+        self._lift: np.ndarray | None = None
+        self._samplings: list[int] = []
         self._rate = Product(structure.jacobian(), parameters)  # J₀
         self._multiply_by(structure, parameters)
         self._watch, self.revision = Watch(inputs([structure.fixed, structure.load])), 0
@@ -52,19 +70,22 @@ class StageOperators:
 
     def _follow_scaling(self) -> None:
         scaling, size = self.scaling, self.shape[1]
+        self._residual: _Residual | None = None
         self.rows, self.units = (np.resize(x, size) for x in (scaling.weights, scaling.units))
         self.is_scaled = bool((scaling.rows != 1).any() or (scaling.columns != 1).any())
 
     def physical(self, x: np.ndarray) -> np.ndarray:
         """Scaled unknowns, of one stage or more, in the user's units."""
         x = x.reshape(self.shape) if x.size == self.layout.size else x[None]
-        return self._gauges.centred(x * self.units if self.is_scaled else x)
+        x = x * self.units if self.is_scaled else x
+        return self._gauges.centred(x) if self._gauges else x
 
     def in_own_units(self, z: np.ndarray) -> np.ndarray:
         return (z.reshape(self.shape) / self.units if self.is_scaled else z).ravel()
 
     def _weighted(self, residual: np.ndarray) -> np.ndarray:
-        residual = self._gauges.balanced(residual)
+        if self._gauges:
+            residual = self._gauges.balanced(residual)
         if self.constrained.size:
             residual[:, self.constrained] = 0
         return (residual * self.rows if self.is_scaled else residual).ravel()
@@ -74,8 +95,15 @@ class StageOperators:
 
     def load(self, start: np.ndarray, lift: np.ndarray | None) -> None:
         """Take U, and the values of the unknowns on the Dirichlet nodes unless they are zero."""
-        self._start, self._lift, self._has_loaded = start, lift, True
-        self._loaded = self._load(start[None])[0].copy() if self._load else 0.0
+        self._start[:], self._has_loaded = start, True
+        if self._load:
+            self._loaded[:] = self._load(start[None])[0]
+        if lift is not None and self._lift is None:
+            self._lift, self._residual = np.zeros(self.shape), None
+        if self._lift is not None:
+            self._lift[:] = 0 if lift is None else lift
+        if self._samplings != (samplings := [id(term.sampling) for term in self.problem.terms]):
+            self._samplings, self._residual = samplings, None
 
     def begin_step(self) -> None:
         """What `load` computes does not depend on the scaling."""
@@ -105,19 +133,34 @@ class StageOperators:
 
     def times_rate_matrix(self, x: np.ndarray) -> np.ndarray:
         """For one stage, scaled."""
-        (image,) = self._rate(self.physical(x)[:1])
+        image = self._rate(self.physical(x)[:1])[0]
         return image * self.rows if self.is_scaled else image
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        self._latest_x = x
-        self.latest = self.physical(x)
-        point = self.point(self.latest)
-        at_rest = self.small.constant and not on_any_rank(self._comm, point[2].any())
-        result = np.zeros(self.shape) if at_rest else self._linear_part(*point[1:])
-        result[0] += self._loaded
+        """In an array that the next call may overwrite."""
+        self._latest_x, self.latest[:] = x, self.physical(x)
+        unknowns, placing, linear, others = self._residual = self._residual or self._prepared()
+        if self.small.constant:
+            run(placing)
+            is_zero = not on_any_rank(self._comm, unknowns.any())
+            run([partial(self._result.fill, 0), *others] if is_zero else linear + others)
+        else:
+            run(placing + linear + others)
+        return self._weighted(self._result)
+
+    def _prepared(self) -> _Residual:
+        z, result, where = self.latest, self._result, self._increments
+        placing: list[Call] = []
+        if self._lift is not None:
+            z = np.zeros(self.shape)
+            placing.append(partial(np.add, self.latest, self._lift, z))
+        increments = columns(z, where)
+        if not isinstance(where, slice):  # They are a copy.
+            placing.append(partial(z.take, where, 1, increments, "clip"))
+        others = [self.combine(result[:1], None, self._loaded[None], add=True)]
         for term in self.problem.terms:
-            result += term(*point)
-        return self._weighted(result)
+            others += term.adding(result, self._start, increments, z)
+        return _Residual(z, placing, self._linear_part(result, increments, z), others)
 
     def form_function(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array_w[:] = self.residual(x.array_r.copy())
@@ -125,9 +168,9 @@ class StageOperators:
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         point, direction = self.point(self.latest), self.physical(x.array_r.copy())
         change = columns(direction, self._increments), direction
-        result = self._linear_part(*change)
+        run(self._linear_part(result := np.empty(self.shape), *change))
         for term in self.problem.terms:
-            result += term.action(point, change)
+            term.add_action(result, point, change)
         y.array_w[:] = self._weighted(result)
 
     def block_action(self, direction: np.ndarray) -> np.ndarray:
@@ -136,8 +179,11 @@ class StageOperators:
         rows = direction.reshape(self.shape)
         return np.concatenate([self.small.block_action(row).copy() for row in rows])
 
-    def _linear_part(self, increments: np.ndarray, z: np.ndarray) -> np.ndarray:
-        result = self._fixed(z).copy() if self._fixed else np.zeros(self.shape)
-        if self._load:
-            result += self._load(self._X.dot(increments))
-        return result
+    def _linear_part(self, result: np.ndarray, increments: np.ndarray, z: np.ndarray) -> list[Call]:
+        calls: list[Call] = []
+        for product, weights, rows in (self._fixed, None, z), (self._load, self._X, increments):
+            if product:
+                given, multiply, found = product.prepared(self.count)
+                adding = self.combine(result, None, found, add=bool(calls))
+                calls += [self.combine(given, weights, rows), multiply, adding]
+        return calls or [partial(result.fill, 0)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ufl import Form
 from ufl.classes import Expr
 
 from ...backend.assembly import Parameters, RowAssembler, VectorAssembler
+from ...backend.combination import Call, Combiner, run
 from ...backend.constants import Constant
 from ...backend.vectors import read, scalar, write
 from ...symbolic.collocation import Sampling
@@ -27,6 +28,9 @@ class StepClock:
 
     def move_to(self, fraction: float) -> None:
         write(self.time, np.array([self.start + fraction * scalar(self.dt)]))
+
+    def write_times(self, rows: np.ndarray, fractions: np.ndarray) -> None:
+        rows[:, 0] = self.start + fractions * scalar(self.dt)
 
     def at(self, fraction: float) -> dict[Expr, Expr]:
         """The substitution that does the same, while the time is that of the start."""
@@ -56,6 +60,7 @@ class SampledTerm:
         self.is_whole = [field is whole for field in inputs]
         self._parameters, self._assemble = parameters, VectorAssembler(form, parameters)
         self._known: dict[int, _Samples] = {}
+        self.combine = Combiner(inputs[0].comm)
 
     @property
     def _samples(self) -> "_Samples":
@@ -65,25 +70,34 @@ class SampledTerm:
 
     def visit(self, *point: np.ndarray) -> Iterator[int]:
         """Put the inputs of each sample in place, and yield its number."""
-        (samples := self._samples).take(*point)
+        run((samples := self._samples).taking(*point))
         for q in range(len(self.sampling.times)):
             for item, rows in samples.rows.items():
                 write(item, rows[q % len(rows)])
             yield q
 
-    def __call__(self, *point: np.ndarray) -> np.ndarray:
-        """The term in each equation, at the start, increments and unknowns in `point`."""
-        (samples := self._samples).take(*point)
-        return self.sampling.weights.dot(samples.assembled(self._assemble, ()))
+    def adding(self, result: np.ndarray, *point: np.ndarray) -> list[Call]:
+        """Calls that add the term, under its present sampling, to each equation in `result`.
 
-    def action(self, point: Sequence[np.ndarray], direction: Sequence[np.ndarray]) -> np.ndarray:
+        They read the start, increments and unknowns from the arrays in `point`.
+        """
+        samples = self._samples
+        return samples.taking(*point) + samples.adding(result, self._assemble, ())
+
+    def __call__(self, *point: np.ndarray) -> np.ndarray:
+        """The term in each equation, if its form is on the space of u."""
+        result = np.zeros(point[1].shape)
+        run(self.adding(result, *point))
+        return result
+
+    def add_action(
+        self, result: np.ndarray, point: Sequence[np.ndarray], direction: Sequence[np.ndarray]
+    ) -> None:
         """Its derivative along the increments and unknowns in `direction`."""
-        assemble, directions = self._linearisation
-        if assemble.form.empty():
-            return np.zeros_like(direction[1])
-        (samples := self._samples).take(*point)
-        samples.mix(samples.changes, None, *direction)
-        return self.sampling.weights.dot(samples.assembled(assemble, directions))
+        (assemble, directions), samples = self._linearisation, self._samples
+        if not assemble.form.empty():
+            run(samples.taking(*point) + samples.mixing(samples.changes, None, *direction))
+            run(samples.adding(result, assemble, directions))
 
     @cached_property
     def _linearisation(self) -> tuple[VectorAssembler, list[Function]]:
@@ -107,8 +121,9 @@ class _Samples:
 
     def __init__(self, term: SampledTerm) -> None:
         self._sampling, self._clock, mixing = term.sampling, term.clock, term.sampling.mixing
+        self._combine = term.combine
         distinct = mixing[:1] if (mixing == mixing[0]).all() else mixing
-        matrices = np.ascontiguousarray(distinct.swapaxes(0, 1))
+        matrices = distinct.swapaxes(0, 1).astype(float)
         self._recipes = list(zip(matrices, term.is_whole, term.sampling.starts, strict=True))
         self._values = [np.zeros((len(distinct), read(x).size)) for x in term.inputs]
         self.rows: dict[Any, np.ndarray] = dict(zip(term.inputs, self._values, strict=True))
@@ -123,25 +138,31 @@ class _Samples:
         """Of each input, for the derivative."""
         return list(map(np.zeros_like, self._values))
 
-    def take(self, start: np.ndarray, increments: np.ndarray, unknowns: np.ndarray) -> None:
-        self.mix(self._values, start, increments, unknowns)
-        if clock := self._clock:
-            self._times[:, 0] = clock.start + self._sampling.times * scalar(clock.dt)
+    def taking(self, start: np.ndarray, *stages: np.ndarray) -> list[Call]:
+        calls = self.mixing(self._values, start, *stages)
+        if self._clock:
+            calls.append(partial(self._clock.write_times, self._times, self._sampling.times))
+        return calls
 
-    def mix(
+    def mixing(
         self, into: Sequence[np.ndarray], start: np.ndarray | None, *stages: np.ndarray
-    ) -> None:
+    ) -> list[Call]:
         """`stages` are the increments, and all unknowns."""
+        calls = []
         for rows, (matrix, is_whole, from_start) in zip(into, self._recipes, strict=True):
-            matrix.dot(stages[is_whole], out=rows)
+            calls.append(self._combine(rows, matrix, stages[is_whole]))
             if from_start and start is not None:
-                rows += start
+                calls.append(self._combine(rows, np.ones((len(rows), 1)), start[None], add=True))
+        return calls
 
-    def assembled(self, assemble: VectorAssembler, directions: Sequence[Function]) -> np.ndarray:
+    def adding(
+        self, result: np.ndarray, assemble: VectorAssembler, directions: Sequence[Function]
+    ) -> list[Call]:
         if assemble not in self._assemblers:
             rows = self.rows | dict(zip(directions, directions and self.changes, strict=True))
             self._assemblers[assemble] = RowAssembler(assemble, rows, len(self._sampling.times))
-        return self._assemblers[assemble]()
+        samples = self._assemblers[assemble]
+        return [samples, self._combine(result, self._sampling.weights, samples.results, add=True)]
 
 
 @dataclass(frozen=True)

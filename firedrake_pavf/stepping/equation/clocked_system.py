@@ -11,7 +11,7 @@ from ufl import Form
 from ufl.classes import Argument, Expr, Grad
 
 from ...backend import constants
-from ...backend.vectors import components, norms, on_any_rank, scalar, write
+from ...backend.vectors import components, lengths, on_any_rank, scalar, write
 from ...backend.watching import Watch, inputs
 from ...schemes.rule import Hamiltonian, Implicitness, StepRule
 from ...solvers.plan import Task
@@ -272,7 +272,10 @@ class ClockedSystem:
 
     def norms(self, values: np.ndarray) -> np.ndarray:
         """The Euclidean norm of each field."""
-        return norms(self.comm, values, self.fields)
+        return np.array(self.lengths(values))
+
+    def lengths(self, values: np.ndarray) -> list[float]:
+        return lengths(self.comm, values, self.fields)
 
     @cached_property
     def linear_invariants(self) -> LinearInvariants:

@@ -47,4 +47,7 @@ class StiffFilter:
         system.set_clock(step.time + step.length / 2)
         write(self._state, (step.before + step.after) / 2)
         write(self._error, error)
-        return error + self._gamma * self._solver.solve(error, None, False, allowed)[self._place]
+        solved = self._solver.solve(
+            error, None, False, None if allowed is None else allowed.tolist()
+        )
+        return error + self._gamma * solved[self._place]

@@ -9,13 +9,14 @@ from ..steps.step import Step
 from .invariant import Invariant
 
 _DIFFERENCE = Combined([1, -1])
+_ROUND_OFF = 8e-15  # of the invariant: less than exact solves leave, and not worth a shift
 
 
 class Correction:
     """Shifts the newest level along δH/δu until the invariant has its old value.
 
     The slope along that direction changes little from step to step, so as a rule two evaluations of
-    the invariant are enough.
+    the invariant are enough, and one if the solve was all but exact.
     """
 
     def __init__(self, system: ClockedSystem, invariant: Invariant, solver: Step) -> None:
@@ -26,9 +27,12 @@ class Correction:
         """`new`, which follows `levels`, with integrals such as ∫u right too; None if too far."""
         increment = self._system.linear_invariants.removed_from(new - levels[0])
         window = [*levels[1:], self._system.corrected(levels[0] + increment, new)]
+        error = self._invariant(window) - target
+        if abs(error) <= _ROUND_OFF * abs(target):
+            return window[-1]
         self._system.note(increment, _DIFFERENCE, new, levels[0])
         ascent, reach = self._solver.ascent(increment), self._system.norms(increment)
         restored, self._slope = self._invariant.secant(
-            window, len(window) - 1, ascent, target, reach, self._slope
+            window, len(window) - 1, ascent, target, reach, self._slope, error
         )
         return restored[-1] if restored else None

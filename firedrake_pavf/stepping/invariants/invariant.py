@@ -73,9 +73,8 @@ class Invariant:
 
     def furthest(self, direction: np.ndarray, reach: np.ndarray) -> float:
         """The largest multiple of `direction` whose norm in each field is within `reach`."""
-        lengths = self._system.norms(direction)
-        moved = (lengths > 0) & (reach > 0)
-        return float((reach[moved] / lengths[moved]).min()) if moved.any() else 0.0
+        pairs = zip(reach.tolist(), self._system.lengths(direction), strict=True)
+        return min([most / length for most, length in pairs if most > 0 and length > 0] or [0.0])
 
     def restored(
         self, levels: Levels, first: int, direction: np.ndarray, target: float, reach: np.ndarray
@@ -84,7 +83,7 @@ class Invariant:
 
         Returns None if no shift does so whose norm in each field is within `reach`.
         """
-        return self.secant(levels, first, direction, target, reach, 0.0)[0]
+        return self.secant(levels, first, direction, target, reach, 0.0, self(levels) - target)[0]
 
     def secant(
         self,
@@ -94,8 +93,9 @@ class Invariant:
         target: float,
         reach: np.ndarray,
         known: float,
+        error: float,
     ) -> tuple[list[np.ndarray] | None, float]:
-        """`restored`, and the slope. With a slope `known` before, two evaluations are the rule."""
+        """`restored` from this `error`, and the slope. A `known` one spares an evaluation."""
 
         def shifted(amount: float) -> list[np.ndarray]:
             return [*levels[:first], *(level + amount * direction for level in levels[first:])]
@@ -111,7 +111,7 @@ class Invariant:
                 system.corrected(level, old)
             return new
 
-        best, error, slope, is_measured = 0.0, self(levels) - target, known, False
+        best, slope, is_measured = 0.0, known, False
         furthest = self.furthest(direction, reach)
         for _ in range(_SECANT_STEPS):
             if abs(error) <= _EXACT * abs(target):

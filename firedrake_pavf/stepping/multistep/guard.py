@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backend.vectors import worst_ratio
 from ..scale import Scale
 
 _GROWTH = 3  # of an amplitude since the start, before it counts
@@ -105,7 +106,7 @@ def inspect(
     """
     state, norms = state._replace(age=state.age + 1), gauges.norms
     curvature = norms(recent[-1] - 2 * recent[-2] + recent[-3])
-    calm = (curvature <= 2 * np.array(state.curvature or curvature)).all()
+    calm = worst_ratio(curvature.tolist(), state.curvature or curvature.tolist()) <= 2
     if state.age < state.due and state.age % _GLANCE and calm:
         return state, None
     # The mean of k levels is free of parasitic modes.

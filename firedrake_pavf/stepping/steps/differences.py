@@ -47,12 +47,12 @@ class Differences(NamedTuple):
 class AllowedError:
     """The `norms` that a solve may leave, which err on the small side. None asks for round-off."""
 
-    def __init__(self, norms: Norms) -> None:
+    def __init__(self, norms: Callable[[np.ndarray], list[float]]) -> None:
         self._norms = norms
         self.reset()
 
     def reset(self) -> None:
-        self.norms: np.ndarray | None = None
+        self.norms: list[float] | None = None
         self._differences, self._steps = Differences(), 0
 
     def record(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
@@ -68,12 +68,14 @@ class AllowedError:
         if len(rows) > 1:
             lower = self._norms(rows[-2])
         else:
-            lower = self._norms(stages[-2]) / stage_scale(s - 2) if s > 1 else sizes
-        ratio = highest / np.maximum(lower, highest / 2 + _TINY)
+            lower = self._norms(stages[-2] / stage_scale(s - 2)) if s > 1 else sizes
+        ratios = [x / max(y, x / 2 + _TINY) for x, y in zip(highest, lower, strict=True)]
         # A field that passes through zero looks faster than it is.
-        error = error_constant(s) * highest * ratio.min() ** (s + 2 - len(rows))
-        # The phase error of a mode cannot exceed its amplitude, but errors of solves go on adding
-        # up. So they get less once the modes that the estimate sees have lost their phase.
-        slip = error_constant(s) * (2 * np.arcsin(ratio / 2)) ** (2 * s + 1)
-        round_off = sys.float_info.epsilon * sizes + _TINY
-        self.norms = np.maximum(_SHARE * error / np.maximum(self._steps * slip, 1), round_off)
+        share = _SHARE * error_constant(s) * min(ratios) ** (s + 2 - len(rows))
+        self.norms = []
+        for derivative, ratio, size in zip(highest, ratios, sizes, strict=True):
+            # The phase error of a mode cannot exceed its amplitude, but errors of solves add up.
+            # So they get less once the modes that the estimate sees have lost their phase.
+            slip = error_constant(s) * (2 * math.asin(ratio / 2)) ** (2 * s + 1)
+            round_off = sys.float_info.epsilon * size + _TINY
+            self.norms.append(max(share * derivative / max(self._steps * slip, 1), round_off))

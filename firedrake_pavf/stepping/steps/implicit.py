@@ -62,7 +62,7 @@ class ImplicitStep(Step):
         super().__init__(system, planner.plan(task))
         self._planner, self.task = planner, task
         self._solvers: list[CheckedSolver] = []  # the last one finds δ
-        self._allowed = AllowedError(system.norms)
+        self._allowed = AllowedError(system.lengths)
         self._refinements, self._may_refine = 0, False
         self.mu: np.ndarray | None = None
         self._canonical = None if self.plan.keeps_mu else system.canonical
@@ -174,13 +174,13 @@ class ImplicitStep(Step):
             self._solvers[-1].prepare(level)
 
     @property
-    def _allowed_norms(self) -> np.ndarray | None:
-        return self._allowed.norms if self._given is None else self._given
+    def _allowed_norms(self) -> list[float] | None:
+        return self._allowed.norms if self._given is None else self._given.tolist()
 
-    def _take_into_account(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
-        """Judge from this step what error the next solve may leave."""
-        if self.plan.matched and self._given is None and self._solvers[-1].iterates:
-            self._allowed.record(state, stages, follows)
+    @property
+    def _estimates_errors(self) -> bool:
+        """Whether to judge from each step what error the next solve may leave."""
+        return self.plan.matched and self._given is None and self._solvers[-1].iterates
 
     def _noted(
         self,
@@ -195,7 +195,7 @@ class ImplicitStep(Step):
             (delta, mu), weights = self.stages(), tuple(map(scalar, rule.weighing))
             slack, sizes = 0.0, system.norms(delta[0])
             if self._allowed_norms is not None and sizes.any():
-                slack = float((self._allowed_norms[sizes > 0] / sizes[sizes > 0]).min())
+                slack = float((np.array(self._allowed_norms)[sizes > 0] / sizes[sizes > 0]).min())
             details: Any = self.keeps_mu, sampling, weights, slack
             how = Stepped(rule, time, system.step_size, delta, mu, *details)
             system.note(new, how, *levels)

@@ -60,7 +60,8 @@ class MultistageStep(ImplicitStep):
         self._loaded = start, lift
         free, mu = self._solve_with_a_fine_rule(start, guess)
         increments = free if lift is None else free + lift
-        self._take_into_account(start, increments, start is self._newest)
+        if self._estimates_errors:
+            self._allowed.record(start, increments, start is self._newest)
         if self._nodal:
             means = integration(self._count) @ increments
             means[0] += start
@@ -78,7 +79,7 @@ class MultistageStep(ImplicitStep):
         self._load(start, None if lift is None else stacked((lift, wall), layout))
         first = gathered(guess, layout) if guess else None
         stages = solver.solve(start, first, follows, self._allowed_norms).reshape(self._count, -1)
-        self._system.work.add(*solver.iterations.tolist())
+        self._system.work.add(*solver.iterations)
         mu = columns(stages, layout.places[1]) if self.keeps_mu else None
         return columns(stages, layout.places[0]), mu if wall is None else mu + wall
 

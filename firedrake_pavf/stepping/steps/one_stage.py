@@ -1,7 +1,8 @@
 """One step of a second-order scheme."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add, mul
 
 import numpy as np
 from firedrake import Function, TestFunction
@@ -113,13 +114,13 @@ class OneStageStep(ImplicitStep):
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
         self.borrow(levels[-1], time)
         lift = self._load(levels, time)
-        (increment,), _ = self._solve_with_a_fine_rule(levels[-1], guess)
+        increments, _ = self._solve_with_a_fine_rule(levels[-1], guess)
+        increment = increments[0]
         if self._nodal:
             self.mu = self._nodal.nodal(self._loaded_base + self._rule.implicit * increment)
         self._last = levels, time, increment if lift is None else increment + lift
-        self._take_into_account(
-            levels[0], increment[None] / len(levels), levels[-1] is self._newest
-        )
+        if self._estimates_errors:
+            self._allowed.record(levels[0], increments / len(levels), levels[-1] is self._newest)
         return self._noted(levels[0] + self._last[2], levels, time, self._rule, None)
 
     def _mean_power(self, meter: PowerMeter) -> np.ndarray:
@@ -150,13 +151,13 @@ class OneStageStep(ImplicitStep):
         self._oldest = levels[0]
         for write_level, level in zip(self._write_levels, levels, strict=True):
             write_level(level)
-        base = sum(weight * level for weight, level in zip(rule.weights, levels, strict=True))
+        base = reduce(add, map(mul, rule.weights, levels))
         lift = None
         if self._forms.lift is not None:
             lift = system.boundary.imposed(levels[0], time + span) - levels[0]
             write(self._forms.lift, lift)
             base = base + rule.implicit * lift
-        self._loaded_base = base = np.asarray(base)
+        self._loaded_base = base
         self._loaded = levels, lift
         self._write_base(base)
         if self._nodal and rule.implicitness is Implicitness.LINEARISED:
@@ -171,7 +172,7 @@ class OneStageStep(ImplicitStep):
             start = gathered(guess, layout) if guess and is_last else None
             state, allowed = (self._oldest, self._allowed_norms) if is_last else (None, None)
             solution = solver.solve(state, start, follows, allowed)
-            self._system.work.add(*solver.iterations.tolist())
+            self._system.work.add(*solver.iterations)
             if layout.copies == 2 or not is_last:
                 mu = solution[layout.places[-1]]
                 self.mu = mu = mu if wall is None else mu + wall[0]

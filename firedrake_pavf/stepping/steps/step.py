@@ -8,7 +8,7 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...backend.vectors import components, norms, on_any_rank, summed
+from ...backend.vectors import added, components, lengths, on_any_rank
 from ...solvers.plan import Decision, Plan
 from ...symbolic.collocation import restriction
 from ..equation.clocked_system import ClockedSystem
@@ -138,7 +138,7 @@ class Step(ABC):
         system = self._system
         with SOLVE:
             self.unsolved = new = self._next_level(levels, time, guess)
-            if on_any_rank(system.comm, not np.isfinite(new).all()):
+            if on_any_rank(system.comm, np.count_nonzero(np.isfinite(new)) < new.size):
                 raise ConvergenceError("the solution is no longer finite")
             for multiplier in system.multipliers.slices:
                 new[multiplier] = 0
@@ -160,13 +160,13 @@ class Step(ABC):
     def ascent(self, increment: np.ndarray) -> np.ndarray:
         """A direction in which H grows, which keeps the boundary values and integrals like ∫u."""
         # This gives each component the units of u, times a common factor.
-        sizes = norms(self._system.comm, increment, self._components)
+        sizes = lengths(self._system.comm, increment, self._components)
         direction = self._gradient_along(increment) * self._system.stepped
-        ascent = np.zeros_like(direction)
+        ascent = np.zeros(direction.size)
         for part, size in zip(self._components, sizes, strict=True):
-            ascent[part] = direction[part] * size**2
+            ascent[part] = direction[part] * (size * size)
         ascent = self._system.linear_invariants.removed_from(ascent)
         # H then has much the same slope along it from step to step.
-        slope = float(summed(self._system.comm, ascent @ direction)) or 1
+        slope = added(self._system.comm, ascent.dot(direction)) or 1
         how = Ascent(self._components, slope)
         return self._system.note(ascent / slope, how, increment, self.unsolved)
