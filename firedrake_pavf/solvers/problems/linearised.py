@@ -95,10 +95,8 @@ class LinearStageOperators(StageOperators):
         """`locate` puts the mean over the step into the Functions of the original problem."""
         self._apply, self._given, self._locate, self._has_loaded = action, load, locate, True
 
-    def linearise(self, x: np.ndarray) -> np.ndarray:
+    def _move_to_mean(self, x: np.ndarray) -> np.ndarray:
         self._locate()
-        if self._rate is not self._fixed:
-            self._rate.assemble()
         return np.zeros(self.shape[1])
 
     def residual(self, x: np.ndarray) -> np.ndarray:

@@ -116,14 +116,18 @@ class StageOperators:
 
     def linearise(self, x: np.ndarray) -> np.ndarray:
         """Put J₀ and the small problem at the mean over the step; return the latter's unknown."""
+        mean = self._move_to_mean(x)
+        if self._rate is not self._fixed:
+            self._rate.assemble()
+        return mean
+
+    def _move_to_mean(self, x: np.ndarray) -> np.ndarray:
         start, increments, z = self.point(self.physical(x))
         write(self.problem.small.base, start + self._X[0] @ increments)
         self.problem.clock.move_to(1 / 2)
         mean = z[0].copy()
         mean[self._increments] = 0
-        if self._rate is not self._fixed:
-            write(self.problem.structure.unknown, mean)
-            self._rate.assemble()
+        write(self.problem.structure.unknown, mean)
         return mean / self.units
 
     @property
@@ -175,7 +179,7 @@ class StageOperators:
 
     def block_action(self, direction: np.ndarray) -> np.ndarray:
         """By a stand-in for the Jacobian, with blocks of the same sizes and a small kernel."""
-        write(self.problem.small.unknown, self.linearise(self._latest_x))
+        write(self.problem.small.unknown, self._move_to_mean(self._latest_x))
         rows = direction.reshape(self.shape)
         return np.concatenate([self.small.block_action(row).copy() for row in rows])
 
