@@ -33,6 +33,7 @@ class Case:
     # stands for PAVF.
     steps: tuple[dict[int, int], ...]
     reference_order: int = 8
+    is_brief: bool = False  # whether a run takes only hundredths of a second
 
 
 def on_a_disc(problem: Callable[[Any], Any], spacing: float) -> Callable[[], Problem | Equation]:
@@ -75,6 +76,7 @@ CASES = {
         (1e-4, 1e-7),
         1000,
         ({1: 750, 2: 1360, 4: 66, 6: 30}, {4: 420, 6: 180, 8: 120}),
+        is_brief=True,
     ),
     "D": Case(
         "φ⁴ wave",

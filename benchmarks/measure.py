@@ -15,6 +15,7 @@ from firedrake_pavf import AVF, PAVF
 
 Start = Callable[[Problem, float], Run]
 ROUNDS = 6
+HEATS = 5  # of brief runs
 FLOOR = ("MatLUFactorNum", "MatSolve", "PAVFAssembly")  # the events of solves and of our kernels
 
 
@@ -90,8 +91,25 @@ class Entry:
 
 
 def race(case: Case, problem: Problem, entries: list[Entry], yardstick: Yardstick) -> None:
-    """Run all entries in turns, so that they meet the same load on the machine."""
+    """Run all entries in turns, so that they meet the same load on the machine.
+
+    A part of a brief run would be timed on caches that the others have emptied. So such runs take
+    their turns whole, and the median counts.
+    """
     PETSc.Log.begin()
+    if not case.is_brief:
+        _heat(case, problem, entries, yardstick, ROUNDS)
+        return
+    heats = [[dataclasses.replace(entry) for entry in entries] for _ in range(HEATS)]
+    for heat in heats:
+        _heat(case, problem, heat, yardstick, 1)
+    for number, runs in enumerate(zip(*heats, strict=True)):
+        entries[number] = sorted(runs, key=lambda run: run.seconds)[HEATS // 2]
+
+
+def _heat(
+    case: Case, problem: Problem, entries: list[Entry], yardstick: Yardstick, rounds: int
+) -> None:
     small, first = case.build_small(), []
     for entry in entries:
         warm_up = entry.start(fresh(small), 1e-3)
@@ -102,9 +120,9 @@ def race(case: Case, problem: Problem, entries: list[Entry], yardstick: Yardstic
         first.append(entry.run.invariant())
         entry.run.stepper.advance()
         entry.set_up = time.perf_counter() - began
-    for turn in range(ROUNDS):
+    for turn in range(rounds):
         for entry in entries:
-            entry.take(len(range(turn, entry.steps - 1, ROUNDS)))
+            entry.take(len(range(turn, entry.steps - 1, rounds)))
     for entry, invariant in zip(entries, first, strict=True):
         entry.error = yardstick.error(entry.run.solution())
         entry.drift = abs(entry.run.invariant() / invariant - 1)
