@@ -91,6 +91,7 @@ class CheckedSolver:
         # An assembled matrix has only the pin of a gauge, and so is not quite the Jacobian.
         self._trusted = not (plan.checks_residual or (layout.gauges and not plan.keeps))
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
+        self._gains = np.eye(len(layout.fields))
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
         self._solves, self._stretch = 0, 1.0  # since the sizes were last taken afresh
         self.iterations = (0, 0)  # nonlinear and linear, in the last solve
@@ -327,7 +328,8 @@ class CheckedSolver:
         diagonal = self._blocks.diagonal()
         # Round-off in u reaches δ through its own equation and through that of μ.
         spread = self._blocks / np.where(diagonal > 0, diagonal, math.inf)[:, None]
-        self._gains = self._gains_between_fields(spread)
+        if len(self._layout.fields) > 1:
+            self._gains = self._gains_between_fields(spread)
         count = len(self._parts) // self._layout.copies
         # The force of a multiplier can cancel another, and then leaves only its round-off.
         prevented = spread @ (self._multipliers * self._solution)

@@ -6,6 +6,7 @@ from operator import is_
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ...backend.vectors import on_any_rank
 from ..factors.block_factors import BlockFactors
 from ..factors.blocks import Pattern
 from ..factors.choices import name_of
@@ -100,9 +101,12 @@ class ByEigenvalues(OfStages):
 
     def _blocks(self, matrix: PETSc.Mat, *factors: np.ndarray | int) -> np.ndarray:
         """Of the matrix with its rows and columns scaled, and the constrained ones zero."""
+        weights = [factor * self._free.ravel() for factor in factors]
+        if not on_any_rank(self._pattern.comm, np.not_equal(weights, 1).any()):
+            return self._pattern.blocks(matrix)
         scaled, vectors = matrix.copy(), matrix.createVecs()
-        for vector, factor in zip(vectors, factors, strict=True):
-            vector.array_w[:] = factor * self._free.ravel()
+        for vector, values in zip(vectors, weights, strict=True):
+            vector.array_w[:] = values
         scaled.diagonalScale(*vectors)
         blocks = self._pattern.blocks(scaled)
         scaled.destroy()
