@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from equations import *
 from firedrake import *
+from hard_problems import spinning_bar
 
 from firedrake_pavf import *
 
@@ -158,6 +159,14 @@ def test_a_stale_factorisation_is_replaced():
     stepper = gkdv().stepper(PAVF(), 0.1, solver_parameters={"ksp_type": "gmres"})
     take_steps(stepper, 2)
     assert 1 < count("MatLUFactorNum", lambda: take_steps(stepper, 100)) < 50
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore::firedrake_pavf.PAVFWarning")
+@pytest.mark.parametrize("dt", [0.05, 0.1])
+def test_stale_factors_leave_no_error_in_the_soft_modes_of_a_stiff_body(dt):
+    stepper = spinning_bar().stepper(Furihata(), dt)
+    assert stepper.run(80 * dt).drift().max() < 1e-13
 
 
 def test_lu_without_pivoting_falls_back_to_mumps():

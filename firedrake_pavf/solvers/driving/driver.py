@@ -21,6 +21,7 @@ from .prediction import Predictor
 _KSP = PETSc.KSP.ConvergedReason
 _MARGIN = 10  # between a linear solve's residual and the share of error that it may leave
 _DEARER_THAN_DIRECT = 100  # iterations with incomplete factors in 3D; complete ones need a seventh
+_LAST_RTOL = 1e-8  # of a residual that is round-off; 1e-4 leaves 1e-11 of a spinning bar's energy
 
 
 class Driver:
@@ -224,6 +225,36 @@ class Driver:
         self.snes.linear_outside = None
         with self._manager.inserted_options() if self._reads_late else nullcontext():
             self.snes.solve(None, self._x)
+            if self.test.stalled and plan.usual_iteration and not self.test.allowed:
+                self._solve_below_the_noise()
+
+    def _solve_below_the_noise(self) -> None:
+        """After Newton's method has stalled, correct what its inexact linear solves cannot see.
+
+        The residual is then the round-off of stiff modes. Errors in soft ones hide far below that,
+        and only a preconditioner that is nearly exact has removed them unasked.
+        """
+        snes, ksp, current = self.snes, self._ksp, self.ladder.current
+        if snes.reason <= 0 or current.stationary or ksp.norm <= _LAST_RTOL * snes.norm:
+            return
+        update, usual, ksp.rtol = snes.getSolutionUpdate(), ksp.rtol, _LAST_RTOL
+
+        def solved() -> bool:
+            update.zeroEntries()
+            ksp.solve(self._function, update)
+            snes.linear_outside = snes.getLinearSolveIterations() + ksp.its
+            return bool(ksp.reason > 0)
+
+        try:
+            if not solved() and current.has_the_jacobian and not current.constant:
+                current.follow_newton(self._x.array_r)
+                solved()
+        finally:
+            ksp.rtol = usual
+        # It may have run out of iterations, and gained all the same.
+        if ksp.reason > 0 or (ksp.reason == _KSP.DIVERGED_MAX_IT and ksp.norm < snes.norm):
+            self._x.axpy(-1, update)
+            snes.computeFunction(self._x, self._function)
 
     def final_residual(self, solution: np.ndarray) -> np.ndarray:
         """The residual at the result of the last solve, which Newton's method already has."""
