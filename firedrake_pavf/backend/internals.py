@@ -4,22 +4,23 @@ None is touched on import. Where one is missing, the function either does withou
 `UnsupportedFiredrake`.
 """
 
-import os
-import time
-from collections.abc import Callable, Iterator
+import ctypes
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import petsctools
 import ufl
 from firedrake import INC, READ, Cofunction, DirichletBC, Function, FunctionSpace, assemble
 from mpi4py import MPI
 
 from .kernels.local import c_function
 from .kernels.loops import Loop, Nodes, Operand, bound, c_source
-from .kernels.notice import compiling
+from .libraries import Toolchain, shared_library
 from .versions import needed_for
 
 Calls = list[Callable[[], Any]]
@@ -61,7 +62,6 @@ def direct_kernels(assembler: Any, tensor: Any) -> Calls | None:
         try:
             kernels = _own_kernels(loops)
         except (RuntimeError, *_DIFFERENT):  # also NotImplementedError, and the compiler's
-            compiling()
             kernels = list(map(_pyop2_kernel, loops))
         arrays = list(tensor.dat) if isinstance(tensor, Cofunction) else _arrays_in(loops, tensor)
         zeroing: Calls = [partial(array.data_wo_with_halos.fill, 0) for array in arrays]
@@ -94,7 +94,7 @@ def _own_kernels(loops: Any) -> Calls:
     if not loops:
         return []
     described = list(map(_described, loops))
-    library = compiled(c_source(described), loops[0].comm, "-lm")
+    library = compiled(c_source(described), loops[0].comm, ["-lm"])
     if library is None:
         raise NotImplementedError("PyOP2 does not compile plain C")
     return bound(library, described)
@@ -110,6 +110,11 @@ def _described(loop: Any) -> Loop:
         operands[0] = operands[0]._replace(address=_result(loop)._kernel_args_[0])
     elif not operands[0].nodes:
         raise NotImplementedError("a result with no nodes")
+    for operand, expected in zip(
+        operands, loop.local_kernel.code.default_entrypoint.args, strict=True
+    ):
+        if (operand.size, operand.dtype) != (math.prod(expected.shape), expected.dtype.numpy_dtype):
+            raise NotImplementedError(f"the argument {expected.name}, which is packed otherwise")
     key = loop.local_kernel.cache_key
     if key not in _functions:
         _functions[key] = c_function(loop.local_kernel.code)
@@ -129,18 +134,24 @@ def _operand(argument: Any, layout: Any) -> Operand:
     tables = zip(argument.map_kernel_args, layout.maps, widths, strict=False)
     nodes = tuple(Nodes(address, table.arity, width) for address, table, width in tables)
     (address,) = argument._kernel_args_
-    return Operand(address, argument.data.dtype, nodes, widths[0] if is_array else 0)
+    # On an interior facet, a kernel expects a number in the Real space once for each side.
+    copies = 2 if getattr(layout, "double", False) else 1
+    return Operand(address, argument.data.dtype, nodes, widths[0], is_array, copies)
 
 
 def _pyop2_kernel(loop: Any) -> Callable[[], Any]:
-    from pyop2.global_kernel import compile_global_kernel
+    from pyop2.global_kernel import _generate_code_from_global_kernel
 
     arguments = list(loop.arglist)
     if loop.reduced_globals:
         (buffer,) = loop.reduced_globals
         arguments[arguments.index(buffer._kernel_args_[0])] = _result(loop)._kernel_args_[0]
-    kernel = compile_global_kernel(loop.global_kernel, loop.comm)
-    return partial(kernel, 0, loop.iterset.size, *arguments)
+    kernel = loop.global_kernel
+    source = _generate_code_from_global_kernel(kernel, loop.comm)
+    library = compiled(source, loop.comm, kernel._ldargs, kernel._cppargs)
+    function = getattr(library, kernel.name)
+    function.argtypes = kernel.argtypes
+    return partial(function, 0, loop.iterset.size, *arguments)
 
 
 def _halo_updates(loops: Any) -> Calls:
@@ -164,19 +175,34 @@ def _halo_updates(loops: Any) -> Calls:
     return [update] if dats else []
 
 
-def compiled(source: str, comm: Any, *libraries: str) -> Any:
-    """C code as a `ctypes` library, from PyOP2's cache. None if Firedrake's internals differ."""
-    try:
-        from pyop2.compilation import load
+def compiled(
+    source: str, comm: MPI.Comm, linker_flags: Sequence[str] = (), flags: Sequence[str] = ()
+) -> ctypes.CDLL | None:
+    """C code as a library, built with PyOP2's compiler. None if Firedrake's internals differ.
 
-        began = time.time()
-        library = load(source, "c", ldargs=libraries, comm=comm)
-    except (ImportError, TypeError):
+    PyOP2's own `load` is not used. It loads damaged files, gives up when the optimiser crashes,
+    and can cache the wrong library if one rank looks it up later than another.
+    """
+    try:
+        from pyop2.configuration import configuration
+
+        compiler = _compiler_class()(flags, linker_flags, debug=configuration["debug"])
+        folder = Path(configuration["cache_dir"], "firedrake_pavf")
+        toolchain = Toolchain(compiler.cc, compiler.cflags, compiler.ldflags, folder)
+    except _DIFFERENT:
         return None
-    with suppress(OSError):  # The cache may have been emptied since the library was loaded.
-        if os.path.getmtime(library._name) > began:
-            compiling()
-    return library
+    return shared_library(source, toolchain, comm)
+
+
+def _compiler_class() -> Callable[..., Any]:
+    from pyop2.compilation import _compiler, sniff_compiler
+
+    return _compiler or _sniffed(sniff_compiler)
+
+
+@cache
+def _sniffed(sniff: Callable[[str, MPI.Comm], Callable[..., Any]]) -> Callable[..., Any]:
+    return sniff(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
 
 
 def halo_expiry(function: Function) -> Callable[[], None]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from .local import c_type
@@ -22,13 +23,22 @@ class Nodes(NamedTuple):
 class Operand(NamedTuple):
     """An array, or with two tables of nodes a PETSc matrix.
 
-    With no table, an array has `stride` values for each cell or facet, or if 0 the same for all.
+    With no table, an array has `width` values: for each cell or facet if it is `indexed`, and
+    otherwise the same for all. The kernel is given so many `copies` of those.
     """
 
     address: int
-    dtype: Any
-    nodes: tuple[Nodes, ...] = ()
-    stride: int = 0
+    dtype: np.dtype
+    nodes: tuple[Nodes, ...]
+    width: int
+    indexed: bool
+    copies: int
+
+    @property
+    def size(self) -> int:
+        """The number of values that the kernel reads or writes."""
+        sizes = [nodes.arity * nodes.width for nodes in self.nodes] or [self.copies * self.width]
+        return math.prod(sizes)
 
 
 class Loop(NamedTuple):
@@ -87,13 +97,11 @@ def _function(number: int, loop: Loop) -> Iterator[str]:
         kind = c_type(operand.dtype)
         arrays.append(f"{'const ' if i else ''}{kind} *restrict all{i}")
         tables += [f"const Int *restrict nodes{i}_{j}" for j in range(len(operand.nodes))]
-        size = math.prod(nodes.arity * nodes.width for nodes in operand.nodes)
         if i == 0:
-            gathering.append(f"double own0[{size}] = {{0}};")
-        elif operand.nodes:
-            gathering += [f"{kind} own{i}[{size}];", _each(i, operand, "{own} = {all};")]
-        is_gathered = i == 0 or operand.nodes
-        arguments.append(f"own{i}" if is_gathered else f"all{i} + {operand.stride} * n")
+            gathering.append(f"double own0[{operand.size}] = {{0}};")
+        else:
+            gathering += [f"{kind} own{i}[{operand.size}];", _gathering(i, operand)]
+        arguments.append(f"own{i}")
     parameters = ", ".join(["int64_t count", "Add *add", "const Int *subset", *arrays, *tables])
     yield f"static void kernel_{number}{loop.kernel}"
     yield f"void loop_{number}({parameters}) {{"
@@ -103,6 +111,13 @@ def _function(number: int, loop: Loop) -> Iterator[str]:
     yield f"kernel_{number}({', '.join(arguments)});"
     yield _adding(loop.operands[0])
     yield "}}"
+
+
+def _gathering(i: int, operand: Operand) -> str:
+    if operand.nodes:
+        return _each(i, operand, "{own} = {all};")
+    place = f"{operand.width * operand.indexed} * n + k % {operand.width}"
+    return f"for (int k = 0; k < {operand.size}; k++) own{i}[k] = all{i}[{place}];"
 
 
 def _each(i: int, operand: Operand, statement: str) -> str:
