@@ -12,6 +12,7 @@ with _versions.needed_for("everything"):
     from .history import History
     from .meshes import read_mesh
     from .plotting import plot_field
+    from .running.event import Event
     from .schemes import AVF, PAVF, ExplicitPAVF, Furihata, Kahan, Leapfrog, Midpoint
     from .stability import least_stable_theta, stability_roots
     from .stepper import SolverStats, TimeStepper
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AVF",
     "PAVF",
+    "Event",
     "ExplicitPAVF",
     "Furihata",
     "HamiltonianSystem",

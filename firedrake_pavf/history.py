@@ -1,23 +1,20 @@
 """The record of a run."""
 
 import csv
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
-from pyadjoint import annotate_tape, no_annotations
+from pyadjoint import AdjFloat, annotate_tape, no_annotations
 
 from .backend.files import native_path, on_first_rank
 from .backend.optional import require
-from .errors import Warner
+from .taping.untaped_arrays import untaped
 
 STANDARD_COLUMNS = ("time", "invariant", "energy")
-_NOT_TAPED = (
-    "The columns of a history are plain numbers, so a gradient would miss what they add to a "
-    "functional. Sum the functional in a callback, or call pause_annotation() before reading them."
-)
 
 
 class History:
@@ -37,7 +34,21 @@ class History:
             if name in self._own:
                 raise ValueError(f"The history already has a column {name!r}. Choose another name.")
         self._columns: dict[str, list[float]] = {n: [] for n in (*self._own, *functionals)}
-        self._comm, self._is_taped, self._warner = comm, annotate_tape(), Warner()
+        self._comm = comm
+        self._source: Callable[[], AdjFloat | None] = lambda: None
+
+    @contextmanager
+    def _taped(self, source: Callable[[], AdjFloat]) -> Iterator[None]:
+        """Around a run. `source` gives a value on the tape that depends on the present state."""
+        if not annotate_tape():
+            yield
+            return
+        self._source = source
+        try:
+            yield
+        finally:
+            last = source() if annotate_tape() else None
+            self._source = lambda: last
 
     def _append(self, row: Iterable[float]) -> None:
         row = list(row)
@@ -45,6 +56,12 @@ class History:
             self._add_budget()
         for column, value in zip(self._columns.values(), row, strict=True):
             column.append(value)
+
+    def _drop_last(self, is_discarded: Callable[[float], bool]) -> None:
+        """Remove rows from the end for as long as their time `is_discarded`."""
+        while len(self) and is_discarded(self._columns["time"][-1]):
+            for column in self._columns.values():
+                column.pop()
 
     def _add_budget(self) -> None:
         """New Dirichlet data have opened a wall, through which nothing had passed so far."""
@@ -59,9 +76,10 @@ class History:
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._columns:
             raise KeyError(f"The history has no column {name!r}. It has {', '.join(self.names)}.")
-        if self._is_taped and annotate_tape() and name not in ("time", "dt"):
-            self._warner.once("tape", _NOT_TAPED)
-        return np.array(self._columns[name])
+        column = np.array(self._columns[name])
+        if name in ("time", "dt") or not annotate_tape():
+            return column
+        return cast(np.ndarray, untaped(column, self._source()))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -83,7 +101,6 @@ class History:
         """The true Hamiltonian."""
         return self["energy"]
 
-    @no_annotations
     def drift(self, name: str = "invariant") -> np.ndarray:
         """The size of a column's change since the start, relative to its first value if not 0.
 

@@ -59,7 +59,14 @@ def plot_field(field: Expr, axes: Any, label: str = "", **style: Any) -> Any:
     x, y, colours = pieces.reshape(-1, 3).T
     triangles = np.arange(len(x)).reshape(-1, 3)
     artist = axes.tripcolor(x, y, colours, triangles=triangles, **{"shading": "gouraud", **style})
-    axes.figure.colorbar(artist, ax=axes, label=label)
+    # The frames of a movie are drawn on the same axes, and share one colour bar.
+    bar = getattr(axes, "firedrake_pavf_colorbar", None)
+    if bar is None or bar.ax not in axes.figure.axes:
+        axes.firedrake_pavf_colorbar = axes.figure.colorbar(artist, ax=axes, label=label)
+    else:
+        artist.colorbar = bar
+        bar.update_normal(artist)
+        bar.set_label(label)
     return artist
 
 

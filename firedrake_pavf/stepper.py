@@ -15,13 +15,14 @@ from .backend.vectors import as_function, scalar
 from .history import History
 from .limits import checked_count
 from .running import loop
-from .running.event import Event
+from .running.event import Conditions, Until
+from .running.event_location import EventLocator
 from .running.paraview import ParaViewWriter
 from .running.progress import compiler_notice
 from .running.records import Recorder, SaveAt
 from .running.settings import checked_accuracy, checked_save_times, checked_stops
 from .running.steps import adaptive_steps, fixed_steps, plan
-from .running.trajectory import Trajectory
+from .running.trajectory import Keeper, Trajectory
 from .schemes import Scheme
 from .solvers.options import Usage, gathered
 from .solvers.plan import account
@@ -143,6 +144,7 @@ class TimeStepper:
         self._compiler_parameters = planner.form_compiler_parameters
         self._space = system.u.function_space()
         self._history: History | None = None
+        self._locator: EventLocator | None = None
         petsctools.cite("DahlbyOwren")
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -158,6 +160,8 @@ class TimeStepper:
         firedrake.ConvergenceError
             If the step fails. ``u`` and the stored levels are then unchanged, as they are after
             Ctrl-C.
+        ValueError
+            If the forms or the data contain `t`, and it has not moved since the last step.
         """
         self._trajectory.advance()
 
@@ -169,7 +173,7 @@ class TimeStepper:
         absolute_tolerance: float | Sequence[float] | None = None,
         max_dt: float | None = None,
         stops: Iterable[float] = (),
-        until: loop.Functional | None = None,
+        until: Until | None = None,
         save_at: Iterable[float] | None = None,
         progress: bool = False,
         functionals: Mapping[str, loop.Functional] | None = None,
@@ -183,9 +187,9 @@ class TimeStepper:
     ) -> History:
         """Advance ``u`` and `t` until `t` is exactly `t_end`.
 
-        If `dt` does not divide the interval, the last step is shorter. Ctrl-C finishes the step
-        before it raises KeyboardInterrupt. However the run ends, its last good state is recorded,
-        written and saved; see `history`.
+        If `dt` does not divide the interval, the last step is shorter. Ctrl-C and SIGTERM finish
+        the step before they raise KeyboardInterrupt or SystemExit. However the run ends, its last
+        good state is recorded, written and saved; see `history`.
 
         Parameters
         ----------
@@ -203,7 +207,8 @@ class TimeStepper:
         stops
             A step ends on each of these times, where data may jump.
         until
-            A 0-form, or a callable without arguments. The run ends where it changes sign.
+            A 0-form, a callable without arguments, an `Event`, or a list of them. The run ends
+            where the first of them reaches zero; see `event`.
         save_at
             The history and the output hold exactly these times. The steps are not changed.
         progress
@@ -233,19 +238,21 @@ class TimeStepper:
             trajectory.control_steps(accuracy)
         notice = compiler_notice(trajectory.comm, progress)
         with notice():
-            trajectory.catch_up()
+            trajectory.catch_up(end)
         own = (*trajectory.budget_columns, *(["dt"] if accuracy else []))
         history = History(functionals or {}, trajectory.comm, own)
         start, dt = scalar(self.t), trajectory.step_size
         plan(start, end, dt)
         stops = checked_stops(() if stops is None else stops, start, end)
         steps = (adaptive_steps if accuracy else fixed_steps)(trajectory, end, stops, progress)
-        if until is not None:
-            event = Event(trajectory, loop.evaluator("until", until, parameters))
-            steps = event.ending(steps, callback is not None)
+        conditions = Conditions([] if until is None else until, self.t, trajectory.comm, parameters)
+        locator = EventLocator(trajectory, conditions, bool(accuracy)) if conditions else None
+        if locator:
+            steps = locator.ending(steps, callback is not None)
 
-        record, sampler = Recorder(trajectory, history._append, columns, bool(accuracy)), None
-        always = {"first": True, "last": True, "rescue": True}
+        record, sampler = Recorder(trajectory, history, columns, bool(accuracy)), None
+        keepers: list[Keeper] = [record]
+        always = {"first": True, "last": True, "rescue": True, "repeats": True}
         actions = [loop.Action(record, checked_count("record_every", record_every, 1), **always)]
         if save_at is not None:
             if record_every != 1 or output_every != 1:
@@ -255,6 +262,7 @@ class TimeStepper:
             times = checked_save_times(save_at, start, end, resumes=trajectory.steps > 0)
             sampler = SaveAt(trajectory, times, record)
             actions = sampler.actions
+            keepers.append(sampler)
         if callback is not None:
             if not callable(callback):
                 raise TypeError(
@@ -270,12 +278,15 @@ class TimeStepper:
         if output is not None:  # Last, because it changes the file.
             every = checked_count("output_every", output_every, 1)
             write = ParaViewWriter(output, trajectory.u, self.t, dt, continues=trajectory.steps > 0)
+            keepers.append(write)
             if sampler:
                 sampler.write = write
             else:
                 actions.append(loop.Action(write, every, **always))
+        trajectory.add_keepers(keepers)
         self._history = history
-        with notice():
+        self._locator = locator
+        with notice(), history._taped(partial(refused, trajectory, 0.0, "a column of a history")):
             loop.Loop(trajectory, actions + saving).run(steps)
         return history
 
@@ -340,6 +351,11 @@ class TimeStepper:
         return self._history
 
     @property
+    def event(self) -> int | None:
+        """The index of the condition in ``until`` that ended the latest `run`, or None."""
+        return self._locator.index if self._locator else None
+
+    @property
     def auxiliary(self) -> bool:
         """Whether a step solves for μ as well as the increment."""
         return self._trajectory.solver.keeps_mu
@@ -372,7 +388,11 @@ class TimeStepper:
         self._trajectory.set_levels(levels)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a checkpoint. An earlier file at `path` stays whole until the new one is."""
+        """Write a checkpoint. An earlier file at `path` stays whole until the new one is.
+
+        If this run neither wrote nor loaded that file, it is kept under a numbered name, such as
+        ``state.1.h5``.
+        """
         checkpoints.save(self._trajectory, path)
 
     def load(self, path: str | PathLike[str]) -> None:

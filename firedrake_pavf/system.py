@@ -43,8 +43,9 @@ class HamiltonianSystem:
         A symmetric positive definite form m(μ, v). It may contain `u`. The default is the L²
         product of the fields that are stepped.
     bcs
-        One `DirichletBC` or several. On their nodes μ is δH/δu at the data, unless H or the mass
-        form differentiates that field. Then μ = 0 is a second boundary condition.
+        One `DirichletBC` or several. On their nodes μ is δH/δu at the data. Only where H has
+        derivatives of a field and the mass form has none is μ = 0 a second boundary condition.
+        Data for a displacement also fix its momentum.
     dissipation
         A symmetric positive semidefinite form r(μ, v). It may contain `u`.
     source
@@ -88,7 +89,7 @@ class HamiltonianSystem:
         forms = prepared_forms(self, {})
         check_finite(u, read(u))
         warn_of_vanishing_derivatives(forms.written, u)
-        self._checked = StructureCheck(forms, free_nodes(self))
+        self._checked = StructureCheck(forms, ~dirichlet_nodes(u, self.bcs))
         if mass is None and len(stepped.numbers) > 1:
             warn_of_unlisted_multipliers(forms.H, u, stepped)
 
@@ -103,22 +104,27 @@ def prepared_forms(system: HamiltonianSystem, parameters: Mapping[str, Any]) -> 
     return PreparedForms(forms, system.u, algebraic, multipliers, parameters)
 
 
-def free_nodes(system: HamiltonianSystem) -> np.ndarray:
-    """A mask of the degrees of freedom that no Dirichlet condition fixes."""
-    marker = Function(system.u.function_space())
+def dirichlet_nodes(u: Function, conditions: Iterable[DirichletBC]) -> np.ndarray:
+    """A mask of the degrees of freedom of `u` that the conditions fix."""
+    marker = Function(u.function_space())
     write(marker, np.ones_like(read(marker)))
-    for bc in system.bcs:
+    for bc in conditions:
         bc.zero(marker)
-    return read(marker) != 0
+    return read(marker) == 0
 
 
 def check_finite(u: Function, values: np.ndarray, name: str = "u") -> None:
     """Raise on all ranks if any value is NaN or infinite."""
     if on_any_rank(u.comm, not np.isfinite(values).all()):
-        raise ValueError(
-            f"{name} is not finite: it holds NaN or infinity. Check the expression that set it, "
-            "for example for a division by zero or an overflow."
-        )
+        raise not_finite(name)
+
+
+def not_finite(name: str) -> ValueError:
+    """The error for values of this name that hold NaN or infinity."""
+    return ValueError(
+        f"{name} is not finite: it holds NaN or infinity. Check the expression that set it, "
+        "for example for a division by zero or an overflow."
+    )
 
 
 def _check_unknown(u: Function) -> None:

@@ -76,7 +76,7 @@ class Data:
 
     def rates(self, site: Site, time: float) -> Node:
         varying = self._varying(site, time, True) if site.system.boundary.moving else ()
-        return _Known(varying, lambda: site.system.boundary.rates(time))
+        return _Known(varying, lambda: site.system.boundary.rates(time, site.system.step_size))
 
     def _varying(self, site: Site, time: float, rate: bool) -> Iterator[Node]:
         t = site.system.t
@@ -112,6 +112,8 @@ def walls_vary(site: Site) -> bool:
     system = site.system
     if not system.walls.are_possible:
         return False
+    if data_vary(site):
+        site.kept("any data", system.walls.require_any_data)
     return (
         system.walls.coupled
         or data_vary(site)

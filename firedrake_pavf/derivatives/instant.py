@@ -72,6 +72,20 @@ class OverTheMass:
         return self._equation.copy(z, 0) * site.system.stepped
 
 
+def responded(site: Site, level: Node, imposed: Node, time: float) -> Node:
+    """`imposed`, plus the response of the free nodes to the jump in the data from `level`."""
+    system = site.system
+
+    def made() -> tuple[OverTheMass, Function, Function]:
+        state = Function(system.space)
+        jump = Function(system.space)
+        load = formulation.applied(substitute(system.stepped_mass, {system.u: state}), jump)
+        return OverTheMass(site, state, load, None), state, jump
+
+    over_the_mass, state, jump = site.kept("response", made)
+    return imposed - over_the_mass(site, {state: level, jump: imposed - level}, time)
+
+
 class _Mu:
     def __init__(self, site: Site) -> None:
         system, space, H = site.system, site.system.space, site.system.hamiltonian

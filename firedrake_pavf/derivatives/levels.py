@@ -51,6 +51,10 @@ class Nodes:
                 return Sum(weight * x for weight, x in zip(weights, sources, strict=True))
             case journal.Imposed(time), [level]:
                 return Data.of(site).imposed(site, level, time)
+            case journal.Responded(time), [level, imposed]:
+                return instant.responded(site, level, imposed, time)
+            case journal.Pushed(), _:
+                return Sum([self._impulses[origin.sources[0]]])
             case journal.Solved(time), [level]:
                 return instant.solved(site, level, time, origin.value)
             case journal.Measured(), levels:
@@ -69,8 +73,9 @@ class Nodes:
                 return self._tuned(origin)
             case journal.Shifted(), [level, amount, direction]:
                 return level + times(amount, direction, site.system.comm)
-            case journal.Shown(time), [level]:
-                return constraints.with_multipliers(site, level, time)
+            case journal.Shown(time, duration), [level, *impulses]:
+                forces = [impulse / duration for impulse in impulses]
+                return Sum([constraints.with_multipliers(site, level, time), *forces])
             case journal.Projected(rounds=0), [level] if origin.sources[0] in self._impulses:
                 return level
             case journal.Projected(), [level]:

@@ -10,12 +10,13 @@ from .shapes import Shape
 
 # Gmsh writes 16 digits, so a ratio of lengths or a sine below this is round-off.
 _ROUND_OFF = 1e-12
+_NOISE = 1e-6  # of the size of a mesh: what single precision or a CAD kernel leaves
 
 
-def count_coordinates(points: np.ndarray, cells: Elements) -> int:
-    """How many of x, y and z the cells need."""
+def count_coordinates(points: np.ndarray, cells: Elements, is_meant_flat: bool) -> int:
+    """How many of x, y and z the cells need. If the mesh `is_meant_flat`, noise does not count."""
     extents = np.ptp(_scaled(points, cells)[_used(points, cells)], axis=0)
-    varying = np.flatnonzero(extents > _ROUND_OFF * extents.max())
+    varying = np.flatnonzero(extents > (_NOISE if is_meant_flat else _ROUND_OFF) * extents.max())
     return max(cells.shape.dimension, 1 + int(varying.max(initial=0)))
 
 

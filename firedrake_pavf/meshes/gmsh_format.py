@@ -116,8 +116,8 @@ def _elements_2(sections: Sections) -> _Rows:
     tables = {}
     for code, found in places.items():
         number, tag, node = np.reshape(found, (-1, 3)).T
-        # A minus sign only reverses the element.
-        groups = np.where(node > tag, abs(values[tag]), NO_GROUP)
+        # A minus sign only reverses the element, and the group 0 means none.
+        groups = np.where((node > tag) & (values[tag] != 0), abs(values[tag]), NO_GROUP)
         entities = np.where(node > tag + 1, values.take(tag + 1, mode="clip"), 0)
         nodes = values[node[:, None] + np.arange(shape_and_size(code)[1])]
         tables[code] = np.column_stack([values[number], entities, groups, nodes])

@@ -61,7 +61,7 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
 def _checked(contents: Contents, dimension: int | None) -> CheckedMesh:
     listed = _listed_cells(contents, dimension)
     cells, places = distinct(listed)
-    coordinates = count_coordinates(contents.points, cells)
+    coordinates = count_coordinates(contents.points, cells, dimension is not None)
     if dimension not in (None, coordinates):
         raise Refusal(
             f"extends in {coordinates} dimensions, but a mesh in the first {dimension} "

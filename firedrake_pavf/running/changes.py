@@ -17,6 +17,11 @@ def same_time(first: float, second: float, dt: float) -> bool:
     return abs(first - second) <= _SAME * abs(dt) + 4 * math.ulp(second)
 
 
+def is_beyond(first: float, second: float, dt: float) -> bool:
+    """Whether the first time comes after the second, in the direction of `dt`."""
+    return (first - second) / dt > 0 and not same_time(first, second, dt)
+
+
 class ChangeDetector:
     """Compares u, t, dt and all that the forms read with what a state was computed from."""
 
@@ -35,13 +40,17 @@ class ChangeDetector:
 
     def outdates(self, state: RunState, time: float, dt: float) -> bool:
         """Whether anything differs, on any rank."""
-        changed = (
-            dt != state.dt
-            or not (self._autonomous or same_time(time, state.time, dt))
-            or self.inputs_changed_here()
-            or any(np.count_nonzero(array != state.values[field]) for array, field in self._fields)
-        )
+        changed = dt != state.dt or self.inputs_changed_here() or self._has_moved_here(state, time)
         return on_any_rank(self._u.comm, changed)
+
+    def has_moved(self, state: RunState, time: float) -> bool:
+        """Whether u differs on any rank, or the time does and matters."""
+        return on_any_rank(self._u.comm, self._has_moved_here(state, time))
+
+    def _has_moved_here(self, state: RunState, time: float) -> bool:
+        if not (self._autonomous or same_time(time, state.time, state.dt)):
+            return True
+        return any(np.count_nonzero(array != state.values[field]) for array, field in self._fields)
 
     def expire_halos(self) -> None:
         """To be called before changed inputs are used."""

@@ -1,4 +1,4 @@
-"""Holding Ctrl-C back until the stepper is in a state that it can go on from."""
+"""Holding Ctrl-C and SIGTERM back until the stepper is in a state that it can go on from."""
 
 import signal
 import threading
@@ -8,17 +8,21 @@ from mpi4py import MPI
 
 from ..backend.vectors import on_any_rank
 
+_TERMINATED = 128 + signal.SIGTERM  # the exit status by which shells report that signal
+
 
 class Interrupts:
     """A context, which may be nested, in which a first Ctrl-C is noted. A second acts at once.
 
     What was noted and not yet raised is raised, on all ranks, when the outermost context ends.
+    SIGTERM is raised as SystemExit. It may come twice, from a scheduler and from mpiexec.
+    A signal for which the user has a handler is left to that.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
         self._depth = self._received = 0
-        self._installed = False
+        self._installed = self._holds_termination = self._is_terminated = False
 
     def __enter__(self) -> None:
         if not self._depth and threading.current_thread() is threading.main_thread():
@@ -26,7 +30,13 @@ class Interrupts:
             if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
                 signal.signal(signal.SIGINT, self._note)
                 self._installed = True
+            if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+                signal.signal(signal.SIGTERM, self._note_termination)
+                self._holds_termination = True
         self._depth += 1
+
+    def _note_termination(self, number: int, frame: object) -> None:
+        self._is_terminated = True
 
     def _note(self, number: int, frame: object) -> None:
         self._received += 1
@@ -37,8 +47,11 @@ class Interrupts:
             raise KeyboardInterrupt
 
     def _uninstall(self) -> None:
-        self._installed = False
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self._installed:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self._holds_termination:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        self._installed = self._holds_termination = False
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         self._depth = max(self._depth - 1, 0)
@@ -47,10 +60,15 @@ class Interrupts:
         alone = self._comm.size == 1
         try:
             stopped = self._received > 1 or _caused_by_interrupt(error)
-            stopped = stopped or (error is None and self.pending())
+            if not stopped and error is None and self.pending():
+                stopped = True
+                self._is_terminated = on_any_rank(self._comm, self._is_terminated)
         finally:
-            if self._installed:
-                self._uninstall()
+            self._uninstall()
+        if self._is_terminated and (stopped or alone):
+            self._received = 0
+            self._is_terminated = False
+            raise SystemExit(_TERMINATED)
         # With more ranks, one that arrives too late to be shared waits for the next call.
         if stopped or (alone and self._received):
             self._received = 0
@@ -65,7 +83,7 @@ class Interrupts:
 
     def pending(self) -> bool:
         """Whether any rank has been interrupted."""
-        return on_any_rank(self._comm, self._received)
+        return on_any_rank(self._comm, self._received or self._is_terminated)
 
 
 def _caused_by_interrupt(error: BaseException | None) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 from firedrake.petsc import PETSc
@@ -27,6 +28,7 @@ class Action(NamedTuple):
     first: bool = False
     last: bool = False
     rescue: bool = False  # whether it is due when an error or Ctrl-C ends the run
+    repeats: bool = False  # whether it is done again for steps that a fallback has replaced
 
 
 class Loop:
@@ -58,6 +60,7 @@ class Loop:
             return bool(regular or (action.last and finished) or (action.rescue and stopping))
 
         for count, finished in enumerate(steps, 1):  # noqa: B007
+            trajectory.revisit_discarded_steps(partial(self._repeat, count))
             stopping = trajectory.interrupts.pending()
             self._perform(is_due)
             if stopping:
@@ -69,6 +72,13 @@ class Loop:
         if any(a.last and self._is_new(i) for i, a in enumerate(self._actions)):
             trajectory.catch_up()
             self._perform(lambda action: action.last)
+
+    def _repeat(self, count: int, ago: int) -> None:
+        """Record and write again the step that came so many before the run's step `count`."""
+        for action in self._actions:
+            if action.repeats and count >= ago and (count - ago) % action.every == 0:
+                action.do()
+                self._ranks.all_is_well()
 
     def _is_new(self, index: int) -> bool:
         return self._done.get(index) != self._moment
@@ -88,10 +98,15 @@ class Loop:
         """Record, write and save as far as possible, without hiding `error`."""
         trajectory = self._trajectory
         with ExitStack() as stack:
+            assert trajectory.state
             try:
-                trajectory.catch_up()
+                # A dt that leads away from the end would be of no use in a checkpoint.
+                is_spoilt = trajectory.step_size * trajectory.state.dt < 0
+                if not is_spoilt:
+                    trajectory.catch_up()
             except Exception:  # A callback has spoilt u, t or dt.
-                assert trajectory.state
+                is_spoilt = True
+            if is_spoilt:
                 stack.enter_context(trajectory.showing(trajectory.state))
             for index, action in enumerate(self._actions):
                 try:

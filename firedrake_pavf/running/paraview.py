@@ -5,6 +5,7 @@ import os
 import re
 from itertools import pairwise, takewhile
 from pathlib import Path
+from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 from firedrake import Constant, Function
@@ -14,6 +15,7 @@ from ..backend.files import native_path, on_every_rank, on_first_rank
 from ..backend.internals import paraview_frames
 from ..backend.optional import require
 from ..backend.vectors import scalar
+from .changes import is_beyond
 from .viewable import viewable_parts
 
 _HEADER = (
@@ -22,7 +24,7 @@ _HEADER = (
     b"<Collection>\n"
 )
 _FOOTER = b"</Collection>\n</VTKFile>\n"
-_FRAME = re.compile(rb'<DataSet timestep="([-+.\de]+)"[^>]*/>\n')
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 # Times that differ by this fraction of a step differ only by the round-off of many steps.
 _SAME_TIME = 1e-6
 
@@ -43,6 +45,17 @@ class ParaViewWriter:
         continues: bool,
     ) -> None:
         require("vtkmodules", "vtk", "ParaView output")
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(
+                f"output must be a path that ends in .pvd, but got a {type(path).__name__}. To "
+                "write to a VTKFile of your own, call its write method in a callback."
+            )
+        for name in (Path(path).name, *(field.name() for field in u.subfunctions)):
+            if _NOT_IN_XML.search(name):
+                raise ValueError(
+                    f"The name {name!r} has a control character, which ParaView's files cannot "
+                    'hold. Write a backslash in a raw string, as in r"$\\beta$".'
+                )
         if not os.fspath(path).endswith(".pvd"):
             raise ValueError(
                 f"output must be a path that ends in .pvd, but got {os.fspath(path)!r}."
@@ -50,14 +63,13 @@ class ParaViewWriter:
         self._u, self._t, self._path = u, t, Path(os.path.abspath(native_path(path)))
         self._start = scalar(t)
 
-        def keep_earlier_frames() -> tuple[int, bool]:
+        def earlier_frames() -> tuple[int, bool]:
+            times = self._times()
             self._path.with_suffix("").mkdir(parents=True, exist_ok=True)
-            times = [float(frame[1]) for frame in self._listed()]
-            count, ends_now = _frames_so_far(times, self._start, dt, continues)
-            self._keep(count)
-            return count, ends_now
+            return _frames_so_far(times, self._start, dt, continues)
 
-        self._count, self._has_start = on_first_rank(u.comm, keep_earlier_frames)
+        count, self._has_start = on_first_rank(u.comm, earlier_frames)
+        self._keep(count)
         # Firedrake writes the names of frames into its XML as they are, and only in ASCII.
         stem = self._path.stem
         stem = stem if stem.isascii() and _as_xml(stem) == stem else "frame"
@@ -72,21 +84,53 @@ class ParaViewWriter:
             ]
         comm, now = self._u.comm, scalar(self._t)
         if self._has_start and now == self._start:
-            self._count -= 1
-            on_first_rank(comm, lambda: self._keep(self._count))
+            self._keep(self._count - 1)
         self._has_start = False
-        frame = on_every_rank(comm, lambda: self._write_frame(self._count, fields))
+        frame = on_every_rank(comm, lambda: self._write_frame(self._number, fields))
         on_first_rank(comm, lambda: self._append(frame, now))
         self._count += 1
+        self._number += 1
 
-    def _listed(self) -> list[re.Match[bytes]]:
-        return list(_FRAME.finditer(self._path.read_bytes() if self._path.exists() else b""))
+    def discard_after(self, time: float, dt: float) -> None:
+        """Drop the last frames, as far as they are from beyond `time`."""
+
+        times = on_first_rank(self._u.comm, self._times)
+        if late := list(takewhile(lambda x: is_beyond(x, time, dt), reversed(times))):
+            self._has_start = False
+            self._keep(len(times) - len(late))
+
+    def _listed(self) -> list[ElementTree.Element]:
+        """The frames in the file. Its end may be missing, as after a crash."""
+        parser: ElementTree.XMLPullParser = ElementTree.XMLPullParser()
+        try:
+            parser.feed(self._path.read_bytes() if self._path.exists() else b"")
+            ended = (event[-1] for event in parser.read_events())
+            return [x for x in ended if isinstance(x, ElementTree.Element) and x.tag == "DataSet"]
+        except ElementTree.ParseError as error:
+            raise ValueError(
+                f"The output cannot go on in {self._path}, which is not valid XML: {error}. Mend "
+                "or delete that file, or choose another name."
+            ) from error
+
+    def _times(self) -> list[float]:
+        return [float(frame.get("timestep", 0)) for frame in self._listed()]
 
     def _keep(self, count: int) -> None:
-        entries = [frame[0] for frame in self._listed()[:count]]
-        scratch = self._path.with_name(self._path.name + ".partial")
-        scratch.write_bytes(b"".join([_HEADER, *entries, _FOOTER]))
-        scratch.replace(self._path.resolve())
+        """Leave so many frames in the file, and number the next after all of them."""
+
+        def rewrite() -> int:
+            frames = self._listed()[:count]
+            entries = [
+                ElementTree.tostring(ElementTree.Element("DataSet", x.attrib)) for x in frames
+            ]
+            scratch = self._path.with_name(self._path.name + ".partial")
+            scratch.write_bytes(b"".join([_HEADER, *(x + b"\n" for x in entries), _FOOTER]))
+            scratch.replace(self._path.resolve())
+            suffixes = (Path(frame.get("file", "")).stem.rpartition("_")[2] for frame in frames)
+            return 1 + max((int(x) for x in suffixes if x.isdecimal()), default=-1)
+
+        self._count = count
+        self._number = on_first_rank(self._u.comm, rewrite)
 
     def _append(self, frame: Path, time: float) -> None:
         # The path is relative, so that the output can be moved.
@@ -101,7 +145,11 @@ def _as_xml(name: str) -> str:
     """The value of an attribute, in ASCII."""
     # Under a C locale, Python hands over the bytes of a name from outside one by one.
     text = name.encode(errors="surrogateescape").decode(errors="replace")
-    return escape(text, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+    return (
+        escape(text, {'"': "&quot;", "\t": "&#9;", "\n": "&#10;", "\r": "&#13;"})
+        .encode("ascii", "xmlcharrefreplace")
+        .decode()
+    )
 
 
 def _frames_so_far(times: list[float], now: float, dt: float, continues: bool) -> tuple[int, bool]:

@@ -15,27 +15,33 @@ from ..backend.vectors import on_any_rank, read, scalar, write
 from ..derivatives.site import Workshop
 from ..errors import NotDifferentiable, Warner
 from ..schemes import Scheme
-from ..solvers.outcome import OptionsError, unsupported_operation
+from ..solvers.outcome import unsupported_operation
 from ..solvers.plan import Decision
 from ..solvers.planner import Planner
 from ..stepping.equation.clocked_system import ClockedSystem
 from ..stepping.equation.work import Work
+from ..stepping.horizon import Horizon
 from ..stepping.journal import Journal
+from ..stepping.ledger import Ledger
 from ..stepping.multistep.propagator import MultistepPropagator
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.propagator import Propagator
-from ..stepping.state import Levels, RunState
+from ..stepping.state import Change, Levels, RunState
 from ..stepping.steps.step import Step
 from ..system import HamiltonianSystem, check_finite
 from ..taping.actions import Complete, Settle, Start
+from ..taping.foreign_blocks import Observer
 from ..taping.recorder import Recorder
 from ..taping.replay import Loan
 from ..taping.variables import Retained
-from .changes import ChangeDetector, same_time
+from .changes import ChangeDetector
+from .clock import Clock
 from .interrupts import Interrupts
+from .remedies import remedy
 from .side_steps import Move
 
 Result = TypeVar("Result")
+_NO_END = Horizon()
 _INSIDE_A_STEP = (
     "The functional uses u at a time inside a step, which is not recorded. Pass those times as "
     "stops, so that steps end on them."
@@ -66,14 +72,19 @@ class Present:
         self.interrupts = Interrupts(self.comm)
         self._work, self._warner = Work(), Warner()
         self._stale = self._damaged = False  # the state; the solvers
-        self._steps_ahead_of_t, self._has_budget, self._has_read_options = 0, False, False
+        self._has_budget = self._has_read_options = False
+        self._is_initial = True  # whether u is the user's, and not the result of a step
+        self._horizon = _NO_END
+        self.checksums: set[str] = set()  # of the checkpoints that this run wrote or loaded
         self.move: Move | None = None  # the last step, while the forms are those that it had
         self._last_shown: tuple[np.ndarray, np.ndarray] | None = None  # a level, and u for it
-        self.journal, self._recorder = Journal(), Recorder(self._warner)
+        self.journal = Journal()
         self.workshop, self.retained = Workshop(planner), Retained()
+        self._recorder = Recorder(Observer(self.u, (t, dt), self.retained))
         self.loan: Loan | None = None  # while the solvers are set up for the values of a replay
         with stop_annotating():
             self._build()
+        self._clock = Clock(t, self.u, self._propagator.system.stepped)
         if system.algebraic or system.multipliers:
             with suppress(ConvergenceError, ValueError), self._protected():
                 self._settle()  # It may fail, as the user may yet set u and the data.
@@ -91,7 +102,7 @@ class Present:
         self._build_solvers(system)
         self._changes = ChangeDetector(self.u, self._propagator)
         self.level_count = self._rule.levels
-        self._has_budget |= system.exchanges_energy
+        self._has_budget |= system.has_budget
 
     @property
     def budget_columns(self) -> tuple[str, ...]:
@@ -145,32 +156,42 @@ class Present:
         return {**self._scheme._describe(), "levels": self.level_count}
 
     @contextmanager
-    def showing(self, state: RunState) -> Iterator[None]:
-        """Let the user's functions see another state for a while."""
+    def showing(self, state: RunState, shown: np.ndarray | None = None) -> Iterator[None]:
+        """Let the user's functions see another state for a while, with any `shown` values of u."""
         assert self.state
         is_present = state.values is self.state.values
-        if state.start is None or len(state.levels) < self.level_count:
+        is_whole = state.memory.fallen_back or len(state.levels) == self.level_count
+        if state.start is None or not is_whole:
             state = self._propagator.started([state.values], state.time, state.dt, self.state)
-        kept = self.state, self._stale, self.move
+        kept = self.state, self._stale, self.move, self._clock, self._last_shown
         values = [read(item) for item in (self.u, self.t, self.dt)]
         try:
+            self._clock = Clock(self.t, self.u, self._propagator.system.stepped)
+            if shown is not None:
+                self._last_shown = state.values, shown
             self._commit(state)
             write(self.t, np.array([state.time]))
             write(self.dt, np.array([state.dt]))
             with self._recorder.aside(self, None if is_present else _INSIDE_A_STEP):
                 yield
         finally:
-            self.state, self._stale, self.move = kept
+            self.state, self._stale, self.move, self._clock, self._last_shown = kept
             for item, value in zip((self.u, self.t, self.dt), values, strict=True):
                 write(item, value)
 
-    def catch_up(self) -> None:
-        """Take in all changes, with t at the time of u unless the caller's steps never move it."""
+    def catch_up(self, end: float | None = None) -> None:
+        """Take in all changes, with t at the time of u unless the caller's steps never move it.
+
+        A run that begins gives its `end`, beyond which no load is read.
+        """
         with self._protected():
-            if self.state and self._steps_ahead_of_t == 1 and self._t_is_behind():
+            behind = self._clock.steps_behind
+            if self.state and (behind == 1 or (behind and not self._propagator.autonomous)):
                 self.t.assign(self.state.time)
-            self._steps_ahead_of_t = 0
-            self._commit(self._current())
+            if end is not None:
+                self._horizon = Horizon(scalar(self.t), end)
+            self._commit(self._current(stepping=True, begins_run=True))
+            self._clock.caught_up()
 
     def record(self) -> list[float]:
         """t, the invariant, the energy and the budget, right after `catch_up` or a step."""
@@ -204,11 +225,14 @@ class Present:
 
     def set_levels(self, levels: Sequence[Function]) -> None:
         with self._protected(levels):
-            self._start(list(map(read, levels)), scalar(self.t), self.step_size)
+            self._open_a_budget_if_set_back(begins_run=True)
+            self._start(list(map(read, levels)), scalar(self.t), self.step_size, Change.STATE)
+            self._clock.caught_up()
 
-    def outdate(self) -> None:
-        """Have the run start afresh from u."""
+    def outdate(self, change: Change) -> None:
+        """Have the run start afresh from u, as after this change."""
         self._stale = True
+        self._is_initial |= change is Change.STATE
 
     @contextmanager
     def lent(self) -> Iterator[Loan]:
@@ -259,43 +283,63 @@ class Present:
         self._propagator.use_step_size(self.state.dt if self.state else self.step_size)
         self._damaged = False
 
-    def _current(self, stepping: bool = False) -> RunState:
+    def _current(self, stepping: bool = False, begins_run: bool = False) -> RunState:
         """The state, started afresh if the user has changed u, dt, t or a coefficient."""
-        state, dt, now = self.state, self.step_size, scalar(self.t)
+        state = self._up_to_date(stepping, begins_run)
+        is_bounded = self.level_count > 1 and not self._propagator.autonomous
+        horizon = self._horizon if is_bounded and self._horizon.covers(state.time) else _NO_END
+        return state if state.horizon is horizon else state._replace(horizon=horizon)
+
+    def _up_to_date(self, stepping: bool, begins_run: bool) -> RunState:
+        dt = self.step_size
+        now = scalar(self.t)
         if not math.isfinite(now):
             raise ValueError(f"t must be finite, but is {now}. Assign it the time of u.")
-        if state and not stepping and self._t_is_behind():
-            now = state.time
-        if state is None or self._stale or self._changes.outdates(state, now, dt):
-            same = state and not (self._stale or self._changes.outdates(state, now, state.dt))
-            return self._start([read(self.u)], now, dt, only_dt=bool(same))
-        return state._replace(time=now) if now != state.time else state
-
-    def _t_is_behind(self) -> bool:
-        """Whether the caller has yet to move t after the last step."""
+        self._open_a_budget_if_set_back(begins_run)
         state = self.state
-        if state is None or not self._steps_ahead_of_t:
-            return False
-        return same_time(scalar(self.t), state.time - state.dt, state.dt)
+        if state and not stepping and self._clock.steps_behind:
+            now = state.time
+        if state and not (self._stale or self._changes.outdates(state, now, dt)):
+            return state._replace(time=now) if now != state.time else state
+        if state is None or self._changes.has_moved(state, now):
+            change = Change.STATE
+        elif self._stale or self._changes.outdates(state, now, state.dt):
+            change = Change.STATE if self._is_initial else Change.INPUTS
+        else:
+            change = Change.DT
+        return self._start([read(self.u)], now, dt, change)
 
-    def _start(self, levels: Levels, time: float, dt: float, only_dt: bool = False) -> RunState:
+    def _open_a_budget_if_set_back(self, begins_run: bool) -> None:
+        if self.state and self._clock.is_set_back(begins_run):
+            self.state = self.state._replace(ledger=Ledger(), impulse=None)
+            self.outdate(Change.STATE)
+            self._clock.forget()
+            self.checksums = set()
+
+    def _start(self, levels: Levels, time: float, dt: float, change: Change) -> RunState:
         """Forget the past, and continue from `levels`, the first of which becomes u."""
         for level in levels:
             check_finite(self.u, level)
-        if only_dt:
+        if change is Change.DT:
             self._stale = True
             self._propagator.change_step_size(dt)
         else:
             self._refresh(dt)
-        self._recorder.starts(levels, Start(time, dt, only_dt))
-        consistent = self._propagator.consistent(levels, time)
-        if not only_dt and not math.isfinite(self._propagator.energy(consistent[0], time)):
+        self._recorder.starts(levels, Start(time, dt, change))
+        state = self._propagator.begun(levels, time, dt, self.state, change)
+        if change is not Change.DT and not math.isfinite(
+            self._propagator.energy(state.values, time)
+        ):
             raise ValueError(
                 f"H is not finite at t = {time:.12g}: its density is NaN or infinite somewhere. "
                 "Look for a logarithm, a root or a division at a value of u that it cannot take, "
                 "such as c ln c at c = 0, and keep the data away from that value."
             )
-        return self._commit(self._propagator.begun(consistent, time, dt, self.state, only_dt))
+        self._has_budget |= bool(state.ledger.size)
+        self._is_initial |= change is Change.STATE
+        if self._clock.steps_behind:
+            self._clock.adjusted(state.values)
+        return self._commit(state)
 
     def _refresh(self, dt: float) -> None:
         """Bring the solvers up to date. The caller must then commit a state."""
@@ -319,7 +363,8 @@ class Present:
 
     def _shown(self, state: RunState) -> np.ndarray:
         if self._last_shown is None or self._last_shown[0] is not state.values:
-            self._last_shown = state.values, self._propagator.shown(state.values, state.time)
+            shown = self._propagator.shown(state.values, state.time, state.impulse)
+            self._last_shown = state.values, shown
         return self._last_shown[1]
 
     def _completed(self, state: RunState) -> RunState:
@@ -346,10 +391,8 @@ class Present:
                 f"not have ({missing}). Choose another snes_type, ksp_type or pc_type."
             ) from error
         except ConvergenceError as error:
-            remedy = "Lower dt, or change solver_parameters, and go on."
-            if isinstance(error, OptionsError):
-                remedy = "Change solver_parameters and go on. Lower dt if the default fails too."
+            advice = remedy(error, self._propagator.system, state)
             raise ConvergenceError(
                 f"Step {self.steps + 1}, from t = {state.time:.12g} with dt = {state.dt:.6g}, "
-                f"failed: {error}. u and the stored levels are unchanged. {remedy}"
+                f"failed: {error}. u and the stored levels are unchanged. {advice}"
             ) from error

@@ -2,27 +2,39 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
 
 from ..backend.vectors import scalar
-from ..stepping.equation.loads import blur
+from ..stepping.horizon import blur
 from ..stepping.state import RunState
+from .changes import is_beyond
 from .loop import Action
 from .steps import NO_STEP
 from .trajectory import Trajectory
 
 
+class Rows(Protocol):
+    """What a run needs of a `History`."""
+
+    def _append(self, row: Iterable[float]) -> None: ...
+
+    def _drop_last(self, is_discarded: Callable[[float], bool]) -> None: ...
+
+
 class Recorder:
-    """Passes each row of the history to `append`."""
+    """Adds a row to the history when called."""
 
     def __init__(
         self,
         trajectory: Trajectory,
-        append: Callable[[list[float]], None],
+        rows: Rows,
         functionals: Sequence[Callable[[], float]],
         with_dt: bool,
     ) -> None:
-        self._trajectory, self._append, self._functionals = trajectory, append, functionals
+        self._trajectory = trajectory
+        self._rows = rows
+        self._functionals = functionals
         self._with_dt, self._first_step = with_dt, trajectory.steps
 
     def __call__(self, standard: list[float] | None = None) -> None:
@@ -30,7 +42,10 @@ class Recorder:
         row = (standard or trajectory.record())[: 3 + len(trajectory.budget_columns)]
         if self._with_dt:
             row.append(trajectory.last_length if trajectory.steps > self._first_step else 0.0)
-        self._append([*row, *(float(functional()) for functional in self._functionals)])
+        self._rows._append([*row, *(float(functional()) for functional in self._functionals)])
+
+    def discard_after(self, time: float, dt: float) -> None:
+        self._rows._drop_last(lambda recorded: is_beyond(recorded, time, dt))
 
 
 class SaveAt:
@@ -39,12 +54,17 @@ class SaveAt:
     def __init__(self, trajectory: Trajectory, times: Sequence[float], record: Recorder) -> None:
         self._trajectory, self._times, self._record = trajectory, deque(times), record
         self._first_step, self._saved = trajectory.steps, math.nan
+        self._passed: list[float] = []
         self.write: Callable[[], None] = lambda: None
 
     @property
     def actions(self) -> list[Action]:
-        regular = Action(self._catch_up, 1, first=True, last=True, rescue=True)
+        regular = Action(self._catch_up, 1, first=True, last=True, rescue=True, repeats=True)
         return [regular, Action(self._rescue, rescue=True)]
+
+    def discard_after(self, time: float, dt: float) -> None:
+        while self._passed and is_beyond(self._passed[-1], time, dt):
+            self._times.appendleft(self._passed.pop())
 
     def _catch_up(self) -> None:
         trajectory, times, side = self._trajectory, self._times, None
@@ -53,6 +73,7 @@ class SaveAt:
         slack = blur(now) / 4 + NO_STEP * abs(move.step.length if move else 0)
         while times and math.copysign(1, dt) * (times[0] - now) <= slack:
             time = times.popleft()
+            self._passed.append(time)
             assert trajectory.state
             if abs(time - now) <= slack:
                 row = [time, *trajectory.record()[1:]]

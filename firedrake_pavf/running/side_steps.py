@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..stepping.equation.loads import blur
+from ..stepping.horizon import blur
 from ..stepping.propagator import Propagator
 from ..stepping.state import RunState
 from ..stepping.steps.step import TakenStep

@@ -97,8 +97,8 @@ class StepCheck:
         allowed = _ACCURACY * largest + sys.float_info.min
 
         def energy_scale() -> float:
-            magnitude = propagator.invariant.magnitude
-            return max(magnitude(step.after), state.scale.of_energy(magnitude))
+            invariant = propagator.invariant
+            return max(invariant.magnitude(step.after), state.scale.of_energy(invariant.size))
 
         def size(error: np.ndarray) -> float:
             return float(relative(error, step, sizes, _SHARE, energy_scale).max())

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..stepping.equation.loads import LoadLimit, blur
+from ..backend.vectors import components, norms
+from ..stepping.equation.loads import LoadLimit
 from ..stepping.equation.power import NegativeDissipation
+from ..stepping.horizon import blur
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.state import Motion, RunState
 from ..stepping.steps.step import TakenStep
+from ..taping.actions import Part
 from .allowance import Tolerance
 from .foresight import Foresight
 from .settings import Accuracy
@@ -31,6 +34,7 @@ _MOST_TRIES = 60  # in which dt has shrunk by 27 orders of magnitude or more
 _STABLE = 0.9  # of the limit of an explicit scheme, which may fall as the solution moves
 _EVEN_END = 4  # steps, among which the rest of the way to a stop is shared
 _SAME = 1e-12  # lengths that differ by this share differ by round-off
+_STILL_SUITABLE = 4  # times the allowed error, up to which a replay keeps a recorded step
 _MINUTE = 1e-2  # an excess below this may be round-off, and says nothing of the steps to come
 
 
@@ -57,6 +61,8 @@ class StepControl:
             foresight.scout(state, survey, self._limit)
         self._judge = StepJudge(propagator, tolerance, least, foresight)
         self._angle = tolerance.angle
+        self._end = end
+        self._is_limited = False  # whether a stop or max_dt has cut the last step short
         self.rejections = 0  # in the last call
         self._last: tuple[float, float] | None = None  # the length and excess of the last step
         self._change = np.zeros_like(least)  # of each field in it
@@ -87,6 +93,8 @@ class StepControl:
                     wanted = self._next(wanted, length, excess, state.time + length)
                     self._last, self._change = (length, excess), judge.change
                     judge.accept()
+                    is_short = abs(length) < abs(state.dt) and stop != self._end
+                    self._is_limited = is_short or abs(length) == self._accuracy.max_dt
                     return Accepted(_timed(state, new, motion, length, arrival, wanted), step)
                 cause = "the error is still too large"
                 factor = _on_ladder(max(self._factor(excess), _DEEPEST_CUT))
@@ -98,6 +106,43 @@ class StepControl:
             f"{cause}. {seen * self._is_blowing_up(state)}u is the last good state. If the "
             "solution should be smooth, check the forms and solver_parameters, or raise tolerance "
             "or absolute_tolerance."
+        )
+
+    def repeated(self, state: RunState, recorded: Part) -> Accepted | None:
+        """A step of a recorded run again, unless its error is now far beyond the tolerance."""
+        length = recorded.length
+        halves = (state.time + share * length for share in (0, 0.25, 0.5))
+        if self._limit and not all(self._limit.sees(time, length / 2) for time in halves):
+            return None
+        new = self._propagator.tried(state, length, recorded.allowed, False)
+        step = self._propagator.taken(state, new, length)
+        with self._judge.as_lenient_as(recorded.leniency):
+            motion, excess = self._judge(state, step)
+        if excess > _STILL_SUITABLE:
+            self._judge.reject(1)
+            return None
+        self._judge.accept()
+        return Accepted(_timed(state, new, motion, length, math.nan, length), step)
+
+    def part(self, step: TakenStep, recorded: Part | None = None) -> Part:
+        """What a replay needs of the step that was just accepted, perhaps as a `recorded` one.
+
+        Its error says nothing of the linearised equations in a component that is at rest. Nor does
+        an error that is only round-off, unless the user has limited the step.
+        """
+        system = self._propagator.system
+        parts = [component.dofs for component in components(system.space)]
+        changes = norms(system.comm, (step.after - step.before) * system.stepped, parts)
+        sizes = norms(system.comm, step.after, parts)
+        can_move = norms(system.comm, 1.0 * system.stepped, parts) > 0
+        untested = changes <= _SAME * sizes
+        is_limited = recorded.is_limited if recorded else self._is_limited
+        if not (self._judge.has_seen_an_error or is_limited):
+            untested[:] = True
+        allowed = recorded.allowed if recorded else self.allowed
+        tested = not (untested & can_move).any()
+        return Part(
+            step.length, allowed, self._judge.leniency, is_limited, None if tested else untested
         )
 
     def _is_blowing_up(self, state: RunState) -> bool:

@@ -2,6 +2,8 @@
 
 import math
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +65,22 @@ class StepJudge:
         self._covered = self._cover = 0
         self.solves = np.zeros_like(least)  # the Euclidean errors that they may leave
         self.change = np.zeros_like(least)  # in the last step that was judged
+        self.leniency = np.zeros_like(least)  # the size to come, over the present one, in that step
+        self._granted = np.zeros_like(least)
+
+    @contextmanager
+    def as_lenient_as(self, leniency: np.ndarray) -> Iterator[None]:
+        """Let each field count as so many times its size, as foresight had it in a recorded run."""
+        self._granted = leniency
+        try:
+            yield
+        finally:
+            self._granted = np.zeros_like(leniency)
+
+    @property
+    def has_seen_an_error(self) -> bool:
+        """Whether the last measurement found more than round-off."""
+        return bool(self._last and (self._last.undiscounted > self._last.round_off).any())
 
     def accept(self) -> None:
         self._accepted = self._tried
@@ -142,7 +160,10 @@ class StepJudge:
     ) -> tuple[Motion, Allowance]:
         self.change = change.sizes
         motion = self._tolerance.after(state.motion, change.sizes, step.length)
-        least = np.maximum(self._least, self._foresight(motion, change.sizes, step))
+        sizes = np.array(motion.sizes)
+        foreseen = np.maximum(self._foresight(motion, change.sizes, step), self._granted * sizes)
+        self.leniency = foreseen / np.where(sizes > 0, sizes, np.inf)
+        least = np.maximum(self._least, foreseen)
         return motion, self._tolerance.allowance(
             motion, step.length, change.sizes, variation, least
         )

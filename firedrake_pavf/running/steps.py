@@ -4,6 +4,8 @@ import math
 from collections.abc import Generator, Sequence
 from typing import TypeAlias
 
+from firedrake import ConvergenceError
+
 from ..backend.vectors import scalar
 from .progress import TimeProgress, with_progress
 from .trajectory import Trajectory
@@ -33,11 +35,16 @@ def adaptive_steps(
 ) -> Steps:
     """Steps that meet the trajectory's tolerance, until t is exactly `end`."""
     t, route = trajectory.t, _Route(stops, end)
+    first_try = trajectory.step_size
     with TimeProgress(scalar(t), end, trajectory.comm, progress) as show:
         while abs(end - scalar(t)) > _ULPS * math.ulp(end):
             # A callback may have moved t or turned dt round.
             plan(scalar(t), end, math.copysign(end - scalar(t), trajectory.step_size))
-            trajectory.step_towards(route.after(scalar(t), trajectory.step_size), end)
+            try:
+                trajectory.step_towards(route.after(scalar(t), trajectory.step_size), end)
+            except ConvergenceError:
+                trajectory.dt.assign(first_try)  # No run could go on from one that has collapsed.
+                raise
             show(scalar(t))
             yield scalar(t) == end
     t.assign(end)

@@ -1,34 +1,35 @@
 """Moving the state of a run: by fixed or chosen steps, aside, or to a snapshot."""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
+from pyadjoint import stop_annotating
 
 from ..backend.vectors import scalar, write
 from ..errors import warn
 from ..schemes import Scheme
 from ..solvers.planner import Planner
 from ..stepping.equation.clocked_system import ClockedSystem
-from ..stepping.equation.loads import blur
+from ..stepping.horizon import Horizon, blur
 from ..stepping.invariants.fingerprint import Fingerprint, agree, fingerprint
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.scale import Scale
-from ..stepping.state import Motion, RunState
+from ..stepping.state import Change, Motion, RunState
 from ..system import HamiltonianSystem
 from ..taping.actions import Advance, Chosen
+from ..taping.events import EventWatch
+from ..taping.saved_states import saved_copy
+from .changes import same_time
 from .present import Present
+from .replayed_steps import ReplayedSteps
 from .settings import Accuracy
 from .side_steps import Move, SideSteps
 from .step_check import StepCheck
 from .step_control import StepControl
-
-_ENDED_BY_AN_EVENT = (
-    "The run was ended by until=, at a time that depends on the controls and is not "
-    "differentiated. Record a run to a fixed time instead."
-)
 
 
 class Snapshot(NamedTuple):
@@ -40,6 +41,13 @@ class Snapshot(NamedTuple):
     iterations: tuple[int, int]
     fingerprint: Fingerprint
     rejected_steps: int
+
+
+class Keeper(Protocol):
+    """Holds records or frames of the steps of one run."""
+
+    def discard_after(self, time: float, dt: float) -> None:
+        """Drop those from beyond `time`, in the direction of `dt`."""
 
 
 class Trajectory(Present):
@@ -60,6 +68,9 @@ class Trajectory(Present):
         self.rejected_steps, self.last_length = 0, 0.0
         self._check = StepCheck(self._warner, 0)
         self._accuracy: Accuracy | None = None
+        self._replays: ReplayedSteps | None = None
+        self._keepers: list[tuple[int, Keeper]] = []  # each with the step at which its run began
+        self.last_event = math.nan, math.nan  # its time, and what was left of its condition
 
     def _build_solvers(self, system: ClockedSystem) -> None:
         super()._build_solvers(system)
@@ -75,11 +86,13 @@ class Trajectory(Present):
     def advance(self) -> None:
         """Take a step of dt, after which the caller moves t."""
         with self._protected():
-            ahead = self._steps_ahead_of_t if self._t_is_behind() else 0
+            if not self._propagator.autonomous:
+                self._clock.require_moved()
+            self._horizon = Horizon()
             move = self._next()
             # After Ctrl-C the caller will not move t, so u must not move either.
             if not self.interrupts.pending():
-                self._accept(move, ahead + 1)
+                self._accept(move, None)
                 self._note(move, ())
 
     def step_to(self, time: float, length: float | None, may_jump: bool) -> None:
@@ -92,10 +105,9 @@ class Trajectory(Present):
                 if boundary.jump(time, margin):
                     # A step would spread the jump over its length, so one of no length crosses it.
                     lengths = [time - scalar(self.t) - margin, 2 * margin]
-            self._accept(move := self._next(*lengths), 1)
+            move = self._next(*lengths)
+            self._accept(move, time)
             self._note(move, tuple(lengths))
-            write(self.t, np.array([time]))
-            self._steps_ahead_of_t = 0
 
     def control_steps(self, accuracy: Accuracy) -> None:
         """Prepare for a run of `step_towards`."""
@@ -107,6 +119,7 @@ class Trajectory(Present):
             )
         measured = np.delete(accuracy.absolute, self._system.multipliers)
         self._accuracy, self._control = accuracy._replace(absolute=measured), None
+        self._replays = None
 
     def step_towards(self, stop: float, end: float) -> None:
         """Take one step that meets the tolerance, move t, and put the next length into dt."""
@@ -122,9 +135,11 @@ class Trajectory(Present):
                 self.rejected_steps += control.rejections
             new = propagator.scaled(new)
             propagator.check_drift(new)
-            self._accept(Move(state, new, step), 0)
-            self._recorder.moved(Chosen(state.time, step.length, control.allowed))
-            write(self.t, np.array([new.time]))
+            self._accept(Move(state, new, step), new.time)
+            if self._recorder:
+                self._replays = self._replays or ReplayedSteps(self._accuracy, state.time, end)
+                part = self._replays.note(control.part(step))
+                self._recorder.moved(Chosen(state.time, part, self._replays, [part]))
             write(self.dt, np.array([new.dt]))
 
     def side_step(self, time: float, start: Move | None = None) -> Move:
@@ -135,16 +150,36 @@ class Trajectory(Present):
             state = start.after if start else self._side.start_of(self.move)
             return self._attempt(partial(self._side, time=time), state)
 
-    def cut_short(self, side: Move) -> None:
-        """Let the last step end where a `side_step` from its start does."""
+    def end_at_event(self, side: Move | None, inputs: Sequence[Constant | Function]) -> None:
+        """Let the last step end where any `side_step` from its start does.
+
+        The time of the event depends on u and on the `inputs` of its condition.
+        """
         with self._protected():
-            assert self.move and self._side
-            before = self.move.before
-            new = self._attempt(partial(self._side.in_place_of, self.move, side), before)
-            self._commit(new)
-            self._recorder.replaced(self, _ENDED_BY_AN_EVENT)
-            self.move, self.last_length = Move(before, new, side.step), side.step.length
-            write(self.t, np.array([new.time]))
+            if side:
+                assert self.move and self._side
+                before = self.move.before
+                new = self._attempt(partial(self._side.in_place_of, self.move, side), before)
+                self._commit(new)
+                self.move = Move(before, new, side.step)
+                self.last_length = side.step.length
+                write(self.t, np.array([new.time]))
+                self._clock.caught_up()
+            self._recorder.ended_by_event(self, inputs)
+
+    def watch_replays(
+        self, fires: Callable[[], bool], inputs: Sequence[Constant | Function]
+    ) -> None:
+        """Have a replay refused if `fires` says that it meets an event at the present time."""
+        time = scalar(self.t)
+        dt = self.step_size
+
+        def fires_at(shown: np.ndarray) -> bool:
+            level = np.where(self._propagator.system.multipliers.dofs, 0, shown)
+            with self.showing(RunState([level], time, dt), shown):
+                return fires()
+
+        EventWatch(self.u, inputs, fires_at, time)
 
     def record_inside(self, side: Move) -> list[float]:
         """The same at the end of a `side_step`."""
@@ -152,6 +187,52 @@ class Trajectory(Present):
             assert self.move and self.state and self._side
             move = self.move._replace(after=self._completed(self.state))
             return [side.after.time, *self._side.columns(move, side.after)]
+
+    def add_keepers(self, keepers: Iterable[Keeper]) -> None:
+        """Register those of a run that begins, and forget those that no fallback can reach."""
+        assert self.state
+        sound = self.state.memory.sound
+        rollback = self.steps - (self.state.steps - sound.steps if sound else 0)
+        first = max((step for step, _ in self._keepers if step <= rollback), default=0)
+        kept = [pair for pair in self._keepers if pair[0] >= first and rollback < self.steps]
+        self._keepers = [*kept, *((self.steps, keeper) for keeper in keepers)]
+
+    @property
+    def _discarded_steps(self) -> int:
+        """How many steps before the last a fallback has just taken again."""
+        if not (self.move and self.move.after.memory.fallen_back):
+            return 0
+        sound = self.move.before.memory.sound
+        return self.move.before.steps - sound.steps if sound else 0
+
+    def revisit_discarded_steps(self, visit: Callable[[int], None]) -> None:
+        """After a fallback, show each step that it took again as if it were the last.
+
+        `visit` is told how many steps ago that was.
+        """
+        if not (count := self._discarded_steps):
+            return
+        assert self.move
+        steps = self.steps
+        states = self._propagator.retaken(self.move.before, self.move.after)
+
+        def following() -> RunState:
+            with self._protected(), self._work.uncounted():
+                return next(states)
+
+        try:
+            with stop_annotating():
+                before = following()
+                for ago in range(count, 0, -1):
+                    after = following()
+                    with self.showing(after):
+                        step = self._propagator.taken(before, after, after.dt)
+                        self.move = Move(before, after, step)
+                        self.steps = steps - ago
+                        visit(ago)
+                    before = after
+        finally:
+            self.steps = steps
 
     def error_estimate(self) -> float:
         with self._protected(), self._work.uncounted():
@@ -172,21 +253,20 @@ class Trajectory(Present):
     def snapshot(self) -> Snapshot:
         with self._protected():
             state = self._current()
-            prints, energy = self._prints(state), state.scale.of_energy(self._magnitude)
+            energy = state.scale.of_energy(self._propagator.invariant.size)
             state = self._commit(state._replace(scale=Scale(state.scale.fields, energy)))
+            state = self._propagator.without_look_ahead(state)
+            prints = self._prints(state)
             self._forgetting = self._remembering
             counts, levels = (self.steps, self.iterations), list(state.levels)
             levels[state.cursor] = self._shown(state)
             state = state._replace(levels=levels)
             return Snapshot(state, scalar(self.t), *counts, prints, self.rejected_steps)
 
-    def _magnitude(self, level: np.ndarray) -> float:
-        return self._propagator.invariant.magnitude(level)
-
     def _prints(self, state: RunState) -> Fingerprint:
         return fingerprint(self._propagator.system, self._propagator.invariant, state)
 
-    def resume(self, snapshot: Snapshot) -> bool:
+    def resume(self, snapshot: Snapshot, checksum: str) -> bool:
         """Go on from `snapshot`. False means from its u alone, because the forms differ."""
         state, multipliers = snapshot.state, self._propagator.system.multipliers.dofs
         state = state._replace(levels=[np.where(multipliers, 0, x) for x in state.levels])
@@ -194,15 +274,22 @@ class Trajectory(Present):
             self._refresh(state.dt)
             self.t.assign(snapshot.t)
             self.dt.assign(state.dt)
-            self.steps, self._steps_ahead_of_t = snapshot.steps, 1
+            self.steps = snapshot.steps
+            self._clock.forget()
+            self._horizon = Horizon()
+            self._keepers = []
+            is_ahead = not same_time(snapshot.t, state.time, state.dt)
             self.rejected_steps, self._forgetting = snapshot.rejected_steps, self._remembering
             self._check = StepCheck(self._warner, self.steps)
             self._work.resume(snapshot.iterations)
             self._has_budget |= bool(state.ledger.size)
+            self._last_shown = state.values, snapshot.state.values
             self._commit(state)
             if not (agrees := agree(self._prints(state), snapshot.fingerprint)):
-                self._start([state.values], state.time, state.dt)
-            self._recorder.replaced(self, None)
+                state = self._start([state.values], state.time, state.dt, Change.STATE)
+            self._is_initial = not state.steps
+            self._clock.note_step(np.zeros_like(state.values), state.values, state.dt, is_ahead)
+            self._recorder.loaded(self, saved_copy(checksum))
             return agrees
 
     def _before_a_step(self) -> RunState:
@@ -236,10 +323,18 @@ class Trajectory(Present):
             verdict = self._propagator.verdict(move.before, move.after)
             self._recorder.moved(Advance(move.before.time, move.before.dt, verdict, lengths))
 
-    def _accept(self, move: Move, steps_ahead_of_t: int) -> None:
+    def _accept(self, move: Move, time: float | None) -> None:
+        """Make a step's result the present state. Without a `time`, the caller moves t."""
         self._commit(move.after)
-        self._steps_ahead_of_t, self.move = steps_ahead_of_t, move
+        self.move = move
+        self._is_initial = False
+        if time is not None:
+            write(self.t, np.array([time]))
+        self._clock.note_step(move.before.values, move.after.values, move.step.length, time is None)
         self.steps, self.last_length = self.steps + 1, move.step.length
+        if count := self._discarded_steps:
+            for _, keeper in self._keepers:
+                keeper.discard_after(move.before.time - count * move.before.dt, move.before.dt)
         # Once the guard has measured a step of the scheme's own, all the usual solvers have run.
         guard = move.after.memory.guard
         if not self._has_read_options and (self.level_count == 1 or 0 < guard.checked == guard.age):

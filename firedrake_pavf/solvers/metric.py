@@ -9,10 +9,18 @@ from ..backend.watching import Watch, inputs
 
 
 class Metric:
-    """Solves on the unconstrained nodes: by conjugate gradients, or if `stiff` by LU."""
+    """Solves on the unconstrained nodes: by conjugate gradients, or if `stiff` by LU.
+
+    An `indefinite` form needs a factorisation that pivots.
+    """
 
     def __init__(
-        self, form: Form, free: np.ndarray, parameters: Parameters, stiff: bool = False
+        self,
+        form: Form,
+        free: np.ndarray,
+        parameters: Parameters,
+        stiff: bool = False,
+        indefinite: bool = False,
     ) -> None:
         self._assemble, self._free = MatrixAssembler(form, form, "aij", parameters), free
         self._watch, matrix = Watch(inputs([form])), self._assemble.matrix
@@ -21,7 +29,7 @@ class Metric:
         self._ksp = PETSc.KSP().create(comm=matrix.comm)
         self._ksp.setType("preonly" if stiff else "cg")
         self._ksp.pc.setType("lu" if stiff else "sor")
-        if stiff and matrix.comm.size > 1:
+        if indefinite or (stiff and matrix.comm.size > 1):
             self._ksp.pc.setFactorSolverType("mumps")
         self._ksp.setOperators(matrix)
         self._build()

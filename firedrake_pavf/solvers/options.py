@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 Options: TypeAlias = Mapping[str, Any]
+_DEFAULTS = ("default", "decide", "determine", "current")
 _FLAGS = {"none": 1, "": 1, "true": 1, "yes": 1, "on": 1, "false": 0, "no": 0, "off": 0}
 
 
@@ -20,10 +21,18 @@ def gathered(solver_parameters: Options | None, prefix: str | None) -> tuple[Opt
             f"{type(solver_parameters).__name__}."
         )
     options = petsctools.flatten_parameters(dict(solver_parameters or {}))
-    if prefix is None:
-        return options, None
-    prefix += "" if prefix[-1:] in ("", "_") else "_"
-    return options | under(prefix, PETSc.Options().getAll()), prefix
+    if prefix is not None:
+        prefix += "" if prefix[-1:] in ("", "_") else "_"
+        options |= under(prefix, PETSc.Options().getAll())
+    return {
+        key: value for key, value in options.items() if not _asks_for_default(key, value)
+    }, prefix
+
+
+def _asks_for_default(key: str, value: object) -> bool:
+    """Whether a tolerance or a limit has one of PETSc's words for leaving it as it is."""
+    is_number = key.endswith(("tol", "tolerance", "max_it", "max_funcs"))
+    return is_number and str(value).lower().removeprefix("petsc_") in _DEFAULTS
 
 
 def under(prefix: str, options: Options) -> dict[str, Any]:
@@ -81,16 +90,41 @@ class Usage:
 
 
 class Manager(petsctools.OptionsManager):
-    """Puts options into PETSc's database for a while, and tells `usage` which were read."""
+    """Puts options into PETSc's database for a while, and tells `usage` which were read.
+
+    `gathered` has already laid the command line over the dictionary, and the planner has decided
+    from both. So the command line's own entries are hidden meanwhile, lest they act a second time.
+    """
 
     def __init__(self, usage: Usage, *arguments: Any, **keywords: Any) -> None:
+        """The arguments are those of the next class, which may be a Firedrake solver."""
         self._usage = usage
-        super().__init__(*arguments, **keywords)
+        self._users_prefix = arguments[1] if len(arguments) > 1 else keywords.get("options_prefix")
+        with _hiding(self._users_prefix):
+            super().__init__(*arguments, **keywords)
 
     @contextmanager
     def inserted_options(self) -> Iterator[None]:
-        with super().inserted_options():
+        with _hiding(self._users_prefix), super().inserted_options():
             yield
             if self._usage:
                 was_read, prefix = self.options_object.used, self.options_prefix
                 self._usage.note(key for key in self.parameters if was_read(prefix + key))
+
+
+@contextmanager
+def _hiding(prefix: str | None) -> Iterator[None]:
+    """Take the options with this prefix out of PETSc's database for a while."""
+    if prefix is None:
+        yield
+        return
+    database = PETSc.Options(prefix)
+    hidden = database.getAll()
+    for key in hidden:
+        del database[key]
+    try:
+        yield
+    finally:
+        for key, value in hidden.items():
+            database[key] = value
+            database.getString(key)  # PETSc would otherwise report it as unused.

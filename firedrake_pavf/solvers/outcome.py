@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 
 _Reason = PETSc.SNES.ConvergedReason
 _NOT_SUPPORTED = (56, 83)  # in C, and in an object written in Python
+_MUMPS_MEMORY = (-5, -7, -13, -19)
 _MUMPS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 
 
@@ -45,6 +46,8 @@ def _preconditioner_failure(pc: PETSc.PC) -> str:
         code = pc.getFactorMatrix().getMumpsInfog(1)
         if code in _MUMPS_WORKSPACE:
             return ": " + workspace.format(f", with INFOG(1) = {code}")
+        if code in _MUMPS_MEMORY:
+            return f": MUMPS ran out of memory, with INFOG(1) = {code}"
         return f": {_name(Failed, reason)} in MUMPS, with INFOG(1) = {code}"
     if reason == Failed.FACTOR_OUTMEMORY:
         return ": a factorisation ran out of memory, or " + workspace.format("")

@@ -37,6 +37,16 @@ class Imposed(NamedTuple):
     time: float
 
 
+class Responded(NamedTuple):
+    """Its second source, plus the response of the free nodes to the jump from the first."""
+
+    time: float
+
+
+class Pushed(NamedTuple):
+    """The impulse of the multipliers that projected its source."""
+
+
 class Solved(NamedTuple):
     """With the algebraic fields right."""
 
@@ -52,9 +62,10 @@ class Projected(NamedTuple):
 
 
 class Shown(NamedTuple):
-    """With the multipliers."""
+    """With the multipliers, and any second source as an impulse over this `duration`."""
 
     time: float
+    duration: float = 0.0
 
 
 class Linked(NamedTuple):

@@ -71,8 +71,7 @@ class OneLevelPropagator(Propagator):
 
     def _moved(self, state: RunState, length: float) -> RunState:
         new, ledger = self._next_level(state)
-        time, steps = state.time + length, state.steps + 1
-        return state._replace(levels=[new], time=time, steps=steps, ledger=ledger)
+        return state.later(length)._replace(levels=[new], ledger=ledger)
 
     @cached_property
     def matches_solves(self) -> bool:
@@ -83,5 +82,6 @@ class OneLevelPropagator(Propagator):
         return MotionGauge(self.system, self.relative_error)
 
     @cached_property
-    def _energy(self) -> Invariant:
+    def hamiltonian(self) -> Invariant:
+        """The true energy, as a function of one level."""
         return self.invariant

@@ -1,6 +1,7 @@
 """A scheme applied to a system: functions from one state to the next."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -22,10 +23,10 @@ from .invariants.correction import Correction
 from .invariants.drift import DriftCheck, is_due
 from .invariants.further import FurtherInvariants
 from .invariants.invariant import SUMMATION_NOISE, Invariant
-from .journal import Balanced, Combined, Imposed
+from .journal import Balanced, Combined, Imposed, Pushed, Responded
 from .ledger import Ledger
 from .multistep.memory import Verdict
-from .state import Levels, RunState
+from .state import Change, Impulse, Levels, RunState
 from .steps.kinds import step_for
 from .steps.step import Step, TakenStep
 
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 
 _GLANCE = 4  # steps between looks at the scale: no peak that they resolve is narrower
 _SOARING = 1.5  # growth over a few steps; any slower is well resolved
+_SAME_DATA = 1e-12  # of a field: the round-off with which steps meet moving data
 _MISFIT = 1e-3  # of u on Dirichlet nodes: more than the tail of a pulse that a wall cuts off
 _OFF_CONSTRAINTS = 5e-2  # of a field: more than interpolation leaves on a coarse mesh
 _UNCORRECTED = 64  # exact steps in a row, whose round-off adds up to no more than that of H
@@ -55,7 +57,7 @@ class Propagator(ABC):
         self.system, self.k, self.order = system, rule.levels, rule.order
         self.rule, self._planner, self.warner = rule, planner, warner
         self.invariant = Invariant(system, rule.levels, rule.invariant, rule.weighing)
-        forced = system.has_unbooked_work or depends_on(self.invariant.form, system.clock)
+        forced = system.has_unmetered_work or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
         self._forms = [self.invariant.form, system.hamiltonian.whole, system.operator]
         self._forms += [system.mass, system.source]
@@ -76,7 +78,7 @@ class Propagator(ABC):
             self._forms += self._further.forms
         self._balance = Balance(system, self.invariant, self._further, self._ascent)
         loose = self.step.plan.loose and not self.corrects
-        self._drift = DriftCheck(self.invariant, self._further, rule, loose, warner)
+        self._drift = DriftCheck(self.invariant, self._further, rule, self.step, loose, warner)
 
     @abstractmethod
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
@@ -116,20 +118,64 @@ class Propagator(ABC):
 
     @cached_property
     def relative_error(self) -> RelativeError:
-        return RelativeError(self.system, self._energy, self.noise_scales)
+        return RelativeError(self.system, self.hamiltonian, self.noise_scales)
 
     @cached_property
     def loads(self) -> Loads:
         return Loads(self.system)
 
     def begun(
-        self, levels: Levels, time: float, dt: float, before: RunState | None, only_dt: bool
+        self,
+        levels: Levels,
+        time: float,
+        dt: float,
+        before: RunState | None,
+        change: Change,
+        warns: bool = True,
     ) -> RunState:
-        """`started`, with its scale. That of the state before stands if only dt has changed."""
-        state = self.started(levels, time, dt, before)
-        if only_dt and before:
+        """A fresh start from `levels`, which are first made to meet the data and constraints."""
+        if before and change is Change.INPUTS and self._has_new_data(levels[0], time):
+            return self.scaled(self._after_a_jump(levels[0], time, dt, before, warns))
+        state = self.started(self.consistent(levels, time, warns), time, dt, before)
+        if before and change is not Change.STATE and before.impulse and not before.impulse.duration:
+            state = state._replace(impulse=before.impulse)
+        if before and change is Change.DT:
             state = state._replace(scale=before.scale, motion=before.motion)
         return self.scaled(state)
+
+    def _has_new_data(self, level: np.ndarray, time: float) -> bool:
+        """Whether `level` may miss the Dirichlet data, or a source in the constraints."""
+        system = self.system
+        if system.constraints and system.constraints.do_work:
+            return True
+        jump = system.boundary.imposed(level, time) - level
+        return bool((system.norms(jump) > _SAME_DATA * system.norms(level)).any())
+
+    def _after_a_jump(
+        self, level: np.ndarray, time: float, dt: float, before: RunState, warns: bool
+    ) -> RunState:
+        """The start from a `level` that met other data, with the work and impulse of the jump."""
+        system = self.system
+        imposed = self._imposed(level, time)
+        if warns and self._differ(imposed, level, _MISFIT, system.boundary.given):
+            self.warner.once(
+                "boundary",
+                "The Dirichlet data have been changed, so u's boundary values were replaced. Data "
+                "that are assigned at every step give only first order. Write them in terms of t.",
+            )
+        if system.has_nonlocal_response:
+            response = system.mass_solver.response(level, imposed - level)
+            imposed = system.note(imposed + response, Responded(time), level, imposed)
+        new = self._settled(imposed, time)
+        state = self.started([new], time, dt, before)
+        work = self.energy(new, time) - self.energy(level, time)
+        state = state._replace(ledger=state.ledger.adjusted(np.array([0, work])))
+        if not (system.constraints and system.constraints.are_strict):
+            return state
+        impulse = system.note(system.constraints.impulse.copy(), Pushed(), new)
+        if before.impulse and not before.impulse.duration:
+            impulse = system.combined([1, 1], impulse, before.impulse.values)
+        return state._replace(impulse=Impulse(impulse))
 
     def scaled(self, state: RunState) -> RunState:
         """The same state, with u taken into its scale."""
@@ -155,6 +201,17 @@ class Propagator(ABC):
         """That of any guard, on the move that has just been made."""
         return None
 
+    def without_look_ahead(self, state: RunState) -> RunState:
+        """The same state, without any levels beyond the end of the run that led to it."""
+        return state
+
+    def retaken(self, before: RunState, after: RunState) -> Iterator[RunState]:
+        """After a fallback in the step between these states, those from the rollback point on.
+
+        The last is at the time of `before`.
+        """
+        return iter(())
+
     def levels(self, state: RunState) -> Levels:
         """The k levels of a completed state."""
         return state.levels
@@ -173,14 +230,15 @@ class Propagator(ABC):
         """Levels from `time` on that meet the data, the algebraic equations and the constraints."""
         system, dt = self.system, self.system.step_size
         imposed = [self._imposed(x, time + j * dt) for j, x in enumerate(levels)]
-        if warns and self._differ(imposed[0], levels[0], _MISFIT):
+        if warns and self._differ(imposed[0], levels[0], _MISFIT, system.boundary.given):
             self.warner.once(
                 "boundary",
                 "u does not meet the Dirichlet conditions, so its boundary values were replaced. "
                 "Apply the conditions to u first, and write data that move in terms of t.",
             )
         settled = [self._settled(x, time + j * dt) for j, x in enumerate(imposed)]
-        if warns and system.constraints and self._differ(settled[0], imposed[0], _OFF_CONSTRAINTS):
+        moved = settled[0], imposed[0]
+        if warns and system.constraints and self._differ(*moved, _OFF_CONSTRAINTS, system.stepped):
             self.warner.once(
                 "constraints",
                 "u is far from meeting the constraints, so it was projected onto them, which "
@@ -191,9 +249,9 @@ class Propagator(ABC):
     def _imposed(self, values: np.ndarray, time: float) -> np.ndarray:
         return self.system.note(self.system.boundary.imposed(values, time), Imposed(time), values)
 
-    def _differ(self, new: np.ndarray, old: np.ndarray, share: float) -> bool:
+    def _differ(self, new: np.ndarray, old: np.ndarray, share: float, nodes: np.ndarray) -> bool:
         system = self.system
-        change = np.where(system.algebraic.dofs, 0, new - old)
+        change = np.where(nodes & ~system.algebraic.dofs, new - old, 0)
         return bool((system.norms(change) > share * system.norms(old)).any())
 
     def _settled(self, values: np.ndarray, time: float) -> np.ndarray:
@@ -213,10 +271,11 @@ class Propagator(ABC):
         result = np.where(unstepped, shown, values)
         return system.note(result, Combined([unstepped, ~unstepped]), shown, values)
 
-    def shown(self, level: np.ndarray, time: float) -> np.ndarray:
-        """A level as the user sees it, with its multipliers."""
+    def shown(self, level: np.ndarray, time: float, impulse: Impulse | None = None) -> np.ndarray:
+        """A level as the user sees it, with its multipliers and the mean force of an `impulse`."""
         constraints = self.system.constraints
-        return constraints.with_multipliers(level, time) if constraints else level
+        shown = constraints.with_multipliers(level, time) if constraints else level
+        return shown + impulse.values / impulse.duration if impulse and impulse.duration else shown
 
     def follow_coefficients(self) -> bool:
         """Prepare for new values of the inputs. False means that a new propagator is needed."""
@@ -265,11 +324,12 @@ class Propagator(ABC):
 
     def energy(self, values: np.ndarray, time: float) -> float:
         """The true Hamiltonian."""
-        return self._energy.at([values], time)
+        return self.hamiltonian.at([values], time)
 
     @cached_property
-    def _energy(self) -> Invariant:
-        return Invariant(self.system, 1, self.system.energy_form)
+    def hamiltonian(self) -> Invariant:
+        """The true energy, as a function of one level."""
+        return self._balance.energy
 
     def _next_level(self, state: RunState) -> tuple[np.ndarray, Ledger]:
         """The level after those of a completed state, corrected as the user asked."""
@@ -331,7 +391,7 @@ class Propagator(ABC):
     def _booked(self, state: RunState, new: np.ndarray) -> tuple[Ledger, float | None]:
         """The ledger after the step just solved, and the energy that its levels must have."""
         assert state.start
-        transfer = self._balance.transfer(self.step, new)
+        transfer = self._balance.transfer(self.step, state.levels, new, state.oldest_time)
         ledger = state.ledger.moved(transfer, self.k)
         if not self.conservative:
             return ledger, None

@@ -1,10 +1,12 @@
 """Everything that the future of a run depends on."""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .horizon import Horizon
 from .ledger import Ledger
 from .multistep.memory import Memory
 from .scale import Scale
@@ -31,6 +33,24 @@ class Motion(NamedTuple):
     lag: float = 0.0  # what round-off has taken from the state's time
 
 
+class Change(Enum):
+    """The most that the user has changed since a state was computed."""
+
+    DT = auto()
+    INPUTS = auto()  # coefficients or Dirichlet data
+    STATE = auto()  # u or t
+
+
+class Impulse(NamedTuple):
+    """The time integral of the multipliers over a jump in the data, which the user has assigned.
+
+    It is shown as a mean force over the step that follows. Until then its `duration` is zero.
+    """
+
+    values: np.ndarray
+    duration: float = 0.0
+
+
 class RunState(NamedTuple):
     """The stored levels. A state is never modified, so a failed step leaves it as it was.
 
@@ -47,6 +67,8 @@ class RunState(NamedTuple):
     ledger: Ledger = Ledger()
     scale: Scale = Scale()
     motion: Motion = Motion()  # fixed steps leave it empty
+    impulse: Impulse | None = None
+    horizon: Horizon = Horizon()
 
     @property
     def values(self) -> np.ndarray:
@@ -55,6 +77,12 @@ class RunState(NamedTuple):
     @property
     def oldest_time(self) -> float:
         return self.time - self.cursor * self.dt
+
+    def later(self, length: float) -> "RunState":
+        """The same levels, with the time, the count and any impulse one step on."""
+        pending = self.impulse and not self.impulse.duration
+        impulse = Impulse(self.impulse.values, length) if self.impulse and pending else None
+        return self._replace(time=self.time + length, steps=self.steps + 1, impulse=impulse)
 
     def remembering(self, **changes: Any) -> "RunState":
         return self._replace(memory=self.memory._replace(**changes))

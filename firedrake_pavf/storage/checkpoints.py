@@ -13,6 +13,7 @@ from ..stepping.multistep.guard import GuardState
 from ..stepping.multistep.memory import Memory, Sound
 from ..stepping.scale import Scale
 from ..stepping.state import Motion, RunState, Start
+from ..taping.saved_states import note_saved
 from .file_format import read_record
 from .stored_levels import read_levels, write_levels
 
@@ -27,7 +28,10 @@ def save(trajectory: Trajectory, path: Path) -> None:
         arrays = [*memory.past, *state.levels, *([memory.sound.values] if memory.sound else [])]
         with stop_annotating():
             record = {"scheme": trajectory.describe_scheme(), **_record(snapshot)}
-            write_levels(path, trajectory.u.function_space(), arrays, record)
+            space = trajectory.u.function_space()
+            checksum = write_levels(path, space, arrays, record, trajectory.checksums)
+        trajectory.checksums.add(checksum)
+        note_saved(trajectory.u, checksum)
 
 
 def load(trajectory: Trajectory, path: Path) -> None:
@@ -43,9 +47,9 @@ def load(trajectory: Trajectory, path: Path) -> None:
             stored = read_levels(path, record, trajectory.u.function_space())
         state = _state(record, stored, trajectory.level_count)
         others = {key: record[key] for key in ("t", "steps", "iterations", "fingerprint")}
-        if not trajectory.resume(
-            Snapshot(state, rejected_steps=record.get("rejected_steps", 0), **others)
-        ):
+        snapshot = Snapshot(state, rejected_steps=record.get("rejected_steps", 0), **others)
+        trajectory.checksums.add(record["checksum"])
+        if not trajectory.resume(snapshot, record["checksum"]):
             warn(
                 "At the saved levels, the forms or the Dirichlet data have "
                 f"other values than when {path} was written. If that is not intended, set their "

@@ -3,7 +3,9 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,11 +13,13 @@ from weakref import WeakKeyDictionary
 import h5py
 import numpy as np
 from firedrake import COMM_WORLD, CheckpointFile, Function
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..backend.files import native_path, on_first_rank
+from ..backend.files import native_path, on_every_rank, on_first_rank
 
 FORMAT_VERSION = 4
+_ROOM = 2**20  # bytes: more than a disk has left after a write has failed for lack of room
 _GROUP = "/firedrake_pavf"
 
 # The checkpoint that each mesh was loaded from, by its checksum.
@@ -26,20 +30,37 @@ def open_file(path: str | os.PathLike[str], mode: str, comm: MPI.Comm) -> Checkp
     return CheckpointFile(os.fsencode(native_path(path)), mode, comm=comm)
 
 
+def _require_literal(path: str | os.PathLike[str]) -> None:
+    if "${" in str(native_path(path).resolve()):
+        raise ValueError(
+            f"PETSc would expand the ${{...}} in the checkpoint's path {path}. Expand it first "
+            "with os.path.expandvars, or choose another name."
+        )
+
+
 def prepare(path: str | os.PathLike[str], comm: MPI.Comm) -> Path:
     """Make sure that a checkpoint can be written, and return the file to write it in first."""
+    _require_literal(path)
     target = native_path(path).resolve()
     scratch = target.with_name(target.name + ".partial")
 
     def try_writing() -> None:
         if target.is_dir():
             raise IsADirectoryError(f"{path} is a folder. Give the checkpoint a file name.")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        scratch.touch()
-        scratch.unlink()
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            scratch.touch()
+            scratch.unlink()
+        except OSError as error:
+            raise _not_written(path, error) from error
 
     on_first_rank(comm, try_writing)
     return scratch
+
+
+def _not_written(path: str | os.PathLike[str], error: OSError) -> OSError:
+    cause = os.strerror(error.errno) if error.errno else str(error)
+    return type(error)(f"The checkpoint {path} could not be written: {cause}.")
 
 
 def write_file(
@@ -48,28 +69,71 @@ def write_file(
     functions: Mapping[str, Function],
     record: dict,
     arrays: Mapping[str, np.ndarray] | None = None,
-) -> None:
-    """Write beside `path` and then rename, so that `path` is whole at every moment."""
-    scratch = prepare(path, mesh.comm)
+    replaceable: Collection[str] = (),
+) -> str:
+    """Write beside `path` and then rename, so that no file is ever seen half written.
 
-    def finish() -> None:
-        with h5py.File(scratch, "a") as file:
-            text = json.dumps({**record, "mesh": mesh.name})
-            attributes = file.require_group(_GROUP).attrs
-            attributes.update(format_version=FORMAT_VERSION, record=text)
-            attributes["checksum"] = _checksum(file)
+    A file that is there already is replaced if its checksum is among the `replaceable`, and is
+    otherwise given a numbered name. Returns the checksum of the new one.
+    """
+    scratch = prepare(path, mesh.comm)
+    target = native_path(path).resolve()
+
+    def write() -> None:
+        try:
+            with open_file(scratch, "w", mesh.comm) as file:
+                file.save_mesh(mesh)
+                for name, function in functions.items():
+                    file.save_function(function, name=name)
+                for name, values in (arrays or {}).items():
+                    _write_array(file, name, values, mesh.comm)
+        except (PETSc.Error, RuntimeError, OSError):
+            _ask_for_room(scratch)
+            raise
+
+    def finish() -> str:
+        try:
+            with h5py.File(scratch, "a") as file:
+                text = json.dumps({**record, "mesh": mesh.name})
+                attributes = file.require_group(_GROUP).attrs
+                attributes.update(format_version=FORMAT_VERSION, record=text)
+                attributes["checksum"] = checksum = _checksum(file)
+        except (RuntimeError, OSError):
+            _ask_for_room(scratch)
+            raise
         with open(scratch, "rb+") as file:
             os.fsync(file.fileno())
-        os.replace(scratch, native_path(path).resolve())
+        if (
+            target.exists()
+            and target.stat().st_size
+            and _stored_checksum(target) not in replaceable
+        ):
+            numbered = (target.with_stem(f"{target.stem}.{n}") for n in count(1))
+            target.rename(next(name for name in numbered if not name.exists()))
+        os.replace(scratch, target)
+        return checksum
 
-    with open_file(scratch, "w", mesh.comm) as file:
-        file.save_mesh(mesh)
-        for name, function in functions.items():
-            file.save_function(function, name=name)
-        for name, values in (arrays or {}).items():
-            _write_array(file, name, values, mesh.comm)
-    mesh.comm.barrier()
-    on_first_rank(mesh.comm, finish)
+    try:
+        on_every_rank(mesh.comm, write)
+        return on_first_rank(mesh.comm, finish)
+    except OSError as error:
+        on_first_rank(mesh.comm, lambda: scratch.unlink(missing_ok=True))
+        raise _not_written(path, error) from error
+
+
+def _ask_for_room(path: Path) -> None:
+    """Raise the operating system's own error if a file cannot grow. HDF5 does not pass it on."""
+    with open(path, "ab") as file:
+        file.write(bytes(_ROOM))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _stored_checksum(path: Path) -> str | None:
+    """None unless the file is a checkpoint that can be opened."""
+    with suppress(OSError, KeyError), h5py.File(path, "r", locking=False) as file:
+        return str(file[_GROUP].attrs["checksum"])
+    return None
 
 
 def _write_array(file: CheckpointFile, name: str, values: np.ndarray, comm: MPI.Comm) -> None:
@@ -93,6 +157,8 @@ def _share(size: int, comm: MPI.Comm) -> tuple[slice, int]:
 def read_record(path: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]:
     """Verify the file on one rank, before parallel HDF5 can fail on it, and return its record."""
 
+    _require_literal(path)
+
     def read() -> dict[str, Any]:
         if not native_path(path).is_file():
             raise FileNotFoundError(f"There is no checkpoint at {path}. Check the path.")
@@ -106,6 +172,12 @@ def read_record(path: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]:
                 version = attributes.get("format_version")
                 is_known = version in range(1, FORMAT_VERSION + 1)
                 checksum = _checksum(file) if is_known else None
+        except BlockingIOError as error:
+            raise BlockingIOError(
+                f"{path} is locked, because another program has it open. Close it there."
+            ) from error
+        except PermissionError as error:
+            raise PermissionError(f"There is no permission to read {path}.") from error
         except (OSError, KeyError, RuntimeError) as error:
             raise damaged from error
         if version is None:

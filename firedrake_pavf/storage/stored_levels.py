@@ -1,7 +1,7 @@
 """The time levels in a checkpoint: exact for every element, or refused."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,13 @@ from .file_format import open_file, origins, read_array, write_file
 Path = str | os.PathLike[str]
 
 
-def write_levels(path: Path, space: Any, arrays: Sequence[np.ndarray], record: dict) -> None:
-    """Write a checkpoint of `arrays`, adding to `record` what is needed to read them again."""
+def write_levels(
+    path: Path, space: Any, arrays: Sequence[np.ndarray], record: dict, replaceable: Collection[str]
+) -> str:
+    """Write a checkpoint of `arrays`, adding to `record` what is needed to read them again.
+
+    Returns its checksum. Only a file with one of the `replaceable` checksums is overwritten.
+    """
     functions, raw, degrees = {}, {}, []
     for index, (field, part) in enumerate(zip(_fields(space), field_slices(space), strict=True)):
         degree = None if is_real(field) or is_nodal(field.ufl_element()) else storage_degree(field)
@@ -44,7 +49,7 @@ def write_levels(path: Path, space: Any, arrays: Sequence[np.ndarray], record: d
         storage_degrees=degrees,
         ranks=space.comm.size,
     )
-    write_file(path, space.mesh().unique(), functions, record, raw)
+    return write_file(path, space.mesh().unique(), functions, record, raw, replaceable)
 
 
 def read_levels(path: Path, record: dict[str, Any], space: Any) -> list[np.ndarray]:

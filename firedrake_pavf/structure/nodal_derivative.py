@@ -16,21 +16,30 @@ from firedrake import (
     interpolate,
 )
 from ufl import Form
-from ufl.classes import Expr, Zero
+from ufl.classes import Expr, FormArgument, Zero
 
 from ..backend.vectors import field_slices, read, write
-from ..symbolic.densities import factor_of, solved
-from ..symbolic.entries import shaped
-from ..symbolic.forms import labels, outermost
+from ..symbolic.densities import atoms, factor_of, solved
+from ..symbolic.entries import flattened, shaped
+from ..symbolic.forms import labels, outermost, terminals
 from ..symbolic.scalars import AVERAGES, scalarise
 
 
 class NodalDerivative:
-    """Solves m(μ, w) = g(w) at each point, for entries of w that neither side differentiates."""
+    """Solves m(μ, w) = g(w) at each point, from the terms that do not differentiate w.
+
+    That is exact for entries of w that neither side differentiates, and also if g(w) = m(Lu, w)
+    for a matrix L. For the second case, an entry that the mass form has only under derivatives,
+    such as a stream function, stands in for its own derivatives.
+    """
 
     def __init__(self, mass: Form, space: Any) -> None:
         self._space, self._indicators = space, dict[int, Function]()
         self._test, self._trial = mass.arguments()
+        self._only_differentiated: set[int] = set()
+        found = atoms(self._density(mass), self._test)
+        undifferentiated = {atom.entry for atom in found if not atom.differentiated}
+        self._only_differentiated = {atom.entry for atom in found} - undifferentiated
         self._weight = self._density(mass)
         self._rows: dict[int, list[Expr]] = {}
         ends = accumulate((field.value_size for field in space), initial=0)
@@ -44,7 +53,16 @@ class NodalDerivative:
                 term = scalarise(integral.integrand())
                 inside = [ufl.gt(self._indicator(label), 0.5) for label in labels(integral)]
                 terms += [ufl.conditional(there, term, 0) for there in inside] or [term]
-        return ufl.as_ufl(sum(terms))
+        density = ufl.as_ufl(sum(terms))
+        fields = (x for x in terminals(density) if isinstance(x, FormArgument))
+        stand_ins = {
+            atom.node: flattened(field)[atom.entry]
+            for field in fields
+            if self._only_differentiated and field.ufl_element() == self._space.ufl_element()
+            for atom in atoms(density, field)
+            if atom.differentiated and atom.entry in self._only_differentiated
+        }
+        return ufl.replace(density, stand_ins) if stand_ins else density
 
     def _indicator(self, label: int) -> Function:
         if label not in self._indicators:

@@ -61,7 +61,30 @@ def _comparison(test: Callable[[Any, Any], Any]) -> Callable[..., Bounds]:
     return partial(_at_corners, lambda a, b: 1.0 * test(a, b))
 
 
-# Of these, the tangents and Bessel functions are not monotone. Their bounds are only samples.
+def _tangent(x: Bounds) -> Bounds:
+    low, high = _at_corners(np.tan, x)
+    has_pole = np.floor(x[1] / np.pi + 0.5) > np.floor(x[0] / np.pi + 0.5)
+    return np.where(has_pole, -np.inf, low), np.where(has_pole, np.inf, high)
+
+
+def _angle(y: Bounds, x: Bounds) -> Bounds:
+    low, high = _at_corners(np.arctan2, y, x)
+    meets_the_cut = (x[0] < 0) & (y[0] < 0) & (y[1] >= 0)
+    return np.where(meets_the_cut, -np.pi, low), np.where(meets_the_cut, np.pi, high)
+
+
+def _oscillating(function: Callable[..., np.ndarray], order: Bounds, x: Bounds) -> Bounds:
+    """For Bessel's J and Y, whose slope is below 1 wherever they are not monotone."""
+    low, high = _at_corners(function, order, x)
+    reach = (x[1] - x[0]) / 2
+    return np.fmin(low, np.maximum(low - reach, -1)), np.fmax(high, np.minimum(high + reach, 1))
+
+
+def _modified_bessel(order: Bounds, x: Bounds) -> Bounds:
+    nearest_to_zero = np.clip(0, *x)
+    return _hull(*(special.iv(order[0], point) for point in (*x, nearest_to_zero)))
+
+
 _BY_CORNERS: dict[type, Callable[..., Any]] = {
     c.Product: np.multiply,
     c.Exp: np.exp,
@@ -78,11 +101,6 @@ _BY_CORNERS: dict[type, Callable[..., Any]] = {
     c.AndCondition: np.minimum,
     c.OrCondition: np.maximum,
     c.NotCondition: lambda x: 1 - x,
-    c.Tan: np.tan,
-    c.Atan2: np.arctan2,
-    c.BesselJ: special.jv,
-    c.BesselY: special.yv,
-    c.BesselI: special.iv,
     c.BesselK: special.kv,
 }
 _RULES: dict[type, Callable[..., Bounds]] = {
@@ -94,6 +112,11 @@ _RULES: dict[type, Callable[..., Bounds]] = {
     c.Cosh: lambda x: _at_corners(np.cosh, _absolute(x)),
     c.Sin: partial(_wave, np.sin, np.pi / 2),
     c.Cos: partial(_wave, np.cos, 0),
+    c.Tan: _tangent,
+    c.Atan2: _angle,
+    c.BesselJ: partial(_oscillating, special.jv),
+    c.BesselY: partial(_oscillating, special.yv),
+    c.BesselI: _modified_bessel,
     c.Conditional: _chosen,
     c.LT: _comparison(np.less),
     c.LE: _comparison(np.less_equal),

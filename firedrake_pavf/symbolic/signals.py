@@ -1,6 +1,6 @@
 """The factors through which time enters an expression."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cache
 
 import ufl
@@ -8,7 +8,7 @@ from ufl import classes as c
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .degree import Degree
-from .forms import terminals
+from .forms import depends_on, terminals
 from .scalars import entries
 
 _ONE = ufl.as_ufl(1)
@@ -25,6 +25,32 @@ def signals(expressions: Iterable[c.Expr], time: c.Expr, numbers: Iterable[c.Exp
     return [x for x in dict.fromkeys(found) if splitter.is_timed(x) and degree(x) == float("inf")]
 
 
+def is_uniform(x: c.Expr, numbers: Collection[c.Expr]) -> bool:
+    """Whether an expression is the same everywhere, given the terminals that are."""
+    return all(t in numbers or isinstance(t, c.ConstantValue | c.MultiIndex) for t in terminals(x))
+
+
+def timed_terms(x: c.Expr, time: c.Expr) -> list[c.Expr]:
+    """The terms of a scalar expression, without their outer factors that are free of `time`."""
+    if not depends_on(x, time):
+        return [_ONE]
+    if isinstance(x, c.Sum):
+        found = [term for operand in x.ufl_operands for term in timed_terms(operand, time)]
+    elif isinstance(x, c.Product):
+        left, right = x.ufl_operands
+        if depends_on(left, time) and depends_on(right, time):
+            return [x]
+        found = timed_terms(left if depends_on(left, time) else right, time)
+    else:
+        found = [x]
+    return list(dict.fromkeys(found))
+
+
+def comparisons(x: c.Expr) -> list[c.Expr]:
+    """The inequalities inside an expression."""
+    return [node for node in unique_pre_traversal(x) if _is_comparison(node)]
+
+
 class _Splitter:
     def __init__(self, time: c.Expr, numbers: set[c.Expr]) -> None:
         self._time, self._numbers = time, numbers | {time}
@@ -35,8 +61,7 @@ class _Splitter:
         return self._time in self._terminals(x)
 
     def _is_uniform(self, x: c.Expr) -> bool:
-        others = self._terminals(x) - self._numbers
-        return all(isinstance(t, c.ConstantValue | c.MultiIndex) for t in others)
+        return is_uniform(x, self._numbers)
 
     def _parts(self, x: c.Expr) -> list[c.Expr]:
         if not self.is_timed(x):
@@ -59,8 +84,7 @@ class _Splitter:
         return [x for x in dict.fromkeys(map(ufl.as_ufl, found)) if not isinstance(x, c.Zero)]
 
     def _branches(self, condition: c.Expr, first: c.Expr, second: c.Expr) -> list[c.Expr]:
-        comparisons = (x for x in unique_pre_traversal(condition) if _is_comparison(x))
-        steps = [_step(x) for x in comparisons if self.is_timed(x)]
+        steps = [_step(x) for x in comparisons(condition) if self.is_timed(x)]
         if not self._is_uniform(condition):
             return [*steps, *self.parts(first), *self.parts(second)]
         taken = [ufl.conditional(condition, part, 0) for part in self.parts(first)]

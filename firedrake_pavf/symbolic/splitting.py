@@ -61,3 +61,9 @@ def magnitude(H: Form, u: Coefficient, at: Expr) -> Form:
 
     sizes = map_integrands(lambda g: sum(map(size, summands(scalarise(g), u))), H)
     return substitute(sizes, {u: at})
+
+
+def written_size(H: Form, u: Coefficient, at: Expr) -> Form:
+    """The integral of the absolute values of the terms of H(at), with no power multiplied out."""
+    sizes = map_integrands(lambda g: sum(map(absolute, summands(scalarise(g), u))), H)
+    return substitute(sizes, {u: at})

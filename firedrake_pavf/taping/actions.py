@@ -1,13 +1,14 @@
 """What a block does again in a replay. Each takes a state to the next, and holds no level."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..stepping.multistep.memory import Verdict
 from ..stepping.one_level import OneLevelPropagator
 from ..stepping.propagator import Propagator
-from ..stepping.state import Levels, RunState
+from ..stepping.state import Change, Levels, RunState
 
 
 class Start(NamedTuple):
@@ -15,11 +16,10 @@ class Start(NamedTuple):
 
     time: float
     dt: float
-    only_dt: bool
+    change: Change
 
     def __call__(self, scheme: Propagator, levels: Levels, before: RunState | None) -> RunState:
-        consistent = scheme.consistent(levels, self.time, warns=False)
-        return scheme.begun(consistent, self.time, self.dt, before, self.only_dt)
+        return scheme.begun(levels, self.time, self.dt, before, self.change, warns=False)
 
 
 class Complete(NamedTuple):
@@ -41,6 +41,14 @@ class Advance(NamedTuple):
     verdict: Verdict | None
     lengths: tuple[float, ...]
 
+    @property
+    def length(self) -> float:
+        return sum(self.lengths) or self.dt
+
+    @property
+    def falls_back(self) -> bool:
+        return bool(self.verdict and self.verdict.falls_back)
+
     def __call__(self, scheme: Propagator, state: RunState) -> RunState:
         lengths = self.lengths
         return scheme.scaled(
@@ -48,17 +56,71 @@ class Advance(NamedTuple):
         )
 
 
-class Chosen(NamedTuple):
-    """A step that a tolerance chose, with the errors that it `allowed` a matched solve."""
+class Part(NamedTuple):
+    """One step that a tolerance has accepted."""
+
+    length: float
+    allowed: np.ndarray  # the errors that a matched solve may leave
+    leniency: np.ndarray  # how far each field counted as larger than it was
+    is_limited: bool  # whether a stop or max_dt cut it short
+    untested: np.ndarray | None  # whether each component's error said nothing; None if all did
+
+
+class Controller(Protocol):
+    """Chose the steps of one run, and checks them in a replay."""
+
+    tolerance: float
+    longest_tested: float  # of the steps whose errors were tested in every component
+
+    def retaken(
+        self, scheme: OneLevelPropagator, state: RunState, recorded: Part
+    ) -> tuple[RunState, list[Part]]:
+        """The state after a `recorded` step, or after shorter ones if it is now too long."""
+
+
+@dataclass
+class Chosen:
+    """A step that a tolerance chose.
+
+    Attributes
+    ----------
+    parts
+        The steps that the latest replay took in its place. None has a new replay choose them.
+    pieces
+        Into how many a derivative has had to cut each of those.
+    """
 
     time: float
-    dt: float
-    allowed: np.ndarray
+    recorded: Part
+    controller: Controller
+    parts: list[Part] | None
+    pieces: int = 1
     verdict: None = None
+
+    @property
+    def dt(self) -> float:
+        return self.recorded.length
+
+    length = dt
 
     def __call__(self, scheme: Propagator, state: RunState) -> RunState:
         assert isinstance(scheme, OneLevelPropagator)
-        return scheme.scaled(scheme.tried(scheme.completed(state), self.dt, self.allowed, False))
+        state = scheme.completed(state)
+        if self.parts is None:
+            state, self.parts = self.controller.retaken(scheme, state, self.recorded)
+            return state
+        for part in self.parts:
+            for _ in range(self.pieces):
+                new = scheme.tried(state, part.length / self.pieces, part.allowed, False)
+                state = scheme.scaled(new)
+        return state
+
+    def untested(self) -> np.ndarray | None:
+        """The components in which no error test vouches for steps as long as the present pieces."""
+        longest = self.controller.longest_tested * self.pieces
+        parts = (part for part in self.parts or () if abs(part.length) > longest)
+        masks = [part.untested for part in parts if part.untested is not None]
+        return np.any(masks, axis=0) if masks else None
 
 
 class Settle(NamedTuple):

@@ -1,6 +1,6 @@
 """A step, with all that it took, as a block on pyadjoint's tape."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, NamedTuple
@@ -11,17 +11,19 @@ from firedrake.mesh import MeshGeometry
 from pyadjoint import Block, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
-from ..backend.vectors import on_any_rank
+from ..backend.vectors import components, on_any_rank
 from ..derivatives.data import add_stand_ins
 from ..derivatives.graph import Graph, Node, Values, summed_up
 from ..derivatives.levels import Nodes
 from ..derivatives.site import Site
+from ..derivatives.switches import refuse_moving_jumps
 from ..errors import NotDifferentiable
 from ..stepping.equation.clocked_system import ClockedSystem
 from ..stepping.journal import Origin, Shown
-from ..stepping.state import RunState
-from .actions import Action, Settle, Start
+from ..stepping.state import Change, RunState
+from .actions import Action, Advance, Chosen, Settle, Start
 from .record import Carrier, Record, Trace
+from .refinement import Compared, Result, refined
 from .replay import Host, Loan, data_of, holding, replayed
 from .variables import add_gradient, holder, like, numbers, on_tape, saved, set_checkpoint
 
@@ -68,10 +70,16 @@ class StepBlock(Block):
         actions: Sequence[Action],
         given: Sequence[Function],
         before: Carrier | RunState | None,
+        bypassed: Sequence[BlockVariable],
     ) -> None:
-        """A state `before` is one from off the tape, of which only the guard's memory is used."""
+        """A state `before` is one from off the tape, of which only the guard's memory is used.
+
+        The `bypassed` values of u are those of steps that a fallback in this block takes again.
+        """
         super().__init__()
         self._host, self._actions = host, tuple(actions)
+        self._bypassed = bypassed
+        self._chosen = next((action for action in actions if isinstance(action, Chosen)), None)
         self._data = data_of(host.propagator.system)
         self._given, self._inputs = self._depend_on(given), self._depend_on(host.inputs)
         self._clocks = self._depend_on([host.t, host.dt])
@@ -102,18 +110,22 @@ class StepBlock(Block):
     def _replayed(self, loan: Loan) -> tuple[RunState | None, Trace]:
         host, first, before = self._host, self._actions[0], self._before
         inputs = [holder(variable.output) for variable in self._inputs]
-        starts = isinstance(first, Start) and not first.only_dt
+        starts = isinstance(first, Start) and first.change is not Change.DT
         if starts or not loan.is_ready(host.propagator.system, host.propagator):
             host.follow_borrowed_inputs(first.dt)
             loan.accept(inputs, host.propagator.system, host.propagator)
         if isinstance(before, BlockVariable):
             record = before.saved_output
             before = (record.latest if isinstance(record, Carrier) else record).state
-        return replayed(host, self._actions, list(map(saved, self._given)), before)
+        given = list(map(saved, self._given))
+        return replayed(host, self._actions, given, before, self._given[0].is_control)
 
     @no_annotations
     def recompute(self, markings: bool = False) -> None:
         self._refuse([x for x in self._clocks if x.is_control])
+        if self._chosen:
+            self._chosen.parts = None
+            self._chosen.pieces = 1
         self._host.retained.keep(self.get_dependencies(), self.get_outputs()[0].creation_timestep)
         with self._borrowed() as loan:
             state, trace = self._replayed(loan)
@@ -123,6 +135,10 @@ class StepBlock(Block):
             self._carrier.checkpoint = record._ad_create_checkpoint()
 
     def _refuse(self, varying: Sequence[BlockVariable]) -> None:
+        if any(variable.is_control for variable in self._bypassed):
+            raise NotDifferentiable(
+                "u is a control at a step that PAVF's fallback has discarded. Use Furihata()."
+            )
         for variable in varying:
             if variable in self._clocks:
                 raise NotDifferentiable(
@@ -161,7 +177,15 @@ class StepBlock(Block):
                 return site
 
             record = self._carrier and self._carrier.checkpoint
-            trace = (isinstance(record, Record) and record.trace) or self._replayed(loan)[1]
+            is_cut = self._chosen and self._chosen.pieces > 1
+            is_outdated = is_cut or self._given[0].is_control
+            taken = record.trace if isinstance(record, Record) and not is_outdated else None
+            trace = taken or self._replayed(loan)[1]
+            for action in self._actions if parameters else ():
+                if isinstance(action, Advance | Chosen):
+                    refuse_moving_jumps(
+                        site_of(self._host.propagator.system), action.time, action.length
+                    )
             result = trace.result
             if isinstance(result.how, Shown) and weighed and result.system:
                 dofs = result.system.multipliers.dofs
@@ -234,16 +258,36 @@ class StepBlock(Block):
         varying, outputs = self._varying(markings), self.get_outputs()
         if not varying or all(x.adj_value is None for x in outputs):
             return
-        with self._sweep(varying, [outputs[0].adj_value]) as sweep:
-            weights, live = self._weights(sweep, "adj_value"), self._live(sweep, varying)
-            self._hand_back(sweep, "adj_value", sweep.graph.gradients(weights, live))
+
+        def gradients() -> tuple[tuple[_Sweep, Values], Compared]:
+            with self._sweep(varying, [outputs[0].adj_value]) as sweep:
+                weights, live = self._weights(sweep, "adj_value"), self._live(sweep, varying)
+                found = sweep.graph.gradients(weights, live)
+            shares = [
+                (found.get(node), None if x.adj_value is None else numbers(x.adj_value))
+                for node, x in sweep.leaves.items()
+                if x not in self._given
+            ]
+            return (sweep, found), Compared(found.get(sweep.nodes[sweep.trace.given[0]]), shares)
+
+        sweep, found = self._refined(gradients)
+        self._hand_back(sweep, "adj_value", found)
+
+    def _refined(self, sweep: Callable[[], tuple[Result, Compared]]) -> Result:
+        u = self._host.u
+        return refined(self._chosen, sweep, components(u.function_space()), u.comm)
 
     @no_annotations
     def evaluate_tlm(self, markings: bool = False) -> None:
         if not (varying := [x for x in self.get_dependencies() if x.tlm_value is not None]):
             return
-        with self._sweep(varying, ()) as sweep:
-            found = sweep.graph.tangents(self._changes(sweep))
+
+        def tangents() -> tuple[tuple[_Sweep, Values], Compared]:
+            with self._sweep(varying, ()) as sweep:
+                found = sweep.graph.tangents(self._changes(sweep))
+            return (sweep, found), Compared(found.get(sweep.result))
+
+        sweep, found = self._refined(tangents)
         output, change = self.get_outputs()[0], found.get(sweep.result)
         rows = [found.get(sweep.nodes[origin]) for origin in sweep.trace.kept]
         self._check([change, *rows])

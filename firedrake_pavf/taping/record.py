@@ -15,21 +15,23 @@ from ..stepping.state import RunState
 def levels_in(state: RunState) -> list[np.ndarray]:
     """All that later levels can come from."""
     memory = state.memory
-    return [*state.levels, *memory.past, *([memory.sound.values] if memory.sound else [])]
+    return [*state.levels, *memory.past, *(x.values for x in (memory.sound, state.impulse) if x)]
 
 
 def _with_levels(state: RunState, levels: Sequence[Any]) -> RunState:
     memory, k = state.memory, len(state.levels)
-    sound = memory.sound and memory.sound._replace(values=levels[-1])
+    sound = memory.sound and memory.sound._replace(values=levels[k + len(memory.past)])
+    impulse = state.impulse and state.impulse._replace(values=levels[-1])
     past = levels[k : k + len(memory.past)]
-    return state._replace(levels=levels[:k]).remembering(past=past, sound=sound)
+    return state._replace(levels=levels[:k], impulse=impulse).remembering(past=past, sound=sound)
 
 
 def arrangement(state: RunState) -> tuple[int, ...]:
     """What says which level is which."""
     memory = state.memory
     sound = memory.sound.steps - state.steps if memory.sound else 0
-    return len(state.levels), state.cursor, len(memory.past), memory.fallen_back, sound
+    counts = len(state.levels), state.cursor, len(memory.past), bool(state.impulse)
+    return *counts, memory.fallen_back, sound
 
 
 class Trace(NamedTuple):

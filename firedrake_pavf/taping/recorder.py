@@ -9,25 +9,18 @@ import numpy as np
 from firedrake import Constant, Function
 from pyadjoint import AdjFloat, annotate_tape, get_working_tape
 from pyadjoint.block_variable import BlockVariable
-from ufl import Form
-from ufl.classes import Expr
 
 from ..backend.vectors import on_any_rank, read
-from ..errors import Warner
-from ..stepping.state import Levels, RunState
-from ..symbolic.forms import depends_on
-from .actions import Action, Complete, Measure, Move, Settle, Start
+from ..stepping.state import Change, Levels, RunState
+from .actions import Action, Advance, Complete, Measure, Move, Settle, Start
 from .block import StepBlock
+from .events import EventEnd
+from .foreign_blocks import Observer, is_component
 from .record import Carrier, Record, Trace, levels_in
-from .refusals import Barrier, Overwritten, Refusal
+from .refusals import ComponentWritten, Overwritten, Refusal
 from .replay import Draft, Host
+from .saved_states import Copy
 from .variables import holder, newest_variable, on_tape, saved
-
-_CONSTANT_TIME = (
-    "A recorded form or expression contains t, which is a Constant. pyadjoint replays it with the "
-    "last value of t, so the functional and its gradient will be wrong. Make t a Function in "
-    'FunctionSpace(mesh, "R", 0).'
-)
 
 
 class _Seen(NamedTuple):
@@ -43,8 +36,9 @@ class Recorder:
     So a look at the energy before the first step does not stand between u and a `Control`.
     """
 
-    def __init__(self, warner: Warner) -> None:
-        self._warner = warner
+    def __init__(self, observer: Observer) -> None:
+        self._observer = observer
+        observer.attach()
         self._blocks: Callable[[], Any] = lambda: None  # those of the tape that it last wrote on
         self._is_on = self._is_aside = False
         self._forget()
@@ -57,6 +51,7 @@ class Recorder:
         self._levels: list[np.ndarray] = []  # those of the state that the draft has reached
         self._before: RunState | None = None  # the state before a start
         self._given: Sequence[Function] = ()
+        self._since_sound: list[BlockVariable] = []  # the values of u that a fallback would discard
         self._scanned, self._has_to_start = 0, False
 
     @contextmanager
@@ -86,14 +81,21 @@ class Recorder:
         if self._blocks() is not blocks:
             self._forget()
             self._blocks = weakref.ref(blocks)
-        self._look_for_constant_time(host.t, blocks)
-        changed = [self._has_changed(host, x) for x in (host.u, *given, *host.inputs)]
+        self._observer.attach()
+        written = [x.output for block in blocks[self._scanned :] for x in block.get_outputs()]
+        self._scanned = len(blocks)
+        items = (host.u, *given, *host.inputs)
+        views = [[x for x in written if is_component(x, item)] for item in items]
+        changed = [self._has_changed(host, *pair) for pair in zip(items, views, strict=True)]
         same = len(levels) == len(self._levels) and all(map(_is, levels, self._levels))
         if any(changed) or not (same and self._draft):
-            host.outdate()
+            host.outdate(Change.STATE if changed[0] else Change.INPUTS)
 
-    def _has_changed(self, host: Host, item: Any) -> bool:
-        """Whether it has been assigned on the tape. Its variable is given its present value."""
+    def _has_changed(self, host: Host, item: Any, components: Sequence[Function] = ()) -> bool:
+        """Whether it has been assigned on the tape. Its variable is given its present value.
+
+        The tape has not linked it to any `components` that were assigned meanwhile.
+        """
         item, seen, values = on_tape(item), self._seen.get(item), read(item)
         variable = newest_variable(item)
         is_new = not (seen and seen.variable() is variable)
@@ -114,27 +116,20 @@ class Recorder:
                 Overwritten(whole, in_doubt=True)
             else:
                 variable.save_output()
+        if components:
+            ComponentWritten(variable.output, dict.fromkeys(components))
         self._see(holder(item), values)
-        return is_new and not isinstance(item, Constant)
+        return (is_new or bool(components)) and not isinstance(item, Constant)
 
     def _see(self, item: Any, values: np.ndarray) -> None:
         self._seen[item] = _Seen(weakref.ref(newest_variable(on_tape(item))), values)
 
-    def _look_for_constant_time(self, t: Any, blocks: Sequence[Any]) -> None:
-        for block in blocks[self._scanned :] if isinstance(t, Constant) else ():
-            held = (getattr(block, name, None) for name in ("form", "expr", "lhs", "rhs"))
-            if any(isinstance(x, Form | Expr) and depends_on(x, t) for x in held):
-                self._warner.once("taped time", _CONSTANT_TIME)
-        self._scanned = len(blocks)
-
     def starts(self, levels: Levels, action: Start | Settle) -> None:
         """The run begins afresh from `levels`."""
         if self._is_on:
-            self._draft, self._actions, self._before = (
-                Draft(levels, None),
-                [action],
-                self._host.state,
-            )
+            self._before = before = self._host.state
+            self._draft = Draft(levels, before if before and before.impulse else None)
+            self._actions = [action]
             self._host.journal.turn_to(self._draft.origins)
             self._has_to_start = False
 
@@ -164,7 +159,7 @@ class Recorder:
             self._has_to_start = not has_stepped
         self._levels = levels_in(state) if state else []
         for item, before in ((host.t, t), (host.dt, dt)):
-            if isinstance(item, Function) and read(item) != before:
+            if read(item) != before:
                 Overwritten(item, in_doubt=False)
 
     def _has_unstepped_start(self, host: Host) -> bool:
@@ -176,7 +171,10 @@ class Recorder:
         for item in host.inputs:
             if item not in self._seen:
                 self._has_changed(host, item)
-        block = StepBlock(host, actions, self._given or [host.u], self._carrier or self._before)
+        falls_back = any(isinstance(x, Advance) and x.falls_back for x in actions)
+        before = self._carrier or self._before
+        bypassed = list(self._since_sound) if falls_back else []
+        block = StepBlock(host, actions, self._given or [host.u], before, bypassed)
         get_working_tape().add_block(block)
         block.add_output(result.create_block_variable())
         for item in host.inputs:
@@ -186,6 +184,9 @@ class Recorder:
     def _add_step(self, host: Host, state: RunState, trace: Trace) -> None:
         block = self._add(host, self._actions, host.u)
         self._carrier = carrier = self._carrier or Carrier()
+        sound = state.memory.sound
+        age = state.steps - sound.steps if sound else 0
+        self._since_sound = [*self._since_sound, host.u.block_variable][-age:] if age else []
         carrier.latest = Record(host.u.function_space(), state, trace)
         block.add_output(carrier.create_block_variable())
         carrier.block_variable.save_output()
@@ -207,15 +208,26 @@ class Recorder:
         self._add(host, [*self._actions, Measure(state.time, state.dt)], result := AdjFloat(value))
         return result
 
-    def replaced(self, host: Host, cause: str | None) -> None:
-        """u has been set by other means than a step: by those that `cause` refuses, or to data."""
+    def ended_by_event(self, host: Host, inputs: Sequence[Constant | Function]) -> None:
+        """u is at an event whose condition reads these `inputs`."""
         if self._is_on:
-            if cause:
-                Barrier(host.u, [host.u], cause)
-            else:
-                Overwritten(host.u, in_doubt=False)
-            self._actions, self._draft = [], None
-            self._see(host.u, read(host.u))
+            EventEnd(host.u, inputs)
+            self._begin_from_u(host)
+
+    def loaded(self, host: Host, saved_copy: Function | None) -> None:
+        """u has been read from a checkpoint. It is data, unless the tape has a copy of it."""
+        if not self._is_on:
+            return
+        if saved_copy is None:
+            Overwritten(host.u, in_doubt=False)
+        else:
+            Copy(host.u, saved_copy)
+        self._begin_from_u(host)
+
+    def _begin_from_u(self, host: Host) -> None:
+        self._actions = []
+        self._draft = None
+        self._see(host.u, read(host.u))
 
     @contextmanager
     def aside(self, host: Host, cause: str | None) -> Iterator[None]:

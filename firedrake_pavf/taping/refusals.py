@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 from pyadjoint import Block, get_working_tape
+from pyadjoint.block_variable import BlockVariable
 
+from ..backend.vectors import on_any_rank
 from ..errors import NotDifferentiable
-from .variables import holder, like, numbers, set_checkpoint
+from .variables import holder, like, numbers, saved, set_checkpoint
 
 
 class Refusal(Block):
@@ -41,6 +43,21 @@ class Refusal(Block):
         return "not differentiable"
 
 
+class ComponentRead(Refusal):
+    """Links the `variable` of `u.sub(i)` to u, which Firedrake does not do on a vector space."""
+
+    def __init__(self, variable: BlockVariable, u: Function) -> None:
+        Block.__init__(self)
+        self._cause = (
+            "The functional uses u.sub(i) on a vector or tensor space, which pyadjoint does not "
+            "link to u. Write u[i] instead."
+        )
+        self._size = numbers(variable.output).size
+        self.add_dependency(u)
+        get_working_tape().add_block(self)
+        self.add_output(variable)
+
+
 class Barrier(Refusal):
     """The same for u, without which nothing can be replayed."""
 
@@ -71,3 +88,25 @@ class Overwritten(Barrier):
 
     def __str__(self) -> str:
         return "set off the tape"
+
+
+class ComponentWritten(Barrier):
+    """A Function whose `components` were assigned on the tape, which did not link them to it."""
+
+    def __init__(self, whole: Function, components: Iterable[Function]) -> None:
+        super().__init__(
+            whole,
+            components,
+            f"A control reaches {whole.name()} through sub(i) on a vector or tensor space, which "
+            "pyadjoint does not follow. Set all components at once, as with "
+            "interpolate(as_vector([...])).",
+        )
+        self._values = numbers(whole)
+        self._given = [numbers(variable.output) for variable in self.get_dependencies()]
+        self._comm = whole.comm
+
+    def recompute(self, markings: bool = False) -> None:
+        pairs = zip(self.get_dependencies(), self._given, strict=True)
+        if on_any_rank(self._comm, not all(np.array_equal(saved(x), old) for x, old in pairs)):
+            raise NotDifferentiable(self._cause)
+        set_checkpoint(self.get_outputs()[0], self._values)

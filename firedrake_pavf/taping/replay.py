@@ -13,8 +13,9 @@ from ..backend.watching import Watch
 from ..derivatives.site import Workshop
 from ..stepping.equation.clocked_system import ClockedSystem
 from ..stepping.journal import Journal, Measured, Origin, Origins, Shown
+from ..stepping.multistep.propagator import MultistepPropagator
 from ..stepping.propagator import Propagator
-from ..stepping.state import Levels, RunState
+from ..stepping.state import Change, Levels, RunState
 from .actions import Action, Measure, Settle, Start
 from .record import Trace, arrangement, levels_in
 from .variables import Retained
@@ -38,7 +39,7 @@ class Host(Protocol):
     @property
     def inputs(self) -> list[Constant | Function]: ...
 
-    def outdate(self) -> None: ...
+    def outdate(self, change: Change) -> None: ...
 
     def lent(self) -> AbstractContextManager["Loan"]: ...
 
@@ -91,7 +92,7 @@ class Draft:
     """A trace that is being made, from `levels` or else from the state `before`."""
 
     def __init__(self, levels: Levels, before: RunState | None) -> None:
-        """Without `before`, the run starts afresh."""
+        """A fresh start has a state `before` only if it may take over an impulse from it."""
         carried = levels_in(before) if before else []
         self.origins: Origins = {id(level): Origin(level) for level in (*levels, *carried)}
         self._given, self._carried = ([self.origins[id(x)] for x in xs] for xs in (levels, carried))
@@ -106,7 +107,9 @@ class Draft:
             [self.origins[id(x)] for x in levels_in(state)],
         )
         if system.constraints:
-            result = Origin(shown, Shown(state.time), [result], system)
+            duration = state.impulse.duration if state.impulse else 0.0
+            sources = [result, kept[-1]] if duration else [result]
+            result = Origin(shown, Shown(state.time, duration), sources, system)
         return Trace(self._given, self._carried, result, kept, (self._before, arrangement(state)))
 
     def of_settled(self, values: np.ndarray) -> Trace:
@@ -119,17 +122,28 @@ class Draft:
 
 
 def replayed(
-    host: Host, actions: Sequence[Action], given: Levels, before: RunState | None
+    host: Host,
+    actions: Sequence[Action],
+    given: Levels,
+    before: RunState | None,
+    u_is_control: bool,
 ) -> tuple[RunState | None, Trace]:
     """The state after `actions`, with the solvers prepared. `given` has the values of u."""
     scheme, first, state = host.propagator, actions[0], before
     system, continues = scheme.system, not isinstance(first, Start | Settle)
-    if continues:
+    moves_levels = continues and u_is_control and before and len(before.levels) > 1
+    if moves_levels:
+        given = [np.where(system.multipliers.dofs, 0, given[0])]
+    elif continues:
         assert before
         state = _with_u(system, before, given[0])
         given = [state.values]
-    draft = Draft(given, state if continues else None)
+    draft = Draft(given, state if continues or (state and state.impulse) else None)
     with host.journal.kept_in(draft.origins):
+        if moves_levels:
+            assert state and isinstance(scheme, MultistepPropagator)
+            scheme.change_step_size(first.dt)
+            state = _moved_with_u(scheme, state._replace(time=first.time), given[0])
         for action in actions:
             scheme.change_step_size(action.dt)
             if isinstance(action, Settle):
@@ -142,6 +156,8 @@ def replayed(
             if isinstance(action, Measure):
                 return None, draft.of_energy(system, state, scheme.energy(state.values, state.time))
             scheme.binding = action.verdict
+            if action.verdict:
+                state = state._replace(horizon=action.verdict.horizon)
             try:
                 state = action(scheme, state)
             except ConvergenceError as error:
@@ -153,7 +169,7 @@ def replayed(
             finally:
                 scheme.binding = None
     assert state
-    return state, draft.of_u(system, state, scheme.shown(state.values, state.time))
+    return state, draft.of_u(system, state, scheme.shown(state.values, state.time, state.impulse))
 
 
 def _with_u(system: ClockedSystem, state: RunState, u: np.ndarray) -> RunState:
@@ -163,3 +179,17 @@ def _with_u(system: ClockedSystem, state: RunState, u: np.ndarray) -> RunState:
         return state
     levels = [level if j == state.cursor else x for j, x in enumerate(state.levels)]
     return state._replace(levels=levels, start=None)
+
+
+def _moved_with_u(scheme: MultistepPropagator, state: RunState, u: np.ndarray) -> RunState:
+    """`state` with another u. Its change is extrapolated to the other levels by an AVF step."""
+    combined = scheme.system.combined
+    change = combined([1, -1], u, state.values)
+    later = combined([1, -1], *(scheme.starter([x], state.time) for x in (u, state.values)))
+    past = len(state.memory.past)
+    offsets = enumerate([*state.memory.past, *state.levels], -past - state.cursor)
+    levels = [combined([1, 1 - j, j], x, change, later) if j else u for j, x in offsets]
+    memory = state.memory._replace(past=levels[:past])
+    if memory.sound and memory.sound.steps == state.steps:
+        memory = memory._replace(sound=memory.sound._replace(values=u))
+    return state._replace(levels=levels[past:], memory=memory, start=None)

@@ -1,10 +1,11 @@
 """The values on pyadjoint's tape, as arrays."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from firedrake import Cofunction, Function
+from firedrake import Cofunction, Constant, Function
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from firedrake.mesh import MeshGeometry
 from pyadjoint import AdjFloat
@@ -29,6 +30,19 @@ def saved(variable: BlockVariable) -> np.ndarray:
     if isinstance(item, MeshGeometry):  # Its `saved_output` would move the mesh.
         return read(item.coordinates if variable.checkpoint is None else variable.checkpoint)
     return numbers(variable.saved_output)
+
+
+@contextmanager
+def holding_values(values: Mapping[Constant | Function, np.ndarray]) -> Iterator[None]:
+    """Give Functions and Constants other values for a while."""
+    usual = {item: read(item) for item in values}
+    try:
+        for item, value in values.items():
+            write(item, value)
+        yield
+    finally:
+        for item, value in usual.items():
+            write(item, value)
 
 
 def numbers(value: Any) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import compress
 from operator import truediv
 
 import numpy as np
@@ -321,6 +322,7 @@ class CheckedSolver:
         # A component with no free nodes has no equation.
         empty = summed(self._comm, [signs[part].any() for part in self._parts]) == 0
         blocks[empty, empty] = blocks.diagonal().max() or 1
+        self._coupled = blocks > 0  # which unknowns each equation has
         self._blocks = _with_pivots(np.nan_to_num(blocks, posinf=0))
 
     def _rebalance(self) -> bool:
@@ -403,6 +405,8 @@ class CheckedSolver:
             self._noise = self._measure_noise(solution)
         if self._excess(residual, _TOLERATED) <= 1:
             return solution
+        if (cleared := self._with_zero_blocks(solution, residual)) is not None:
+            return cleared
         self._blocks = None
         snes = self._driver.snes
         raise self._error(
@@ -412,8 +416,31 @@ class CheckedSolver:
             in_method=True,
         )
 
+    def _with_zero_blocks(self, solution: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
+        """`solution` with zero for the unknowns of the unmet equations, if that solves them all.
+
+        An equation that reads 0 = 0 has only round-off as its terms, which no solve can reduce
+        beside themselves.
+        """
+        assert self._blocks is not None
+        solution = solution.copy()
+        cleared = np.zeros(len(self._parts), dtype=bool)
+        while (unmet := ~(self._excesses(residual, _TOLERATED) <= 1)).any():
+            wanted = cleared | self._coupled[unmet].any(axis=0)
+            if (wanted == cleared).all():
+                return None
+            cleared = wanted
+            for part in compress(self._parts, cleared):
+                solution[part] = 0
+            residual = self._sizes(self._residual(solution))
+        self._solution[cleared] = 0
+        return solution
+
     def _excess(self, scaled_residual: np.ndarray, aim: float) -> float:
         """The residual of the worst equation, as a multiple of what it is allowed."""
+        return float(self._excesses(scaled_residual, aim).max())
+
+    def _excesses(self, scaled_residual: np.ndarray, aim: float) -> np.ndarray:
         assert self._blocks is not None
         relative, absolute = self.plan.tolerances
         relative = max(relative, self._driver.test.allowed_share)
@@ -428,7 +455,7 @@ class CheckedSolver:
             + _NOISE_MARGIN * self._noise
         )
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            return float(np.where(scaled_residual == 0, 0, scaled_residual / rows / allowed).max())
+            return np.where(scaled_residual == 0, 0, scaled_residual / rows / allowed)
 
     def _measure_noise(self, solution: np.ndarray) -> np.ndarray:
         """Round-off in the residual, from a fourth difference that leaves nothing smooth.

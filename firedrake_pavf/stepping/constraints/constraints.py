@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake import ConvergenceError, Function
+from numpy.linalg import norm
 
 from ...backend.assembly import VectorAssembler
 from ...backend.vectors import norms, scalar, summed, write
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 # Defects, as shares of that of a rough field: one that is round-off, and one that may be.
 _MET, _NOISE = 8 * sys.float_info.epsilon, 1e-11
 _ROUNDS = 20  # of Newton's method, which needs a few
-_UNBALANCED = 1e-2  # of the flux through a closed wall: more than interpolating the data explains
+_UNBALANCED = 1e-2  # of the data at a node: more than interpolating them explains
 
 
 class Constraints:
@@ -100,15 +101,15 @@ class Constraints:
                 values = system.note(linked, Linked(time, rounds, links), values, before)
 
         def defect(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            mu, found = rates.load(x, time), rates.defect()
-            self._check_balance(x, mu, found, time)
-            return found, rates.defect(self._rough)
+            rates.load(x, time)
+            return rates.defect(), rates.defect(self._rough)
 
         def push(x: np.ndarray) -> np.ndarray:
             move = rates.projection()
             self.impulse = self.impulse + move * system.multipliers.dofs
             return move * system.stepped
 
+        self._check_balance(values, time)
         self.impulse = np.zeros_like(values)
         if not rates.strict:
             return values
@@ -167,23 +168,35 @@ class Constraints:
         write(self._impulse, multipliers)
         return self._force()
 
-    def _check_balance(
-        self, values: np.ndarray, mu: np.ndarray, defect: np.ndarray, time: float
-    ) -> None:
-        """The constraints of a multiplier that has a gauge add up to one on the data alone."""
+    def _check_balance(self, values: np.ndarray, time: float) -> None:
+        """Refuse data that do not balance, where a multiplier is fixed only up to a constant.
+
+        The constraints of such a multiplier add up to the net flux through the boundary.
+        Interpolation may turn the data at a node by a small angle, and at a corner one condition
+        overrules another, so those shares of the flux are let through.
+        """
         system = self._system
-        for ones in self._gauges.ones if self.do_work else ():
-            normal, gross = self._force_of(values, ones), 0.0
+        if not (self.do_work and len(self._gauges.ones)):
+            return
+        mu = self._rates.load(values, time)
+        sources = self._rates.unmet(0)
+        rough = abs(self._rates.unmet(self._rough))
+        unmet = self._rates.unmet(1)
+        for ones in self._gauges.ones:
+            normal = self._force_of(values, ones)
+            doubtful = sliding = 0.0
             for part, field in zip(system.fields, system.measured, strict=True):
-                sizes = (
-                    np.linalg.norm(x[part].reshape(-1, field.block_size), axis=1)
-                    for x in (normal, mu)
-                )
-                gross += np.dot(*sizes)
-            gross += abs(ones) @ abs(self._rates.defect(0))
-            net, gross = summed(system.comm, [ones @ defect, gross])
-            rough = summed(system.comm, abs(ones) @ abs(self._rates.defect(self._rough)))
-            if abs(net) > _UNBALANCED * gross + _NOISE * rough:
+                normals = normal[part].reshape(-1, field.block_size)
+                velocities = mu[part].reshape(-1, field.block_size)
+                fluxes = abs((normals * velocities).sum(axis=1))
+                turned = _UNBALANCED * norm(normals, axis=1) * norm(velocities, axis=1)
+                doubtful += np.minimum(fluxes, turned).sum()
+                sliding += turned.sum()
+            doubtful += abs(ones) @ (_UNBALANCED * abs(sources) + _NOISE * rough)
+            corners = (normal * mu)[system.boundary.corners].sum()
+            totals = summed(system.comm, [ones @ unmet, doubtful, corners, sliding])
+            net, doubtful, corners, sliding = totals
+            if abs(net) > doubtful + min(abs(corners), sliding):
                 raise ValueError(
                     f"The constraints cannot be met at t = {time:.12g}: the Dirichlet data and the "
                     f"source leave a net flux of {abs(net):.3g} through a closed boundary. Make "

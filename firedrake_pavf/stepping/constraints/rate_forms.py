@@ -48,7 +48,8 @@ class RateForms:
         self._constraint = total(
             [applied(system.constraint, self.mu), block(system.source, system.multipliers)]
         )
-        self.defect = substitute(block(self._constraint, self.strict), {system.u: self.state})
+        self.unmet = substitute(self._constraint, {system.u: self.state})
+        self.defect = block(self.unmet, self.strict)
         self.equations = self._equations()
 
     def _leaves_a_constant(self) -> bool:

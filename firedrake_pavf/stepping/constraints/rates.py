@@ -4,7 +4,7 @@ Their matrix is that of the mass form, bordered by the constraints. With other l
 state onto the constraints, or a direction onto their tangent space.
 """
 
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -60,14 +60,25 @@ class Rates:
         return mu
 
     def defect(self, weights: np.ndarray | float = 1.0) -> np.ndarray:
-        """Of the strict constraints, with μ multiplied by `weights`."""
+        """The residual of the strict constraints, with μ multiplied by `weights`."""
+        return self._residual(self._defect, weights)
+
+    def unmet(self, weights: np.ndarray | float) -> np.ndarray:
+        """The residual of all constraints without their multipliers, with μ times `weights`."""
+        return self._residual(self._unmet, weights)
+
+    @cached_property
+    def _unmet(self) -> VectorAssembler:
+        return VectorAssembler(self._forms.unmet, self._system.parameters)
+
+    def _residual(self, assembler: VectorAssembler, weights: np.ndarray | float) -> np.ndarray:
         self._write_mu(weights * self._loaded_mu)
-        found = self._defect() * self._system.boundary.free
+        found = assembler() * self._system.boundary.free
         self._write_mu(self._loaded_mu)
         return found
 
     def rates(self) -> np.ndarray:
-        known = self._system.boundary.rates(self._time)
+        known = self._system.boundary.rates(self._time, self._system.step_size)
         return known + self._with_walls(known, forces=1, defects=0)
 
     def projection(self) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Dirichlet data, at any time."""
 
+import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,21 +14,45 @@ from ...backend.vectors import norms, on_any_rank, read, scalar, write
 from ...solvers.problems.layout import on_the_nodes_of
 from ...structure.probes import random_generator
 from ...symbolic.forms import depends_on, terminals, time_derivative
-from ...system import HamiltonianSystem, check_finite, free_nodes
+from ...system import HamiltonianSystem, check_finite, dirichlet_nodes, not_finite
+from ..horizon import blur
 
+_HALF_THE_DIGITS = math.sqrt(sys.float_info.epsilon)
 _RUN_UP = 1000  # margins, over which smooth data change far more than over two
 _SAME = 1e-6  # above the error of projecting data, and far below the differences of random ones
 
 
 class Boundary:
-    """The Dirichlet conditions of a system, as they were at the last `refresh`."""
+    """The Dirichlet conditions of a system, as they were at the last `try_to_refresh`.
 
-    def __init__(self, system: HamiltonianSystem, t: Constant | Function) -> None:
-        self.conditions, self._u, self._t = system.bcs, system.u, t
+    Attributes
+    ----------
+    conditions
+        The user's, after those that they imply.
+    free
+        A mask of the degrees of freedom that no condition fixes.
+    given
+        A mask of those that the user's own conditions fix.
+    """
+
+    def __init__(
+        self, system: HamiltonianSystem, implied: Iterable[DirichletBC], t: Constant | Function
+    ) -> None:
+        self._implied = list(implied)
+        self.conditions = (*self._implied, *system.bcs)
+        self._u = system.u
+        self._t = t
         self._scratch = Function(system.u.function_space())
-        self.free = free_nodes(system)
+        self.free = ~dirichlet_nodes(system.u, self.conditions)
+        self.given = dirichlet_nodes(system.u, system.bcs)
         self._read_data()
         self.moving = self._moves()
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """A mask of the degrees of freedom at which two conditions meet."""
+        counts = sum(1 * dirichlet_nodes(self._u, [bc]) for bc in self.conditions)
+        return np.broadcast_to(counts, self.free.shape) > 1
 
     def _read_data(self) -> None:
         data = [boundary_expression(bc) for bc in self.conditions]
@@ -81,8 +106,10 @@ class Boundary:
         return any(now is not then and not now == then for now, then in pairs)  # noqa: SIM201
 
     def try_to_refresh(self) -> bool:
-        """Take up new expressions. False means that they have begun or ceased to move with t."""
+        """Take up new expressions. False means that a new `Boundary` is needed."""
         if self.replaced():
+            if self._implied:
+                return False
             self._read_data()
         return self.moving == self._moves()
 
@@ -98,11 +125,30 @@ class Boundary:
 
     def imposed(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the data of the given time on the constrained nodes."""
-        return self._with(self.applied, values, time)
+        if not self.applied:
+            return values
+        # Round-off in a sum of steps can pass the last time at which the data are defined.
+        for nearby in (time, time - blur(time), time + blur(time)):
+            result = self._with(self.applied, values, nearby)
+            if not on_any_rank(self._u.comm, not np.isfinite(result).all()):
+                return result
+        raise not_finite("The Dirichlet data")
 
-    def rates(self, time: float) -> np.ndarray:
-        """Those of the data, and zero on the other nodes."""
-        return self._with(self._of_rates, np.zeros(self.free.size), time)
+    def rates(self, time: float, dt: float) -> np.ndarray:
+        """The time derivative of the data, and zero on the other nodes.
+
+        Where UFL's formula is 0/0, as for t√t at t = 0, a one-sided difference takes its place.
+        """
+        zero = np.zeros(self.free.size)
+        rates = self._with(self._of_rates, zero, time)
+        for direction in (-1, 1):
+            if not on_any_rank(self._u.comm, not np.isfinite(rates).all()):
+                return rates
+            nearby = time + direction * _HALF_THE_DIGITS * math.copysign(abs(dt) + abs(time), dt)
+            change = self._with(self.applied, zero, nearby) - self.imposed(zero, time)
+            rates = np.where(np.isfinite(rates), rates, change / (nearby - time))
+        check_finite(self._scratch, rates, "The rate of the Dirichlet data")
+        return rates
 
     @cached_property
     def _of_rates(self) -> list[DirichletBC]:
@@ -123,6 +169,4 @@ class Boundary:
                 bc.apply(self._scratch)
         finally:
             write(self._t, now)
-        result = read(self._scratch)
-        check_finite(self._scratch, result, "The Dirichlet data")
-        return result
+        return read(self._scratch)

@@ -22,6 +22,7 @@ from ...structure.fields import Fields, block
 from ...structure.linear_invariants import LinearInvariants
 from ...structure.nodal_map import NodalMap, fit_nodal_map, fit_recovery
 from ...structure.probes import Probe, is_diagonal
+from ...symbolic.densities import differentiated_entries
 from ...symbolic.entries import entries_of_arguments, merged, simplified
 from ...symbolic.forms import (
     depends_on,
@@ -40,6 +41,7 @@ from ..constraints.constraints import Constraints
 from ..journal import Combined, Journal, Solved
 from .algebraic import AlgebraicSolver
 from .boundary import Boundary
+from .canonical_pairs import ImpliedConditions
 from .gauging import Gauging
 from .mass_solver import MassSolver
 from .walls import Walls
@@ -76,10 +78,10 @@ class ClockedSystem:
         self.parameters = planner.form_compiler_parameters
         self.clock, self.dt = constants.Constant(scalar(t)), constants.Constant(dt)
         self.step_size, self._time = dt, self.clock.dat.data_wo
-        self.boundary = Boundary(system, t)
 
         self._forms = forms = prepared_forms(system, self.parameters)
         forms.interpolants.refuse_time(t)
+        self.boundary = Boundary(system, ImpliedConditions(system, forms, t), t)
         H, self.dissipation, self.source = map(
             self.on_clock, (forms.H, forms.dissipation, forms.source)
         )
@@ -111,7 +113,9 @@ class ClockedSystem:
             self._check_structure()
         self._gauging = Gauging(forms, H, self.reaction, self.u, self.boundary)
         self.conditions = self._gauging.conditions
-        self.walls = Walls(H, self.operator, self.mass, self.u, self.clock, self.boundary)
+        self.walls = Walls(
+            H, self.skew, self.operator, self.mass, self.u, self.clock, self.boundary
+        )
         self.exchanges_energy = (
             self.walls.open or not total([self.dissipation, self.source]).empty()
         )
@@ -129,12 +133,23 @@ class ClockedSystem:
         self.constraints = Constraints(self, planner) if self.multipliers else None
 
     @property
-    def has_unbooked_work(self) -> bool:
-        """Whether moving Dirichlet data change the energy by more than the ledger knows."""
+    def has_budget(self) -> bool:
+        """Whether dissipation, a source or Dirichlet data can change the energy."""
+        return self.exchanges_energy or self.boundary.moving
+
+    @cached_property
+    def has_unmetered_work(self) -> bool:
+        """Whether moving Dirichlet data do work that shows only in the change of the energy."""
         on_algebraic = (self.boundary.unsettled & self.algebraic.dofs).any()
         return self.boundary.moving and (
             not self.walls.open or on_any_rank(self.comm, on_algebraic)
         )
+
+    @cached_property
+    def has_nonlocal_response(self) -> bool:
+        """Whether a jump in the Dirichlet data is felt at once beyond the cells at the boundary."""
+        mass = map_integrands(scalarise, self.mass)
+        return bool(self.multipliers or differentiated_entries(mass, mass.arguments()[0]))
 
     def solved(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with any algebraic fields right."""

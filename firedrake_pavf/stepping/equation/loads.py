@@ -10,18 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, SpatialCoordinate
-from mpi4py import MPI
-from ufl.classes import Expr, Indexed, ScalarValue, Zero
+from ufl.classes import Expr
 
-from ...backend.vectors import read
 from ...symbolic.collocation import basis, gauss, moments
 from ...symbolic.enclosure import Bounds, Enclosure
 from ...symbolic.forms import depends_on, terminals
-from ...symbolic.signals import signals
+from ...symbolic.signals import is_uniform, signals
+from ..horizon import BLUR, blur
 from .clocked_system import ClockedSystem
+from .moving_loads import MovingLoad, moving_loads
+from .places import is_number, leaf_values
 
-_PLACES = 16  # at which to follow a signal that also varies in space
 _PIECES = 16  # of an interval, each with its own bounds
 _ROUNDS = 16  # of cutting pieces into pieces, which exhaust the digits of t
 _MISFIT = 0.05  # of a signal's range in a step: far above that of any step that meets a tolerance
@@ -29,15 +28,9 @@ _MISFIT = 0.05  # of a signal's range in a step: far above that of any step that
 # step. These shares of the range in the whole run, and of the value, are always let through.
 _HIDDEN, _HIDDEN_IN_VALUE = 1e-2, 1e-4
 _LEAD = 4  # widths of a feature: if it lies further ahead, one step leads up to it
-_BLUR = 32  # units in the last place of t, within which a jump may be on either side
 _NOISE = 1e-14  # of a value: the round-off of a long formula
 _RISING = 4  # more than a steady rise gains over twice the time, or a square
 FINITE = 1e300  # bounds are clipped here, so that their differences do not overflow
-
-
-def blur(*times: float) -> float:
-    """The distance within which two times near these are the same."""
-    return _BLUR * math.ulp(max(map(abs, times)))
 
 
 class Survey(NamedTuple):
@@ -55,13 +48,11 @@ class Loads:
     """The signals of a system, with the coefficients as they were when this was made."""
 
     def __init__(self, system: ClockedSystem) -> None:
-        forms = (system.hamiltonian.whole, system.operator, system.mass, system.source)
-        written = [integral.integrand() for form in forms for integral in form.integrals()]
-        written += [ufl.replace(g, {system.t: system.clock}) for g in system.boundary.expressions]
-        timed = [x for x in written if depends_on(x, system.clock)]
-        numbers = (t for x in timed for t in terminals(x) if _is_number(t))
+        timed = timed_expressions(system)
+        numbers = {t for x in timed for t in terminals(x) if is_number(t)}
         found = signals(timed, system.clock, numbers)
         self._system, self._enclosure, self._count = system, Enclosure(found), len(found)
+        self._in_space = [x for x in found if not is_uniform(x, numbers)]
         self.refresh()
 
     def __bool__(self) -> bool:
@@ -69,29 +60,12 @@ class Loads:
 
     def refresh(self) -> None:
         """Take the present values of the coefficients."""
-        leaves = [x for x in self._enclosure.leaves if x != self._system.clock]
-        values = [self._samples(leaf, seed) for seed, leaf in enumerate(leaves)]
-        self._leaves = {leaf: (value, value) for leaf, value in zip(leaves, values, strict=True)}
-        self._places = max(map(np.size, values), default=1)
+        self._leaves = leaf_values(self._system, self._enclosure.leaves)
+        self._places = max((np.size(value) for value, _ in self._leaves.values()), default=1)
 
-    def _samples(self, leaf: Expr, seed: int) -> Any:
-        """A number, or values that span the range of a field. They need not be at real points."""
-        if isinstance(leaf, ScalarValue | Zero):
-            return np.float64(float(leaf))
-        whole, indices = leaf.ufl_operands if isinstance(leaf, Indexed) else (leaf, ())
-        at = tuple(map(int, indices))
-        if _is_number(whole):
-            return read(whole).reshape(whole.ufl_shape)[at]
-        if isinstance(whole, SpatialCoordinate):
-            whole = self._system.space.mesh().unique().coordinates
-        low, high = 0.5, 1.5  # for all that has no values to read, such as u or a normal
-        if isinstance(whole, Function) and whole is not self._system.u:
-            data = read(whole)
-            if len(at) == 1 and whole.function_space().block_size == whole.ufl_shape[0]:
-                data = data[at[0] :: whole.ufl_shape[0]]
-            low = whole.comm.allreduce(data.min(initial=np.inf), MPI.MIN)
-            high = whole.comm.allreduce(data.max(initial=-np.inf), MPI.MAX)
-        return np.random.default_rng(seed).permutation(np.linspace(low, high, _PLACES))[:, None]
+    def moving(self, start: float, end: float) -> list[MovingLoad]:
+        """The signals that vary in space, on the whole mesh, for a run between these times."""
+        return moving_loads(self._system, self._in_space, start, end)
 
     def _bounds(self, first: np.ndarray, second: np.ndarray) -> Bounds:
         """Over the intervals between these times, by signal, place and interval."""
@@ -140,6 +114,7 @@ class LoadLimit:
         """The share `negligible` of a signal's range in the `survey` may be missed."""
         self._loads, self._stages = loads, stages
         self._ranges, self._negligible = survey.ranges[..., None], negligible
+        self._moving = loads.moving(survey.times[0], survey.times[-1])
 
     def sees(self, time: float, length: float) -> bool:
         margin = math.copysign(blur(time, time + length), length)
@@ -155,7 +130,9 @@ class LoadLimit:
             return False
         seen = _MISFIT * np.ptp(grid, axis=-1, keepdims=True) + _NOISE * size
         misfit = abs(nodes @ interpolation - grid)
-        return bool((misfit <= seen + self._negligible * self._ranges).all())
+        if not (misfit <= seen + self._negligible * self._ranges).all():
+            return False
+        return all(load.is_seen(time + margin, length - 2 * margin) for load in self._moving)
 
     def __call__(self, time: float, length: float) -> tuple[float, bool]:
         """A length up to `length`, and whether it leads up to something much shorter than itself.
@@ -180,16 +157,18 @@ class LoadLimit:
 
     def _jump(self, time: float, start: float, end: float) -> float:
         """The last time before the first jump between `start` and `end`."""
-        times = np.linspace(start, end, _PIECES * _BLUR + 1)
+        times = np.linspace(start, end, _PIECES * BLUR + 1)
         changes = abs(np.diff(self._loads.values(times))) / np.where(self._ranges, self._ranges, 1)
         found = float(times[changes.max(axis=(0, 1)).argmax()])
         return found if self.sees(time, found - time) else start
 
 
-def _is_number(terminal: Expr) -> bool:
-    if isinstance(terminal, Function):
-        return bool(terminal.ufl_element().family() == "Real")
-    return isinstance(terminal, Constant)
+def timed_expressions(system: ClockedSystem) -> list[Expr]:
+    """The integrands and Dirichlet data that depend on the time, in terms of the system's clock."""
+    forms = (system.hamiltonian.whole, system.operator, system.mass, system.source)
+    written = [integral.integrand() for form in forms for integral in form.integrals()]
+    written += [ufl.replace(g, {system.t: system.clock}) for g in system.boundary.expressions]
+    return [x for x in written if depends_on(x, system.clock)]
 
 
 def _excess(bounds: Bounds, samples: np.ndarray, allowance: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Solving with the mass form at a given state."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +24,7 @@ class MassSolver:
     def __init__(self, system: "ClockedSystem") -> None:
         self._system, state, self._wall = system, Function(system.space), Function(system.space)
         mass, self._write = substitute(system.mass, {system.u: state}), Writer(state)
+        self._mass = mass
         factorises = bool(system.multipliers) and not system.mass_varies
         self._metric = Metric(mass, system.boundary.free, system.parameters, stiff=factorises)
         terms = [differentiate(system.energy_form(state), state, TestFunction(system.space))]
@@ -34,6 +36,16 @@ class MassSolver:
         self._write(values)
         self._metric.refresh()
         return self._metric(load * self._system.stepped, _ROUND_OFF)
+
+    def response(self, values: np.ndarray, jump: np.ndarray) -> np.ndarray:
+        """The change δ on the free nodes with m(δ + `jump`, v) = 0, for a jump in the data."""
+        self._write(values)
+        write(self._wall, jump * ~self._system.boundary.free)
+        return -self(values, self._weighted())
+
+    @cached_property
+    def _weighted(self) -> VectorAssembler:
+        return VectorAssembler(applied(self._mass, self._wall), self._system.parameters)
 
     def mu(self, values: np.ndarray) -> np.ndarray:
         """δH/δu."""

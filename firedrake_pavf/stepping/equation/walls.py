@@ -2,9 +2,11 @@
 
 Where the density has no derivative of a field, the field's data fix μ = δH/δu on the wall. If the
 operator or the dissipation also has derivatives, it is through that value that the data come in.
+The same holds where the mass form has the derivatives of H, as for BBM, so that μ = Lu.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +14,19 @@ from firedrake import Constant, Function, TestFunction
 from ufl import Form
 from ufl.classes import Expr, Zero
 
+from ...backend.assembly import VectorAssembler
 from ...backend.vectors import Component, components, norms, on_any_rank, read, write
 from ...errors import NotDifferentiable
+from ...solvers.problems.formulation import applied
 from ...structure.nodal_derivative import NodalDerivative
 from ...structure.probes import random_generator
 from ...symbolic.densities import differentiated_entries, meets_a_derivative, without_entries
 from ...symbolic.forms import depends_on, differentiate, map_integrands, substitute
 from ...symbolic.scalars import scalarise
 from .boundary import Boundary
+from .canonical_pairs import free_partners
 
+_POINTWISE = 1e-9  # above the round-off of projecting μ, and below any term that matters
 _ROUND_OFF = 1e-13  # of the norm of a component of μ
 
 
@@ -32,6 +38,7 @@ class _Candidate(NamedTuple):
     vanishes: bool  # whether μ is seen to be zero wherever this component is
     timed: bool
     obstacle: str  # why μ cannot be found, if that is known
+    nonlocal_mass: bool  # whether the mass form has derivatives, so that μ need not be pointwise
 
 
 class _Survey(NamedTuple):
@@ -58,12 +65,19 @@ class Walls:
     """
 
     def __init__(
-        self, H: Form, operator: Form, mass: Form, u: Function, clock: Constant, boundary: Boundary
+        self,
+        H: Form,
+        skew: Form,
+        operator: Form,
+        mass: Form,
+        u: Function,
+        clock: Constant,
+        boundary: Boundary,
     ) -> None:
         self._u, self._boundary, self._comm = u, boundary, u.comm
         self._state, self.weighed = Function(u.function_space()), Function(u.function_space())
-        mass = substitute(mass, {u: self.weighed})
-        self._candidates = self._find_candidates(H, operator, mass, clock)
+        self._mass = substitute(mass, {u: self.weighed})
+        self._candidates = self._find_candidates(H, skew, operator, clock)
         self._evaluators: dict[int, Callable[[], np.ndarray]] = {}
         self._steady_values: np.ndarray | None = None
         self._lifted, self.open, self.coupled = self._survey()
@@ -75,33 +89,41 @@ class Walls:
         self.steady = not (boundary.moving or self.coupled or any(each.timed for each in lifted))
 
     def _find_candidates(
-        self, H: Form, operator: Form, mass: Form, clock: Constant
+        self, H: Form, skew: Form, operator: Form, clock: Constant
     ) -> list[_Candidate]:
         space, state, free = self._u.function_space(), self._state, self._boundary.free
         parts = [p for p in components(space) if on_any_rank(self._comm, not free[p.dofs].all())]
         operator = map_integrands(scalarise, operator) if parts else operator
-        parts = [part for part in parts if meets_a_derivative(operator, part.values)]
+        parts = [
+            part
+            for part in parts
+            if meets_a_derivative(operator, part.values)
+            or free_partners(skew, self._u, part, ~free, free)
+        ]
         if not parts:
             return []
-        # With derivatives on both sides, μ = 0 is a boundary condition in its own right.
-        second_order = differentiated_entries(map_integrands(scalarise, H), self._u)
-        second_order |= differentiated_entries(map_integrands(scalarise, mass), mass.arguments()[0])
+        mass = map_integrands(scalarise, self._mass)
+        in_mass = differentiated_entries(mass, mass.arguments()[0])
+        # Derivatives in H alone raise the order, and μ = 0 is then a boundary condition of its own.
+        second_order = differentiated_entries(map_integrands(scalarise, H), self._u) - in_mass
         parts = [part for part in parts if second_order.isdisjoint(part.values)]
         if not parts:
             return []
-        self._nodal = NodalDerivative(mass, space)
+        self._nodal = NodalDerivative(self._mass, space)
         self._gradient = differentiate(substitute(H, {self._u: state}), state, TestFunction(space))
+        self._nonlocal_entries = self._nodal.tied_to(in_mass)
         ends, found = np.cumsum([field.value_size for field in space]), []
         for part in parts:
             field = int(np.searchsorted(ends, part.values.start, "right"))
             if second_order.intersection(self._nodal.tied_to(part.values)):
                 obstacle = "the mass form couples it to a component that is differentiated"
-                found.append(_Candidate(part, field, True, False, obstacle))
+                found.append(_Candidate(part, field, True, False, obstacle, False))
                 continue
             values = self._nodal.expressions(self._gradient, part.values).values()
             vanishes = all(_vanishes_with(x, state, part.values) for x in values)
             timed = any(depends_on(x, clock) for x in values)
-            found.append(_Candidate(part, field, vanishes, timed, ""))
+            nonlocal_mass = part.values.start in self._nonlocal_entries
+            found.append(_Candidate(part, field, vanishes, timed, "", nonlocal_mass))
         return found
 
     def _survey(self) -> _Survey:
@@ -111,11 +133,12 @@ class Walls:
         boundary, free = self._boundary, self._boundary.free
         values, unknown = boundary.imposed_now(read(self._u)), boundary.unsettled
         states, lifted, is_open, coupled = self._trial_states(values), set(), False, False
-        for number, (part, field, vanishes, timed, _) in enumerate(self._candidates):
+        for number, (part, field, vanishes, timed, *_) in enumerate(self._candidates):
             wall = ~free[part.dofs]
             has_data = (values[part.dofs][wall] != 0) | unknown[part.dofs][wall]
             if vanishes and not on_any_rank(self._comm, has_data.any()):
                 continue
+            self._require_pointwise(self._candidates[number], states[0])
             found = np.array([self._value(number, state)[part.dofs] for state in states])
             lost = wall & ~np.isfinite(found).any(axis=0)
             if on_any_rank(self._comm, (lost & ~unknown[part.dofs]).any()):
@@ -136,6 +159,44 @@ class Walls:
                     (found[0] - found[1])[wall], found[0]
                 )
         return _Survey(frozenset(lifted), is_open, coupled)
+
+    def require_any_data(self) -> None:
+        """Raise ValueError unless μ on the boundary is known whatever the data are."""
+        for candidate in (each for each in self._candidates if each.nonlocal_mass):
+            self._require_pointwise(candidate, self._trial_states(read(self._u))[0])
+
+    def _require_pointwise(self, candidate: _Candidate, state: np.ndarray) -> None:
+        """Check that the μ found point by point meets m(μ, w) = dH(u; w), on all nodes."""
+        if not candidate.nonlocal_mass:
+            return
+        write(self._state, state)
+        self.weigh_at(state)
+        gradient, weighted = self._sides_of_mu()
+        dofs = candidate.part.dofs
+        (misfit,) = norms(self._comm, gradient - weighted, [dofs])
+        (size,) = norms(self._comm, gradient, [dofs])
+        if not misfit <= _POINTWISE * size:
+            raise ValueError(
+                f"μ = δH/δu cannot be known on the Dirichlet boundary of field {candidate.field}: "
+                "the mass form has derivatives of that field, and its terms in H are not those of "
+                "m(u, u)/2. Write the other terms into the operator or source=. Or make the "
+                "unknown the difference from a function that meets the data, with H stationary "
+                "where that difference is zero, and put that function's terms into source=."
+            )
+
+    @cached_property
+    def _sides_of_mu(self) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+        """Assembles dH(u; w) and m(μ, w), for the μ that is found point by point."""
+        mu = Function(self._u.function_space())
+        pointwise = self._nodal.evaluator(self._gradient, self._nonlocal_entries)
+        gradient = VectorAssembler(self._gradient, {})
+        weighted = VectorAssembler(applied(self._mass, mu), {})
+
+        def sides() -> tuple[np.ndarray, np.ndarray]:
+            write(mu, pointwise())
+            return gradient(), weighted()
+
+        return sides
 
     def _trial_states(self, values: np.ndarray) -> list[np.ndarray]:
         """Two generic states that agree on the Dirichlet nodes, and one near `values`."""

@@ -249,7 +249,7 @@ def _canonical(system: ClockedSystem) -> np.ndarray:
             "the weight and the quadrature of the mass form"
         )
     if system.walls.active:
-        _refuse("the dissipation differentiates a field whose Dirichlet data make μ non-zero")
+        _refuse("Dirichlet data make μ non-zero, for a field that is differentiated or given alone")
     return matrix
 
 

@@ -75,7 +75,7 @@ class ExplicitStep(Step):
         self._turns = turns_of(rule.composition)
         H = system.hamiltonian.whole
         self._timed = depends_on(H, system.clock)
-        self._conserves = not (self._timed or system.has_unbooked_work)
+        self._conserves = not (self._timed or system.has_unmetered_work)
         forms = [H, system.operator, system.mass]
         self._watch = Watch(inputs(forms, system.u, system.clock))
         self._build()

@@ -35,8 +35,13 @@ class Balance:
         self.further = further
         self._of_starter: Balance | None = None
 
-    def transfer(self, solver: Step, level: np.ndarray) -> np.ndarray | None:
-        """What the solver's last step, to `level`, has dissipated and supplied."""
+    def transfer(
+        self, solver: Step, levels: Levels, level: np.ndarray, time: float
+    ) -> np.ndarray | None:
+        """What the solver's last step has dissipated and supplied.
+
+        It went from `levels`, the oldest of which is at `time`, to `level`.
+        """
         transfer = solver.transfer()
         if transfer is not None and transfer[0] * self._system.step_size < 0:
             if self._invariant.exceeds(transfer[0], _NEGATIVE, 0, level):
@@ -46,7 +51,18 @@ class Balance:
                     "bound them with max_value(..., 0). u and the stored levels are unchanged."
                 )
             transfer[0] = 0
-        return transfer
+        system = self._system
+        if not system.has_unmetered_work:
+            return transfer
+        energy = self._invariant if len(levels) == len(self._invariant.fields) else self.energy
+        system.set_clock(time + len(levels) * system.step_size / 2)
+        dissipated = 0.0 if transfer is None else transfer[0]
+        return np.array([dissipated, energy([*levels[1:], level]) - energy(levels) + dissipated])
+
+    @cached_property
+    def energy(self) -> Invariant:
+        """The true Hamiltonian, of one level."""
+        return Invariant(self._system, 1, self._system.energy_form)
 
     def held(
         self, levels: Levels, before: np.ndarray, further: tuple[float, ...], target: float | None
@@ -179,8 +195,7 @@ class Balance:
         if not system.algebraic:
             return level
         if self._of_starter is None:
-            energy = Invariant(system, 1, system.energy_form)
-            self._of_starter = Balance(system, energy, None, starter.ascent)
+            self._of_starter = Balance(system, self.energy, None, starter.ascent)
         return self._of_starter.closed(level, before, starter.stages()[0], time, (), None)
 
     @cached_property

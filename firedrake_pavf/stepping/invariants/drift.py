@@ -3,12 +3,17 @@
 from ...errors import Warner
 from ...schemes.rule import StepRule
 from ..state import RunState
+from ..steps.step import Step
 from .further import FurtherInvariants
 from .invariant import Invariant
 
 _INTERVAL = 32  # steps, among which one more assembly is not noticed
 _DRIFT = 1e-10  # a hundred times what exact solves leave
 _DRIFT_PER_STEP = 1e-15  # in case round-off adds up in one direction
+_NOT_SMOOTH = (
+    "AVF's quadrature in ξ cannot resolve the energy density, which has a kink or varies too much "
+    "in a step. Use Furihata(), which needs no quadrature."
+)
 
 
 def is_due(state: RunState) -> bool:
@@ -25,10 +30,12 @@ class DriftCheck:
         invariant: Invariant,
         further: FurtherInvariants | None,
         rule: StepRule,
+        step: Step,
         is_loose: bool,
         warner: Warner,
     ) -> None:
         self._invariant, self._further, self._warner = invariant, further, warner
+        self._step = step
         self._cause = rule.drift_advice or (
             "The cause is not known. It can be round-off in a solution that is blowing up, in a "
             "very stiff problem, or in terms of H that cancel. See whether it falls with dt."
@@ -45,10 +52,11 @@ class DriftCheck:
         drift, tolerance = value - state.start.invariant, _DRIFT + _DRIFT_PER_STEP * state.steps
         size = abs(value) + state.ledger.size
         if self._invariant.is_alarming(drift, tolerance, size, state.levels[-1], state.scale):
+            cause = _NOT_SMOOTH if self._step.has_finest_rule else self._cause
             self._warner.once(
                 "drift",
                 f"The invariant has drifted by {drift:.2e} from {state.start.invariant:.6e} in "
-                f"{state.steps} steps. {self._cause}",
+                f"{state.steps} steps. {cause}",
             )
 
     def check_further(self, state: RunState) -> None:

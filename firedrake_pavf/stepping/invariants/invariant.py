@@ -13,7 +13,7 @@ from ufl import Form
 from ...backend.assembly import ScalarAssembler
 from ...backend.vectors import Writer, scalar
 from ...structure.probes import random_generator
-from ...symbolic.splitting import magnitude
+from ...symbolic.splitting import magnitude, written_size
 from ..equation.clocked_system import ClockedSystem
 from ..journal import Measured, Shifted, Tuned
 from ..scale import Scale
@@ -70,6 +70,17 @@ class Invariant:
         """The size of the terms of H, which may cancel in H itself."""
         self._writers[0](state)
         return self._magnitude()
+
+    @cached_property
+    def _size(self) -> ScalarAssembler:
+        H = self._system.hamiltonian
+        form = written_size(H.whole, H.u, at=self.fields[0])
+        return ScalarAssembler(form, self._system.parameters)
+
+    def size(self, state: np.ndarray) -> float:
+        """The energy that is in play. Unlike `magnitude`, it is small for a slack spring."""
+        self._writers[0](state)
+        return self._size()
 
     def furthest(self, direction: np.ndarray, reach: np.ndarray) -> float:
         """The largest multiple of `direction` whose norm in each field is within `reach`."""
@@ -154,7 +165,7 @@ class Invariant:
         """
         if not self.exceeds(error, tolerance, max(abs(value), scale.energy), level):
             return False
-        if abs(error) <= tolerance * scale.of_energy(self.magnitude):
+        if abs(error) <= tolerance * scale.of_energy(self.size):
             return False
         constraints = self._system.constraints
         if constraints and abs(error) <= tolerance * self.magnitude(constraints.prevented(level)):

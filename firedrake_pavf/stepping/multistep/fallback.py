@@ -1,6 +1,7 @@
 """Going on with a one-level scheme where a multistep one cannot."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -60,8 +61,8 @@ class Fallback:
     def estimator(self, state: RunState) -> ErrorEstimator:
         return self._propagator.estimator(state)
 
-    def taken_over(self, state: RunState, invariant: float | None) -> RunState:
-        """A multistep `state`, reached again from its last sound level."""
+    def retaken(self, state: RunState) -> Iterator[RunState]:
+        """The states from the last sound level of a multistep `state` up to its time."""
         assert state.memory.sound
         values, steps, total = state.memory.sound
         memory = Memory(restarts=state.memory.restarts, fallen_back=True)
@@ -69,8 +70,14 @@ class Fallback:
         ledger = Ledger(np.array(total, dtype=float), np.array([total], dtype=float))
         sound = RunState([values], time, state.dt, steps=steps, memory=memory, ledger=ledger)
         new = self.completed(sound)
+        yield new
         while new.steps < state.steps:
             new = self.advanced(new)
+            yield new
+
+    def taken_over(self, state: RunState, invariant: float | None) -> RunState:
+        """A multistep `state`, reached again from its last sound level."""
+        (new,) = deque(self.retaken(state), maxlen=1)
         new = new._replace(time=state.time, scale=state.scale)
         if invariant is None or state.start is None or not self._propagator.conservative:
             return new

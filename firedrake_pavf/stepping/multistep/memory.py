@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..horizon import Horizon
 from .guard import GuardState
 
 
@@ -27,6 +28,8 @@ class Memory(NamedTuple):
     fallen_back: bool = False
     offset: float = 0  # after falling back: what the invariant has beside H and the ledger
     stabilisation: tuple[float, ...] = ()  # see `Stabiliser`
+    # If the levels after u lie beyond the end of a run, and so were computed with earlier loads.
+    provisional: Horizon | None = None
 
 
 class Verdict(NamedTuple):
@@ -37,3 +40,4 @@ class Verdict(NamedTuple):
     stabilisation: tuple[float, ...]
     is_sound: bool
     falls_back: bool
+    horizon: Horizon

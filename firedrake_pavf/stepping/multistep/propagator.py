@@ -1,6 +1,6 @@
 """Steps of a multistep scheme, and handing over to the fallback."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from ...solvers.outcome import OptionsError
 from ...solvers.planner import Planner
 from ..equation.clocked_system import ClockedSystem
 from ..error.estimator import ErrorEstimator
+from ..horizon import Horizon
 from ..invariants.drift import is_due
 from ..ledger import Ledger
 from ..one_level import OneLevelPropagator
@@ -54,7 +55,9 @@ class MultistepPropagator(Propagator):
         old, new = before.memory, after.memory
         restarts, is_sound = new.restarts > old.restarts, new.sound is not old.sound
         alternates = self.has_removed_alternation
-        return Verdict(restarts, alternates, new.stabilisation, is_sound, new.fallen_back)
+        return Verdict(
+            restarts, alternates, new.stabilisation, is_sound, new.fallen_back, before.horizon
+        )
 
     def inputs(self) -> list[Constant | Function]:
         ours = self.stabiliser.roots if self.stabiliser else []
@@ -94,8 +97,25 @@ class MultistepPropagator(Propagator):
     def value(self, state: RunState) -> float:
         if state.memory.fallen_back:
             return self.energy(state.values, state.time) + state.memory.offset + state.ledger.net
+        if state.start and len(state.levels) < self.k:
+            return state.start.invariant
         self.stabilise(state)
-        return super().value(state)
+        horizon = state.memory.provisional or Horizon()
+        time = horizon.latest(state.oldest_time, (self.k - 1) * state.dt)
+        return self.invariant.at(state.levels, time) + state.ledger.net
+
+    def without_look_ahead(self, state: RunState) -> RunState:
+        if state.memory.provisional is None:
+            return state
+        ledger = state.ledger.from_level(state.cursor)
+        start = state.start if state.steps else None
+        fresh = state._replace(levels=[state.values], cursor=0, ledger=ledger, start=start)
+        return fresh.remembering(provisional=None)
+
+    def retaken(self, before: RunState, after: RunState) -> Iterator[RunState]:
+        for state in self._fallback.retaken(before):
+            state = state._replace(start=after.start, scale=after.scale)
+            yield state.remembering(offset=after.memory.offset)
 
     def refresh(self) -> None:
         super().refresh()
@@ -181,9 +201,10 @@ class MultistepPropagator(Propagator):
         self.warner.once(
             "fallback",
             f"PAVF gave up at t = {state.time:.6g}, because {cause}. The run goes on with "
-            f"Furihata() from its last sound state, at t = {state.time - retaken * state.dt:.6g}; "
-            "what was recorded since then is less accurate. Write Furihata() in place of PAVF() "
-            "to use it from the start, or PAVF(fallback=False) to forbid the change.",
+            f"Furihata() from its last sound state, at t = {state.time - retaken * state.dt:.6g}. "
+            "The history and the output are corrected from there, but callbacks are not repeated. "
+            "Write Furihata() in place of PAVF() to use it from the start, or "
+            "PAVF(fallback=False) to forbid the change.",
         )
         return new
 
@@ -193,7 +214,18 @@ class MultistepPropagator(Propagator):
             raise _Unreliable(cause)
         self.warner.once(topic, warning)
 
+    def _resumed(self, state: RunState) -> RunState:
+        """The same state, with any levels beyond the end of an earlier run computed again."""
+        if state.memory.provisional is state.horizon:
+            return state
+        fresh = self.without_look_ahead(state)
+        if not fresh.start or len(fresh.levels) == self.k:
+            return fresh
+        fresh = self._with_further(fresh)
+        return Restarts(self).restarted(fresh, fresh, state, keep_first=True)
+
     def _completed(self, state: RunState) -> RunState:
+        state = self._resumed(state)
         if state.start:
             return self._with_further(state)
         state = self.start_up.extended(state, self.k)
@@ -202,12 +234,12 @@ class MultistepPropagator(Propagator):
         return self._with_further(state._replace(start=Start(self.value(state), energy)))
 
     def _advanced(self, state: RunState) -> RunState:
+        state = self._resumed(state)
         if state.cursor + 1 < self.k:
             new = self._with_further(self.start_up.extended(state, state.cursor + 2))
-            time, steps = state.time + state.dt, state.steps + 1
-            return new._replace(cursor=state.cursor + 1, time=time, steps=steps)
+            return new.later(state.dt)._replace(cursor=state.cursor + 1)
         new = self._stepped(self._completed(state))
-        if self.conservative and is_due(new):
+        if is_due(new):
             check_true_energy(self, new)
         return new
 
@@ -217,25 +249,26 @@ class MultistepPropagator(Propagator):
         new, time, ledger = state.values, state.time, state.ledger.from_level(state.cursor)
         for length in lengths:
             with self.system.step_of(length, self.starter.follow_step_size):
-                new, time = self.starter([new], time), time + length
-                ledger = ledger.extended(self._balance.transfer(self.starter, new)).from_level(1)
-        steps, guard = state.steps + 1, state.memory.guard
-        fresh = state._replace(levels=[new], time=time, cursor=0, steps=steps, ledger=ledger)
+                old = [new]
+                new = self.starter(old, time)
+                transfer = self._balance.transfer(self.starter, old, new, time)
+            ledger = ledger.extended(transfer).from_level(1)
+            time += length
+        guard = state.memory.guard
+        fresh = state.later(sum(lengths))._replace(levels=[new], cursor=0, ledger=ledger)
         guard = guard.after_restart(guard.lifetime)
         fresh = fresh.remembering(guard=guard, past=(), sound=sound(fresh))
-        return Restarts(self).restarted(fresh, state, keep_first=True)
+        return Restarts(self).restarted(fresh, state, state, keep_first=True)
 
     def _stepped(self, state: RunState) -> RunState:
         (new, ledger), memory = self._next_level(state), state.memory
         recent = [*memory.past, *state.levels, new]
         strain = max(0, memory.strain - 1 / STEPS_PER_RESTART)
-        memory = memory._replace(past=recent[1 - STENCIL : -self.k], strain=strain)
-        after = state._replace(
-            levels=recent[-self.k :],
-            time=state.time + state.dt,
-            steps=state.steps + 1,
-            memory=memory,
-            ledger=ledger,
+        memory = memory._replace(
+            past=recent[-max(STENCIL - 1, self.k + 1) : -self.k], strain=strain
+        )
+        after = state.later(state.dt)._replace(
+            levels=recent[-self.k :], memory=memory, ledger=ledger
         )
         if self.warner.has_given("parasitic"):
             return after

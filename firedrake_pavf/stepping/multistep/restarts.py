@@ -17,7 +17,8 @@ from .guard import (
     defect_weights,
     inspect,
 )
-from .soundness import marked_sound, sound
+from .restart_energy import restart_energy
+from .soundness import check_true_energy, marked_sound, sound, with_jump_discounted
 
 if TYPE_CHECKING:
     from .propagator import MultistepPropagator
@@ -108,7 +109,7 @@ class Restarts:
         )
         self._scheme.has_removed_alternation = parasite.alternates
         if parasite.alternates:
-            unwanted = self._alternation(recent[-3:], after.time)
+            unwanted = self._alternation(recent[-3:], after)
         cleaned = self._system.combined([1, -1], recent[-1], unwanted)
         ledger = after.ledger.from_level(self._k - 1)
         fresh = after._replace(levels=[cleaned], cursor=0, ledger=ledger)
@@ -119,7 +120,7 @@ class Restarts:
             strain=min(strain, _TOLERATED_STRAIN),
             stabilisation=weights,
         )
-        return self.restarted(fresh, before, keep_first=False)
+        return self.restarted(fresh, before, after, keep_first=False)
 
     def _defects(self, state: RunState) -> list[np.ndarray]:
         """How far each level is from an AVF step off the one before."""
@@ -134,25 +135,36 @@ class Restarts:
                 found.append(self._system.combined([1, -1], new, stepped))
         return found
 
-    def _alternation(self, latest: Levels, now: float) -> np.ndarray:
+    def _alternation(self, latest: Levels, state: RunState) -> np.ndarray:
         """What has period 2 in the last of three levels, found by looking two steps ahead."""
         path = list(latest)
         for ahead in (-1, 0):
-            path.append(self._scheme.step(path[-2:], now + ahead * self._system.step_size))
+            time = state.horizon.latest(state.time + ahead * state.dt, 2 * state.dt)
+            path.append(self._scheme.step(path[-2:], time))
         free = self._system.boundary.free
         part = self._system.note(alternating_part(path), Combined(ALTERNATION), *path)
         part = self._system.combined([free], part)
         # Loose solves leave their error in integrals such as ∫u.
         return self._system.corrected(self._system.linear_invariants.removed_from(part), part)
 
-    def restarted(self, fresh: RunState, before: RunState, keep_first: bool) -> RunState:
-        """A state of one level, completed so that it has the invariant of `before`."""
-        value = self._scheme.value(before) if self._scheme.conservative else None
-        # Energy that is exchanged across a restart has no place in the journal.
-        if self._system.journal and value is not None and not self._system.exchanges_energy:
-            self._system.journal.aim_at(value, self._scheme.invariant.noted(before.levels))
-        self._scheme.stabilise(fresh)
-        fresh, kept = self._scheme.start_up.restarted(fresh, before, value, keep_first)
+    def restarted(
+        self, fresh: RunState, before: RunState, replaced: RunState, keep_first: bool
+    ) -> RunState:
+        """A state of one level, completed so that it has the invariant of `before`.
+
+        Its level and its energy budget come from the u of the state that it has `replaced`.
+        """
+        scheme = self._scheme
+        value = scheme.value(before) if scheme.conservative else None
+        aim = None
+        if self._system.journal and value is not None and len(replaced.levels) == self._k:
+            aim = restart_energy(scheme, replaced, keep_first)
+        scheme.stabilise(fresh)
+        fresh = fresh.remembering(provisional=None)
+        fresh, kept = scheme.start_up.restarted(fresh, before, value, keep_first, aim)
+        if value is None and len(replaced.levels) == self._k:
+            fresh = with_jump_discounted(scheme, fresh, replaced)
+            check_true_energy(scheme, fresh)
         if not kept:
             self._scheme.complain(
                 "drift",

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 _WRONG = 0.1  # an error in the energy that no useful dt explains
 _SOUND = 0.01  # one that is small enough for the fallback to start from
+_ROUND_OFF = 1e-8  # of the terms of H multiplied out, which a run at rest may gather
 _STEPS_OF_DOUBT = 4  # where all the energy has come in the last step, Hp holds a quarter of it
 _LONGEST_RETAKE = 1000  # steps, after which any level that the guard passes counts as sound
 
@@ -22,16 +23,37 @@ def marked_sound(scheme: "MultistepPropagator", state: RunState) -> RunState:
     """A state that the guard has passed, as the one to fall back to unless its energy is off."""
     assert state.memory.sound
     overdue = state.steps - state.memory.sound.steps > _LONGEST_RETAKE
-    if scheme.conservative and not overdue and _is_off(scheme, state, _SOUND):
+    if not overdue and _is_off(scheme, state, _SOUND):
         return state
     return state.remembering(sound=sound(state))
+
+
+def with_jump_discounted(
+    scheme: "MultistepPropagator", fresh: RunState, replaced: RunState
+) -> RunState:
+    """A restarted state of a driven system, whose jump in Hp does not count as work."""
+    assert fresh.start
+    scheme.system.set_clock(fresh.time)
+    old, new = (scheme.invariant(x.levels) + x.ledger.net for x in (replaced, fresh))
+    return fresh._replace(start=fresh.start._replace(invariant=fresh.start.invariant + new - old))
+
+
+def _recent_work(scheme: "MultistepPropagator", state: RunState) -> float:
+    """The work of the loads over the levels of a state, which may be off by as much."""
+    newest = scheme.k - 1
+    work = float(abs(state.ledger.total(newest) - state.ledger.total(0))[1])
+    if scheme.conservative:
+        return work
+    earlier = scheme.energy(state.values, state.time - state.dt)
+    return work + newest * abs(scheme.energy(state.values, state.time) - earlier)
 
 
 def check_true_energy(scheme: "MultistepPropagator", state: RunState) -> None:
     assert state.start
     if _is_off(scheme, state, _WRONG):
-        energy = scheme.energy(state.levels[-1], state.time) + state.ledger.net_at(scheme.k - 1)
+        energy = scheme.energy(state.values, state.time) + state.ledger.net_at(state.cursor)
         change = f"true energy has gone from {state.start.energy:.4g} to {energy:.4g}"
+        change += "" if scheme.conservative else ", which the work done does not explain"
         scheme.complain(
             "energy",
             f"the {change}",
@@ -43,10 +65,16 @@ def check_true_energy(scheme: "MultistepPropagator", state: RunState) -> None:
 
 def _is_off(scheme: "MultistepPropagator", state: RunState, tolerance: float) -> bool:
     assert state.start
-    energy, newest = scheme.energy(state.levels[-1], state.time), scheme.k - 1
-    error = energy + state.ledger.net_at(newest) - state.start.energy
-    # The ledger places the work of a source only to within a few steps.
-    recent = abs(state.ledger.total(newest) - state.ledger.total(0))[1]
-    error = max(abs(error) - _STEPS_OF_DOUBT * recent, 0)
+    energy = scheme.energy(state.values, state.time)
+    error = energy + state.ledger.net_at(state.cursor) - state.start.energy
+    if not scheme.conservative:
+        # The scheme changes its invariant by nothing but the work ∂H/∂t.
+        error -= scheme.value(state) - state.start.invariant
+    error = max(abs(error) - _STEPS_OF_DOUBT * _recent_work(scheme, state), 0)
+    invariant = scheme.invariant
     size = abs(energy) + state.ledger.size
-    return scheme.invariant.is_alarming(error, tolerance, size, state.levels[-1], state.scale)
+    if error <= tolerance * size or error <= tolerance * invariant.size(state.values):
+        return False
+    if error <= tolerance * state.scale.of_energy(invariant.size):
+        return False
+    return invariant.is_alarming(error, _ROUND_OFF, size, state.values, state.scale)

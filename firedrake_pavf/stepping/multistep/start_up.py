@@ -1,5 +1,7 @@
 """Making k levels out of one."""
 
+from collections.abc import Callable
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -8,6 +10,8 @@ from ..invariants.balance import Balance
 from ..invariants.invariant import SUMMATION_NOISE, Invariant
 from ..state import Levels, RunState
 from ..steps.step import Step
+
+Aim = Callable[[Levels], np.ndarray]
 
 STARTUP = PETSc.Log.Event("PAVFStartUp")
 _KEPT = 2 * SUMMATION_NOISE  # what a shift may leave, and the evaluation after it
@@ -30,9 +34,14 @@ class StartUp:
         levels, ledger = list(state.levels), state.ledger
         while len(levels) < count:
             with STARTUP:
-                newest = state.oldest_time + (len(levels) - 1) * state.dt
+                due = state.oldest_time + (len(levels) - 1) * state.dt
+                newest = state.horizon.latest(due, state.dt)
+                if newest != due:
+                    state = state.remembering(provisional=state.horizon)
                 new = solved = self._starter(levels[-1:], newest)
-                ledger = ledger.extended(self._balance.transfer(self._starter, new))
+                ledger = ledger.extended(
+                    self._balance.transfer(self._starter, levels[-1:], new, newest)
+                )
                 new = self._balance.started(self._starter, new, levels[-1], newest + state.dt)
                 if self._balance.further:
                     held = self._balance.further.values(levels[0]).tolist()
@@ -47,9 +56,17 @@ class StartUp:
         return state._replace(levels=levels, ledger=ledger)
 
     def restarted(
-        self, fresh: RunState, before: RunState, value: float | None, keep_first: bool
+        self,
+        fresh: RunState,
+        before: RunState,
+        value: float | None,
+        keep_first: bool,
+        aim: Aim | None,
     ) -> tuple[RunState, bool]:
-        """A state of one level, completed; and whether it could be given the invariant `value`."""
+        """A state of one level, completed; and whether it could be given the invariant `value`.
+
+        While a journal is kept, `aim` tells it the energy that the new levels must have.
+        """
         assert before.start
         balance, further, (values,) = self._balance, before.start.further, fresh.levels
         if balance.further:
@@ -65,6 +82,8 @@ class StartUp:
         target, first = value - fresh.ledger.net, int(keep_first)
         if booked := self._booked(fresh, before, target, share=0.5):
             return booked, True
+        if aim:
+            self._system.journal.aim_at(target, aim(fresh.levels))
         path = fresh.levels if balance.further else self.extended(fresh, 3).levels
 
         def shift(levels: Levels) -> Levels:
@@ -77,7 +96,8 @@ class StartUp:
             levels = balance.solved(levels, first, fresh.time)
             levels = balance.settled(levels, first, fresh.time, target, shift)
         if constraints:
-            times = fresh.time + fresh.dt * np.arange(len(levels))
+            starts = fresh.time + fresh.dt * np.arange(-1, len(levels) - 1)
+            times = [fresh.horizon.latest(start, fresh.dt) + fresh.dt for start in starts]
             pairs = zip(levels[:-1], times, strict=False)
             levels = [*(constraints.projected(*pair, before.values) for pair in pairs), levels[-1]]
             levels, _ = balance.constrained(levels, levels[-2], times[-1], further, target, True)

@@ -104,6 +104,7 @@ class ImplicitStep(Step):
                 raise ConvergenceError("the Gauss rule in ξ falls short")
             self._refinements, self._may_refine = self._refinements + 1, self._refine()
             if not self._may_refine:
+                self.has_finest_rule = True
                 warn(_FINEST_RULE)
             found = self._solve_with_walls(level, found)
         self.was_exact = self._solvers[-1].was_exact

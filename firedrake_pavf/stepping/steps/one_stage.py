@@ -94,7 +94,7 @@ class OneStageStep(ImplicitStep):
         super().borrow(level, time)
 
     def _load_at_rest(self, level: np.ndarray, time: float) -> None:
-        self._load([level] * self._rule.levels, time)
+        self._load([level] * self._rule.levels, time, span=0.0)
 
     def stages(self) -> Unknowns:
         return self._last[2][None], None if self.mu is None else self.mu[None]
@@ -113,7 +113,7 @@ class OneStageStep(ImplicitStep):
 
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
         self.borrow(levels[-1], time)
-        lift = self._load(levels, time)
+        lift = self._load(levels, time, len(levels) * self._system.step_size)
         increments, _ = self._solve_with_a_fine_rule(levels[-1], guess)
         increment = increments[0]
         if self._nodal:
@@ -144,9 +144,8 @@ class OneStageStep(ImplicitStep):
             self._system.walls.weigh_at(self._rule.state(levels, delta))
         return self._on_walls.mu(increments[0])[None]
 
-    def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
+    def _load(self, levels: Sequence[np.ndarray], time: float, span: float) -> np.ndarray | None:
         system, rule = self._system, self._rule
-        span = rule.levels * system.step_size
         system.set_clock(time + span / 2)
         self._oldest = levels[0]
         for write_level, level in zip(self._write_levels, levels, strict=True):

@@ -47,6 +47,7 @@ class Step(ABC):
         self._system, self.plan, self._dt = system, plan, system.step_size
         self._given: np.ndarray | None = None
         self._frugal = False
+        self.has_finest_rule = False  # whether AVF has run out of finer Gauss rules in ξ
         self.was_exact = False  # whether the last result is known to need no correction
         self._newest: np.ndarray | None = None
         self.unsolved = np.empty(0)  # the last result, before its algebraic fields were solved for

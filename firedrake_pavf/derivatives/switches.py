@@ -1,0 +1,76 @@
+"""Refusing the derivative of a load that jumps at a time which a control sets.
+
+UFL differentiates a conditional branch by branch. That misses the jump times the rate at which the
+control moves it, so the result is right only if the load is continuous at the switch.
+"""
+
+import numpy as np
+from ufl.classes import Expr
+
+from ..backend.vectors import on_any_rank
+from ..errors import NotDifferentiable
+from ..stepping.equation.loads import timed_expressions
+from ..stepping.equation.places import leaf_values
+from ..stepping.horizon import blur
+from ..symbolic.enclosure import Enclosure
+from ..symbolic.forms import depends_on
+from ..symbolic.scalars import entries
+from ..symbolic.signals import comparisons, timed_terms
+from .site import Site
+
+_PIECES = 16  # of a step, in each of which a condition is taken to switch at most once
+_HALVINGS = 53  # exhaust the digits of a time
+_CONTINUOUS = 1e-6  # of a load's size: what a root or a steep ramp leaves across the switch
+
+
+def refuse_moving_jumps(site: Site, time: float, length: float) -> None:
+    """Raise if such a jump lies in the step of this length from `time`, or on its ends."""
+    key = "switches", *site.parameters, *site.system.boundary.expressions
+    margin = np.copysign(blur(time, time + length), length)
+    times = np.linspace(time - margin, time + length + margin, _PIECES + 1)
+    for enclosure in site.kept(key, lambda: _switches(site)):
+        if on_any_rank(site.system.comm, _jumps(site, enclosure, times)):
+            raise NotDifferentiable(
+                f"A load jumps in the step from t = {time:.6g}, at a time that depends on a "
+                "control, and that time is not differentiated. Make the switch a smooth or "
+                "continuous ramp, for example with tanh."
+            )
+
+
+def _switches(site: Site) -> list[Enclosure]:
+    """Pairs of a condition in t and a parameter, and a term that contains it."""
+    clock = site.system.clock
+
+    def moves(condition: Expr) -> bool:
+        varies = any(depends_on(condition, parameter) for parameter in site.parameters)
+        return varies and depends_on(condition, clock)
+
+    loads = (x for x in timed_expressions(site.system) if any(map(moves, comparisons(x))))
+    terms = dict.fromkeys(
+        t for x in loads for entry in entries(x) for t in timed_terms(entry, clock)
+    )
+    return [Enclosure([x, term]) for term in terms for x in comparisons(term) if moves(x)]
+
+
+def _jumps(site: Site, enclosure: Enclosure, times: np.ndarray) -> bool:
+    leaves = leaf_values(site.system, enclosure.leaves)
+
+    def evaluated(at: np.ndarray) -> list[np.ndarray]:
+        found = enclosure({**leaves, site.system.clock: (at, at)})
+        return list(np.broadcast_arrays(*(low for low, _ in found)))
+
+    early = times[:-1]
+    late = times[1:]
+    first, loads = evaluated(early)
+    last, final_loads = evaluated(late)
+    switches = first != last
+    if not switches.any():
+        return False
+    for _ in range(_HALVINGS):
+        middle = (early + late) / 2
+        has_switched = evaluated(middle)[0] != first
+        early = np.where(has_switched, early, middle)
+        late = np.where(has_switched, middle, late)
+    jumps = abs(evaluated(late)[1] - evaluated(early)[1])
+    sizes = np.maximum(abs(loads), abs(final_loads)).max(axis=-1, keepdims=True)
+    return bool((switches & (jumps > _CONTINUOUS * sizes)).any())

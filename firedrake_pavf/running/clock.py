@@ -1,0 +1,91 @@
+"""What the user's t says about u, given that the caller of `advance` moves t only afterwards."""
+
+import math
+
+import numpy as np
+from firedrake import Constant, Function
+
+from ..backend.vectors import on_any_rank, read, scalar
+from .changes import same_time
+
+
+class Clock:
+    """Compares t and u with what the last step left in them."""
+
+    def __init__(self, t: Constant | Function, u: Function, stepped: np.ndarray) -> None:
+        """Only the `stepped` degrees of freedom of u are compared."""
+        self._t = t
+        self._u = u
+        self._stepped = stepped
+        self._left: float | None = None  # the value of t after the last step
+        self._length = 0.0  # of that step
+        self._first = self._last = np.empty(0)  # u before and after the steps that t is behind
+        self._steps_ahead = 0
+
+    def note_step(
+        self, before: np.ndarray, after: np.ndarray, length: float, is_ahead: bool
+    ) -> None:
+        """Take in a step of u from `before` to `after`. If it `is_ahead`, t has yet to follow."""
+        if not self._is_unmoved or self._holds_first(before):
+            self._first = before
+            self._steps_ahead = 0
+        self._steps_ahead = self._steps_ahead + 1 if is_ahead else 0
+        self._last = after
+        self._length = length
+        self._left = scalar(self._t)
+
+    def adjusted(self, values: np.ndarray) -> None:
+        """Take `values`, which the stepper has moved onto new data, as the last step's result."""
+        self._last = values
+
+    def caught_up(self) -> None:
+        """Take the present t as the time of u."""
+        self._left = scalar(self._t) if self._length else None
+        self._steps_ahead = 0
+
+    def forget(self) -> None:
+        """Begin anew, as if no step had been taken."""
+        self._length = 0.0
+        self.caught_up()
+
+    @property
+    def _is_unmoved(self) -> bool:
+        if self._left is None or not self._steps_ahead:
+            return False
+        return same_time(scalar(self._t), self._left, self._length)
+
+    def _agree(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return not on_any_rank(self._u.comm, (first != second)[self._stepped].any())
+
+    def _holds_first(self, values: np.ndarray) -> bool:
+        return self._agree(values, self._first)
+
+    @property
+    def steps_behind(self) -> int:
+        """The steps that t has yet to follow. A u that the user has assigned belongs to t."""
+        is_behind = self._is_unmoved and self._agree(read(self._u), self._last)
+        return self._steps_ahead if is_behind else 0
+
+    def is_set_back(self, begins_run: bool) -> bool:
+        """Whether the user has gone back in time, or undone the steps that t has not followed."""
+        if self._left is None:
+            return False
+        if self._is_unmoved:
+            return not self.steps_behind and (begins_run or self._holds_first(read(self._u)))
+        now = scalar(self._t)
+        is_earlier = math.copysign(1, self._length) * (now - self._left) < 0
+        return is_earlier and not same_time(now, self._left, self._length)
+
+    def require_moved(self) -> None:
+        """Refuse a further step of a driven system at the same t.
+
+        One such step is allowed after u was assigned, since the first may have been a warm-up.
+        """
+        if not self._is_unmoved or self.is_set_back(begins_run=False):
+            return
+        if self.steps_behind or self._steps_ahead > 1:
+            raise ValueError(
+                f"t is still {scalar(self._t):.12g}, but the forms or the Dirichlet data depend on "
+                "it. advance() does not move t: call t.assign(float(t) + float(dt)) after each "
+                "step, or use run(t_end)."
+            )

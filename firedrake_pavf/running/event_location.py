@@ -1,0 +1,272 @@
+"""Finding the first time in a step at which a condition crosses zero.
+
+The conditions are sampled on the step's polynomial, which is cheap but approximate. Where one comes
+near zero, shorter steps of the scheme itself are taken to its turning points. Between those it is
+monotone, so a change of sign brackets exactly one root, which Brent's method finds.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from pyadjoint import annotate_tape, stop_annotating
+from scipy.optimize import brentq
+
+from ..backend.vectors import on_any_rank, scalar
+from ..stepping.horizon import blur
+from ..stepping.state import RunState
+from ..stepping.steps.step import TakenStep
+from ..structure.probes import random_generator
+from .event import Conditions
+from .side_steps import Move
+from .steps import Steps
+from .trajectory import Trajectory
+
+_PRECISION = 1e-11  # of a bracket: below the error of any run, and a few iterations from any other
+_AT_THE_START = 1e-9  # of the first step: a root within this share is the one that the run began on
+_ROUND_OFF = 1e-13  # of u, or of a condition's change in a step
+_NUDGE = 1e-7  # of u: far above round-off, so that the slope of a condition shows
+_FINE = 64  # intervals in a step, for a condition that comes near zero
+
+
+class _Point(NamedTuple):
+    """The conditions at a share of the last step, with the step to there unless it is an end."""
+
+    share: float
+    values: np.ndarray
+    move: Move | None = None
+
+
+def crossed(signs: np.ndarray, directions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Which conditions have reached zero from the side of their `signs`, in a way that counts."""
+    return (signs != 0) & (signs * np.sign(values) <= 0) & (directions != signs)
+
+
+class EventLocator:
+    """Ends a run at its first event.
+
+    Attributes
+    ----------
+    index
+        The number of the condition that has ended the run, if any has.
+    """
+
+    def __init__(self, trajectory: Trajectory, conditions: Conditions, chosen_steps: bool) -> None:
+        self._trajectory = trajectory
+        self._conditions = conditions
+        self.index: int | None = None
+        # Steps that a tolerance chooses can be radians long.
+        self._intervals = trajectory.propagator.order * (2 if chosen_steps else 1)
+        self._previous: TakenStep | None = None
+        self._start = conditions()  # Any error in them comes before a file is replaced.
+        conditions.require_repeatable(self._start)
+        # A condition has no sign until it has left the band of this width around zero.
+        self._noise = self._round_off()
+        self._signs = np.zeros(len(conditions))
+        self._follow(self._start)
+
+    def _round_off(self) -> np.ndarray:
+        """What the round-off in u, or the root at which the last run ended, leaves of a zero."""
+        trajectory = self._trajectory
+        state = trajectory.state
+        assert state
+        shares = random_generator(trajectory.u.function_space()).uniform(size=state.values.size)
+        nudged = state.values * (1 + _NUDGE * shares * trajectory.propagator.system.stepped)
+        slopes = abs(self._sampled(nudged, state.time) - self._start) / _NUDGE
+        time, residual = trajectory.last_event
+        is_last = (time == state.time) & (abs(self._start - residual) < abs(residual) / 2)
+        return np.fmax(_ROUND_OFF * slopes, np.where(is_last, 2 * abs(residual), 0))
+
+    def _follow(self, values: np.ndarray) -> None:
+        has_sign = (self._signs != 0) | (abs(values) > self._noise)
+        self._signs = np.sign(values) * has_sign
+
+    def _crossed(self, values: np.ndarray) -> np.ndarray:
+        return crossed(self._signs, self._conditions.directions, values)
+
+    def ending(self, steps: Steps, has_callback: bool) -> Steps:
+        """`steps`, cut short at the first event."""
+        trajectory = self._trajectory
+        before = self._start
+        replayed = _ReplayCheck(self._conditions)
+
+        def watch() -> None:
+            if annotate_tape():
+                trajectory.watch_replays(replayed.following(self._signs), self._conditions.inputs)
+
+        watch()
+        with closing(steps):
+            for finished in steps:
+                after = self._conditions()
+                if self._ends_in_last_step(before, after):
+                    yield True
+                    return
+                watch()
+                yield finished
+                before = self._conditions() if has_callback else after
+                if (fired := self._crossed(before)).any():
+                    self.index = int(fired.argmax())
+                    return
+                self._follow(before)
+
+    def _ends_in_last_step(self, before: np.ndarray, after: np.ndarray) -> bool:
+        with stop_annotating():
+            root = self._first_root(_Point(0.0, before), _Point(1.0, after))
+        if root is None:
+            return False
+        trajectory = self._trajectory
+        self.index = int(self._crossed(root.values).argmax())
+        trajectory.end_at_event(root.move, self._conditions.inputs)
+        residual = self._conditions()[self.index]
+        is_continuous = abs(residual) < _NUDGE * (abs(before) + abs(after))[self.index]
+        trajectory.last_event = scalar(trajectory.t), residual if is_continuous else math.nan
+        return True
+
+    def _first_root(self, start: _Point, end: _Point) -> _Point | None:
+        points = [self._solved(share)._replace(move=None) for share in self._turns(start, end)]
+        points.append(end)
+        if self._previous is None:
+            points = [*self._leaving_the_start(start, points), *points]
+        self._previous = self._step
+        left = start
+        for right in points:
+            if self._crossed(right.values).any():
+                self._conditions.require_repeatable(end.values)
+                return self._located(left, right if right is end else self._solved(right.share))
+            self._follow(right.values)
+            left = right
+        return None
+
+    @property
+    def _step(self) -> TakenStep:
+        assert self._trajectory.move
+        return self._trajectory.move.step
+
+    def _solved(self, share: float) -> _Point:
+        """The conditions after a step of the scheme over this share of the last."""
+        move = self._trajectory.side_step(self._step.time + share * self._step.length)
+        with self._trajectory.showing(move.after):
+            return _Point(share, self._conditions(), move)
+
+    def _sampled(self, values: np.ndarray, time: float) -> np.ndarray:
+        trajectory = self._trajectory
+        with stop_annotating(), trajectory.showing(RunState([values], time, trajectory.step_size)):
+            return self._conditions.unchecked()
+
+    def _polynomial(self) -> Callable[[float], np.ndarray]:
+        """u at a share of the last step.
+
+        A straight line would hide the turning points of a scheme of one stage. So it is bent
+        through the level before the step, or if there is none through the middle.
+        """
+        step = self._step
+        if len(step.increments) > 1:
+            return lambda share: step.cut_to(share * step.length).after
+        previous = self._previous
+        comm = self._trajectory.comm
+        if previous is None or on_any_rank(comm, not np.array_equal(previous.after, step.before)):
+            third = 0.5
+            level = self._trajectory.side_step(step.time + step.length / 2).after.values
+        else:
+            third = -previous.length / step.length
+            level = previous.before
+        change = step.after - step.before
+        bend = (level - step.before - third * change) / (third * (third - 1))
+        return lambda share: step.before + share * (change + (share - 1) * bend)
+
+    def _turns(self, start: _Point, end: _Point) -> list[float]:
+        """The shares of the last step at which a condition that is near zero turns back."""
+        step = self._step
+        polynomial = self._polynomial()
+
+        def samples(intervals: int) -> np.ndarray:
+            shares = np.arange(1, intervals) / intervals
+            inside = [self._sampled(polynomial(x), step.time + x * step.length) for x in shares]
+            return np.array([start.values, *inside, end.values])
+
+        coarse = samples(self._intervals)
+        least = np.nanmin(abs(coarse), axis=0)
+        spread = np.nanmax(coarse, axis=0) - np.nanmin(coarse, axis=0)
+        is_near = (least <= spread) & (spread > self._noise)
+        if not is_near.any():
+            return []
+        turns = {index for column in samples(_FINE).T[is_near] for index in _turning(column)}
+        return [index / _FINE for index in sorted(turns)]
+
+    def _leaving_the_start(self, start: _Point, points: list[_Point]) -> list[_Point]:
+        """Points ever nearer to the start of the run, until none of the conditions has moved far.
+
+        They show the side to which a condition leaves zero, however soon it comes back.
+        """
+        step = self._step
+        changes = np.max([abs(point.values - start.values) for point in points], axis=0)
+        self._noise = np.maximum(self._noise, _ROUND_OFF * changes)
+        self._signs = self._signs * (abs(start.values) > self._noise)
+        nearest = max(_AT_THE_START, blur(step.time) / abs(step.length))
+        found = [points[0]]
+        while True:
+            moved = abs(found[-1].values - start.values)
+            is_far = moved > np.maximum(abs(start.values), self._noise)
+            if not is_far.any() or found[-1].share / 8 < nearest:
+                break
+            found.append(self._solved(found[-1].share / 8)._replace(move=None))
+        self._signs = self._signs * ~is_far
+        return found[:0:-1]
+
+    def _located(self, left: _Point, right: _Point) -> _Point:
+        """The point just past the first root between two others."""
+        for index in range(len(self._conditions)):
+            if self._crossed(right.values)[index]:
+                right = self._root(index, left, right)
+        return right
+
+    def _root(self, index: int, left: _Point, right: _Point) -> _Point:
+        step = self._step
+        sign = self._signs[index]
+        past = right
+
+        def distance(share: float) -> float:
+            nonlocal past
+            if step.time + share * step.length == step.time + left.share * step.length:
+                return float(sign * left.values[index])
+            point = right if share == right.share else self._solved(share)
+            if sign * point.values[index] <= 0 and share < past.share:
+                past = point
+            # A condition that stays at zero has reached it earlier, so a zero is no root yet.
+            return float(sign * point.values[index]) or -float(sign * left.values[index])
+
+        brentq(distance, left.share, right.share, xtol=_PRECISION * right.share, disp=False)
+        return past
+
+
+def _turning(samples: np.ndarray) -> Iterable[int]:
+    """The indices of the local extrema. One that is flat is taken in its middle."""
+    known = np.flatnonzero(~np.isnan(samples))
+    slopes = np.sign(np.diff(samples[known]))
+    sloped = np.flatnonzero(slopes)
+    turns = np.flatnonzero(slopes[sloped[1:]] != slopes[sloped[:-1]])
+    return list(map(int, known[(sloped[turns] + 1 + sloped[turns + 1]) // 2]))
+
+
+class _ReplayCheck:
+    """Tells whether a replay meets an event that the recorded run did not."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self._conditions = conditions
+        self._signs: list[np.ndarray] = []  # at the start, and after each step
+        self._has_sign: list[np.ndarray] = []  # whether they were off zero in the recorded run
+
+    def following(self, signs: np.ndarray) -> Callable[[], bool]:
+        """The test for the state that has these `signs`, to be called with a replay's in u."""
+        self._signs.append(signs)
+        self._has_sign.append(signs != 0)
+        return partial(self._fires, len(self._signs) - 1)
+
+    def _fires(self, step: int) -> bool:
+        values = self._conditions()
+        self._signs[step] = np.sign(values) * self._has_sign[step]
+        directions = self._conditions.directions
+        return step > 0 and bool(crossed(self._signs[step - 1], directions, values).any())
