@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import petsctools
@@ -22,6 +22,9 @@ from .kernels.local import c_function
 from .kernels.loops import Loop, Nodes, Operand, bound, c_source
 from .libraries import Toolchain, shared_library
 from .versions import needed_for
+
+if TYPE_CHECKING:
+    from pyop2.compilation import Compiler
 
 Calls = list[Callable[[], Any]]
 _DIFFERENT = (AttributeError, ImportError, TypeError)  # what other internals would raise
@@ -194,14 +197,14 @@ def compiled(
     return shared_library(source, toolchain, comm)
 
 
-def _compiler_class() -> Callable[..., Any]:
+def _compiler_class() -> "type[Compiler]":
     from pyop2.compilation import _compiler, sniff_compiler
 
     return _compiler or _sniffed(sniff_compiler)
 
 
 @cache
-def _sniffed(sniff: Callable[[str, MPI.Comm], Callable[..., Any]]) -> Callable[..., Any]:
+def _sniffed(sniff: "Callable[[str, MPI.Comm], type[Compiler]]") -> "type[Compiler]":
     return sniff(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
 
 

@@ -51,8 +51,9 @@ def numbers(value: Any) -> np.ndarray:
 
 def newest_variable(item: Any) -> BlockVariable:
     """A part of a mixed Function gets a new one at each use, but changes only with the whole."""
-    if isinstance(item, Function) and item.block is not None:
-        return newest_variable(item.block.get_dependencies()[0].output)
+    if isinstance(item, Function) and item.block_class is not None:
+        whole, _ = item._ad_args
+        return newest_variable(whole)
     return item.block_variable
 
 

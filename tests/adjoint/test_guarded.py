@@ -55,3 +55,17 @@ def test_the_fallback_is_differentiated():
     with pytest.warns(PAVFWarning, match="goes on with Furihata"):
         assert slope == pytest.approx(recorded.central_difference(), rel=1e-7)
     assert (recorded.taylor_rates() > [1.9, 2.85]).all()
+
+
+@pytest.mark.parametrize("levels", [2, 3])
+@pytest.mark.parametrize("stops", [[0.17], [0.17, 0.19, 0.33]], ids=["apart", "close"])
+@pytest.mark.grid
+def test_shortened_steps_with_dissipation(levels, stops):
+    def run(m):
+        stepper = m.stepper(PAVF(levels=levels))
+        stepper.run(0.52, stops=stops)
+        stepper.run(0.7)
+        return m.misfit()
+
+    recorded = Recorded(partial(string, moving=False), run)
+    assert recorded.slope() == pytest.approx(recorded.central_difference(), rel=1e-7)

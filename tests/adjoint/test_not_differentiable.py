@@ -1,11 +1,11 @@
-"""What the tape cannot follow gives an error or a warning, and never a wrong gradient."""
+"""What the tape cannot follow gives an error, and never a wrong gradient."""
 
 from functools import partial
 
 import pytest
 from controlled import *
 
-from firedrake_pavf import AVF, PAVF, PAVFWarning
+from firedrake_pavf import AVF, PAVF
 
 pytestmark = careless
 lumped_string = partial(string, lumped=True)
@@ -42,11 +42,6 @@ def test_they_may_be_printed():
 def test_stored_levels():
     run = after_a_run(lambda m, stepper: assemble(stepper.levels()[0][0] ** 2 * dx), PAVF())
     assert_refused(Recorded(lumped_string, run), r"levels\(\)")
-
-
-def test_columns_of_the_history():
-    with pytest.warns(PAVFWarning, match="plain numbers"):
-        Recorded(lumped_string, after_a_run(lambda m, s: m.misfit() + s.history.energy[-1]))
 
 
 def test_a_run_that_an_event_has_ended():
@@ -109,14 +104,6 @@ def test_the_shape_of_the_mesh():
         reduced = ReducedFunctional(m.misfit(), Control(move))
     with pytest.raises(NotImplementedError, match="shape derivative"):
         reduced.derivative()
-
-
-def test_a_constant_time_in_the_functional():
-    m = Model()
-    m.on = partial(m.on, t=Constant(0))
-    stepper = lumped_string(m).stepper(AVF())
-    with taping(), pytest.warns(PAVFWarning, match="Make t a Function"):
-        stepper.run(0.2, callback=lambda _: m.misfit())
 
 
 def test_a_replay_that_fails_names_its_step_and_spoils_nothing():

@@ -204,3 +204,22 @@ def test_one_stepper_serves_several_shots_and_several_tapes():
             values.append(shots())
         assert slope == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-7)
         control.assign(1.2 * control)
+
+
+@pytest.mark.filterwarnings("ignore:The Dirichlet data have been changed")
+def test_the_pressure_of_an_inflow_that_is_assigned_between_steps():
+    def run(m):
+        inflow, y = m.system.bcs[1], SpatialCoordinate(m.mesh)[1]
+        speed = real(m.mesh, 0.0)
+        inflow.set_value(as_vector([speed * y * (1 - y), 0]))
+        stepper, J = m.stepper(AVF()), 0
+        for n in range(3):
+            speed.assign(0.1 * n * m.named["data"])
+            if n == 2:
+                stepper.energy()
+            stepper.advance()
+            m.t.assign(m.t + m.dt)
+            J += m.misfit()
+        return J
+
+    Recorded(flow, run).check()

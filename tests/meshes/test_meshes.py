@@ -275,3 +275,30 @@ def test_a_demo_shows_that_line_and_no_traceback(folder, demo, ranks):
     assert result.stderr.count("is a 3D mesh") == 1
     assert "Traceback" not in result.stderr
     assert ranks > 1 or len(result.stderr.splitlines()) == 1
+
+
+def gmsh_2(path, nodes, elements):
+    sections = [
+        f"${name}\n{len(rows)}\n" + "\n".join(rows) + f"\n$End{name}\n"
+        for name, rows in (("Nodes", nodes), ("Elements", elements))
+    ]
+    path.write_text("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n" + "".join(sections))
+    return path
+
+
+def test_the_group_0_is_none(tmp_path):
+    nodes = ["1 0 0 0", "2 1 0 0", "3 1 1 0", "4 0 1 0", "5 2 0 0", "6 2 1 0"]
+    elements = ["1 1 2 0 5 5 6", "2 2 2 0 1 1 2 3", "3 2 2 0 1 1 3 4"]
+    assert assemble(
+        1 * dx(read_mesh(gmsh_2(tmp_path / "a.msh", nodes, elements)))
+    ) == pytest.approx(1)
+
+
+def test_noise_in_z_is_dropped_from_a_mesh_that_is_meant_flat(tmp_path):
+    def square(z):
+        nodes = ["1 0 0 0", "2 1 0 0", f"3 1 1 {z}", f"4 0 1 {z}"]
+        return gmsh_2(tmp_path / "a.msh", nodes, ["1 2 2 1 1 1 2 3", "2 2 2 1 1 1 3 4"])
+
+    assert read_mesh(square(1e-7), dimension=2).geometric_dimension == 2
+    with pytest.raises(ValueError, match="extends in 3 dimensions"):
+        read_mesh(square(1e-3), dimension=2)

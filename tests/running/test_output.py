@@ -4,6 +4,7 @@ import os
 import subprocess
 from xml.etree import ElementTree
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from equations import ROOT, python_command
@@ -11,7 +12,7 @@ from firedrake import *
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-from firedrake_pavf import AVF, HamiltonianSystem, TimeStepper, load_mesh, read_mesh
+from firedrake_pavf import AVF, HamiltonianSystem, TimeStepper, load_mesh, plot_field, read_mesh
 from firedrake_pavf.backend.files import native_path
 from firedrake_pavf.running.paraview import ParaViewWriter
 
@@ -151,3 +152,13 @@ def test_a_field_without_point_values_shows_its_mean_in_each_cell(tmp_path, fami
     V = FunctionSpace(mesh, FiniteElement(family, quadrilateral, 1, quad_scheme=scheme))
     x, arrays = written(tmp_path, Function(V, name="u").interpolate(SpatialCoordinate(mesh)[0]))
     assert arrays["u[0]"] == pytest.approx(np.repeat(x.reshape(3, 4).mean(axis=1), 4))
+
+
+def test_frames_on_the_same_axes_share_a_colour_bar():
+    u = Function(FunctionSpace(UnitSquareMesh(2, 2), "CG", 1))
+    figure, axes = plt.subplots()
+    for frame in range(1, 4):
+        axes.clear()
+        artist = plot_field(u.assign(frame), axes, f"frame {frame}", vmin=0, vmax=frame)
+    _, bar = figure.axes
+    assert (bar.get_ylabel(), bar.get_ylim()) == ("frame 3", artist.get_clim())

@@ -1,4 +1,4 @@
-"""The C files of this folder, compiled and cached like Firedrake's kernels."""
+"""The C files of this folder, compiled on first use and cached."""
 
 import ctypes
 import logging

@@ -1,0 +1,38 @@
+"""The other tests compile at -O1. These run an equation of each kind with Firedrake's own flags."""
+
+import pytest
+from equations import run_python
+
+SCRIPT = """
+import sys
+from constrained_equations import *
+from equations import *
+from open_equations import *
+from firedrake_pavf import *
+
+def flow_in_3d():
+    mesh = UnitCubeMesh(2, 2, 2)
+    z, (x, y, w) = Function(taylor_hood(mesh)), SpatialCoordinate(mesh)
+    z.sub(0).interpolate(curl(as_vector([0, 0, (x * (1 - x) * y * (1 - y) * w * (1 - w)) ** 2])))
+    bcs = DirichletBC(z.function_space().sub(0), 0, "on_boundary")
+    return Case(navier_stokes(z, 0.01, bcs=bcs))
+
+case, scheme = eval(sys.argv[1]), eval(sys.argv[2])
+print(case.stepper(scheme, 0.01).run(0.03).drift().max())
+"""
+
+
+@pytest.mark.parametrize(
+    ("case", "scheme"),
+    [
+        ("flow_in_3d()", "AVF()"),
+        ("gkdv()", "PAVF()"),
+        ("gross_pitaevskii()", "Furihata(order=4)"),
+        ("euler()", "AVF()"),
+        ("cahn_hilliard()", "AVF(order=4)"),
+        ("acoustics(UnitCubeMesh(2, 2, 2), degree=1)", "AVF()"),
+    ],
+)
+def test_an_equation_runs(monkeypatch, case, scheme):
+    monkeypatch.delenv("PYOP2_CFLAGS", raising=False)
+    assert float(run_python("-W", "ignore", "-c", SCRIPT, case, scheme).stdout) < 1e-11
