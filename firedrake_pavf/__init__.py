@@ -8,6 +8,7 @@ import firedrake as _firedrake  # noqa: E402, F401  Its own errors are not ours 
 
 with _versions.needed_for("everything"):
     from . import presets
+    from .display.derivation import show_scheme
     from .errors import PAVFWarning
     from .history import History
     from .meshes import read_mesh
@@ -49,5 +50,6 @@ __all__ = [
     "polarise",
     "presets",
     "read_mesh",
+    "show_scheme",
     "stability_roots",
 ]

@@ -51,6 +51,17 @@ def divided_difference(f: Function, a: c.Expr, b: c.Expr) -> c.Expr:
     return ufl.conditional(close, limit, rise / ufl.conditional(close, 1, run))
 
 
+def plain_quotient(node: c.Expr) -> c.Expr:
+    """(f(b) − f(a)) / (b − a) if `node` is a `divided_difference`, and otherwise `node`."""
+    if not (isinstance(node, c.Conditional) and isinstance(node.ufl_operands[2], c.Division)):
+        return node
+    rise, guarded = node.ufl_operands[2].ufl_operands
+    is_guarded = isinstance(guarded, c.Conditional) and guarded.ufl_operands[1] == 1
+    if is_guarded and guarded.ufl_operands[0] == node.ufl_operands[0]:
+        return rise / guarded.ufl_operands[2]
+    return node
+
+
 class _Difference(Rules):
     """Map e to an expression, linear in the test function, that equals e(new) − e(old) there."""
 

@@ -1,0 +1,1 @@
+"""The derived scheme, written out for people to read."""
