@@ -5,8 +5,11 @@ firedrake.PETSc.Options()["options_left"] = False
 
 project = "firedrake_pavf"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-html_theme_options = {"page_width": "1100px"}
+html_theme = "furo"
+html_title = project

@@ -55,6 +55,15 @@ def test_rotating_condensate(demo):
 
 
 @everywhere
+def test_orszag_tang(demo):
+    history = demo("orszag_tang", read_mesh(MESHES / "periodic_square.msh"), t_end=0.04)
+    exact = {"energy": 4, "cross helicity": 2, "mean square potential": 2.5}
+    for name, value in exact.items():
+        assert history[name][0] == pytest.approx(value * pi**2, rel=1e-4)
+        assert history.drift(name).max() < 1e-12
+
+
+@everywhere
 def test_klein_gordon(demo):
     history = demo("klein_gordon", read_mesh(MESHES / "holes.msh"), t_end=0.4)
     assert_conserves(history, 1e-3)

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from equations import ROOT, Case, values
 from firedrake import *
+from scipy.linalg import expm
+from scipy.special import dawsn, ellipj
 
-from firedrake_pavf import AVF
+from firedrake_pavf import AVF, Furihata, Leapfrog
 
-PAGE = (ROOT / "docs" / "recipes.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "reference" / "recipes.md").read_text("utf-8")
 RECIPES = {}
 exec("\n".join(re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)), RECIPES)
 
@@ -19,8 +21,9 @@ def recipe(request):
     return RECIPES[request.node.originalname.removeprefix("test_")]
 
 
-def run(system, end, steps):
-    history = Case(system, t=RECIPES["t"].assign(0)).stepper(AVF(order=4), end / steps).run(end)
+def run(system, end, steps, scheme=None):
+    stepper = Case(system, t=RECIPES["t"].assign(0)).stepper(scheme or AVF(order=4), end / steps)
+    history = stepper.run(end)
     assert np.ptp(history.invariant) < 1e-12 * max(abs(history.energy).max(), 1)
     return system.u
 
@@ -86,7 +89,7 @@ def test_magnet(recipe):
 def test_euler(recipe):
     """A weak wave rides on a shear flow with ψ = cos y, whose vorticity is ψ too."""
     mesh = PeriodicSquareMesh(10, 10, 2 * pi)
-    system, (x, y) = recipe(FunctionSpace(mesh, "CG", 2), walls=False), SpatialCoordinate(mesh)
+    system, (x, y) = recipe(FunctionSpace(mesh, "CG", 2), closed=False), SpatialCoordinate(mesh)
     omega = cos(y) + cos(2 * x)
     first = system.u.sub(0).interpolate(omega).copy(deepcopy=True)
     rate = (run(system, 0.01, 1).sub(0) - first) / 0.01
@@ -140,3 +143,98 @@ def test_ground_state(recipe):
     system = recipe(FunctionSpace(mesh, "CG", 3), x**2, 0)
     system.u.sub(0).interpolate(exp(-(x**2)))
     assert float(run(system, 3, 40).sub(1)) == pytest.approx(1, abs=1e-6)
+
+
+def test_wave_maker(recipe):
+    """A solitary wave of speed 4/3 comes in through the boundary."""
+    mesh = IntervalMesh(60, 60)
+    wave = 1 / cosh((SpatialCoordinate(mesh)[0] + 2 - 4 * RECIPES["t"].assign(0) / 3) / 4) ** 2
+    system = recipe(FunctionSpace(mesh, "CG", 3), wave)
+    system.u.interpolate(wave)
+    assert errornorm(wave, run(system, 6, 24)) < 1e-4
+
+
+def test_lumped_wave(recipe):
+    """A uniform q is an elliptic function, and a small one a standing wave."""
+    mesh = SquareMesh(6, 6, pi)
+    system = recipe(mesh)
+    system.u.assign(Constant([1, 0]))
+    q = run(system, 1, 40, Leapfrog(order=4)).dat.data_ro[:, 0]
+    assert q == pytest.approx(ellipj(1, 0.5)[1], abs=1e-6)
+    mode = as_vector([1e-4 * cos(SpatialCoordinate(mesh)[0]), 0])
+    system.u.interpolate(mode)
+    assert errornorm(-mode, run(system, pi, 100, Leapfrog(order=4))) < 0.01 * norm(mode)
+
+
+def test_absorbing_layer(recipe):
+    """A quarter of a Gaussian's wave. Its centre follows Dawson's function, with no echo."""
+    mesh = SquareMesh(15, 15, 5)
+    x, y = SpatialCoordinate(mesh)
+    system = recipe(mesh, 3, *(2 * max_value(s - 3, 0) ** 2 for s in (x, y)))
+    system.u.sub(0).interpolate(exp(-(x**2) - y**2))
+    (centre,) = PointEvaluator(mesh, [(0, 0)]).evaluate(run(system, 10, 40).sub(0))
+    assert centre == pytest.approx(1 - 20 * dawsn(10), abs=5e-4)  # The echo would be 0.3.
+
+
+def test_bar_with_contact(recipe):
+    """Until its wave returns, the bar is a dashpot against the spring."""
+    system = recipe(FunctionSpace(UnitIntervalMesh(30), "CG", 2), 0.25, 2)
+    system.u.sub(1).assign(1)
+    end = assemble(run(system, 1, 100, Furihata()).sub(0) * ds(2))
+    assert end == pytest.approx(0.25 + (1 - np.exp(-2 * 0.75)) / 2, abs=2e-4)
+
+
+def test_plate(recipe):
+    """The lowest mode has the frequency 2π²."""
+    mesh = UnitSquareMesh(4, 4, quadrilateral=True)
+    x, y = SpatialCoordinate(mesh)
+    mode = sin(pi * x) * sin(pi * y)
+    system = recipe(FunctionSpace(mesh, "CG", 3))
+    system.u.sub(1).interpolate(2 * pi**2 * mode)
+    assert errornorm(sin(3) * mode, run(system, 3 / (2 * pi**2), 10).sub(0)) < 1e-3
+
+
+def test_reduced_mhd(recipe):
+    """The Lorentz force drives one mode of ω, and a shear flow one of A."""
+    mesh = PeriodicSquareMesh(10, 10, 2 * pi)
+    x, y = SpatialCoordinate(mesh)
+    system = recipe(FunctionSpace(mesh, "CG", 2))
+    system.u.sub(0).interpolate(cos(y))
+    system.u.sub(1).interpolate(cos(y) + cos(2 * x))
+    omega, A, _ = split(system.u)
+    mode = sin(2 * x) * sin(y) / pi**2
+    forms = omega * mode * dx, A * mode * dx, omega * A * dx, A**2 * dx
+    before = np.array([assemble(form) for form in forms])
+    run(system, 0.01, 1)
+    change = np.array([assemble(form) for form in forms]) - before
+    assert change[:2] / 0.01 == pytest.approx([6, -2], rel=0.03)
+    assert abs(change[2:] / before[2:]).max() < 1e-13
+
+
+def test_compressible_flow(recipe):
+    """A weak wave follows the linearised equations, and its lost energy becomes heat at T = 1."""
+    V, x = line(12, 2 * pi, "CG", 3)
+    system = recipe(V, 1.4, 0.1, 0.2)
+    system.u.sub(1).interpolate(1e-3 * sin(x))
+    rho, m, s = split(run(system, 1, 10))
+    # For the amplitudes of cos x in ρ, sin x in u and cos x in T.
+    a, b, c = expm(np.array([[0, -1, 0], [0.4, -0.1, 0.4], [0, -0.4, -0.2]]))[:, 1]
+    found = [assemble(f * dx) / (1e-3 * pi) for f in (rho * cos(x), m * sin(x), s * cos(x))]
+    assert found == pytest.approx([a, b, c - 0.4 * a], abs=1e-5)
+    lost = 1e-6 * pi * (1 - b**2 - 0.4 * a**2 - c**2) / 2
+    assert assemble(s * dx) == pytest.approx(lost, rel=1e-3)
+
+
+def test_upwind_shallow_water(recipe):
+    """A simple wave, on which c = √h is constant along lines of slope u + c = 3c."""
+    mesh = PeriodicIntervalMesh(40, 2 * pi)
+    (x,) = SpatialCoordinate(mesh)
+    system = recipe(mesh, 1)
+    system.u.sub(0).interpolate((1 + sin(x) / 10) ** 2)
+    system.u.sub(1).interpolate(2 + sin(x) / 5)
+    points = np.linspace(0.1, 6, 20)
+    c = np.ones_like(points)
+    for _ in range(40):
+        c = 1 + np.sin(points - 3 * c) / 10
+    depth = PointEvaluator(mesh, points[:, None]).evaluate(run(system, 1, 20).sub(0))
+    assert depth == pytest.approx(c**2, abs=2e-3)

@@ -11,9 +11,8 @@ from firedrake_pavf import AVF, PAVF
 
 
 def options():
-    page = (ROOT / "docs" / "solvers.md").read_text("utf-8")
+    page = (ROOT / "docs" / "reference" / "solver-options.md").read_text("utf-8")
     names = globals()
-    names |= {"dt": Constant(0.02), "nu": Constant(0.02), "OUTLET": 2}
     exec(re.search(r"## Multipliers.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
     return {name: names[name] for name in ("solver_parameters", "appctx")}
 
