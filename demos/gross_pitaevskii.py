@@ -1,4 +1,4 @@
-"""Two condensates collide and interfere: iψₜ = −Δψ/2 + Vψ + |ψ|²ψ, with ψ = 0 on the wall."""
+"""Two condensates collide and interfere: iψₜ = −Δψ/2 + Vψ + |ψ|²ψ, with ψ = 0 on the rim."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A φ⁴ wave scatters off holes: uₜₜ = Δu − u − u³, with ∂u/∂n = 0 on all walls."""
+"""A φ⁴ wave scatters off holes: uₜₜ = Δu − u − u³, with ∂u/∂n = 0 on the boundary."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A Ricker wavelet at a point, in a medium at rest with absorbing walls: uₜₜ = Δu + f(t) δ(x − s).
+"""A Ricker wavelet at a point, at rest and with an absorbing boundary: uₜₜ = Δu + f(t) δ(x − s).
 
 The traces at three receivers are compared with the Green's function of the whole plane.
 """

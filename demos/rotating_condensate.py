@@ -1,4 +1,4 @@
-"""Vortices in a rotating condensate: iψₜ = −Δψ/2 + Vψ + |ψ|²ψ + iΩ ∂ψ/∂θ, with ψ = 0 on the wall.
+"""Vortices in a rotating condensate: iψₜ = −Δψ/2 + Vψ + |ψ|²ψ + iΩ ∂ψ/∂θ, with ψ = 0 on the rim.
 
 H is written through |ψ|², so Furihata's scheme conserves the mass as well as the energy.
 """

@@ -22,7 +22,7 @@ def main(cells=48, steps=20, dt=0.01, output=Path("output")):
     loose = presets.ITERATIVE | {"ksp_rtol": 1e-6}
     candidates = {
         "fresh LU": presets.FRESH_LU,
-        "kept LU": presets.KEPT_LU,
+        "reused LU": presets.KEPT_LU,
         "iterative": presets.ITERATIVE,
         "iterative, loose": loose,
         "Jacobi, 5 iterations": {"pc_type": "jacobi", "ksp_max_it": 5},  # a failure is a row

@@ -13,3 +13,4 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 html_theme = "furo"
 html_title = project
+html_show_copyright = False

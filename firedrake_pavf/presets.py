@@ -7,7 +7,7 @@ __all__ = ["FRESH_LU", "ITERATIVE", "KEPT_LU", "TWO_LEVEL"]
 #: Factorise at every step, with MUMPS. The most robust choice, and the slowest.
 FRESH_LU: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
 
-#: Keep a factorisation as the preconditioner while that pays. In 1D and 2D this is the default.
+#: Reuse a factorisation as the preconditioner while that pays. In 1D and 2D this is the default.
 KEPT_LU: dict[str, Any] = {"ksp_type": "fgmres", "pc_type": "lu", "ksp_reuse_preconditioner": True}
 
 #: No global factorisation: incomplete LU on overlapping subdomains, one for each rank.

@@ -79,12 +79,12 @@ class TimeStepper:
     near_nullspace
         A callable that takes the function space of a step and returns a `VectorSpaceBasis`.
     restore_invariant
-        After each solve, shift the new level so that the invariant, and integrals such as ∫u,
-        are exact again. Unless you set a tolerance, solves then stop once their error is well below
-        that of the time step, which as a rule is much faster.
+        Make the solves inexact, and project each new level so that the invariant and integrals
+        such as ∫u are exact again. A solve then stops once its error is well below the local error
+        of the step, or at the tolerance in `solver_parameters`. As a rule this is much faster.
     conserve
         Further 0-forms in ``u`` that the equation conserves, such as the mass. Each new level is
-        shifted so that they keep their values too.
+        projected so that they keep their values too.
     auxiliary
         Whether to solve for μ = δH/δu beside the increment. By default μ is eliminated where the
         operator or H allows it.
@@ -196,12 +196,12 @@ class TimeStepper:
         t_end
             The final time.
         tolerance
-            Choose the steps, so that the error grows by about this share of the distance that the
-            solution moves. `dt` is the first try, and then holds the next. The scheme must have one
-            level.
+            Choose the steps so that, in each field, the local error is at most this fraction of
+            the change over the step. `dt` is the first try, and then holds the next. The scheme
+            must have one level.
         absolute_tolerance
-            With a tolerance: errors below this do not count. It is one number, or one for each
-            field, in that field's units.
+            With a tolerance: a root-mean-square error that is accepted for each radian of motion,
+            however small the field. It is one number, or one for each field, in that field's units.
         max_dt
             With a tolerance: no step is longer.
         stops

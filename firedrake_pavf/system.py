@@ -22,7 +22,7 @@ complex_mode = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 class HamiltonianSystem:
     """The equation uₜ = 𝒟 δH/δu, in weak form.
 
-    With the operator b, the mass form m, the dissipation r and the source f, the equation is::
+    With the skew operator b, the mass form m, the dissipation r and the source f, the equation is::
 
         m(uₜ, v) = b(μ, v) − r(μ, v) + f(v)     for all v
         m(μ, w)  = dH(u; w)                     for all w
@@ -77,8 +77,8 @@ class HamiltonianSystem:
         space = u.function_space()
         if operator is None and dissipation is None:
             raise TypeError(
-                "A system needs an operator, a dissipation or both, such as mu.dx(0) * v * dx or "
-                "dissipation=inner(mu, v) * dx."
+                "A system needs a skew operator, a dissipation or both, such as mu.dx(0) * v * dx "
+                "or dissipation=inner(mu, v) * dx."
             )
         self.algebraic, self.multipliers = _checked_roles(algebraic, multipliers, space)
         stepped = ~Fields((*self.algebraic, *self.multipliers), space)

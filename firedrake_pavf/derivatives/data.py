@@ -135,7 +135,9 @@ class WallValues:
             flat = [entries.get(first + i, ufl.zero()) for i in range(field.value_size)]
             first += field.value_size
             if not all(isinstance(x, Zero) for x in flat):
-                term = _interpolated(shaped(flat, field.value_shape), field, "δH/δu on a wall")
+                term = _interpolated(
+                    shaped(flat, field.value_shape), field, "δH/δu on a Dirichlet boundary"
+                )
                 self._terms.append((term, dofs))
 
     def __call__(self, site: Site, known: Mapping[Any, Node | None], *rows: Settings) -> Node:

@@ -93,5 +93,5 @@ def _older(result: Node, unknown: Node) -> set[Node]:
 
 def solve_for_a_number(action: Map, load: np.ndarray, transposed: bool) -> np.ndarray:
     if not (slope := action(np.ones((1, 1)))).item():
-        raise ConvergenceError("the energy does not change along the direction of a correction")
+        raise ConvergenceError("the energy does not change along the direction of a projection")
     return -load / slope

@@ -331,9 +331,9 @@ class Present:
             self._propagator.energy(state.values, time)
         ):
             raise ValueError(
-                f"H is not finite at t = {time:.12g}: its density is NaN or infinite somewhere. "
-                "Look for a logarithm, a root or a division at a value of u that it cannot take, "
-                "such as c ln c at c = 0, and keep the data away from that value."
+                f"H is not finite at t = {time:.12g}: its energy density is NaN or infinite "
+                "somewhere. Look for a logarithm, a root or a division at a value of u that it "
+                "cannot take, such as c ln c at c = 0, and keep the data away from that value."
             )
         self._has_budget |= bool(state.ledger.size)
         self._is_initial |= change is Change.STATE

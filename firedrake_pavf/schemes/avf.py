@@ -21,9 +21,9 @@ _EXTRA_POINTS = (2, 4, 7, 12, 20, 36, 60)
 class AVF(SchemeWithOrder):
     """The averaged vector field scheme: one level, nonlinear, and it conserves H itself.
 
-    At order 2 it takes m(μ, w) = ∫₀¹ dH(U[n] + ξδ; w) dξ and the operator at the midpoint. At order
-    2s, u is a polynomial of degree s over the step, and μ is the projection of δH/δu onto degree
-    s − 1. With a constant operator that is the continuous Petrov-Galerkin method cPG(s).
+    At order 2 it takes m(μ, w) = ∫₀¹ dH(U[n] + ξδ; w) dξ and the skew operator at the midpoint. At
+    order 2s, u is a polynomial of degree s over the step, and μ is the projection of δH/δu onto
+    degree s − 1. With a constant operator that is the continuous Petrov-Galerkin method cPG(s).
 
     Parameters
     ----------

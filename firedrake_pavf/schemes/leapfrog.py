@@ -22,7 +22,7 @@ _COMPOSITIONS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Leapfrog(SchemeWithOrder):
-    """An explicit step, and a correction that restores H to round-off.
+    """An explicit step, and a projection that restores H to round-off.
 
     It needs a canonical operator, and an H that is the sum of a kinetic and a potential part. With
     a diagonal mass matrix it solves nothing. It is stable while dt times the highest frequency on

@@ -51,7 +51,7 @@ class PAVF(Scheme):
         there is no fallback.
     fallback
         Where the scheme fails, or restarts so often that it is no longer the better choice, warn
-        and go on with `Furihata` from the last sound state.
+        and go on with `Furihata` from the last state that the guard has passed.
     """
 
     theta: float = 0.5

@@ -19,7 +19,7 @@ from .problems.layout import Layout
 
 _OTHERS = "startup_", "algebraic_", "multipliers_", "adjoint_"
 _START_UP, _ALGEBRAIC, _MULTIPLIERS, _ADJOINT = _OTHERS
-_CANONICAL = "the operator is a constant matrix"
+_CANONICAL = "the skew operator is a constant matrix"
 _ROUND_OFF = 1e-13  # the loosest relative tolerance that conserves
 _MOST_SWEEPS = 20  # at the slowest contraction that is put up with, these gain six digits
 # These choose how to iterate. Limits and tolerances only say when to stop.
@@ -70,9 +70,9 @@ class Planner:
         needs_mu = "" if task.nodal_mu else task.needs_mu
         if self.auxiliary is False and needs_mu:
             raise ValueError(
-                "auxiliary=False needs an operator that is a constant matrix on components with "
-                "the same element, boundary conditions and quadrature as in the mass form, or an H "
-                f"that is the energy of the mass form. Here {needs_mu}: leave auxiliary out."
+                "auxiliary=False needs a skew operator that is a constant matrix on components "
+                "with the same element, boundary conditions and quadrature as in the mass form, or "
+                f"an H that is the energy of the mass form. Here {needs_mu}: leave auxiliary out."
             )
         if not self.eliminates_mu:
             return "auxiliary=True" if self.auxiliary else "fast_path=False"
@@ -298,7 +298,7 @@ class _Planning:
         if self._task.stages > 1 or self._stationary:
             choice += " only where iterating with the preconditioner stalls"
         if self._sweeps:
-            choice = f"sweeps z ← z − P⁻¹R(z), or where they fail {choice}"
+            choice = f"simplified Newton, z ← z − P⁻¹R(z), or where that fails {choice}"
         reasons = [*(["restore_invariant=True"] if self._sweeps else []), *self._methods]
         usual = f"the default for a {'linear' if self._task.linear else 'nonlinear'} step"
         return Decision("Driver", choice, ", ".join(reasons) or usual)
@@ -319,7 +319,10 @@ class _Planning:
         keys = sorted({"ksp_rtol", *named})
         values = ", ".join(f"{key} {float(self._all[key]):g}" for key in keys)
         if self._matched:
-            return "a share of the time step's own error", "restore_invariant=True"
+            return (
+                "inexact solves, to a fraction of the step's local error",
+                "restore_invariant=True",
+            )
         choice = f"round-off in each field of u, with {values}" if self._newton else values
         unmatched = self._task.exact * self._planner.restore_invariant
         return choice, ", ".join(named) or unmatched or "the default, which conserves to round-off"

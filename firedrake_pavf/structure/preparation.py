@@ -89,7 +89,7 @@ class PreparedForms:
         unstepped = self.algebraic | self.multipliers
         if unstepped and entries_in(form, self.u) & unstepped.entries:
             raise ValueError(
-                f"{name} contains an algebraic field or a multiplier, which a correction cannot "
+                f"{name} contains an algebraic field or a multiplier, which a projection cannot "
                 "move. Write it in the other fields, or track it with run(functionals=...)."
             )
         return self._subdomains.separated([pin_quadrature(form, self.parameters)])[0]

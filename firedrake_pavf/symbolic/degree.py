@@ -79,7 +79,7 @@ def polynomial_degree(H: Form, u: c.Coefficient) -> int:
     if degree.culprit is None:
         return int(found)
     term = str(degree.culprit).replace(str(u), "u")
-    remedy = "Use AVF() or Furihata(), which take any smooth density."
+    remedy = "Use AVF() or Furihata(), which take any smooth energy density."
     if isinstance(degree.culprit, c.Power):
         remedy += " If the exponent is a whole number, write it as a Python int, not a Constant."
     raise ValueError(

@@ -61,7 +61,7 @@ class Report:
             if f"{key}_converged_reason" in self._asked:
                 self._print(f"{kind} {snes.getOptionsPrefix()} solve {verdict} iterations {count}")
         if self._asked & {"ksp_view", "snes_view"}:
-            self._print("Sweeps z <- z - P^-1 R(z), outside the SNES, with:")
+            self._print("Simplified Newton z <- z - P^-1 R(z), outside the SNES, with:")
             self._driver.ladder.current.pc.view()
 
     def _print(self, line: str) -> None:

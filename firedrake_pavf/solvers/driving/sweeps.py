@@ -62,7 +62,7 @@ class Sweeps:
             return None
         self._backoff.rest()
         if self._comm.rank == 0:
-            _LOG.info("the SNES takes over from the sweeps, which have stalled")
+            _LOG.info("the SNES takes over from simplified Newton, which has stalled")
         return None
 
     def _sweep(self, x: np.ndarray, allowed: list[float], units: np.ndarray | float) -> int:

@@ -29,7 +29,7 @@ class SmallMatrix(Around, OfStages):
     @property
     def name(self) -> str:  # type: ignore[override]
         method = "" if self.stationary else ", under a Krylov method"
-        return f"a solve for each stage with {self._inner.name} of the small matrix{method}"
+        return f"a solve for each stage with {self._inner.name} of the single-stage matrix{method}"
 
     def rebuild(self, unknown: np.ndarray) -> bool:
         return self._inner.rebuild(self._operators.linearise(unknown))

@@ -228,8 +228,8 @@ class ClockedSystem:
             )
         if self.walls.active:
             raise ValueError(
-                f"{name} cannot be held, because the Dirichlet data make δH/δu non-zero on a wall, "
-                "through which it may flow. Track it with run(functionals=...) instead."
+                f"{name} cannot be held, because the Dirichlet data make δH/δu non-zero on the "
+                "boundary, through which it may flow. Track it with run(functionals=...) instead."
             )
         return prepared
 
@@ -361,17 +361,17 @@ class ClockedSystem:
         """The matrix that eliminates μ. If there is none, `needs_mu` says why."""
         parts, forms = components(self.space), total([self.operator, self.mass])
         if self.multipliers:
-            return self._none("the operator has multipliers")
+            return self._none("the skew operator has multipliers")
         if self.walls.active:
             return self._none("μ is not zero on a Dirichlet boundary")
         if depends_on(forms, self.u) or depends_on(forms, self.clock):
-            return self._none("the operator, the dissipation or the mass form contains u or t")
+            return self._none("the skew operator, the dissipation or the mass form contains u or t")
         matrix = None
         if self._may_eliminate and (len(parts) > 1 or not self.dissipation.empty()):
             free = self.boundary.free
             matrix = fit_nodal_map(self.operator, self.mass, self.u, free, self.parameters)
         if matrix is None:
-            return self._none("the operator is not a constant matrix on like components")
+            return self._none("the skew operator is not a constant matrix on like components")
         if not self.exchanges_energy:
             return matrix
         # The budget needs μ, which must then follow from uₜ node by node.

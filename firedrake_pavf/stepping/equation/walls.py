@@ -144,8 +144,8 @@ class Walls:
             if on_any_rank(self._comm, (lost & ~unknown[part.dofs]).any()):
                 raise ValueError(
                     f"δH/δu is not finite at the Dirichlet data of field {field}, as ln c is not "
-                    "at c = 0, but the equation needs it there. Use data at which the density "
-                    "has a derivative, such as a small positive number."
+                    "at c = 0, but the equation needs it there. Use data at which the energy "
+                    "density has a derivative, such as a small positive number."
                 )
             # Values out of the density's domain tell nothing, so the worst is assumed.
             in_doubt = on_any_rank(self._comm, not np.isfinite(found[:2, wall]).all())
@@ -179,8 +179,8 @@ class Walls:
             raise ValueError(
                 f"μ = δH/δu cannot be known on the Dirichlet boundary of field {candidate.field}: "
                 "the mass form has derivatives of that field, and its terms in H are not those of "
-                "m(u, u)/2. Write the other terms into the operator or source=. Or make the "
-                "unknown the difference from a function that meets the data, with H stationary "
+                "m(u, u)/2. Write the other terms into the skew operator or source=. Or make "
+                "the unknown the difference from a function that meets the data, with H stationary "
                 "where that difference is zero, and put that function's terms into source=."
             )
 
@@ -230,9 +230,9 @@ class Walls:
         except NotImplementedError as error:
             raise ValueError(
                 f"The Dirichlet data of field {candidate.field} enter through the value of "
-                f"μ = δH/δu on the wall, which cannot be found: {error}. Write H and the mass form "
-                "without that. Or make the unknown the difference from a function that meets the "
-                "data, so that μ vanishes on the wall, and put that function's terms into source=."
+                f"μ = δH/δu on the boundary, which cannot be found: {error}. Write H and the mass "
+                "form without that. Or make the unknown the difference from a function that meets "
+                "the data, so that μ vanishes there, and put that function's terms into source=."
             ) from error
 
     def try_to_refresh(self) -> bool:
@@ -274,8 +274,8 @@ class Walls:
         """Those of the μ of a discrete derivative that could be. The mass form reads `weighed`."""
         for candidate in (each for each in self._candidates if each.obstacle):
             raise NotDifferentiable(
-                f"A control may change μ = δH/δu on the wall of field {candidate.field}, where it "
-                f"cannot be found: {candidate.obstacle}. Write the mass form without that."
+                f"A control may change μ = δH/δu on the boundary of field {candidate.field}, where "
+                f"it cannot be found: {candidate.obstacle}. Write the mass form without that."
             )
         return self._nodal.expressions(g, [i for x in self._candidates for i in x.part.values])
 

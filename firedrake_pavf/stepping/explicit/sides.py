@@ -239,14 +239,14 @@ def _canonical(system: ClockedSystem) -> np.ndarray:
     if system.mass_varies:
         _refuse("the mass form contains u")
     if system.skew.empty():
-        _refuse("there is no operator", "For a gradient flow use AVF(), with a tolerance.")
+        _refuse("there is no skew operator", "For a gradient flow use AVF(), with a tolerance.")
     if not (depends_on(forms, system.u) or depends_on(forms, system.clock)):
         everywhere = np.ones_like(system.stepped)
         matrix = fit_nodal_map(system.skew, system.mass, system.u, everywhere, system.parameters)
     if matrix is None:
         _refuse(
-            "the operator is not a constant matrix on components with the same element, and with "
-            "the weight and the quadrature of the mass form"
+            "the skew operator is not a constant matrix on components with the same element, and "
+            "with the weight and the quadrature of the mass form"
         )
     if system.walls.active:
         _refuse("Dirichlet data make μ non-zero, for a field that is differentiated or given alone")

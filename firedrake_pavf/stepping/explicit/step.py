@@ -269,7 +269,7 @@ class ExplicitStep(Step):
         sides, found = self._sides.both, self.plan.decisions
         counts = summed(self._system.comm, [side.free.size for side in sides])
         unknowns = "{:.0f} positions and {:.0f} momenta, in turn".format(*counts)
-        reason = "the operator is canonical, and H the sum of a part in each"
+        reason = "the skew operator is canonical, and H the sum of a part in each"
         lines = [Decision("Unknowns", unknowns, reason)]
         if all(side.mass.is_diagonal for side in sides):
             lines.append(
@@ -286,6 +286,6 @@ class ExplicitStep(Step):
             lines.append(Decision("Force", "terms without derivatives node by node", reason))
         limit = self.longest(read(self._system.u), scalar(self._system.t))
         lines.append(Decision("Limit on dt", f"{limit:.4g}", "from the fastest mode on the mesh"))
-        correction = Decision("Correction", "the momenta are rescaled, or at rest all is moved")
-        none = Decision("Correction", "none", "H or the Dirichlet data depend on t")
+        correction = Decision("Projection", "the momenta are rescaled, or at rest all is moved")
+        none = Decision("Projection", "none", "H or the Dirichlet data depend on t")
         return [*lines, correction if self._conserves else none]

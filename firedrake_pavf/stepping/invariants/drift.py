@@ -66,6 +66,6 @@ class DriftCheck:
         for index in self._further.drifted(state.values, state.start.further):
             self._warner.once(
                 "further",
-                f"conserve[{index}] could not be held at t = {state.time:.6g} by a shift as small "
-                "as the error of a step should be. Lower dt.",
+                f"conserve[{index}] could not be held at t = {state.time:.6g} by a projection as "
+                "small as the error of a step should be. Lower dt.",
             )

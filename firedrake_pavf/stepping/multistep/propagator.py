@@ -201,8 +201,8 @@ class MultistepPropagator(Propagator):
         self.warner.once(
             "fallback",
             f"PAVF gave up at t = {state.time:.6g}, because {cause}. The run goes on with "
-            f"Furihata() from its last sound state, at t = {state.time - retaken * state.dt:.6g}. "
-            "The history and the output are corrected from there, but callbacks are not repeated. "
+            f"Furihata() from its rollback point, at t = {state.time - retaken * state.dt:.6g}. "
+            "The history and the output are rewritten from there, but callbacks are not repeated. "
             "Write Furihata() in place of PAVF() to use it from the start, or "
             "PAVF(fallback=False) to forbid the change.",
         )

@@ -30,7 +30,8 @@ _FRUGAL_REFINEMENTS = 2  # a third compiles for longer than the shorter steps ta
 WORK_MARGIN = 16  # the terms of the change in H carry about this many roundings each
 _FINEST_RULE = (
     "AVF has reached its finest Gauss rule in ξ, and H may not be conserved to round-off. The "
-    "density is not smooth, or dt is large. Use Furihata(), which needs no such rule, or lower dt."
+    "energy density is not smooth, or dt is large. Use Furihata(), which needs no such rule, or "
+    "lower dt."
 )
 _WALL_ROUNDS = 40  # solves, for μ on the walls to settle; a sound step takes under 10
 _ROUND_OFF = 1e-14  # of the norm of a field
