@@ -43,9 +43,10 @@ class HamiltonianSystem:
         A symmetric positive definite form m(μ, v). It may contain `u`. The default is the L²
         product of the fields that are stepped.
     bcs
-        One `DirichletBC` or several. On their nodes μ is δH/δu at the data. Only where H has
-        derivatives of a field and the mass form has none is μ = 0 a second boundary condition.
-        Data for a displacement also fix its momentum.
+        One `DirichletBC` or several. On their nodes μ is δH/δu at the data. The exception is
+        a field with derivatives in H and none in the mass form. There μ = 0, which is a second
+        boundary condition if b or r differentiate μ, as for Cahn-Hilliard, and otherwise has no
+        effect. Data for a displacement also fix its momentum.
     dissipation
         A symmetric positive semidefinite form r(μ, v). It may contain `u`.
     source

@@ -61,9 +61,8 @@ def _jumps(site: Site, enclosure: Enclosure, times: np.ndarray) -> bool:
 
     early = times[:-1]
     late = times[1:]
-    first, loads = evaluated(early)
-    last, final_loads = evaluated(late)
-    switches = first != last
+    first = evaluated(early)[0]
+    switches = first != evaluated(late)[0]
     if not switches.any():
         return False
     for _ in range(_HALVINGS):
@@ -72,5 +71,8 @@ def _jumps(site: Site, enclosure: Enclosure, times: np.ndarray) -> bool:
         early = np.where(has_switched, early, middle)
         late = np.where(has_switched, middle, late)
     jumps = abs(evaluated(late)[1] - evaluated(early)[1])
-    sizes = np.maximum(abs(loads), abs(final_loads)).max(axis=-1, keepdims=True)
+    # A step may end on the switch, so the size of the load is taken over its neighbours too.
+    length = times[-1] - times[0]
+    around = np.concatenate([times - length, times, times + length])
+    sizes = np.nan_to_num(abs(evaluated(around)[1]), posinf=0).max(axis=-1, keepdims=True)
     return bool((switches & (jumps > _CONTINUOUS * sizes)).any())

@@ -125,9 +125,9 @@ class _Derivation:
             old_mu = self._named([x._replace(level=Written("n", "n")) for x in self._beside("mu")])
             change = differentiate(self._force(self._u, old_mu), self._u, step / 2)
             force = total([force, substitute(change, {self._u: state})])
-        kind = "nonlinear" if rule.implicitness is Implicitness.NONLINEAR else "linear"
+        kind = "" if rule.implicitness is Implicitness.NONLINEAR else "linear "
         yield Section(
-            f"A step solves these {kind} equations for level n+{k}, for all test functions:",
+            f"A step solves these {kind}equations for level n+{k}, for all test functions:",
             self._weak_form(state, rate, mu, force, _G),
         )
 
@@ -199,7 +199,10 @@ class _Derivation:
             fields = tuple(self._beside("mu")[number].written for number in system.multipliers)
             yield Section("These are the Lagrange multipliers:", fields)
         if system.bcs:
-            yield Section("The test functions vanish on the Dirichlet boundary.")
+            yield Section(
+                "The test functions vanish on the Dirichlet boundary. The manual's page on "
+                "boundary conditions gives the value of mu there."
+            )
         constants = [
             _equation(name.written, Written.joined(", ", [*map(self._write_number, x.values())]))
             for x, name in self._translate.unnamed.items()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 from ..backend.vectors import on_any_rank, scalar
 from ..stepping.horizon import blur
@@ -29,6 +29,7 @@ _PRECISION = 1e-11  # of a bracket: below the error of any run, and a few iterat
 _AT_THE_START = 1e-9  # of the first step: a root within this share is the one that the run began on
 _ROUND_OFF = 1e-13  # of u, or of a condition's change in a step
 _NUDGE = 1e-7  # of u: far above round-off, so that the slope of a condition shows
+_EDGE = 1e-6  # of a step: how near to its ends, and how well, a turning point is found
 _FINE = 64  # intervals in a step, for a condition that comes near zero
 
 
@@ -182,19 +183,28 @@ class EventLocator:
         step = self._step
         polynomial = self._polynomial()
 
-        def samples(intervals: int) -> np.ndarray:
-            shares = np.arange(1, intervals) / intervals
-            inside = [self._sampled(polynomial(x), step.time + x * step.length) for x in shares]
-            return np.array([start.values, *inside, end.values])
+        def sample(share: float) -> np.ndarray:
+            return self._sampled(polynomial(share), step.time + share * step.length)
 
-        coarse = samples(self._intervals)
+        def samples(shares: np.ndarray) -> np.ndarray:
+            return np.array([start.values, *map(sample, shares[1:-1]), end.values])
+
+        coarse = samples(np.linspace(0, 1, self._intervals + 1))
         least = np.nanmin(abs(coarse), axis=0)
         spread = np.nanmax(coarse, axis=0) - np.nanmin(coarse, axis=0)
         is_near = (least <= spread) & (spread > self._noise)
         if not is_near.any():
             return []
-        turns = {index for column in samples(_FINE).T[is_near] for index in _turning(column)}
-        return [index / _FINE for index in sorted(turns)]
+        # Samples just inside the ends show a turn within the first or the last interval.
+        edge = max(_EDGE, 2 * blur(step.time) / abs(step.length))
+        shares = np.union1d(np.linspace(0, 1, _FINE + 1), [edge, 1 - edge] if edge < 1 / 2 else [])
+        fine = samples(shares)
+        turns = {
+            _extremum(sample, int(condition), shares[i - 1 : i + 2], fine[i - 1 : i + 2, condition])
+            for condition in np.flatnonzero(is_near)
+            for i in _turning(fine[:, condition])
+        }
+        return sorted(float(share) for share in np.clip([*turns], edge, 1 - edge))
 
     def _leaving_the_start(self, start: _Point, points: list[_Point]) -> list[_Point]:
         """Points ever nearer to the start of the run, until none of the conditions has moved far.
@@ -249,6 +259,17 @@ def _turning(samples: np.ndarray) -> Iterable[int]:
     sloped = np.flatnonzero(slopes)
     turns = np.flatnonzero(slopes[sloped[1:]] != slopes[sloped[:-1]])
     return list(map(int, known[(sloped[turns] + 1 + sloped[turns + 1]) // 2]))
+
+
+def _extremum(
+    sample: Callable[[float], np.ndarray], condition: int, shares: np.ndarray, values: np.ndarray
+) -> float:
+    """The share of a step at which a condition turns, from three `values` around the turn."""
+    sign = np.sign(values[0] + values[2] - 2 * values[1])
+    found = minimize_scalar(
+        lambda share: sign * sample(share)[condition], bounds=shares[::2], options={"xatol": _EDGE}
+    )
+    return float(found.x if found.fun < sign * values[1] else shares[1])
 
 
 class _ReplayCheck:

@@ -83,6 +83,9 @@ class Interrupts:
 
     def pending(self) -> bool:
         """Whether any rank has been interrupted."""
+        if self._holds_termination:
+            # METIS borrows this signal, and hands our handler back as one that serves only once.
+            signal.signal(signal.SIGTERM, self._note_termination)
         return on_any_rank(self._comm, self._received or self._is_terminated)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
-from firedrake import Constant, Function
+from firedrake import Constant, Function, MixedElement
 from pyadjoint import stop_annotating
 
 from ..backend.files import native_path, on_every_rank, on_first_rank
@@ -50,7 +50,7 @@ class ParaViewWriter:
                 f"output must be a path that ends in .pvd, but got a {type(path).__name__}. To "
                 "write to a VTKFile of your own, call its write method in a callback."
             )
-        for name in (Path(path).name, *(field.name() for field in u.subfunctions)):
+        for name in (Path(path).name, *(field.name() for field in _fields(u))):
             if _NOT_IN_XML.search(name):
                 raise ValueError(
                     f"The name {name!r} has a control character, which ParaView's files cannot "
@@ -79,7 +79,7 @@ class ParaViewWriter:
         with stop_annotating():
             fields = [
                 Function(part.function_space(), val=part.dat, name=_as_xml(name))
-                for field in self._u.subfunctions
+                for field in _fields(self._u)
                 for name, part in viewable_parts(field)
             ]
         comm, now = self._u.comm, scalar(self._t)
@@ -139,6 +139,11 @@ class ParaViewWriter:
         with open(self._path, "r+b") as file:
             file.seek(-len(_FOOTER), os.SEEK_END)
             file.write(entry.encode() + _FOOTER)
+
+
+def _fields(u: Function) -> tuple[Function, ...]:
+    """Firedrake's one subfunction of a `u` that is not mixed would miss a later `rename`."""
+    return u.subfunctions if type(u.ufl_element()) is MixedElement else (u,)
 
 
 def _as_xml(name: str) -> str:

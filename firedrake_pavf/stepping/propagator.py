@@ -64,9 +64,14 @@ class Propagator(ABC):
         timed = any(depends_on(form, system.clock) for form in self._forms)
         self.autonomous = not (timed or system.boundary.moving)
         if planner.restore_invariant and not self.conservative:
+            cause = "this scheme does not conserve H"
+            if rule.conservative and system.has_unmetered_work:
+                cause = "the work of these moving Dirichlet data is known only from the change in H"
+            elif rule.conservative:
+                cause = "H depends on t"
             raise ValueError(
-                "restore_invariant=True needs an invariant, but this scheme has none, or H or the "
-                "Dirichlet data depend on t. Leave the option out."
+                f"restore_invariant=True needs an invariant to restore, but {cause}. Leave the "
+                "option out."
             )
         self.corrects = self.conservative and bool(planner.restore_invariant or rule.composition)
         self.step = step_for(system, rule, planner)

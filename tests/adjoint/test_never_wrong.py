@@ -60,8 +60,8 @@ def test_a_constant_t_and_dt_in_the_functional(loop):
         m.t.assign(0.1 * n)
         None if float(ahead) else add(stepper)
     J = sum(terms)
-    m.t.assign(7)
-    stepper.dt.assign(3)
+    m.t.assign(7.0)
+    stepper.dt.assign(3.0)
     times = 0.1 * np.arange(1, 21)
 
     def exact(k):
@@ -83,7 +83,11 @@ def test_u_as_a_control_in_the_middle_of_a_multistep_run(levels):
     pause_annotation()
     gradient = [sum(x.dat.data_ro) for x in reduced.derivative().subfunctions]
     assert gradient == pytest.approx([np.cos(1.02), np.sin(1.02)], abs=1e-3)
-    assert reduced(middle.assign(middle + 1)) - J == pytest.approx(sum(gradient), rel=1e-9)
+    restarted = reduced(middle)
+    assert restarted == pytest.approx(J, abs=1e-3)
+    for field in middle.subfunctions:
+        field += 1
+    assert reduced(middle) - restarted == pytest.approx(sum(gradient), rel=1e-9)
 
 
 @pytest.mark.parametrize(

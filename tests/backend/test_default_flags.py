@@ -13,7 +13,8 @@ from firedrake_pavf import *
 def flow_in_3d():
     mesh = UnitCubeMesh(2, 2, 2)
     z, (x, y, w) = Function(taylor_hood(mesh)), SpatialCoordinate(mesh)
-    z.sub(0).interpolate(curl(as_vector([0, 0, (x * (1 - x) * y * (1 - y) * w * (1 - w)) ** 2])))
+    stream = (x * (1 - x) * y * (1 - y) * w * (1 - w)) ** 2
+    z.sub(0).interpolate(as_vector([stream.dx(1), -stream.dx(0), 0]))
     bcs = DirichletBC(z.function_space().sub(0), 0, "on_boundary")
     return Case(navier_stokes(z, 0.01, bcs=bcs))
 

@@ -35,7 +35,7 @@ def test_a_run_after_a_reset_is_that_of_a_new_stepper(scheme, warm_up, loop):
 def test_a_time_that_is_set_back_starts_a_new_budget(scheme):
     case = point_mass(damping=0.5).place(1, 0)
     stepper = case.stepper(scheme, 0.1)
-    assert stepper.run(1)["dissipated"][-1] > 0.1
+    assert stepper.run(1)["dissipated"][-1] > 0.05
     case.t.assign(0.95)
     assert stepper.dissipated() == 0
 

@@ -46,10 +46,10 @@ def test_an_event_does_not_fire_again_when_the_mass_stops_on_it(as_truth):
     assert stepper.event is None
 
 
-@pytest.mark.parametrize("first_try", [1e-3, 0.7, 50])
+@pytest.mark.parametrize("first_try", [1e-3, 0.7, 50, 500])
 def test_steps_without_error_hide_no_turn(first_try):
     case = ball(0, 10)
-    case.stepper(AVF(), first_try).run(50, 1e-6, until=height(case, 4.95))
+    case.stepper(AVF(), first_try).run(500, 1e-6, until=height(case, 4.95))
     assert float(case.t) == pytest.approx(0.9, abs=1e-9)
 
 

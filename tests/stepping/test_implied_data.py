@@ -7,7 +7,7 @@ from equations import *
 from firedrake import *
 from open_equations import scheme_name
 
-from firedrake_pavf import AVF, PAVF, HamiltonianSystem
+from firedrake_pavf import AVF, PAVF, Furihata, HamiltonianSystem, Leapfrog
 
 assigned_data = pytest.mark.filterwarnings("ignore:The Dirichlet data have been changed")
 
@@ -145,7 +145,7 @@ def test_a_rate_whose_formula_is_zero_over_zero(speed):
 
 
 def cavity(lid, inflow, stabilised=False):
-    mesh = UnitSquareMesh(4, 4)
+    mesh = UnitSquareMesh(8, 8)
     x, y = SpatialCoordinate(mesh)
     mesh.coordinates.interpolate(as_vector([x, y + x * y * (1 - y) / 2]))
     degree = 1 if stabilised else 2
@@ -172,3 +172,29 @@ def test_only_the_normal_flux_must_balance(stabilised):
     assert cavity(1, 0, stabilised).stepper(AVF(), 0.01).run(0.02).energy[-1] > 0
     with pytest.raises(ValueError, match="net flux"):
         cavity(1, 0.15, stabilised).stepper(AVF(), 0.01).run(0.02)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("lumped", [False, True])
+@pytest.mark.parametrize("scheme", [AVF(), Furihata(order=4), PAVF(), Leapfrog()], ids=scheme_name)
+@pytest.mark.grid
+def test_damping_acts_on_a_moving_support_too(scheme, lumped):
+    """A string of density 2 is pulled along at unit speed, so the power is the damping."""
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    z, mu, v = Function(V * V), TrialFunction(V * V), TestFunction(V * V)
+    t = Constant(0)
+    dq = dx(scheme="KMV", degree=1) if lumped else dx
+    z.sub(1).assign(2)
+    system = HamiltonianSystem(
+        z[1] ** 2 / 4 * dq + z[0].dx(0) ** 2 / 2 * dx,
+        z,
+        (mu[1] * v[0] - mu[0] * v[1]) * dq,
+        mass=inner(mu, v) * dq,
+        dissipation=3 * mu[1] * v[1] * dq,
+        source=3 * v[1] * dq,
+        bcs=DirichletBC(z.function_space().sub(0), t, 1),
+    )
+    history = Case(system, t=t).stepper(scheme, 0.1).run(1)
+    assert errornorm(Constant(1), z.sub(0)) < 1e-12
+    for name in ("dissipated", "supplied"):
+        assert history[name][-1] - history[name][-6] == pytest.approx(1.5, rel=1e-11)

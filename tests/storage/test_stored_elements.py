@@ -78,7 +78,7 @@ def signature(space, array):
 def save(path, space):
     arrays = [random_values(space, space.comm.rank), 1e-200 * random_values(space, 9)]
     arrays.append(0 * arrays[0])
-    write_levels(path, space, arrays, {"signature": signature(space, arrays[0])})
+    write_levels(path, space, arrays, {"signature": signature(space, arrays[0])}, ())
     return arrays
 
 

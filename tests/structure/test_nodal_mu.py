@@ -94,13 +94,13 @@ def test_a_changed_coefficient_in_si_units():
         assert distance(*pair) < 1e-11
 
 
-def test_mu_stays_where_it_is_a_projection_or_zero_on_a_wall():
+def test_mu_stays_where_it_is_a_projection():
     V = FunctionSpace(UnitIntervalMesh(8), "CG", 2)
     (x,), u = SpatialCoordinate(V.mesh()), Function(V).assign(1)
     diffusion = TrialFunction(V).dx(0) * TestFunction(V).dx(0) * dx
     weighted = HamiltonianSystem((1 + x) * u**2 * dx, u, dissipation=diffusion)
     assert Case(weighted).stepper(AVF(), 0.01).auxiliary
-    # With a derivative in H, μ = 0 is a condition of its own, which only zero data meet.
+    # Where the mass form has the derivative too, μ = u holds on the boundary for any data.
     data, H = Constant(0), (u**2 + u.dx(0) ** 2) / 2 * dx
     forms = {"mass": mass_form(V) + diffusion, "bcs": DirichletBC(V, data, 1)}
     u.interpolate(x)
@@ -110,7 +110,8 @@ def test_mu_stays_where_it_is_a_projection_or_zero_on_a_wall():
     data.assign(1)
     u.assign(1)
     stepper.advance()
-    assert stepper.auxiliary
+    assert not stepper.auxiliary
+    assert errornorm(Constant(1), u) < 1e-13
 
 
 def test_fieldsplit_options_that_name_the_fields_of_mu_keep_it():

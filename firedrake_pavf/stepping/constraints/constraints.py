@@ -200,5 +200,7 @@ class Constraints:
                 raise ValueError(
                     f"The constraints cannot be met at t = {time:.12g}: the Dirichlet data and the "
                     f"source leave a net flux of {abs(net):.3g} through a closed boundary. Make "
-                    "what flows in equal what flows out, or leave an outlet without data."
+                    "what flows in equal what flows out, or leave an outlet without data. Where "
+                    "two conditions meet, the later one holds, so list a closed side after a "
+                    "sliding lid."
                 )

@@ -114,7 +114,7 @@ class ClockedSystem:
         self._gauging = Gauging(forms, H, self.reaction, self.u, self.boundary)
         self.conditions = self._gauging.conditions
         self.walls = Walls(
-            H, self.skew, self.operator, self.mass, self.u, self.clock, self.boundary
+            H, self.skew, self.dissipation, self.mass, self.u, self.clock, self.boundary
         )
         self.exchanges_energy = (
             self.walls.open or not total([self.dissipation, self.source]).empty()
@@ -142,7 +142,7 @@ class ClockedSystem:
         """Whether moving Dirichlet data do work that shows only in the change of the energy."""
         on_algebraic = (self.boundary.unsettled & self.algebraic.dofs).any()
         return self.boundary.moving and (
-            not self.walls.open or on_any_rank(self.comm, on_algebraic)
+            not (self.walls.open and self.walls.essential) or on_any_rank(self.comm, on_algebraic)
         )
 
     @cached_property

@@ -21,7 +21,8 @@ from ...solvers.problems.formulation import applied
 from ...structure.nodal_derivative import NodalDerivative
 from ...structure.probes import random_generator
 from ...symbolic.densities import differentiated_entries, meets_a_derivative, without_entries
-from ...symbolic.forms import depends_on, differentiate, map_integrands, substitute
+from ...symbolic.entries import entries_of_arguments
+from ...symbolic.forms import depends_on, differentiate, map_integrands, substitute, total
 from ...symbolic.scalars import scalarise
 from .boundary import Boundary
 from .canonical_pairs import free_partners
@@ -39,6 +40,7 @@ class _Candidate(NamedTuple):
     timed: bool
     obstacle: str  # why μ cannot be found, if that is known
     nonlocal_mass: bool  # whether the mass form has derivatives, so that μ need not be pointwise
+    essential: bool  # whether the solution depends on this μ, and not only the dissipated energy
 
 
 class _Survey(NamedTuple):
@@ -56,6 +58,8 @@ class Walls:
         A mask of the Dirichlet nodes on which steps give μ its value. On the others it is zero.
     active
         Whether there are any.
+    essential
+        Whether the solution depends on any of them. Otherwise only the dissipated energy does.
     open
         Whether that value is known not to be zero, so that energy passes through the wall.
     coupled
@@ -68,7 +72,7 @@ class Walls:
         self,
         H: Form,
         skew: Form,
-        operator: Form,
+        dissipation: Form,
         mass: Form,
         u: Function,
         clock: Constant,
@@ -77,29 +81,34 @@ class Walls:
         self._u, self._boundary, self._comm = u, boundary, u.comm
         self._state, self.weighed = Function(u.function_space()), Function(u.function_space())
         self._mass = substitute(mass, {u: self.weighed})
-        self._candidates = self._find_candidates(H, skew, operator, clock)
+        self._candidates = self._find_candidates(H, skew, dissipation, clock)
         self._evaluators: dict[int, Callable[[], np.ndarray]] = {}
         self._steady_values: np.ndarray | None = None
         self._lifted, self.open, self.coupled = self._survey()
         lifted = [self._candidates[i] for i in sorted(self._lifted)]
         self.active, self._parts = bool(lifted), [each.part for each in lifted]
+        self.essential = any(each.essential for each in lifted)
         self.nodes = np.zeros_like(boundary.free)
         for part in self._parts:
             self.nodes[part.dofs] = ~boundary.free[part.dofs]
         self.steady = not (boundary.moving or self.coupled or any(each.timed for each in lifted))
 
     def _find_candidates(
-        self, H: Form, skew: Form, operator: Form, clock: Constant
+        self, H: Form, skew: Form, dissipation: Form, clock: Constant
     ) -> list[_Candidate]:
         space, state, free = self._u.function_space(), self._state, self._boundary.free
         parts = [p for p in components(space) if on_any_rank(self._comm, not free[p.dofs].all())]
-        operator = map_integrands(scalarise, operator) if parts else operator
-        parts = [
+        if not parts:
+            return []
+        operator = map_integrands(scalarise, total([skew, dissipation]))
+        essential = [
             part
             for part in parts
             if meets_a_derivative(operator, part.values)
             or free_partners(skew, self._u, part, ~free, free)
         ]
+        damped = entries_of_arguments(dissipation)
+        parts = [part for part in parts if part in essential or damped.intersection(part.values)]
         if not parts:
             return []
         mass = map_integrands(scalarise, self._mass)
@@ -117,13 +126,15 @@ class Walls:
             field = int(np.searchsorted(ends, part.values.start, "right"))
             if second_order.intersection(self._nodal.tied_to(part.values)):
                 obstacle = "the mass form couples it to a component that is differentiated"
-                found.append(_Candidate(part, field, True, False, obstacle, False))
+                if part in essential:
+                    found.append(_Candidate(part, field, True, False, obstacle, False, True))
                 continue
             values = self._nodal.expressions(self._gradient, part.values).values()
             vanishes = all(_vanishes_with(x, state, part.values) for x in values)
             timed = any(depends_on(x, clock) for x in values)
             nonlocal_mass = part.values.start in self._nonlocal_entries
-            found.append(_Candidate(part, field, vanishes, timed, "", nonlocal_mass))
+            is_essential = part in essential
+            found.append(_Candidate(part, field, vanishes, timed, "", nonlocal_mass, is_essential))
         return found
 
     def _survey(self) -> _Survey:

@@ -248,7 +248,7 @@ def _canonical(system: ClockedSystem) -> np.ndarray:
             "the skew operator is not a constant matrix on components with the same element, and "
             "with the weight and the quadrature of the mass form"
         )
-    if system.walls.active:
+    if system.walls.essential:
         _refuse("Dirichlet data make μ non-zero, for a field that is differentiated or given alone")
     return matrix
 

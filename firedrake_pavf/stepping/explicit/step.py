@@ -178,8 +178,16 @@ class ExplicitStep(Step):
         mu[side.dofs], mu[other.dofs] = (own := side.mu(point)), other_mu
         exchange = self._exchange
         exchange.move_to(level, time)
-        friction, source = exchange.friction(mu)[side.dofs], exchange.source()[side.dofs]
-        self._powers.append((duration, own @ friction, own @ source))
+        friction = exchange.friction(mu)[side.dofs].copy()
+        source = exchange.source()[side.dofs]
+        dissipated = own @ friction
+        if self._system.walls.active:
+            # The dissipation also acts on the Dirichlet nodes, where `mu` is zero.
+            on_boundary = self._system.walls.values(level)
+            for each in self._sides.both:
+                mu[each.dofs] = each.with_data(mu[each.dofs], on_boundary)
+            dissipated = mu[side.dofs] @ exchange.friction(mu)[side.dofs]
+        self._powers.append((duration, dissipated, own @ source))
         return side.mass.solve(source - friction)
 
     def _exchanged(self) -> np.ndarray | None:
