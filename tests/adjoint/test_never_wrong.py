@@ -83,11 +83,11 @@ def test_u_as_a_control_in_the_middle_of_a_multistep_run(levels):
     pause_annotation()
     gradient = [sum(x.dat.data_ro) for x in reduced.derivative().subfunctions]
     assert gradient == pytest.approx([np.cos(1.02), np.sin(1.02)], abs=1e-3)
-    restarted = reduced(middle)
-    assert restarted == pytest.approx(J, abs=1e-3)
+    replayed = reduced(middle)
+    assert replayed == pytest.approx(J, rel=1e-12)
     for field in middle.subfunctions:
-        field += 1
-    assert reduced(middle) - restarted == pytest.approx(sum(gradient), rel=1e-9)
+        field += 1e-4
+    assert reduced(middle) - replayed == pytest.approx(1e-4 * sum(gradient), rel=1e-9)
 
 
 @pytest.mark.parametrize(

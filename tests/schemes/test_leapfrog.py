@@ -251,7 +251,7 @@ def test_vectors_and_a_reversed_order_of_fields():
         (nls_soliton, "not the sum.*Furihata"),
         (gkdv, "not a constant matrix.*AVF"),
         (rigid_body, "not a constant matrix"),
-        (heat, "no operator.*AVF"),
+        (heat, "no skew operator.*AVF"),
         (euler, "algebraic"),
     ],
 )
