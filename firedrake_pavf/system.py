@@ -7,7 +7,7 @@ import numpy as np
 from firedrake import DirichletBC, Function
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
-from ufl import Form
+from ufl import L2, Form
 
 from .backend.internals import enclosing_spaces, is_restricted
 from .backend.vectors import is_real, on_any_rank, read, write
@@ -188,5 +188,12 @@ def _checked_bcs(bcs: Any, space: Any) -> tuple[DirichletBC, ...]:
             raise ValueError(
                 "A DirichletBC is not on the space of u. Create it on V = u.function_space() or "
                 "on V.sub(i)."
+            )
+        is_discontinuous = bc.function_space().ufl_element().sobolev_space == L2
+        if is_discontinuous and not on_any_rank(space.comm, len(bc.nodes)):
+            raise ValueError(
+                "A DirichletBC is on a discontinuous field, which has no nodes on the boundary, so "
+                "it would be ignored. Give the data to the field that the weak form "
+                "differentiates, or impose them weakly, by a term on ds in source=."
             )
     return conditions

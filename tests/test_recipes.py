@@ -238,3 +238,13 @@ def test_upwind_shallow_water(recipe):
         c = 1 + np.sin(points - 3 * c) / 10
     depth = PointEvaluator(mesh, points[:, None]).evaluate(run(system, 1, 20).sub(0))
     assert depth == pytest.approx(c**2, abs=2e-3)
+
+
+def test_transport(recipe):
+    """A decaying wave comes in on the left, and leaves on the right."""
+    mesh = UnitIntervalMesh(8)
+    V, (x,) = FunctionSpace(mesh, "CG", 4), SpatialCoordinate(mesh)
+    wave = exp(-x / 2) * sin(x - 2 * RECIPES["t"].assign(0))
+    system = recipe(V, Constant([2]), Constant(0), lambda u: -u, DirichletBC(V, wave, 1))
+    system.u.interpolate(wave)
+    assert errornorm(wave, run(system, 1, 20)) < 1e-5

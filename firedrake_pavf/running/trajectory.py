@@ -9,7 +9,7 @@ import numpy as np
 from firedrake import Constant, ConvergenceError, Function
 from pyadjoint import stop_annotating
 
-from ..backend.vectors import scalar, write
+from ..backend.vectors import has_real, scalar, write
 from ..errors import warn
 from ..schemes import Scheme
 from ..solvers.planner import Planner
@@ -283,7 +283,8 @@ class Trajectory(Present):
             self._check = StepCheck(self._warner, self.steps)
             self._work.resume(snapshot.iterations)
             self._has_budget |= bool(state.ledger.size)
-            self._last_shown = state.values, snapshot.state.values
+            if not has_real(self.u.function_space()):  # A checkpoint leaves those fields out.
+                self._last_shown = state.values, snapshot.state.values
             self._commit(state)
             if not (agrees := agree(self._prints(state), snapshot.fingerprint)):
                 state = self._start([state.values], state.time, state.dt, Change.STATE)

@@ -15,7 +15,9 @@ from .probes import TOLERANCE, Probe, asymmetry, blocks, random_generator, ratio
 # By the sign of the symmetric part.
 _NOT_SKEW = {
     -1: "Its symmetric part only removes energy, as damping does. Move those terms to "
-    "dissipation=, with their sign reversed: the equation has b(μ, v) − r(μ, v).",
+    "dissipation=, with their sign reversed: the equation has b(μ, v) − r(μ, v). For advection "
+    "that part is a term on the outflow boundary: keep (b(μ, v) − b(v, μ))/2 as the skew operator, "
+    "and add dot(a, n)/2*mu*v*ds there to the dissipation.",
     1: "Its symmetric part only feeds energy in. Check the signs. If it is meant as damping, move "
     "those terms to dissipation=: the equation has b(μ, v) − r(μ, v).",
     0: "The usual reason is a boundary term: mu.dx(0)*v*dx is skew only on a periodic mesh or with "

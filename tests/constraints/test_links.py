@@ -143,7 +143,6 @@ def test_a_gradient_flow_keeps_its_mass_with_a_real_multiplier(scheme, error, op
     assert float(case.u.sub(1)) == pytest.approx(1 + centre**2, abs=error)
 
 
-@sweep(only=["nprocs=1"])
 @pytest.mark.parallel([1, 2])
 def test_a_real_multiplier_goes_through_a_tolerance_output_and_a_checkpoint(tmp_path):
     folder = COMM_WORLD.bcast(tmp_path)

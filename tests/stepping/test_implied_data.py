@@ -198,3 +198,13 @@ def test_damping_acts_on_a_moving_support_too(scheme, lumped):
     assert errornorm(Constant(1), z.sub(0)) < 1e-12
     for name in ("dissipated", "supplied"):
         assert history[name][-1] - history[name][-6] == pytest.approx(1.5, rel=1e-11)
+
+
+@pytest.mark.parallel([1, 2])
+def test_data_for_a_discontinuous_field_are_refused():
+    mesh = UnitSquareMesh(2, 2)
+    W = FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "DG", 0)
+    z, (mu_u, mu_h), (v_u, v_h) = Function(W), TrialFunctions(W), TestFunctions(W)
+    operator = (mu_h * div(v_u) - div(mu_u) * v_h) * dx
+    with pytest.raises(ValueError, match="discontinuous field.*source="):
+        HamiltonianSystem(inner(z, z) * dx, z, operator, bcs=DirichletBC(W.sub(1), 1, 1))
