@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from ufl import Form
 
-from .internals import direct_kernels, form_assembler
+from .internals import dats, direct_kernels, form_assembler
 from .kernels.loops import BoundLoop
 from .real_blocks import Merged
 from .shutdown import keep_world_alive
@@ -37,6 +37,9 @@ class _Assembler:
 
     @cached_property
     def _kernels(self) -> Any:
+        """Our own, unless the result has entries in the Real space, which all ranks share."""
+        if any(has_real(argument.function_space()) for argument in self.form.arguments()):
+            return None
         return direct_kernels(self._assembler, self._tensor)
 
     def _run_kernels(self) -> None:
@@ -68,7 +71,7 @@ class VectorAssembler(_Assembler):
     @cached_property
     def _owned(self) -> list[np.ndarray]:
         parts = field_slices(self._tensor.function_space())
-        pairs = zip(self._tensor.dat, parts, strict=True)
+        pairs = zip(dats(self._tensor), parts, strict=True)
         return [dat.data.reshape(-1)[: part.stop - part.start] for dat, part in pairs]
 
     def __call__(self) -> Any:
@@ -88,8 +91,6 @@ class VectorAssembler(_Assembler):
         if self._kernels is None or self._tensor.comm.size > 1:
             return None
         loops = [call for call in self._kernels if isinstance(call, BoundLoop)]
-        if len(loops) + len(self._owned) != len(self._kernels):  # The others zero the result.
-            return None
         pairs = {**sources, self._tensor: result}.items()
         addresses = dict(pair for item, array in pairs for pair in _addresses(item, array))
         return [loop.moved(addresses) for loop in loops]
@@ -98,7 +99,7 @@ class VectorAssembler(_Assembler):
 def _addresses(item: Any, array: np.ndarray) -> Iterator[tuple[int, int]]:
     """Of each field of a Function, and of that field in a contiguous `array`."""
     address = array.ctypes.data
-    for dat in item.dat:
+    for dat in dats(item):
         yield dat.data_ro.ctypes.data, address
         address += dat.data_ro.nbytes
 

@@ -1,13 +1,13 @@
 """Every use of names that Firedrake and PyOP2 do not document as public.
 
-None is touched on import. Where one is missing, the function either does without it, or raises
-`UnsupportedFiredrake`.
+None is touched on import. Assembly falls back on Firedrake's own assembler where the names behind
+our kernels differ. Any other name that is missing raises `UnsupportedFiredrake`.
 """
 
 import ctypes
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import petsctools
 import ufl
-from firedrake import INC, READ, Cofunction, DirichletBC, Function, FunctionSpace, assemble
+from firedrake import (
+    INC,
+    READ,
+    Cofunction,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+)
 from mpi4py import MPI
 
 from .kernels.local import c_function
@@ -24,6 +32,8 @@ from .libraries import Toolchain, shared_library
 from .versions import needed_for
 
 if TYPE_CHECKING:
+    from firedrake.assemble import FormAssembler
+    from pyop2 import op2
     from pyop2.compilation import Compiler
 
 Calls = list[Callable[[], Any]]
@@ -31,65 +41,32 @@ _DIFFERENT = (AttributeError, ImportError, TypeError)  # what other internals wo
 _functions: dict[Any, str] = {}  # by PyOP2's key of each kernel
 
 
-class _PublicAssembler:
-    """Firedrake's `assemble`, which takes about a millisecond more for each call."""
+@needed_for("assembly")
+def form_assembler(form: ufl.Form, **options: object) -> "FormAssembler":
+    """Firedrake's reusable assembler, with the methods `allocate` and `assemble`."""
+    from firedrake.assemble import get_assembler
 
-    def __init__(self, form: ufl.Form, **options: Any) -> None:
-        self.allocate = partial(assemble, form, **options)
-
-    def assemble(self, tensor: Any) -> Any:
-        return self.allocate() if np.isscalar(tensor) else self.allocate(tensor=tensor)
-
-
-def form_assembler(form: ufl.Form, **options: Any) -> Any:
-    """A reusable object with methods `allocate` and `assemble`."""
-    try:
-        from firedrake.assemble import get_assembler
-
-        assembler = get_assembler(form, **options)
-    except _DIFFERENT:
-        assembler = None
-    is_known = hasattr(assembler, "allocate") and hasattr(assembler, "assemble")
-    return assembler if is_known else _PublicAssembler(form, **options)
+    return get_assembler(form, **options)
 
 
 def direct_kernels(assembler: Any, tensor: Any) -> Calls | None:
-    """Calls that assemble into `tensor` with little Python. None if the internals differ.
+    """Calls of our own C that assemble into `tensor`. None if Firedrake must assemble it.
 
     PyOP2 spends about 0.2 ms on each call. A vector comes out finished. For a number or a matrix,
-    the caller first zeroes `tensor`, and afterwards adds up the ranks' parts, apart from those in
-    the rows and columns of the Real space.
+    the caller first zeroes `tensor`, and afterwards adds up the ranks' parts.
     """
     try:
         loops = assembler.parloops(tensor)
-        try:
-            kernels = _own_kernels(loops)
-        except (RuntimeError, *_DIFFERENT):  # also NotImplementedError, and the compiler's
-            kernels = list(map(_pyop2_kernel, loops))
-        arrays = list(tensor.dat) if isinstance(tensor, Cofunction) else _arrays_in(loops, tensor)
+        kernels = _own_kernels(loops)
+        arrays = dats(tensor) if isinstance(tensor, Cofunction) else []
         zeroing: Calls = [partial(array.data_wo_with_halos.fill, 0) for array in arrays]
         sums = [step for array in arrays if tensor.comm.size > 1 for step in _sum_of_ranks(array)]
         return zeroing + _halo_updates(loops) + kernels + sums
-    except _DIFFERENT:
+    except (RuntimeError, *_DIFFERENT):  # also NotImplementedError, and the compiler's
         return None
 
 
-def _result(loop: Any) -> Any:
-    """Where PyOP2 would put it in the end. A number first goes to a buffer, which we do without."""
-    (argument,) = loop.reduced_globals.values() or loop.arguments[:1]
-    return argument.data
-
-
-def _arrays_in(loops: Any, tensor: Any) -> list[Any]:
-    results = {id(result): result for result in map(_result, loops)}.values()
-    return [x for x in results if x is not tensor and hasattr(x, "data_wo_with_halos")]
-
-
-def _sum_of_ranks(array: Any) -> Calls:
-    from pyop2 import op2
-
-    if isinstance(array, op2.Global):
-        return [partial(array.comm.Allreduce, MPI.IN_PLACE, array.data)]
+def _sum_of_ranks(array: "op2.Dat") -> Calls:
     return [partial(step, INC) for step in (array.local_to_global_begin, array.local_to_global_end)]
 
 
@@ -110,7 +87,9 @@ def _described(loop: Any) -> Loop:
         raise NotImplementedError("a loop over columns, or with several results")
     operands = list(map(_operand, loop.arguments, loop.global_kernel.arguments))
     if loop.reduced_globals:
-        operands[0] = operands[0]._replace(address=_result(loop)._kernel_args_[0])
+        # PyOP2 would first put a number into a buffer, which we do without.
+        (result,) = loop.reduced_globals.values()
+        operands[0] = operands[0]._replace(address=result.data._kernel_args_[0])
     elif not operands[0].nodes:
         raise NotImplementedError("a result with no nodes")
     for operand, expected in zip(
@@ -142,21 +121,6 @@ def _operand(argument: Any, layout: Any) -> Operand:
     return Operand(address, argument.data.dtype, nodes, widths[0], is_array, copies)
 
 
-def _pyop2_kernel(loop: Any) -> Callable[[], Any]:
-    from pyop2.global_kernel import _generate_code_from_global_kernel
-
-    arguments = list(loop.arglist)
-    if loop.reduced_globals:
-        (buffer,) = loop.reduced_globals
-        arguments[arguments.index(buffer._kernel_args_[0])] = _result(loop)._kernel_args_[0]
-    kernel = loop.global_kernel
-    source = _generate_code_from_global_kernel(kernel, loop.comm)
-    library = compiled(source, loop.comm, kernel._ldargs, kernel._cppargs)
-    function = getattr(library, kernel.name)
-    function.argtypes = kernel.argtypes
-    return partial(function, 0, loop.iterset.size, *arguments)
-
-
 def _halo_updates(loops: Any) -> Calls:
     from pyop2.types.dat import AbstractDat
 
@@ -178,9 +142,7 @@ def _halo_updates(loops: Any) -> Calls:
     return [update] if dats else []
 
 
-def compiled(
-    source: str, comm: MPI.Comm, linker_flags: Sequence[str] = (), flags: Sequence[str] = ()
-) -> ctypes.CDLL | None:
+def compiled(source: str, comm: MPI.Comm, linker_flags: Sequence[str] = ()) -> ctypes.CDLL | None:
     """C code as a library, built with PyOP2's compiler. None if Firedrake's internals differ.
 
     PyOP2's own `load` is not used. It loads damaged files, gives up when the optimiser crashes,
@@ -189,7 +151,7 @@ def compiled(
     try:
         from pyop2.configuration import configuration
 
-        compiler = _compiler_class()(flags, linker_flags, debug=configuration["debug"])
+        compiler = _compiler_class()((), linker_flags, debug=configuration["debug"])
         folder = Path(configuration["cache_dir"], "firedrake_pavf")
         toolchain = Toolchain(compiler.cc, compiler.cflags, compiler.ldflags, folder)
     except _DIFFERENT:
@@ -208,35 +170,33 @@ def _sniffed(sniff: "Callable[[str, MPI.Comm], type[Compiler]]") -> "type[Compil
     return sniff(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)
 
 
+@needed_for("the values of Functions")
+def dats(item: Function | Cofunction | Constant) -> "list[op2.Dat]":
+    """The objects that hold the values of `item`, one for each field."""
+    return list(item.dat)
+
+
+@needed_for("the values of Functions")
 def halo_expiry(function: Function) -> Callable[[], None]:
     """A call that has the ranks exchange values again, after a write through a kept array.
 
     It leaves alone those that are read-only, as on a `RelabeledMesh`.
     """
-    try:
-        dats = [dat for dat in function.dat if dat._data.flags.writeable]
-        has_flags = all(hasattr(dat, "halo_valid") for dat in dats)
-    except AttributeError:
-        dats, has_flags = list(function.dat), False
+    writeable = [dat for dat in dats(function) if dat._data.flags.writeable]
+    for dat in writeable:
+        _ = dat.halo_valid  # To set an attribute that has gone would pass unnoticed.
 
-    def by_flag() -> None:
-        for dat in dats:
+    def expire() -> None:
+        for dat in writeable:
             dat.halo_valid = False
 
-    def by_asking_to_write() -> None:
-        for dat in dats:
-            with suppress(ValueError):
-                _ = dat.data
-
-    return by_flag if has_flags else by_asking_to_write
+    return expire
 
 
+@needed_for("the values of Functions")
 def owned_size(field: Any) -> int:
     """The number of degrees of freedom on this rank, in a space that is not mixed."""
-    try:
-        return int(field.dof_dset.size * field.block_size)
-    except AttributeError:
-        return int(Function(field).dat.data_ro.size)
+    return int(field.dof_dset.size * field.block_size)
 
 
 @needed_for("a multiplier in the Real space")
@@ -245,12 +205,10 @@ def dense_row(block: Any) -> np.ndarray:
     return block.getPythonContext().dat.data_ro.flatten()
 
 
+@needed_for("function spaces")
 def is_restricted(field: Any) -> bool:
-    """Whether it is a `RestrictedFunctionSpace`."""
-    try:
-        return bool(field.boundary_set)
-    except AttributeError:
-        return "Restricted" in repr(field)
+    """Whether `field` is a `RestrictedFunctionSpace`."""
+    return bool(field.boundary_set)
 
 
 def have_same_nodes(first: Any, second: Any) -> bool:
@@ -358,3 +316,11 @@ def solver_context(solver: Any) -> Iterator[None]:
         options = solver.inserted_options()
     with options, hooks:
         yield
+
+
+@needed_for("gradients")
+def whole_of(item: object) -> Function | None:
+    """The mixed Function of which pyadjoint knows `item` to be a field, if there is one."""
+    if isinstance(item, Function) and item.block_class is not None:
+        return item._ad_args[0]
+    return None

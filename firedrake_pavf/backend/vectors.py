@@ -18,7 +18,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.linalg.blas import ddot, dnrm2
 
-from .internals import halo_expiry, owned_size
+from .internals import dats, halo_expiry, owned_size
 
 _LEAST_SQUARE = 1e-280  # below this, terms that matter to a sum of squares may have underflowed
 
@@ -53,7 +53,7 @@ class Writer:
     def __init__(self, function: Function) -> None:
         self._function = function  # It owns the arrays.
         self._expire_halos = halo_expiry(function) if function.comm.size > 1 else None
-        arrays = [dat.data_wo.reshape(-1) for dat in function.dat]
+        arrays = [dat.data_wo.reshape(-1) for dat in dats(function)]
         self._fields = list(zip(arrays, field_slices(function.function_space()), strict=True))
         self._is_shared = function.comm.size > 1 and has_real(function.function_space())
 

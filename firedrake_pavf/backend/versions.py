@@ -48,7 +48,7 @@ def needed_for(purpose: str) -> Iterator[None]:
         yield
     except UnsupportedFiredrake:
         raise
-    except (AttributeError, ImportError) as error:
+    except (AttributeError, ImportError, TypeError) as error:
         raise UnsupportedFiredrake(
             f"Firedrake {installed_version()} lacks something that firedrake_pavf needs for "
             f"{purpose}: {error}. {_REMEDY}, or look for a newer firedrake_pavf."

@@ -10,7 +10,7 @@ from ufl.classes import Expr, GeometricQuantity
 from ufl.domain import extract_unique_domain
 
 from ..symbolic.forms import terminals
-from .internals import halo_expiry
+from .internals import dats, halo_expiry
 from .vectors import on_any_rank
 
 
@@ -34,7 +34,7 @@ class Watch:
     def __init__(self, watched: Iterable[Any]) -> None:
         watched = list(watched)
         # Holding the data arrays avoids PyOP2's accessors, which cost more than the comparison.
-        self._arrays = [dat.data_ro for item in watched for dat in item.dat]
+        self._arrays = [dat.data_ro for item in watched for dat in dats(item)]
         shared = (f for f in watched if isinstance(f, Function) and f.comm.size > 1)
         self._expiries = list(map(halo_expiry, shared))
         self.accept()

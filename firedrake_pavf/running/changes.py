@@ -5,6 +5,7 @@ import math
 import numpy as np
 from firedrake import Function
 
+from ..backend.internals import dats
 from ..backend.vectors import on_any_rank
 from ..backend.watching import Watch
 from ..stepping.propagator import Propagator
@@ -30,7 +31,7 @@ class ChangeDetector:
         self._boundary = propagator.system.boundary
         self._data = self._boundary.data
         numbers = (~propagator.system.multipliers).numbers
-        arrays = (list(u.dat)[number].data_ro.reshape(-1) for number in numbers)
+        arrays = (dats(u)[number].data_ro.reshape(-1) for number in numbers)
         self._fields = list(zip(arrays, propagator.system.fields, strict=True))
         inputs, stand_ins = propagator.inputs(), propagator.system.stand_ins
         self._watch, self.inputs = Watch(inputs), [x for x in inputs if x not in stand_ins]

@@ -8,13 +8,13 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
-from firedrake import Constant, Function, MixedElement
+from firedrake import Constant, Function
 from pyadjoint import stop_annotating
 
 from ..backend.files import native_path, on_every_rank, on_first_rank
 from ..backend.internals import paraview_frames
 from ..backend.optional import require
-from ..backend.vectors import scalar
+from ..backend.vectors import is_mixed, scalar
 from .changes import is_beyond
 from .viewable import viewable_parts
 
@@ -143,7 +143,7 @@ class ParaViewWriter:
 
 def _fields(u: Function) -> tuple[Function, ...]:
     """Firedrake's one subfunction of a `u` that is not mixed would miss a later `rename`."""
-    return u.subfunctions if type(u.ufl_element()) is MixedElement else (u,)
+    return u.subfunctions if is_mixed(u.function_space()) else (u,)
 
 
 def _as_xml(name: str) -> str:

@@ -9,6 +9,7 @@ from ufl import Form
 from ufl import classes as c
 from ufl.algorithms import expand_derivatives
 
+from ..backend.internals import dats
 from ..backend.vectors import on_any_rank
 from ..symbolic.degree import Degree
 from ..symbolic.forms import outermost, require_form, require_local, terminals
@@ -79,8 +80,8 @@ def _refuse_subfunctions(name: str, form: Form, u: Function) -> None:
     shared = any(
         np.may_share_memory(theirs.data_ro, ours.data_ro)
         for other in others
-        for theirs in other.dat
-        for ours in u.dat
+        for theirs in dats(other)
+        for ours in dats(u)
     )
     if on_any_rank(u.comm, shared):
         raise ValueError(

@@ -11,6 +11,7 @@ from firedrake.mesh import MeshGeometry
 from pyadjoint import AdjFloat
 from pyadjoint.block_variable import BlockVariable
 
+from ..backend.internals import whole_of
 from ..backend.vectors import as_function, read, write
 
 
@@ -51,8 +52,7 @@ def numbers(value: Any) -> np.ndarray:
 
 def newest_variable(item: Any) -> BlockVariable:
     """A part of a mixed Function gets a new one at each use, but changes only with the whole."""
-    if isinstance(item, Function) and item.block_class is not None:
-        whole, _ = item._ad_args
+    if (whole := whole_of(item)) is not None:
         return newest_variable(whole)
     return item.block_variable
 

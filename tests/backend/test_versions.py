@@ -2,6 +2,7 @@
 
 import builtins
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 from equations import acoustics, distance, gross_pitaevskii, run_python, values
@@ -46,7 +47,7 @@ class Without:
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("modules", [("pyop2",), ("pyop2.compilation",), PRIVATE])
+@pytest.mark.parametrize("modules", [("pyop2",), ("pyop2.compilation",)])
 @pytest.mark.parametrize(
     "equation, scheme", [(gross_pitaevskii, PAVF()), (acoustics, AVF(order=4))]
 )
@@ -102,33 +103,24 @@ def test_an_assembler_with_no_loops_to_show(monkeypatch):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("missing", [(), ("halo_valid",), ("_data",)])
-def test_a_write_through_a_kept_array_reaches_the_other_rank(missing):
+def test_a_write_through_a_kept_array_reaches_the_other_rank():
     u = Function(FunctionSpace(UnitSquareMesh(3, 3), "CG", 1))
-    kept, expire = u.dat.data, internals.halo_expiry(_with_dats_without(u, missing))
+    kept, expire = u.dat.data, internals.halo_expiry(u)
     assert assemble(u * dx) == 0
     kept[:] = 2
     expire()
     assert assemble(u * dx) == pytest.approx(2)
 
 
-def _with_dats_without(u, names):
-    return type("Function", (), {"dat": [Without(u.dat, *names)]}) if names else u
-
-
-@pytest.mark.parallel([1, 2])
-def test_sizes_without_the_set_of_degrees_of_freedom(monkeypatch):
-    V = VectorFunctionSpace(UnitSquareMesh(3, 3), "CG", 2)
-    monkeypatch.setattr(internals, "Function", lambda _: Function(V))
-    sizes = [internals.owned_size(space) for space in (V, Without(V, "dof_dset"))]
-    assert sizes == [values(Function(V)).size] * 2
-
-
-@pytest.mark.parametrize("missing", [(), ("boundary_set",)])
-def test_restricted_spaces(missing):
+def test_restricted_spaces():
     V = FunctionSpace(UnitSquareMesh(2, 2), "CG", 1)
-    assert internals.is_restricted(Without(RestrictedFunctionSpace(V, boundary_set=[1]), *missing))
-    assert not internals.is_restricted(Without(V, *missing))
+    assert internals.is_restricted(RestrictedFunctionSpace(V, boundary_set=[1]))
+    assert not internals.is_restricted(V)
+
+
+def test_values_that_cannot_be_iterated_over_are_named():
+    with pytest.raises(ImportError, match="needs for the values of Functions"):
+        internals.dats(SimpleNamespace(dat=object()))
 
 
 def test_conditions_need_nothing_that_the_previous_release_lacks(monkeypatch):
@@ -148,6 +140,9 @@ def test_a_feature_with_no_substitute_is_named(monkeypatch):
     V = FunctionSpace(UnitSquareMesh(1, 1), "RT", 1)
     hide(monkeypatch, *PRIVATE)
     for feature, call in [
+        ("assembly", partial(internals.form_assembler, TestFunction(V)[0] * dx)),
+        ("function spaces", partial(internals.is_restricted, Without(V, "boundary_set"))),
+        ("the values of Functions", partial(internals.owned_size, Without(V, "dof_dset"))),
         ("checkpoints of this element", partial(internals.discontinuous_embedding, V)),
         ("checkpoints", partial(internals.owned_cell_nodes, Without(V, "cell_node_map"))),
         ("checkpoints", partial(internals.most_nodes_on_an_entity, Without(V, "finat_element"))),

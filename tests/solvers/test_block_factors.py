@@ -5,7 +5,6 @@ import pytest
 from firedrake.petsc import PETSc
 from scipy.sparse import bsr_matrix
 
-from firedrake_pavf.backend import stored_blocks as backend
 from firedrake_pavf.solvers.factors.block_factors import BlockFactors
 from firedrake_pavf.solvers.factors.blocks import Pattern
 
@@ -13,10 +12,8 @@ NODES = 7
 LU = [{"pc_type": "lu"}]
 
 
-@pytest.fixture(params=["at once", "by rows"])
-def pattern(request, monkeypatch):
-    if request.param == "by rows":
-        monkeypatch.setattr(backend, "_get_array", lambda: None)
+@pytest.fixture
+def pattern():
     graph = (np.random.default_rng(0).random((NODES, NODES)) < 0.3) + np.eye(NODES)
     return Pattern.of_graph(bsr_matrix(graph).tocsr())
 
@@ -33,11 +30,6 @@ def test_blocks_are_read_without_outdating_factors(pattern, width):
     assert np.array_equal(wide.blocks(matrix), blocks)
     assert matrix.stateGet() == state
     assert np.array_equal(wide.blocks(matrix.convert("aij", PETSc.Mat())), blocks)
-
-
-def test_petsc_lets_its_values_be_seen():
-    matrix = Pattern.of_graph(bsr_matrix(np.eye(1)).tocsr()).matrix(np.arange(4.0).reshape(1, 2, 2))
-    assert backend.stored_blocks(matrix).tolist() == [[[0, 1], [2, 3]]]
 
 
 @pytest.mark.parametrize("unit", [1, 1 + 2j])

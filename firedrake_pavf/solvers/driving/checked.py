@@ -14,7 +14,6 @@ from ..factors.factorisation import bytes_of_factors
 from ..outcome import OptionsError, SolveFailed
 from ..plain import PlainDriver
 from ..plan import Decision, Plan
-from ..preconditioning.base import Preconditioner
 from ..problems.formulation import SplitProblem
 from ..problems.layout import StackedLayout
 from ..problems.monolithic import Monolithic
@@ -45,18 +44,16 @@ _INTERVAL = 32  # solves between looks at the scaling
 _SAME_SIZES = 2  # the factor in dt over which the sizes of the blocks stand
 
 
-def checked_solver(
-    problem: SplitProblem, plan: Plan, lender: Preconditioner | None = None
-) -> "CheckedSolver":
+def checked_solver(problem: SplitProblem, plan: Plan) -> "CheckedSolver":
     scaling = Scaling(problem.layout, plan.reluctant_scaling)
     if plan.by_firedrake:
         return CheckedSolver(PlainDriver(problem, scaling, plan), scaling, plan)
     operators = Operators(problem, scaling, plan.mat_type, plan.form_compiler_parameters)
-    return CheckedSolver(Driver(operators, plan, lender), scaling, plan)
+    return CheckedSolver(Driver(operators, plan), scaling, plan)
 
 
 def checked_stage_solver(
-    problem: StageProblem, plan: Plan, lender: Preconditioner | None
+    problem: StageProblem, plan: Plan
 ) -> tuple["CheckedSolver", Callable[[np.ndarray, np.ndarray | None], None]]:
     """Also returns what loads a step into it; see `StageOperators.load`."""
     scaling = Scaling(StackedLayout(problem.layout, problem.count), plan.reluctant_scaling)
@@ -64,7 +61,7 @@ def checked_stage_solver(
         whole = Monolithic(problem)
         return CheckedSolver(PlainDriver(whole.problem, scaling, plan), scaling, plan), whole.load
     operators = StageOperators(problem, scaling, plan.mat_type, plan.form_compiler_parameters)
-    return CheckedSolver(Driver(operators, plan, lender), scaling, plan), operators.load
+    return CheckedSolver(Driver(operators, plan), scaling, plan), operators.load
 
 
 class CheckedSolver:
@@ -82,11 +79,10 @@ class CheckedSolver:
         of_delta = np.arange(len(self._parts)) < len(layout.components_of_u)
         self._multipliers = of_delta & ~layout.membership.any(axis=0)  # marks their components
         self._roots = np.maximum(norms(self._comm, np.ones(layout.size), self._parts), 1)
-        self._keeper = driver if isinstance(driver, Driver) and plan.keeps else None
-        self._sweeps = Sweeps(self._keeper, layout, plan) if self._keeper and plan.sweeps else None
-        self._direct = None
-        if self._keeper and plan.at_once:
-            self._direct = Direct(self._keeper, layout.size, plan)
+        self._sweeps = self._direct = None
+        if isinstance(driver, Driver) and plan.keeps:
+            self._sweeps = Sweeps(driver, layout, plan) if plan.sweeps else None
+            self._direct = Direct(driver, layout.size, plan) if plan.at_once else None
         self.was_exact = False  # whether the last solve reached round-off, whatever it was allowed
         self._exact = [0.0] * len(layout.fields)  # the errors that an exact solve may leave
         # An assembled matrix has only the pin of a gauge, and so is not quite the Jacobian.
@@ -104,10 +100,6 @@ class CheckedSolver:
         if isinstance(self._driver, Driver):
             self._driver.is_exposed = True
         return self._driver.snes
-
-    @property
-    def kept_preconditioner(self) -> Preconditioner | None:
-        return self._keeper.ladder.lendable.of_one_stage if self._keeper else None
 
     def decisions(self) -> list[Decision]:
         """Those of the plan, with what has come of them."""
@@ -137,15 +129,6 @@ class CheckedSolver:
         """The round-off of fixed factors is the same at every step, and has begun to add up."""
         if self._direct:
             self._direct.least = 2
-
-    def prepare(self, state: np.ndarray) -> None:
-        """Build the kept preconditioner now, for a solver that borrows it."""
-        assert self._keeper
-        self._driver.begin_step()
-        self._note_state(state)
-        if self._blocks is None:
-            self._survey()
-        self._keeper.prepare_to_lend()
 
     def refresh(self, stretch: float | None = None) -> None:
         """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...backend.vectors import added, on_any_rank, square
 from ..newton import RoundOffTest, iteration_counts, last_residual
-from ..options import Manager, is_outer, only_reports
+from ..options import Manager, only_reports
 from ..outcome import SolveFailed
 from ..plan import Plan
 from ..preconditioning.base import Preconditioner
@@ -25,25 +24,19 @@ _LAST_RTOL = 1e-8  # of a residual that is round-off; 1e-4 leaves 1e-11 of a spi
 
 
 class Driver:
-    """Solves for the scaled unknown, with the fixed parts assembled once.
+    """Solves for the scaled unknown, with the fixed parts assembled once."""
 
-    With a `lender`, it uses that preconditioner for as long as it serves.
-    """
-
-    def __init__(
-        self, operators: Operators | StageOperators, plan: Plan, lender: Preconditioner | None
-    ) -> None:
+    def __init__(self, operators: Operators | StageOperators, plan: Plan) -> None:
         self._operators, self._plan, layout = operators, plan, operators.layout
         self.residual, self.action = operators.residual, operators.block_action
-        self._x, self._comm = operators.shell.createVecRight(), layout.space.comm
+        self._x = operators.shell.createVecRight()
         self.test = RoundOffTest(layout, plan.iteration)
         self.predictor = Predictor(layout.size, layout.space.comm)
-        self.ladder = ladder_for(operators, plan, lender)
+        self.ladder = ladder_for(operators, plan)
         self.iterations, self._resumed = (0, 0), False
         self._reporting = {key: x for key, x in plan.iteration.items() if only_reports(key)}
         # PETSc reads some options only when it prints, or sets up a nested solver.
         self._reads_late = bool(self._reporting) or (plan.newton and not plan.usual_iteration)
-        self._has_options = any(map(is_outer, plan.chosen))
         self._create_snes()
 
     def _create_snes(self) -> None:
@@ -117,10 +110,6 @@ class Driver:
         """Do not predict from the solutions so far."""
         self.predictor.clear()
 
-    def prepare_to_lend(self) -> None:
-        if self.ladder.lendable.policy.due:
-            self.ladder.lendable.rebuild(np.zeros(self._x.getLocalSize()))
-
     def prepare(self, guess: np.ndarray | None) -> bool:
         """Build the current preconditioner if it is due, and say whether it was."""
         due = self.ladder.current.policy.due
@@ -149,13 +138,14 @@ class Driver:
             # A stationary iteration fails more often by its own weakness than by the guess.
             doubted = guess is not None and not (resume or ladder.current.stationary)
             wary, guess = self._recover(failure, doubted, wary), None if doubted else guess
-        solution, (nonlinear, linear) = self._x.array_r.copy(), iteration_counts(self.snes)
+        solution = self._x.array_r.copy()
+        _, linear = iteration_counts(self.snes)
         if self._predicts and math.isfinite(self._x.norm()):
             self.predictor.record(solution, replace=resume)
         if plan.keeps and not ladder.current.constant:
             ladder.current.policy.record(linear)
         current = ladder.current
-        if linear > min(current.most_iterations * max(nonlinear, 1), current.most_applications):
+        if linear > current.most_applications:
             ladder.climb(f"a solve took {linear} iterations")
         elif linear > _DEARER_THAN_DIRECT and current.is_on_trial:
             current.strengthen(SolveFailed(f"a solve took {linear} iterations", linear=True))
@@ -188,32 +178,12 @@ class Driver:
         self._has_solved, self._rebuilt = True, self.prepare(guess)
         self.attach()
         with ladder.current.active(), np.errstate(over="ignore", invalid="ignore"):
-            if ladder.current.stationary and plan.newton and not self._needs_snes():
-                self._iterate(guess)
-            else:
-                self._run_snes(guess, resume, wary)
+            self._run_snes(guess, resume, wary)
         nonlinear, linear = iteration_counts(self.snes)
         self.iterations = (self.iterations[0] + nonlinear, self.iterations[1] + linear)
         if self.test.passed(self.snes):
             return None
         return SolveFailed.of(self.snes, *ladder.current.factors[:1])
-
-    def _needs_snes(self) -> bool:
-        return self._has_options or on_any_rank(self._comm, self.is_exposed)
-
-    def _iterate(self, guess: np.ndarray | None) -> None:
-        """What the SNES would do with no Krylov method, bit for bit, but without its callbacks."""
-        x = np.zeros(self._x.getLocalSize()) if guess is None else guess
-        solve, most, count = self.ladder.current.solve, self.snes.max_it, 0
-        while True:
-            residual = self.residual(x)
-            norm = math.sqrt(added(self._comm, square(residual)))
-            if reason := self.test.verdict(x, count, most, (0, 0, norm)):
-                break
-            x, count = x - solve(residual), count + 1
-        self.leave(count, count, reason)
-        self._x.array_w[:], self._function.array_w[:] = x, residual
-        self.snes.norm, self._ksp.its = norm, min(count, 1)
 
     def _run_snes(self, guess: np.ndarray | None, resume: bool, wary: bool) -> None:
         plan, current = self._plan, self.ladder.current

@@ -44,7 +44,7 @@ class LinearSolver:
             self._operators, fixed = LinearStageOperators(problem, *others), problem.small.fixed
         else:
             self._operators, fixed = LinearOperators(problem, *others), problem.fixed
-        self._solver = CheckedSolver(Driver(self._operators, plan, None), scaling, plan)
+        self._solver = CheckedSolver(Driver(self._operators, plan), scaling, plan)
         # Reversing time turns the transpose of X into X.
         self._signs = (-1.0) ** np.arange(count)[:, None] if transposed and count > 1 else None
         self._clock, self._watch = clock, Watch(inputs([fixed], clock.dt))

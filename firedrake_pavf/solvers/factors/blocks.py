@@ -4,7 +4,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import bsr_matrix, csr_matrix
 
-from ...backend.stored_blocks import stored_blocks
 from ...backend.vectors import on_any_rank
 
 _ROUND_OFF = 1e-10  # of a row: above the noise of assembly, and harmless to a preconditioner
@@ -42,9 +41,7 @@ class Pattern:
 
     def blocks(self, matrix: PETSc.Mat) -> np.ndarray:
         """Those of a matrix whose entries lie within the pattern."""
-        stored, width = stored_blocks(matrix), self._width
-        if stored is not None and stored.shape == (len(self.columns), width, width):
-            return stored
+        width = self._width
         starts, columns, values = matrix.getValuesCSR()
         if len(values) == len(self.columns) * width**2:  # It has them all, in order.
             within = np.arange(len(self.columns)) - self.starts.take(self.rows)

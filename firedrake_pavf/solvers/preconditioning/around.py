@@ -17,10 +17,10 @@ _FIRST_REST, _LONGEST_REST = 8, 512
 class Around(Preconditioner):
     """Its factors are those of an inner one, and are rebuilt when that one's would be."""
 
-    def _surround(self, inner: Preconditioner, stationary: bool, returns: bool = True) -> None:
+    def _surround(self, inner: Preconditioner, stationary: bool) -> None:
         self._inner, self.policy, self.stationary = inner, inner.policy, stationary
         self.most_applications = inner.most_applications
-        self.backoff = Backoff(_FIRST_REST, _LONGEST_REST) if returns else Backoff()
+        self.backoff = Backoff(_FIRST_REST, _LONGEST_REST)
 
     @property
     def constant(self) -> bool:
@@ -30,9 +30,8 @@ class Around(Preconditioner):
     def is_on_trial(self) -> bool:
         return self._inner.is_on_trial
 
-    @property
-    def of_one_stage(self) -> Preconditioner:
-        return self._inner
+    def refresh(self, changed: bool, stretch: float | None) -> None:
+        self._inner.refresh(changed, stretch)
 
     def strengthen(self, failure: SolveFailed) -> bool:
         broken = bool(failed_reason(self._inner.pc)) or (failure.linear and self.is_on_trial)
@@ -48,10 +47,7 @@ class Around(Preconditioner):
 
 
 class Stationary(Around):
-    """Without a Krylov method, which spares Newton's method the action of its Jacobian.
-
-    The inner one is the next rung, and so hears of changes itself.
-    """
+    """Without a Krylov method, which spares Newton's method the action of its Jacobian."""
 
     has_the_jacobian = False
 
@@ -72,8 +68,6 @@ class Stationary(Around):
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         return self._inner.solve(residual)
-
-    def refresh(self, changed: bool, stretch: float | None) -> None: ...
 
     def active(self) -> AbstractContextManager[Any]:
         return self._inner.active()

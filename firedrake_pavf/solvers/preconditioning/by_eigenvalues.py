@@ -13,7 +13,6 @@ from ..factors.choices import name_of
 from ..plan import Plan
 from ..problems.stage_operators import StageOperators
 from .backoff import Backoff
-from .base import Preconditioner
 from .eigenbasis import Conjugates, Eigenbasis, Schrodinger, Wave
 from .splittings import splitting
 from .stages import OfStages
@@ -29,10 +28,9 @@ class ByEigenvalues(OfStages):
 
     stationary = True
 
-    def __init__(self, operators: StageOperators, plan: Plan, small: Preconditioner) -> None:
-        """It fills the matrix of `small`, which must then be built again."""
+    def __init__(self, operators: StageOperators, plan: Plan) -> None:
         super().__init__(operators, operators.small.constant, Backoff(_FIRST_REST))
-        self._plan, self._small = plan, small
+        self._plan = plan
         self._pairs = operators.problem.pairs
         self.name = f"{name_of(plan.factors[0])} for each eigenvalue of the stages"
         space = plan.layout.space
@@ -70,7 +68,6 @@ class ByEigenvalues(OfStages):
             return False
         operators = self._operators
         operators.small.assemble(operators.linearise(unknown))
-        self._small.policy.due = True
         if self._basis is None:
             self._pattern = Pattern(operators.small.matrix, self._free.shape[1])
         # Pairs show their structure only in the user's units.

@@ -13,7 +13,7 @@ from .all_stages import AllStages
 from .around import Stationary
 from .base import Preconditioner
 from .by_eigenvalues import ByEigenvalues
-from .one_stage import Borrowed, OnCells, own_preconditioner
+from .one_stage import OnCells, own_preconditioner
 from .small_matrix import SmallMatrix
 
 _LOG = logging.getLogger(__name__)
@@ -23,16 +23,12 @@ Rung = Callable[[], Preconditioner]
 class Ladder:
     """`current` is the first that is not resting. A rung is made only when it is reached."""
 
-    def __init__(self, rungs: Sequence[Rung], lendable: int, comm: MPI.Comm) -> None:
-        """Other solvers may borrow the rung whose number is `lendable`."""
-        self._rungs, self._lendable, self._comm = rungs, lendable, comm
-        self._reached = [rung() for rung in rungs[: lendable + 1]]
-        self.current = self._reached[0]
+    def __init__(self, rungs: Sequence[Rung], comm: MPI.Comm) -> None:
+        self._rungs = rungs
+        self._comm = comm
+        self.current = rungs[0]()
+        self._reached = [self.current]
         self._left: dict[str, str] = {}
-
-    @property
-    def lendable(self) -> Preconditioner:
-        return self._reached[self._lendable]
 
     @property
     def given_up(self) -> dict[str, str]:
@@ -40,13 +36,13 @@ class Ladder:
         return {k: v for rung in self._reached for k, v in rung.given_up.items()} | self._left
 
     def count_solve(self) -> None:
-        if len(self._reached) > 1:
-            for rung in self._reached:
-                rung.backoff.count_solve(served=rung is self.current)
-            self._settle("it has rested")
+        for rung in self._reached:
+            rung.backoff.count_solve(served=rung is self.current)
+        self._settle("it has rested")
 
     def refresh(self, changed: bool, stretch: float | None) -> None:
-        for rung in self._reached:
+        # Rungs that apply the same factors share a policy, which must hear of a change only once.
+        for rung in {rung.policy: rung for rung in self._reached}.values():
             rung.refresh(changed, stretch)
         self._settle("dt or a coefficient has changed")
 
@@ -70,6 +66,7 @@ class Ladder:
         if new is not self.current:
             if self._comm.rank == 0:
                 _LOG.info("%s takes over from %s: %s", new.name, self.current.name, cause)
+            # Candidates share one matrix, so another may have filled it since.
             new.policy.due |= not new.constant
             self.current = new
 
@@ -78,28 +75,27 @@ def _stationary(inner: Rung) -> Preconditioner:
     return Stationary(inner())
 
 
-def ladder_for(
-    operators: Operators | StageOperators, plan: Plan, lender: Preconditioner | None
-) -> Ladder:
-    comm, lender = plan.layout.space.comm, lender if plan.may_borrow else None
+def ladder_for(operators: Operators | StageOperators, plan: Plan) -> Ladder:
+    """The preconditioners that a plan allows for these equations, cheapest first."""
+    comm = plan.layout.space.comm
     staged = isinstance(operators, StageOperators)
     small = operators.small if isinstance(operators, StageOperators) else operators
-    rungs: list[Rung] = [partial(Borrowed, lender, operators.scaling)] if lender else []
+    rungs: list[Rung] = []
     if plan.thins and small.on_cells:
         rungs.append(partial(OnCells, small.on_cells, plan))
     rungs.append(partial(own_preconditioner, small, plan, stand_in=staged))
     ones = list(map(cache, rungs))
     if not isinstance(operators, StageOperators):
-        if lender or operators.constant or not plan.stationary:
-            return Ladder(rungs, 0, comm)
-        return Ladder([x for one in ones for x in (partial(_stationary, one), one)], 1, comm)
+        if operators.constant or not plan.stationary:
+            return Ladder(rungs, comm)
+        return Ladder([x for one in ones for x in (partial(_stationary, one), one)], comm)
 
     def of_stages(of_one: Rung, stationary: bool) -> Preconditioner:
         return SmallMatrix(operators, of_one(), stationary)
 
     rungs = [partial(of_stages, one, stationary) for one in ones for stationary in (True, False)]
-    first: list[Rung] = []
-    if plan.eigenbasis and not lender:
-        first = [partial(ByEigenvalues, operators, plan, ones[0]())]
-    last = [partial(AllStages, operators, plan)] if plan.all_stages else []
-    return Ladder([*first, *rungs, *last], len(first), comm)
+    if plan.eigenbasis:
+        rungs.insert(0, partial(ByEigenvalues, operators, plan))
+    if plan.all_stages:
+        rungs.append(partial(AllStages, operators, plan))
+    return Ladder(rungs, comm)

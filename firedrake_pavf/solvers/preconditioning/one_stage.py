@@ -3,7 +3,6 @@
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cached_property
-from operator import truediv
 from typing import Any
 
 import numpy as np
@@ -16,18 +15,13 @@ from ..outcome import SolveFailed
 from ..plain import PlainDriver
 from ..plan import Plan
 from ..problems.operators import Operators
-from ..problems.scaling import Scaling
 from .base import Preconditioner
 
 _LEAST_ITERATIONS = 4  # that a solve with old factors costs, with the prediction of its guess
 
 
 class OneStage(Preconditioner):
-    """PETSc applies it, to a problem with this scaling."""
-
-    def __init__(self, constant: bool, scaling: Scaling) -> None:
-        super().__init__(constant)
-        self.scaling = scaling
+    """A preconditioner that PETSc builds from an assembled matrix, and applies."""
 
     def rebuild(self, unknown: np.ndarray) -> bool:
         self.follow_newton(unknown)
@@ -57,7 +51,7 @@ class Assembled(OneStage):
     """PETSc's own, on a matrix whose fixed part is assembled once."""
 
     def __init__(self, operators: Operators, plan: Plan, exact: bool) -> None:
-        super().__init__(operators.constant, operators.scaling)
+        super().__init__(operators.constant)
         self._operators, self.matrix, self._exact = operators, operators.matrix, exact
         choices = plan.exact_factors if exact else plan.factors
         self._factorisation = Factorisation(self.matrix, choices, plan.prefix, plan.usage)
@@ -130,7 +124,7 @@ class SetUpByFiredrake(OneStage):
     """One that reads the forms or the mesh hierarchy."""
 
     def __init__(self, operators: Operators, plan: Plan) -> None:
-        super().__init__(operators.constant, operators.scaling)
+        super().__init__(operators.constant)
         problem = replace(operators.unscaled, linear=True)
         self._driver = PlainDriver(problem, operators.scaling, plan)
         snes, self.name = self._driver.snes, plan.decisions["Preconditioner"].choice
@@ -151,40 +145,6 @@ class SetUpByFiredrake(OneStage):
 
     def active(self) -> AbstractContextManager[Any]:
         return solver_context(self._driver.variational_solver)
-
-
-class Borrowed(OneStage):
-    """That of a similar problem, as it stands, which spares a factorisation."""
-
-    name = "the preconditioner of the main solver"
-    most_iterations = 20  # one of its own would need a handful, and soon pay for itself
-
-    def __init__(self, lender: Preconditioner, scaling: Scaling) -> None:
-        assert isinstance(lender, OneStage)
-        super().__init__(True, scaling)
-        self.matrix = PETSc.Mat().createConstantDiagonal(
-            lender.matrix.getSizes(), 1, comm=lender.matrix.comm
-        )
-        self.pc = PETSc.PC().createPython(_Rescaled(lender, scaling), comm=self.matrix.comm)
-        self.pc.setOperators(self.matrix, self.matrix)
-
-    def refresh(self, changed: bool, stretch: float | None) -> None:
-        """The lender does that."""
-
-
-class _Rescaled:
-    def __init__(self, lender: OneStage, scaling: Scaling) -> None:
-        self._lender, self._scaling = lender, scaling
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        theirs, ours, size = self._lender.scaling, self._scaling, x.getLocalSize()
-
-        def ratio(first: Any, second: Any) -> Any:
-            # The factors of a solver for several stages repeat for each.
-            return truediv(*(f if isinstance(f, float) else f[:size] for f in (first, second)))
-
-        solved = self._lender.solve(x.array_r * ratio(theirs.weights, ours.weights))
-        np.multiply(solved, ratio(theirs.units, ours.units), out=y.array_w)
 
 
 def own_preconditioner(operators: Operators, plan: Plan, stand_in: bool = False) -> OneStage:

@@ -8,7 +8,6 @@ from ..problems.stage_operators import StageOperators
 from .around import Around
 from .backoff import Backoff
 from .base import Preconditioner
-from .one_stage import Borrowed
 from .splittings import splitting
 from .stages import OfStages
 
@@ -19,10 +18,8 @@ class SmallMatrix(Around, OfStages):
     """`small` is the preconditioner of J₀ + γJ₁."""
 
     def __init__(self, operators: StageOperators, small: Preconditioner, stationary: bool) -> None:
-        # A borrowed one is left for good if even a Krylov method fails with it.
-        returns = stationary or not isinstance(small, Borrowed)
         OfStages.__init__(self, operators, False, Backoff())
-        self._surround(small, stationary, returns)
+        self._surround(small, stationary)
         self._Q, L = splitting(operators.count)
         self._carried = L / L[0, 0]
 
@@ -37,11 +34,6 @@ class SmallMatrix(Around, OfStages):
     def is_outrun(self, iterations: int, rebuilt: bool) -> bool:
         slow = iterations > _SLOW_KRYLOV * self._operators.count
         return slow and is_factorisation(self._inner.pc)
-
-    def refresh(self, changed: bool, stretch: float | None) -> None:
-        """The stationary one comes first, and does it for both."""
-        if self.stationary:
-            self._inner.refresh(changed, stretch)
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         # Forward substitution. As (J₀ + γJ₁)y = r, the product γJ₁y is r − J₀y.

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake import Constant, DirichletBC, Function
 from ufl.classes import Expr
 
-from ...backend.internals import boundary_expression
+from ...backend.internals import boundary_expression, dats
 from ...backend.vectors import norms, on_any_rank, read, scalar, write
 from ...solvers.problems.layout import on_the_nodes_of
 from ...structure.probes import random_generator
@@ -78,8 +78,8 @@ class Boundary:
             np.may_share_memory(theirs.data_ro, ours.data_ro)
             for terminal in terminals(data)
             if isinstance(terminal, Function)
-            for theirs in terminal.dat
-            for ours in u.dat
+            for theirs in dats(terminal)
+            for ours in dats(u)
         )
         if not on_any_rank(u.comm, shared):
             return False

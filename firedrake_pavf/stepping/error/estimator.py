@@ -17,7 +17,7 @@ from .stiff_filter import StiffFilter
 
 
 class ErrorEstimator:
-    """Has solvers of its own, so the run's are not disturbed, but may borrow their preconditioner.
+    """Estimates local errors by step doubling, with solvers that do not disturb the run's.
 
     `rule` has one level. If `foreign`, the steps to judge are those of another scheme.
     """
@@ -27,17 +27,15 @@ class ErrorEstimator:
         system: ClockedSystem,
         rule: StepRule,
         planner: Planner,
-        lender: Step,
+        judged: Step,
         foreign: bool = False,
     ) -> None:
         self._system, self._foreign = system, foreign
-        self._lender = lender if isinstance(lender, ImplicitStep) else None
+        self._judged = judged if isinstance(judged, ImplicitStep) else None
         self._planner = planner.with_exact_solves()
         # The first Gauss rule in ξ is far more accurate than the step.
         rule = replace(rule, refined=None, stages=rule.stages and replace(rule.stages, finer=()))
-        # Half steps converge slowly with the factors of a whole one, and banded ones cost little.
-        banded = lender.plan.direct and system.space.mesh().unique().topological_dimension == 1
-        self._solver = step_for(system, rule, self._planner, None if banded else self._lender)
+        self._solver = step_for(system, rule, self._planner)
         self._gain, self._stale = 2.0**rule.order, False
         self._filter: StiffFilter | None = None
 
@@ -78,7 +76,6 @@ class ErrorEstimator:
     def retaken(self, step: TakenStep, parts: int, allowed: np.ndarray | None) -> list[np.ndarray]:
         """The results of `parts` equal steps in place of `step`."""
         system, solver, length = self._system, self._solver, step.length / parts
-        solver.borrow(step.before, step.time)  # before dt changes
         levels, count = [step.before], len(step.increments)
         with system.work.uncounted(), system.step_of(length):
             if self._stale:
@@ -94,12 +91,10 @@ class ErrorEstimator:
         return levels[1:]
 
     def _filtered(self, x: np.ndarray, step: TakenStep, allowed: np.ndarray | None) -> np.ndarray:
-        if self._lender is None:  # An explicit step has no modes that are too fast for it.
+        if self._judged is None:  # An explicit step has no modes that are too fast for it.
             return x
-        self._lender.prepare_to_lend(step.before, step.time)  # before dt changes
         with self._system.work.uncounted(), self._system.step_of(step.length):
-            if not self._filter or self._filter.lent is not self._lender.kept_preconditioner:
-                self._filter = StiffFilter(self._system, self._planner, self._lender)
+            self._filter = self._filter or StiffFilter(self._system, self._planner, self._judged)
             return self._filter(x, step, allowed)
 
     def resolved_part(self, error: np.ndarray, step: TakenStep, allowed: np.ndarray) -> np.ndarray:

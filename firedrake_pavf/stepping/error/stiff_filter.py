@@ -14,10 +14,10 @@ from ..steps.step import TakenStep
 
 
 class StiffFilter:
-    """Applies (1 − γ dt A)⁻¹, with the matrix that `lender` has factorised for its steps."""
+    """Applies (1 − γ dt A)⁻¹, where A is the linearised right-hand side and γ that of `judged`."""
 
-    def __init__(self, system: ClockedSystem, planner: Planner, lender: ImplicitStep) -> None:
-        self._system, self._gamma, self._dt = system, lender.implicit, system.step_size
+    def __init__(self, system: ClockedSystem, planner: Planner, judged: ImplicitStep) -> None:
+        self._system, self._gamma, self._dt = system, judged.implicit, system.step_size
         self._state, self._error, change = (Function(system.space) for _ in range(3))
         u, H, gamma = system.u, system.hamiltonian, Constant(self._gamma)
         gradient = differentiate(H.rest, u, TestFunction(system.space))
@@ -31,11 +31,11 @@ class StiffFilter:
             gradient=substitute(linearised, at_the_state),
             implicit=gamma,
         )
-        if lender.plan.by_firedrake and lender.task.stages > 1:
+        if judged.plan.by_firedrake and judged.task.stages > 1:
             planner = planner.with_defaults()  # The user's options are for another space.
-        plan = planner.plan(lender.task._replace(linear=True, stages=1))
-        self._place, self.lent = plan.layout.places[0], lender.kept_preconditioner
-        self._solver = checked_solver(lender.formulated(equations, True, plan), plan, self.lent)
+        plan = planner.plan(judged.task._replace(linear=True, stages=1))
+        self._place = plan.layout.places[0]
+        self._solver = checked_solver(judged.formulated(equations, True, plan), plan)
 
     def __call__(
         self, error: np.ndarray, step: TakenStep, allowed: np.ndarray | None

@@ -159,7 +159,7 @@ class MultistepPropagator(Propagator):
 
     @cached_property
     def starter(self) -> OneStageStep:
-        return OneStageStep(self.system, self._avf, self._one_level.with_exact_solves(), self.step)
+        return OneStageStep(self.system, self._avf, self._one_level.with_exact_solves())
 
     @cached_property
     def start_up(self) -> StartUp:
@@ -245,7 +245,6 @@ class MultistepPropagator(Propagator):
 
     def _shortened(self, state: RunState, lengths: Sequence[float]) -> RunState:
         state = self._completed(state)
-        self.starter.borrow(state.values, state.time)  # before dt changes
         new, time, ledger = state.values, state.time, state.ledger.from_level(state.cursor)
         for length in lengths:
             with self.system.step_of(length, self.starter.follow_step_size):

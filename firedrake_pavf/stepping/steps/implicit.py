@@ -16,7 +16,6 @@ from ...solvers.anderson import Anderson
 from ...solvers.driving.checked import CheckedSolver
 from ...solvers.plan import Decision, Plan, Task
 from ...solvers.planner import Planner
-from ...solvers.preconditioning.base import Preconditioner
 from ...solvers.problems import formulation
 from ...solvers.problems.layout import Layout
 from ...symbolic.collocation import Sampling
@@ -52,14 +51,11 @@ def gathered(guess: Unknowns, layout: Layout) -> np.ndarray:
 
 
 class ImplicitStep(Step):
-    """It has solvers, whose preconditioner another step may borrow."""
+    """A step that solves equations for its increment, and perhaps for μ."""
 
     implicit: float  # the γ in the matrix M − γ dt A that it factorises
 
-    def __init__(
-        self, system: ClockedSystem, planner: Planner, task: Task, lender: "ImplicitStep | None"
-    ) -> None:
-        """With a `lender`, use its preconditioner where the plan allows."""
+    def __init__(self, system: ClockedSystem, planner: Planner, task: Task) -> None:
         super().__init__(system, planner.plan(task))
         self._planner, self.task = planner, task
         self._solvers: list[CheckedSolver] = []  # the last one finds δ
@@ -69,7 +65,6 @@ class ImplicitStep(Step):
         self._canonical = None if self.plan.keeps_mu else system.canonical
         self._nodal = system.nodal_mu if task.nodal_mu and not self.plan.keeps_mu else None
         self._meter = PowerMeter(system) if system.exchanges_energy else None
-        self._lender = lender if lender and lender._lends_to(self) else None
 
     @abstractmethod
     def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
@@ -81,10 +76,6 @@ class ImplicitStep(Step):
 
     @abstractmethod
     def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
-
-    @abstractmethod
-    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
-        """Set up a step from `level`, for its matrix alone."""
 
     @abstractmethod
     def _rule_error(self, found: Unknowns) -> tuple[float, float]:
@@ -153,27 +144,6 @@ class ImplicitStep(Step):
         if on_any_rank(self._system.comm, not np.isfinite(values).all()):
             raise ConvergenceError("δH/δu is not finite at the Dirichlet data")
         return values
-
-    def _lends_to(self, other: "ImplicitStep") -> bool:
-        return (
-            self.kept_preconditioner is not None
-            and other.plan.may_borrow
-            and self.keeps_mu == other.keeps_mu
-        )
-
-    @property
-    def kept_preconditioner(self) -> Preconditioner | None:
-        return self._solvers[-1].kept_preconditioner
-
-    def borrow(self, level: np.ndarray, time: float) -> None:
-        if self._lender:
-            self._lender.prepare_to_lend(level, time)
-
-    def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
-        kept = self.kept_preconditioner
-        if kept and kept.policy.due:
-            self._load_at_rest(level, time)
-            self._solvers[-1].prepare(level)
 
     @property
     def _allowed_norms(self) -> list[float] | None:

@@ -4,15 +4,12 @@ from ...schemes.rule import StepRule
 from ...solvers.planner import Planner
 from ..equation.clocked_system import ClockedSystem
 from ..explicit.step import ExplicitStep
-from .implicit import ImplicitStep
 from .multistage import MultistageStep
 from .one_stage import OneStageStep
 from .step import Step
 
 
-def step_for(
-    system: ClockedSystem, rule: StepRule, planner: Planner, lender: ImplicitStep | None = None
-) -> Step:
+def step_for(system: ClockedSystem, rule: StepRule, planner: Planner) -> Step:
     if rule.composition:
         return ExplicitStep(system, rule, planner)
-    return (MultistageStep if rule.stages else OneStageStep)(system, rule, planner, lender)
+    return (MultistageStep if rule.stages else OneStageStep)(system, rule, planner)

@@ -29,15 +29,9 @@ from .step import Guess, Unknowns
 class MultistageStep(ImplicitStep):
     """Solves for the Legendre coefficients of u′ and μ over the step."""
 
-    def __init__(
-        self,
-        system: ClockedSystem,
-        rule: StepRule,
-        planner: Planner,
-        lender: ImplicitStep | None = None,
-    ) -> None:
+    def __init__(self, system: ClockedSystem, rule: StepRule, planner: Planner) -> None:
         assert rule.stages
-        super().__init__(system, planner, system.task(rule, stages=rule.stages.count), lender)
+        super().__init__(system, planner, system.task(rule, stages=rule.stages.count))
         self._stages: Stages = rule.stages
         self._count, self._finer = self._stages.count, list(self._stages.finer)
         self.implicit = splitting(self._count)[1][0, 0]
@@ -49,8 +43,7 @@ class MultistageStep(ImplicitStep):
         self._build()
 
     def _build(self) -> None:
-        lent = self._lender.kept_preconditioner if self._lender else None
-        solver, self._load = checked_stage_solver(self._forms.problem, self.plan, lent)
+        solver, self._load = checked_stage_solver(self._forms.problem, self.plan)
         self._solvers = [solver]
 
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
@@ -109,10 +102,6 @@ class MultistageStep(ImplicitStep):
             with np.errstate(invalid="ignore"):  # Only the values on the walls must be finite.
                 mu += term.sampling.weights @ samples
         return mu
-
-    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
-        self._forms.clock.start = time
-        self._load(level, None)
 
     def stages(self) -> Unknowns:
         return self._last[2:]

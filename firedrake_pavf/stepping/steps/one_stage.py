@@ -34,17 +34,11 @@ from .step import Guess, Unknowns
 class OneStageStep(ImplicitStep):
     """Solves for the increment, and perhaps μ, in the middle of the step."""
 
-    def __init__(
-        self,
-        system: ClockedSystem,
-        rule: StepRule,
-        planner: Planner,
-        lender: ImplicitStep | None = None,
-    ) -> None:
+    def __init__(self, system: ClockedSystem, rule: StepRule, planner: Planner) -> None:
         _refuse_what_it_cannot_do(system, rule.implicitness)
         explicit = rule.implicitness is Implicitness.EXPLICIT
         task = system.task(rule, apart=explicit, diagonal=explicit and system.is_lumped)
-        super().__init__(system, planner, task, lender)
+        super().__init__(system, planner, task)
         self.implicit = rule.levels * rule.implicit
         self._forms = forms = OneStageForms(system, rule.levels, system.walls.active)
         self._write_levels, self._write_base = list(map(Writer, forms.levels)), Writer(forms.base)
@@ -56,10 +50,9 @@ class OneStageStep(ImplicitStep):
         self._rule, equations = rule, self._forms.equations(rule)
         *for_mu, last = self._problems = self._formulate(equations)
         self._on_walls = _OnWalls(self._system, equations) if self._forms.wall is not None else None
-        self._lent = self._lender.kept_preconditioner if self._lender else None
         self._dt = self._system.step_size
         self._solvers = [checked_solver(problem, self._plan_for_mu) for problem in for_mu]
-        self._solvers.append(checked_solver(last, self.plan, self._lent))
+        self._solvers.append(checked_solver(last, self.plan))
         if not rule.refined:
             return
         system, w = self._system, TestFunction(self._system.space)
@@ -81,21 +74,6 @@ class OneStageStep(ImplicitStep):
     def _plan_for_mu(self) -> Plan:
         return self._planner.plan(self.task._replace(apart=True))
 
-    def _lends_to(self, other: ImplicitStep) -> bool:
-        # Neither a mass matrix nor one without the algebraic equations is of use to others.
-        partial = (
-            self._rule.implicitness is Implicitness.EXPLICIT or self._rule.quadratic is not None
-        )
-        return not partial and super()._lends_to(other)
-
-    def borrow(self, level: np.ndarray, time: float) -> None:
-        if self._lender and self._lender.kept_preconditioner is not self._lent:
-            self._build(self._rule)  # The lender has moved to a finer rule, with new solvers.
-        super().borrow(level, time)
-
-    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
-        self._load([level] * self._rule.levels, time, span=0.0)
-
     def stages(self) -> Unknowns:
         return self._last[2][None], None if self.mu is None else self.mu[None]
 
@@ -112,8 +90,7 @@ class OneStageStep(ImplicitStep):
         return [formulation.mass_solve_for_mu(equations, self._plan_for_mu.layout), last]
 
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
-        self.borrow(levels[-1], time)
-        lift = self._load(levels, time, len(levels) * self._system.step_size)
+        lift = self._load(levels, time)
         increments, _ = self._solve_with_a_fine_rule(levels[-1], guess)
         increment = increments[0]
         if self._nodal:
@@ -144,8 +121,9 @@ class OneStageStep(ImplicitStep):
             self._system.walls.weigh_at(self._rule.state(levels, delta))
         return self._on_walls.mu(increments[0])[None]
 
-    def _load(self, levels: Sequence[np.ndarray], time: float, span: float) -> np.ndarray | None:
+    def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
         system, rule = self._system, self._rule
+        span = len(levels) * system.step_size
         system.set_clock(time + span / 2)
         self._oldest = levels[0]
         for write_level, level in zip(self._write_levels, levels, strict=True):
