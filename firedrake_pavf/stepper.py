@@ -144,7 +144,7 @@ class TimeStepper:
         self._compiler_parameters = planner.form_compiler_parameters
         self._space = system.u.function_space()
         self._history: History | None = None
-        self._locator: EventLocator | None = None
+        self._event: int | None = None
         petsctools.cite("DahlbyOwren")
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -285,9 +285,10 @@ class TimeStepper:
                 actions.append(loop.Action(write, every, **always))
         trajectory.add_keepers(keepers)
         self._history = history
-        self._locator = locator
+        self._event = None
         with notice(), history._taped(partial(refused, trajectory, 0.0, "a column of a history")):
             loop.Loop(trajectory, actions + saving).run(steps)
+        self._event = locator.index if locator else None
         return history
 
     def invariant(self) -> float:
@@ -353,7 +354,7 @@ class TimeStepper:
     @property
     def event(self) -> int | None:
         """The index of the condition in ``until`` that ended the latest `run`, or None."""
-        return self._locator.index if self._locator else None
+        return self._event
 
     @property
     def auxiliary(self) -> bool:

@@ -7,9 +7,9 @@ from ufl.algorithms import expand_derivatives
 
 from ..solvers.plan import Task
 from ..solvers.problems.formulation import applied
-from ..stepping.constraints.links import Links
-from ..stepping.constraints.rate_forms import RateForms
-from ..stepping.journal import Linked, Projected, Tangent
+from ..stepping.manifold.links import Linked, Links, Tangent
+from ..stepping.manifold.rate_forms import RateForms
+from ..stepping.state.journal import Projected
 from ..symbolic.forms import substitute, time_derivative
 from .data import Data, WallValues
 from .equations import Equation, Known, formulated, spares_mu
@@ -25,9 +25,9 @@ def with_multipliers(site: Site, level: Node, time: float) -> Node:
 def projected(site: Site, level: Node, how: Projected) -> tuple[Node, Node | None]:
     """Also returns the impulse. A move that was too small to make still has a derivative."""
     system, moves = site.system, []
-    assert system.constraints
-    curved = system.constraints.are_curved
-    timed = system.boundary.moving or system.constraints.are_timed
+    assert site.manifold.constraints
+    curved = site.manifold.constraints.are_curved
+    timed = system.boundary.moving or site.manifold.constraints.are_timed
     if how.follows_a_step and not (how.rounds or curved or timed):
         return level, None
     # Newton's method finds second derivatives one move after the first.
@@ -57,10 +57,10 @@ def linked(site: Site, level: Node, before: Node, how: Linked) -> Node:
 
 
 def tangent(site: Site, level: Node, direction: Node, how: Tangent) -> Node:
-    assert site.system.constraints
+    assert site.manifold.constraints
     if how.links:
         direction += _undoing(site, how.links, how.time, level, level, direction)
-    if site.system.constraints.are_strict:
+    if site.manifold.constraints.are_strict:
         direction += _motion(site, level, how.time, 0, direction)
     return direction * site.system.stepped
 

@@ -7,8 +7,7 @@ from firedrake import Function, TestFunction
 
 from ..solvers.problems.formulation import applied
 from ..stepping.explicit.sides import Side
-from ..stepping.explicit.step import P, Q, inside, margin_of, turns_of
-from ..stepping.journal import Leapt
+from ..stepping.explicit.step import Leapt, P, Q, inside, margin_of, turns_of
 from ..symbolic.entries import entries_of_arguments
 from ..symbolic.forms import differentiate, substitute
 from .data import Data

@@ -12,7 +12,7 @@ from ..solvers.plan import Plan
 from ..solvers.problems import formulation
 from ..solvers.problems.layout import Layout
 from ..solvers.problems.stages import SampledTerm
-from ..stepping.journal import Stepped
+from ..stepping.state.journal import Stepped
 from ..stepping.steps.one_stage_forms import OneStageForms
 from ..stepping.steps.stage_forms import StageForms
 from ..symbolic.collocation import basis, by_parts, gauss, integration, moments

@@ -10,7 +10,7 @@ from ufl.classes import Expr
 
 from ..solvers.plan import Task
 from ..solvers.problems import formulation
-from ..stepping.journal import Measured
+from ..stepping.invariants.invariant import Measured
 from ..symbolic.forms import differentiate, substitute
 from .data import WallValues, walls_vary
 from .equations import Equation, Known, spares_mu
@@ -104,10 +104,10 @@ class _Mu:
 
 def solved(site: Site, level: Node, time: float, result: np.ndarray | None = None) -> Node:
     """With the algebraic fields right, as they are in any `result`."""
-    system, solver = site.system, site.system.algebraic_solver
+    system, solver = site.system, site.manifold.algebraic_solver
     if not solver:
         return level
-    result = system.solved(level.value[0], time) if result is None else result
+    result = site.manifold.solved(level.value[0], time) if result is None else result
 
     def made() -> Equation:
         plan = site.planner.plan(solver.task)

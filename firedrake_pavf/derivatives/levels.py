@@ -4,9 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ..stepping import journal
-from ..stepping.equation.clocked_system import ClockedSystem
-from ..stepping.journal import Origin
+from ..stepping.explicit.step import Leapt
+from ..stepping.invariants.invariant import Measured
+from ..stepping.manifold.links import Linked, Tangent
+from ..stepping.manifold.manifold import Manifold
+from ..stepping.state import journal
+from ..stepping.state.journal import Origin
 from . import constraints, instant
 from .data import Data
 from .explicit import Leapfrog
@@ -24,7 +27,7 @@ def _needed_for(origin: Origin) -> Sequence[Origin]:
 class Nodes:
     """Those that have been made so far."""
 
-    def __init__(self, site_of: Callable[[ClockedSystem], Site]) -> None:
+    def __init__(self, site_of: Callable[[Manifold], Site]) -> None:
         self._site_of = site_of
         self._nodes: dict[Origin, Node] = {}
         self._outcomes: dict[Origin, Outcome] = {}
@@ -36,12 +39,10 @@ class Nodes:
         for origin in reached(results, lambda x: () if x in known else _needed_for(x)):
             if origin in known:
                 continue
-            if origin.system is None:
-                known[origin] = Node(origin.value[None])
+            if isinstance(origin.owner, Manifold):
+                known[origin] = self._made(self._site_of(origin.owner), origin).valued(origin.value)
             else:
-                known[origin] = self._made(self._site_of(origin.system), origin).valued(
-                    origin.value
-                )
+                known[origin] = Node(origin.value[None])
         return known
 
     def _made(self, site: Site, origin: Origin) -> Node:
@@ -57,11 +58,11 @@ class Nodes:
                 return Sum([self._impulses[origin.sources[0]]])
             case journal.Solved(time), [level]:
                 return instant.solved(site, level, time, origin.value)
-            case journal.Measured(), levels:
+            case Measured(), levels:
                 return instant.measured(site, levels, how)
             case journal.Stepped(), levels:
                 return self._outcomes.setdefault(origin, stepped(site, how, levels)).level
-            case journal.Leapt(), [level]:
+            case Leapt(), [level]:
                 return self._outcomes.setdefault(
                     origin, Leapfrog(site, how)(level, origin.value)
                 ).level
@@ -83,9 +84,9 @@ class Nodes:
                 return level
             case journal.Kick(time), [level, _]:
                 return constraints.kick(site, level, Sum([self._impulses[origin.sources[1]]]), time)
-            case journal.Linked(), [level, before]:
+            case Linked(), [level, before]:
                 return constraints.linked(site, level, before, how)
-            case journal.Tangent(), [level, direction]:
+            case Tangent(), [level, direction]:
                 return constraints.tangent(site, level, direction, how)
         raise TypeError(f"A journal holds {type(how).__name__}, which has no derivative.")
 
@@ -96,6 +97,7 @@ class Nodes:
         return self._outcomes[origin]
 
     def _tuned(self, origin: Origin) -> Node:
+        assert isinstance(origin.how, journal.Tuned)
         if (error := origin.how.error) is None:
             return Node(origin.value[None])
 

@@ -12,7 +12,7 @@ from ufl.classes import Expr
 from ..backend.vectors import scalar, write
 from ..backend.watching import inputs
 from ..solvers.planner import Planner
-from ..stepping.equation.clocked_system import ClockedSystem
+from ..stepping.manifold.manifold import Manifold
 from .graph import Node
 
 Settings = Sequence[tuple[Constant | Function, float]]
@@ -37,8 +37,10 @@ class Site:
     """The user's Functions hold the right values, and those in `parameters` vary."""
 
     def __init__(
-        self, system: ClockedSystem, workshop: Workshop, parameters: Mapping[Function, Node]
+        self, manifold: Manifold, workshop: Workshop, parameters: Mapping[Function, Node]
     ) -> None:
+        self.manifold = manifold
+        system = manifold.system
         self.system, self.planner, self._workshop = system, workshop.planner, workshop
         self.parameters, self.size = dict(parameters), system.stepped.size
         self._usual: dict[Any, float] = {}

@@ -11,7 +11,7 @@ from ..backend.vectors import on_any_rank
 from ..errors import NotDifferentiable
 from ..stepping.equation.loads import timed_expressions
 from ..stepping.equation.places import leaf_values
-from ..stepping.horizon import blur
+from ..stepping.state.horizon import blur
 from ..symbolic.enclosure import Enclosure
 from ..symbolic.forms import depends_on
 from ..symbolic.scalars import entries

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..stepping.state import Motion
+from ..stepping.state.run_state import Motion
 from ..symbolic.collocation import error_constant
 
 _FADED = 1e-7  # of a field's largest motion: a decay is followed this far, as each e-fold costs

@@ -8,8 +8,8 @@ from firedrake import Function
 from ..backend.internals import dats
 from ..backend.vectors import on_any_rank
 from ..backend.watching import Watch
-from ..stepping.propagator import Propagator
-from ..stepping.state import RunState
+from ..stepping.integrator import Propagator
+from ..stepping.state.run_state import RunState
 
 _SAME = 1e-6  # of dt: far above what adding up steps leaves, and below any change that is meant
 

@@ -16,8 +16,8 @@ from pyadjoint import annotate_tape, stop_annotating
 from scipy.optimize import brentq, minimize_scalar
 
 from ..backend.vectors import on_any_rank, scalar
-from ..stepping.horizon import blur
-from ..stepping.state import RunState
+from ..stepping.state.horizon import blur
+from ..stepping.state.run_state import RunState
 from ..stepping.steps.step import TakenStep
 from ..structure.probes import random_generator
 from .event import Conditions

@@ -12,7 +12,7 @@ from firedrake import ConvergenceError
 from ..stepping.equation.loads import FINITE, LoadLimit, Survey
 from ..stepping.equation.power import NegativeDissipation
 from ..stepping.one_level import OneLevelPropagator
-from ..stepping.state import Motion, RunState
+from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.step import TakenStep
 
 _SHARE = 1e-4  # of the size to come, from which on a field is followed: one trial is only a guess
@@ -53,7 +53,7 @@ class Foresight:
             return
         time = survey.times[index - 1] if index + 1 == len(survey.times) else survey.times[index]
         length = limit(time, min(wait, end - time, key=abs))[0]
-        constraints = self._propagator.system.constraints
+        constraints = self._propagator.manifold.constraints
         if constraints and constraints.do_work:  # These pass a load on at once, in any step.
             length *= _CUT**2
         for _ in range(_TRIES):

@@ -18,15 +18,16 @@ from ..schemes import Scheme
 from ..solvers.outcome import unsupported_operation
 from ..solvers.plan import Decision
 from ..solvers.planner import Planner
-from ..stepping.equation.clocked_system import ClockedSystem
+from ..stepping.equation.semi_discrete import ClockedSystem
 from ..stepping.equation.work import Work
-from ..stepping.horizon import Horizon
-from ..stepping.journal import Journal
-from ..stepping.ledger import Ledger
-from ..stepping.multistep.propagator import MultistepPropagator
+from ..stepping.integrator import Propagator
+from ..stepping.manifold.manifold import Manifold
+from ..stepping.multistep.integrator import MultistepPropagator
 from ..stepping.one_level import OneLevelPropagator
-from ..stepping.propagator import Propagator
-from ..stepping.state import Change, Levels, RunState
+from ..stepping.state.budget import Ledger
+from ..stepping.state.horizon import Horizon
+from ..stepping.state.journal import Pages
+from ..stepping.state.run_state import Change, Levels, RunState
 from ..stepping.steps.step import Step
 from ..system import HamiltonianSystem, check_finite
 from ..taping.actions import Complete, Settle, Start
@@ -78,7 +79,7 @@ class Present:
         self.checksums: set[str] = set()  # of the checkpoints that this run wrote or loaded
         self.move: Move | None = None  # the last step, while the forms are those that it had
         self._last_shown: tuple[np.ndarray, np.ndarray] | None = None  # a level, and u for it
-        self.journal = Journal()
+        self.pages = Pages()
         self.workshop, self.retained = Workshop(planner), Retained()
         self._recorder = Recorder(Observer(self.u, (t, dt), self.retained))
         self.loan: Loan | None = None  # while the solvers are set up for the values of a replay
@@ -96,10 +97,10 @@ class Present:
         self._recorder.settled(self, action)
 
     def _build(self) -> None:
-        shared = self._planner, self._work, self.journal
-        system = ClockedSystem(self._system, self.t, self.step_size, *shared)
+        system = ClockedSystem(self._system, self.t, self.step_size, self._planner, self._work)
+        manifold = Manifold(system, self._planner, self.pages)
         self._rule = self._scheme._rule(system.hamiltonian)
-        self._build_solvers(system)
+        self._build_solvers(manifold)
         self._changes = ChangeDetector(self.u, self._propagator)
         self.level_count = self._rule.levels
         self._has_budget |= system.has_budget
@@ -109,9 +110,9 @@ class Present:
         """They stay when a wall closes again."""
         return ("dissipated", "supplied") if self._has_budget else ()
 
-    def _build_solvers(self, system: ClockedSystem) -> None:
+    def _build_solvers(self, manifold: Manifold) -> None:
         kind = OneLevelPropagator if self._rule.levels == 1 else MultistepPropagator
-        self._propagator: Propagator = kind(system, self._rule, self._planner, self._warner)
+        self._propagator: Propagator = kind(manifold, self._rule, self._planner, self._warner)
 
     @property
     def propagator(self) -> Propagator:

@@ -1,13 +1,14 @@
 """Filling the history and the output: after steps, or at times that the user chose."""
 
 import math
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from ..backend.vectors import scalar
-from ..stepping.horizon import blur
-from ..stepping.state import RunState
+from ..stepping.state.horizon import blur
+from ..stepping.state.run_state import RunState
 from .changes import is_beyond
 from .loop import Action
 from .steps import NO_STEP
@@ -32,7 +33,7 @@ class Recorder:
         functionals: Sequence[Callable[[], float]],
         with_dt: bool,
     ) -> None:
-        self._trajectory = trajectory
+        self._trajectory = weakref.proxy(trajectory)  # It keeps this object for its fallback.
         self._rows = rows
         self._functionals = functionals
         self._with_dt, self._first_step = with_dt, trajectory.steps
@@ -52,7 +53,8 @@ class SaveAt:
     """Records and writes at given times, with u and t set to each in turn."""
 
     def __init__(self, trajectory: Trajectory, times: Sequence[float], record: Recorder) -> None:
-        self._trajectory, self._times, self._record = trajectory, deque(times), record
+        self._trajectory = weakref.proxy(trajectory)  # It keeps this object for its fallback.
+        self._times, self._record = deque(times), record
         self._first_step, self._saved = trajectory.steps, math.nan
         self._passed: list[float] = []
         self.write: Callable[[], None] = lambda: None

@@ -9,8 +9,8 @@ from ..backend.vectors import as_function, norms, on_any_rank
 from ..solvers.metric import Metric
 from ..solvers.outcome import OptionsError
 from ..solvers.problems.formulation import applied
-from ..stepping.equation.clocked_system import ClockedSystem
-from ..stepping.state import RunState
+from ..stepping.equation.semi_discrete import ClockedSystem
+from ..stepping.state.run_state import RunState
 from ..structure.algebraic import curvature
 from ..structure.probes import random_generator
 from ..symbolic.forms import differentiate, substitute

@@ -6,7 +6,7 @@ from firedrake import ConvergenceError
 
 from ..stepping.equation.power import NegativeDissipation
 from ..stepping.one_level import OneLevelPropagator
-from ..stepping.state import RunState
+from ..stepping.state.run_state import RunState
 from ..taping.actions import Part
 from .settings import Accuracy
 from .step_control import StepControl

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake import Constant
 
-from ..stepping.horizon import blur
+from ..stepping.state.horizon import blur
 
 _TIGHTEST = 1e-13  # a smaller error could not be told from round-off
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..stepping.horizon import blur
-from ..stepping.propagator import Propagator
-from ..stepping.state import RunState
+from ..stepping.integrator import Propagator
+from ..stepping.one_level import OneLevelPropagator
+from ..stepping.state.horizon import blur
+from ..stepping.state.run_state import RunState
 from ..stepping.steps.step import TakenStep
 
 _JUST_BEYOND = 1 + 1e-9  # a step taken again differs by round-off, but must still pass its event
@@ -27,7 +28,9 @@ class SideSteps:
     """
 
     def __init__(self, propagator: Propagator) -> None:
-        self._main, self._propagator = propagator, propagator.companion()
+        self._main = propagator
+        rule, planner = propagator.one_level_scheme()
+        self._propagator = OneLevelPropagator(propagator.manifold, rule, planner, propagator.warner)
         self._stale, self._length = True, 0.0
 
     def expire(self) -> None:

@@ -11,8 +11,8 @@ from firedrake import ConvergenceError
 from ..backend.vectors import on_any_rank
 from ..errors import Warner
 from ..stepping.equation.power import NegativeDissipation
-from ..stepping.propagator import Propagator
-from ..stepping.state import RunState
+from ..stepping.integrator import Propagator
+from ..stepping.state.run_state import RunState
 from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
 

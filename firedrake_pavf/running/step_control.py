@@ -10,9 +10,9 @@ from firedrake import ConvergenceError
 from ..backend.vectors import components, norms
 from ..stepping.equation.loads import LoadLimit
 from ..stepping.equation.power import NegativeDissipation
-from ..stepping.horizon import blur
 from ..stepping.one_level import OneLevelPropagator
-from ..stepping.state import Motion, RunState
+from ..stepping.state.horizon import blur
+from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.step import TakenStep
 from ..taping.actions import Part
 from .allowance import Tolerance

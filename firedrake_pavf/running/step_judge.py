@@ -10,7 +10,7 @@ import numpy as np
 
 from ..stepping.error.motion import Change
 from ..stepping.one_level import OneLevelPropagator
-from ..stepping.state import Motion, RunState
+from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
 from .allowance import Allowance, Tolerance

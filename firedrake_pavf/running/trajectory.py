@@ -13,12 +13,12 @@ from ..backend.vectors import has_real, scalar, write
 from ..errors import warn
 from ..schemes import Scheme
 from ..solvers.planner import Planner
-from ..stepping.equation.clocked_system import ClockedSystem
-from ..stepping.horizon import Horizon, blur
 from ..stepping.invariants.fingerprint import Fingerprint, agree, fingerprint
+from ..stepping.manifold.manifold import Manifold
 from ..stepping.one_level import OneLevelPropagator
-from ..stepping.scale import Scale
-from ..stepping.state import Change, Motion, RunState
+from ..stepping.state.horizon import Horizon, blur
+from ..stepping.state.run_state import Change, Motion, RunState
+from ..stepping.state.scale import Scale
 from ..system import HamiltonianSystem
 from ..taping.actions import Advance, Chosen
 from ..taping.events import EventWatch
@@ -72,8 +72,8 @@ class Trajectory(Present):
         self._keepers: list[tuple[int, Keeper]] = []  # each with the step at which its run began
         self.last_event = math.nan, math.nan  # its time, and what was left of its condition
 
-    def _build_solvers(self, system: ClockedSystem) -> None:
-        super()._build_solvers(system)
+    def _build_solvers(self, manifold: Manifold) -> None:
+        super()._build_solvers(manifold)
         self._control: StepControl | None = None
         self._side: SideSteps | None = None
 
@@ -298,7 +298,7 @@ class Trajectory(Present):
         self._stale |= self._recorder.has_to_start
         state = self._current(stepping=True)
         if self._forgetting:
-            self._build_solvers(self._propagator.system)
+            self._build_solvers(self._propagator.manifold)
             self._propagator.use_step_size(state.dt)
             self._check = StepCheck(self._warner, self.steps)
             self._remembering = self._forgetting = False

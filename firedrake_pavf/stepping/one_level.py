@@ -4,12 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..schemes.rule import StepRule
+from ..solvers.planner import Planner
 from .error.estimator import ErrorEstimator
 from .error.motion import MotionGauge
+from .integrator import Propagator
 from .invariants.invariant import Invariant
-from .ledger import Ledger
-from .propagator import Propagator
-from .state import Levels, RunState, Start
+from .state.budget import Ledger
+from .state.run_state import Levels, RunState, Start
 from .steps.step import TakenStep
 
 _SWAMPED = 1e6  # the gain of round-off in a very long step, beyond which it would count as drift
@@ -38,12 +40,12 @@ class OneLevelPropagator(Propagator):
         return new._replace(steps=state.steps + 1)
 
     def aside(self, state: RunState) -> RunState:
-        """A step of the system's present dt, by a `companion`."""
+        """A step of the system's present dt, beside those of the run."""
         self.follow_step_size()
         return self._moved(self.completed(state), self.system.step_size)
 
-    def companion(self) -> "OneLevelPropagator":
-        return OneLevelPropagator(self.system, self.rule, self._planner, self.warner)
+    def one_level_scheme(self) -> tuple[StepRule, Planner]:
+        return self.rule, self._planner
 
     def tried(
         self, state: RunState, length: float, allowed: np.ndarray | None, frugal: bool
@@ -60,14 +62,18 @@ class OneLevelPropagator(Propagator):
             return new
         # The step damps its own round-off in all but integrals such as ∫u.
         level = state.values + system.linear_invariants.removed_from(new.values - state.values)
-        return new._replace(levels=[system.solved(system.corrected(level, new.values), new.time)])
+        return new._replace(
+            levels=[
+                self.manifold.solved(self.manifold.journal.corrected(level, new.values), new.time)
+            ]
+        )
 
     def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
         stages = () if self.rule.composition else self.step.stages()
         return TakenStep(before.values, after.values, before.time, length, *stages)
 
     def _new_estimator(self) -> ErrorEstimator:
-        return ErrorEstimator(self.system, self.rule, self._planner, self.step)
+        return ErrorEstimator(self.manifold, self.rule, self._planner, self.step)
 
     def _moved(self, state: RunState, length: float) -> RunState:
         new, ledger = self._next_level(state)

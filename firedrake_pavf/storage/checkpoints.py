@@ -8,11 +8,11 @@ from pyadjoint import stop_annotating
 
 from ..errors import warn
 from ..running.trajectory import Snapshot, Trajectory
-from ..stepping.ledger import Ledger
 from ..stepping.multistep.guard import GuardState
-from ..stepping.multistep.memory import Memory, Sound
-from ..stepping.scale import Scale
-from ..stepping.state import Motion, RunState, Start
+from ..stepping.state.budget import Ledger
+from ..stepping.state.memory import Memory, Sound
+from ..stepping.state.run_state import Motion, RunState, Start
+from ..stepping.state.scale import Scale
 from ..taping.saved_states import note_saved
 from .file_format import read_record
 from .stored_levels import read_levels, write_levels

@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..stepping.multistep.memory import Verdict
+from ..stepping.integrator import Propagator
 from ..stepping.one_level import OneLevelPropagator
-from ..stepping.propagator import Propagator
-from ..stepping.state import Change, Levels, RunState
+from ..stepping.state.memory import Verdict
+from ..stepping.state.run_state import Change, Levels, RunState
 
 
 class Start(NamedTuple):

@@ -18,9 +18,9 @@ from ..derivatives.levels import Nodes
 from ..derivatives.site import Site
 from ..derivatives.switches import refuse_moving_jumps
 from ..errors import NotDifferentiable
-from ..stepping.equation.clocked_system import ClockedSystem
-from ..stepping.journal import Origin, Shown
-from ..stepping.state import Change, RunState
+from ..stepping.manifold.manifold import Manifold
+from ..stepping.state.journal import Origin, Shown
+from ..stepping.state.run_state import Change, RunState
 from .actions import Action, Advance, Chosen, Settle, Start
 from .record import Carrier, Record, Trace
 from .refinement import Compared, Result, refined
@@ -168,11 +168,11 @@ class StepBlock(Block):
         with self._borrowed() as loan, ExitStack() as stack:
 
             @cache
-            def site_of(system: ClockedSystem) -> Site:
-                if not loan.is_ready(system):
-                    system.try_to_refresh()
-                    loan.accept(inputs, system)
-                site = stack.enter_context(Site(system, self._host.workshop, parameters).in_use())
+            def site_of(manifold: Manifold) -> Site:
+                if not loan.is_ready(manifold.system):
+                    manifold.try_to_refresh()
+                    loan.accept(inputs, manifold.system)
+                site = stack.enter_context(Site(manifold, self._host.workshop, parameters).in_use())
                 add_stand_ins(site)
                 return site
 
@@ -184,13 +184,15 @@ class StepBlock(Block):
             for action in self._actions if parameters else ():
                 if isinstance(action, Advance | Chosen):
                     refuse_moving_jumps(
-                        site_of(self._host.propagator.system), action.time, action.length
+                        site_of(self._host.propagator.manifold), action.time, action.length
                     )
             result = trace.result
-            if isinstance(result.how, Shown) and weighed and result.system:
-                dofs = result.system.multipliers.dofs
+            if isinstance(result.how, Shown) and weighed and isinstance(result.owner, Manifold):
+                dofs = result.owner.system.multipliers.dofs
                 sees = any(numbers(x)[dofs].any() for x in weighed if x is not None)
-                result = result if on_any_rank(result.system.comm, sees) else result.sources[0]
+                result = (
+                    result if on_any_rank(result.owner.system.comm, sees) else result.sources[0]
+                )
             results = [result, *trace.kept]
             nodes = Nodes(site_of).of([*results, *trace.given, *trace.carried])
             leaves = {

@@ -8,8 +8,8 @@ from firedrake.adjoint_utils.checkpointing import disk_checkpointing
 from pyadjoint import OverloadedType
 
 from ..backend.vectors import as_function, read
-from ..stepping.journal import Origin
-from ..stepping.state import RunState
+from ..stepping.state.journal import Origin
+from ..stepping.state.run_state import RunState
 
 
 def levels_in(state: RunState) -> list[np.ndarray]:

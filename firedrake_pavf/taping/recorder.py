@@ -11,7 +11,7 @@ from pyadjoint import AdjFloat, annotate_tape, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
 from ..backend.vectors import on_any_rank, read
-from ..stepping.state import Change, Levels, RunState
+from ..stepping.state.run_state import Change, Levels, RunState
 from .actions import Action, Advance, Complete, Measure, Move, Settle, Start
 from .block import StepBlock
 from .events import EventEnd
@@ -65,7 +65,7 @@ class Recorder:
         self._host, self._given, self._is_on = host, given, True
         before = [read(item) for item in (host.u, host.t, host.dt)]
         try:
-            with host.journal.kept_in(self._draft.origins if self._draft else {}):
+            with host.pages.kept_in(self._draft.origins if self._draft else {}):
                 yield
         finally:
             self._is_on = False
@@ -130,7 +130,7 @@ class Recorder:
             self._before = before = self._host.state
             self._draft = Draft(levels, before if before and before.impulse else None)
             self._actions = [action]
-            self._host.journal.turn_to(self._draft.origins)
+            self._host.pages.origins = self._draft.origins
             self._has_to_start = False
 
     def moved(self, action: Move) -> None:
@@ -146,7 +146,7 @@ class Recorder:
         return self._is_on
 
     def _conclude(self, host: Host, u: np.ndarray, t: np.ndarray, dt: np.ndarray) -> None:
-        state, draft, system, shown = host.state, self._draft, host.propagator.system, read(host.u)
+        state, draft, shown = host.state, self._draft, read(host.u)
         last = self._actions[-1] if self._actions else None
         has_stepped = bool(last and not isinstance(last, Start | Complete | Settle)) or bool(
             self._given
@@ -155,7 +155,7 @@ class Recorder:
         if isinstance(last, Settle) or not (state and draft and draft.explains(state)):
             self._actions, self._draft = [], None
         elif last and (has_stepped or has_moved or self._has_unstepped_start(host)):
-            self._add_step(host, state, draft.of_u(system, state, shown))
+            self._add_step(host, state, draft.of_u(host.propagator.manifold, state, shown))
             self._has_to_start = not has_stepped
         self._levels = levels_in(state) if state else []
         for item, before in ((host.t, t), (host.dt, dt)):

@@ -11,11 +11,13 @@ from ..backend.internals import boundary_expression
 from ..backend.vectors import on_any_rank, read, write
 from ..backend.watching import Watch
 from ..derivatives.site import Workshop
-from ..stepping.equation.clocked_system import ClockedSystem
-from ..stepping.journal import Journal, Measured, Origin, Origins, Shown
-from ..stepping.multistep.propagator import MultistepPropagator
-from ..stepping.propagator import Propagator
-from ..stepping.state import Change, Levels, RunState
+from ..stepping.equation.semi_discrete import ClockedSystem
+from ..stepping.integrator import Propagator
+from ..stepping.invariants.invariant import Measured
+from ..stepping.manifold.manifold import Manifold
+from ..stepping.multistep.integrator import MultistepPropagator
+from ..stepping.state.journal import Origin, Origins, Pages, Shown
+from ..stepping.state.run_state import Change, Levels, RunState
 from .actions import Action, Measure, Settle, Start
 from .record import Trace, arrangement, levels_in
 from .variables import Retained
@@ -28,7 +30,7 @@ class Host(Protocol):
     t: Constant | Function
     dt: Constant | Function
     state: RunState | None
-    journal: Journal
+    pages: Pages
     workshop: Workshop
     retained: Retained
     loan: "Loan | None"
@@ -101,23 +103,23 @@ class Draft:
     def explains(self, state: RunState) -> bool:
         return all(id(level) in self.origins for level in levels_in(state))
 
-    def of_u(self, system: ClockedSystem, state: RunState, shown: np.ndarray) -> Trace:
+    def of_u(self, manifold: Manifold, state: RunState, shown: np.ndarray) -> Trace:
         result, kept = (
             self.origins[id(state.values)],
             [self.origins[id(x)] for x in levels_in(state)],
         )
-        if system.constraints:
+        if manifold.constraints:
             duration = state.impulse.duration if state.impulse else 0.0
             sources = [result, kept[-1]] if duration else [result]
-            result = Origin(shown, Shown(state.time, duration), sources, system)
+            result = Origin(shown, Shown(state.time, duration), sources, manifold)
         return Trace(self._given, self._carried, result, kept, (self._before, arrangement(state)))
 
     def of_settled(self, values: np.ndarray) -> Trace:
         return Trace(self._given, [], self.origins[id(values)], [], (None, None))
 
-    def of_energy(self, system: ClockedSystem, state: RunState, energy: float) -> Trace:
+    def of_energy(self, manifold: Manifold, state: RunState, energy: float) -> Trace:
         level = self.origins[id(state.values)]
-        result = Origin(np.array([energy]), Measured(state.time), [level], system)
+        result = Origin(np.array([energy]), Measured(state.time), [level], manifold)
         return Trace(self._given, self._carried, result, [], (self._before, None))
 
 
@@ -139,7 +141,7 @@ def replayed(
         state = _with_u(system, before, given[0])
         given = [state.values]
     draft = Draft(given, state if continues or (state and state.impulse) else None)
-    with host.journal.kept_in(draft.origins):
+    with host.pages.kept_in(draft.origins):
         if moves_levels:
             assert state and isinstance(scheme, MultistepPropagator)
             scheme.change_step_size(first.dt)
@@ -154,7 +156,9 @@ def replayed(
             assert state
             state = state._replace(time=action.time, dt=action.dt)
             if isinstance(action, Measure):
-                return None, draft.of_energy(system, state, scheme.energy(state.values, state.time))
+                return None, draft.of_energy(
+                    scheme.manifold, state, scheme.energy(state.values, state.time)
+                )
             scheme.binding = action.verdict
             if action.verdict:
                 state = state._replace(horizon=action.verdict.horizon)
@@ -169,7 +173,9 @@ def replayed(
             finally:
                 scheme.binding = None
     assert state
-    return state, draft.of_u(system, state, scheme.shown(state.values, state.time, state.impulse))
+    return state, draft.of_u(
+        scheme.manifold, state, scheme.shown(state.values, state.time, state.impulse)
+    )
 
 
 def _with_u(system: ClockedSystem, state: RunState, u: np.ndarray) -> RunState:
@@ -183,7 +189,7 @@ def _with_u(system: ClockedSystem, state: RunState, u: np.ndarray) -> RunState:
 
 def _moved_with_u(scheme: MultistepPropagator, state: RunState, u: np.ndarray) -> RunState:
     """`state` with another u. Its change is extrapolated to the other levels by an AVF step."""
-    combined = scheme.system.combined
+    combined = scheme.manifold.journal.combined
     change = combined([1, -1], u, state.values)
     later = combined([1, -1], *(scheme.starter([x], state.time) for x in (u, state.values)))
     past = len(state.memory.past)

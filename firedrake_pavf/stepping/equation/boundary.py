@@ -15,7 +15,7 @@ from ...solvers.problems.layout import on_the_nodes_of
 from ...structure.probes import random_generator
 from ...symbolic.forms import depends_on, terminals, time_derivative
 from ...system import HamiltonianSystem, check_finite, dirichlet_nodes, not_finite
-from ..horizon import blur
+from ..state.horizon import blur
 
 _HALF_THE_DIGITS = math.sqrt(sys.float_info.epsilon)
 _RUN_UP = 1000  # margins, over which smooth data change far more than over two

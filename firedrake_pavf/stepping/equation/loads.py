@@ -16,10 +16,10 @@ from ...symbolic.collocation import basis, gauss, moments
 from ...symbolic.enclosure import Bounds, Enclosure
 from ...symbolic.forms import depends_on, terminals
 from ...symbolic.signals import is_uniform, signals
-from ..horizon import BLUR, blur
-from .clocked_system import ClockedSystem
+from ..state.horizon import BLUR, blur
 from .moving_loads import MovingLoad, moving_loads
 from .places import is_number, leaf_values
+from .semi_discrete import ClockedSystem
 
 _PIECES = 16  # of an interval, each with its own bounds
 _ROUNDS = 16  # of cutting pieces into pieces, which exhaust the digits of t

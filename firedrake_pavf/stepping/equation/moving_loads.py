@@ -8,8 +8,8 @@ from ufl.classes import Expr
 from ...backend.vectors import summed
 from ...symbolic.collocation import gauss
 from ...symbolic.enclosure import Enclosure
-from .clocked_system import ClockedSystem
 from .places import leaf_values, mesh_points
+from .semi_discrete import ClockedSystem
 
 _SEEN = 4  # the factor by which bounds may exceed the samples, as they do for a smooth load
 _HIDDEN = 1e-2  # of the largest load in the run, which is always let through

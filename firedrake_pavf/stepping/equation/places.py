@@ -9,7 +9,7 @@ from ufl.classes import Expr, Indexed, ScalarValue, Zero
 
 from ...backend.vectors import read
 from ...symbolic.enclosure import Bounds
-from .clocked_system import ClockedSystem
+from .semi_discrete import ClockedSystem
 
 _PLACES = 16  # at which to follow a signal that also varies in space
 

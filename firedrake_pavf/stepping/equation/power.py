@@ -9,7 +9,7 @@ from ufl import Form
 from ...backend.assembly import ScalarAssembler
 from ...backend.vectors import Writer
 from ...symbolic.forms import depends_on, scaled, substitute, total
-from .clocked_system import ClockedSystem
+from .semi_discrete import ClockedSystem
 
 
 class NegativeDissipation(ValueError):

@@ -9,9 +9,9 @@ from scipy.special import eval_legendre
 from ...schemes.rule import StepRule
 from ...solvers.planner import Planner
 from ...symbolic.collocation import basis, restriction
-from ..equation.clocked_system import ClockedSystem
+from ..manifold.manifold import Manifold
+from ..step_kinds import step_for
 from ..steps.implicit import ImplicitStep
-from ..steps.kinds import step_for
 from ..steps.step import Step, TakenStep
 from .stiff_filter import StiffFilter
 
@@ -24,18 +24,20 @@ class ErrorEstimator:
 
     def __init__(
         self,
-        system: ClockedSystem,
+        manifold: Manifold,
         rule: StepRule,
         planner: Planner,
         judged: Step,
         foreign: bool = False,
     ) -> None:
+        self._manifold = manifold
+        system = manifold.system
         self._system, self._foreign = system, foreign
         self._judged = judged if isinstance(judged, ImplicitStep) else None
         self._planner = planner.with_exact_solves()
         # The first Gauss rule in ξ is far more accurate than the step.
         rule = replace(rule, refined=None, stages=rule.stages and replace(rule.stages, finer=()))
-        self._solver = step_for(system, rule, self._planner)
+        self._solver = step_for(manifold, rule, self._planner)
         self._gain, self._stale = 2.0**rule.order, False
         self._filter: StiffFilter | None = None
 
@@ -65,8 +67,8 @@ class ErrorEstimator:
         system, s = self._system, len(step.increments)
         inside = step.before + basis(s, 0.5, -1)[0] @ step.increments
         modes = (middle - inside) * system.stepped / (1 - eval_legendre(s, 0))
-        if system.constraints:  # Inside a step they hold only at the Gauss points.
-            modes = system.constraints.tangent(middle, step.time + step.length / 2, modes)
+        if self._manifold.constraints:  # Inside a step they hold only at the Gauss points.
+            modes = self._manifold.constraints.tangent(middle, step.time + step.length / 2, modes)
         for _ in range(s):
             if (system.norms(modes) <= negligible).all():
                 return 0.0

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...backend.vectors import summed
 from ...structure.probes import Probe
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 
 
 class MassNorm:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...structure.linear_invariants import Without
 from ...structure.probes import constant_fields
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 from ..steps.step import TakenStep
 from .relative import RelativeError
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 from ..invariants.invariant import Invariant
 from ..steps.step import TakenStep
 from .mass_norm import MassNorm

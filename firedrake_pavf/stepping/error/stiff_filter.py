@@ -8,7 +8,7 @@ from ...backend.vectors import write
 from ...solvers.driving.checked import checked_solver
 from ...solvers.planner import Planner
 from ...symbolic.forms import differentiate, substitute
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 from ..steps.implicit import ImplicitStep
 from ..steps.step import TakenStep
 

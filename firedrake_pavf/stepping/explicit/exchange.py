@@ -16,7 +16,7 @@ from ...symbolic.entries import entries_of_arguments
 from ...symbolic.forms import depends_on, substitute, total
 from ...symbolic.formulas import Formula, formula
 from ...symbolic.scalars import scalarise, split_factors, summands
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 
 
 class Exchange:

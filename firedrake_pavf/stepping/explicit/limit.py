@@ -11,7 +11,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from ...backend.vectors import norms, summed
 from ...schemes.rule import Composition
 from ...structure.probes import random_generator
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 from .exchange import Exchange
 from .sides import Side, Sides
 

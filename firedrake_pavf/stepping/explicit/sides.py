@@ -18,7 +18,7 @@ from ...structure.nodal_terms import NodalTerms
 from ...structure.probes import Probe, constant_fields
 from ...structure.separation import anchored_entries, positions, terms_in
 from ...symbolic.forms import depends_on, differentiate, substitute, total
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 
 _SAME = 1e-13  # of a product: the round-off of two matrices that are multiples of each other
 

@@ -15,9 +15,8 @@ from ...schemes.rule import Composition, StepRule
 from ...solvers.plan import Decision, Task
 from ...solvers.planner import Planner
 from ...symbolic.forms import depends_on
-from ..equation.clocked_system import ClockedSystem
 from ..equation.loads import blur
-from ..journal import Leapt
+from ..manifold.manifold import Manifold
 from ..steps.step import Guess, Step, Unknowns
 from .exchange import Exchange
 from .limit import Limit, gains
@@ -37,6 +36,16 @@ class _Start(NamedTuple):
     points: Sequence[Point]
     force: np.ndarray  # the μ of the positions
     energy: float
+
+
+class Leapt(NamedTuple):
+    """By a step of Leapfrog, after which the momenta may have been rescaled."""
+
+    rule: StepRule
+    time: float
+    dt: float
+    sides: Sides
+    rescaling: float | None
 
 
 def turns_of(composition: Composition) -> list[tuple[int, float]]:
@@ -64,12 +73,13 @@ class ExplicitStep(Step):
     change, `was_exact` is false, and the caller has to correct the level.
     """
 
-    def __init__(self, system: ClockedSystem, rule: StepRule, planner: Planner) -> None:
+    def __init__(self, manifold: Manifold, rule: StepRule, planner: Planner) -> None:
+        system = manifold.system
         task = Task(system.space, system.conditions, linear=True, apart=True)
         plan = planner.plan(task)
         if plan.by_firedrake or plan.set_up_by:  # There is no form for the mass of one side.
             plan = planner.with_defaults().plan(task)
-        super().__init__(system, plan)
+        super().__init__(manifold, plan)
         assert rule.composition
         self._rule, self._composition, self._by_nodes = rule, rule.composition, planner.fast_path
         self._turns = turns_of(rule.composition)
@@ -122,8 +132,10 @@ class ExplicitStep(Step):
         if not self._limit.is_fixed:
             self._watch_for_growth(mu - start.force, new, time + dt)
         self._start, self._last = _Start(new, points, mu, energy), (level, time, new)
-        if self._system.journal:
-            self._system.note(new, Leapt(self._rule, time, dt, self._sides, self._amount), level)
+        if self._manifold.journal:
+            self._manifold.journal.note(
+                new, Leapt(self._rule, time, dt, self._sides, self._amount), level
+            )
         return new
 
     def _time(self, fraction: float) -> float:

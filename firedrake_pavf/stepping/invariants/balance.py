@@ -7,9 +7,9 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ...symbolic.collocation import integration
-from ..equation.clocked_system import ClockedSystem
 from ..equation.power import NegativeDissipation
-from ..state import Levels
+from ..manifold.manifold import Manifold
+from ..state.run_state import Levels
 from ..steps.step import Step
 from .further import FurtherInvariants
 from .invariant import Invariant
@@ -26,11 +26,13 @@ class Balance:
 
     def __init__(
         self,
-        system: ClockedSystem,
+        manifold: Manifold,
         invariant: Invariant,
         further: FurtherInvariants | None,
         ascent: Callable[[np.ndarray], np.ndarray],
     ) -> None:
+        self._manifold = manifold
+        system = manifold.system
         self._system, self._invariant, self._ascent = system, invariant, ascent
         self.further = further
         self._of_starter: Balance | None = None
@@ -62,7 +64,7 @@ class Balance:
     @cached_property
     def energy(self) -> Invariant:
         """The true Hamiltonian, of one level."""
-        return Invariant(self._system, 1, self._system.energy_form)
+        return Invariant(self._manifold, 1, self._system.energy_form)
 
     def held(
         self, levels: Levels, before: np.ndarray, further: tuple[float, ...], target: float | None
@@ -70,14 +72,14 @@ class Balance:
         """k `levels`, the last of them shifted onto the further invariants and the scheme's own."""
         if self.further:
             held = self.further.held(levels, before, further, target)
-            levels = [*levels[:-1], self._system.corrected(held, levels[-1])]
+            levels = [*levels[:-1], self._manifold.journal.corrected(held, levels[-1])]
         if target is None:
             return levels
         # The scheme's own comes first, should the others be out of reach.
-        change = self._system.combined([1, -1], levels[-1], before)
+        change = self._manifold.journal.combined([1, -1], levels[-1], before)
         ascent, reach = self._ascent(change), self._system.norms(change)
-        if self._system.constraints:
-            ascent = self._system.admissible(levels[-1], ascent)
+        if self._manifold.constraints:
+            ascent = self._manifold.admissible(levels[-1], ascent)
         return self._invariant.restored(levels, len(levels) - 1, ascent, target, reach) or levels
 
     def constrained(
@@ -94,7 +96,7 @@ class Balance:
         Also returns the work that data or a source have done through the projections. Unless it
         is `in_doubt`, the energy is taken to be right until a projection has moved the level.
         """
-        system, constraints, work = self._system, self._system.constraints, 0.0
+        system, constraints, work = self._system, self._manifold.constraints, 0.0
         assert constraints
         for turn in range(_SETTLING_ROUNDS):
             old, new = levels[-1], constraints.projected(levels[-1], time, before)
@@ -111,14 +113,14 @@ class Balance:
             if not (is_off or (moved and self.further)) or turn + 1 == _SETTLING_ROUNDS:
                 break
             shifted = self.held(levels, before, further, goal)
-            levels = [*levels[:-1], system.solved(shifted[-1], time)]
+            levels = [*levels[:-1], self._manifold.solved(shifted[-1], time)]
         return levels, work
 
     def solved(self, levels: Levels, first: int, time: float) -> Levels:
         """Levels from `time` on, with the algebraic fields right from `first` on."""
         system = self._system
         return [
-            x if j < first else system.solved(x, time + j * system.step_size)
+            x if j < first else self._manifold.solved(x, time + j * system.step_size)
             for j, x in enumerate(levels)
         ]
 
@@ -177,7 +179,7 @@ class Balance:
             if settled is level or not is_off(settled):
                 return level if target is None else settled
         moved = self._projection(mean if swings else level, change, energy, further)
-        if moved is not None and not is_off(moved := system.solved(moved, time)):
+        if moved is not None and not is_off(moved := self._manifold.solved(moved, time)):
             return moved
         if not swings:
             return settled  # The drift is reported.
@@ -195,9 +197,9 @@ class Balance:
         if not system.algebraic:
             return level
         if self._of_starter is None:
-            self._of_starter = Balance(system, self.energy, None, starter.ascent)
+            self._of_starter = Balance(self._manifold, self.energy, None, starter.ascent)
         return self._of_starter.closed(level, before, starter.stages()[0], time, (), None)
 
     @cached_property
     def _projection(self) -> StiffProjection:
-        return StiffProjection(self._system, self._invariant, self.further)
+        return StiffProjection(self._manifold, self._invariant, self.further)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend.vectors import summed
-from ..equation.clocked_system import ClockedSystem
+from ..manifold.manifold import Manifold
 
 ROUND_OFF = 8 * sys.float_info.epsilon  # of the terms of a functional
 _PARALLEL = 1e-9  # the angle below which two gradients count as one
@@ -44,13 +44,14 @@ class Combinations:
 
     def __init__(
         self,
-        system: ClockedSystem,
+        manifold: Manifold,
         residuals: Residuals,
         level: np.ndarray,
         metric: Callable[[np.ndarray], np.ndarray],
         weights: np.ndarray,
         favoured: bool,
     ) -> None:
+        system = manifold.system
         self._comm, (gradients, self._errors, tolerances) = system.comm, residuals
         count = len(gradients)
         rows, mixing, shared = gradients.copy(), np.eye(count), np.zeros(count)
@@ -64,7 +65,7 @@ class Combinations:
                     index = waiting[np.nan_to_num(slopes / tolerances[waiting]).argmax()]
             waiting.remove(index)
             row, free = rows[index], metric(rows[index])
-            direction = system.admissible(level, free)
+            direction = manifold.admissible(level, free)
             whole, left = abs(summed(self._comm, [row @ free, row @ direction]))
             is_met = abs(mixing[index] @ self._errors) <= abs(mixing[index]) @ tolerances / 2
             angle = _PARALLEL_IF_MET if is_met else _PARALLEL

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..equation.clocked_system import ClockedSystem
-from ..journal import Combined
-from ..state import Levels
+from ..manifold.manifold import Manifold
+from ..state.journal import Combined
+from ..state.run_state import Levels
 from ..steps.step import Step
 from .invariant import Invariant
 
@@ -19,18 +19,20 @@ class Correction:
     the invariant are enough, and one if the solve was all but exact.
     """
 
-    def __init__(self, system: ClockedSystem, invariant: Invariant, solver: Step) -> None:
+    def __init__(self, manifold: Manifold, invariant: Invariant, solver: Step) -> None:
+        self._manifold = manifold
+        system = manifold.system
         self._system, self._invariant, self._solver = system, invariant, solver
         self._slope = 0.0
 
     def __call__(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray | None:
         """`new`, which follows `levels`, with integrals such as ∫u right too; None if too far."""
         increment = self._system.linear_invariants.removed_from(new - levels[0])
-        window = [*levels[1:], self._system.corrected(levels[0] + increment, new)]
+        window = [*levels[1:], self._manifold.journal.corrected(levels[0] + increment, new)]
         error = self._invariant(window) - target
         if abs(error) <= _ROUND_OFF * abs(target):
             return window[-1]
-        self._system.note(increment, _DIFFERENCE, new, levels[0])
+        self._manifold.journal.note(increment, _DIFFERENCE, new, levels[0])
         ascent, reach = self._solver.ascent(increment), self._system.norms(increment)
         restored, self._slope = self._invariant.secant(
             window, len(window) - 1, ascent, target, reach, self._slope, error

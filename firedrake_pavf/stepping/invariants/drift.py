@@ -2,7 +2,7 @@
 
 from ...errors import Warner
 from ...schemes.rule import StepRule
-from ..state import RunState
+from ..state.run_state import RunState
 from ..steps.step import Step
 from .further import FurtherInvariants
 from .invariant import Invariant

@@ -3,8 +3,8 @@
 from ...backend.assembly import VectorAssembler
 from ...backend.vectors import summed
 from ...structure.probes import Probe
-from ..equation.clocked_system import ClockedSystem
-from ..state import RunState
+from ..equation.semi_discrete import ClockedSystem
+from ..state.run_state import RunState
 from .invariant import Invariant
 
 Fingerprint = list[tuple[float, ...]]

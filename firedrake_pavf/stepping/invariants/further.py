@@ -13,8 +13,8 @@ from ...solvers.metric import Metric
 from ...structure.probes import Probe, trial_states
 from ...symbolic.forms import depends_on, differentiate, substitute
 from ...symbolic.splitting import magnitude
-from ..equation.clocked_system import ClockedSystem
-from ..state import Levels
+from ..manifold.manifold import Manifold
+from ..state.run_state import Levels
 from .combinations import ROUND_OFF, Combinations, Residuals
 from .invariant import Invariant
 from .smoothing import SmoothingMetric
@@ -39,7 +39,9 @@ class FurtherInvariants:
     The result depends on no earlier level, so that a run which is resumed takes the same steps.
     """
 
-    def __init__(self, system: ClockedSystem, forms: Sequence[Form], invariant: Invariant) -> None:
+    def __init__(self, manifold: Manifold, forms: Sequence[Form], invariant: Invariant) -> None:
+        self._manifold = manifold
+        system = manifold.system
         self._system, self._invariant = system, invariant
         field = Function(system.space)
         self._write, u, test = Writer(field), system.u, TestFunction(system.space)
@@ -108,11 +110,11 @@ class FurtherInvariants:
 
     def _rate(self, level: np.ndarray) -> np.ndarray:
         system = self._system
-        if system.constraints:
-            return system.constraints.rates(level, scalar(system.clock)) * system.stepped
+        if self._manifold.constraints:
+            return self._manifold.constraints.rates(level, scalar(system.clock)) * system.stepped
         write(self._operator.state, level)
-        force = self._operator(system.mass_solver.mu(level)) + self._source()
-        return system.mass_solver(level, force)
+        force = self._operator(self._manifold.mass_solver.mu(level)) + self._source()
+        return self._manifold.mass_solver(level, force)
 
     def held(
         self, levels: Levels, before: np.ndarray, targets: Sequence[float], invariant: float | None
@@ -147,7 +149,9 @@ class FurtherInvariants:
             # The invariant's gradient is taken where it was evaluated last.
             first = [self._invariant_gradient() * system.stepped] if with_invariant else []
             residuals = Residuals(np.array([*first, *self._slopes(new)[chosen]]), error, tolerance)
-            combinations = Combinations(system, residuals, new, direction, weights, with_invariant)
+            combinations = Combinations(
+                self._manifold, residuals, new, direction, weights, with_invariant
+            )
             mixing = combinations.mixing
             now = mixing @ error
             if (abs(now) <= abs(mixing) @ tolerance / 2).all():
@@ -210,7 +214,7 @@ class FurtherInvariants:
         def direction(gradient: np.ndarray) -> np.ndarray:
             return weights * self._mass(gradient, _DIRECTIONS)
 
-        return len(Combinations(system, residuals, level, direction, weights, False))
+        return len(Combinations(self._manifold, residuals, level, direction, weights, False))
 
     def drifted(self, level: np.ndarray, targets: Sequence[float]) -> list[int]:
         """The functionals that are further from their values than round-off explains."""

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Function
@@ -14,10 +14,10 @@ from ...backend.assembly import ScalarAssembler
 from ...backend.vectors import Writer, scalar
 from ...structure.probes import random_generator
 from ...symbolic.splitting import magnitude, written_size
-from ..equation.clocked_system import ClockedSystem
-from ..journal import Measured, Shifted, Tuned
-from ..scale import Scale
-from ..state import Levels
+from ..manifold.manifold import Manifold
+from ..state.journal import Shifted, Tuned
+from ..state.run_state import Levels
+from ..state.scale import Scale
 
 _EPSILON = sys.float_info.epsilon
 SUMMATION_NOISE = 2e-13  # of the terms of H, when a million cells are added up
@@ -31,13 +31,23 @@ _EXACT = 4 * _EPSILON  # of the target, which is itself a rounded sum
 _QUICK = 1 / 4  # of the error, that a step may leave if it is to count as Newton's
 
 
+class Measured(NamedTuple):
+    """The value of H, or of an invariant whose `weighing` had these values."""
+
+    time: float
+    invariant: "Invariant | None" = None
+    weights: tuple[float, ...] = ()
+
+
 class Invariant:
     """The scheme's invariant as a function of k levels."""
 
     def __init__(
-        self, system: ClockedSystem, k: int, form: Callable[..., Form], weighing: Sequence[Any] = ()
+        self, manifold: Manifold, k: int, form: Callable[..., Form], weighing: Sequence[Any] = ()
     ) -> None:
         """See `StepRule` for `weighing`."""
+        self._manifold = manifold
+        system = manifold.system
         self._system, self.weighing = system, weighing
         self.fields = [Function(system.space) for _ in range(k)]
         self._writers = list(map(Writer, self.fields))
@@ -58,7 +68,7 @@ class Invariant:
         """The value as an array, which the journal knows."""
         system = self._system
         how = Measured(scalar(system.clock), self, tuple(map(scalar, self.weighing)))
-        return system.note(np.array([self(levels)]), how, *levels)
+        return self._manifold.journal.note(np.array([self(levels)]), how, *levels)
 
     @cached_property
     def _magnitude(self) -> ScalarAssembler:
@@ -112,14 +122,20 @@ class Invariant:
             return [*levels[:first], *(level + amount * direction for level in levels[first:])]
 
         def result(amount: float) -> list[np.ndarray]:
-            new, system = shifted(amount), self._system
-            if system.journal and amount and (aim := system.journal.aim(target)) is not None:
-                number = system.note(np.array([amount]), Tuned())
+            new = shifted(amount)
+            if (
+                self._manifold.journal
+                and amount
+                and (aim := self._manifold.journal.aim(target)) is not None
+            ):
+                number = self._manifold.journal.note(np.array([amount]), Tuned())
                 for level, old in zip(new[first:], levels[first:], strict=True):
-                    system.note(level, Shifted(), old, number, direction)
-                system.journal.tune(number, system.combined([1, -1], self.noted(new), aim))
+                    self._manifold.journal.note(level, Shifted(), old, number, direction)
+                self._manifold.journal.tune(
+                    number, self._manifold.journal.combined([1, -1], self.noted(new), aim)
+                )
             for level, old in zip(new[first:], levels[first:], strict=True):
-                system.corrected(level, old)
+                self._manifold.journal.corrected(level, old)
             return new
 
         best, slope, is_measured = 0.0, known, False
@@ -167,7 +183,7 @@ class Invariant:
             return False
         if abs(error) <= tolerance * scale.of_energy(self.size):
             return False
-        constraints = self._system.constraints
+        constraints = self._manifold.constraints
         if constraints and abs(error) <= tolerance * self.magnitude(constraints.prevented(level)):
             return False
         signs = random_generator(self._system.space).choice([-1, 1], level.size)

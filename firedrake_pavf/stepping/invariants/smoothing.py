@@ -11,7 +11,7 @@ from ...backend.vectors import summed
 from ...solvers.metric import Metric
 from ...structure.probes import Probe
 from ...symbolic.forms import differentiate, scaled, total
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 
 
 class SmoothingMetric:

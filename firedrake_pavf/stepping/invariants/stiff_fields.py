@@ -16,7 +16,7 @@ from ...solvers.factors.factorisation import Factorisation
 from ...structure.fields import block
 from ...symbolic.entries import flattened, merged, shaped, simplified
 from ...symbolic.forms import differentiate, scaled, total
-from ..equation.clocked_system import ClockedSystem
+from ..manifold.manifold import Manifold
 from .combinations import ROUND_OFF, Combinations, Residuals
 from .further import FurtherInvariants
 from .invariant import Invariant
@@ -39,8 +39,10 @@ class StiffProjection:
     """
 
     def __init__(
-        self, system: ClockedSystem, energy: Invariant, further: FurtherInvariants | None
+        self, manifold: Manifold, energy: Invariant, further: FurtherInvariants | None
     ) -> None:
+        self._manifold = manifold
+        system = manifold.system
         self._system, self._energy, self._further = system, energy, further
         space, entries = system.space, system.algebraic.entries
         state, test, trial = Function(space), TestFunction(space), TrialFunction(space)
@@ -109,7 +111,9 @@ class StiffProjection:
                 residuals = Residuals(*map(np.concatenate, pairs))
             if not np.isfinite(residuals.errors).all():
                 return None
-            moved += Combinations(system, residuals, moved, solve, weights, favoured=True).shift()
+            moved += Combinations(
+                self._manifold, residuals, moved, solve, weights, favoured=True
+            ).shift()
             update, level = length(moved - level), moved
             if not 0 < update < previous:
                 break

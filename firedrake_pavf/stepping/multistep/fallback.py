@@ -11,13 +11,13 @@ from ...errors import Warner
 from ...schemes import AVF, Furihata, Scheme
 from ...solvers.outcome import OptionsError
 from ...solvers.planner import Planner
-from ..equation.clocked_system import ClockedSystem
 from ..error.estimator import ErrorEstimator
-from ..ledger import Ledger
+from ..manifold.manifold import Manifold
 from ..one_level import OneLevelPropagator
-from ..state import Levels, RunState
+from ..state.budget import Ledger
+from ..state.memory import Memory
+from ..state.run_state import Levels, RunState
 from ..steps.step import Step
-from .memory import Memory
 
 
 class Fallback:
@@ -28,14 +28,16 @@ class Fallback:
 
     def __init__(
         self,
-        system: ClockedSystem,
+        manifold: Manifold,
         k: int,
         planner: Planner,
         warner: Warner,
     ) -> None:
+        system = manifold.system
+
         def build(scheme: Scheme) -> OneLevelPropagator:
             rule = scheme._rule(system.hamiltonian)
-            return OneLevelPropagator(system, rule, planner, warner)
+            return OneLevelPropagator(manifold, rule, planner, warner)
 
         self._k, self._build = k, build
         self._spare: OneLevelPropagator | None = None

@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend.vectors import worst_ratio
-from ..scale import Scale
+from ..state.memory import GuardState
+from ..state.scale import Scale
 
 _GROWTH = 3  # of an amplitude since the start, before it counts
 _FRACTION = 1 / 64  # of the second difference of the solution, before it matters
@@ -33,29 +34,6 @@ _SHRUNK = 1 / 4  # of all fields, which no mere oscillation brings about
 _FIRST_WAIT, _LEAST_WAIT = 8, 4  # steps: a check costs about as much as the second number
 _CHECKS_IN_A_LIFE = 8  # of a start, so that a mode is caught soon after it passes its limit
 _RISING = 1.2  # between two amplitudes, which is more than their beating
-
-
-class GuardState(NamedTuple):
-    """What the guard remembers since the last start. Tuples have one entry for each field.
-
-    A zero in `baseline` or `first_alternation` waits for the next measurement.
-    """
-
-    age: int = 0
-    checked: int = 0
-    due: int = 1
-    baseline: tuple[float, ...] = ()
-    amplitude: tuple[float, ...] = ()
-    curvature: tuple[float, ...] = ()
-    lifetime: int = 0  # the age at which the previous start had to be replaced, if any
-    first_alternation: tuple[float, ...] = ()
-    sizes: tuple[float, ...] = ()  # of the solution, when it had last doubled
-
-    def after_restart(self, lifetime: int) -> "GuardState":
-        # Stiff modes can outlive a restart, so their first size is not measured again.
-        return GuardState(
-            lifetime=lifetime, first_alternation=self.first_alternation, sizes=self.sizes
-        )
 
 
 class Gauges(NamedTuple):

@@ -5,57 +5,54 @@ source it depends on the energy budget, which is no such function. But every ste
 scheme's energy by exactly what it books, so the budget's entries are differences of energies.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from ..state import Levels, RunState
-from .start_up import Aim
-
-if TYPE_CHECKING:
-    from .propagator import MultistepPropagator
+from ..integrator import Propagator
+from ..state.run_state import Levels, RunState
+from .start_up import Aim, StartUp
 
 
-def restart_energy(scheme: "MultistepPropagator", state: RunState, keeps_u: bool) -> Aim:
+def restart_energy(scheme: Propagator, start_up: StartUp, state: RunState, keeps_u: bool) -> Aim:
     """For a restart from the u of a completed `state`.
 
     If it `keeps_u`, AVF steps lead from that u to all new levels. Otherwise the first new level
     replaces u, and takes over its place in the budget.
     """
     system = scheme.system
-    scheme.stabilise(state)
+    journal = scheme.manifold.journal
     polarised = scheme.invariant.noted(state.levels)
     if not system.exchanges_energy:
         return lambda levels: polarised
-    at_u = system.combined([1, 1], polarised, _gain_up_to_u(scheme, state, polarised))
+    at_u = journal.combined([1, 1], polarised, _gain_up_to_u(scheme, start_up, state, polarised))
 
     def aim(levels: Levels) -> np.ndarray:
         first = _mean_energy(scheme, [state.values if keeps_u else levels[0]])
-        return system.combined([1, -1, 1], at_u, first, _mean_energy(scheme, levels))
+        return journal.combined([1, -1, 1], at_u, first, _mean_energy(scheme, levels))
 
     return aim
 
 
 def _gain_up_to_u(
-    scheme: "MultistepPropagator", state: RunState, polarised: np.ndarray
+    scheme: Propagator, start_up: StartUp, state: RunState, polarised: np.ndarray
 ) -> np.ndarray:
     """The energy that the budget adds between the mean time of the levels and the time of u."""
     system = scheme.system
+    journal = scheme.manifold.journal
     if state.memory.past:
         previous = scheme.invariant.noted([state.memory.past[-1], *state.levels[:-1]])
         steps = (scheme.k - 1) / 2
-        return system.combined([steps, -steps], polarised, previous)
+        return journal.combined([steps, -steps], polarised, previous)
     if len(state.ledger.totals) == 1:  # The user has set the levels.
-        return system.combined([0], polarised)
+        return journal.combined([0], polarised)
     # The budget is that of the start-up steps before they were shifted.
     horizon = state.memory.provisional or state.horizon
     oldest = RunState(state.levels[:1], state.oldest_time, state.dt, horizon=horizon)
     with system.work.uncounted():
-        levels = scheme.start_up.extended(oldest, scheme.k).levels
+        levels = start_up.extended(oldest, scheme.k).levels
     energies = _mean_energy(scheme, [levels[state.cursor]]), _mean_energy(scheme, levels)
-    return system.combined([1, -1], *energies)
+    return journal.combined([1, -1], *energies)
 
 
-def _mean_energy(scheme: "MultistepPropagator", levels: Levels) -> np.ndarray:
+def _mean_energy(scheme: Propagator, levels: Levels) -> np.ndarray:
     energies = [scheme.hamiltonian.noted([level]) for level in levels]
-    return scheme.system.combined([1 / len(levels)] * len(levels), *energies)
+    return scheme.manifold.journal.combined([1 / len(levels)] * len(levels), *energies)

@@ -1,27 +1,26 @@
 """Acting on what the guard finds: removing a parasitic mode, and starting again."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..journal import Combined
-from ..state import Levels, RunState
+from ..integrator import Propagator
+from ..state.journal import Combined
+from ..state.memory import GuardState
+from ..state.run_state import Levels, RunState
 from .guard import (
     ALTERNATION,
     Gauges,
-    GuardState,
     Parasite,
     alternating_part,
     defect_weights,
     inspect,
 )
 from .restart_energy import restart_energy
-from .soundness import check_true_energy, marked_sound, sound, with_jump_discounted
-
-if TYPE_CHECKING:
-    from .propagator import MultistepPropagator
+from .soundness import check_true_energy, complain, marked_sound, sound, with_jump_discounted
+from .stabiliser import Stabiliser
+from .start_up import StartUp
 
 _LOST = 0.1  # a parasitic part of this relative size cannot be removed
 # A restart costs about ten steps. Beyond one in this many, a one-level scheme is the faster.
@@ -35,7 +34,15 @@ _CURE = 1.1  # the rise in a stabilising weight that is more than the noise of m
 class Restarts:
     """Watches one step of a `scheme`. All that it remembers is in the state."""
 
-    def __init__(self, scheme: "MultistepPropagator") -> None:
+    def __init__(
+        self, scheme: Propagator, start_up: StartUp, stabiliser: Stabiliser | None
+    ) -> None:
+        system = scheme.system
+        self._manifold = scheme.manifold
+        self._start_up = start_up
+        self._stabiliser = stabiliser
+        self._is_driven = system.walls.active or not (scheme.conservative and system.source.empty())
+        self.has_removed_alternation = False
         self._scheme, self._system, self._k = scheme, scheme.system, scheme.k
         self._found: list[np.ndarray] = []  # the defects
 
@@ -47,7 +54,7 @@ class Restarts:
             defects,
             self._scheme.noise_scales,
             after.scale,
-            self._scheme.driven,
+            self._is_driven,
             not self._system.dissipation.empty(),
         )
         restart, verdict = self._scheme.rule.restarts, self._scheme.binding
@@ -84,33 +91,32 @@ class Restarts:
     ) -> RunState:
         memory = after.memory
         # A jump in the forcing leaves a mode as large as the young solution, but only once.
-        if parasite.relative_size > _LOST and (not self._scheme.driven or memory.strain > 1):
+        if parasite.relative_size > _LOST and (not self._is_driven or memory.strain > 1):
             raise ConvergenceError("a parasitic mode has outgrown the solution")
         weights, verdict = memory.stabilisation, self._scheme.binding
         if verdict and verdict.restarts:
             weights = verdict.stabilisation
-        elif self._scheme.stabiliser:
-            weights = self._scheme.stabiliser.against(
-                parasite.values, recent[-1], self._scheme.invariant
-            )
+        elif self._stabiliser:
+            weights = self._stabiliser.against(parasite.values, recent[-1], self._scheme.invariant)
         # A restart that comes with a cure is not held against the scheme.
         cured = weights and (np.array(weights) > _CURE * np.array(memory.stabilisation or 0)).any()
         strain = memory.strain + (not cured)
         if strain > _TOLERATED_STRAIN:
             cause = f"it needs a restart more often than every {STEPS_PER_RESTART} steps"
-            self._scheme.complain(
+            complain(
+                self._scheme,
                 "restarts",
                 cause,
                 f"The multistep scheme does not suit this problem at this dt: by t = "
                 f"{after.time:.6g} {cause}, which costs time and accuracy. Use Furihata().",
             )
-        unwanted = self._system.note(
+        unwanted = self._manifold.journal.note(
             parasite.values, Combined(defect_weights(self._k)), *self._found
         )
-        self._scheme.has_removed_alternation = parasite.alternates
+        self.has_removed_alternation = parasite.alternates
         if parasite.alternates:
             unwanted = self._alternation(recent[-3:], after)
-        cleaned = self._system.combined([1, -1], recent[-1], unwanted)
+        cleaned = self._manifold.journal.combined([1, -1], recent[-1], unwanted)
         ledger = after.ledger.from_level(self._k - 1)
         fresh = after._replace(levels=[cleaned], cursor=0, ledger=ledger)
         fresh = fresh.remembering(
@@ -131,8 +137,8 @@ class Restarts:
                     (new - old)[None] * self._system.boundary.free,
                     self._scheme.step.stages()[1],
                 )
-                stepped = self._scheme.starter([old], state.oldest_time + j * state.dt, guess)
-                found.append(self._system.combined([1, -1], new, stepped))
+                stepped = self._start_up.starter([old], state.oldest_time + j * state.dt, guess)
+                found.append(self._manifold.journal.combined([1, -1], new, stepped))
         return found
 
     def _alternation(self, latest: Levels, state: RunState) -> np.ndarray:
@@ -142,10 +148,12 @@ class Restarts:
             time = state.horizon.latest(state.time + ahead * state.dt, 2 * state.dt)
             path.append(self._scheme.step(path[-2:], time))
         free = self._system.boundary.free
-        part = self._system.note(alternating_part(path), Combined(ALTERNATION), *path)
-        part = self._system.combined([free], part)
+        part = self._manifold.journal.note(alternating_part(path), Combined(ALTERNATION), *path)
+        part = self._manifold.journal.combined([free], part)
         # Loose solves leave their error in integrals such as ∫u.
-        return self._system.corrected(self._system.linear_invariants.removed_from(part), part)
+        return self._manifold.journal.corrected(
+            self._system.linear_invariants.removed_from(part), part
+        )
 
     def restarted(
         self, fresh: RunState, before: RunState, replaced: RunState, keep_first: bool
@@ -157,19 +165,25 @@ class Restarts:
         scheme = self._scheme
         value = scheme.value(before) if scheme.conservative else None
         aim = None
-        if self._system.journal and value is not None and len(replaced.levels) == self._k:
-            aim = restart_energy(scheme, replaced, keep_first)
-        scheme.stabilise(fresh)
+        if self._manifold.journal and value is not None and len(replaced.levels) == self._k:
+            self._stabilise(replaced)
+            aim = restart_energy(scheme, self._start_up, replaced, keep_first)
+        self._stabilise(fresh)
         fresh = fresh.remembering(provisional=None)
-        fresh, kept = scheme.start_up.restarted(fresh, before, value, keep_first, aim)
+        fresh, kept = self._start_up.restarted(fresh, before, value, keep_first, aim)
         if value is None and len(replaced.levels) == self._k:
             fresh = with_jump_discounted(scheme, fresh, replaced)
             check_true_energy(scheme, fresh)
         if not kept:
-            self._scheme.complain(
+            complain(
+                self._scheme,
                 "drift",
                 "its invariant could not be kept through a restart",
                 f"The invariant could not be kept through a restart at t = {fresh.time:.6g}. Lower "
                 "dt, or use Furihata(), which needs no restarts.",
             )
         return fresh
+
+    def _stabilise(self, state: RunState) -> None:
+        if self._stabiliser:
+            self._stabiliser.use(state.memory.stabilisation)

@@ -1,12 +1,10 @@
 """Judging a multistep run by its true energy, which sees the stiff modes that the guard cannot."""
 
-from typing import TYPE_CHECKING
+from firedrake import ConvergenceError
 
-from ..state import RunState
-from .memory import Sound
-
-if TYPE_CHECKING:
-    from .propagator import MultistepPropagator
+from ..integrator import Propagator
+from ..state.memory import Sound
+from ..state.run_state import RunState
 
 _WRONG = 0.1  # an error in the energy that no useful dt explains
 _SOUND = 0.01  # one that is small enough for the fallback to start from
@@ -15,11 +13,22 @@ _STEPS_OF_DOUBT = 4  # where all the energy has come in the last step, Hp holds 
 _LONGEST_RETAKE = 1000  # steps, after which any level that the guard passes counts as sound
 
 
+class Unreliable(ConvergenceError):
+    """A multistep scheme could go on, but should not."""
+
+
+def complain(scheme: Propagator, topic: str, cause: str, warning: str) -> None:
+    """Give up for this `cause` if the scheme has a fallback, and otherwise warn once."""
+    if scheme.rule.falls_back:
+        raise Unreliable(cause)
+    scheme.warner.once(topic, warning)
+
+
 def sound(state: RunState) -> Sound:
     return Sound(state.values, state.steps, state.ledger.total(state.cursor).tolist())
 
 
-def marked_sound(scheme: "MultistepPropagator", state: RunState) -> RunState:
+def marked_sound(scheme: Propagator, state: RunState) -> RunState:
     """A state that the guard has passed, as the one to fall back to unless its energy is off."""
     assert state.memory.sound
     overdue = state.steps - state.memory.sound.steps > _LONGEST_RETAKE
@@ -28,9 +37,7 @@ def marked_sound(scheme: "MultistepPropagator", state: RunState) -> RunState:
     return state.remembering(sound=sound(state))
 
 
-def with_jump_discounted(
-    scheme: "MultistepPropagator", fresh: RunState, replaced: RunState
-) -> RunState:
+def with_jump_discounted(scheme: Propagator, fresh: RunState, replaced: RunState) -> RunState:
     """A restarted state of a driven system, whose jump in Hp does not count as work."""
     assert fresh.start
     scheme.system.set_clock(fresh.time)
@@ -38,7 +45,7 @@ def with_jump_discounted(
     return fresh._replace(start=fresh.start._replace(invariant=fresh.start.invariant + new - old))
 
 
-def _recent_work(scheme: "MultistepPropagator", state: RunState) -> float:
+def _recent_work(scheme: Propagator, state: RunState) -> float:
     """The work of the loads over the levels of a state, which may be off by as much."""
     newest = scheme.k - 1
     work = float(abs(state.ledger.total(newest) - state.ledger.total(0))[1])
@@ -48,13 +55,14 @@ def _recent_work(scheme: "MultistepPropagator", state: RunState) -> float:
     return work + newest * abs(scheme.energy(state.values, state.time) - earlier)
 
 
-def check_true_energy(scheme: "MultistepPropagator", state: RunState) -> None:
+def check_true_energy(scheme: Propagator, state: RunState) -> None:
     assert state.start
     if _is_off(scheme, state, _WRONG):
         energy = scheme.energy(state.values, state.time) + state.ledger.net_at(state.cursor)
         change = f"true energy has gone from {state.start.energy:.4g} to {energy:.4g}"
         change += "" if scheme.conservative else ", which the work done does not explain"
-        scheme.complain(
+        complain(
+            scheme,
             "energy",
             f"the {change}",
             f"The {change} by t = {state.time:.6g}, so the solution is wrong whatever the "
@@ -63,7 +71,7 @@ def check_true_energy(scheme: "MultistepPropagator", state: RunState) -> None:
         )
 
 
-def _is_off(scheme: "MultistepPropagator", state: RunState, tolerance: float) -> bool:
+def _is_off(scheme: Propagator, state: RunState, tolerance: float) -> bool:
     assert state.start
     energy = scheme.energy(state.values, state.time)
     error = energy + state.ledger.net_at(state.cursor) - state.start.energy

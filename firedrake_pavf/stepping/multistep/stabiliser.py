@@ -18,7 +18,7 @@ from ...structure.probes import Probe, by_component
 from ...symbolic.entries import flattened, shaped
 from ...symbolic.forms import scaled, substitute, total
 from ...symbolic.splitting import is_semilinear
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 from ..invariants.invariant import Invariant
 
 _MARGIN = 2  # so that Hp curves upwards as much as it curved downwards

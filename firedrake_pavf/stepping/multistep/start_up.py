@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..equation.clocked_system import ClockedSystem
 from ..invariants.balance import Balance
 from ..invariants.invariant import SUMMATION_NOISE, Invariant
-from ..state import Levels, RunState
+from ..manifold.manifold import Manifold
+from ..state.run_state import Levels, RunState
 from ..steps.step import Step
 
 Aim = Callable[[Levels], np.ndarray]
@@ -24,10 +24,12 @@ class StartUp:
     """Takes one-level steps with `starter`."""
 
     def __init__(
-        self, system: ClockedSystem, invariant: Invariant, balance: Balance, starter: Step
+        self, manifold: Manifold, invariant: Invariant, balance: Balance, starter: Step
     ) -> None:
+        self._manifold = manifold
+        system = manifold.system
         self._system, self._invariant = system, invariant
-        self._balance, self._starter = balance, starter
+        self._balance, self.starter = balance, starter
 
     def extended(self, state: RunState, count: int) -> RunState:
         """The same state, with its levels continued until there are `count`."""
@@ -38,21 +40,21 @@ class StartUp:
                 newest = state.horizon.latest(due, state.dt)
                 if newest != due:
                     state = state.remembering(provisional=state.horizon)
-                new = solved = self._starter(levels[-1:], newest)
+                new = solved = self.starter(levels[-1:], newest)
                 ledger = ledger.extended(
-                    self._balance.transfer(self._starter, levels[-1:], new, newest)
+                    self._balance.transfer(self.starter, levels[-1:], new, newest)
                 )
-                new = self._balance.started(self._starter, new, levels[-1], newest + state.dt)
+                new = self._balance.started(self.starter, new, levels[-1], newest + state.dt)
                 if self._balance.further:
                     held = self._balance.further.values(levels[0]).tolist()
                     new = self._balance.further.held([new], levels[-1], held, None)
-                    new = self._system.solved(
-                        self._system.corrected(new, solved), newest + state.dt
+                    new = self._manifold.solved(
+                        self._manifold.journal.corrected(new, solved), newest + state.dt
                     )
-                    if self._system.constraints:
+                    if self._manifold.constraints:
                         step = levels[-1], newest + state.dt, tuple(held)
                         (new,), _ = self._balance.constrained([new], *step, None)
-                levels.append(self._system.corrected(new, solved))
+                levels.append(self._manifold.journal.corrected(new, solved))
         return state._replace(levels=levels, ledger=ledger)
 
     def restarted(
@@ -71,8 +73,8 @@ class StartUp:
         balance, further, (values,) = self._balance, before.start.further, fresh.levels
         if balance.further:
             held = balance.further.held([values], before.values, further, None)
-            values = self._system.corrected(held, values)
-        values, constraints = self._system.solved(values, fresh.time), self._system.constraints
+            values = self._manifold.journal.corrected(held, values)
+        values, constraints = self._manifold.solved(values, fresh.time), self._manifold.constraints
         if constraints:
             values = constraints.projected(values, fresh.time, before.values)
         fresh = self.extended(fresh._replace(levels=[values]), len(self._invariant.fields))
@@ -83,7 +85,7 @@ class StartUp:
         if booked := self._booked(fresh, before, target, share=0.5):
             return booked, True
         if aim:
-            self._system.journal.aim_at(target, aim(fresh.levels))
+            self._manifold.journal.aim_at(target, aim(fresh.levels))
         path = fresh.levels if balance.further else self.extended(fresh, 3).levels
 
         def shift(levels: Levels) -> Levels:
@@ -101,7 +103,9 @@ class StartUp:
             pairs = zip(levels[:-1], times, strict=False)
             levels = [*(constraints.projected(*pair, before.values) for pair in pairs), levels[-1]]
             levels, _ = balance.constrained(levels, levels[-2], times[-1], further, target, True)
-        fresh = fresh._replace(levels=list(map(self._system.corrected, levels, fresh.levels)))
+        fresh = fresh._replace(
+            levels=list(map(self._manifold.journal.corrected, levels, fresh.levels))
+        )
         error = self._invariant(levels) - target
         if not self._invariant.is_alarming(error, _KEPT, target, levels[-1], before.scale):
             return fresh, True
@@ -112,12 +116,14 @@ class StartUp:
         # A difference of levels keeps every linear invariant. Along the second difference, H
         # changes at the rate −d²H(δ, δ), which is seldom near zero.
         system = self._system
-        curvature = system.combined([system.boundary.free], system.combined([1, -2, 1], *path[:3]))
-        reach, change = system.norms(curvature), system.combined([-1, 1], *path[:2])
+        curvature = self._manifold.journal.combined(
+            [system.boundary.free], self._manifold.journal.combined([1, -2, 1], *path[:3])
+        )
+        reach, change = system.norms(curvature), self._manifold.journal.combined([-1, 1], *path[:2])
         if shifted := self._invariant.restored(levels, first, curvature, target, reach):
             return shifted
         reach = np.maximum(_CURVATURES * reach, _OF_A_STEP * self._system.norms(change))
-        return self._invariant.restored(levels, first, self._starter.ascent(change), target, reach)
+        return self._invariant.restored(levels, first, self.starter.ascent(change), target, reach)
 
     def _booked(
         self, fresh: RunState, before: RunState, target: float, share: float

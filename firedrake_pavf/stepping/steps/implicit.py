@@ -19,9 +19,9 @@ from ...solvers.planner import Planner
 from ...solvers.problems import formulation
 from ...solvers.problems.layout import Layout
 from ...symbolic.collocation import Sampling
-from ..equation.clocked_system import ClockedSystem
 from ..equation.power import PowerMeter
-from ..journal import Stepped
+from ..manifold.manifold import Manifold
+from ..state.journal import Stepped
 from .differences import AllowedError
 from .step import Guess, Step, Unknowns
 
@@ -55,8 +55,9 @@ class ImplicitStep(Step):
 
     implicit: float  # the γ in the matrix M − γ dt A that it factorises
 
-    def __init__(self, system: ClockedSystem, planner: Planner, task: Task) -> None:
-        super().__init__(system, planner.plan(task))
+    def __init__(self, manifold: Manifold, planner: Planner, task: Task) -> None:
+        system = manifold.system
+        super().__init__(manifold, planner.plan(task))
         self._planner, self.task = planner, task
         self._solvers: list[CheckedSolver] = []  # the last one finds δ
         self._allowed = AllowedError(system.lengths)
@@ -163,14 +164,15 @@ class ImplicitStep(Step):
         sampling: Sampling | None,
     ) -> np.ndarray:
         """`new`, once any journal knows that it is the result of the step just solved."""
-        if (system := self._system).journal:
+        system = self._system
+        if self._manifold.journal:
             (delta, mu), weights = self.stages(), tuple(map(scalar, rule.weighing))
             slack, sizes = 0.0, system.norms(delta[0])
             if self._allowed_norms is not None and sizes.any():
                 slack = float((np.array(self._allowed_norms)[sizes > 0] / sizes[sizes > 0]).min())
             details: Any = self.keeps_mu, sampling, weights, slack
             how = Stepped(rule, time, system.step_size, delta, mu, *details)
-            system.note(new, how, *levels)
+            self._manifold.journal.note(new, how, *levels)
         return new
 
     def transfer(self) -> np.ndarray | None:

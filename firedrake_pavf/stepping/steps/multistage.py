@@ -19,8 +19,8 @@ from ...symbolic.collocation import (
     moments,
 )
 from ...symbolic.splitting import magnitude
-from ..equation.clocked_system import ClockedSystem
 from ..equation.power import PowerMeter
+from ..manifold.manifold import Manifold
 from .implicit import WORK_MARGIN, ImplicitStep, gathered, stacked
 from .stage_forms import StageForms
 from .step import Guess, Unknowns
@@ -29,9 +29,10 @@ from .step import Guess, Unknowns
 class MultistageStep(ImplicitStep):
     """Solves for the Legendre coefficients of u′ and μ over the step."""
 
-    def __init__(self, system: ClockedSystem, rule: StepRule, planner: Planner) -> None:
+    def __init__(self, manifold: Manifold, rule: StepRule, planner: Planner) -> None:
+        system = manifold.system
         assert rule.stages
-        super().__init__(system, planner, system.task(rule, stages=rule.stages.count))
+        super().__init__(manifold, planner, system.task(rule, stages=rule.stages.count))
         self._stages: Stages = rule.stages
         self._count, self._finer = self._stages.count, list(self._stages.finer)
         self.implicit = splitting(self._count)[1][0, 0]

@@ -24,8 +24,9 @@ from ...symbolic.forms import (
     total,
 )
 from ...symbolic.splitting import magnitude
-from ..equation.clocked_system import ClockedSystem
 from ..equation.power import PowerMeter
+from ..equation.semi_discrete import ClockedSystem
+from ..manifold.manifold import Manifold
 from .implicit import WORK_MARGIN, ImplicitStep, gathered
 from .one_stage_forms import OneStageForms
 from .step import Guess, Unknowns
@@ -34,11 +35,12 @@ from .step import Guess, Unknowns
 class OneStageStep(ImplicitStep):
     """Solves for the increment, and perhaps μ, in the middle of the step."""
 
-    def __init__(self, system: ClockedSystem, rule: StepRule, planner: Planner) -> None:
+    def __init__(self, manifold: Manifold, rule: StepRule, planner: Planner) -> None:
+        system = manifold.system
         _refuse_what_it_cannot_do(system, rule.implicitness)
         explicit = rule.implicitness is Implicitness.EXPLICIT
         task = system.task(rule, apart=explicit, diagonal=explicit and system.is_lumped)
-        super().__init__(system, planner, task)
+        super().__init__(manifold, planner, task)
         self.implicit = rule.levels * rule.implicit
         self._forms = forms = OneStageForms(system, rule.levels, system.walls.active)
         self._write_levels, self._write_base = list(map(Writer, forms.levels)), Writer(forms.base)

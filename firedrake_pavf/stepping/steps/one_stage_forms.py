@@ -10,7 +10,7 @@ from ...backend.constants import Constant
 from ...schemes.rule import Implicitness, StepRule
 from ...solvers.problems.formulation import StepEquations
 from ...symbolic.forms import depends_on, differentiate, map_integrands, scaled, substitute, total
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 
 
 class OneStageForms:

@@ -16,7 +16,7 @@ from ...solvers.problems.formulation import SplitProblem, StepEquations
 from ...solvers.problems.stages import SampledTerm, StageProblem, StepClock
 from ...symbolic.collocation import Sampling, at_gauss_points
 from ...symbolic.forms import depends_on, differentiate, substitute
-from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 
 
 class StageForms:

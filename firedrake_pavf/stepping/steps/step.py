@@ -11,8 +11,8 @@ from firedrake.petsc import PETSc
 from ...backend.vectors import added, components, lengths, on_any_rank
 from ...solvers.plan import Decision, Plan
 from ...symbolic.collocation import restriction
-from ..equation.clocked_system import ClockedSystem
-from ..journal import Ascent
+from ..manifold.manifold import Manifold
+from ..state.journal import Ascent
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
 Unknowns = tuple[np.ndarray, np.ndarray | None]  # δ and μ, with a row for each stage
@@ -43,7 +43,9 @@ class TakenStep(NamedTuple):
 class Step(ABC):
     """Maps k levels to the next. It changes neither them nor the user's u."""
 
-    def __init__(self, system: ClockedSystem, plan: Plan) -> None:
+    def __init__(self, manifold: Manifold, plan: Plan) -> None:
+        self._manifold = manifold
+        system = manifold.system
         self._system, self.plan, self._dt = system, plan, system.step_size
         self._given: np.ndarray | None = None
         self._frugal = False
@@ -124,8 +126,8 @@ class Step(ABC):
     ) -> np.ndarray:
         """The level after `levels`, the oldest of which is at `time`."""
         system, new = self._system, self.unprojected(levels, time, guess)
-        if system.constraints:
-            new = system.constraints.projected(new, time + len(levels) * system.step_size)
+        if self._manifold.constraints:
+            new = self._manifold.constraints.projected(new, time + len(levels) * system.step_size)
             self.accept(new)
         return new
 
@@ -140,7 +142,7 @@ class Step(ABC):
                 raise ConvergenceError("the solution is no longer finite")
             for multiplier in system.multipliers.slices:
                 new[multiplier] = 0
-            self._newest = system.solved(new, time + len(levels) * system.step_size)
+            self._newest = self._manifold.solved(new, time + len(levels) * system.step_size)
             return self._newest
 
     def to_round_off(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray:
@@ -167,4 +169,4 @@ class Step(ABC):
         # H then has much the same slope along it from step to step.
         slope = added(self._system.comm, ascent.dot(direction)) or 1
         how = Ascent(self._components, slope)
-        return self._system.note(ascent / slope, how, increment, self.unsolved)
+        return self._manifold.journal.note(ascent / slope, how, increment, self.unsolved)

@@ -1,7 +1,6 @@
 """The equations at one instant, with the constraints differentiated in time."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 from firedrake import Function, TestFunction
 from ufl import Form
@@ -22,9 +21,7 @@ from ...symbolic.forms import (
     time_derivative,
     total,
 )
-
-if TYPE_CHECKING:
-    from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
 
 # A constraint that contains its own multiplier fixes that without being differentiated. Where it
 # leaves a constant free, as a stabilised pressure's does, it is met this share of a step later.
@@ -37,7 +34,7 @@ class RateForms:
     The `strict` multipliers do not occur in their own constraints, which therefore bind u.
     """
 
-    def __init__(self, system: "ClockedSystem", with_wall: bool) -> None:
+    def __init__(self, system: ClockedSystem, with_wall: bool) -> None:
         self._system, space = system, system.space
         self.state, self.mu, self.known = (Function(space) for _ in range(3))
         self.wall = Function(space) if with_wall else None

@@ -1,6 +1,6 @@
 """Solving for the algebraic fields, with the others held fixed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
@@ -10,19 +10,18 @@ from ufl import Form
 from ufl.classes import Expr
 
 from ...backend.vectors import Writer, norms
-from ...schemes.rule import Hamiltonian
 from ...solvers.driving.checked import checked_solver
 from ...solvers.driving.search import Search
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems.formulation import SplitProblem
-from ...solvers.problems.layout import Conditions, Layout, some_fields
-from ...structure.fields import Fields
+from ...solvers.problems.layout import Layout, some_fields
 from ...structure.probes import random_generator
 from ...symbolic.degree import form_degree
 from ...symbolic.entries import flattened, shaped, simplified
 from ...symbolic.forms import differentiate
-from .work import Work
+from ..equation.semi_discrete import ClockedSystem
+from ..state.journal import Journal, Solved
 
 _CANCELLED = 1e-2  # a result below this share of the guess has lost digits to it
 
@@ -34,18 +33,16 @@ class AlgebraicSolver:
     leaves. Where that fails, a `Search` finds a better one.
     """
 
-    def __init__(
-        self,
-        H: Hamiltonian,
-        fields: Fields,
-        conditions: Conditions,
-        planner: Planner,
-        set_clock: Callable[[float], None],
-        work: Work,
-    ) -> None:
-        self._H, self._fields, self._free = H, fields, conditions.free
+    def __init__(self, system: ClockedSystem, planner: Planner, journal: Journal) -> None:
+        self._H = H = system.hamiltonian
+        self._fields = fields = system.algebraic
+        conditions = system.conditions
+        self._free = conditions.free
         self._gauges = conditions.gauges.only(fields.dofs)
-        self._dofs, self._set_clock, self._work = fields.dofs, set_clock, work
+        self._dofs = fields.dofs
+        self._set_clock = system.set_clock
+        self._work = system.work
+        self._journal = journal
         self._planner, self._state = planner.for_algebraic_fields(), Function(H.u.function_space())
         self._write = Writer(self._state)
         self.task = Task(*some_fields(fields, conditions), linear=True, apart=True)
@@ -80,6 +77,9 @@ class AlgebraicSolver:
 
     def __call__(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the algebraic fields right. They must have their Dirichlet data."""
+        return self._journal.note(self._found(values, time), Solved(time), values)
+
+    def _found(self, values: np.ndarray, time: float) -> np.ndarray:
         self._set_clock(time)
         try:
             return self._solved(values)

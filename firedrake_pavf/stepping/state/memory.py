@@ -5,8 +5,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..horizon import Horizon
-from .guard import GuardState
+from .horizon import Horizon
+
+
+class GuardState(NamedTuple):
+    """What the guard remembers since the last start. Tuples have one entry for each field.
+
+    A zero in `baseline` or `first_alternation` waits for the next measurement.
+    """
+
+    age: int = 0
+    checked: int = 0
+    due: int = 1
+    baseline: tuple[float, ...] = ()
+    amplitude: tuple[float, ...] = ()
+    curvature: tuple[float, ...] = ()
+    lifetime: int = 0  # the age at which the previous start had to be replaced, if any
+    first_alternation: tuple[float, ...] = ()
+    sizes: tuple[float, ...] = ()  # of the solution, when it had last doubled
+
+    def after_restart(self, lifetime: int) -> "GuardState":
+        # Stiff modes can outlive a restart, so their first size is not measured again.
+        return GuardState(
+            lifetime=lifetime, first_alternation=self.first_alternation, sizes=self.sizes
+        )
 
 
 class Sound(NamedTuple):

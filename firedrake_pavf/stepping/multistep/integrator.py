@@ -12,29 +12,24 @@ from ...schemes import AVF
 from ...schemes.rule import StepRule
 from ...solvers.outcome import OptionsError
 from ...solvers.planner import Planner
-from ..equation.clocked_system import ClockedSystem
 from ..error.estimator import ErrorEstimator
-from ..horizon import Horizon
+from ..integrator import Propagator
 from ..invariants.drift import is_due
-from ..ledger import Ledger
-from ..one_level import OneLevelPropagator
-from ..propagator import Propagator
-from ..state import Levels, RunState, Start
+from ..manifold.manifold import Manifold
+from ..state.budget import Ledger
+from ..state.horizon import Horizon
+from ..state.memory import Memory, Sound, Verdict
+from ..state.run_state import Levels, RunState, Start
 from ..steps.one_stage import OneStageStep
 from ..steps.step import Step, TakenStep
 from .fallback import Fallback
 from .guard import STENCIL
-from .memory import Memory, Sound, Verdict
 from .restarts import STEPS_PER_RESTART, Restarts
-from .soundness import check_true_energy, sound
+from .soundness import Unreliable, check_true_energy, sound
 from .stabiliser import Stabiliser, needs_stabiliser
 from .start_up import StartUp
 
 GUARD = PETSc.Log.Event("PAVFGuard")
-
-
-class _Unreliable(ConvergenceError):
-    """The scheme could go on, but should not."""
 
 
 class MultistepPropagator(Propagator):
@@ -43,18 +38,20 @@ class MultistepPropagator(Propagator):
     step: OneStageStep
 
     def __init__(
-        self, system: ClockedSystem, rule: StepRule, planner: Planner, warner: Warner
+        self, manifold: Manifold, rule: StepRule, planner: Planner, warner: Warner
     ) -> None:
+        system = manifold.system
         stabiliser = Stabiliser(system, rule.levels) if needs_stabiliser(system, rule) else None
-        super().__init__(system, stabiliser.added_to(rule) if stabiliser else rule, planner, warner)
+        super().__init__(
+            manifold, stabiliser.added_to(rule) if stabiliser else rule, planner, warner
+        )
         self.stabiliser, self._one_level = stabiliser, planner.for_start_up(self.step.plan)
-        self.driven = system.walls.active or not (self.conservative and system.source.empty())
-        self.has_removed_alternation = False  # in the last restart
+        self._has_removed_alternation = False  # in the last step
 
     def verdict(self, before: RunState, after: RunState) -> Verdict:
         old, new = before.memory, after.memory
         restarts, is_sound = new.restarts > old.restarts, new.sound is not old.sound
-        alternates = self.has_removed_alternation
+        alternates = self._has_removed_alternation
         return Verdict(
             restarts, alternates, new.stabilisation, is_sound, new.fallen_back, before.horizon
         )
@@ -145,13 +142,12 @@ class MultistepPropagator(Propagator):
             else super().estimator(state)
         )
 
-    def companion(self) -> OneLevelPropagator:
+    def one_level_scheme(self) -> tuple[StepRule, Planner]:
         # Its solves are those of start-up, so that a step that it has located can be taken again.
-        planner = self._one_level.with_exact_solves()
-        return OneLevelPropagator(self.system, self._avf, planner, self.warner)
+        return self._avf, self._one_level.with_exact_solves()
 
     def _new_estimator(self) -> ErrorEstimator:
-        return ErrorEstimator(self.system, self._avf, self._one_level, self.step, foreign=True)
+        return ErrorEstimator(self.manifold, self._avf, self._one_level, self.step, foreign=True)
 
     @cached_property
     def _avf(self) -> StepRule:
@@ -159,15 +155,15 @@ class MultistepPropagator(Propagator):
 
     @cached_property
     def starter(self) -> OneStageStep:
-        return OneStageStep(self.system, self._avf, self._one_level.with_exact_solves())
+        return OneStageStep(self.manifold, self._avf, self._one_level.with_exact_solves())
 
     @cached_property
     def start_up(self) -> StartUp:
-        return StartUp(self.system, self.invariant, self._balance, self.starter)
+        return StartUp(self.manifold, self.invariant, self._balance, self.starter)
 
     @cached_property
     def _fallback(self) -> Fallback:
-        return Fallback(self.system, self.k, self._one_level, self.warner)
+        return Fallback(self.manifold, self.k, self._one_level, self.warner)
 
     def _either(
         self,
@@ -181,7 +177,7 @@ class MultistepPropagator(Propagator):
         self.stabilise(state)
         try:
             if self.binding and self.binding.falls_back:
-                raise _Unreliable("it did so in the recorded run")
+                raise Unreliable("it did so in the recorded run")
             return own(state)
         except ConvergenceError as error:
             # Options must not change the answer, so their failure is no reason for another scheme.
@@ -208,12 +204,6 @@ class MultistepPropagator(Propagator):
         )
         return new
 
-    def complain(self, topic: str, cause: str, warning: str) -> None:
-        """Give up if there is a fallback, and otherwise warn."""
-        if self.rule.falls_back:
-            raise _Unreliable(cause)
-        self.warner.once(topic, warning)
-
     def _resumed(self, state: RunState) -> RunState:
         """The same state, with any levels beyond the end of an earlier run computed again."""
         if state.memory.provisional is state.horizon:
@@ -222,7 +212,7 @@ class MultistepPropagator(Propagator):
         if not fresh.start or len(fresh.levels) == self.k:
             return fresh
         fresh = self._with_further(fresh)
-        return Restarts(self).restarted(fresh, fresh, state, keep_first=True)
+        return self._restarts().restarted(fresh, fresh, state, keep_first=True)
 
     def _completed(self, state: RunState) -> RunState:
         state = self._resumed(state)
@@ -257,7 +247,7 @@ class MultistepPropagator(Propagator):
         fresh = state.later(sum(lengths))._replace(levels=[new], cursor=0, ledger=ledger)
         guard = guard.after_restart(guard.lifetime)
         fresh = fresh.remembering(guard=guard, past=(), sound=sound(fresh))
-        return Restarts(self).restarted(fresh, state, state, keep_first=True)
+        return self._restarts().restarted(fresh, state, state, keep_first=True)
 
     def _stepped(self, state: RunState) -> RunState:
         (new, ledger), memory = self._next_level(state), state.memory
@@ -272,7 +262,13 @@ class MultistepPropagator(Propagator):
         if self.warner.has_given("parasitic"):
             return after
         with GUARD:
-            return Restarts(self).guarded(state, after, recent)
+            restarts = self._restarts()
+            after = restarts.guarded(state, after, recent)
+            self._has_removed_alternation = restarts.has_removed_alternation
+            return after
+
+    def _restarts(self) -> Restarts:
+        return Restarts(self, self.start_up, self.stabiliser)
 
     def _ascent(self, change: np.ndarray) -> np.ndarray:
         solved = self.step if self.step.mu is not None else self.starter

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake import ConvergenceError, Function
@@ -16,12 +15,11 @@ from ...solvers.problems.formulation import applied
 from ...structure.fields import Fields, block
 from ...structure.probes import random_generator
 from ...symbolic.forms import depends_on, substitute, total
-from ..journal import Linked, Projected, Shown, Tangent
-from .links import Links, links_of
+from ..equation.semi_discrete import ClockedSystem
+from ..state.journal import Journal, Projected, Shown
+from .links import Linked, Links, Tangent, links_of
+from .mass_solver import MassSolver
 from .rates import Rates
-
-if TYPE_CHECKING:
-    from ..equation.clocked_system import ClockedSystem
 
 # Defects, as shares of that of a rough field: one that is round-off, and one that may be.
 _MET, _NOISE = 8 * sys.float_info.epsilon, 1e-11
@@ -46,8 +44,21 @@ class Constraints:
         That of the multipliers in the last projection.
     """
 
-    def __init__(self, system: "ClockedSystem", planner: Planner) -> None:
-        self._system, self._planner, self._rates = system, planner, Rates(system, planner)
+    def __init__(
+        self,
+        system: ClockedSystem,
+        planner: Planner,
+        journal: Journal,
+        mass_solver: MassSolver,
+        solved: Callable[[np.ndarray, float], np.ndarray],
+    ) -> None:
+        """`solved` makes the algebraic fields of a level right at a given time."""
+        self._system = system
+        self._planner = planner
+        self._journal = journal
+        self._mass_solver = mass_solver
+        self._solved = solved
+        self._rates = Rates(system, planner, mass_solver)
         is_linear = bool(system.nodal_mu) and not depends_on(system.constraint, system.u)
         self.are_strict = bool(self._rates.strict)
         self.are_curved = self.are_strict and not is_linear
@@ -70,7 +81,7 @@ class Constraints:
 
     @cached_property
     def _links(self) -> Links | None:
-        return links_of(self._system, self._planner)
+        return links_of(self._system, self._planner, self._mass_solver)
 
     def rates(self, values: np.ndarray, time: float) -> np.ndarray:
         """uₜ, with the multipliers in their entries."""
@@ -79,7 +90,7 @@ class Constraints:
 
     def with_multipliers(self, values: np.ndarray, time: float) -> np.ndarray:
         shown = np.where(self._system.multipliers.dofs, self.rates(values, time), values)
-        return self._system.note(shown, Shown(time), values)
+        return self._journal.note(shown, Shown(time), values)
 
     def projected(
         self, values: np.ndarray, time: float, before: np.ndarray | None = None
@@ -98,7 +109,7 @@ class Constraints:
 
             linked, rounds = self._newton(values, time, links.fields, stretch, shorten)
             if rounds:
-                values = system.note(linked, Linked(time, rounds, links), values, before)
+                values = self._journal.note(linked, Linked(time, rounds, links), values, before)
 
         def defect(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rates.load(x, time)
@@ -114,7 +125,7 @@ class Constraints:
         if not rates.strict:
             return values
         new, rounds = self._newton(values, time, rates.strict, defect, push)
-        return system.note(new, Projected(time, rounds, before is not None), values)
+        return self._journal.note(new, Projected(time, rounds, before is not None), values)
 
     def _newton(
         self,
@@ -135,7 +146,7 @@ class Constraints:
                 return values, moves
             if not np.isfinite(excess):
                 break
-            values, previous = system.solved(values + move(values), time), excess
+            values, previous = self._solved(values + move(values), time), excess
         raise ConvergenceError(f"no state nearby meets the constraints at t = {time:.12g}")
 
     def tangent(self, values: np.ndarray, time: float, direction: np.ndarray) -> np.ndarray:
@@ -151,12 +162,12 @@ class Constraints:
             self._rates.load(values, time)
             direction = self._rates.tangent(direction)
         how = Tangent(time, self._links)
-        return system.note(unit * direction * system.stepped, how, values, given)
+        return self._journal.note(unit * direction * system.stepped, how, values, given)
 
     def kick(self, values: np.ndarray, time: float, impulse: np.ndarray) -> np.ndarray:
         """The change that an impulse of the multipliers makes."""
         self._system.set_clock(time)
-        return self._system.mass_solver(values, self._force_of(values, impulse))
+        return self._mass_solver(values, self._force_of(values, impulse))
 
     def prevented(self, values: np.ndarray) -> np.ndarray:
         """The change that the multipliers alone would make in a step."""

@@ -1,6 +1,6 @@
 """Constraints on u that lie behind those on μ, as a rod's length lies behind its velocities."""
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function, TestFunction, TrialFunction
@@ -18,9 +18,8 @@ from ...structure.probes import Probe, random_generator, trial_states
 from ...symbolic.degree import form_degree
 from ...symbolic.entries import entries_in, entries_of_arguments
 from ...symbolic.forms import depends_on, substitute, total
-
-if TYPE_CHECKING:
-    from ..equation.clocked_system import ClockedSystem
+from ..equation.semi_discrete import ClockedSystem
+from .mass_solver import MassSolver
 
 _SAME = 1e-9  # of two images: above the round-off of a mass solve
 
@@ -31,7 +30,7 @@ class Links:
     A step keeps g by itself. These take a correction back onto it, by the least move.
     """
 
-    def __init__(self, system: "ClockedSystem", planner: Planner, N: Form, fields: Fields) -> None:
+    def __init__(self, system: ClockedSystem, planner: Planner, N: Form, fields: Fields) -> None:
         self._system, self.fields, space = system, fields, system.space
         self.inputs = state, middle, direction = [Function(space) for _ in range(3)]
         self._write_state, self._write_middle = Writer(state), Writer(middle)
@@ -67,7 +66,22 @@ class Links:
         return self._solver.solve(None, None, follows=False)[self._place] * self._system.stepped
 
 
-def links_of(system: "ClockedSystem", planner: Planner) -> Links | None:
+class Linked(NamedTuple):
+    """Back onto the links as they are in its second source, by so many steps of Newton's method."""
+
+    time: float
+    rounds: int
+    links: Links
+
+
+class Tangent(NamedTuple):
+    """Its second source, without what would take the first off the constraints or any links."""
+
+    time: float
+    links: Links | None
+
+
+def links_of(system: ClockedSystem, planner: Planner, mass_solver: MassSolver) -> Links | None:
     """They exist where the constrained parts of μ follow from uₜ node by node."""
     constraint, space = system.constraint, system.space
     is_moving = system.boundary.moving or system.walls.open or depends_on(constraint, system.clock)
@@ -87,12 +101,12 @@ def links_of(system: "ClockedSystem", planner: Planner) -> Links | None:
         wanted = [i for i, part in enumerate(parts) if read.intersection(part.values)]
         if (recovery := fit_recovery(matrix, wanted, unknown)) is not None:
             N = applied(rows, NodalMap(recovery, space).symbolic(TrialFunction(space)))
-            if _is_a_link(system, N, field):
+            if _is_a_link(system, mass_solver, N, field):
                 forms, numbers = [*forms, N], [*numbers, *field.numbers]
     return Links(system, planner, total(forms), Fields(numbers, space)) if forms else None
 
 
-def _is_a_link(system: "ClockedSystem", N: Form, field: Fields) -> bool:
+def _is_a_link(system: ClockedSystem, mass_solver: MassSolver, N: Form, field: Fields) -> bool:
     """Whether N(u; uₜ) is the constraint at a generic state, and N the derivative of something."""
     free, comm = system.boundary.free, system.comm
     link, operator = (
@@ -112,7 +126,7 @@ def _is_a_link(system: "ClockedSystem", N: Form, field: Fields) -> bool:
         image = at(state, operator, a)
         if not on_any_rank(comm, not np.isfinite(image).all()):
             break
-    rate = system.mass_solver(state, image)
+    rate = mass_solver(state, image)
     # Both ways from 0 to a + b must change g alike.
     ways = (at(x / 2, link, x) + at(x + y / 2, link, y) for x, y in ((a, b), (b, a)))
     return agree(at(state, link, rate), image) and agree(*ways)

@@ -4,17 +4,17 @@ import sys
 
 import numpy as np
 
-from ..equation.clocked_system import ClockedSystem
-from ..invariants.invariant import Invariant
-from ..journal import Kick, Shifted, Tuned
+from ..manifold.manifold import Manifold
+from ..state.journal import Kick, Shifted, Tuned
 from ..steps.step import Step
+from .invariant import Invariant
 
 _ROUNDS = 8  # of the secant method, on a function that is nearly linear
 _EXACT = 2 * sys.float_info.epsilon  # of the terms of H
 
 
 def closed_by_kicks(
-    system: ClockedSystem,
+    manifold: Manifold,
     energy: Invariant,
     step: Step,
     start: np.ndarray,
@@ -27,7 +27,7 @@ def closed_by_kicks(
     About half of that impulse, given at the start instead, brings as much as the rest then takes.
     Any other way to put the energy back would change the angular momentum.
     """
-    constraints, later = system.constraints, time + system.step_size
+    constraints, later = manifold.constraints, time + manifold.system.step_size
     assert constraints
 
     def projected(level: np.ndarray) -> tuple[np.ndarray, float]:
@@ -38,23 +38,23 @@ def closed_by_kicks(
     if not energy.exceeds(error, _EXACT, initial, start):
         return closed
     # A defect keeps its size over a step, and changes its sign with each stage.
-    kick = system.note(
+    kick = manifold.journal.note(
         constraints.kick(start, time, constraints.impulse), Kick(time), start, closed
     )
-    kick = system.combined([(-1) ** len(step.stages()[0])], kick)
+    kick = manifold.journal.combined([(-1) ** len(step.stages()[0])], kick)
     share, change = 0.0, 0.5
     for _ in range(_ROUNDS):
         share, previous = share + change, error
-        number = system.note(np.array([share]), Tuned())
-        kicked = system.solved(
-            system.note(start + share * kick, Shifted(), start, number, kick), time
+        number = manifold.journal.note(np.array([share]), Tuned())
+        kicked = manifold.solved(
+            manifold.journal.note(start + share * kick, Shifted(), start, number, kick), time
         )
         closed, error = projected(end := step.unprojected([kicked], time, step.stages()))
         error += energy([kicked]) - initial
         if not (abs(error) < abs(previous) and energy.exceeds(error, _EXACT, initial, start)):
             break
         change *= error / (previous - error)
-    if system.journal:
+    if manifold.journal:
         energies = (energy.noted([level]) for level in (closed, end, kicked, start))
-        system.journal.tune(number, system.combined([1, -1, 1, -1], *energies))
+        manifold.journal.tune(number, manifold.journal.combined([1, -1, 1, -1], *energies))
     return closed

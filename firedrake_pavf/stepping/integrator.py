@@ -3,18 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake import Constant, Function
 
 from ..backend.watching import inputs
+from ..backend.weak import weakly
 from ..errors import Warner
 from ..schemes.rule import StepRule
 from ..solvers.planner import Planner
 from ..symbolic.forms import depends_on
-from .constraints.kick import closed_by_kicks
-from .equation.clocked_system import ClockedSystem
 from .equation.loads import Loads
 from .error.estimator import ErrorEstimator
 from .error.relative import RelativeError
@@ -23,15 +21,14 @@ from .invariants.correction import Correction
 from .invariants.drift import DriftCheck, is_due
 from .invariants.further import FurtherInvariants
 from .invariants.invariant import SUMMATION_NOISE, Invariant
-from .journal import Balanced, Combined, Imposed, Pushed, Responded
-from .ledger import Ledger
-from .multistep.memory import Verdict
-from .state import Change, Impulse, Levels, RunState
-from .steps.kinds import step_for
+from .invariants.symmetric_projection import closed_by_kicks
+from .manifold.manifold import Manifold
+from .state.budget import Ledger
+from .state.journal import Balanced, Combined, Imposed, Pushed, Responded
+from .state.memory import Verdict
+from .state.run_state import Change, Impulse, Levels, RunState
+from .step_kinds import step_for
 from .steps.step import Step, TakenStep
-
-if TYPE_CHECKING:
-    from .one_level import OneLevelPropagator
 
 _GLANCE = 4  # steps between looks at the scale: no peak that they resolve is narrower
 _SOARING = 1.5  # growth over a few steps; any slower is well resolved
@@ -49,14 +46,16 @@ class Propagator(ABC):
 
     def __init__(
         self,
-        system: ClockedSystem,
+        manifold: Manifold,
         rule: StepRule,
         planner: Planner,
         warner: Warner,
     ) -> None:
+        self.manifold = manifold
+        system = manifold.system
         self.system, self.k, self.order = system, rule.levels, rule.order
         self.rule, self._planner, self.warner = rule, planner, warner
-        self.invariant = Invariant(system, rule.levels, rule.invariant, rule.weighing)
+        self.invariant = Invariant(manifold, rule.levels, rule.invariant, rule.weighing)
         forced = system.has_unmetered_work or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
         self._forms = [self.invariant.form, system.hamiltonian.whole, system.operator]
@@ -74,14 +73,14 @@ class Propagator(ABC):
                 "option out."
             )
         self.corrects = self.conservative and bool(planner.restore_invariant or rule.composition)
-        self.step = step_for(system, rule, planner)
-        self._correction = Correction(system, self.invariant, self.step)
+        self.step = step_for(manifold, rule, planner)
+        self._correction = Correction(manifold, self.invariant, self.step)
         self._estimator: ErrorEstimator | None = None
         self._further = None
         if planner.conserve:
-            self._further = FurtherInvariants(system, planner.conserve, self.invariant)
+            self._further = FurtherInvariants(manifold, planner.conserve, self.invariant)
             self._forms += self._further.forms
-        self._balance = Balance(system, self.invariant, self._further, self._ascent)
+        self._balance = Balance(manifold, self.invariant, self._further, weakly(self._ascent))
         loose = self.step.plan.loose and not self.corrects
         self._drift = DriftCheck(self.invariant, self._further, rule, self.step, loose, warner)
 
@@ -106,8 +105,8 @@ class Propagator(ABC):
         """What is known of the step that has just been taken."""
 
     @abstractmethod
-    def companion(self) -> "OneLevelPropagator":
-        """One of this scheme, or else of AVF, with solvers of its own."""
+    def one_level_scheme(self) -> tuple[StepRule, Planner]:
+        """The rule and the options for steps beside the run's: those of the scheme, or of AVF."""
 
     @abstractmethod
     def _new_estimator(self) -> ErrorEstimator: ...
@@ -123,7 +122,7 @@ class Propagator(ABC):
 
     @cached_property
     def relative_error(self) -> RelativeError:
-        return RelativeError(self.system, self.hamiltonian, self.noise_scales)
+        return RelativeError(self.system, self.hamiltonian, weakly(self.noise_scales))
 
     @cached_property
     def loads(self) -> Loads:
@@ -151,7 +150,7 @@ class Propagator(ABC):
     def _has_new_data(self, level: np.ndarray, time: float) -> bool:
         """Whether `level` may miss the Dirichlet data, or a source in the constraints."""
         system = self.system
-        if system.constraints and system.constraints.do_work:
+        if self.manifold.constraints and self.manifold.constraints.do_work:
             return True
         jump = system.boundary.imposed(level, time) - level
         return bool((system.norms(jump) > _SAME_DATA * system.norms(level)).any())
@@ -169,17 +168,21 @@ class Propagator(ABC):
                 "that are assigned at every step give only first order. Write them in terms of t.",
             )
         if system.has_nonlocal_response:
-            response = system.mass_solver.response(level, imposed - level)
-            imposed = system.note(imposed + response, Responded(time), level, imposed)
+            response = self.manifold.mass_solver.response(level, imposed - level)
+            imposed = self.manifold.journal.note(
+                imposed + response, Responded(time), level, imposed
+            )
         new = self._settled(imposed, time)
         state = self.started([new], time, dt, before)
         work = self.energy(new, time) - self.energy(level, time)
         state = state._replace(ledger=state.ledger.adjusted(np.array([0, work])))
-        if not (system.constraints and system.constraints.are_strict):
+        if not (self.manifold.constraints and self.manifold.constraints.are_strict):
             return state
-        impulse = system.note(system.constraints.impulse.copy(), Pushed(), new)
+        impulse = self.manifold.journal.note(
+            self.manifold.constraints.impulse.copy(), Pushed(), new
+        )
         if before.impulse and not before.impulse.duration:
-            impulse = system.combined([1, 1], impulse, before.impulse.values)
+            impulse = self.manifold.journal.combined([1, 1], impulse, before.impulse.values)
         return state._replace(impulse=Impulse(impulse))
 
     def scaled(self, state: RunState) -> RunState:
@@ -243,7 +246,11 @@ class Propagator(ABC):
             )
         settled = [self._settled(x, time + j * dt) for j, x in enumerate(imposed)]
         moved = settled[0], imposed[0]
-        if warns and system.constraints and self._differ(*moved, _OFF_CONSTRAINTS, system.stepped):
+        if (
+            warns
+            and self.manifold.constraints
+            and self._differ(*moved, _OFF_CONSTRAINTS, system.stepped)
+        ):
             self.warner.once(
                 "constraints",
                 "u is far from meeting the constraints, so it was projected onto them, which "
@@ -252,7 +259,9 @@ class Propagator(ABC):
         return settled
 
     def _imposed(self, values: np.ndarray, time: float) -> np.ndarray:
-        return self.system.note(self.system.boundary.imposed(values, time), Imposed(time), values)
+        return self.manifold.journal.note(
+            self.system.boundary.imposed(values, time), Imposed(time), values
+        )
 
     def _differ(self, new: np.ndarray, old: np.ndarray, share: float, nodes: np.ndarray) -> bool:
         system = self.system
@@ -262,11 +271,15 @@ class Propagator(ABC):
     def _settled(self, values: np.ndarray, time: float) -> np.ndarray:
         system = self.system
         others = ~system.multipliers.dofs
-        values = system.note(np.where(others, values, 0), Combined([others]), values)
-        values = system.solved(values, time)
+        values = self.manifold.journal.note(np.where(others, values, 0), Combined([others]), values)
+        values = self.manifold.solved(values, time)
         system.set_clock(time)
         system.check_mass_at(values)
-        return system.constraints.projected(values, time) if system.constraints else values
+        return (
+            self.manifold.constraints.projected(values, time)
+            if self.manifold.constraints
+            else values
+        )
 
     def with_unstepped_fields(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with nothing changed but the algebraic fields and the multipliers."""
@@ -274,17 +287,17 @@ class Propagator(ABC):
         shown = self.shown(self._settled(self._imposed(values, time), time), time)
         unstepped = (system.algebraic | system.multipliers).dofs
         result = np.where(unstepped, shown, values)
-        return system.note(result, Combined([unstepped, ~unstepped]), shown, values)
+        return self.manifold.journal.note(result, Combined([unstepped, ~unstepped]), shown, values)
 
     def shown(self, level: np.ndarray, time: float, impulse: Impulse | None = None) -> np.ndarray:
         """A level as the user sees it, with its multipliers and the mean force of an `impulse`."""
-        constraints = self.system.constraints
+        constraints = self.manifold.constraints
         shown = constraints.with_multipliers(level, time) if constraints else level
         return shown + impulse.values / impulse.duration if impulse and impulse.duration else shown
 
     def follow_coefficients(self) -> bool:
         """Prepare for new values of the inputs. False means that a new propagator is needed."""
-        return self.system.try_to_refresh()
+        return self.manifold.try_to_refresh()
 
     def use_step_size(self, dt: float) -> None:
         self.system.set_step_size(dt)
@@ -343,7 +356,7 @@ class Propagator(ABC):
         solved = self._solved(levels, state.oldest_time)
         ledger, target = self._booked(state, solved)
         new = solved
-        if self.system.journal and target is not None:
+        if self.manifold.journal and target is not None:
             self._note_target(target, levels, solved)
         if self.corrects and not (self.step.was_exact and state.steps % _UNCORRECTED):
             assert target is not None
@@ -367,8 +380,8 @@ class Propagator(ABC):
                 window = [self._balance.closed(window[0], *step, further, target)]
             else:
                 window = self._balance.settled(window, first, time, target, hold)
-        self.system.corrected(window[-1], solved)
-        if self.system.constraints:
+        self.manifold.journal.corrected(window[-1], solved)
+        if self.manifold.constraints:
             time = state.oldest_time + self.k * self.system.step_size
             window, work = self._balance.constrained(window, levels[-1], time, further, target)
             ledger = ledger.adjusted(np.array([0, work])) if work else ledger
@@ -379,19 +392,21 @@ class Propagator(ABC):
         """Have the journal follow the shifts that even exact solves need."""
         system, step = self.system, self.step
         if self.rule.composition and not step.was_exact:
-            system.journal.aim_at(target, system.note(np.array([target]), Balanced(), solved))
-        elif not self.corrects and (system.algebraic or system.constraints):
+            self.manifold.journal.aim_at(
+                target, self.manifold.journal.note(np.array([target]), Balanced(), solved)
+            )
+        elif not self.corrects and (system.algebraic or self.manifold.constraints):
             is_settled = self.k > 1 or not system.algebraic
             window = [*levels[1:], solved if is_settled else step.unsolved]
-            system.journal.aim_at(target, self.invariant.noted(window))
+            self.manifold.journal.aim_at(target, self.invariant.noted(window))
 
     def _solved(self, levels: Levels, time: float) -> np.ndarray:
-        new, constraints = self.step.unprojected(levels, time), self.system.constraints
+        new, constraints = self.step.unprojected(levels, time), self.manifold.constraints
         if not (constraints and constraints.are_curved and self.conservative and self.k == 1):
             return new
         if constraints.do_work or self.step.plan.matched or self.step.plan.loose:
             return new
-        return closed_by_kicks(self.system, self.invariant, self.step, levels[0], new, time)
+        return closed_by_kicks(self.manifold, self.invariant, self.step, levels[0], new, time)
 
     def _booked(self, state: RunState, new: np.ndarray) -> tuple[Ledger, float | None]:
         """The ledger after the step just solved, and the energy that its levels must have."""

@@ -5,7 +5,6 @@ state onto the constraints, or a direction onto their tangent space.
 """
 
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -16,10 +15,9 @@ from ...solvers.driving.checked import CheckedSolver, checked_solver
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems import formulation
+from ..equation.semi_discrete import ClockedSystem
+from .mass_solver import MassSolver
 from .rate_forms import RateForms
-
-if TYPE_CHECKING:
-    from ..equation.clocked_system import ClockedSystem
 
 _NUDGE = 1e-4  # of a step: a central difference over it has lost four digits, and errs in the ninth
 _WALL_ROUNDS = 6  # for the rate of μ on a wall that depends on free values; each gains a digit
@@ -28,7 +26,8 @@ _WALL_ROUNDS = 6  # for the rate of μ on a wall that depends on free values; ea
 class Rates:
     """In its results, the entries of the multipliers hold those, and the others a motion."""
 
-    def __init__(self, system: "ClockedSystem", planner: Planner) -> None:
+    def __init__(self, system: ClockedSystem, planner: Planner, mass_solver: MassSolver) -> None:
+        self._mass_solver = mass_solver
         self._system, space = system, system.space
         self._forms = forms = RateForms(system, system.walls.active)
         self._write_state, self._write_mu = Writer(forms.state), Writer(forms.mu)
@@ -53,7 +52,7 @@ class Rates:
     def load(self, values: np.ndarray, time: float) -> np.ndarray:
         """Take the state for all that follows, and return its μ."""
         self._system.set_clock(time)
-        self._values, self._time, mu = values, time, self._system.mu(values)
+        self._values, self._time, mu = values, time, self._mass_solver.mu(values)
         self._write_state(values)
         self._write_mu(mu)
         self._loaded_mu = mu

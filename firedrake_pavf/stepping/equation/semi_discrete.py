@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from ...structure.checks import check_inner_product
 from ...structure.fields import Fields, block
 from ...structure.linear_invariants import LinearInvariants
 from ...structure.nodal_map import NodalMap, fit_nodal_map, fit_recovery
+from ...structure.preparation import PreparedForms
 from ...structure.probes import Probe, is_diagonal
 from ...symbolic.densities import differentiated_entries
 from ...symbolic.entries import entries_of_arguments, merged, simplified
@@ -37,13 +38,9 @@ from ...symbolic.forms import (
 from ...symbolic.scalars import scalarise
 from ...symbolic.splitting import split_quadratic
 from ...system import HamiltonianSystem, prepared_forms
-from ..constraints.constraints import Constraints
-from ..journal import Combined, Journal, Solved
-from .algebraic import AlgebraicSolver
 from .boundary import Boundary
 from .canonical_pairs import ImpliedConditions
 from .gauging import Gauging
-from .mass_solver import MassSolver
 from .walls import Walls
 from .work import Work
 
@@ -69,9 +66,8 @@ class ClockedSystem:
         dt: float,
         planner: Planner,
         work: Work,
-        journal: Journal,
     ) -> None:
-        self.work, self.journal = work, journal
+        self.work = work
         self.t, self.u = t, system.u
         self.space = system.u.function_space()
         self.comm = self.space.comm
@@ -105,9 +101,11 @@ class ClockedSystem:
         self._may_eliminate = planner.eliminates_mu or bool(self.multipliers)
         splits = planner.fast_path or self._may_eliminate
         parts = split_quadratic(H, self.u, self.clock) if splits else (Form([]), H)
+        adopt = partial(_on_clock, forms, t, self.clock)
         self.hamiltonian = Hamiltonian(
-            self.u, H, *parts, self.parameters, self._adopt, self.algebraic.entries
+            self.u, H, *parts, self.parameters, adopt, self.algebraic.entries
         )
+        self.revision = 0  # counts the changes of the operator and the mass form
         self._structure = Watch(inputs([self.operator, self.mass], self.u, self.clock))
         if not system._checked.covers(forms, self.boundary.free):
             self._check_structure()
@@ -125,12 +123,6 @@ class ClockedSystem:
         matrix = self._fit_energy() if self._may_eliminate and matrix is None else None
         self.nodal_mu = None if matrix is None else NodalMap(matrix, self.space)
         self._energy_inputs = Watch(inputs([parts[0], self.mass], self.u) if self.nodal_mu else [])
-        self.algebraic_solver = None
-        if self.algebraic:
-            self.algebraic_solver = AlgebraicSolver(
-                self.hamiltonian, self.algebraic, self.conditions, planner, self.set_clock, work
-            )
-        self.constraints = Constraints(self, planner) if self.multipliers else None
 
     @property
     def has_budget(self) -> bool:
@@ -150,42 +142,6 @@ class ClockedSystem:
         """Whether a jump in the Dirichlet data is felt at once beyond the cells at the boundary."""
         mass = map_integrands(scalarise, self.mass)
         return bool(self.multipliers or differentiated_entries(mass, mass.arguments()[0]))
-
-    def solved(self, values: np.ndarray, time: float) -> np.ndarray:
-        """`values`, with any algebraic fields right."""
-        if not self.algebraic_solver:
-            return values
-        return self.note(self.algebraic_solver(values, time), Solved(time), values)
-
-    def note(self, result: np.ndarray, how: Any, *sources: np.ndarray) -> np.ndarray:
-        """`result`, once any journal knows how it came about."""
-        self.journal.note(self, result, how, *sources)
-        return result
-
-    def corrected(self, result: np.ndarray, source: np.ndarray) -> np.ndarray:
-        """The same for one that, unless more is known, is a small correction of `source`."""
-        self.journal.corrected(self, result, source)
-        return result
-
-    def combined(self, weights: Sequence[Any], *levels: np.ndarray) -> np.ndarray:
-        """The sum of levels times numbers or masks."""
-        result = sum(weight * level for weight, level in zip(weights, levels, strict=True))
-        return self.note(np.asarray(result), Combined(weights), *levels)
-
-    @cached_property
-    def mass_solver(self) -> MassSolver:
-        return MassSolver(self)
-
-    def mu(self, values: np.ndarray) -> np.ndarray:
-        """δH/δu, at the time that the clock shows."""
-        return self.nodal_mu.nodal(values) if self.nodal_mu else self.mass_solver.mu(values)
-
-    def admissible(self, values: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """Without what would change integrals such as ∫u, or take `values` off the constraints."""
-        direction = self.corrected(self.linear_invariants.removed_from(direction), direction)
-        if self.constraints:
-            return self.constraints.tangent(values, scalar(self.clock), direction)
-        return direction
 
     def padding_of(self, fields: Fields) -> Form:
         both = self.algebraic and self.multipliers
@@ -211,11 +167,6 @@ class ClockedSystem:
     def on_clock(self, form: Form) -> Form:
         """`form`, reading our clock in place of the user's t."""
         return substitute(form, {self.t: self.clock})
-
-    def _adopt(self, polarisation: Form, fields: Sequence[Function]) -> Iterator[Form]:
-        for form in self._forms.polarisations(polarisation, fields):
-            self._forms.interpolants.refuse_time(self.t)
-            yield self.on_clock(form)
 
     def functional(self, name: str, form: Form) -> Form:
         """A further 0-form of the user's, made ready as H is."""
@@ -310,15 +261,11 @@ class ClockedSystem:
         self.set_clock(scalar(self.t))
         if not (self.walls.try_to_refresh() and self._gauging.try_to_refresh()):
             return False
-        if self.algebraic_solver:
-            self.algebraic_solver.refresh()
         if self.nodal_mu and not self._try_to_follow_energy(self.nodal_mu):
             return False
-        changed = on_any_rank(self.comm, self._structure.changed_here())
-        if self.constraints:
-            self.constraints.refresh(changed)
-        if not changed:
+        if not on_any_rank(self.comm, self._structure.changed_here()):
             return True
+        self.revision += 1
         self._check_structure()
         vars(self).pop("linear_invariants", None)
         if vars(self).pop("is_lumped", False) and not self.is_lumped:
@@ -423,3 +370,16 @@ class ClockedSystem:
         """Where μ is eliminated, those of its components that the budget needs."""
         assert self.canonical and self._recovery is not None
         return self.canonical.nodal(rate, self._recovery)
+
+
+def _on_clock(
+    forms: PreparedForms,
+    t: Constant | Function,
+    clock: Constant,
+    polarisation: Form,
+    fields: Sequence[Function],
+) -> Iterator[Form]:
+    """The candidates for a user's polarisation, with `clock` in place of `t`."""
+    for form in forms.polarisations(polarisation, fields):
+        forms.interpolants.refuse_time(t)
+        yield substitute(form, {t: clock})

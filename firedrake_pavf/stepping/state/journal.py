@@ -3,22 +3,17 @@
 Levels are never modified, so they are known by their identity.
 """
 
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..schemes.rule import StepRule
-from ..symbolic.collocation import Sampling
-
-if TYPE_CHECKING:
-    from .constraints.links import Links
-    from .equation.clocked_system import ClockedSystem
-    from .explicit.sides import Sides
-    from .invariants.invariant import Invariant
+from ...schemes.rule import StepRule
+from ...symbolic.collocation import Sampling
 
 
 class Given(NamedTuple):
@@ -68,21 +63,6 @@ class Shown(NamedTuple):
     duration: float = 0.0
 
 
-class Linked(NamedTuple):
-    """Back onto the links as they are in its second source, by so many steps of Newton's method."""
-
-    time: float
-    rounds: int
-    links: "Links"
-
-
-class Tangent(NamedTuple):
-    """Its second source, without what would take the first off the constraints or any links."""
-
-    time: float
-    links: "Links | None"
-
-
 class Kick(NamedTuple):
     """What the impulse that projected its second source would do to the first."""
 
@@ -98,14 +78,6 @@ class Ascent(NamedTuple):
 
 class Shifted(NamedTuple):
     """The first source, plus the number in the second times the third."""
-
-
-class Measured(NamedTuple):
-    """The value of H, or of an invariant whose `weighing` had these values."""
-
-    time: float
-    invariant: "Invariant | None" = None
-    weights: tuple[float, ...] = ()
 
 
 class Balanced(NamedTuple):
@@ -133,71 +105,80 @@ class Stepped(NamedTuple):
     slack: float  # the relative error that a matched solve was allowed
 
 
-class Leapt(NamedTuple):
-    """By a step of Leapfrog, after which the momenta may have been rescaled."""
-
-    rule: StepRule
-    time: float
-    dt: float
-    sides: "Sides"
-    rescaling: float | None
-
-
 @dataclass(frozen=True, eq=False)
 class Origin:
+    """An array, the operation that made it from its `sources`, and the manifold that it lies on."""
+
     value: np.ndarray
-    how: Any = Given()
+    how: object = Given()
     sources: Sequence["Origin"] = ()
-    system: "ClockedSystem | None" = None
+    owner: object = None
     number: int = field(default_factory=count().__next__)  # larger than those of its sources
 
 
 Origins = dict[int | str, Origin]  # by the id of the value, which they keep alive
 
 
-class Journal:
-    """It outlives the systems that write in it."""
+class Pages:
+    """Where the journals of one stepper write. Outside a recording there is nowhere."""
 
     def __init__(self) -> None:
-        self._origins: Origins | None = None
-
-    def __bool__(self) -> bool:
-        return self._origins is not None
+        self.origins: Origins | None = None
 
     @contextmanager
     def kept_in(self, origins: Origins) -> Iterator[None]:
-        self._origins = origins
+        self.origins = origins
         try:
             yield
         finally:
-            self._origins = None
+            self.origins = None
 
-    def turn_to(self, origins: Origins) -> None:
-        self._origins = origins
 
-    def note(
-        self, system: "ClockedSystem", result: np.ndarray, how: Any, *sources: np.ndarray
-    ) -> None:
-        """Unless a source is unknown, as inside a correction."""
-        origins = self._origins
+class Journal:
+    """Notes how levels come about on the manifold `owner`. It is false while nothing records."""
+
+    def __init__(self, pages: Pages, owner: object) -> None:
+        self._pages = pages
+        self._owner = weakref.ref(owner)
+
+    def __bool__(self) -> bool:
+        return self._pages.origins is not None
+
+    def note(self, result: np.ndarray, how: object, *sources: np.ndarray) -> np.ndarray:
+        """Record that `result` came from `sources`, unless one is unknown. Returns `result`."""
+        origins = self._pages.origins
         if origins is not None and all(id(source) in origins for source in sources):
-            origins[id(result)] = Origin(result, how, [origins[id(x)] for x in sources], system)
+            known = [origins[id(source)] for source in sources]
+            origins[id(result)] = Origin(result, how, known, self._owner())
+        return result
 
-    def corrected(self, system: "ClockedSystem", result: np.ndarray, source: np.ndarray) -> None:
-        """Say that a `result` of which nothing else is known differs little from `source`."""
-        if self._origins is not None and id(result) not in self._origins:
-            self.note(system, result, Combined([1]), source)
+    def corrected(self, result: np.ndarray, source: np.ndarray) -> np.ndarray:
+        """Record `result` as `source` plus a correction that derivatives treat as constant.
+
+        A `result` that is known already keeps its origin.
+        """
+        if id(result) not in (self._pages.origins or {}):
+            self.note(result, Combined([1]), source)
+        return result
+
+    def combined(self, weights: Sequence[float | np.ndarray], *levels: np.ndarray) -> np.ndarray:
+        """The sum of `levels` times numbers or masks, recorded."""
+        result = sum(weight * level for weight, level in zip(weights, levels, strict=True))
+        return self.note(np.asarray(result), Combined(weights), *levels)
 
     def aim_at(self, target: float, energy: np.ndarray) -> None:
-        """Say which noted `energy` a `target` is. A shift to any other counts as fixed."""
-        if self._origins is not None and id(energy) in self._origins:
-            self._origins[target.hex()] = self._origins[id(energy)]
+        """Say which recorded `energy` a `target` is. Projections onto others count as fixed."""
+        origins = self._pages.origins
+        if origins is not None and id(energy) in origins:
+            origins[target.hex()] = origins[id(energy)]
 
     def aim(self, target: float) -> np.ndarray | None:
-        origin = (self._origins or {}).get(target.hex())
+        """The recorded energy that `aim_at` gave for `target`, if any."""
+        origin = (self._pages.origins or {}).get(target.hex())
         return origin.value if origin else None
 
     def tune(self, number: np.ndarray, error: np.ndarray) -> None:
         """Say which `error` a number that is `Tuned` has made zero."""
-        if self._origins is not None:
-            self._origins[id(number)].how.error = self._origins.get(id(error))
+        origins = self._pages.origins
+        if origins is not None and isinstance(how := origins[id(number)].how, Tuned):
+            how.error = origins.get(id(error))

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .budget import Ledger
 from .horizon import Horizon
-from .ledger import Ledger
-from .multistep.memory import Memory
+from .memory import Memory
 from .scale import Scale
 
 Levels = Sequence[np.ndarray]

@@ -1,1 +1,0 @@
-"""Keeping levels on their constraints, and finding the multipliers."""

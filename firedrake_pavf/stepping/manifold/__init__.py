@@ -1,0 +1,1 @@
+"""The states that a system admits: algebraic fields, constraints and multipliers."""

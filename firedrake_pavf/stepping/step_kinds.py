@@ -1,0 +1,15 @@
+"""Which kind of step a rule makes."""
+
+from ..schemes.rule import StepRule
+from ..solvers.planner import Planner
+from .explicit.step import ExplicitStep
+from .manifold.manifold import Manifold
+from .steps.multistage import MultistageStep
+from .steps.one_stage import OneStageStep
+from .steps.step import Step
+
+
+def step_for(manifold: Manifold, rule: StepRule, planner: Planner) -> Step:
+    if rule.composition:
+        return ExplicitStep(manifold, rule, planner)
+    return (MultistageStep if rule.stages else OneStageStep)(manifold, rule, planner)
