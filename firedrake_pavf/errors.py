@@ -13,12 +13,14 @@ class PAVFWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `PAVFWarning` that points at the user's line, however deep the call."""
     package = Path(__file__).parent
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and (
         Path(frame.f_code.co_filename).is_relative_to(package)
         or frame.f_code.co_filename == contextlib.__file__
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, PAVFWarning, stacklevel=level)
 
 

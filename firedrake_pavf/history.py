@@ -28,7 +28,8 @@ class History:
     """
 
     def __init__(self, functionals: Iterable[str], comm: MPI.Comm, own: Iterable[str] = ()) -> None:
-        functionals, self._own = list(functionals), (*STANDARD_COLUMNS, *own)
+        functionals = list(functionals)
+        self._own = (*STANDARD_COLUMNS, *own)
         self._budget = [name for name in ("dissipated", "supplied") if name in self._own]
         for name in functionals:
             if name in self._own:
@@ -65,8 +66,10 @@ class History:
 
     def _add_budget(self) -> None:
         """New Dirichlet data have opened a wall, through which nothing had passed so far."""
-        self._budget, count = ["dissipated", "supplied"], len(STANDARD_COLUMNS)
-        columns, added = list(self._columns.items()), [(n, [0.0] * len(self)) for n in self._budget]
+        self._budget = ["dissipated", "supplied"]
+        count = len(STANDARD_COLUMNS)
+        columns = list(self._columns.items())
+        added = [(n, [0.0] * len(self)) for n in self._budget]
         self._own = (*STANDARD_COLUMNS, *self._budget, *self._own[count:])
         self._columns = dict([*columns[:count], *added, *columns[count:]])
 
@@ -131,12 +134,15 @@ class History:
         if axes is None:
             pyplot = require("matplotlib.pyplot", "plot", "Plotting a history")
             axes = pyplot.subplots(layout="constrained")[1]
-        names, drifts, lines = list(self.names[len(self._own) :]), axes, []
+        names = list(self.names[len(self._own) :])
+        drifts = axes
+        lines = []
         if self._budget:
             for name in ("energy", *(part for part in self._budget if self[part].any())):
                 lines += axes.plot(self.time, self[name], label=name)
             axes.set(ylabel="energy")
-            names, drifts = ["invariant", *names], axes.twinx()
+            names = ["invariant", *names]
+            drifts = axes.twinx()
         else:
             same = np.array_equal(self.invariant, self.energy)
             names = [*(["energy"] if same else ["invariant", "energy"]), *names]

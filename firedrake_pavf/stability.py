@@ -21,7 +21,8 @@ def stability_roots(tau: ArrayLike, theta: ArrayLike = 0.5) -> np.ndarray:
     numpy.ndarray
         The physical root, which tends to 1 with τ, then the parasitic one, along the first axis.
     """
-    tau, theta = np.asarray(tau, dtype=float), np.asarray(theta, dtype=float)
+    tau = np.asarray(tau, dtype=float)
+    theta = np.asarray(theta, dtype=float)
     root = np.sqrt(1 + (2 * theta - 1) * tau**2 + 0j)
     centre = 1j * (1 - theta) * tau
     return np.array([centre + root, centre - root]) / (1 - 1j * theta * tau)

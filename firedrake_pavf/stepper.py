@@ -228,7 +228,8 @@ class TimeStepper:
             The steps between two of each.
         """
         trajectory = self._trajectory
-        parameters, end = self._compiler_parameters, float(t_end)
+        parameters = self._compiler_parameters
+        end = float(t_end)
         columns = [
             loop.evaluator(f"The functional {name!r}", functional, parameters)
             for name, functional in (functionals or {}).items()
@@ -241,7 +242,8 @@ class TimeStepper:
             trajectory.catch_up(end)
         own = (*trajectory.budget_columns, *(["dt"] if accuracy else []))
         history = History(functionals or {}, trajectory.comm, own)
-        start, dt = scalar(self.t), trajectory.step_size
+        start = scalar(self.t)
+        dt = trajectory.step_size
         plan(start, end, dt)
         stops = checked_stops(() if stops is None else stops, start, end)
         steps = (adaptive_steps if accuracy else fixed_steps)(trajectory, end, stops, progress)
@@ -250,7 +252,8 @@ class TimeStepper:
         if locator:
             steps = locator.ending(steps, callback is not None)
 
-        record, sampler = Recorder(trajectory, history, columns, bool(accuracy)), None
+        record = Recorder(trajectory, history, columns, bool(accuracy))
+        sampler = None
         keepers: list[Keeper] = [record]
         always = {"first": True, "last": True, "rescue": True, "repeats": True}
         actions = [loop.Action(record, checked_count("record_every", record_every, 1), **always)]

@@ -83,9 +83,12 @@ class HamiltonianSystem:
             )
         self.algebraic, self.multipliers = _checked_roles(algebraic, multipliers, space)
         stepped = ~Fields((*self.algebraic, *self.multipliers), space)
-        self.H, self.u, self.operator = H, u, operator
+        self.H = H
+        self.u = u
+        self.operator = operator
         self.mass = stepped.product() if mass is None else mass
-        self.dissipation, self.source = dissipation, source
+        self.dissipation = dissipation
+        self.source = source
         self.bcs = _checked_bcs(bcs, space)
         forms = prepared_forms(self, {})
         check_finite(u, read(u))
@@ -100,7 +103,8 @@ def prepared_forms(system: HamiltonianSystem, parameters: Mapping[str, Any]) -> 
     optional = {name: getattr(system, name) for name in ("operator", "dissipation", "source")}
     written = {name: form for name, form in optional.items() if form is not None}
     space = system.u.function_space()
-    algebraic, multipliers = Fields(system.algebraic, space), Fields(system.multipliers, space)
+    algebraic = Fields(system.algebraic, space)
+    multipliers = Fields(system.multipliers, space)
     forms = {"H": system.H, **written, "mass": system.mass}
     return PreparedForms(forms, system.u, algebraic, multipliers, parameters)
 

@@ -95,7 +95,8 @@ def compare_solvers(
                 )
                 trial = Trial(name, *_measure(stepper, steps, system.u.comm))
                 decisions = stepper._trajectory.decisions()
-                trial.solver, trial.explanation = _in_brief(decisions), account(decisions)
+                trial.solver = _in_brief(decisions)
+                trial.explanation = account(decisions)
                 comparison.append(trial)
         except (ConvergenceError, PETSc.Error, ValueError) as error:
             comparison.append(Trial(name, failure=_summary(error)))

@@ -22,7 +22,8 @@ class _Assembler:
     """Compiles its form at first use."""
 
     def __init__(self, form: Form, parameters: Parameters, **options: Any) -> None:
-        self.form, self._is_empty = form, form.empty()
+        self.form = form
+        self._is_empty = form.empty()
         self._options = {"form_compiler_parameters": dict(parameters or {}), **options}
 
     @cached_property

@@ -24,7 +24,8 @@ def native_path(path: str | os.PathLike[str]) -> Path:
 
 def on_first_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     """Run `action` on rank 0, and return its result or raise its error on every rank."""
-    result, failure = None, None
+    result = None
+    failure = None
     if comm.rank == 0:
         try:
             result = action()
@@ -39,7 +40,8 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
 
 def on_every_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     """Run `action` on all ranks, and raise on all of them if it cannot write on one."""
-    result, failure = None, None
+    result = None
+    failure = None
     try:
         result = action()
     except OSError as error:

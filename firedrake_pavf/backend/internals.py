@@ -249,7 +249,9 @@ def paraview_frames(collection: Path, stem: str, comm: Any) -> Callable[[int, li
     from firedrake.output import VTKFile
 
     file = VTKFile(str(collection), comm=comm, mode="a")
-    write_vtu, _, _ = file._write_vtu, file.vtu_basename, file.counter
+    write_vtu = file._write_vtu
+    _ = file.vtu_basename
+    _ = file.counter
     file.vtu_basename = str(Path(file.basename, stem))
 
     def write(number: int, functions: list[Any]) -> Path:

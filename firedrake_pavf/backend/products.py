@@ -30,7 +30,8 @@ class Product:
     """
 
     def __init__(self, form: Form, parameters: Parameters) -> None:
-        self._form, self._parameters = form, parameters
+        self._form = form
+        self._parameters = parameters
         self._assembler: MatrixAssembler | None = None
         self._assembled = False
         self.assemble()
@@ -41,7 +42,8 @@ class Product:
             self._form, self._form, "aij", self._parameters
         )
         # Its matrix takes memory, so it is kept only for a form that is seen to change.
-        self._assembler, self._assembled = assembler if self._assembled else None, True
+        self._assembler = assembler if self._assembled else None
+        self._assembled = True
         full = assembler()
         self.matrix = without_zeros(full)
         if self._assembler is None:

@@ -16,7 +16,8 @@ class Merged:
     """`matrix` has a dense row and column for each such field, and the values of the last call."""
 
     def __init__(self, nest: PETSc.Mat, rows: Any, columns: Any) -> None:
-        self._nest, self._spaces = nest, (rows, columns)
+        self._nest = nest
+        self._spaces = (rows, columns)
         self._numbers = [_global_numbers(space) for space in self._spaces]
         sizes = [(field_slices(space)[-1].stop, None) for space in self._spaces]
         self.matrix = PETSc.Mat().create(comm=nest.comm)
@@ -55,7 +56,8 @@ class Merged:
 
 def _global_numbers(space: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each field, the places in the whole vector of this rank's entries and of all."""
-    comm, slices = space.comm, field_slices(space)
+    comm = space.comm
+    slices = field_slices(space)
     first = comm.exscan(slices[-1].stop) or 0
     own = [first + np.arange(part.start, part.stop) for part in slices]
     return [(x, np.concatenate(comm.allgather(x))) for x in own]

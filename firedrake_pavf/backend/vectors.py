@@ -127,7 +127,8 @@ def lengths(comm: MPI.Comm, values: np.ndarray, parts: Any) -> list[float]:
 def square(values: np.ndarray, part: Any = slice(None)) -> float:
     """The sum of squares on this rank. Unlike NumPy's product, it overflows without a warning."""
     if not isinstance(part, slice):
-        values, part = values[part], slice(None)
+        values = values[part]
+        part = slice(None)
     first, stop, step = part.indices(len(values))
     count = len(range(first, stop, step))
     return ddot(values, values, count, first, step, first, step) if count else 0.0
@@ -187,12 +188,15 @@ class Component:
 
 def components(space: Any) -> list[Component]:
     """Split a space into its components."""
-    found, first_value = [], 0
+    found = []
+    first_value = 0
     for field, dofs in zip(space, field_slices(space), strict=True):
-        element, copies = field.ufl_element(), 1
+        element = field.ufl_element()
+        copies = 1
         is_symmetric = isinstance(element, TensorElement) and element.symmetry()
         if isinstance(element, VectorElement | TensorElement) and not is_symmetric:
-            element, copies = element.sub_elements[0], field.block_size
+            element = element.sub_elements[0]
+            copies = field.block_size
         size = field.value_size // copies
         for copy in range(copies):
             values = range(first_value, first_value + size)

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from importlib import metadata
 from importlib.util import find_spec
 
-_OLDEST, _NEWEST = (2026, 4), (2026, 10)  # of the releases that are known to work
+# Of the releases that are known to work.
+_OLDEST = (2026, 4)
+_NEWEST = (2026, 10)
 _REMEDY = (
     "Use a Firedrake from {}.{} to {}.{}, such as the one that scripts/with-firedrake builds when "
     "none is active"

@@ -24,7 +24,8 @@ def with_multipliers(site: Site, level: Node, time: float) -> Node:
 
 def projected(site: Site, level: Node, how: Projected) -> tuple[Node, Node | None]:
     """Also returns the impulse. A move that was too small to make still has a derivative."""
-    system, moves = site.system, []
+    system = site.system
+    moves = []
     assert site.manifold.constraints
     curved = site.manifold.constraints.are_curved
     timed = system.boundary.moving or site.manifold.constraints.are_timed
@@ -41,7 +42,8 @@ def kick(site: Site, level: Node, impulse: Node, time: float) -> Node:
     system = site.system
 
     def made() -> tuple[OverTheMass, Function, Function]:
-        state, given = Function(system.space), Function(system.space)
+        state = Function(system.space)
+        given = Function(system.space)
         force = applied(substitute(system.reaction, {system.u: state}), given)
         return OverTheMass(site, state, force, None), state, given
 
@@ -90,7 +92,8 @@ class _Rates:
         task = Task(system.space, system.conditions, True, needs_mu=system.needs_mu)
         plan = site.planner.plan(task._replace(nodal_mu=not keeps_mu))
         self._equation = Equation(formulated(site, plan.layout, True, forms.equations), plan)
-        self._walls, self._motion = None, Function(system.space)
+        self._walls = None
+        self._motion = Function(system.space)
         if with_wall:
             rates = {
                 i: expand_derivatives(ufl.derivative(x, forms.state, self._motion))
@@ -102,7 +105,8 @@ class _Rates:
     def __call__(
         self, site: Site, level: Node, time: float, forces: int, direction: Node | None
     ) -> Node:
-        forms, equation = self._forms, self._equation
+        forms = self._forms
+        equation = self._equation
         settings = [
             *site.at(time),
             (forms.forces, forces),

@@ -39,7 +39,8 @@ def add_stand_ins(site: Site) -> None:
     for function, node in site.system.stand_ins.items():
         if not site.varies_in(node):
             continue
-        what, space = describe_operator(node), function.function_space()
+        what = describe_operator(node)
+        space = function.function_space()
         operand = node.ufl_operands[0] if isinstance(node, ufl.Interpolate) else node
         term = site.kept(function, lambda: _interpolated(operand, space, what))  # noqa: B023
         site.parameters[function] = term(site, {}, ()).valued(read(function))
@@ -50,17 +51,21 @@ class Data:
 
     def __init__(self, site: Site) -> None:
         system = site.system
-        self._space, boundary = system.space, system.boundary
-        self._expressions, self._terms = boundary.expressions, dict[Any, Interpolated]()
+        self._space = system.space
+        boundary = system.boundary
+        self._expressions = boundary.expressions
+        self._terms = dict[Any, Interpolated]()
         self._spaces = [bc.function_space() for bc in boundary.applied]
         # For each degree of freedom: the last condition on it, and its place in that one's space.
         self._owners, self._places = np.full((2, site.size), -1)
         for number, (bc, space) in enumerate(zip(boundary.applied, self._spaces, strict=True)):
-            places, marker = Function(space), Function(self._space)
+            places = Function(space)
+            marker = Function(self._space)
             write(places, 1.0 + np.arange(read(places).size))
             on_the_nodes_of(bc)(space, places, bc.sub_domain).apply(marker)
             marked = read(marker).astype(int)
-            self._owners[marked > 0], self._places[marked > 0] = number, marked[marked > 0] - 1
+            self._owners[marked > 0] = number
+            self._places[marked > 0] = marked[marked > 0] - 1
         self._sizes = [read(Function(space)).size for space in self._spaces]
 
     @staticmethod
@@ -83,7 +88,8 @@ class Data:
         for number, data in enumerate(self._expressions):
             if not site.varies_in(data):
                 continue
-            space, data = self._spaces[number], time_derivative(data, t) if rate else data
+            space = self._spaces[number]
+            data = time_derivative(data, t) if rate else data
             if isinstance(data, Zero):
                 continue
             if data in site.parameters and data.ufl_element() == space.ufl_element():
@@ -130,7 +136,9 @@ class WallValues:
     """Some entries of μ, point by point, on the Dirichlet nodes. It is zero on all others."""
 
     def __init__(self, site: Site, entries: Mapping[int, Expr]) -> None:
-        space, first, self._terms = site.system.space, 0, []
+        space = site.system.space
+        first = 0
+        self._terms = []
         for field, dofs in zip(space, field_slices(space), strict=True):
             flat = [entries.get(first + i, ufl.zero()) for i in range(field.value_size)]
             first += field.value_size

@@ -44,7 +44,9 @@ class Solvers:
     """One for the Jacobian and one for its transpose, each made when it is first needed."""
 
     def __init__(self, problem: SplitProblem | StageProblem, plan: Plan) -> None:
-        self._problem, self._plan, self._made = problem, plan, dict[bool, LinearSolver]()
+        self._problem = problem
+        self._plan = plan
+        self._made = dict[bool, LinearSolver]()
 
     def about(self, site: Site, locate: Callable[[], None], slack: float) -> Solve:
         """`locate` gives the Functions and Constants of the problem their values."""
@@ -67,8 +69,10 @@ class Equation:
     """A `SplitProblem`."""
 
     def __init__(self, problem: SplitProblem, plan: Plan) -> None:
-        parameters, self.layout = plan.form_compiler_parameters, problem.layout
-        self._problem, self._solvers = problem, Solvers(problem, plan)
+        parameters = plan.form_compiler_parameters
+        self.layout = problem.layout
+        self._problem = problem
+        self._solvers = Solvers(problem, plan)
         self.keeps_mu = self.layout.copies == 2
         self._fixed, self._load = (MatrixTerm(x, parameters) for x in (problem.fixed, problem.load))
         self._varying = None if problem.varying.empty() else FormTerm(problem.varying, parameters)
@@ -83,7 +87,9 @@ class Equation:
         slack: float = 0.0,
     ) -> Node:
         """`known` has the values of the problem's Functions, which may depend on the unknown."""
-        problem, varying, values = self._problem, self._varying, dict[Any, Node | None]()
+        problem = self._problem
+        varying = self._varying
+        values = dict[Any, Node | None]()
 
         def residual_at(z: Node) -> Node:
             values.update({**(known(z) if callable(known) else known), problem.unknown: z})

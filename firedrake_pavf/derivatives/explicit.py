@@ -21,9 +21,12 @@ from .terms import FormTerm, MatrixTerm
 
 class _Terms:
     def __init__(self, site: Site, step: Leapt) -> None:
-        system, parameters = site.system, site.system.parameters
-        self.state, self.mu = Function(system.space), Function(system.space)
-        at_state, test = {system.u: self.state}, TestFunction(system.space)
+        system = site.system
+        parameters = site.system.parameters
+        self.state = Function(system.space)
+        self.mu = Function(system.space)
+        at_state = {system.u: self.state}
+        test = TestFunction(system.space)
         self.mass = MatrixTerm(system.mass, parameters, symmetric=True)
         self.hessian = MatrixTerm(system.hessian(system.hamiltonian.quadratic), parameters, True)
         self.skew = MatrixTerm(system.skew, parameters)
@@ -42,23 +45,32 @@ class _Terms:
 class Leapfrog:
     def __init__(self, site: Site, step: Leapt) -> None:
         assert step.rule.composition
-        self._site, self._step, self._composition = site, step, step.rule.composition
+        self._site = site
+        self._step = step
+        self._composition = step.rule.composition
         self._terms = site.kept("leapfrog", lambda: _Terms(site, step))
-        self._margin, self._work = margin_of(step.time, step.dt), list[Node]()
+        self._margin = margin_of(step.time, step.dt)
+        self._work = list[Node]()
 
     def _time(self, fraction: float) -> float:
         return inside(self._step.time, self._step.dt, fraction, self._margin)
 
     def __call__(self, start: Node, result: np.ndarray) -> Outcome:
-        site, step, turns = self._site, self._step, turns_of(self._composition)
-        level, clocks = start, [0.0, 0.0]
+        site = self._site
+        step = self._step
+        turns = turns_of(self._composition)
+        level = start
+        clocks = [0.0, 0.0]
         for moving, until in turns:
             mu = self._mu(1 - moving, level, clocks[1 - moving])
-            level, clocks[moving] = self._moved(moving, level, mu, clocks, until), until
+            level = self._moved(moving, level, mu, clocks, until)
+            clocks[moving] = until
         target = Sum([energy(site, start, step.time), *self._work])
         if step.rescaling is None:
             return Outcome(level, partial(self._gradient, level), target)
-        comm, sides, momenta = site.system.comm, step.sides, level * self._terms.masks[P]
+        comm = site.system.comm
+        sides = step.sides
+        momenta = level * self._terms.masks[P]
         direction = momenta.mapped(sides.admitted, sides.admitted_transposed)
 
         def excess(amount: Node) -> Node:
@@ -75,7 +87,8 @@ class Leapfrog:
         return mu.mapped(sides.admitted, sides.admitted_transposed)
 
     def _over_the_mass(self, side: int, load: Node) -> Node:
-        site, own = self._site, self._step.sides.both[side]
+        site = self._site
+        own = self._step.sides.both[side]
         solve = partial(_solved, own)
         if not site.varies_in(site.system.mass):
             return load.mapped(solve, solve)
@@ -87,20 +100,24 @@ class Leapfrog:
         return Root(guess, residual_at, lambda action, rows, _: -solve(rows[0])[None])
 
     def _mu(self, side: int, level: Node, fraction: float) -> Node:
-        site, terms = self._site, self._terms
-        force, settings = terms.forces[side], site.at(self._time(fraction))
+        site = self._site
+        terms = self._terms
+        force = terms.forces[side]
+        settings = site.at(self._time(fraction))
         others = force(site, {terms.state: level}, settings) if force else None
         return self._over_the_mass(side, Sum([terms.hessian(site, level), others]))
 
     def _moved(self, moving: int, level: Node, mu: Node, clocks: list[float], until: float) -> Node:
-        since, composition = clocks[moving], self._composition
+        since = clocks[moving]
+        composition = self._composition
         length = (until - since) * self._step.dt
         slope = drive = length * self._over_the_mass(
             moving, Sum([self._terms.skew(self._site, mu)])
         )
         if not self._terms.exchanges[moving]:
             return self._with_data(moving, level + drive, until)
-        change, time = [], self._time(clocks[1 - moving])
+        change = []
+        time = self._time(clocks[1 - moving])
         for node, weight in zip(composition.nodes, composition.weights, strict=True):
             fraction = since + node * (until - since)
             stage = self._with_data(moving, level + node * slope, fraction) if node else level
@@ -113,13 +130,16 @@ class Leapfrog:
         return self._with_data(moving, Sum([level, *change]), until)
 
     def _exchange(self, level: Node, mu: Node, time: float) -> Node:
-        site, terms = self._site, self._terms
-        known, settings = {terms.state: level, terms.mu: mu}, site.at(time)
+        site = self._site
+        terms = self._terms
+        known = {terms.state: level, terms.mu: mu}
+        settings = site.at(time)
         friction = -1 * terms.friction(site, known, settings) if terms.friction else None
         return Sum([friction, terms.source(site, known, settings) if terms.source else None])
 
     def _with_data(self, moving: int, level: Node, fraction: float) -> Node:
-        site, time = self._site, self._step.time + fraction * self._step.dt
+        site = self._site
+        time = self._step.time + fraction * self._step.dt
         if not site.system.boundary.moving:
             return level
         change = (Data.of(site).imposed(site, level, time) - level) * self._terms.masks[moving]

@@ -22,7 +22,9 @@ class Node:
     __array_ufunc__ = None  # NumPy then leaves `matrix @ node` to us.
 
     def __init__(self, value: np.ndarray | None, inputs: Sequence["Node"] = ()) -> None:
-        self.known, self.inputs, self.number = value, inputs, next(_NUMBERS)
+        self.known = value
+        self.inputs = inputs
+        self.number = next(_NUMBERS)
 
     @property
     def value(self) -> np.ndarray:
@@ -113,7 +115,8 @@ class Sum(Node):
 class Linear(Node):
     def __init__(self, source: Node, forward: Map, transposed: Map) -> None:
         super().__init__(None, [source])
-        self._forward, self._transposed = forward, transposed
+        self._forward = forward
+        self._transposed = transposed
 
     def evaluate(self) -> np.ndarray:
         return self._forward(self.inputs[0].value)
@@ -133,13 +136,15 @@ class Bilinear(Node):
         self, a: Node, b: Node, f: Callable[..., np.ndarray], *gradients: Callable[..., np.ndarray]
     ) -> None:
         super().__init__(None, [a, b])
-        self._f, self._gradients = f, gradients
+        self._f = f
+        self._gradients = gradients
 
     def evaluate(self) -> np.ndarray:
         return self._f(*(x.value for x in self.inputs))
 
     def tangent(self, changes: Changes) -> np.ndarray | None:
-        (a, b), (da, db) = self.inputs, changes
+        (a, b) = self.inputs
+        (da, db) = changes
         first = None if da is None else self._f(da, b.value)
         return summed_up([first, None if db is None else self._f(a.value, db)])
 
@@ -165,7 +170,8 @@ def times(number: Node, rows: Node, comm: Any) -> Node:
 
 def reached(results: Iterable[Any], before: Callable[[Any], Iterable[Any]]) -> list[Any]:
     """`results` and all that comes before them, in the order of their numbers."""
-    found, pending = set(), list(results)
+    found = set()
+    pending = list(results)
     while pending:
         if (item := pending.pop()) not in found:
             found.add(item)
@@ -213,9 +219,11 @@ class Graph:
         live: set[Node],
     ) -> Values:
         """The derivative of `gradients`, as both the weights and the nodes change."""
-        first, second = dict(weights), dict(changes_of_weights)
+        first = dict(weights)
+        second = dict(changes_of_weights)
         for node in (node for node in reversed(self.nodes) if node in live):
-            wanted, changes = [x in live for x in node.inputs], list(map(tangents.get, node.inputs))
+            wanted = [x in live for x in node.inputs]
+            changes = list(map(tangents.get, node.inputs))
             if node in second:
                 _add(second, node, wanted, node.pullback(second.pop(node), wanted))
             if node in first:

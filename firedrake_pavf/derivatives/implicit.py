@@ -81,7 +81,8 @@ def stepped(site: Site, step: Stepped, levels: Sequence[Node]) -> Outcome:
 
 class OneStage:
     def __init__(self, site: Site, step: Stepped, keeps_mu: bool, with_wall: bool) -> None:
-        self._rule, plan = step.rule, _plan(site, step, keeps_mu)
+        self._rule = step.rule
+        plan = _plan(site, step, keeps_mu)
         self._forms = OneStageForms(site.system, step.rule.levels, with_wall)
         self._equations = self._forms.equations(step.rule)
         self._equation = Equation(formulated(site, plan.layout, True, self._equations), plan)
@@ -89,7 +90,9 @@ class OneStage:
         self._for_mu: Equation | None = None
 
     def __call__(self, site: Site, step: Stepped, levels: Sequence[Node]) -> Outcome:
-        rule, forms, equation = self._rule, self._forms, self._equation
+        rule = self._rule
+        forms = self._forms
+        equation = self._equation
         span = rule.levels * step.dt
         weighing = zip(rule.weighing, step.weights, strict=True)
         settings = [*site.at(step.time + span / 2, step.dt), *weighing]
@@ -113,14 +116,16 @@ class OneStage:
         z = equation.root(
             site, settings, known, *_recorded(site, step, equation.layout), step.slack
         )
-        increment, mu = equation.copy(z, 0), equation.copy(z, 1) if equation.keeps_mu else None
+        increment = equation.copy(z, 0)
+        mu = equation.copy(z, 1) if equation.keeps_mu else None
         level = Sum([levels[0], increment, lift])
         return _outcome(site, step, level, base + rule.implicit * increment, mu)
 
     def _wall(
         self, site: Site, step: Stepped, settings: Settings, given: Known, increment: Node
     ) -> Node:
-        walls, forms = site.system.walls, self._forms
+        walls = site.system.walls
+        forms = self._forms
         if not walls_vary(site):
             return _steady_wall(site, step)
         self._walls = self._walls or WallValues(site, walls.entries(self._equations.derivative()))
@@ -132,7 +137,9 @@ class OneStage:
 
     def _first_mu(self, site: Site, step: Stepped, settings: Settings, known: Known) -> Node:
         """That of the old level, about which Kahan's method expands the operator."""
-        system, forms, nothing = site.system, self._forms, Node(np.zeros((1, site.size)))
+        system = site.system
+        forms = self._forms
+        nothing = Node(np.zeros((1, site.size)))
         level = known[forms.levels[0]]
         assert level
         if not step.keeps_mu:
@@ -149,13 +156,18 @@ class OneStage:
 class Multistage:
     def __init__(self, site: Site, step: Stepped, keeps_mu: bool, with_wall: bool) -> None:
         assert step.rule.stages
-        system, plan = site.system, _plan(site, step, keeps_mu)
+        system = site.system
+        plan = _plan(site, step, keeps_mu)
         pairs = system.canonical.pairs() if system.canonical and not keeps_mu else None
-        self._rule, self._with_wall, self._layout = step.rule, with_wall, plan.layout
+        self._rule = step.rule
+        self._with_wall = with_wall
+        self._layout = plan.layout
         formulate = partial(formulated, site, plan.layout, False)
         self._forms = StageForms(system, step.rule.stages, formulate, pairs)
-        problem, parameters = self._forms.problem, system.parameters
-        self._solvers, structure = Solvers(problem, plan), problem.structure
+        problem = self._forms.problem
+        parameters = system.parameters
+        self._solvers = Solvers(problem, plan)
+        structure = problem.structure
         self._fixed, self._load = (
             MatrixTerm(x, parameters) for x in (structure.fixed, structure.load)
         )
@@ -163,8 +175,11 @@ class Multistage:
         self._walls: list[tuple[SampledTerm, WallValues]] | None = None
 
     def __call__(self, site: Site, step: Stepped, levels: Sequence[Node]) -> Outcome:
-        (start,), layout, count = levels, self._layout, len(step.increments)
-        first, settings = np.eye(count)[:, :1], site.at(step.time + step.dt / 2, step.dt)
+        (start,) = levels
+        layout = self._layout
+        count = len(step.increments)
+        first = np.eye(count)[:, :1]
+        settings = site.at(step.time + step.dt / 2, step.dt)
         lift = self._lift(site, step, start) if site.system.boundary.moving else None
         mean: dict[str, Node] = {}
 
@@ -183,7 +198,8 @@ class Multistage:
             return Sum([*linear, *sampled])
 
         def locate() -> None:
-            problem, unknowns = self._forms.problem, mean["unknowns"].value[0].copy()
+            problem = self._forms.problem
+            unknowns = mean["unknowns"].value[0].copy()
             unknowns[layout.places[0]] = 0
             write(problem.small.base, mean["states"].value[0])
             for each in (problem.small, problem.structure):
@@ -231,7 +247,8 @@ class Multistage:
         if not walls_vary(site):
             return _steady_wall(site, step)
         if self._walls is None:
-            terms, entries = self._forms.derivative_terms(), site.system.walls.entries
+            terms = self._forms.derivative_terms()
+            entries = site.system.walls.entries
             self._walls = [(term, WallValues(site, entries(term.form))) for term in terms]
 
         def over(weighed: Node | None) -> Node:
@@ -241,7 +258,8 @@ class Multistage:
         if not site.system.mass_varies:
             return over(None)
         count = len(step.increments)
-        nodes, weights = gauss(count)[0], moments(count, count)
+        nodes = gauss(count)[0]
+        weights = moments(count, count)
         return Sum(
             np.outer(weights[:, q], basis(count, x))
             @ over(start + basis(count, x, -1) @ increments)

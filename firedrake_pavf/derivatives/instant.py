@@ -61,7 +61,8 @@ class OverTheMass:
         self, site: Site, state: Function, load: Form, wall: Function | None, **more: Form
     ) -> None:
         """A `hessian` among `more` adds its product with the state to the load."""
-        system, space = site.system, site.system.space
+        system = site.system
+        space = site.system.space
         parts = {"gradient": load, "implicit": 0, "wall": wall, "hessian": Form([]), **more}
         equations = system.equations(state, Function(space), **parts)
         plan = site.planner.plan(Task(space, system.conditions, linear=True, apart=True))
@@ -88,7 +89,9 @@ def responded(site: Site, level: Node, imposed: Node, time: float) -> Node:
 
 class _Mu:
     def __init__(self, site: Site) -> None:
-        system, space, H = site.system, site.system.space, site.system.hamiltonian
+        system = site.system
+        space = site.system.space
+        H = site.system.hamiltonian
         self._state = state = Function(space)
         self._wall = Function(space) if has_wall(site) else None
         gradient = differentiate(substitute(H.rest, {H.u: state}), state, TestFunction(space))
@@ -104,7 +107,8 @@ class _Mu:
 
 def solved(site: Site, level: Node, time: float, result: np.ndarray | None = None) -> Node:
     """With the algebraic fields right, as they are in any `result`."""
-    system, solver = site.system, site.manifold.algebraic_solver
+    system = site.system
+    solver = site.manifold.algebraic_solver
     if not solver:
         return level
     result = site.manifold.solved(level.value[0], time) if result is None else result
@@ -113,7 +117,8 @@ def solved(site: Site, level: Node, time: float, result: np.ndarray | None = Non
         plan = site.planner.plan(solver.task)
         return Equation(solver.formulated(plan.layout), plan)
 
-    equation, dofs = site.kept("algebraic", made), system.algebraic.dofs
+    equation = site.kept("algebraic", made)
+    dofs = system.algebraic.dofs
     state = (level * ~(dofs & system.boundary.free)).valued(result)
     z = equation.root(site, site.at(time), {solver.problem.base: state}, is_solved=True)
     return state + equation.copy(z, 0).placed(dofs, site.size)

@@ -46,7 +46,8 @@ class Nodes:
         return known
 
     def _made(self, site: Site, origin: Origin) -> Node:
-        how, sources = origin.how, [self._nodes[source] for source in origin.sources]
+        how = origin.how
+        sources = [self._nodes[source] for source in origin.sources]
         match how, sources:
             case journal.Combined(weights), _:
                 return Sum(weight * x for weight, x in zip(weights, sources, strict=True))
@@ -104,14 +105,16 @@ class Nodes:
         def error_at(number: Node) -> Node:
             trial = Nodes(self._site_of)
             trial._nodes = self._nodes | {origin: number}
-            trial._outcomes, trial._impulses = dict(self._outcomes), dict(self._impulses)
+            trial._outcomes = dict(self._outcomes)
+            trial._impulses = dict(self._impulses)
             return trial.of([error])[error]
 
         return Root(origin.value[None], error_at, solve_for_a_number)
 
 
 def _ascent(site: Site, how: journal.Ascent, increment: Node, outcome: Outcome) -> Node:
-    system, terms = site.system, []
+    system = site.system
+    terms = []
     direction = outcome.gradient(increment) * system.stepped
     for part in how.parts:
         mask = np.zeros(site.size)

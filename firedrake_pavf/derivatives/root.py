@@ -25,7 +25,8 @@ class Root(Node):
         solve: Solve,
         is_solved: bool = True,
     ) -> None:
-        self._unknown, self._solve = Node(guess), solve
+        self._unknown = Node(guess)
+        self._solve = solve
         self._residual = residual_at(self._unknown)
         self._inner = Graph([self._residual], _older(self._residual, self._unknown))
         self._own = self._inner.depending_on([self._unknown])
@@ -80,7 +81,8 @@ class Root(Node):
         seeds = self._by_input(changes)
         if (change := self.tangent(changes)) is not None:
             seeds[self._unknown] = change
-        tangents, live = self._inner.tangents(seeds), self._live(wanted, self._unknown)
+        tangents = self._inner.tangents(seeds)
+        live = self._live(wanted, self._unknown)
         found = self._inner.curvatures({self._residual: multipliers}, {}, tangents, live)
         return self._through(self._solved(found.get(self._unknown), True), wanted, found)
 

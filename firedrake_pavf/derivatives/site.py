@@ -24,7 +24,8 @@ class Workshop:
     """Keeps the forms, kernels and solvers that derivatives have needed lately."""
 
     def __init__(self, planner: Planner) -> None:
-        self.planner, self._kept = planner.for_derivatives(), dict[Hashable, Any]()
+        self.planner = planner.for_derivatives()
+        self._kept = dict[Hashable, Any]()
 
     def get(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         self._kept[key] = found = self._kept.pop(key) if key in self._kept else make()
@@ -41,8 +42,11 @@ class Site:
     ) -> None:
         self.manifold = manifold
         system = manifold.system
-        self.system, self.planner, self._workshop = system, workshop.planner, workshop
-        self.parameters, self.size = dict(parameters), system.stepped.size
+        self.system = system
+        self.planner = workshop.planner
+        self._workshop = workshop
+        self.parameters = dict(parameters)
+        self.size = system.stepped.size
         self._usual: dict[Any, float] = {}
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:

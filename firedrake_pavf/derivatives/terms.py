@@ -31,7 +31,8 @@ class Term(ABC):
     """Kernels are made at first use. They read changes from `direction`s, and a `weight`."""
 
     def __init__(self, expression: Any) -> None:
-        self._expression, self.reads = expression, set(terminals(expression))
+        self._expression = expression
+        self.reads = set(terminals(expression))
         self._kernels: dict[Any, Kernel | None] = {}
         self._directions: dict[Function, Function] = {}
         self._writers: dict[Function, Writer] = {}
@@ -102,7 +103,8 @@ class FormTerm(Term):
 
     def __init__(self, form: Form, parameters: Parameters) -> None:
         super().__init__(form)
-        self._parameters, self._factor = parameters, 1.0
+        self._parameters = parameters
+        self._factor = 1.0
         self._weights = {v: Function(v.function_space()) for v in form.arguments()}
 
     def weigh(self, weight: np.ndarray) -> None:
@@ -137,7 +139,8 @@ class Interpolated(Term):
 
     def __init__(self, expression: Expr, space: Any) -> None:
         super().__init__(expression)
-        self._space, self._weight = space, Cofunction(space.dual())
+        self._space = space
+        self._weight = Cofunction(space.dual())
 
     def weigh(self, weight: np.ndarray) -> None:
         write(self._weight, weight)
@@ -152,7 +155,8 @@ class Interpolated(Term):
         return averager(expression, self._space), set(terminals(expression))
 
     def _weighed(self, expression: Expr) -> Callable[[], float]:
-        value, comm = averager(expression, self._space), self._space.comm
+        value = averager(expression, self._space)
+        comm = self._space.comm
         return lambda: comm.allreduce(read(self._weight) @ value())
 
     def _nodal_gradient(self, expression: Expr, variable: Function) -> Kernel | None:
@@ -170,7 +174,9 @@ class Evaluation(Node):
     def __init__(
         self, term: Term, site: Site, known: Mapping[Any, Node | None], rows: Sequence[Settings]
     ) -> None:
-        self._term, self._site, self._rows = term, site, rows
+        self._term = term
+        self._site = site
+        self._rows = rows
         self._own = {f: node for f, node in known.items() if node and f in term.reads}
         every = self._own | {f: node for f, node in site.parameters.items() if f in term.reads}
         self._variables = list(every)
@@ -179,7 +185,8 @@ class Evaluation(Node):
     def _by_rows(
         self, changes: Changes, by: Function | None, weight: np.ndarray | None = None
     ) -> np.ndarray | None:
-        term, pairs = self._term, zip(self._variables, changes, strict=False)
+        term = self._term
+        pairs = zip(self._variables, changes, strict=False)
         given = {x: change for x, change in pairs if change is not None}
         if not (kernel := term.kernel(tuple(given), by)):
             return None
@@ -220,7 +227,9 @@ class MatrixTerm:
     """A bilinear form that seldom changes, which is applied as a matrix."""
 
     def __init__(self, form: Form, parameters: Parameters, symmetric: bool = False) -> None:
-        self._form, self._parameters, self._symmetric = form, parameters, symmetric
+        self._form = form
+        self._parameters = parameters
+        self._symmetric = symmetric
         self._products: dict[bool, tuple[Product, Watch]] = {}
         self._checked: dict[bool, Any] = {}  # for whom each was last brought up to date
 
@@ -249,7 +258,8 @@ class _Multiplication(Evaluation):
     def __init__(self, matrix: MatrixTerm, site: Site, operand: Node, settings: Settings) -> None:
         term, function = matrix.as_form
         super().__init__(term, site, {function: operand}, ())
-        self._matrix, self._settings = matrix, settings
+        self._matrix = matrix
+        self._settings = settings
 
     def _times(self, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
         self._site.put(self._settings)

@@ -73,19 +73,22 @@ def tagged_parts(elements: Elements, cells: Elements) -> Elements:
 
 def periodic_pairs(contents: Contents, cells: Elements) -> np.ndarray:
     """Pairs of a vertex and the one that stands for it, once periodic facets are joined."""
-    pairs, size = contents.periodic, len(contents.points)
+    pairs = contents.periodic
+    size = len(contents.points)
     if not pairs.size:
         return pairs
     graph = coo_array((np.ones(len(pairs)), pairs.T.astype(np.int32)), shape=(size, size))
     _, families = connected_components(graph, directed=False)
     nodes = np.arange(size)
-    is_vertex, is_copy = np.isin(nodes, cells.corners), np.isin(nodes, pairs[:, 0])
+    is_vertex = np.isin(nodes, cells.corners)
+    is_copy = np.isin(nodes, pairs[:, 0])
     # Each family is represented by a vertex that is no copy, if it has one.
     order = np.lexsort([is_copy, ~is_vertex])
     originals = order[np.unique(families[order], return_index=True)[1]][families]
 
     facets = facets_of(cells)
-    before, after = classes(np.sort(facets))[0], classes(np.sort(originals[facets]))[0]
+    before = classes(np.sort(facets))[0]
+    after = classes(np.sort(originals[facets]))[0]
     sharing = np.bincount(after)[after]
     is_joined = sharing > np.bincount(before)[before]
     # On the axis of a sector too few cells meet to keep their facets apart, however fine they are.

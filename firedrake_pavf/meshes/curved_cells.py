@@ -50,7 +50,8 @@ def _require_one_node_a_place(points: np.ndarray, cells: Elements, parents: list
         labels, firsts = classes(np.sort(corners))
         places.append(sum(map(len, nodes)) + firsts[labels])
         nodes.append(cells.nodes[:, columns].ravel())
-    node, place = np.concatenate(nodes), np.concatenate(places)
+    node = np.concatenate(nodes)
+    place = np.concatenate(places)
     place_of_node = np.zeros(len(points), int)
     place_of_node[node] = place
     is_wrong = (place_of_node[node] != place) | (points[node] != points[node[place]]).any(axis=1)

@@ -49,8 +49,10 @@ def _is_stuck_on(cells: Elements, sharing: np.ndarray) -> np.ndarray:
 
     Surfaces may branch, so that `sharing` counts more than two cells at an edge, but along a line.
     """
-    edges, size = cells.corners[:, cells.shape.edges], cells.corners.max() + 1
-    is_free, branches = sharing == 1, np.unique(np.sort(edges[sharing > 2]), axis=0)
+    edges = cells.corners[:, cells.shape.edges]
+    size = cells.corners.max() + 1
+    is_free = sharing == 1
+    branches = np.unique(np.sort(edges[sharing > 2]), axis=0)
     is_lone = np.bincount(branches.ravel(), minlength=size)[edges].max(axis=2) == 1
     is_loose = is_free | ((sharing > 2) & is_lone)
     # Edges i - 1 and i meet at corner i.
@@ -79,7 +81,8 @@ def _curved_signs(points: np.ndarray, cells: Elements, straight: np.ndarray) -> 
     Gmsh bends the edges of sound straight cells, even if that turns a thin cell over, and users
     accept this. If it optimises the curved cells, their straight versions may turn over instead.
     """
-    volumes, strays = np.zeros(len(straight)), np.zeros(len(straight), bool)
+    volumes = np.zeros(len(straight))
+    strays = np.zeros(len(straight), bool)
     for corner, handedness in enumerate(_handedness(cells.shape)):
         edges = _edges(points, cells, corner)
         bulges = _halves(points, cells, corner) - edges / 2
@@ -99,7 +102,8 @@ def _require_room_at_the_boundary(
     ]
     is_probe = (is_free @ np.array(touches)) & is_convex
     cell, corner = np.nonzero(np.isin(cells.corners, cells.corners[is_probe]) & is_convex)
-    nodes, probes = cells.corners[cell, corner], np.flatnonzero(is_probe[cell, corner])
+    nodes = cells.corners[cell, corner]
+    probes = np.flatnonzero(is_probe[cell, corner])
     ends = cells.corners[cell[:, None], _neighbours(cells.shape)[corner]]
     edges = points[ends] - points[nodes, None]
     edges /= np.linalg.norm(edges, axis=2, keepdims=True)
@@ -171,7 +175,8 @@ def _volumes(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _runs_upwards(facets: np.ndarray) -> np.ndarray:
     """A property of a facet's list of corners that flips when it is seen from the other side."""
-    rows, size = np.arange(len(facets)), facets.shape[1]
+    rows = np.arange(len(facets))
+    size = facets.shape[1]
     if size == 1:
         return rows % 2 == 1  # the far end of an interval
     least = facets.argmin(axis=1)

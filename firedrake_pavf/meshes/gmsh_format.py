@@ -49,9 +49,11 @@ class Contents(NamedTuple):
 def parse(data: bytes) -> Contents:
     sections = Sections(data)
     if sections.version < 4:
-        (numbers, points), tables = _nodes_2(sections), _elements_2(sections)
+        (numbers, points) = _nodes_2(sections)
+        tables = _elements_2(sections)
     else:
-        (numbers, points), tables = _nodes_4(sections), _elements_4(sections)
+        (numbers, points) = _nodes_4(sections)
+        tables = _elements_4(sections)
     lost = numbers[~np.isfinite(points).all(axis=1)]
     if lost.size:
         raise damaged(f"node {lost[0]} has a coordinate that is not finite")
@@ -97,13 +99,18 @@ def _elements_2(sections: Sections) -> _Rows:
     numbers.finish()
     # Rows differ in length. Note where each has its number, its tags and its nodes.
     places: dict[int, list[int]] = defaultdict(list)
-    ints, position = values.data, 0
+    ints = values.data
+    position = 0
     while position + 3 <= len(values):
         if sections.is_binary:
             code, run, tags = ints[position : position + 3]
-            position, lead = position + 3, 1
+            position = position + 3
+            lead = 1
         else:
-            code, run, tags, lead = ints[position + 1], 1, ints[position + 2], 3
+            code = ints[position + 1]
+            run = 1
+            tags = ints[position + 2]
+            lead = 3
         width = lead + tags + shape_and_size(code)[1]
         if min(run, tags) < 0 or position + run * width > len(values):
             raise numbers.miscounted()
@@ -136,7 +143,8 @@ def _nodes_4(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
     blocks, total = _blocks_and_total(numbers, sections.version)
     found = [(np.empty(0, int), np.empty((0, 3)))]
     for _ in range(blocks):
-        is_parametric, count = numbers.take("i", 3)[2], numbers.count()
+        is_parametric = numbers.take("i", 3)[2]
+        count = numbers.count()
         if is_parametric:
             # After the first block, a lost line can look the same.
             raise parametric() if is_parametric == 1 else numbers.miscounted()
@@ -153,11 +161,14 @@ def _nodes_4(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _elements_4(sections: Sections) -> _Rows:
-    entities, numbers = read_entities(sections), sections.numbers("Elements")
+    entities = read_entities(sections)
+    numbers = sections.numbers("Elements")
     blocks, total = _blocks_and_total(numbers, sections.version)
-    tables, with_elements = defaultdict(list), set()
+    tables = defaultdict(list)
+    with_elements = set()
     for _ in range(blocks):
-        (dimension, number, code), count = numbers.take("i", 3).tolist(), numbers.count()
+        (dimension, number, code) = numbers.take("i", 3).tolist()
+        count = numbers.count()
         if sections.version == 4.0:
             dimension, number = number, dimension
         if not count:

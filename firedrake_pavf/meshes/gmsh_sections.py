@@ -36,7 +36,8 @@ class Sections:
         self.is_binary = header[2] == b"1"
         self._types: dict[str, str] | None = None
         if self.is_binary:
-            order, size = _BYTE_ORDERS.get(header[4][:4]), header[3].decode()
+            order = _BYTE_ORDERS.get(header[4][:4])
+            size = header[3].decode()
             if order is None or size not in ("4", "8"):
                 raise damaged("$MeshFormat does not say how its binary numbers are written")
             self._types = {"i": f"{order}i4", "d": f"{order}f8", "n": f"{order}i{size}"}
@@ -61,7 +62,9 @@ class Numbers:
     """
 
     def __init__(self, name: str, body: bytes, types: dict[str, str] | None = None) -> None:
-        self._name, self._types, self._position = name, types, 0
+        self._name = name
+        self._types = types
+        self._position = 0
         self._data = np.frombuffer(body, np.uint8) if types else _parsed(name, body)
 
     def take(self, kind: str, count: int = 1) -> np.ndarray:
@@ -138,12 +141,14 @@ def _bodies(data: bytes) -> dict[str, bytes]:
     position = 0
     while start := _START.search(data, position):
         _require_no_loose_end(data[position : start.start()], bodies)
-        name, position = start[1].decode(), start.end()
+        name = start[1].decode()
+        position = start.end()
         if name == "NOD":
             raise Refusal("has Gmsh format 1. Save it in format 2.2 or 4.1.")
         index = bisect_left(ends[name], position)
         if index < len(ends[name]):
-            body, position = data[position : ends[name][index]], ends[name][index] + 1
+            body = data[position : ends[name][index]]
+            position = ends[name][index] + 1
             # Gmsh repeats the mesh when it appends results to a file.
             if bodies.setdefault(name, body) != body and name in ("Nodes", "Elements"):
                 raise Refusal(f"has two different ${name} sections. Save one mesh in each file.")

@@ -13,7 +13,8 @@ _FADED = 1e-7  # of a field's largest motion: a decay is followed this far, as e
 _SPENDING = 2  # a remembered motion shrinks by this multiple of the distance moved, to follow that
 # Modes far too fast for a step lose their phase, but that error does not add up. They may be this
 # many tolerances large, up to the second size.
-_FAST_TOLERANCES, _FAST_SIZE = 20, 1e-3
+_FAST_TOLERANCES = 20
+_FAST_SIZE = 1e-3
 _FILTERED = 2  # above order 2, the filter for fast modes takes about half of the error of slow ones
 _MOST_OF_A_CHANGE = 0.1  # that a larger variation can excuse
 _TINY = sys.float_info.min
@@ -51,12 +52,14 @@ class Tolerance:
     """The error may grow by `relative` times the distance that the solution moves."""
 
     def __init__(self, relative: float, order: int, damped: bool) -> None:
-        self.relative, self._order = relative, order
+        self.relative = relative
+        self._order = order
         # The step of an oscillator that meets the tolerance, in radians.
         self.angle = min((relative / error_constant(order // 2)) ** (1 / order), 1.0)
         self.per_step = relative * self.angle / (_FILTERED if order > 2 else 1)
         fast = relative if damped else max(min(_FAST_TOLERANCES * relative, _FAST_SIZE), relative)
-        self.for_fast_modes, self._harmless = fast / self.per_step, min(fast, _FAST_SIZE)
+        self.for_fast_modes = fast / self.per_step
+        self._harmless = min(fast, _FAST_SIZE)
 
     def after(self, motion: Motion, change: np.ndarray, length: float) -> Motion:
         """`motion`, followed by a step in which the fields `change` by these norms."""

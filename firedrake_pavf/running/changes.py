@@ -27,14 +27,17 @@ class ChangeDetector:
     """Compares u, t, dt and all that the forms read with what a state was computed from."""
 
     def __init__(self, u: Function, propagator: Propagator) -> None:
-        self._u, self._autonomous = u, propagator.autonomous
+        self._u = u
+        self._autonomous = propagator.autonomous
         self._boundary = propagator.system.boundary
         self._data = self._boundary.data
         numbers = (~propagator.system.multipliers).numbers
         arrays = (dats(u)[number].data_ro.reshape(-1) for number in numbers)
         self._fields = list(zip(arrays, propagator.system.fields, strict=True))
-        inputs, stand_ins = propagator.inputs(), propagator.system.stand_ins
-        self._watch, self.inputs = Watch(inputs), [x for x in inputs if x not in stand_ins]
+        inputs = propagator.inputs()
+        stand_ins = propagator.system.stand_ins
+        self._watch = Watch(inputs)
+        self.inputs = [x for x in inputs if x not in stand_ins]
 
     def inputs_changed_here(self) -> bool:
         return self._boundary.replaced(self._data) or self._watch.changed_here()

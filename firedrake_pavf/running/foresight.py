@@ -19,21 +19,25 @@ _SHARE = 1e-4  # of the size to come, from which on a field is followed: one tri
 _EXPLAINED = 1e3  # the factor by which a motion may exceed that guess, and be put down to the load
 _EARLY = 1 / 16  # of the time to its arrival: a load that has begun by then has no long tail
 _HORIZON = 1e3  # runs' lengths, within which a load must level off to have a size at all
-_TRIES, _CUT = 4, 1 / 8  # for a trial step that cannot be solved
+# For a trial step that cannot be solved.
+_TRIES = 4
+_CUT = 1 / 8
 
 
 class Foresight:
     """Learns from trial steps: those that were too long, and one where a load has arrived."""
 
     def __init__(self, propagator: OneLevelPropagator, angle: float) -> None:
-        self._propagator, self._angle = propagator, angle
+        self._propagator = propagator
+        self._angle = angle
         self._tried = self._loaded = np.zeros(len(propagator.system.fields))
         # The signal and place of that load, its value at the start, and how far it moves from that.
         self._load: tuple[tuple[int, int], float, float] | None = None
 
     def scout(self, state: RunState, survey: Survey, limit: LoadLimit) -> None:
         """If the first load is to draw a field out of nothing, take a step at its arrival."""
-        loads, end = self._propagator.loads, survey.times[-1]
+        loads = self._propagator.loads
+        end = survey.times[-1]
         moved = abs(survey.values - survey.values[..., :1])
         furthest = moved.max(axis=-1)
         halfway = (2 * moved >= furthest[..., None]).argmax(axis=-1)
@@ -41,7 +45,8 @@ class Foresight:
         if not np.isfinite(arrivals).any():
             return
         signal, place = np.unravel_index(arrivals.argmin(), arrivals.shape)
-        which, index = (int(signal), int(place)), int(arrivals.min())
+        which = (int(signal), int(place))
+        index = int(arrivals.min())
         self._load = which, survey.values[which][0], furthest[which]
         wait = survey.times[index] - state.time
         at_rest = not self._propagator.system.norms(state.values).all()

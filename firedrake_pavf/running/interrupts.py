@@ -42,7 +42,8 @@ class Interrupts:
         self._received += 1
         if self._received > 1:
             # This can strike anywhere, even in `__exit__`, so it ends all the contexts itself.
-            self._received, self._depth = 2, 0
+            self._received = 2
+            self._depth = 0
             self._uninstall()
             raise KeyboardInterrupt
 

@@ -35,11 +35,13 @@ class Loop:
     """Takes steps, with actions between them. No action is done twice for one state."""
 
     def __init__(self, trajectory: Trajectory, actions: Sequence[Action]) -> None:
-        self._trajectory, self._actions = trajectory, actions
+        self._trajectory = trajectory
+        self._actions = actions
         self._done: dict[int, tuple[int, float]] = {}
 
     def run(self, steps: Steps) -> None:
-        trajectory, interrupts = self._trajectory, self._trajectory.interrupts
+        trajectory = self._trajectory
+        interrupts = self._trajectory.interrupts
         with interrupts, Rendezvous(trajectory.comm) as self._ranks, closing(steps):
             begun = False
             try:
@@ -53,7 +55,10 @@ class Loop:
                 raise
 
     def _take(self, steps: Steps) -> None:
-        trajectory, count, finished, stopping = self._trajectory, 0, False, False
+        trajectory = self._trajectory
+        count = 0
+        finished = False
+        stopping = False
 
         def is_due(action: Action) -> bool:
             regular = action.every and count % action.every == 0

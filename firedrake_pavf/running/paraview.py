@@ -60,7 +60,9 @@ class ParaViewWriter:
             raise ValueError(
                 f"output must be a path that ends in .pvd, but got {os.fspath(path)!r}."
             )
-        self._u, self._t, self._path = u, t, Path(os.path.abspath(native_path(path)))
+        self._u = u
+        self._t = t
+        self._path = Path(os.path.abspath(native_path(path)))
         self._start = scalar(t)
 
         def earlier_frames() -> tuple[int, bool]:
@@ -82,7 +84,8 @@ class ParaViewWriter:
                 for field in _fields(self._u)
                 for name, part in viewable_parts(field)
             ]
-        comm, now = self._u.comm, scalar(self._t)
+        comm = self._u.comm
+        now = scalar(self._t)
         if self._has_start and now == self._start:
             self._keep(self._count - 1)
         self._has_start = False

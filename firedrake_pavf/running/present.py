@@ -66,12 +66,18 @@ class Present:
         dt: Constant | Function,
         planner: Planner,
     ) -> None:
-        self.u, self.t, self.dt, self.comm = system.u, t, dt, system.u.comm
-        self._system, self._scheme, self._planner = system, scheme, planner
+        self.u = system.u
+        self.t = t
+        self.dt = dt
+        self.comm = system.u.comm
+        self._system = system
+        self._scheme = scheme
+        self._planner = planner
         self.state: RunState | None = None
         self.steps = 0
         self.interrupts = Interrupts(self.comm)
-        self._work, self._warner = Work(), Warner()
+        self._work = Work()
+        self._warner = Warner()
         self._stale = self._damaged = False  # the state; the solvers
         self._has_budget = self._has_read_options = False
         self._is_initial = True  # whether u is the user's, and not the result of a step
@@ -80,7 +86,8 @@ class Present:
         self.move: Move | None = None  # the last step, while the forms are those that it had
         self._last_shown: tuple[np.ndarray, np.ndarray] | None = None  # a level, and u for it
         self.pages = Pages()
-        self.workshop, self.retained = Workshop(planner), Retained()
+        self.workshop = Workshop(planner)
+        self.retained = Retained()
         self._recorder = Recorder(Observer(self.u, (t, dt), self.retained))
         self.loan: Loan | None = None  # while the solvers are set up for the values of a replay
         with stop_annotating():
@@ -91,7 +98,8 @@ class Present:
                 self._settle()  # It may fail, as the user may yet set u and the data.
 
     def _settle(self) -> None:
-        values, action = read(self.u), Settle(scalar(self.t), self.step_size)
+        values = read(self.u)
+        action = Settle(scalar(self.t), self.step_size)
         self._recorder.starts([values], action)
         write(self.u, self._propagator.with_unstepped_fields(values, action.time))
         self._recorder.settled(self, action)
@@ -142,7 +150,8 @@ class Present:
 
     def decisions(self) -> list[Decision]:
         """How the next step will be solved, and why."""
-        k, order = self.level_count, self._rule.order
+        k = self.level_count
+        order = self._rule.order
         levels = "one level" if k == 1 else f"{k} levels, started and guarded by steps of AVF()"
         name = type(self._scheme).__name__
         first = Decision("Scheme", f"{name}, of order {order}, with {levels}")
@@ -238,7 +247,8 @@ class Present:
     @contextmanager
     def lent(self) -> Iterator[Loan]:
         """Let a replay use the solvers. The state of the run is not touched."""
-        loan, self.loan = self.loan or Loan(), None
+        loan = self.loan or Loan()
+        self.loan = None
         try:
             with self._protected(), self._work.uncounted():
                 yield loan
@@ -347,7 +357,8 @@ class Present:
         self._changes.expire_halos()
         if not self._propagator.follow_coefficients():
             self._build()
-        self._stale, self.move = True, None
+        self._stale = True
+        self.move = None
         self._changes = ChangeDetector(self.u, self._propagator)
         self._propagator.use_step_size(dt)
 
@@ -359,7 +370,8 @@ class Present:
             # Half of one level and half of another would pass for a change by the user.
             write(self.u, (self.state or state).values)
             raise
-        self.state, self._stale = state, False
+        self.state = state
+        self._stale = False
         return state
 
     def _shown(self, state: RunState) -> np.ndarray:

@@ -11,7 +11,8 @@ from mpi4py import MPI
 
 from ..backend.kernels.notice import when_compiling
 
-_LINES, _TICKS = 10, 1000
+_LINES = 10
+_TICKS = 1000
 
 
 def compiler_notice(comm: MPI.Comm, shown: bool) -> Callable[[], AbstractContextManager[None]]:
@@ -36,7 +37,8 @@ def with_progress(steps: range, comm: MPI.Comm) -> Iterable[int]:
 
 
 def _with_lines(steps: range) -> Iterator[int]:
-    start, count = time.perf_counter(), len(steps)
+    start = time.perf_counter()
+    count = len(steps)
     for done, step in enumerate(steps, 1):
         yield step
         if done * _LINES // count > (done - 1) * _LINES // count:
@@ -49,8 +51,13 @@ class TimeProgress:
     """The same for steps whose number is not known: call it with the time after each."""
 
     def __init__(self, start: float, end: float, comm: MPI.Comm, shown: bool) -> None:
-        self._start, self._end, self._shown = start, end, shown and comm.rank == 0
-        self._began, self._steps, self._lines, self._bar = time.perf_counter(), 0, 0, None
+        self._start = start
+        self._end = end
+        self._shown = shown and comm.rank == 0
+        self._began = time.perf_counter()
+        self._steps = 0
+        self._lines = 0
+        self._bar = None
         if self._shown and sys.stderr.isatty():
             suffix = "t = %(now).6g, %(percent)d%% [%(elapsed_td)s]"
             self._bar = ProgressBar(
@@ -71,6 +78,7 @@ class TimeProgress:
             self._bar.now = now
             self._bar.goto(int(_TICKS * share))
         elif self._shown and int(_LINES * share) > self._lines:
-            self._lines, elapsed = int(_LINES * share), time.perf_counter() - self._began
+            self._lines = int(_LINES * share)
+            elapsed = time.perf_counter() - self._began
             line = f"Stepping t = {now:.6g} ({int(100 * share)}%), {self._steps} steps"
             print(f"{line}, {elapsed:.1f} s", file=sys.stderr, flush=True)

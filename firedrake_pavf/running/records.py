@@ -36,7 +36,8 @@ class Recorder:
         self._trajectory = weakref.proxy(trajectory)  # It keeps this object for its fallback.
         self._rows = rows
         self._functionals = functionals
-        self._with_dt, self._first_step = with_dt, trajectory.steps
+        self._with_dt = with_dt
+        self._first_step = trajectory.steps
 
     def __call__(self, standard: list[float] | None = None) -> None:
         trajectory = self._trajectory
@@ -54,8 +55,10 @@ class SaveAt:
 
     def __init__(self, trajectory: Trajectory, times: Sequence[float], record: Recorder) -> None:
         self._trajectory = weakref.proxy(trajectory)  # It keeps this object for its fallback.
-        self._times, self._record = deque(times), record
-        self._first_step, self._saved = trajectory.steps, math.nan
+        self._times = deque(times)
+        self._record = record
+        self._first_step = trajectory.steps
+        self._saved = math.nan
         self._passed: list[float] = []
         self.write: Callable[[], None] = lambda: None
 
@@ -69,8 +72,11 @@ class SaveAt:
             self._times.appendleft(self._passed.pop())
 
     def _catch_up(self) -> None:
-        trajectory, times, side = self._trajectory, self._times, None
-        now, dt = scalar(trajectory.t), trajectory.step_size
+        trajectory = self._trajectory
+        times = self._times
+        side = None
+        now = scalar(trajectory.t)
+        dt = trajectory.step_size
         move = trajectory.move if trajectory.steps > self._first_step else None
         slack = blur(now) / 4 + NO_STEP * abs(move.step.length if move else 0)
         while times and math.copysign(1, dt) * (times[0] - now) <= slack:

@@ -35,7 +35,8 @@ class Rendezvous:
         """After an error here: whether all ranks now know of one, and can act together."""
         if not self._comm or self._met:
             return True
-        request, deadline = self._report(self._comm.rank), time.monotonic() + _PATIENCE
+        request = self._report(self._comm.rank)
+        deadline = time.monotonic() + _PATIENCE
         self._abandoned = True
         while not request.Test():
             if time.monotonic() > deadline:

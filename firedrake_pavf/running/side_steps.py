@@ -31,7 +31,8 @@ class SideSteps:
         self._main = propagator
         rule, planner = propagator.one_level_scheme()
         self._propagator = OneLevelPropagator(propagator.manifold, rule, planner, propagator.warner)
-        self._stale, self._length = True, 0.0
+        self._stale = True
+        self._length = 0.0
 
     def expire(self) -> None:
         """Coefficients have changed."""
@@ -46,7 +47,8 @@ class SideSteps:
 
     def columns(self, move: Move, inside: RunState) -> list[float]:
         """`Propagator.columns` at the end of a side step."""
-        main, (before, after, step) = self._main, move
+        main = self._main
+        (before, after, step) = move
         if main.k == 1:
             return main.columns(inside)
         # All but the energy belong to k levels, and are known only at the ends of steps.
@@ -65,7 +67,8 @@ class SideSteps:
 
     def __call__(self, state: RunState, time: float) -> Move:
         """One step from `state` to `time`."""
-        length, system = time - state.time - state.motion.lag, self._propagator.system
+        length = time - state.time - state.motion.lag
+        system = self._propagator.system
         # Times that are evenly spaced then share their matrices.
         if abs(length - self._length) > blur(time) / 8:
             self._length = length

@@ -19,11 +19,14 @@ from ..stepping.steps.step import TakenStep
 _INTERVAL = 32  # steps between looks, after a few early ones
 _SUSPECT = 3e-3  # an indicated error that is worth measuring
 # Errors of one step: one that is too large by itself, and the least that is if it adds up.
-_GROSS, _ADDS_UP = 0.3, 0.03
+_GROSS = 0.3
+_ADDS_UP = 0.03
 _SHARE = 1e-2  # of the energy, below which a field's own size does not count
 _NOISE = 1e-12  # of the terms that drive a field, below which it is only their round-off
 _ACCURACY = 1e-3  # of the solves that measure: far below the errors that matter
-_GOOD, _TRIES = 1e-3, 4  # for the dt to suggest
+# For the dt to suggest.
+_GOOD = 1e-3
+_TRIES = 4
 _EARLY = 4  # steps between the first looks: the least that holds the three that one needs
 _STIFF_SHARE = 1e-2  # of the last stage: it raises suspicion only at a third of the field's size
 _UNMEASURED = 4  # the rise in the indicator that earns another try, after a measurement fails
@@ -40,7 +43,9 @@ class StepCheck:
         """The run has already taken so many `steps`."""
         self._warner = warner
         self._recent: deque[TakenStep] = deque(maxlen=STEPS)
-        self._count, self._suspect, self._again = steps, _SUSPECT, math.inf
+        self._count = steps
+        self._suspect = _SUSPECT
+        self._again = math.inf
 
     def __call__(self, propagator: Propagator, state: RunState, step: TakenStep) -> None:
         """Take in the `step` that has led to `state`."""
@@ -71,7 +76,8 @@ class StepCheck:
             try:
                 self._measure(propagator, state, step, level, largest)
             except (ConvergenceError, NegativeDissipation):
-                self._suspect, self._again = _UNMEASURED * level, math.inf
+                self._suspect = _UNMEASURED * level
+                self._again = math.inf
             finally:
                 propagator.drop_estimator()
         self._recent.clear()
@@ -90,7 +96,8 @@ class StepCheck:
         level: float,
         largest: np.ndarray,
     ) -> None:
-        estimator, relative = propagator.estimator(state), propagator.relative_error
+        estimator = propagator.estimator(state)
+        relative = propagator.relative_error
         sizes = np.max([relative.norms(each.after) for each in self._recent], axis=0)
         lengths = np.max([propagator.system.norms(each.after) for each in self._recent], axis=0)
         sizes = sizes / (lengths + sys.float_info.min) * largest
@@ -116,7 +123,9 @@ class StepCheck:
             # Shorter steps do not help modes that are far too fast, whose errors do not add up.
             if size(halves - quarters) > _CONVERGING * error:
                 return
-        length, left, finer = step.length, error, _MARGIN * allowed
+        length = step.length
+        left = error
+        finer = _MARGIN * allowed
         for _ in range(_TRIES):
             length *= max((_GOOD / left / 2) ** (1 / (propagator.order + 1)), _SHORTEST)
             trial = step.cut_to(length)

@@ -21,14 +21,22 @@ from .settings import Accuracy
 from .step_judge import StepJudge
 
 _TINY = sys.float_info.min
-_AIM, _CLOSE = 0.5, 0.85  # of the allowed error: what a new dt aims at, and when one is due
+# Of the allowed error: what a new dt aims at, and when one is due.
+_AIM = 0.5
+_CLOSE = 0.85
 _RUNGS = 8  # dt changes by whole powers of 2^(1/8), so that round-off seldom decides it
 # A longer dt spoils the solver's guess and factors. It must gain the first factor in the error, or
 # the second in dt, or have saved the third number of steps if it had come with the last change.
-_LEAST_GAIN, _LEAST_GROWTH, _COST_OF_A_CHANGE = 5, 1.4, 16
-_MOST_GROWTH, _DEEPEST_CUT = 3, 0.1  # beyond these, the order no longer predicts the error
+_LEAST_GAIN = 5
+_LEAST_GROWTH = 1.4
+_COST_OF_A_CHANGE = 16
+# Beyond these, the order no longer predicts the error.
+_MOST_GROWTH = 3
+_DEEPEST_CUT = 0.1
 # After a failed solve: the next try, the ceiling on later steps, and its rise in each of them.
-_AFTER_FAILURE, _CEILING, _RECOVERY = 0.35, 0.7, 1.03
+_AFTER_FAILURE = 0.35
+_CEILING = 0.7
+_RECOVERY = 1.03
 _FRUGAL_TRIES = 4  # failures that may be put down to the Gauss rule in ξ before it is refined
 _MOST_TRIES = 60  # in which dt has shrunk by 27 orders of magnitude or more
 _STABLE = 0.9  # of the limit of an explicit scheme, which may fall as the solution moves
@@ -49,14 +57,19 @@ class StepControl:
     def __init__(
         self, propagator: OneLevelPropagator, accuracy: Accuracy, state: RunState, end: float
     ) -> None:
-        self._propagator, self._accuracy, self._power = propagator, accuracy, propagator.order + 1
-        system, loads = propagator.system, propagator.loads
+        self._propagator = propagator
+        self._accuracy = accuracy
+        self._power = propagator.order + 1
+        system = propagator.system
+        loads = propagator.loads
         tolerance = Tolerance(accuracy.relative, propagator.order, system.damps_fast_modes)
         least = accuracy.absolute / accuracy.relative
         least = least * propagator.motion_gauge.units if least.any() else least
-        self._limit, foresight = None, Foresight(propagator, tolerance.angle)
+        self._limit = None
+        foresight = Foresight(propagator, tolerance.angle)
         if loads:
-            survey, stages = loads.survey(state.time, end), propagator.order // 2
+            survey = loads.survey(state.time, end)
+            stages = propagator.order // 2
             self._limit = LoadLimit(loads, survey, stages, tolerance.per_step)
             foresight.scout(state, survey, self._limit)
         self._judge = StepJudge(propagator, tolerance, least, foresight)
@@ -72,11 +85,14 @@ class StepControl:
 
     def step(self, state: RunState, stop: float) -> Accepted:
         """The next step from a completed state towards `stop`."""
-        propagator, judge, self.rejections = self._propagator, self._judge, 0
+        propagator = self._propagator
+        judge = self._judge
+        self.rejections = 0
         self._ceiling *= _RECOVERY
         self._longest = _STABLE * propagator.step.longest(state.values, state.time)
         wanted = self._capped(state.dt)
-        failures, cause = 0, "the error is still too large"
+        failures = 0
+        cause = "the error is still too large"
         while abs(wanted) > 4 * math.ulp(state.motion.age) and self.rejections < _MOST_TRIES:
             length, wanted, arrival = self._fitted(state, wanted, stop)
             self.allowed = judge.solves + _TINY
@@ -85,20 +101,24 @@ class StepControl:
                 step = propagator.taken(state, new, length)
                 motion, excess = judge(state, step)
             except (ConvergenceError, NegativeDissipation) as error:
-                failures, cause, self._ceiling = failures + 1, str(error), _CEILING * abs(length)
+                failures = failures + 1
+                cause = str(error)
+                self._ceiling = _CEILING * abs(length)
                 factor = _AFTER_FAILURE
             else:
                 if excess <= 1:
                     self._held = self._held + 1 if self._last and self._last[0] == length else 1
                     wanted = self._next(wanted, length, excess, state.time + length)
-                    self._last, self._change = (length, excess), judge.change
+                    self._last = (length, excess)
+                    self._change = judge.change
                     judge.accept()
                     is_short = abs(length) < abs(state.dt) and stop != self._end
                     self._is_limited = is_short or abs(length) == self._accuracy.max_dt
                     return Accepted(_timed(state, new, motion, length, arrival, wanted), step)
                 cause = "the error is still too large"
                 factor = _on_ladder(max(self._factor(excess), _DEEPEST_CUT))
-            wanted, self.rejections = factor * length, self.rejections + 1
+            wanted = factor * length
+            self.rejections = self.rejections + 1
             judge.reject(factor)
         seen = "The solution has grown as the steps shrank, and may blow up there. "
         raise ConvergenceError(
@@ -153,7 +173,8 @@ class StepControl:
 
     def _fitted(self, state: RunState, wanted: float, stop: float) -> tuple[float, float, float]:
         """The length to try; `wanted`, if the loads allow it; and the time of any stop or jump."""
-        remaining, present = stop - state.time - state.motion.lag, self._propagator.system.step_size
+        remaining = stop - state.time - state.motion.lag
+        present = self._propagator.system.step_size
         count = max(math.ceil(min(remaining / wanted, _EVEN_END + 1) - _SAME), 1)
         length = remaining / count if count <= _EVEN_END else wanted
         length = self._capped(present if abs(length / present - 1) < _SAME else length)

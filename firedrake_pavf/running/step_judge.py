@@ -23,7 +23,9 @@ _TRUSTED_GAIN = 1e3  # of round-off in a first step; a stiffer one must be reach
 _WORST_JITTER = 1e-4  # of a step's change, that may be put down to the round-off in t
 _ALIKE = 2  # the factor within which differences in time show two steps to be alike
 _LONGEST_COVER = 32  # steps, beyond which measuring less often would save no noticeable time
-_MINOR, _HOPELESS = 0.04, 1e3  # excesses outside which fast modes would change no decision
+# Excesses outside which fast modes would change no decision.
+_MINOR = 0.04
+_HOPELESS = 1e3
 
 
 class Verdict(NamedTuple):
@@ -58,8 +60,10 @@ class StepJudge:
         least: np.ndarray,
         foresight: Foresight,
     ) -> None:
-        self._propagator, self._tolerance = propagator, tolerance
-        self._least, self._foresight = least, foresight
+        self._propagator = propagator
+        self._tolerance = tolerance
+        self._least = least
+        self._foresight = foresight
         self._accepted = self._tried = Differences()
         self._last: _Measurement | None = None
         self._covered = self._cover = 0
@@ -87,10 +91,13 @@ class StepJudge:
 
     def reject(self, factor: float) -> None:
         """The next try is shorter by this factor."""
-        self._last, self._cover, self.solves = None, 0, factor * self.solves
+        self._last = None
+        self._cover = 0
+        self.solves = factor * self.solves
 
     def __call__(self, state: RunState, step: TakenStep) -> Verdict:
-        differences, self._tried = None, self._accepted.after(step.increments, step.length)
+        differences = None
+        self._tried = self._accepted.after(step.increments, step.length)
         if len(self._tried.rows) == STEPS:
             norms = self._propagator.system.norms
             differences = self._tried.indicated_error(len(step.increments), norms)
@@ -98,7 +105,8 @@ class StepJudge:
         if verdict and self._covered < self._cover:
             self._covered += 1
             return verdict
-        measured, self._covered = self._measured(state, step, differences), 0
+        measured = self._measured(state, step, differences)
+        self._covered = 0
         if verdict:
             held = measured.excess <= _ALIKE * max(verdict.excess, _MINOR)
             self._cover = min(2 * self._cover + 2, _LONGEST_COVER) if held else 0
@@ -130,8 +138,10 @@ class StepJudge:
     def _measured(
         self, state: RunState, step: TakenStep, differences: np.ndarray | None
     ) -> Verdict:
-        propagator, gauge = self._propagator, self._propagator.motion_gauge
-        change, known = gauge.change(step), state.motion
+        propagator = self._propagator
+        gauge = self._propagator.motion_gauge
+        change = gauge.change(step)
+        known = state.motion
         is_calm = max(known.calm, default=0) * self._tolerance.angle > abs(step.length)
         variation = gauge.variation(step, np.array(known.sizes) if is_calm else None)
         motion, allowance = self._allowance(state, step, change, variation)
@@ -170,7 +180,8 @@ class StepJudge:
 
     def _round_off(self, motion: Motion, step: TakenStep, change: Change) -> np.ndarray:
         """The Euclidean norm of what no shorter steps would remove from each field's error."""
-        propagator, length = self._propagator, abs(step.length)
+        propagator = self._propagator
+        length = abs(step.length)
         sizes = propagator.system.norms(step.after) + propagator.step.prevented
         noise = propagator.noise_scales()
         gain = float(_quotient(noise, sizes)[sizes > 0].min(initial=math.inf))

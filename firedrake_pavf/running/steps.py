@@ -34,7 +34,8 @@ def adaptive_steps(
     trajectory: Trajectory, end: float, stops: Sequence[float], progress: bool
 ) -> Steps:
     """Steps that meet the trajectory's tolerance, until t is exactly `end`."""
-    t, route = trajectory.t, _Route(stops, end)
+    t = trajectory.t
+    route = _Route(stops, end)
     first_try = trajectory.step_size
     with TimeProgress(scalar(t), end, trajectory.comm, progress) as show:
         while abs(end - scalar(t)) > _ULPS * math.ulp(end):
@@ -54,11 +55,13 @@ def fixed_steps(
     trajectory: Trajectory, end: float, stops: Sequence[float], progress: bool
 ) -> Steps:
     """Steps of dt, from a trajectory that has caught up, with a shorter one before each stop."""
-    t, route = trajectory.t, _Route(stops, end)
+    t = trajectory.t
+    route = _Route(stops, end)
     counted = progress and not stops
     with TimeProgress(scalar(t), end, trajectory.comm, progress and not counted) as show:
         while scalar(t) != end:
-            start, dt = scalar(t), trajectory.step_size
+            start = scalar(t)
+            dt = trajectory.step_size
             stop = route.after(start, dt)
             whole, part = plan(start, stop, dt)
             steps = range(1, whole + bool(part) + 1)
@@ -79,7 +82,8 @@ class _Route:
     """Passes the stops in turn."""
 
     def __init__(self, stops: Sequence[float], end: float) -> None:
-        self._stops, self._next = [*stops, end], 0
+        self._stops = [*stops, end]
+        self._next = 0
 
     def after(self, time: float, dt: float) -> float:
         """The first stop that is more than round-off ahead of `time`, or else the last."""

@@ -65,7 +65,8 @@ class Trajectory(Present):
         self._is_inexact = self._propagator.corrects or self.solver.plan.loose
         # Whether what the solvers remember now shapes the results, and whether it must go.
         self._remembering = self._forgetting = False
-        self.rejected_steps, self.last_length = 0, 0.0
+        self.rejected_steps = 0
+        self.last_length = 0.0
         self._check = StepCheck(self._warner, 0)
         self._accuracy: Accuracy | None = None
         self._replays: ReplayedSteps | None = None
@@ -118,14 +119,16 @@ class Trajectory(Present):
                 "leave tolerance out."
             )
         measured = np.delete(accuracy.absolute, self._system.multipliers)
-        self._accuracy, self._control = accuracy._replace(absolute=measured), None
+        self._accuracy = accuracy._replace(absolute=measured)
+        self._control = None
         self._replays = None
 
     def step_towards(self, stop: float, end: float) -> None:
         """Take one step that meets the tolerance, move t, and put the next length into dt."""
         with self._protected():
             state = self._completed(self._before_a_step())
-            propagator, self._remembering = self._propagator, True
+            propagator = self._propagator
+            self._remembering = True
             assert self._accuracy and isinstance(propagator, OneLevelPropagator)
             control = self._control or StepControl(propagator, self._accuracy, state, end)
             self._control = control
@@ -242,7 +245,8 @@ class Trajectory(Present):
                     step = self.move.step
                 else:
                     self._propagator.change_step_size(state.dt)
-                    before, state = state, self._propagator.advanced(state)
+                    before = state
+                    state = self._propagator.advanced(state)
                     step = self._propagator.taken(before, state, state.dt)
                 error = self._propagator.estimator(state).error(step)
             except ConvergenceError:
@@ -258,7 +262,8 @@ class Trajectory(Present):
             state = self._propagator.without_look_ahead(state)
             prints = self._prints(state)
             self._forgetting = self._remembering
-            counts, levels = (self.steps, self.iterations), list(state.levels)
+            counts = (self.steps, self.iterations)
+            levels = list(state.levels)
             levels[state.cursor] = self._shown(state)
             state = state._replace(levels=levels)
             return Snapshot(state, scalar(self.t), *counts, prints, self.rejected_steps)
@@ -268,7 +273,8 @@ class Trajectory(Present):
 
     def resume(self, snapshot: Snapshot, checksum: str) -> bool:
         """Go on from `snapshot`. False means from its u alone, because the forms differ."""
-        state, multipliers = snapshot.state, self._propagator.system.multipliers.dofs
+        state = snapshot.state
+        multipliers = self._propagator.system.multipliers.dofs
         state = state._replace(levels=[np.where(multipliers, 0, x) for x in state.levels])
         with self._protected():
             self._refresh(state.dt)
@@ -279,7 +285,8 @@ class Trajectory(Present):
             self._horizon = Horizon()
             self._keepers = []
             is_ahead = not same_time(snapshot.t, state.time, state.dt)
-            self.rejected_steps, self._forgetting = snapshot.rejected_steps, self._remembering
+            self.rejected_steps = snapshot.rejected_steps
+            self._forgetting = self._remembering
             self._check = StepCheck(self._warner, self.steps)
             self._work.resume(snapshot.iterations)
             self._has_budget |= bool(state.ledger.size)
@@ -306,7 +313,8 @@ class Trajectory(Present):
         return state
 
     def _next(self, *lengths: float) -> Move:
-        state, propagator = self._before_a_step(), self._propagator
+        state = self._before_a_step()
+        propagator = self._propagator
         propagator.change_step_size(state.dt)  # An adaptive run leaves that of its last step.
         if lengths:
             new = self._attempt(lambda s: propagator.shortened(s, *lengths), state)
@@ -332,7 +340,8 @@ class Trajectory(Present):
         if time is not None:
             write(self.t, np.array([time]))
         self._clock.note_step(move.before.values, move.after.values, move.step.length, time is None)
-        self.steps, self.last_length = self.steps + 1, move.step.length
+        self.steps = self.steps + 1
+        self.last_length = move.step.length
         if count := self._discarded_steps:
             for _, keeper in self._keepers:
                 keeper.discard_after(move.before.time - count * move.before.dt, move.before.dt)

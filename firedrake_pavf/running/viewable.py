@@ -17,7 +17,9 @@ from ..backend.vectors import as_function, is_real, read
 
 def viewable_parts(field: Function) -> list[tuple[str, Function]]:
     """The field with its name or, if VTK has no type of its shape, each of its entries."""
-    shape, element, name = field.ufl_shape, field.ufl_element(), field.name()
+    shape = field.ufl_shape
+    element = field.ufl_element()
+    name = field.name()
     if is_real(field):
         constant = Function(discontinuous_space(field.function_space().mesh().unique(), 0, shape))
         return [(name, constant.assign(field))]

@@ -35,7 +35,8 @@ class Furihata(SchemeWithOrder):
         ) -> Form:
             return chain_rule_derivative(H.rest, H.u, inputs[0], inputs[1:], choice, w, time)
 
-        rule, count = one_level_rule(H, gradient), self.order // 2
+        rule = one_level_rule(H, gradient)
+        count = self.order // 2
         if count == 1:
             return rule
         return replace(rule, stages=Stages(count, at_one_point, by_rates(count)))

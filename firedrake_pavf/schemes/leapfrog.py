@@ -7,7 +7,9 @@ from .rule import Composition, Hamiltonian, Implicitness, SchemeWithOrder, StepR
 
 # From Omelyan, Mryglod and Folk (2002). For four forces in place of the triple jump's three, it has
 # a thousandth of the phase error and twice the limit on dt, and it never looks outside the step.
-_XI, _LAMBDA, _CHI = 0.1786178958448091, -0.2123418310626054, -0.06626458266981849
+_XI = 0.1786178958448091
+_LAMBDA = -0.2123418310626054
+_CHI = -0.06626458266981849
 _COMPOSITIONS = {
     2: Composition(2, kicks=(1 / 2, 1 / 2), drifts=(1,), nodes=(0, 1 / 2), weights=(0, 1)),
     4: Composition(

@@ -91,7 +91,8 @@ def _check(Hp: Callable[..., Form], fields: list[Function], H: Hamiltonian) -> b
     ]
     assemblers = [ScalarAssembler(form, H.parameters) for form in forms]
     generator = random_generator(first.function_space())
-    reversible, checked = True, False
+    reversible = True
+    checked = False
     for state in trial_states(H.u):
         for field in fields:
             write(field, state * generator.uniform(0.5, 1.5, state.size))

@@ -21,7 +21,8 @@ _FULL_STEPS = ("none", "basic")  # the name from PETSc 3.26 on, and the one befo
 _FULL_STEP = _FULL_STEPS[PETSc.Sys.getVersion() < (3, 26)]
 # The increment is a small part of u, so 1e-13 of it is round-off in u. Small problems run for many
 # more steps and an iteration costs them little, so they get another digit.
-_RTOL, _SMALL_RTOL = 1e-13, 1e-14
+_RTOL = 1e-13
+_SMALL_RTOL = 1e-14
 _NEWTON_RTOL = 1e-4  # a Newton iteration from a predicted guess gains no more than this
 _DIRECT_MAX_IT = 60  # a kept factorisation that needs more would sooner be made again
 _STAGES_MAX_IT = 1000  # PETSc's 10000 would put off the next preconditioner for minutes
@@ -78,7 +79,8 @@ class Defaults:
     @cached_property
     def reason_to_read_forms(self) -> str:
         """Why the preconditioner must be built from the forms each time."""
-        chosen, arguments = self.chosen, self.arguments
+        chosen = self.chosen
+        arguments = self.arguments
         reasons = [name for name in ("Jp", "near_nullspace") if getattr(arguments, name)]
         reasons += ["pmat_type"] * ("pmat_type" in chosen)
         reasons += ["mat_type"] * (chosen.get("mat_type", "aij") not in ("aij", "baij"))
@@ -117,7 +119,8 @@ class Defaults:
             if self.arguments.restore_invariant and is_tolerance(key) and key != "ksp_atol":
                 continue
             others = replace(left, chosen={k: v for k, v in left.chosen.items() if k != key})
-            asked, usual = left.completed(layout)[key], others._in_force(layout)
+            asked = left.completed(layout)[key]
+            usual = others._in_force(layout)
             is_full_step = key == "snes_linesearch_type" and asked in _FULL_STEPS
             if key in usual and are_the_same(_FULL_STEP if is_full_step else asked, usual[key]):
                 left = others
@@ -135,7 +138,9 @@ class Defaults:
 
     def completed(self, layout: Layout) -> dict[str, Any]:
         """All options but those of a factorisation, for which see `Factoriser`."""
-        options, space, linear = dict(self.chosen), layout.space, self.task.linear
+        options = dict(self.chosen)
+        space = layout.space
+        linear = self.task.linear
         # One solve with an old Jacobian would not be a step of the scheme.
         lags = not are_the_same(options.get("snes_lag_jacobian", 1), 1)
         options.setdefault("snes_type", "ksponly" if linear and not lags else "newtonls")

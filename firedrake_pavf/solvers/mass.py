@@ -26,7 +26,8 @@ class Submatrix:
         self.matrix = whole.createSubMatrix(chosen, chosen)
         whole.destroy()
         self._x, self._y = self.matrix.createVecs()
-        self.diagonal, self.is_diagonal = self.matrix.getDiagonal().array.copy(), False
+        self.diagonal = self.matrix.getDiagonal().array.copy()
+        self.is_diagonal = False
         self.is_diagonal = is_diagonal(self, indices.size, self.matrix.comm.tompi4py())
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -55,7 +56,9 @@ class MassMatrix(Submatrix):
         count: Callable[[int, int], None],
     ) -> None:
         super().__init__(form, indices, plan)
-        self._free, self._plan, self._count = free, plan, count
+        self._free = free
+        self._plan = plan
+        self._count = count
         # PETSc takes small pivots for zeros, so the diagonal is scaled to 1.
         self._weights = free * self.diagonal ** (-1.0 if self.is_diagonal else -0.5)
 
@@ -69,7 +72,8 @@ class MassMatrix(Submatrix):
 
     @cached_property
     def _factorisation(self) -> Factorisation:
-        matrix, plan = self.matrix.copy(), self._plan
+        matrix = self.matrix.copy()
+        plan = self._plan
         self._x.array_w[:] = self._weights
         matrix.diagonalScale(self._x, self._x)
         self._x.array_w[:] = ~self._free
@@ -84,7 +88,8 @@ class MassMatrix(Submatrix):
     def solve(self, load: np.ndarray) -> np.ndarray:
         if self.is_diagonal:
             return load * self._weights
-        ksp, factors = self.snes.ksp, self._factorisation
+        ksp = self.snes.ksp
+        factors = self._factorisation
         np.multiply(load, self._weights, out=self._x.array_w)
         if self._plan.at_once and factors.is_complete:
             factors.pc.apply(self._x, self._y)

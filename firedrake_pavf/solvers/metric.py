@@ -22,8 +22,10 @@ class Metric:
         stiff: bool = False,
         indefinite: bool = False,
     ) -> None:
-        self._assemble, self._free = MatrixAssembler(form, form, "aij", parameters), free
-        self._watch, matrix = Watch(inputs([form])), self._assemble.matrix
+        self._assemble = MatrixAssembler(form, form, "aij", parameters)
+        self._free = free
+        self._watch = Watch(inputs([form]))
+        matrix = self._assemble.matrix
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._x, self._y = matrix.createVecs()
         self._ksp = PETSc.KSP().create(comm=matrix.comm)

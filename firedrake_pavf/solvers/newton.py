@@ -16,9 +16,12 @@ Reason = PETSc.SNES.ConvergedReason
 _EPSILON = sys.float_info.epsilon
 _NOISE = 1e-10  # updates below this that stop shrinking are round-off in a stiff residual
 _SUSPECTED_NOISE = 1e-5  # so may larger ones be; the caller checks the residual
-_SLOW, _LEVEL = 0.5, 0.7  # ratios of updates: too slow to be Newton's method; no longer shrinking
+# Ratios of updates: too slow to be Newton's method; no longer shrinking.
+_SLOW = 0.5
+_LEVEL = 0.7
 # Without a Krylov method, so many iterations must gain this factor, or one would be the faster.
-_WINDOW, _LEAST_GAIN = 4, 8
+_WINDOW = 4
+_LEAST_GAIN = 8
 
 
 class RoundOffTest:
@@ -49,7 +52,8 @@ class RoundOffTest:
         solution_norm, update_norm, residual = norms
         iterate = snes.getSolution().array_r * self.units
         if iteration == 0:
-            self._first_residual, self._previous_errors = residual, (math.nan, math.nan)
+            self._first_residual = residual
+            self._previous_errors = (math.nan, math.nan)
             self.settled = self.stalled = False
             self._updates = []
         if not math.isfinite(residual):
@@ -63,7 +67,9 @@ class RoundOffTest:
             update_norm < asked * self._stol * solution_norm or self._done(iterate, residual)
         ):
             return Reason.CONVERGED_SNORM_RELATIVE
-        self._previous, self._previous_residual, sizes = iterate, residual, self._updates
+        self._previous = iterate
+        self._previous_residual = residual
+        sizes = self._updates
         # The first update is the whole step if there was no guess, so it shows no rate.
         is_slow = len(sizes) > _WINDOW + 1 and _LEAST_GAIN * sizes[-1] > sizes[-1 - _WINDOW]
         if self.stationary and is_slow and not self.settled:

@@ -70,7 +70,8 @@ class Usage:
     """The user's options that no solver has read yet."""
 
     def __init__(self, keys: Iterable[str], prefixes: tuple[str, ...] = ("",)) -> None:
-        self._unread, self._prefixes = set(keys), prefixes
+        self._unread = set(keys)
+        self._prefixes = prefixes
 
     def __bool__(self) -> bool:
         return bool(self._unread)
@@ -108,7 +109,8 @@ class Manager(petsctools.OptionsManager):
         with _hiding(self._users_prefix), super().inserted_options():
             yield
             if self._usage:
-                was_read, prefix = self.options_object.used, self.options_prefix
+                was_read = self.options_object.used
+                prefix = self.options_prefix
                 self._usage.note(key for key in self.parameters if was_read(prefix + key))
 
 

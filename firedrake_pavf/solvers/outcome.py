@@ -38,7 +38,8 @@ def failed_reason(pc: PETSc.PC) -> int:
 
 
 def _preconditioner_failure(pc: PETSc.PC) -> str:
-    reason, Failed = failed_reason(pc), PETSc.PC.FailedReason
+    reason = failed_reason(pc)
+    Failed = PETSc.PC.FailedReason
     if reason == Failed.NOERROR:
         return ""
     workspace = "MUMPS ran out of workspace{}: raise mat_mumps_icntl_14, the percentage it adds"

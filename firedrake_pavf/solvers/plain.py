@@ -36,7 +36,8 @@ class PlainDriver:
         if isinstance(preconditioner, Form):
             preconditioner = scaling.of_form(preconditioner)
         problem = scaling.of_problem(problem)
-        self._unknown, self._direction = problem.unknown, layout.function()
+        self._unknown = problem.unknown
+        self._direction = layout.function()
         self._residual = VectorAssembler(problem.residual(), plan.form_compiler_parameters)
         self._parameters = plan.form_compiler_parameters
         self._watch = Watch(inputs([problem.fixed, problem.load]))
@@ -58,13 +59,15 @@ class PlainDriver:
             near_nullspace=near_nullspace(layout.space) if near_nullspace else None,
             post_function_callback=partial(_gauged, weakref.ref(self)) if self._gauges else None,
         )
-        self._plan, self.iterations = plan, (0, 0)
+        self._plan = plan
+        self.iterations = (0, 0)
         self.test = RoundOffTest(scaling.layout, parameters)
         self._create_solver()
 
     def _create_solver(self) -> None:
         self.variational_solver = self._new_solver()
-        self.snes, self._has_solved = self.variational_solver.snes, False
+        self.snes = self.variational_solver.snes
+        self._has_solved = False
         if self._plan.newton:
             self.snes.setConvergenceTest(self.test)
 

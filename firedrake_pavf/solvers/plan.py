@@ -10,7 +10,9 @@ from ufl import Form
 from .options import Options, Usage
 from .problems.layout import Conditions, Layout
 
-_TOPIC, _WIDTH = 16, 100  # columns of a printed account
+# Columns of a printed account.
+_TOPIC = 16
+_WIDTH = 100
 
 
 class Task(NamedTuple):

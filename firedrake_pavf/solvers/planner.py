@@ -111,7 +111,8 @@ class Planner:
 
     def _only(self, key: str) -> "Planner":
         """A problem of another kind gets only the options that are meant for it."""
-        options, usage = under(key, self._options), self.usage.of_those_under(key)
+        options = under(key, self._options)
+        usage = self.usage.of_those_under(key)
         prefix = self._longer_prefix(key)
         return replace(self.with_defaults(), _options=options, prefix=prefix, usage=usage)
 
@@ -137,7 +138,10 @@ class _Planning:
     def __init__(
         self, planner: Planner, task: Task, layout: Layout, options: Options, reason_for_mu: str
     ) -> None:
-        self._planner, self._task, self._layout, self._mu = planner, task, layout, reason_for_mu
+        self._planner = planner
+        self._task = task
+        self._layout = layout
+        self._mu = reason_for_mu
         self._defaults = Defaults(planner, task, options).without_restated(layout)
         self._chosen = self._defaults.chosen
         self._all = self._defaults.completed(layout)
@@ -152,8 +156,11 @@ class _Planning:
         )
 
     def plan(self) -> Plan:
-        planner, defaults, factoriser = self._planner, self._defaults, self._factoriser
-        linear, newton = defaults.tolerances(newton=False), defaults.tolerances(newton=True)
+        planner = self._planner
+        defaults = self._defaults
+        factoriser = self._factoriser
+        linear = defaults.tolerances(newton=False)
+        newton = defaults.tolerances(newton=True)
         ours = not defaults.reason_to_read_forms and planner.fast_path
         return Plan(
             layout=self._layout,
@@ -264,7 +271,8 @@ class _Planning:
         return ", ".join(key for key in self._named("ksp_", "snes_lag_") if key not in _FAITHFUL)
 
     def _decisions(self) -> list[Decision]:
-        task, factoriser = self._task, self._factoriser
+        task = self._task
+        factoriser = self._factoriser
         unknowns = "δ and μ" if self._mu else "the increment δ alone"
         unknowns += ", one after the other" if self._mu and task.apart else ""
         stages = f" in each of {task.stages} stages" if task.stages > 1 else ""

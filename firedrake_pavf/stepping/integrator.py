@@ -53,8 +53,12 @@ class Propagator(ABC):
     ) -> None:
         self.manifold = manifold
         system = manifold.system
-        self.system, self.k, self.order = system, rule.levels, rule.order
-        self.rule, self._planner, self.warner = rule, planner, warner
+        self.system = system
+        self.k = rule.levels
+        self.order = rule.order
+        self.rule = rule
+        self._planner = planner
+        self.warner = warner
         self.invariant = Invariant(manifold, rule.levels, rule.invariant, rule.weighing)
         forced = system.has_unmetered_work or depends_on(self.invariant.form, system.clock)
         self.conservative = rule.conservative and not forced
@@ -189,7 +193,8 @@ class Propagator(ABC):
         """The same state, with u taken into its scale."""
         if state.steps > _GLANCE and state.steps % _GLANCE:
             return state
-        system, values = self.system, state.values
+        system = self.system
+        values = state.values
         scale = state.scale.raised_to(values, system.norms(values), system.fields)
         return state if scale is state.scale else state._replace(scale=scale)
 
@@ -236,7 +241,8 @@ class Propagator(ABC):
 
     def consistent(self, levels: Levels, time: float, warns: bool = True) -> Levels:
         """Levels from `time` on that meet the data, the algebraic equations and the constraints."""
-        system, dt = self.system, self.system.step_size
+        system = self.system
+        dt = self.system.step_size
         imposed = [self._imposed(x, time + j * dt) for j, x in enumerate(levels)]
         if warns and self._differ(imposed[0], levels[0], _MISFIT, system.boundary.given):
             self.warner.once(
@@ -352,7 +358,8 @@ class Propagator(ABC):
     def _next_level(self, state: RunState) -> tuple[np.ndarray, Ledger]:
         """The level after those of a completed state, corrected as the user asked."""
         assert state.start
-        levels, further = state.levels, state.start.further
+        levels = state.levels
+        further = state.start.further
         solved = self._solved(levels, state.oldest_time)
         ledger, target = self._booked(state, solved)
         new = solved
@@ -372,7 +379,8 @@ class Propagator(ABC):
         if self._further:
             window = hold(window)
         if self.system.algebraic:
-            first, time = self.k - 1, state.oldest_time + self.system.step_size
+            first = self.k - 1
+            time = state.oldest_time + self.system.step_size
             if window[-1] is not solved:
                 window = self._balance.solved(window, first, time)
             if self.k == 1:
@@ -390,7 +398,8 @@ class Propagator(ABC):
 
     def _note_target(self, target: float, levels: Levels, solved: np.ndarray) -> None:
         """Have the journal follow the shifts that even exact solves need."""
-        system, step = self.system, self.step
+        system = self.system
+        step = self.step
         if self.rule.composition and not step.was_exact:
             self.manifold.journal.aim_at(
                 target, self.manifold.journal.note(np.array([target]), Balanced(), solved)
@@ -401,7 +410,8 @@ class Propagator(ABC):
             self.manifold.journal.aim_at(target, self.invariant.noted(window))
 
     def _solved(self, levels: Levels, time: float) -> np.ndarray:
-        new, constraints = self.step.unprojected(levels, time), self.manifold.constraints
+        new = self.step.unprojected(levels, time)
+        constraints = self.manifold.constraints
         if not (constraints and constraints.are_curved and self.conservative and self.k == 1):
             return new
         if constraints.do_work or self.step.plan.matched or self.step.plan.loose:
@@ -437,6 +447,7 @@ class Propagator(ABC):
             if self.conservative:
                 assert state.start
                 self._drift.check(state, value := self.value(state))
-                drift, size = value - state.start.invariant, abs(value) + state.ledger.size
+                drift = value - state.start.invariant
+                size = abs(value) + state.ledger.size
                 if abs(drift) > SUMMATION_NOISE * size:
                     self.step.tighten()

@@ -57,7 +57,8 @@ class OneLevelPropagator(Propagator):
             new = self._moved(state, length)
         finally:
             self.step.allow(None)
-        system, sizes = self.system, state.scale.fields
+        system = self.system
+        sizes = state.scale.fields
         if self.corrects or not (sizes and (self.noise_scales() / _SWAMPED > sizes).all()):
             return new
         # The step damps its own round-off in all but integrals such as ∫u.

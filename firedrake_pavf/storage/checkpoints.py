@@ -24,7 +24,8 @@ def save(trajectory: Trajectory, path: Path) -> None:
     """Write all that the future of the run depends on."""
     with trajectory.interrupts:
         snapshot = trajectory.snapshot()
-        state, memory = snapshot.state, snapshot.state.memory
+        state = snapshot.state
+        memory = snapshot.state.memory
         arrays = [*memory.past, *state.levels, *([memory.sound.values] if memory.sound else [])]
         with stop_annotating():
             record = {"scheme": trajectory.describe_scheme(), **_record(snapshot)}
@@ -37,7 +38,8 @@ def save(trajectory: Trajectory, path: Path) -> None:
 def load(trajectory: Trajectory, path: Path) -> None:
     """Continue from a checkpoint. A file that is refused changes nothing."""
     with trajectory.interrupts:
-        record, scheme = read_record(path, trajectory.comm), trajectory.describe_scheme()
+        record = read_record(path, trajectory.comm)
+        scheme = trajectory.describe_scheme()
         if record["scheme"] != scheme:
             raise ValueError(
                 f"{path} was written with another scheme: it has {record['scheme']}, but this "
@@ -60,7 +62,8 @@ def load(trajectory: Trajectory, path: Path) -> None:
 
 def _record(snapshot: Snapshot) -> dict[str, Any]:
     """These keys are part of the file format."""
-    state, memory = snapshot.state, snapshot.state.memory
+    state = snapshot.state
+    memory = snapshot.state.memory
     return {
         "t": snapshot.t,
         "dt": state.dt,
@@ -92,7 +95,8 @@ def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState
     sound = None
     if record.get("sound_step") is not None:
         sound = Sound(stored.pop(), record["sound_step"], record.get("sound_total", (0, 0)))
-    past, levels = stored[: record["past_levels"]], stored[record["past_levels"] :]
+    past = stored[: record["past_levels"]]
+    levels = stored[record["past_levels"] :]
     if "sound_step" not in record and k > 1:
         sound = Sound(levels[record["cursor"]], record["steps_since_start"])
     fallback: dict[str, Any] = {

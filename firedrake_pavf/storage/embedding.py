@@ -41,7 +41,8 @@ class Embedding:
     """
 
     def __init__(self, space: Any, storage: Any) -> None:
-        self.space, self.storage = space, storage
+        self.space = space
+        self.storage = storage
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return read(assemble(self._applied_to(as_function(self.space, values))))
@@ -53,8 +54,10 @@ class Embedding:
     def recover(self, stored: np.ndarray) -> np.ndarray:
         """The least-squares inverse, refined until only round-off is missing."""
         matrix, solver, scale = self._normal_equations
-        (correction, missing), right = matrix.createVecs(), matrix.createVecRight()
-        values, previous = np.zeros(len(scale)), np.inf
+        (correction, missing) = matrix.createVecs()
+        right = matrix.createVecRight()
+        values = np.zeros(len(scale))
+        previous = np.inf
         while True:
             remainder = stored - self(values)
             size = self._largest(remainder)
@@ -63,7 +66,8 @@ class Embedding:
             missing.array[:] = remainder / size
             matrix.multTranspose(missing, right)
             _solve(solver, right, correction)
-            values, previous = values + size * scale * correction.array_r, size
+            values = values + size * scale * correction.array_r
+            previous = size
 
     def is_invertible(self) -> bool:
         """Whether a random function survives the round trip."""

@@ -29,7 +29,9 @@ def write_levels(
 
     Returns its checksum. Only a file with one of the `replaceable` checksums is overwritten.
     """
-    functions, raw, degrees = {}, {}, []
+    functions = {}
+    raw = {}
+    degrees = []
     for index, (field, part) in enumerate(zip(_fields(space), field_slices(space), strict=True)):
         degree = None if is_real(field) or is_nodal(field.ufl_element()) else storage_degree(field)
         degrees.append(degree)
@@ -73,7 +75,10 @@ class _Reader:
     """Reads the fields of an open checkpoint, in their order."""
 
     def __init__(self, path: Path, record: dict[str, Any], file: CheckpointFile, mesh: Any) -> None:
-        self._path, self._record, self._file, self._mesh = path, record, file, mesh
+        self._path = path
+        self._record = record
+        self._file = file
+        self._mesh = mesh
         self._is_old = record["version"] == 1
         self._ranks = saved_ranks(file) if self._is_old else record["ranks"]
         self._seen: set[Any] = set()
@@ -112,7 +117,8 @@ class _Reader:
             degree = self._record["storage_degrees"][index]
             return field if degree is None else storage_space(field, degree)
         # Firedrake keeps only the first of several elements that differ just in their variant.
-        is_shown, ours = theirs not in self._seen, field.ufl_element()
+        is_shown = theirs not in self._seen
+        ours = field.ufl_element()
         self._seen.add(theirs)
         if ours.family() not in LAGRANGE:
             return discontinuous_embedding(field)

@@ -53,7 +53,8 @@ def _round_off(
     is_slow = weights * errors <= TOLERANCE * np.maximum(fastest[:, None], fastest[..., None])
     ends = np.cumsum([field.value_size for field in space])
     fields = np.searchsorted(ends, [part.values.start for part in components(space)], "right")
-    largest, pairs = np.zeros((len(ends), len(ends))), np.ix_(fields, fields)
+    largest = np.zeros((len(ends), len(ends)))
+    pairs = np.ix_(fields, fields)
     np.maximum.at(largest, pairs, np.nan_to_num(sizes, posinf=0).max(axis=0))
     return np.where(weights > 0, is_slow, errors <= TOLERANCE * largest[pairs])
 
@@ -63,7 +64,8 @@ def check_skew(
 ) -> None:
     """Raise unless b(μ, v) = −b(v, μ) on the unconstrained nodes."""
     probe = Probe(operator, u, free, parameters)
-    found, states = [], trial_states(u) if depends_on(operator, u) else [read(u)]
+    found = []
+    states = trial_states(u) if depends_on(operator, u) else [read(u)]
     for state in states:
         write(probe.state, state)
         found.append(blocks(probe, u.function_space(), -1))
@@ -99,7 +101,8 @@ def check_mass(mass: Form, u: Function, free: np.ndarray, parameters: Parameters
 
 def check_inner_product(probe: Probe, where: str = "") -> None:
     """Raise if a mass form is not symmetric, or is seen not to be positive definite."""
-    space, free = probe.state.function_space(), probe.free
+    space = probe.state.function_space()
+    free = probe.free
     error = asymmetry(probe, space)
     if not np.isfinite(error):
         raise ValueError(f"The mass form is not finite{where}. Check its coefficients.")

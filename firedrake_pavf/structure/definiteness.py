@@ -22,7 +22,9 @@ _EXHAUSTED = 1e-20  # the share of a square that is left once the Krylov space i
 
 def check_dissipation(form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
     """Raise if r is not symmetric, or is seen to be negative at the present u."""
-    space, probe, varies = u.function_space(), Probe(form, u, free, parameters), depends_on(form, u)
+    space = u.function_space()
+    probe = Probe(form, u, free, parameters)
+    varies = depends_on(form, u)
     errors = []
     for state in trial_states(u) if varies else [read(u)]:
         write(probe.state, state)
@@ -52,7 +54,8 @@ def definite_sign(probe: Probe, space: Any) -> int:
     """1 or −1 if the symmetric part of a form has that sign throughout, and otherwise 0."""
 
     def symmetric(x: np.ndarray) -> np.ndarray:
-        forward, backward = probe(x), probe(x, transposed=True)
+        forward = probe(x)
+        backward = probe(x, transposed=True)
         # What is left of a skew part is round-off.
         both = forward + backward
         return np.where(abs(both) > _CANCELLED * (abs(forward) + abs(backward)), both, 0)
@@ -63,14 +66,17 @@ def definite_sign(probe: Probe, space: Any) -> int:
 
 def spectrum(apply: Callable[[np.ndarray], np.ndarray], space: Any) -> tuple[float, float]:
     """Inner bounds of a symmetric matrix's eigenvalues, with its diagonal blocks scaled to 1."""
-    comm, size = space.comm, read(Function(space)).size
-    noise, scales = random_generator(space).standard_normal(size), np.ones(size)
+    comm = space.comm
+    size = read(Function(space)).size
+    noise = random_generator(space).standard_normal(size)
+    scales = np.ones(size)
     for part, x in zip(components(space), by_component(noise, space), strict=True):
         image = apply(x)[part.dofs]
         squares = summed(comm, [image @ image, x @ x])
         scales[part.dofs] = (squares[1] / squares[0]) ** 0.25 if squares[0] > 0 else 1
     basis: list[np.ndarray] = []
-    images, new = [], noise
+    images = []
+    new = noise
     while len(basis) < _LANCZOS_STEPS:
         before = summed(comm, new @ new)
         for _ in range(2 * bool(basis)):

@@ -18,7 +18,8 @@ class Fields:
     """Where they lie: by number, in the value of u, and in its array."""
 
     def __init__(self, numbers: Iterable[int], space: Any) -> None:
-        self.numbers, self.space = tuple(sorted(numbers)), space
+        self.numbers = tuple(sorted(numbers))
+        self.space = space
         ends = accumulate((field.value_size for field in space), initial=0)
         self.ranges = [range(*pair) for pair in pairwise(ends)]  # of all fields
         self.entries = frozenset(i for number in self.numbers for i in self.ranges[number])
@@ -42,7 +43,8 @@ class Fields:
 
     def product(self) -> Form:
         """Their L² product."""
-        mu, v = TrialFunction(self.space), TestFunction(self.space)
+        mu = TrialFunction(self.space)
+        v = TestFunction(self.space)
         measure = dx(domain=self.space.mesh().unique())
         if len(self.numbers) == len(self.space):
             return inner(mu, v) * measure

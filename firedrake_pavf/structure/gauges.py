@@ -69,7 +69,8 @@ class Gauges(NamedTuple):
 
 def floating_entries(response: Response, fields: Fields) -> list[int]:
     """Those entries of `fields` whose constant a form takes to round-off."""
-    constants, found = constant_fields(response.u), []
+    constants = constant_fields(response.u)
+    found = []
     rough = random_generator(fields.space).standard_normal(fields.dofs.size)
     for entry in sorted(fields.entries):
         margins = _ROUND_OFF * response(constants[entry] * rough) - response(constants[entry])
@@ -92,7 +93,8 @@ def gauges_of(entries: Sequence[int], u: Function, product: Form, parameters: Pa
 
 def _central(space: Any, entry: int, ones: np.ndarray) -> list[int]:
     """One degree of freedom of a constant, if it is on this rank. The ranks do not decide which."""
-    comm, mesh = space.comm, space.mesh().unique()
+    comm = space.comm
+    mesh = space.mesh().unique()
     points = read(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
     low = np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
     high = np.max(comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)

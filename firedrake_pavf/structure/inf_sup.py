@@ -18,7 +18,8 @@ from .probes import Response, constant_fields, is_plain_lagrange, random_generat
 
 # The least eigenvalue of the Schur complement, whose diagonal is 1, is about the squared share of
 # the domain that a cell spans. Far below that it is round-off, which the shift lets us solve with.
-_SINGULAR, _SHIFT = 1e-11, 1e-13
+_SINGULAR = 1e-11
+_SHIFT = 1e-13
 _ROUNDS = 3  # of inverse iteration, each of which favours such a mode a hundredfold or more
 
 
@@ -42,7 +43,8 @@ def check_inf_sup(
     for field in fields.each():
         if _has_equal_orders(block(forces, None, field), field):
             _refuse(field, "on a fine mesh, rough values", "next to no")
-    state, tested = Function(fields.space), fields.dofs & free
+    state = Function(fields.space)
+    tested = fields.dofs & free
     floating = floating_entries(Response(forces, u, free, parameters), fields)
     constants = [constant_fields(u)[entry] for entry in floating]
     for values in reversed(trial_states(u)):
@@ -73,7 +75,8 @@ def _has_equal_orders(forces: Form, multiplier: Fields) -> bool:
     in_cells = all(integral.integral_type() == "cell" for integral in forces.integrals())
     if not (in_cells and without_gradients(forces).empty()):
         return False
-    parts, bound = components(multiplier.space), entries_in(forces, forces.arguments()[0])
+    parts = components(multiplier.space)
+    bound = entries_in(forces, forces.arguments()[0])
     own = next(part.element for part in parts if multiplier.entries.intersection(part.values))
     return all(
         is_plain_lagrange(part.element)
@@ -94,7 +97,8 @@ def _least_eigenvalue(
     state: Function,
 ) -> float:
     """Of BᵀD⁻¹B on the `tested` nodes, beside the `constants`. D is the diagonal of the mass."""
-    comm, (x, y) = state.comm, forces.createVecs()
+    comm = state.comm
+    (x, y) = forces.createVecs()
     with np.errstate(all="ignore"):
         y.array_w[:] = free / np.sqrt(abs(mass.getDiagonal().array_r))
     x.array_w[:] = tested

@@ -55,7 +55,8 @@ class Without:
     """Removes from a field its projection, in the `mass` form, onto some `fields`."""
 
     def __init__(self, fields: Sequence[np.ndarray], mass: Probe) -> None:
-        self._comm, self.fields = mass.state.comm, np.reshape(fields, (len(fields), mass.free.size))
+        self._comm = mass.state.comm
+        self.fields = np.reshape(fields, (len(fields), mass.free.size))
         self._integrals = np.reshape(list(map(mass, fields)), self.fields.shape)
         gram = summed(self._comm, self._integrals @ self.fields.T)
         # Unscaled, pinv would take an integral in small units for round-off.

@@ -38,7 +38,8 @@ def check_multipliers(fields: Fields, forms: Mapping[str, Form], u: Function) ->
 
 def warn_of_unlisted_multipliers(H: Form, u: Function, stepped: Fields) -> None:
     """With the default mass form. A position need not be in H, but has its momentum's element."""
-    space, found = stepped.space, entries_in(H, u)
+    space = stepped.space
+    found = entries_in(H, u)
     absent = [field.numbers[0] for field in stepped.each() if not field.entries & found]
     present = [space[i].ufl_element() for i in stepped.numbers if i not in absent]
     if suspects := [i for i in absent if space[i].ufl_element() not in present]:

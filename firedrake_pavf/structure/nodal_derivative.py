@@ -34,7 +34,8 @@ class NodalDerivative:
     """
 
     def __init__(self, mass: Form, space: Any) -> None:
-        self._space, self._indicators = space, dict[int, Function]()
+        self._space = space
+        self._indicators = dict[int, Function]()
         self._test, self._trial = mass.arguments()
         self._only_differentiated: set[int] = set()
         found = atoms(self._density(mass), self._test)
@@ -73,7 +74,8 @@ class NodalDerivative:
 
     def _row(self, entry: int) -> list[Expr]:
         if entry not in self._rows:
-            row, size = factor_of(self._weight, self._test, entry), self._space.value_size
+            row = factor_of(self._weight, self._test, entry)
+            size = self._space.value_size
             self._rows[entry] = [factor_of(row, self._trial, j) for j in range(size)]
         return self._rows[entry]
 
@@ -87,7 +89,9 @@ class NodalDerivative:
         """These entries of μ."""
         if g.empty():
             return dict.fromkeys(entries, ufl.zero())
-        tied, density, (w,) = self.tied_to(entries), self._density(g), g.arguments()
+        tied = self.tied_to(entries)
+        density = self._density(g)
+        (w,) = g.arguments()
         matrix = [[self._row(i)[j] for j in tied] for i in tied]
         found = solved(matrix, [factor_of(density, w, i) for i in tied])
         return {entry: found[tied.index(entry)] for entry in entries}
@@ -97,7 +101,8 @@ class NodalDerivative:
 
         Raises NotImplementedError, perhaps only when it is called, if Firedrake cannot do that.
         """
-        expressions, jobs = self.expressions(g, entries), []
+        expressions = self.expressions(g, entries)
+        jobs = []
         if any(outermost(x, _has_no_point_values) for x in expressions.values()):
             raise NotImplementedError("an average or a Quadrature coefficient has no nodal values")
         slices = field_slices(self._space)
@@ -130,13 +135,15 @@ def averager(value: Expr, space: Any) -> Callable[[], np.ndarray]:
     """Interpolates. Where `value` jumps, the cells' mean is the same on any number of ranks."""
     ones = Function(space)
     write(ones, np.ones_like(read(ones)))
-    counts, add = np.rint(_adder(ones, space)()), _adder(value, space)
+    counts = np.rint(_adder(ones, space)())
+    add = _adder(value, space)
     return lambda: add() / counts
 
 
 def _adder(value: Expr, space: Any) -> Callable[[], np.ndarray]:
     """Gives each node the sum of what the cells around it interpolate."""
-    interpolator, result = get_interpolator(interpolate(value, space, access=INC)), Function(space)
+    interpolator = get_interpolator(interpolate(value, space, access=INC))
+    result = Function(space)
     return lambda: read(interpolator.assemble(tensor=result))
 
 

@@ -154,7 +154,8 @@ class NodalMap:
 
     def nodal(self, values: np.ndarray, matrix: np.ndarray | None = None) -> np.ndarray:
         """Lv for an array, or the same with another matrix."""
-        result, matrix = np.zeros_like(values), self._matrix if matrix is None else matrix
+        result = np.zeros_like(values)
+        matrix = self._matrix if matrix is None else matrix
         for i, j in zip(*matrix.nonzero(), strict=True):
             result[self._parts[i].dofs] += matrix[i, j] * values[self._parts[j].dofs]
         return result

@@ -38,12 +38,15 @@ class NodalTerms:
     """
 
     def __init__(self, form: Form, u: Function, time: c.Expr, parameters: Parameters) -> None:
-        self._u, self._parameters, self._terms = u, parameters, list[_Term]()
+        self._u = u
+        self._parameters = parameters
+        self._terms = list[_Term]()
         parts = components(u.function_space())
         self._parts = {part.values.start: part for part in parts if len(part.values) == 1}
         others = []
         for integral in form.integrals():
-            found, left = {}, []
+            found = {}
+            left = []
             for term in summands(scalarise(integral.integrand()), u):
                 try:
                     if depends_on(term, time) or integral.integral_type().startswith("interior"):
@@ -69,17 +72,20 @@ class NodalTerms:
         _add_gradient(self._terms, entries, result)
 
     def _term(self, integral: Integral, term: c.Expr) -> _Term:
-        u, test = self._u, TestFunction(self._u.function_space())
+        u = self._u
+        test = TestFunction(self._u.function_space())
         found = atoms(term, u)
         elements = {getattr(self._parts.get(atom.entry), "element", None) for atom in found}
         if any(atom.differentiated for atom in found) or None in elements or len(elements) != 1:
             raise NotImplementedError
         weight, density = split_factors(term, u)
-        (element,), first = elements, found[0].entry
+        (element,) = elements
+        first = found[0].entry
         at_nodes = self._formula(density, element)
         (change,) = differentiate(_alone(integral, density), u, test).integrals()
         weights = _alone(integral, weight * flattened(test)[first])
-        values, slopes = VectorAssembler(weights, self._parameters)()[self._parts[first].dofs], {}
+        values = VectorAssembler(weights, self._parameters)()[self._parts[first].dofs]
+        slopes = {}
         for entry in sorted({atom.entry for atom in found}):
             outer, inner = split_factors(factor_of(scalarise(change.integrand()), test, entry), u)
             slopes[entry] = values * self._at_nodes(outer, element), self._formula(inner, element)
@@ -106,12 +112,15 @@ class NodalTerms:
         return float(values[0]) if is_uniform and values.size else values
 
     def _agree(self, form: Form, terms: list[_Term]) -> bool:
-        u, comm, state = self._u, self._u.comm, Function(self._u.function_space())
+        u = self._u
+        comm = self._u.comm
+        state = Function(self._u.function_space())
         gradient = differentiate(form, u, TestFunction(u.function_space()))
         assemble = VectorAssembler(substitute(gradient, {u: state}), self._parameters)
         for values in reversed(trial_states(u)):
             write(state, values)
-            expected, found = assemble(), np.zeros_like(values)
+            expected = assemble()
+            found = np.zeros_like(values)
             if on_any_rank(comm, not np.isfinite(expected).all()):
                 continue
             views = ({i: x[part.dofs] for i, part in self._parts.items()} for x in (values, found))

@@ -50,8 +50,12 @@ class PreparedForms:
     ) -> None:
         for name, form in written.items():
             check_form(name, form, u, *_KINDS[name])
-        self.u, self.parameters, self.algebraic, self.written = u, parameters, algebraic, written
-        self.multipliers, self.interpolants = multipliers, Interpolants(u.comm)
+        self.u = u
+        self.parameters = parameters
+        self.algebraic = algebraic
+        self.written = written
+        self.multipliers = multipliers
+        self.interpolants = Interpolants(u.comm)
         plain = [self._plain(n, written[n]) if n in written else Form([]) for n in _KINDS]
         named = dict(zip(_KINDS, plain, strict=True))
         refuse_algebraic_arguments(algebraic, {k: x for k, x in named.items() if k != "H"})
@@ -64,12 +68,14 @@ class PreparedForms:
                 "split(u) for the fields of a mixed space."
             )
         self._subdomains = Subdomains(u.function_space().mesh().unique())
-        unstepped, self.mass_varies = algebraic | multipliers, depends_on(named["mass"], u)
+        unstepped = algebraic | multipliers
+        self.mass_varies = depends_on(named["mass"], u)
         products = unstepped.product(), (~unstepped).product() if self.mass_varies else Form([])
         others = map(self._uncapped, (*plain[1:], *products))
         separated = self._subdomains.separated([pin_quadrature(plain[0], parameters), *others])
         self.H, self.operator, self.mass, self.dissipation, self.source = separated[:5]
-        self.padding, self.metric = separated[5], separated[6] if self.mass_varies else self.mass
+        self.padding = separated[5]
+        self.metric = separated[6] if self.mass_varies else self.mass
         self.bilinear = [self.operator, self.mass, self.dissipation]
 
     def _uncapped(self, form: Form) -> Form:
@@ -128,7 +134,8 @@ class StructureCheck:
     def __init__(self, forms: PreparedForms, free: np.ndarray) -> None:
         forms.check_structure(free)
         self._forms = dict(forms.written)
-        self._free, self._quadrature = free, _quadrature(forms)
+        self._free = free
+        self._quadrature = _quadrature(forms)
         self._watch = Watch([*inputs(forms.bilinear), *forms.interpolants.inputs])
 
     def covers(self, forms: PreparedForms, free: np.ndarray) -> bool:

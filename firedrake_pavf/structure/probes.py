@@ -36,7 +36,8 @@ class Probe:
     def __init__(self, form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
         space = u.function_space()
         self.state = Function(space).assign(u)
-        self._argument, self.free = Function(space), free
+        self._argument = Function(space)
+        self.free = free
         test, trial = form.arguments()
         v = TestFunction(space)
         self._actions = [
@@ -53,7 +54,8 @@ class Response:
     """The norm of a form's action at several states. It is NaN where that is not finite."""
 
     def __init__(self, form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
-        self.u, self._probe = u, None if form.empty() else Probe(form, u, free, parameters)
+        self.u = u
+        self._probe = None if form.empty() else Probe(form, u, free, parameters)
         self._varies = depends_on(form, u)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -79,10 +81,12 @@ def by_component(x: np.ndarray, space: Any) -> np.ndarray:
 def blocks(probe: Probe, space: Any, sign: int) -> tuple[np.ndarray, np.ndarray]:
     """The sizes of the blocks of A − sign·Aᵀ and of A, one for each pair of components."""
     parts = [part.dofs for part in components(space)]
-    errors, sizes = [], []
+    errors = []
+    sizes = []
     for x in by_component(random_generator(space).standard_normal(probe.free.size), space):
         with np.errstate(invalid="ignore"):
-            forward, backward = probe(x), probe(x, transposed=True)
+            forward = probe(x)
+            backward = probe(x, transposed=True)
             errors.append(norms(space.comm, forward - sign * backward, parts))
         sizes.append(np.maximum(*(norms(space.comm, y, parts) for y in (forward, backward))))
     return np.array(errors), np.array(sizes)
@@ -103,7 +107,8 @@ def asymmetry(probe: Probe, space: Any) -> float:
 def is_diagonal(apply: Callable[[np.ndarray], np.ndarray], size: int, comm: Any) -> bool:
     """Whether a matrix with so many rows on this rank is, but for round-off."""
     noise = np.random.default_rng(comm.rank).uniform(1, 2, size)
-    image, sums = apply(noise), apply(np.ones(size))
+    image = apply(noise)
+    sums = apply(np.ones(size))
     return not on_any_rank(comm, (abs(image - sums * noise) > _APART * abs(image)).any())
 
 

@@ -22,8 +22,10 @@ def positions(H: Form, u: Function, matrix: np.ndarray) -> np.ndarray | None:
     Where either could be V, it is the one with derivatives, or else that of higher degree.
     """
     owners = [i for i, part in enumerate(components(u.function_space())) for _ in part.values]
-    count, degree = len(matrix), Degree(u)
-    together, stiffness = np.zeros((count, count)), np.zeros(count)
+    count = len(matrix)
+    degree = Degree(u)
+    together = np.zeros((count, count))
+    stiffness = np.zeros(count)
     for term in _terms(H, u):
         found = atoms(term, u)
         for first, second in combinations({owners[atom.entry] for atom in found}, 2):

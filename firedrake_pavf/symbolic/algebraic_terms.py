@@ -22,14 +22,18 @@ class AlgebraicTerms:
     """H(u, y) − H(u, 0), as the terms in y alone and those that join it to the other fields."""
 
     def __init__(self, H: Form, u: Coefficient, algebraic: Collection[int], width: int) -> None:
-        self._u, self._y, self._width = u, Coefficient(u.ufl_function_space()), width
-        only_y, without_y = merged(algebraic, u, None), merged(algebraic, None, u)
+        self._u = u
+        self._y = Coefficient(u.ufl_function_space())
+        self._width = width
+        only_y = merged(algebraic, u, None)
+        without_y = merged(algebraic, None, u)
 
         def at(term: Expr, value: Expr) -> Expr:
             return scalarise(ufl.replace(term, {u: value}))
 
         def parts(integrand: Expr) -> tuple[Expr, Expr]:
-            alone, joining = [], []
+            alone = []
+            joining = []
             for term in summands(scalarise(integrand), u):
                 found = entries_in(term, u)
                 if not found.isdisjoint(algebraic):

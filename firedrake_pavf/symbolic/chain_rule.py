@@ -55,7 +55,9 @@ class _Path:
         variation: c.Expr,
         values: Sequence[c.Expr] | None = None,
     ) -> None:
-        self.start, self.rates, self.variation = start, rates, variation
+        self.start = start
+        self.rates = rates
+        self.variation = variation
         if values is not None:
             self.values = list(values)
 
@@ -83,13 +85,17 @@ class _Paths(Rules):
         time: tuple[c.Expr, c.Expr],
     ) -> None:
         super().__init__(u, time[0])
-        self._start, self._rates, self._test = start, rates, test
-        self._choice, (self._clock, self._dt) = choice, time
+        self._start = start
+        self._rates = rates
+        self._test = test
+        self._choice = choice
+        (self._clock, self._dt) = time
         self._stages = len(rates)
 
     def _given(self, o: c.Expr) -> _Path:
         """A coefficient in t follows its values at the points, so it may jump between steps."""
-        s, zero = self._stages, c.Zero()
+        s = self._stages
+        zero = c.Zero()
         if self._is_fixed(o):
             return _Path(o, [zero] * s, zero, [o] * s)
         nodes = gauss(s)[0]
@@ -130,10 +136,13 @@ class _Paths(Rules):
         """
         a = self(argument)
         slopes = self._mean_slopes(lambda x: slope_of(f, x), a, self._stages + 2)
-        weights, (end,) = gauss(self._stages)[1], a.at([1])
-        first, last = f(a.start), f(end)
+        weights = gauss(self._stages)[1]
+        (end,) = a.at([1])
+        first = f(a.start)
+        last = f(end)
         gained = _combination(weights, [x * y for x, y in zip(slopes, a.rates, strict=True)])
-        miss, speed = last - first - gained, _combination(weights, [x * x for x in a.rates])
+        miss = last - first - gained
+        speed = _combination(weights, [x * x for x in a.rates])
         steepest = sum(map(absolute, slopes)) / self._stages
         sizes = absolute(first) + absolute(last) + steepest * absolute(end)
         close = ufl.le(absolute(miss), 2 * sys.float_info.epsilon * sizes)
@@ -168,6 +177,7 @@ class _Paths(Rules):
         return self._times(self(numerator), self._function(lambda x: 1 / x, denominator))
 
     def _whole_power(self, base: c.Expr, n: int) -> _Path:
-        points, path = max(math.ceil(n * self._stages / 2), self._stages), self(base)
+        points = max(math.ceil(n * self._stages / 2), self._stages)
+        path = self(base)
         slopes = self._mean_slopes(lambda x: n * x ** (n - 1), path, points)
         return self._composed(lambda x: x**n, path, slopes)

@@ -88,7 +88,8 @@ def at_gauss_points(stages: int, points: int, with_rate: bool = False) -> Sampli
     """Gauss's rule for a form in u, or in u and u′."""
     nodes = gauss(points)[0]
     inputs = [basis(stages, nodes, -1), basis(stages, nodes)][: 1 + with_rate]
-    starts, switches = np.eye(len(inputs))[0], np.zeros((points, 0))
+    starts = np.eye(len(inputs))[0]
+    switches = np.zeros((points, 0))
     return Sampling(starts, np.stack(inputs, axis=1), switches, nodes, moments(stages, points))
 
 

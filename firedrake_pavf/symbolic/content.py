@@ -60,7 +60,8 @@ class Content(DAGTraverser):
 
 
 def _flattened(o: c.Expr, kind: type) -> list[c.Expr]:
-    found, pending = [], [o]
+    found = []
+    pending = [o]
     while pending:
         node = pending.pop()
         if isinstance(node, kind):

@@ -20,7 +20,8 @@ class Atom(NamedTuple):
 
 
 def atoms(value: Form | Expr, function: Expr) -> list[Atom]:
-    found, shape = [], function.ufl_shape
+    found = []
+    shape = function.ufl_shape
     for node in outermost(value, lambda x: isinstance(x, Indexed | FormArgument)):
         if depends_on(node, function):
             whole, indices = node.ufl_operands if isinstance(node, Indexed) else (node, ())

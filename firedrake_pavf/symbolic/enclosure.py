@@ -49,7 +49,8 @@ def _wave(function: Callable[[Any], Any], crest: float, x: Bounds) -> Bounds:
 
 
 def _chosen(condition: Bounds, first: Bounds, second: Bounds) -> Bounds:
-    always, ever = condition[0] > 0, condition[1] > 0
+    always = condition[0] > 0
+    ever = condition[1] > 0
     low, high = _hull(*first, *second)
     return (
         np.where(always, first[0], np.where(ever, low, second[0])),

@@ -54,7 +54,8 @@ def entries_of_arguments(form: Form) -> set[int]:
 
 def without_gradients(form: Form) -> Form:
     """The terms that differentiate neither the trial nor the test function."""
-    scalars, arguments = map_integrands(scalarise, form), form.arguments()
+    scalars = map_integrands(scalarise, form)
+    arguments = form.arguments()
     gradients = outermost(scalars, lambda node: isinstance(node, Grad))
     ours = (x for x in gradients if any(depends_on(x, argument) for argument in arguments))
     return simplified(scalars, {x: ufl.zero(x.ufl_shape) for x in ours})

@@ -32,7 +32,8 @@ def terminals(value: Form | Expr) -> list[Expr]:
 def outermost(value: Form | Expr, matches: Callable[[Expr], bool]) -> list[Expr]:
     """The nodes that match and are not inside another that does, in an order that ranks share."""
     pending = [i.integrand() for i in value.integrals()] if isinstance(value, Form) else [value]
-    found, seen = [], set()
+    found = []
+    seen = set()
     while pending:
         node = pending.pop()
         if id(node) not in seen:

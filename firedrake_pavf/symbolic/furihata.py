@@ -44,7 +44,8 @@ def divided_difference(f: Function, a: c.Expr, b: c.Expr) -> c.Expr:
     The quotient cancels as b nears a. A local mean of f′ replaces it wherever that mean
     reproduces f(b) − f(a) to round-off, so the switch needs no scale and costs no conservation.
     """
-    run, rise = b - a, f(b) - f(a)
+    run = b - a
+    rise = f(b) - f(a)
     limit = sum(weight * slope_of(f, a + node * run) for node, weight in gauss_rule(3))
     round_off = 2 * sys.float_info.epsilon * (absolute(f(a)) + absolute(f(b)))
     close = ufl.le(abs(limit * run - rise), round_off)
@@ -67,7 +68,8 @@ class _Difference(Rules):
 
     def __init__(self, u: c.Coefficient, old: c.Expr, new: c.Expr, test: c.Argument) -> None:
         super().__init__(u)
-        self._states, self._test = (old, new), test
+        self._states = (old, new)
+        self._test = test
 
     def _ends(self, o: c.Expr) -> list[c.Expr]:
         return [ufl.replace(o, {self._u: state}) for state in self._states]
@@ -88,14 +90,16 @@ class _Difference(Rules):
         # Factors in the same variables are one function: u·uₓ·uₓ is f(u) g(uₓ) however written.
         groups: dict[frozenset[c.Expr], tuple[c.Expr, c.Expr]] = {}
         for factor in _factors(o):
-            key, entry = self._atoms(factor), (factor, self(factor))
+            key = self._atoms(factor)
+            entry = (factor, self(factor))
             groups[key] = self._product_rule(groups[key], entry) if key in groups else entry
         return reduce(self._product_rule, groups.values())[1]
 
     def _product_rule(
         self, left: tuple[c.Expr, c.Expr], right: tuple[c.Expr, c.Expr]
     ) -> tuple[c.Expr, c.Expr]:
-        (a, change_in_a), (b, change_in_b) = left, right
+        (a, change_in_a) = left
+        (b, change_in_b) = right
         return a * b, (sum(self._ends(a)) * change_in_b + sum(self._ends(b)) * change_in_a) / 2
 
     def _quotient(self, numerator: c.Expr, denominator: c.Expr) -> c.Expr:

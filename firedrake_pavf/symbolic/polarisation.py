@@ -59,7 +59,8 @@ class Polarisation:
     def _sorted(self, integrand: Expr) -> tuple[Expr, list[tuple[Expr, Placements]]]:
         """The sum of the low terms, and the coefficient and placements of each high one."""
         if integrand not in self._terms:
-            low, high = [], []
+            low = []
+            high = []
             for term in summands(scalarise(integrand), self._u):
                 if self._degree(term) <= 2:
                     low.append(term)

@@ -137,7 +137,8 @@ class Expander(DAGTraverser):
 
     def _multiply(self, left: Polynomial, right: Polynomial) -> Polynomial:
         if any(left) and any(right):
-            left, right = self._grouped(left), self._grouped(right)
+            left = self._grouped(left)
+            right = self._grouped(right)
         return _collected(
             (tuple(sorted(first + second)), a * b)
             for first, a in left.items()

@@ -35,7 +35,8 @@ class Rules(DAGTraverser):
 
     def __init__(self, *moving: c.Expr) -> None:
         super().__init__(compress=False)
-        self._u, self._moving = moving[0], moving
+        self._u = moving[0]
+        self._moving = moving
 
     def __call__(self, o: c.Expr) -> Any:
         return super().__call__(o) if depends_on(o, self._u) else self._given(o)

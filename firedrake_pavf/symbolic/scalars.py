@@ -30,7 +30,8 @@ def scalarise(integrand: c.Expr) -> c.Expr:
 
 def entries(tensor: c.Expr) -> list[c.Expr]:
     """Each component of `tensor`, for each value of its free indices, scalarised."""
-    lowered, scalariser = _lowered(tensor), _Scalariser(compress=False)
+    lowered = _lowered(tensor)
+    scalariser = _Scalariser(compress=False)
     return [
         scalariser.visit(
             lowered, at, tuple(zip(tensor.ufl_free_indices, values, strict=True)), None

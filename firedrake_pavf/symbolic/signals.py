@@ -20,7 +20,8 @@ def signals(expressions: Iterable[c.Expr], time: c.Expr, numbers: Iterable[c.Exp
     Each jump and kink also gives one that jumps there. Polynomials are left out, as they have no
     features to miss. `numbers` are the terminals that are the same everywhere.
     """
-    splitter, degree = _Splitter(time, set(numbers)), Degree(time)
+    splitter = _Splitter(time, set(numbers))
+    degree = Degree(time)
     found = (part for x in expressions for entry in entries(x) for part in splitter.parts(entry))
     return [x for x in dict.fromkeys(found) if splitter.is_timed(x) and degree(x) == float("inf")]
 
@@ -53,7 +54,8 @@ def comparisons(x: c.Expr) -> list[c.Expr]:
 
 class _Splitter:
     def __init__(self, time: c.Expr, numbers: set[c.Expr]) -> None:
-        self._time, self._numbers = time, numbers | {time}
+        self._time = time
+        self._numbers = numbers | {time}
         self._terminals = cache(lambda x: set(terminals(x)))
         self.parts = cache(self._parts)
 

@@ -16,10 +16,12 @@ _LONGEST_EXPANSION = 50  # terms, beyond which the kernel of a mere size compile
 
 def split_quadratic(H: Form, u: Coefficient, time: Expr) -> tuple[Form, Form]:
     """Write `H`, up to a constant, as a quadratic form free of `time` plus the rest."""
-    degree, expand = Degree(u), Expander(u)
+    degree = Degree(u)
+    expand = Expander(u)
 
     def parts(integrand: Expr) -> tuple[Expr, Expr]:
-        quadratic, rest = [], []
+        quadratic = []
+        rest = []
         terms = summands(scalarise(integrand), u)
         # A kernel that evaluates ∇u anyway may as well take all such terms. It gives no force for
         # a rigid motion, as the round-off in a stiffness matrix would.
@@ -50,7 +52,8 @@ def _has_gradient(term: Expr, u: Coefficient) -> bool:
 
 def magnitude(H: Form, u: Coefficient, at: Expr) -> Form:
     """The integral of the absolute values of the terms of H(at): the scale of its round-off."""
-    degree, expand = Degree(u), Expander(u)
+    degree = Degree(u)
+    expand = Expander(u)
 
     def size(term: Expr) -> Expr:
         # A term too long to expand has to be measured whole.

@@ -77,11 +77,13 @@ class StepBlock(Block):
         The `bypassed` values of u are those of steps that a fallback in this block takes again.
         """
         super().__init__()
-        self._host, self._actions = host, tuple(actions)
+        self._host = host
+        self._actions = tuple(actions)
         self._bypassed = bypassed
         self._chosen = next((action for action in actions if isinstance(action, Chosen)), None)
         self._data = data_of(host.propagator.system)
-        self._given, self._inputs = self._depend_on(given), self._depend_on(host.inputs)
+        self._given = self._depend_on(given)
+        self._inputs = self._depend_on(host.inputs)
         self._clocks = self._depend_on([host.t, host.dt])
         self._before = self._depend_on([before])[0] if isinstance(before, Carrier) else before
 
@@ -101,14 +103,17 @@ class StepBlock(Block):
 
     @contextmanager
     def _borrowed(self) -> Iterator[Loan]:
-        host, first = self._host, self._actions[0]
+        host = self._host
+        first = self._actions[0]
         values = {holder(variable.output): saved(variable) for variable in self._inputs}
         values |= {host.u: saved(self._given[0]), host.t: np.array([first.time])}
         with host.lent() as loan, holding(host, values, self._data):
             yield loan
 
     def _replayed(self, loan: Loan) -> tuple[RunState | None, Trace]:
-        host, first, before = self._host, self._actions[0], self._before
+        host = self._host
+        first = self._actions[0]
+        before = self._before
         inputs = [holder(variable.output) for variable in self._inputs]
         starts = isinstance(first, Start) and first.change is not Change.DT
         if starts or not loan.is_ready(host.propagator.system, host.propagator):
@@ -216,7 +221,9 @@ class StepBlock(Block):
         return np.where(multipliers.dofs, 0, values) if multipliers and goes_on else values
 
     def _changes(self, sweep: _Sweep) -> Values:
-        changes, trace, before = {}, sweep.trace, self._before
+        changes = {}
+        trace = sweep.trace
+        before = self._before
         if trace.carried and isinstance(before, BlockVariable) and before.tlm_value:
             pairs = _fitted(before.tlm_value, trace.carried, trace.arrangements[0])
             changes = {
@@ -257,13 +264,15 @@ class StepBlock(Block):
 
     @no_annotations
     def evaluate_adj(self, markings: bool = False) -> None:
-        varying, outputs = self._varying(markings), self.get_outputs()
+        varying = self._varying(markings)
+        outputs = self.get_outputs()
         if not varying or all(x.adj_value is None for x in outputs):
             return
 
         def gradients() -> tuple[tuple[_Sweep, Values], Compared]:
             with self._sweep(varying, [outputs[0].adj_value]) as sweep:
-                weights, live = self._weights(sweep, "adj_value"), self._live(sweep, varying)
+                weights = self._weights(sweep, "adj_value")
+                live = self._live(sweep, varying)
                 found = sweep.graph.gradients(weights, live)
             shares = [
                 (found.get(node), None if x.adj_value is None else numbers(x.adj_value))
@@ -290,7 +299,8 @@ class StepBlock(Block):
             return (sweep, found), Compared(found.get(sweep.result))
 
         sweep, found = self._refined(tangents)
-        output, change = self.get_outputs()[0], found.get(sweep.result)
+        output = self.get_outputs()[0]
+        change = found.get(sweep.result)
         rows = [found.get(sweep.nodes[origin]) for origin in sweep.trace.kept]
         self._check([change, *rows])
         change = np.zeros_like(sweep.trace.result.value) if change is None else change[0]
@@ -300,7 +310,8 @@ class StepBlock(Block):
 
     @no_annotations
     def evaluate_hessian(self, markings: bool = False) -> None:
-        varying, outputs = self._varying(markings), self.get_outputs()
+        varying = self._varying(markings)
+        outputs = self.get_outputs()
         if not varying or all(x.adj_value is None and x.hessian_value is None for x in outputs):
             return
         with self._sweep(varying, [outputs[0].adj_value, outputs[0].hessian_value]) as sweep:

@@ -19,7 +19,8 @@ def levels_in(state: RunState) -> list[np.ndarray]:
 
 
 def _with_levels(state: RunState, levels: Sequence[Any]) -> RunState:
-    memory, k = state.memory, len(state.levels)
+    memory = state.memory
+    k = len(state.levels)
     sound = memory.sound and memory.sound._replace(values=levels[k + len(memory.past)])
     impulse = state.impulse and state.impulse._replace(values=levels[-1])
     past = levels[k : k + len(memory.past)]
@@ -53,7 +54,9 @@ class Record(OverloadedType):
 
     def __init__(self, space: Any, state: RunState, trace: Trace | None) -> None:
         super().__init__()
-        self.space, self.state, self.trace = space, state, trace
+        self.space = space
+        self.state = state
+        self.trace = trace
 
     def _ad_create_checkpoint(self) -> Any:
         return _OnDisk(self) if disk_checkpointing() else self
@@ -67,7 +70,8 @@ class _OnDisk(OverloadedType):
 
     def __init__(self, record: Record) -> None:
         super().__init__()
-        self._space, levels = record.space, levels_in(record.state)
+        self._space = record.space
+        levels = levels_in(record.state)
         self._files = [as_function(self._space, x)._ad_create_checkpoint() for x in levels]
         self._state = _with_levels(record.state, [None] * len(levels))
 

@@ -52,7 +52,8 @@ class Recorder:
         self._before: RunState | None = None  # the state before a start
         self._given: Sequence[Function] = ()
         self._since_sound: list[BlockVariable] = []  # the values of u that a fallback would discard
-        self._scanned, self._has_to_start = 0, False
+        self._scanned = 0
+        self._has_to_start = False
 
     @contextmanager
     def recording(self, host: Host, given: Sequence[Function] = ()) -> Iterator[None]:
@@ -62,7 +63,9 @@ class Recorder:
             return
         self._catch_up(host, given)
         held = list(map(_saved_variable, (host.u, *(x for x in host.inputs if x is host.dt))))
-        self._host, self._given, self._is_on = host, given, True
+        self._host = host
+        self._given = given
+        self._is_on = True
         before = [read(item) for item in (host.u, host.t, host.dt)]
         try:
             with host.pages.kept_in(self._draft.origins if self._draft else {}):
@@ -74,10 +77,8 @@ class Recorder:
             del held
 
     def _catch_up(self, host: Host, given: Sequence[Function]) -> None:
-        blocks, levels = (
-            get_working_tape().get_blocks(),
-            levels_in(host.state) if host.state else [],
-        )
+        blocks = get_working_tape().get_blocks()
+        levels = levels_in(host.state) if host.state else []
         if self._blocks() is not blocks:
             self._forget()
             self._blocks = weakref.ref(blocks)
@@ -96,7 +97,9 @@ class Recorder:
 
         The tape has not linked it to any `components` that were assigned meanwhile.
         """
-        item, seen, values = on_tape(item), self._seen.get(item), read(item)
+        seen = self._seen.get(item)
+        values = read(item)
+        item = on_tape(item)
         variable = newest_variable(item)
         is_new = not (seen and seen.variable() is variable)
         if is_new and variable is not item.block_variable:
@@ -146,14 +149,17 @@ class Recorder:
         return self._is_on
 
     def _conclude(self, host: Host, u: np.ndarray, t: np.ndarray, dt: np.ndarray) -> None:
-        state, draft, shown = host.state, self._draft, read(host.u)
+        state = host.state
+        draft = self._draft
+        shown = read(host.u)
         last = self._actions[-1] if self._actions else None
         has_stepped = bool(last and not isinstance(last, Start | Complete | Settle)) or bool(
             self._given
         )
         has_moved = on_any_rank(host.u.comm, not np.array_equal(u, shown))
         if isinstance(last, Settle) or not (state and draft and draft.explains(state)):
-            self._actions, self._draft = [], None
+            self._actions = []
+            self._draft = None
         elif last and (has_stepped or has_moved or self._has_unstepped_start(host)):
             self._add_step(host, state, draft.of_u(host.propagator.manifold, state, shown))
             self._has_to_start = not has_stepped
@@ -191,7 +197,9 @@ class Recorder:
         block.add_output(carrier.create_block_variable())
         carrier.block_variable.save_output()
         self._see(host.u, trace.result.value)
-        self._draft, self._actions, self._before = Draft([state.values], state), [], None
+        self._draft = Draft([state.values], state)
+        self._actions = []
+        self._before = None
 
     def settled(self, host: Host, action: Settle) -> None:
         """u has been given its algebraic fields and multipliers."""
@@ -240,7 +248,8 @@ class Recorder:
             Refusal(host.u, [host.u], cause)
         for item in (host.t, host.dt):
             Overwritten(item, in_doubt=False)
-        was_aside, self._is_aside = self._is_aside, True
+        was_aside = self._is_aside
+        self._is_aside = True
         try:
             yield
         finally:

@@ -19,7 +19,8 @@ class Refusal(Block):
     def __init__(self, result: Any, sources: Iterable[Any], cause: str) -> None:
         """This also puts it on the tape, with the present value of `result` as its output."""
         super().__init__()
-        self._cause, self._size = cause, numbers(holder(result)).size
+        self._cause = cause
+        self._size = numbers(holder(result)).size
         for source in sources:
             self.add_dependency(source)
         get_working_tape().add_block(self)

@@ -64,13 +64,15 @@ class Loan:
         return known and not (system.boundary.replaced() or self._watch.changed(system.comm))
 
     def accept(self, inputs: Sequence[Any], *ready: ClockedSystem | Propagator) -> None:
-        self._ready, self._watch = ready, Watch(inputs)
+        self._ready = ready
+        self._watch = Watch(inputs)
 
 
 @contextmanager
 def holding(host: Host, values: Mapping[Any, np.ndarray], data: Sequence[Any]) -> Iterator[None]:
     """Give the user's Functions and Dirichlet conditions other values for a while."""
-    system, usual = host.propagator.system, {item: read(item) for item in values}
+    system = host.propagator.system
+    usual = {item: read(item) for item in values}
     differ = np.array([not np.array_equal(values[item], old) for item, old in usual.items()])
     if system.comm.size > 1:
         differ = np.any(system.comm.allgather(differ), axis=0)
@@ -104,10 +106,8 @@ class Draft:
         return all(id(level) in self.origins for level in levels_in(state))
 
     def of_u(self, manifold: Manifold, state: RunState, shown: np.ndarray) -> Trace:
-        result, kept = (
-            self.origins[id(state.values)],
-            [self.origins[id(x)] for x in levels_in(state)],
-        )
+        result = self.origins[id(state.values)]
+        kept = [self.origins[id(x)] for x in levels_in(state)]
         if manifold.constraints:
             duration = state.impulse.duration if state.impulse else 0.0
             sources = [result, kept[-1]] if duration else [result]
@@ -131,8 +131,11 @@ def replayed(
     u_is_control: bool,
 ) -> tuple[RunState | None, Trace]:
     """The state after `actions`, with the solvers prepared. `given` has the values of u."""
-    scheme, first, state = host.propagator, actions[0], before
-    system, continues = scheme.system, not isinstance(first, Start | Settle)
+    scheme = host.propagator
+    first = actions[0]
+    state = before
+    system = scheme.system
+    continues = not isinstance(first, Start | Settle)
     moves_levels = continues and u_is_control and before and len(before.levels) > 1
     if moves_levels:
         given = [np.where(system.multipliers.dofs, 0, given[0])]

@@ -90,11 +90,13 @@ class Retained:
     """
 
     def __init__(self) -> None:
-        self._timestep, self._checkpoints = -1, dict[BlockVariable, Any]()
+        self._timestep = -1
+        self._checkpoints = dict[BlockVariable, Any]()
 
     def keep(self, variables: Iterable[BlockVariable], timestep: int) -> None:
         if timestep != self._timestep:
-            self._timestep, self._checkpoints = timestep, {}
+            self._timestep = timestep
+            self._checkpoints = {}
         self._checkpoints |= {variable: variable.checkpoint for variable in variables}
 
     def restore(self, variables: Iterable[BlockVariable]) -> None:

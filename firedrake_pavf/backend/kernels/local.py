@@ -77,7 +77,8 @@ def _statements(kernel: loopy.LoopKernel, printer: "_Printer") -> Iterator[str]:
 
 def _extents(domains: Iterable[Any]) -> Iterator[tuple[str, int]]:
     for domain in domains:
-        names, indices = domain.get_var_dict(), domain.to_set()
+        names = domain.get_var_dict()
+        indices = domain.to_set()
         if len(names) > 1 or (names and not indices.dim_min_val(0).is_zero()):
             raise NotImplementedError(f"the loop over {domain}")
         yield from ((name, indices.dim_max_val(0).to_python() + 1) for name in names)

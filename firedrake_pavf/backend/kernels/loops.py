@@ -92,7 +92,10 @@ def _tables(loop: Loop) -> list[int]:
 
 
 def _function(number: int, loop: Loop) -> Iterator[str]:
-    arrays, tables, gathering, arguments = [], [], [], []
+    arrays = []
+    tables = []
+    gathering = []
+    arguments = []
     for i, operand in enumerate(loop.operands):
         kind = c_type(operand.dtype)
         arrays.append(f"{'const ' if i else ''}{kind} *restrict all{i}")

@@ -39,7 +39,8 @@ _NOISE_MARGIN = 4  # over one sample of round-off, which is random
 _NUDGE = 1e-4  # of the solution: its fourth power is round-off, but it changes how terms round
 _FADING = 0.9  # of a remembered size at each look, so that a passage through zero does not count
 # A solver is run again while the residual falls by this factor. That many rounds gain four digits.
-_PROGRESS, _ROUNDS = 0.9, 100
+_PROGRESS = 0.9
+_ROUNDS = 100
 _INTERVAL = 32  # solves between looks at the scaling
 _SAME_SIZES = 2  # the factor in dt over which the sizes of the blocks stand
 
@@ -72,7 +73,9 @@ class CheckedSolver:
     """
 
     def __init__(self, driver: Driver | PlainDriver, scaling: Scaling, plan: Plan) -> None:
-        self._driver, self._scaling, self.plan = driver, scaling, plan
+        self._driver = driver
+        self._scaling = scaling
+        self.plan = plan
         self._layout = layout = scaling.layout
         self._comm = layout.space.comm
         self._parts = [component.dofs for component in layout.components]
@@ -90,7 +93,9 @@ class CheckedSolver:
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._gains = np.eye(len(layout.fields))
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
-        self._solves, self._stretch = 0, 1.0  # since the sizes were last taken afresh
+        # Since the sizes were last taken afresh.
+        self._solves = 0
+        self._stretch = 1.0
         self.iterations = (0, 0)  # nonlinear and linear, in the last solve
         # `prevented` is the part of these that is the change which multipliers have cancelled.
         self.noise_scales = self.prevented = np.zeros(len(layout.fields))
@@ -103,10 +108,13 @@ class CheckedSolver:
 
     def decisions(self) -> list[Decision]:
         """Those of the plan, with what has come of them."""
-        found, driver, given_up = dict(self.plan.decisions), self._driver, {}
+        found = dict(self.plan.decisions)
+        driver = self._driver
+        given_up = {}
         _, name, reason = found["Preconditioner"]
         if isinstance(driver, Driver):
-            name, given_up = driver.ladder.current.name, driver.ladder.given_up
+            name = driver.ladder.current.name
+            given_up = driver.ladder.given_up
             memory = driver.ladder.current.memory()
         else:
             memory = bytes_of_factors(driver.snes.ksp.pc) if driver.iterations[1] else 0
@@ -140,11 +148,13 @@ class CheckedSolver:
         self._stretch *= stretch or math.inf
         if not 1 / _SAME_SIZES < self._stretch < _SAME_SIZES:
             self._blocks = None if changed else self._blocks
-            self._solves, self._stretch = 0, 1.0
+            self._solves = 0
+            self._stretch = 1.0
 
     def forget_sizes(self) -> None:
         """The next load is unlike those before."""
-        self._solution[:], self._solves = 0, 0
+        self._solution[:] = 0
+        self._solves = 0
 
     def solve(
         self,
@@ -175,7 +185,8 @@ class CheckedSolver:
         follows: bool,
         allowed: list[float] | None,
     ) -> np.ndarray:
-        self.iterations, self._solves = (0, 0), self._solves + 1
+        self.iterations = (0, 0)
+        self._solves = self._solves + 1
         early = self._solves < _INTERVAL and self._solves.bit_count() == 1
         due = early or self._solves % _INTERVAL == 0 or not all(self._solution.tolist())
         self._driver.begin_step()
@@ -190,7 +201,8 @@ class CheckedSolver:
         if allowed is not None and len(allowed) > 1:
             allowed = [min(map(truediv, allowed, gains)) for gains in self._gains.T.tolist()]
         if self._sweeps and allowed is not None and follows and guess is None:
-            solution, count = self._sweeps(allowed, self._scaling.units), self._sweeps.count
+            solution = self._sweeps(allowed, self._scaling.units)
+            count = self._sweeps.count
             self._count(count if self.plan.newton else int(solution is not None), count)
             if solution is not None:
                 solution *= self._scaling.units
@@ -245,7 +257,8 @@ class CheckedSolver:
 
     def _allow(self, allowed: list[float] | None) -> None:
         test = self._driver.test
-        test.allowed, test.allowed_share = allowed, 0.0
+        test.allowed = allowed
+        test.allowed_share = 0.0
         if allowed is not None and (sizes := self._by_field(self._solution)).all():
             test.allowed_share = min(float((allowed / sizes).min()), _LOOSEST * _SLACK)
 
@@ -318,7 +331,8 @@ class CheckedSolver:
         count = len(self._parts) // self._layout.copies
         # The force of a multiplier can cancel another, and then leaves only its round-off.
         prevented = spread @ (self._multipliers * self._solution)
-        self.prevented, reached = self._by_field(prevented), spread @ self._state + prevented
+        self.prevented = self._by_field(prevented)
+        reached = spread @ self._state + prevented
         reached[count:] = np.maximum(reached[count:], self._solution[count:])  # if u = 0 but μ ≠ 0
         reached[:count] += spread[:count, count:] @ reached[count:]
         self.noise_scales = self._by_field(reached)
@@ -336,7 +350,8 @@ class CheckedSolver:
 
         So a displacement must be solved for well enough not to shake the momentum.
         """
-        count, weights = len(self._parts) // self._layout.copies, self._layout.membership
+        count = len(self._parts) // self._layout.copies
+        weights = self._layout.membership
         drive = spread[:count, :count] + spread[:count, count:] @ spread[count:, :count]
         # Of the terms of a step, half are those of the old level; the step's own matrix damps them.
         gains = 2 * drive / (1 + drive * drive.T)
@@ -347,7 +362,8 @@ class CheckedSolver:
         return np.maximum(np.nan_to_num(by_field), SMALLEST)
 
     def _run(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
-        units, solver = self._scaling.units, self._driver
+        units = self._scaling.units
+        solver = self._driver
         solver.test.strict = resume
         if resume:
             solver.test.allowed = None
@@ -366,7 +382,8 @@ class CheckedSolver:
 
     def _verified(self, solution: np.ndarray, scaled_residual: np.ndarray) -> np.ndarray:
         """`solution` if it meets the equations, and otherwise a better one."""
-        aim, previous = _POLISHED if self._driver.test.stalled else _SOLVED, math.inf
+        aim = _POLISHED if self._driver.test.stalled else _SOLVED
+        previous = math.inf
         residual = self._sizes(scaled_residual)
         if not np.isfinite(residual).all():
             raise ConvergenceError("the solution is no longer finite")
@@ -427,7 +444,8 @@ class CheckedSolver:
         assert self._blocks is not None
         relative, absolute = self.plan.tolerances
         relative = max(relative, self._driver.test.allowed_share)
-        terms, rows = self._blocks @ self._solution, self._scaling.rows
+        terms = self._blocks @ self._solution
+        rows = self._scaling.rows
         asked = np.maximum(
             min(_SLACK * relative, max(relative, _NO_SOLUTION)) * terms,
             np.minimum(absolute / self._roots / rows, _LOOSEST * terms),
@@ -457,5 +475,6 @@ def _with_pivots(blocks: np.ndarray) -> np.ndarray:
     """
     diagonal = blocks.diagonal()
     spread = blocks / np.where(diagonal > 0, diagonal, math.inf)[:, None]
-    direct, through_mu = (blocks @ spread).diagonal(), (blocks @ spread @ spread).diagonal()
+    direct = (blocks @ spread).diagonal()
+    through_mu = (blocks @ spread @ spread).diagonal()
     return blocks + np.diag((diagonal == 0) * np.where(direct > 0, direct, through_mu))

@@ -20,8 +20,11 @@ class Direct:
     """
 
     def __init__(self, driver: Driver, size: int, plan: Plan) -> None:
-        self._driver, self._zero, self._report = driver, np.zeros(size), Report(driver, plan)
-        self._is_linear, self.in_doubt = not plan.newton, True
+        self._driver = driver
+        self._zero = np.zeros(size)
+        self._report = Report(driver, plan)
+        self._is_linear = not plan.newton
+        self.in_doubt = True
         self._comm = plan.layout.space.comm
         self.least = 1  # applications
         self.forgive()
@@ -62,7 +65,8 @@ class Direct:
         driver.forget()
         driver.attach()
         self.applications = max(self.applications, self.least, 1 + afresh)
-        x, preconditioner = self._zero, driver.ladder.current
+        x = self._zero
+        preconditioner = driver.ladder.current
         for _ in range(self.applications):
             residual = driver.residual(x)
             self._report.add(residual)

@@ -27,28 +27,35 @@ class Driver:
     """Solves for the scaled unknown, with the fixed parts assembled once."""
 
     def __init__(self, operators: Operators | StageOperators, plan: Plan) -> None:
-        self._operators, self._plan, layout = operators, plan, operators.layout
-        self.residual, self.action = operators.residual, operators.block_action
+        self._operators = operators
+        self._plan = plan
+        layout = operators.layout
+        self.residual = operators.residual
+        self.action = operators.block_action
         self._x = operators.shell.createVecRight()
         self.test = RoundOffTest(layout, plan.iteration)
         self.predictor = Predictor(layout.size, layout.space.comm)
         self.ladder = ladder_for(operators, plan)
-        self.iterations, self._resumed = (0, 0), False
+        self.iterations = (0, 0)
+        self._resumed = False
         self._reporting = {key: x for key, x in plan.iteration.items() if only_reports(key)}
         # PETSc reads some options only when it prints, or sets up a nested solver.
         self._reads_late = bool(self._reporting) or (plan.newton and not plan.usual_iteration)
         self._create_snes()
 
     def _create_snes(self) -> None:
-        plan, comm = self._plan, self._x.comm
-        self.snes, self._jacobian = _Snes().create(comm=comm), _Jacobian(plan.keeps)
+        plan = self._plan
+        comm = self._x.comm
+        self.snes = _Snes().create(comm=comm)
+        self._jacobian = _Jacobian(plan.keeps)
         self._function = self._x.duplicate()
         self.snes.setFunction(self._operators.form_function, self._function)
         self.snes.setSolution(self._x)
         self.snes.setJacobian(self._jacobian, self._operators.shell, self._operators.shell)
         self._manager = Manager(plan.usage, plan.iteration, plan.prefix, "pavf")
         self._manager.set_from_options(self.snes)  # The preconditioner reads its own.
-        self._krylov, self._has_solved = self.snes.ksp, False
+        self._krylov = self.snes.ksp
+        self._has_solved = False
         self._rtol = self._krylov.rtol
         self.is_exposed = False  # whether the user has had the SNES, and may have changed it
         self._single: Any = None  # a KSP that applies the preconditioner once
@@ -71,9 +78,13 @@ class Driver:
 
     def leave(self, nonlinear: int, linear: int, reason: int) -> None:
         """Have the SNES and its KSP tell of a solve that was made without them."""
-        snes, ksp = self.snes, self._ksp
-        snes.its, snes.reason, snes.linear_outside = nonlinear, reason, linear
-        ksp.its, ksp.reason = linear, _KSP.CONVERGED_ITS if reason > 0 else _KSP.DIVERGED_DTOL
+        snes = self.snes
+        ksp = self._ksp
+        snes.its = nonlinear
+        snes.reason = reason
+        snes.linear_outside = linear
+        ksp.its = linear
+        ksp.reason = _KSP.CONVERGED_ITS if reason > 0 else _KSP.DIVERGED_DTOL
 
     def attach(self) -> None:
         """Give the SNES the current preconditioner."""
@@ -93,11 +104,13 @@ class Driver:
         applied = self._operators.shell if self._plan.keeps else preconditioner.matrix
         self.snes.setJacobian(self._jacobian, applied, preconditioner.matrix)
         self.snes.ksp.setPC(preconditioner.pc)
-        self._attached, self.test.stationary = preconditioner.pc, preconditioner.stationary
+        self._attached = preconditioner.pc
+        self.test.stationary = preconditioner.stationary
 
     def reassemble_if_changed(self, stretch: float | None) -> bool:
         """Say if the matrix had any changes. A `stretch` is one of dt alone."""
-        changed, plan = self._operators.reassemble_if_changed(), self._plan
+        changed = self._operators.reassemble_if_changed()
+        plan = self._plan
         self.ladder.refresh(changed, stretch if plan.keeps and not plan.lagged else None)
         return changed
 
@@ -122,7 +135,8 @@ class Driver:
 
     def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
         """The solution. With `resume`, `guess` is an earlier result that fell short."""
-        ladder, plan = self.ladder, self._plan
+        ladder = self.ladder
+        plan = self._plan
         if not follows:
             self.forget()
         if guess is None and self._predicts:
@@ -133,11 +147,14 @@ class Driver:
                 ladder.climb("iterating with it stops short of round-off")
         elif not (plan.keeps or plan.lagged or ladder.current.constant):
             ladder.current.policy.due = True
-        self._resumed, self.iterations, wary = resume, (0, 0), False
+        self._resumed = resume
+        self.iterations = (0, 0)
+        wary = False
         while failure := self._attempt(guess, resume, wary):
             # A stationary iteration fails more often by its own weakness than by the guess.
             doubted = guess is not None and not (resume or ladder.current.stationary)
-            wary, guess = self._recover(failure, doubted, wary), None if doubted else guess
+            wary = self._recover(failure, doubted, wary)
+            guess = None if doubted else guess
         solution = self._x.array_r.copy()
         _, linear = iteration_counts(self.snes)
         if self._predicts and math.isfinite(self._x.norm()):
@@ -157,7 +174,8 @@ class Driver:
         A preconditioner gets a second chance, freshly built and without the guess, if that makes
         a difference. Then come its stronger factors, and then the next rung.
         """
-        current, plan = self.ladder.current, self._plan
+        current = self.ladder.current
+        plan = self._plan
         could_follow = plan.newton and plan.keeps and current.has_the_jacobian
         is_stale = (could_follow or not self._rebuilt) and not current.constant
         again = not wary and (is_stale or guessed)
@@ -170,12 +188,14 @@ class Driver:
         return again
 
     def _attempt(self, guess: np.ndarray | None, resume: bool, wary: bool) -> SolveFailed | None:
-        plan, ladder = self._plan, self.ladder
+        plan = self._plan
+        ladder = self.ladder
         if plan.lagged and self._has_solved and ladder.current.policy.due:
             # The old SNES would keep its matrix, and resets its preconditioner when it goes.
             self.snes.ksp.setPC(PETSc.PC().create(comm=self._x.comm))
             self._create_snes()
-        self._has_solved, self._rebuilt = True, self.prepare(guess)
+        self._rebuilt = self.prepare(guess)
+        self._has_solved = True
         self.attach()
         with ladder.current.active(), np.errstate(over="ignore", invalid="ignore"):
             self._run_snes(guess, resume, wary)
@@ -186,7 +206,8 @@ class Driver:
         return SolveFailed.of(self.snes, *ladder.current.factors[:1])
 
     def _run_snes(self, guess: np.ndarray | None, resume: bool, wary: bool) -> None:
-        plan, current = self._plan, self.ladder.current
+        plan = self._plan
+        current = self.ladder.current
         as_iterate = plan.newton or resume
         self._x.array_w[:] = guess if as_iterate and guess is not None else 0
         self._jacobian.begin(current, None if as_iterate else guess, self._rebuilt, wary)
@@ -204,10 +225,14 @@ class Driver:
         The residual is then the round-off of stiff modes. Errors in soft ones hide far below that,
         and only a preconditioner that is nearly exact has removed them unasked.
         """
-        snes, ksp, current = self.snes, self._ksp, self.ladder.current
+        snes = self.snes
+        ksp = self._ksp
+        current = self.ladder.current
         if snes.reason <= 0 or current.stationary or ksp.norm <= _LAST_RTOL * snes.norm:
             return
-        update, usual, ksp.rtol = snes.getSolutionUpdate(), ksp.rtol, _LAST_RTOL
+        update = snes.getSolutionUpdate()
+        usual = ksp.rtol
+        ksp.rtol = _LAST_RTOL
 
         def solved() -> bool:
             update.zeroEntries()
@@ -252,12 +277,15 @@ class _Jacobian:
         self, preconditioner: Preconditioner, guess: np.ndarray | None, rebuilt: bool, wary: bool
     ) -> None:
         """Start a solve. If `wary`, no factors serve for more than one linear solve."""
-        self._preconditioner, self._guess, self._rebuilt = preconditioner, guess, rebuilt
+        self._preconditioner = preconditioner
+        self._guess = guess
+        self._rebuilt = rebuilt
         self._always = (wary or not self._keeps) and preconditioner.has_the_jacobian
         self._calls = 0
 
     def __call__(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        preconditioner, first = self._preconditioner, self._calls == 0
+        preconditioner = self._preconditioner
+        first = self._calls == 0
         self._calls += 1
         if preconditioner.stationary:
             return

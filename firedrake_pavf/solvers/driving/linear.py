@@ -41,14 +41,19 @@ class LinearSolver:
         others = transposed, scaling, plan.mat_type, plan.form_compiler_parameters
         self._operators: LinearOperators | LinearStageOperators
         if isinstance(problem, StageProblem):
-            self._operators, fixed = LinearStageOperators(problem, *others), problem.small.fixed
+            self._operators = LinearStageOperators(problem, *others)
+            fixed = problem.small.fixed
         else:
-            self._operators, fixed = LinearOperators(problem, *others), problem.fixed
+            self._operators = LinearOperators(problem, *others)
+            fixed = problem.fixed
         self._solver = CheckedSolver(Driver(self._operators, plan), scaling, plan)
         # Reversing time turns the transpose of X into X.
         self._signs = (-1.0) ** np.arange(count)[:, None] if transposed and count > 1 else None
-        self._clock, self._watch = clock, Watch(inputs([fixed], clock.dt))
-        self._time, self._dt, self._heading = scalar(clock.time), scalar(clock.dt), 0.0
+        self._clock = clock
+        self._watch = Watch(inputs([fixed], clock.dt))
+        self._time = scalar(clock.time)
+        self._dt = scalar(clock.dt)
+        self._heading = 0.0
         self._parts = [component.dofs for component in self._layout.components]
         self._sizes = np.zeros(len(self._parts))  # of the loads
         self._last = np.zeros(len(self._layout.fields))  # those of the last solution
@@ -60,7 +65,8 @@ class LinearSolver:
 
         If solves are matched, z may have the relative error `slack`.
         """
-        comm, signs = self._layout.space.comm, self._signs
+        comm = self._layout.space.comm
+        signs = self._signs
         load = load if signs is None else signs * load
         counted = self._layout.gauges.balanced(load).flatten()
         counted[self._layout.constrained] = 0
@@ -74,7 +80,8 @@ class LinearSolver:
             turned = action if signs is None else lambda z: signs * action(signs * z)
             self._operators.pose(turned, load, locate)
         self._catch_up()
-        risen, fallen = sizes > _UNLIKE * self._sizes, _UNLIKE * sizes <= self._sizes
+        risen = sizes > _UNLIKE * self._sizes
+        fallen = _UNLIKE * sizes <= self._sizes
         follows = not (self._has_turned() or risen.any() or fallen.all())
         self._sizes = np.maximum(sizes, _FADING * self._sizes * (not fallen.all()))
         if not follows:
@@ -90,8 +97,10 @@ class LinearSolver:
 
     def _has_turned(self) -> bool:
         """Whether time has, as it does when another sweep over the run begins."""
-        time, before = scalar(self._clock.time), self._heading
-        self._time, self._heading = time, time - self._time or before
+        time = scalar(self._clock.time)
+        before = self._heading
+        self._heading = time - self._time or before
+        self._time = time
         return self._heading * before < 0
 
     def _catch_up(self) -> None:

@@ -29,8 +29,11 @@ class Predictor:
         self._history = np.zeros((DEPTH + 1, size))
         count = min(size, max(_SAMPLES // comm.size, _LEAST_SAMPLES))
         self._sample = np.sort(np.random.default_rng(0).choice(size, count, replace=False))
-        self._samples, self._count = np.zeros((DEPTH + 1, count)), 0
-        self._fit, self._bound = np.zeros(0), 0.0  # newest first; on the norm of a guess's sample
+        self._samples = np.zeros((DEPTH + 1, count))
+        self._count = 0
+        # Newest first; on the norm of a guess's sample.
+        self._fit = np.zeros(0)
+        self._bound = 0.0
 
     def clear(self) -> None:
         """Forget the past, when the next solution will not continue it."""
@@ -63,10 +66,12 @@ class Predictor:
         if self._comm.size > 1:
             samples = np.hstack(self._comm.allgather(samples))
         # A QR factorisation with pivoting is cheaper than an SVD.
-        target, pivots = np.zeros(max(samples.shape)), np.zeros(stored - 1, dtype=np.intc)
+        target = np.zeros(max(samples.shape))
+        pivots = np.zeros(stored - 1, dtype=np.intc)
         target[: samples.shape[1]] = samples[0]
         fit = dgelsy(samples[1:].T, target[: max(samples[1:].shape)], pivots, _RANK, _WORK)[1]
-        self._fit, self._bound = fit[: stored - 1], _WILD * max(map(dnrm2, samples))
+        self._fit = fit[: stored - 1]
+        self._bound = _WILD * max(map(dnrm2, samples))
 
     def _weights(self) -> np.ndarray:
         """The fit, in the order of the rows."""

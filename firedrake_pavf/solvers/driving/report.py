@@ -17,7 +17,9 @@ class Report:
     """Applications of the preconditioner count as a KSP's iterations, and if nonlinear a SNES's."""
 
     def __init__(self, driver: Driver, plan: Plan) -> None:
-        self._driver, self._plan, self._comm = driver, plan, plan.layout.space.comm
+        self._driver = driver
+        self._plan = plan
+        self._comm = plan.layout.space.comm
         self._asked = {key for key in plan.iteration if only_reports(key)}
         self._norms: list[float] = []
         self._count = 0
@@ -25,7 +27,8 @@ class Report:
     @cached_property
     def _monitored(self) -> PETSc.KSP:
         """The real one's other monitors would look for a Krylov basis. Here all show the same."""
-        plan, ksp = self._plan, PETSc.KSP().create(comm=self._comm)
+        plan = self._plan
+        ksp = PETSc.KSP().create(comm=self._comm)
         targets = [x for key, x in plan.iteration.items() if key.startswith("ksp_monitor")]
         options = {"pc_type": "none"} | ({"ksp_monitor": targets[0]} if targets else {})
         Manager(plan.usage, options, None, "pavf_sweeps").set_from_options(ksp)
@@ -40,13 +43,15 @@ class Report:
             self._norms.append(float(summed(self._comm, residual @ residual)) ** 0.5)
 
     def finish(self, solution: np.ndarray, converged: bool) -> None:
-        driver, count = self._driver, self._count
+        driver = self._driver
+        count = self._count
         nonlinear = count if self._plan.newton else 1
         driver.leave(nonlinear, count, _SNES.CONVERGED_ITS if converged else _SNES.DIVERGED_DTOL)
         if self._is_watched:
             self.add(self._driver.residual(solution))
             self._show(driver.snes, nonlinear, converged)
-        self._count, self._norms = 0, []
+        self._count = 0
+        self._norms = []
 
     def _show(self, snes: PETSc.SNES, nonlinear: int, converged: bool) -> None:
         last = len(self._norms) - 1

@@ -18,7 +18,9 @@ _ITERATIONS = 100  # a bound, so that a search with no solution ends
 _NEAR = 1e-6  # a relative update, from which full steps are sure to converge
 _LEVEL = 0.1  # the share of the slope that a full step may leave
 _STEEPER = 2  # the slope can grow only on the way to a saddle, and then limits the step
-_SHORTEST, _LONGEST = -1024, 16  # steps, as powers of 2. An exponential can need such ranges.
+# Steps, as powers of 2. An exponential can need such ranges.
+_SHORTEST = -1024
+_LONGEST = 16
 _BISECTIONS = 12  # of the power of 2, which fix a length to 0.02%
 
 
@@ -45,7 +47,8 @@ class Search:
 
         `move_to` makes a point the one that the problem's unknown is added to.
         """
-        comm, fields = self._layout.space.comm, self._layout.fields
+        comm = self._layout.space.comm
+        fields = self._layout.fields
         self.linear_iterations = 0
         move_to(point)
         point = point + self._constant_step()
@@ -88,11 +91,13 @@ class Search:
         if abs(self._slope(direction, 1)) <= _LEVEL * abs(first):
             return 1.0
         lengthen = is_short(0)
-        inner, outer = 0.0, 1.0 if lengthen else -1.0
+        inner = 0.0
+        outer = 1.0 if lengthen else -1.0
         while is_short(outer) == lengthen:
             if not _SHORTEST < outer < _LONGEST:
                 return 2**outer if lengthen else 0.0
-            inner, outer = outer, 2 * outer
+            inner = outer
+            outer = 2 * outer
         short, long = sorted((inner, outer))
         while long - short > 2.0**-_BISECTIONS:
             middle = (short + long) / 2

@@ -26,8 +26,12 @@ class Sweeps:
     """
 
     def __init__(self, driver: Driver, layout: Layout | StackedLayout, plan: Plan) -> None:
-        self._driver, self._comm, self._fields = driver, layout.space.comm, layout.fields
-        self._most, self._contraction, self._age = plan.sweeps, _STALL, 0
+        self._driver = driver
+        self._comm = layout.space.comm
+        self._fields = layout.fields
+        self._most = plan.sweeps
+        self._contraction = _STALL
+        self._age = 0
         self._staleness = 1  # solves with the same factors, when the contraction was measured
         self._backoff = Backoff(1, _LONGEST_REST)
         self._report = Report(driver, plan)
@@ -40,12 +44,14 @@ class Sweeps:
 
     def __call__(self, allowed: list[float], units: np.ndarray | float) -> np.ndarray | None:
         """The scaled solution, with errors of at most these norms in δ; None if that fails."""
-        driver, self.count = self._driver, 0
+        driver = self._driver
+        self.count = 0
         self._backoff.count_solve(served=self._contraction < _STALL)
         x = None if self._backoff.resting else driver.predictor.guess()
         if x is None:
             return None
-        fresh, preconditioner = driver.prepare(x), driver.ladder.current
+        fresh = driver.prepare(x)
+        preconditioner = driver.ladder.current
         with np.errstate(all="ignore"):
             needed = self._sweep(x, allowed, units)
             self._report.finish(x, bool(needed))
@@ -56,7 +62,8 @@ class Sweeps:
             if not preconditioner.constant:
                 preconditioner.policy.record(needed)
             return x
-        self._contraction, self.failures = _STALL, self.failures + 1
+        self._contraction = _STALL
+        self.failures = self.failures + 1
         if not (fresh or preconditioner.constant):
             preconditioner.policy.outlived()
             return None
@@ -67,11 +74,14 @@ class Sweeps:
 
     def _sweep(self, x: np.ndarray, allowed: list[float], units: np.ndarray | float) -> int:
         """Improve `x` in place. Returns the sweeps that it needed, or 0 if they failed."""
-        residual_at, preconditioner = self._driver.residual, self._driver.ladder.current
+        residual_at = self._driver.residual
+        preconditioner = self._driver.ladder.current
         # A single sweep can gain little, which is not worth a dear factorisation.
         patient = preconditioner.policy.cost > self._most
         staleness = preconditioner.policy.solves + 1
-        first, previous, needed = 0.0, np.inf, 0
+        first = 0.0
+        previous = np.inf
+        needed = 0
         for self.count in range(1, self._most + 1):  # noqa: B020
             residual = residual_at(x)
             self._report.add(residual)
@@ -81,7 +91,8 @@ class Sweeps:
             size = worst_ratio(sizes, allowed)
             if self.count > 1:
                 self._staleness = staleness
-                self._contraction, self._age = size / previous if previous else 0, 0
+                self._contraction = size / previous if previous else 0
+                self._age = 0
                 on_course = patient and size < min(previous, first * _STALL ** (self.count - 2))
                 if not (self._contraction < _STALL or on_course or size <= 1):
                     break
@@ -92,5 +103,6 @@ class Sweeps:
                 self.left = [max(share, _LEAST_SHARE) * each for each in sizes]
                 if self._age < _REMEASURE:
                     return needed
-            first, previous = first or size, size
+            first = first or size
+            previous = size
         return 0

@@ -15,13 +15,17 @@ class BlockFactors:
     """Solves with a matrix, to which it adds the identity where a node's entry is not `free`."""
 
     def __init__(self, pattern: Pattern, free: np.ndarray, choices: Sequence[Options]) -> None:
-        self._pattern, self._free, self._choices = pattern, free, choices
+        self._pattern = pattern
+        self._free = free
+        self._choices = choices
         self._factorisation: Factorisation | None = None
-        self._held, self.weights = np.nonzero(~free), np.zeros(free.shape)
+        self._held = np.nonzero(~free)
+        self.weights = np.zeros(free.shape)
 
     def factorise(self, blocks: np.ndarray) -> None:
         """It overwrites them. They must be real each time, or complex each time."""
-        pattern, (nodes, components) = self._pattern, self._held
+        pattern = self._pattern
+        (nodes, components) = self._held
         blocks[pattern.diagonal[nodes], components, components] += 1
         # PETSc takes small pivots for zeros, so the diagonal is scaled to size 1.
         sizes = abs(blocks.take(pattern.diagonal, axis=0).diagonal(axis1=1, axis2=2))
@@ -64,6 +68,8 @@ def _real(blocks: np.ndarray) -> np.ndarray:
     if not np.iscomplexobj(blocks):
         return blocks
     real = np.empty((len(blocks), *(2 * size for size in blocks.shape[1:])))
-    real[:, ::2, ::2], real[:, ::2, 1::2] = blocks.real, -blocks.imag
-    real[:, 1::2, ::2], real[:, 1::2, 1::2] = blocks.imag, blocks.real
+    real[:, ::2, ::2] = blocks.real
+    real[:, ::2, 1::2] = -blocks.imag
+    real[:, 1::2, ::2] = blocks.imag
+    real[:, 1::2, 1::2] = blocks.real
     return real

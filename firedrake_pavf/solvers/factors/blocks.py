@@ -13,7 +13,8 @@ class Pattern:
     """The pairs of nodes that a matrix couples, for the rows of this rank."""
 
     def __init__(self, matrix: PETSc.Mat, width: int) -> None:
-        self.comm, self._width = matrix.comm.tompi4py(), width
+        self.comm = matrix.comm.tompi4py()
+        self._width = width
         # PETSc frees its communicator with the last object on it, which could be the matrix.
         self._keeps_comm = PETSc.Vec().create(matrix.comm)
         self.nodes = tuple(size // width for size in matrix.getSizes()[0])  # here, and in all
@@ -65,7 +66,9 @@ class Pattern:
     def is_symmetric(self, blocks: np.ndarray) -> bool:
         """Whether the matrix is its own transpose, to round-off. For one rank only."""
         # Sums of rows and of columns settle most cases, and quickly.
-        upper, lower, size = blocks[:, 0, -1].real, blocks[:, -1, 0].real, self.nodes[0]
+        upper = blocks[:, 0, -1].real
+        lower = blocks[:, -1, 0].real
+        size = self.nodes[0]
         misfit = np.bincount(self.rows, upper, size) - np.bincount(self.columns, lower, size)
         bounds = _ROUND_OFF * self.row_sums(blocks)
         if (abs(misfit) > bounds[:, 0]).any():

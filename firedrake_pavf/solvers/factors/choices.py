@@ -40,7 +40,8 @@ def is_complete(options: Options) -> bool:
 
 
 def name_of(options: Options) -> str:
-    kind, package = options["pc_type"], options.get(_PACKAGE)
+    kind = options["pc_type"]
+    package = options.get(_PACKAGE)
     if "FrontalPC" in str(options.get("pc_python_type")):
         return "our multifrontal LU"
     if options is DIAGONAL:
@@ -64,7 +65,10 @@ class Factoriser:
     def __init__(
         self, layout: Layout, chosen: Options, all: Options, foreign: bool, diagonal: bool
     ) -> None:
-        self._layout, self._space, self._all, self._foreign = layout, layout.space, all, foreign
+        self._layout = layout
+        self._space = layout.space
+        self._all = all
+        self._foreign = foreign
         self._chosen = [key for key in chosen if not (is_outer(key) or only_reports(key))]
         is_ours = all["ksp_reuse_preconditioner"] and not (foreign or self._named("pc_", "mat_mu"))
         self._divides = diagonal and is_ours
@@ -129,7 +133,8 @@ class Factoriser:
             return (asked,)
         # PETSc's own LU solves several times faster than MUMPS, but runs on one rank and does not
         # pivot, so it needs a Krylov method to check it.
-        native, pivoting = PETSC_LU | asked, MUMPS | asked
+        native = PETSC_LU | asked
+        pivoting = MUMPS | asked
         if self._divides:
             return (DIAGONAL,)
         if self.tries_incomplete:
@@ -138,7 +143,8 @@ class Factoriser:
             return (asked | (subdomains if self._space.comm.size > 1 else _INCOMPLETE), pivoting)
         if self._reason_for_one_choice:
             return ({"petsc": native, "mumps": pivoting}.get(asked.get(_PACKAGE, "mumps"), asked),)
-        kind, ranks = ExactFrontalPC if exact else FrontalPC, self._space.comm.size
+        kind = ExactFrontalPC if exact else FrontalPC
+        ranks = self._space.comm.size
         frontal = {"pc_type": "python", "pc_python_type": f"{kind.__module__}.{kind.__name__}"}
         choices: list[Options] = [] if self.reason_against_ours else [asked | frontal]
         if ranks == 1:

@@ -28,14 +28,17 @@ class Factorisation:
         prefix: str | None = None,
         usage: Usage | None = None,
     ) -> None:
-        self.matrix, self._choices, self._prefix = matrix, list(choices), prefix
+        self.matrix = matrix
+        self._choices = list(choices)
+        self._prefix = prefix
         self._usage = Usage(()) if usage is None else usage
         self.given_up: dict[str, str] = {}  # the cause, by name
         self._take_next()
 
     def _take_next(self) -> None:
         options = self._choices.pop(0)
-        self._name, self._reports = name_of(options), any(map(only_reports, options))
+        self._name = name_of(options)
+        self._reports = any(map(only_reports, options))
         self.is_complete = is_complete(options)
         self.is_on_trial = bool(self._choices) and "ilu" in options.values()
         self._manager = Manager(self._usage, options, self._prefix, "pavf")
@@ -71,7 +74,8 @@ class Factorisation:
         """Free it, if the factors are all that a solve needs and are quick to make for another."""
         if self.pc.getType() == "python":
             self.pc.setReusePreconditioner(True)
-            sizes, comm = self.matrix.getSizes(), self.matrix.comm
+            sizes = self.matrix.getSizes()
+            comm = self.matrix.comm
             stand_in = PETSc.Mat().createConstantDiagonal(sizes, 1, comm=comm)
             self.pc.setOperators(stand_in, stand_in)
             self.matrix.destroy()

@@ -24,12 +24,16 @@ class AllStages(OfStages):
     Where it is needed the Jacobian changes quickly, so it is always due.
     """
 
-    name, has_the_jacobian = "MUMPS' LU of all stages", True
+    name = "MUMPS' LU of all stages"
+    has_the_jacobian = True
 
     def __init__(self, operators: StageOperators, plan: Plan) -> None:
         super().__init__(operators, False, Backoff())
-        problem, parameters = operators.problem, plan.form_compiler_parameters
-        self._problem, layout, load = problem, problem.layout, problem.structure.load
+        problem = operators.problem
+        parameters = plan.form_compiler_parameters
+        self._problem = problem
+        layout = problem.layout
+        load = problem.structure.load
         if not load.empty():
             increment = layout.split(TrialFunction(layout.space))[0]
             load = substitute(load, {load.arguments()[1]: increment})
@@ -51,7 +55,8 @@ class AllStages(OfStages):
     def rebuild(self, unknown: np.ndarray) -> bool:
         operators = self._operators
         point = operators.point(operators.physical(unknown))
-        s, single = self._problem.count, self._fixed()
+        s = self._problem.count
+        single = self._fixed()
         starts, columns, values = single.getValuesCSR()
         blocks = np.multiply.outer(values, np.eye(s))
         blocks += np.multiply.outer(self._load().getValuesCSR()[2], integration(s))
@@ -64,7 +69,8 @@ class AllStages(OfStages):
                         factor.assign(weight)
                     values = assemble().getValuesCSR()[2]
                     blocks[:, :, k] += np.outer(values, term.sampling.weights[:, q])
-        (local, size), first = single.getSizes()[0], single.getOwnershipRange()[0]
+        (local, size) = single.getSizes()[0]
+        first = single.getOwnershipRange()[0]
         csr = bsr_matrix((blocks, columns, starts), shape=(local * s, size * s)).tocsr()
         entries = (csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data)
         if self._factorisation is None:

@@ -11,14 +11,17 @@ from .backoff import Backoff
 from .base import Preconditioner
 
 # Solves before it is tried again. A failure costs about as many iterations as the first would save.
-_FIRST_REST, _LONGEST_REST = 8, 512
+_FIRST_REST = 8
+_LONGEST_REST = 512
 
 
 class Around(Preconditioner):
     """Its factors are those of an inner one, and are rebuilt when that one's would be."""
 
     def _surround(self, inner: Preconditioner, stationary: bool) -> None:
-        self._inner, self.policy, self.stationary = inner, inner.policy, stationary
+        self._inner = inner
+        self.policy = inner.policy
+        self.stationary = stationary
         self.most_applications = inner.most_applications
         self.backoff = Backoff(_FIRST_REST, _LONGEST_REST)
 

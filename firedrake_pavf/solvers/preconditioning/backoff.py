@@ -7,7 +7,10 @@ class Backoff:
     """Rests for `first` solves, and twice as long after each failure that it has not paid for."""
 
     def __init__(self, first: float = math.inf, longest: float = math.inf) -> None:
-        self._first, self._longest, self._span, self._wait = first, longest, first, 0.0
+        self._first = first
+        self._longest = longest
+        self._span = first
+        self._wait = 0.0
         self.solves = 0
 
     @property
@@ -21,7 +24,8 @@ class Backoff:
 
     def count_solve(self, served: bool) -> None:
         """Each one that it has `served` for takes one off the next rest."""
-        self._wait, self.solves = self._wait - 1, self.solves + 1
+        self._wait = self._wait - 1
+        self.solves = self.solves + 1
         self._span = max(self._span - served, self._first)
 
     def wake(self) -> None:

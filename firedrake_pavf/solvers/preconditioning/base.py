@@ -28,7 +28,9 @@ class Preconditioner(ABC):
 
     def __init__(self, constant: bool, backoff: Backoff | None = None) -> None:
         """Without a `backoff`, it is never tried again once it has been left."""
-        self._constant, self.policy, self.backoff = constant, ReusePolicy(), backoff or Backoff()
+        self._constant = constant
+        self.policy = ReusePolicy()
+        self.backoff = backoff or Backoff()
 
     @property
     def constant(self) -> bool:

@@ -19,7 +19,8 @@ from .stages import OfStages
 
 _FIRST_REST = 16  # solves, which save about what a build costs
 # Changes so many solves apart leave a build time to pay twice over. Exact factors save far more.
-_RARE, _RARE_IF_EXACT = 2 * _FIRST_REST, 8
+_RARE = 2 * _FIRST_REST
+_RARE_IF_EXACT = 8
 _CONVERSIONS = 4  # iterations that take as long as putting the matrices together
 
 
@@ -40,7 +41,8 @@ class ByEigenvalues(OfStages):
         self._shape = operators.count, plan.layout.size // width, width
         self._basis: Eigenbasis | None = None
         self._rate: tuple[tuple[object, ...], np.ndarray] | None = None  # J₀, and its sources
-        self._revision, self._changed_at = operators.revision, 0
+        self._revision = operators.revision
+        self._changed_at = 0
 
     @property
     def is_exact(self) -> bool:
@@ -59,7 +61,9 @@ class ByEigenvalues(OfStages):
         self._revision = self._operators.revision
 
     def release(self) -> None:
-        self._basis, self._rate, self.policy.due = None, None, True
+        self._basis = None
+        self._rate = None
+        self.policy.due = True
 
     def rebuild(self, unknown: np.ndarray) -> bool:
         # Complex factors of the full size take four times as long as those of the small matrix.
@@ -101,7 +105,8 @@ class ByEigenvalues(OfStages):
         weights = [factor * self._free.ravel() for factor in factors]
         if not on_any_rank(self._pattern.comm, np.not_equal(weights, 1).any()):
             return self._pattern.blocks(matrix)
-        scaled, vectors = matrix.copy(), matrix.createVecs()
+        scaled = matrix.copy()
+        vectors = matrix.createVecs()
         for vector, values in zip(vectors, weights, strict=True):
             vector.array_w[:] = values
         scaled.diagonalScale(*vectors)
@@ -110,7 +115,8 @@ class ByEigenvalues(OfStages):
         return blocks
 
     def _new_basis(self, J0: np.ndarray, J1: np.ndarray) -> Eigenbasis:
-        pattern, plan = self._pattern, self._plan
+        pattern = self._pattern
+        plan = self._plan
         shared = self._shape, self.constant, self._operators.combine, pattern
         choices = plan.exact_factors if self.constant else plan.factors
         if self._pairs is None:
@@ -133,7 +139,8 @@ class ByEigenvalues(OfStages):
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         assert self._basis
-        operators, shape = self._operators, self._shape
+        operators = self._operators
+        shape = self._shape
         loads = operators.unweighted(residual)
         loads = loads * self._units[0] if self._units else loads
         update = self._basis.solve(loads.reshape(shape), operators.latest.reshape(shape))

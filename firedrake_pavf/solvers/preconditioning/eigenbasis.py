@@ -47,10 +47,14 @@ class Eigenbasis(ABC):
         pattern: Pattern,
         new_factors: Callable[[], BlockFactors],
     ) -> None:
-        self._pattern, self._exact, self._X = pattern, exact, integration(shape[0])
-        self._combine, (self._loads, self._update) = combine, np.zeros((2, *shape))
+        self._pattern = pattern
+        self._exact = exact
+        self._X = integration(shape[0])
+        self._combine = combine
+        (self._loads, self._update) = np.zeros((2, *shape))
         self._values, self._back = np.linalg.eig(self._X)
-        self._forth, self._new_factors = np.linalg.inv(self._back), new_factors
+        self._forth = np.linalg.inv(self._back)
+        self._new_factors = new_factors
         self.factors: list[BlockFactors] = []
 
     @abstractmethod
@@ -71,16 +75,20 @@ class Eigenbasis(ABC):
         return [call for number in range(len(self.factors)) for call in self._solving_for(number)]
 
     def _solving_for(self, number: int) -> Iterator[Call]:
-        factors, last = self.factors[number], []
-        parts, filled = factors.given.shape[-1], []
+        factors = self.factors[number]
+        last = []
+        parts = factors.given.shape[-1]
+        filled = []
         for ours, theirs, unit in self._links():
             loads, update = (_rows(x, ours) for x in (self._loads, self._update))
             given, found = (
                 _rows(x.transpose(2, 0, 1), theirs) for x in (factors.given, factors.found)
             )
             (scale,) = _rows(factors.weights[None], theirs)
-            forth, back = unit * self._forth[number], self._back[:, number] / unit
-            forth, back = np.array([forth.real, forth.imag]), np.array([back.real, -back.imag])
+            forth = unit * self._forth[number]
+            back = self._back[:, number] / unit
+            forth = np.array([forth.real, forth.imag])
+            back = np.array([back.real, -back.imag])
             yield self._combine(given, forth[:parts], loads, theirs in filled, scale)
             last.append(self._combine(update, back[:parts].T, found, number > 0, scale))
             filled.append(theirs)
@@ -119,8 +127,10 @@ class Conjugates(Eigenbasis):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        kept, doubled = self._values.imag >= 0, 1 + (self._values.imag > 0)
-        self._values, self._forth = self._values[kept], self._forth[kept]
+        kept = self._values.imag >= 0
+        doubled = 1 + (self._values.imag > 0)
+        self._values = self._values[kept]
+        self._forth = self._forth[kept]
         self._back = (self._back * doubled)[:, kept]
 
     def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
@@ -137,7 +147,8 @@ class Schrodinger(Eigenbasis):
 
     def __init__(self, *arguments: Any, first: np.ndarray, second: np.ndarray) -> None:
         super().__init__(*arguments)
-        self._first, self._second = first, second
+        self._first = first
+        self._second = second
 
     def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
         if not self._has_room(len(self._first) ** 2):
@@ -145,7 +156,8 @@ class Schrodinger(Eigenbasis):
         (mass, uneven), (linear, conjugate) = (
             complex_parts(blocks, self._first, self._second) for blocks in (J0, J1)
         )
-        pattern, sizes = self._pattern, self._pattern.row_sums(mass)
+        pattern = self._pattern
+        sizes = self._pattern.row_sums(mass)
         if pattern.exceeds(uneven, _ROUND_OFF * sizes):
             return False
         if pattern.exceeds(conjugate, (_ROUND_OFF if self._exact else _CONJUGATE_PART) * sizes):
@@ -166,10 +178,14 @@ class Wave(Conjugates):
 
     def __init__(self, *arguments: Any, q: np.ndarray, p: np.ndarray, mass: BlockFactors) -> None:
         super().__init__(*arguments)
-        self._first, self._second, self._mass = q, p, mass
+        self._first = q
+        self._second = p
+        self._mass = mass
 
     def rebuild(self, J0: np.ndarray, J1: np.ndarray) -> bool:
-        pattern, q, p = self._pattern, self._first, self._second
+        pattern = self._pattern
+        q = self._first
+        p = self._second
         rates = self.rates(pattern, J0, J1, q, p)
         if np.isnan(rates).any() or pattern.exceeds(part(J0, p, q), np.zeros(1)):
             return False
@@ -178,7 +194,9 @@ class Wave(Conjugates):
             sums = pattern.row_sums(mass)
             self._mass.factorise(mass)
             self._lumped = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
-        mass, damping, stiffness = part(J0, p, p), part(J1, p, p), part(J1, p, q)
+        mass = part(J0, p, p)
+        damping = part(J1, p, p)
+        stiffness = part(J1, p, q)
         self._stiffness = pattern.matrix(stiffness)
         self._following = [
             self._combine(self._update[..., i], rate * self._X, self._update[..., j])
@@ -195,9 +213,11 @@ class Wave(Conjugates):
         """The c of each pair, or NaN where the equations of q are of another kind."""
         rates = np.full(len(q), np.nan)
         for pair, (i, j) in enumerate(zip(q, p, strict=True)):
-            mass, drive = J0[:, i, i], J1[:, i, j]
+            mass = J0[:, i, i]
+            drive = J1[:, i, j]
             traces = summed(pattern.comm, [x[pattern.diagonal].sum() for x in (drive, mass)])
-            rate, sizes = -traces[0] / (traces[1] or 1), pattern.row_sums(mass[:, None, None])
+            rate = -traces[0] / (traces[1] or 1)
+            sizes = pattern.row_sums(mass[:, None, None])
             misfits = [
                 ((drive + rate * mass)[:, None], _ROUND_OFF * abs(rate)),
                 (J1[:, i, [i]], _ROUND_OFF),
@@ -212,7 +232,8 @@ class Wave(Conjugates):
         return [_Link(p, pair) for pair, p in enumerate(self._second)]
 
     def solve(self, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
-        self._loads[:], left = residual, residual[..., self._first]
+        self._loads[:] = residual
+        left = residual[..., self._first]
         # Linear equations for q keep only round-off after one update, and that needs no solve.
         shift = left * self._lumped
         squares = [_squares(shift, range(len(self._first))), _squares(point, self._first)]

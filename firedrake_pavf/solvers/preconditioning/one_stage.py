@@ -52,14 +52,17 @@ class Assembled(OneStage):
 
     def __init__(self, operators: Operators, plan: Plan, exact: bool) -> None:
         super().__init__(operators.constant)
-        self._operators, self.matrix, self._exact = operators, operators.matrix, exact
+        self._operators = operators
+        self.matrix = operators.matrix
+        self._exact = exact
         choices = plan.exact_factors if exact else plan.factors
         self._factorisation = Factorisation(self.matrix, choices, plan.prefix, plan.usage)
         self.active = self._factorisation.active  # type: ignore[method-assign]
         self._follow_factorisation()
 
     def _follow_factorisation(self) -> None:
-        self.pc, self.name = self._factorisation.pc, self._factorisation.name
+        self.pc = self._factorisation.pc
+        self.name = self._factorisation.name
 
     @property
     def is_exact(self) -> bool:
@@ -127,13 +130,16 @@ class SetUpByFiredrake(OneStage):
         super().__init__(operators.constant)
         problem = replace(operators.unscaled, linear=True)
         self._driver = PlainDriver(problem, operators.scaling, plan)
-        snes, self.name = self._driver.snes, plan.decisions["Preconditioner"].choice
+        snes = self._driver.snes
+        self.name = plan.decisions["Preconditioner"].choice
         # The command line is meant for the solver around this one.
         snes.setType("ksponly")
         snes.ksp.setType("preonly")
         snes.monitorCancel()
         snes.ksp.monitorCancel()
-        self.pc, self.matrix, self._unknown = snes.ksp.pc, snes.getJacobian()[1], problem.unknown
+        self.pc = snes.ksp.pc
+        self.matrix = snes.getJacobian()[1]
+        self._unknown = problem.unknown
 
     def refresh(self, changed: bool, stretch: float | None) -> None:
         super().refresh(self._driver.reassemble_if_changed(stretch) or changed, stretch)

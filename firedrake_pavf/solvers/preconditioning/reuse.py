@@ -8,13 +8,18 @@ from ..factors.frontal.pc import frontal_part
 
 # Assembly and set-up, in iterations; fitted to P2 problems in one and two dimensions.
 _SHARED_FACTORISATION = 50  # each rank has its own cost, but all must decide alike
-_INCOMPLETE, _LIBRARY = 20, 15  # a library's solves are slow too, so its factors count for fewer
-_ASSEMBLY, _FILL = 2, 250  # PETSc's LU takes the square of the entries in a row, over the second
+# A library's solves are slow too, so its factors count for fewer.
+_INCOMPLETE = 20
+_LIBRARY = 15
+# PETSc's LU takes the square of the entries in a row, over the second.
+_ASSEMBLY = 2
+_FILL = 250
 _RECENT = 4  # solves in a running mean, which even out counts that flicker
 _MARGIN = 0.5  # keeps a count that alternates between two integers from forcing a rebuild
 _STRETCH = 1.35  # the factor by which dt may change before a preconditioner is rebuilt for it
 # Within this one, it waits for so many iterations to be lost, however cheap a rebuild is.
-_SMALL_STRETCH, _PATIENCE = 1.12, 100
+_SMALL_STRETCH = 1.12
+_PATIENCE = 100
 _LONGER_LIFE = 1.1  # for each preconditioner that has not failed, so that a limit is tried again
 
 
@@ -28,7 +33,9 @@ class ReusePolicy:
     def __init__(self) -> None:
         self.due = True
         self._spent = self._recent = self.cost = self._lost = self._usual = 0.0
-        self.solves, self._pc, self._life = 0, None, math.inf
+        self.solves = 0
+        self._pc = None
+        self._life = math.inf
         self.stretch = 1.0  # dt, as a multiple of that of the last rebuild
 
     @property
@@ -43,15 +50,20 @@ class ReusePolicy:
 
     def outlived(self) -> None:
         """A solve has failed with it. Unless it is new, the next are replaced before its age."""
-        self.due, self._life = True, self.solves or math.inf
+        self.due = True
+        self._life = self.solves or math.inf
 
     def rebuilt(self, pc: PETSc.PC, more: float = 0) -> None:
         """Start a new period. The rebuild has cost so many iterations `more` than its set-up."""
-        self.due, self.stretch = False, 1.0
+        self.due = False
+        self.stretch = 1.0
         if pc is not self._pc:
-            self._pc, self.cost = pc, _rebuild_cost(pc) + more
+            self._pc = pc
+            self.cost = _rebuild_cost(pc) + more
         self._spent = self.cost
-        self._recent, self.solves, self._lost = 0.0, 0, 0.0
+        self._recent = 0.0
+        self.solves = 0
+        self._lost = 0.0
 
     def record(self, iterations: float) -> None:
         """Account for one solve."""
@@ -64,7 +76,8 @@ class ReusePolicy:
             self._usual = self._recent
             self.due |= self._recent > self._spent / self.solves + _MARGIN
         if self.solves + 1 > self._life:
-            self.due, self._life = True, _LONGER_LIFE * self._life
+            self.due = True
+            self._life = _LONGER_LIFE * self._life
         small = 1 / _SMALL_STRETCH < self.stretch < _SMALL_STRETCH
         self.due |= self._lost > max(self.cost, _PATIENCE if small else 0)
 

@@ -38,7 +38,8 @@ class SmallMatrix(Around, OfStages):
     def solve(self, residual: np.ndarray) -> np.ndarray:
         # Forward substitution. As (J₀ + γJ₁)y = r, the product γJ₁y is r − J₀y.
         operators = self._operators
-        loads, solved = self._Q.T.dot(residual.reshape(operators.shape)), np.empty(operators.shape)
+        loads = self._Q.T.dot(residual.reshape(operators.shape))
+        solved = np.empty(operators.shape)
         constrained = operators.constrained if operators.constrained.size else None
         for i, load in enumerate(loads):
             solved[i] = self._inner.solve(load)

@@ -16,7 +16,8 @@ class OfStages(Preconditioner):
 
     def __init__(self, operators: StageOperators, constant: bool, backoff: Backoff) -> None:
         super().__init__(constant, backoff)
-        self._operators, self.matrix = operators, operators.shell
+        self._operators = operators
+        self.matrix = operators.shell
         # A strong reference would make a cycle through PETSc, which Python cannot collect.
         self.pc = PETSc.PC().createPython(_InPETSc(weakref.proxy(self)), comm=self.matrix.comm)
         self.pc.setOperators(self.matrix, self.matrix)

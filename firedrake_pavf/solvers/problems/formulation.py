@@ -96,7 +96,8 @@ class _Builder:
     """Collects terms, and sorts each into the fixed or the varying part of a problem."""
 
     def __init__(self, equations: StepEquations, layout: Layout, delta: Expr | None = None) -> None:
-        self.equations, self.layout = equations, layout
+        self.equations = equations
+        self.layout = layout
         self.unknown = layout.function()
         self.tests = layout.split(TestFunction(layout.space))
         self._trials = layout.split(TrialFunction(layout.space))
@@ -130,7 +131,8 @@ class _Builder:
             self.known(factor, applied(form, self.equations.wall), test)
 
     def of_nodal_mu(self, factor: Any, form: Form, mu_of: NodalMap, test: Expr) -> None:
-        equations, trial = self.equations, TrialFunction(self.equations.base.function_space())
+        equations = self.equations
+        trial = TrialFunction(self.equations.base.function_space())
         for integral in applied(scaled(factor, form), mu_of.symbolic(trial)).integrals():
             term = Form([integral])
             if any(depends_on(term, item) for item in equations.changing):

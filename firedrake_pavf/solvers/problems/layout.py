@@ -43,10 +43,14 @@ class Layout:
     """
 
     def __init__(self, V: Any, copies: int, conditions: Conditions, interleave: bool) -> None:
-        self._V, self.copies, self._conditions = V, copies, conditions
-        free, self.is_saddle = conditions.unknown, bool(conditions.multipliers)
+        self._V = V
+        self.copies = copies
+        self._conditions = conditions
+        free = conditions.unknown
+        self.is_saddle = bool(conditions.multipliers)
         self._measured = [i for i in range(len(V)) if i not in conditions.multipliers]
-        parts, size = components(V), free.size
+        parts = components(V)
+        size = free.size
         self.components_of_u = parts
         mesh = V.mesh().unique()
         # places[c][i] is where degree of freedom i of copy c lies in the solver's vector.
@@ -110,13 +114,15 @@ class Layout:
         """A function or argument of the whole space, as one expression for each copy."""
         if self.space is self._V:
             return [z]
-        flat, width = flattened(z), self._V.value_size
+        flat = flattened(z)
+        width = self._V.value_size
         starts = range(0, len(flat), width)
         return [shaped(flat[start : start + width], self._V.value_shape) for start in starts]
 
     def homogeneous(self) -> list[DirichletBC]:
         """Zero conditions on the same nodes of each copy. Not for an interleaved space."""
-        result, pins = [], pin_conditions(self._conditions.gauges, self._V)
+        result = []
+        pins = pin_conditions(self._conditions.gauges, self._V)
         for copy in range(self.copies):
             for bc in (*self._conditions.dirichlet, *pins):
                 given = bc.function_space()
@@ -140,7 +146,8 @@ class Layout:
 
 def some_fields(chosen: Fields, whole: Conditions) -> tuple[Any, Conditions]:
     """Some fields of a mixed space as a space of their own, with their conditions."""
-    V, numbers = chosen.space, chosen.numbers
+    V = chosen.space
+    numbers = chosen.numbers
     fields = [FunctionSpace(V.mesh().unique(), V[number].ufl_element()) for number in numbers]
     space = fields[0] if len(fields) == 1 else MixedFunctionSpace(fields)
     conditions = []
@@ -163,9 +170,13 @@ class StackedLayout:
         def stacked(dofs: Any) -> np.ndarray:
             return np.arange(self.size).reshape(stages, single.size)[:, dofs].ravel()
 
-        self.space, self.copies, self.size = single.space, single.copies, stages * single.size
-        self.components_of_u, self.membership = single.components_of_u, single.membership
-        self.constrained, self.gauges = stacked(single.constrained), single.gauges
+        self.space = single.space
+        self.copies = single.copies
+        self.size = stages * single.size
+        self.components_of_u = single.components_of_u
+        self.membership = single.membership
+        self.constrained = stacked(single.constrained)
+        self.gauges = single.gauges
         self.fields = [compact(stacked(field)) for field in single.fields]
         self.components = [replace(c, dofs=compact(stacked(c.dofs))) for c in single.components]
 

@@ -29,9 +29,11 @@ def swapped(form: Form) -> Form:
 
 def _linearised(problem: SplitProblem, transposed: bool) -> SplitProblem:
     """About what the Functions of `problem` hold."""
-    fixed, varying = problem.fixed, problem.varying_jacobian()
+    fixed = problem.fixed
+    varying = problem.varying_jacobian()
     if transposed:
-        fixed, varying = swapped(fixed), swapped(varying)
+        fixed = swapped(fixed)
+        varying = swapped(varying)
     unknown = problem.layout.function()
     parts = {"fixed": fixed, "load": Form([]), "varying": applied(varying, unknown)}
     return replace(problem, unknown=unknown, linear=True, **parts)
@@ -51,7 +53,8 @@ class LinearOperators(Operators):
         super().__init__(_linearised(problem, transposed), scaling, mat_type, parameters)
 
     def pose(self, action: Action, load: np.ndarray) -> None:
-        self._apply, self._given = action, load[0]
+        self._apply = action
+        self._given = load[0]
 
     def _image(self, x: PETSc.Vec) -> np.ndarray:
         return self._apply((self._centred(x).array_r * self.scaling.units)[None])[0]
@@ -93,14 +96,18 @@ class LinearStageOperators(StageOperators):
 
     def pose(self, action: Action, load: np.ndarray, locate: Callable[[], None]) -> None:
         """`locate` puts the mean over the step into the Functions of the original problem."""
-        self._apply, self._given, self._locate, self._has_loaded = action, load, locate, True
+        self._apply = action
+        self._given = load
+        self._locate = locate
+        self._has_loaded = True
 
     def _move_to_mean(self, x: np.ndarray) -> np.ndarray:
         self._locate()
         return np.zeros(self.shape[1])
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        self._latest_x, self.latest[:] = x, self.physical(x)
+        self.latest[:] = self.physical(x)
+        self._latest_x = x
         is_zero = not on_any_rank(self._comm, x.any())
         return self._weighted(self._given + (0 if is_zero else self._apply(self.latest)))
 

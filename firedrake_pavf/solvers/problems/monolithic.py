@@ -19,10 +19,14 @@ class Monolithic:
     """`problem` is on a mixed space with the fields of the first stage, the second, and so on."""
 
     def __init__(self, stages: StageProblem) -> None:
-        self._stages, self._single = stages, stages.layout
-        layout, structure = stages.layout.repeated(stages.count), stages.structure
-        self._start, self._lift = Function(structure.base.function_space()), layout.function()
-        self._tests, unknown = self._by_stage(TestFunction(layout.space)), layout.function()
+        self._stages = stages
+        self._single = stages.layout
+        layout = stages.layout.repeated(stages.count)
+        structure = stages.structure
+        self._start = Function(structure.base.function_space())
+        self._lift = layout.function()
+        self._tests = self._by_stage(TestFunction(layout.space))
+        unknown = layout.function()
         fixed = total(self._linear_terms(self._by_stage(TrialFunction(layout.space))))
         known = list(self._linear_terms(self._by_stage(self._lift))) if stages.lifted else []
         values = self._by_stage(unknown + self._lift if stages.lifted else unknown)
@@ -37,7 +41,8 @@ class Monolithic:
         self._stages.clock.move_to(0)
 
     def _by_stage(self, z: Expr) -> list[Expr]:
-        flat, space = flattened(z), self._single.space
+        flat = flattened(z)
+        space = self._single.space
         starts = range(0, len(flat), space.value_size)
         return [shaped(flat[i : i + space.value_size], space.value_shape) for i in starts]
 
@@ -45,17 +50,16 @@ class Monolithic:
         return [self._single.split(stage)[0] for stage in stages]
 
     def _linear_terms(self, values: Sequence[Expr]) -> Iterator[Form]:
-        structure, increments = self._stages.structure, self._increments(values)
+        structure = self._stages.structure
+        increments = self._increments(values)
         for value, row, test in zip(values, integration(len(values)), self._tests, strict=True):
             yield applied(structure.fixed, value, test)
             yield applied(structure.load, _combined(row, increments), test)
 
     def _samples(self, term: SampledTerm, values: Sequence[Expr]) -> Iterator[Form]:
-        sampling, increments, (test,) = (
-            term.sampling,
-            self._increments(values),
-            term.form.arguments(),
-        )
+        sampling = term.sampling
+        increments = self._increments(values)
+        (test,) = term.form.arguments()
         for q, fraction in enumerate(sampling.times.tolist()):
             places = {test: _combined(sampling.weights[:, q], self._tests)}
             places |= self._stages.clock.at(fraction)

@@ -48,12 +48,15 @@ class Operators:
     def __init__(
         self, problem: SplitProblem, scaling: Scaling, mat_type: str, parameters: Parameters
     ) -> None:
-        self.unscaled, self.scaling = problem, scaling
-        self._mat_type, self._parameters = mat_type, parameters
+        self.unscaled = problem
+        self.scaling = scaling
+        self._mat_type = mat_type
+        self._parameters = parameters
         self._problem = problem = scaling.of_problem(problem)
         self.layout = layout = problem.layout
         self._comm = layout.space.comm
-        self._constrained, self._gauges = layout.constrained, layout.gauges
+        self._constrained = layout.constrained
+        self._gauges = layout.gauges
         self._has_bcs = on_any_rank(self._comm, self._constrained.size)
         varying = problem.varying_jacobian()
         self.constant = varying.empty()
@@ -62,7 +65,8 @@ class Operators:
         self._new_jacobian = partial(MatrixAssembler, varying, pattern, mat_type, parameters)
         self._residual = VectorAssembler(problem.varying, parameters)
         direction = layout.function()
-        self._set_unknown, self._set_direction = Writer(problem.unknown), Writer(direction)
+        self._set_unknown = Writer(problem.unknown)
+        self._set_direction = Writer(direction)
         action = differentiate(problem.varying, problem.unknown, direction)
         self._action = VectorAssembler(action, parameters)
         roles = {}

@@ -86,11 +86,13 @@ class Scaling:
                 constant.assign(value)
         self.weights, self.units = weights, units = np.empty((2, self.layout.size))
         for part, row, column in zip(self.layout.components, self.rows, self.columns, strict=True):
-            weights[part.dofs], units[part.dofs] = row, column
+            weights[part.dofs] = row
+            units[part.dofs] = column
         return True
 
     def _suits(self, terms: np.ndarray, diagonal: np.ndarray, active: np.ndarray) -> bool:
-        pivots, sizes = self.rows * self.columns * diagonal, (self.rows * terms)[active]
+        pivots = self.rows * self.columns * diagonal
+        sizes = (self.rows * terms)[active]
         if pivots.min() < self._least_diagonal or pivots.max() > _EXTREME:
             return False
         return not active.any() or (

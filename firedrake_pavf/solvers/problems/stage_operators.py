@@ -33,22 +33,32 @@ class StageOperators:
     def __init__(
         self, problem: StageProblem, scaling: Scaling, mat_type: str, parameters: Parameters
     ) -> None:
-        self.problem, self.scaling, self.layout = problem, scaling, scaling.layout
-        single, structure = problem.layout, problem.structure
-        self.count, self.shape = problem.count, (problem.count, single.size)
-        self.constrained, self._increments = single.constrained, single.places[0]
-        self._X, self._comm = integration(problem.count), single.space.comm
-        self._gauges, self.combine = single.gauges or None, Combiner(self._comm)
+        self.problem = problem
+        self.scaling = scaling
+        self.layout = scaling.layout
+        single = problem.layout
+        structure = problem.structure
+        self.count = problem.count
+        self.shape = (problem.count, single.size)
+        self.constrained = single.constrained
+        self._increments = single.places[0]
+        self._X = integration(problem.count)
+        self._comm = single.space.comm
+        self._gauges = single.gauges or None
+        self.combine = Combiner(self._comm)
         # `latest` has the unknowns of the last residual, in the user's units.
         self.latest, self._result = np.zeros((2, *self.shape))
-        self._start, self._loaded = np.zeros(single.size // single.copies), np.zeros(single.size)
+        self._start = np.zeros(single.size // single.copies)
+        self._loaded = np.zeros(single.size)
         self._lift: np.ndarray | None = None
         self._samplings: list[int] = []
         self._rate = Product(structure.jacobian(), parameters)  # J₀
         self._multiply_by(structure, parameters)
-        self._watch, self.revision = Watch(inputs([structure.fixed, structure.load])), 0
+        self._watch = Watch(inputs([structure.fixed, structure.load]))
+        self.revision = 0
         self.small = Operators(problem.small, scaling, mat_type, parameters)
-        self.shell, self._has_loaded = shell_of(self, self.layout), False
+        self.shell = shell_of(self, self.layout)
+        self._has_loaded = False
         self._follow_scaling()
 
     def _multiply_by(self, structure: SplitProblem, parameters: Parameters) -> None:
@@ -69,7 +79,8 @@ class StageOperators:
         return self.small.reassemble_if_changed() or changed
 
     def _follow_scaling(self) -> None:
-        scaling, size = self.scaling, self.shape[1]
+        scaling = self.scaling
+        size = self.shape[1]
         self._residual: _Residual | None = None
         self.rows, self.units = (np.resize(x, size) for x in (scaling.weights, scaling.units))
         self.is_scaled = bool((scaling.rows != 1).any() or (scaling.columns != 1).any())
@@ -95,15 +106,18 @@ class StageOperators:
 
     def load(self, start: np.ndarray, lift: np.ndarray | None) -> None:
         """Take U, and the values of the unknowns on the Dirichlet nodes unless they are zero."""
-        self._start[:], self._has_loaded = start, True
+        self._start[:] = start
+        self._has_loaded = True
         if self._load:
             self._loaded[:] = self._load(start[None])[0]
         if lift is not None and self._lift is None:
-            self._lift, self._residual = np.zeros(self.shape), None
+            self._lift = np.zeros(self.shape)
+            self._residual = None
         if self._lift is not None:
             self._lift[:] = 0 if lift is None else lift
         if self._samplings != (samplings := [id(term.sampling) for term in self.problem.terms]):
-            self._samplings, self._residual = samplings, None
+            self._samplings = samplings
+            self._residual = None
 
     def begin_step(self) -> None:
         """What `load` computes does not depend on the scaling."""
@@ -142,7 +156,8 @@ class StageOperators:
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         """In an array that the next call may overwrite."""
-        self._latest_x, self.latest[:] = x, self.physical(x)
+        self.latest[:] = self.physical(x)
+        self._latest_x = x
         unknowns, placing, linear, others = self._residual = self._residual or self._prepared()
         if self.small.constant:
             run(placing)
@@ -153,7 +168,9 @@ class StageOperators:
         return self._weighted(self._result)
 
     def _prepared(self) -> _Residual:
-        z, result, where = self.latest, self._result, self._increments
+        z = self.latest
+        result = self._result
+        where = self._increments
         placing: list[Call] = []
         if self._lift is not None:
             z = np.zeros(self.shape)
@@ -170,7 +187,8 @@ class StageOperators:
         result.array_w[:] = self.residual(x.array_r.copy())
 
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        point, direction = self.point(self.latest), self.physical(x.array_r.copy())
+        point = self.point(self.latest)
+        direction = self.physical(x.array_r.copy())
         change = columns(direction, self._increments), direction
         run(self._linear_part(result := np.empty(self.shape), *change))
         for term in self.problem.terms:

@@ -24,7 +24,9 @@ class StepClock:
     """Moves the time that the forms read to a fraction of the step that begins at `start`."""
 
     def __init__(self, time: Constant, dt: Constant) -> None:
-        self.time, self.dt, self.start = time, dt, 0.0
+        self.time = time
+        self.dt = dt
+        self.start = 0.0
 
     def move_to(self, fraction: float) -> None:
         write(self.time, np.array([self.start + fraction * scalar(self.dt)]))
@@ -55,10 +57,14 @@ class SampledTerm:
         whole: Function | None = None,
     ) -> None:
         """There is a `clock` if the form reads the time."""
-        self.form, self.sampling = form, sampling
-        self.inputs, self.switches, self.clock = inputs, switches, clock
+        self.form = form
+        self.sampling = sampling
+        self.inputs = inputs
+        self.switches = switches
+        self.clock = clock
         self.is_whole = [field is whole for field in inputs]
-        self._parameters, self._assemble = parameters, VectorAssembler(form, parameters)
+        self._parameters = parameters
+        self._assemble = VectorAssembler(form, parameters)
         self._known: dict[int, _Samples] = {}
         self.combine = Combiner(inputs[0].comm)
 
@@ -94,7 +100,8 @@ class SampledTerm:
         self, result: np.ndarray, point: Sequence[np.ndarray], direction: Sequence[np.ndarray]
     ) -> None:
         """Its derivative along the increments and unknowns in `direction`."""
-        (assemble, directions), samples = self._linearisation, self._samples
+        (assemble, directions) = self._linearisation
+        samples = self._samples
         if not assemble.form.empty():
             run(samples.taking(*point) + samples.mixing(samples.changes, None, *direction))
             run(samples.adding(result, assemble, directions))
@@ -106,7 +113,8 @@ class SampledTerm:
 
     def jacobian(self, layout: Layout) -> tuple[Form, list[Constant]]:
         """Its derivative by a stage's unknowns, which enter each input times a Constant."""
-        trial, factors = TrialFunction(layout.space), [Constant(0) for _ in self.inputs]
+        trial = TrialFunction(layout.space)
+        factors = [Constant(0) for _ in self.inputs]
         parts = [trial if is_whole else layout.split(trial)[0] for is_whole in self.is_whole]
         return self._derivative([a * b for a, b in zip(factors, parts, strict=True)]), factors
 
@@ -120,7 +128,9 @@ class _Samples:
     """What a term reads under its present sampling: a row for each sample, or one for all."""
 
     def __init__(self, term: SampledTerm) -> None:
-        self._sampling, self._clock, mixing = term.sampling, term.clock, term.sampling.mixing
+        self._sampling = term.sampling
+        self._clock = term.clock
+        mixing = term.sampling.mixing
         self._combine = term.combine
         distinct = mixing[:1] if (mixing == mixing[0]).all() else mixing
         matrices = distinct.swapaxes(0, 1).astype(float)

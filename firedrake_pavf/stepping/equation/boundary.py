@@ -58,7 +58,8 @@ class Boundary:
         data = [boundary_expression(bc) for bc in self.conditions]
         # Data that are u itself hold the boundary where it is, so there is nothing to apply.
         given = [pair for pair in zip(self.conditions, data, strict=True) if not self._is_u(*pair)]
-        self.data, self.applied = data, [bc for bc, _ in given]
+        self.data = data
+        self.applied = [bc for bc, _ in given]
         self.expressions = [g for _, g in given]
         vars(self).pop("_of_rates", None)
         write(self._scratch, np.ones(self.free.size))

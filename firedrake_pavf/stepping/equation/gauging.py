@@ -20,7 +20,9 @@ class Gauging:
     def __init__(
         self, forms: PreparedForms, H: Form, reaction: Form, u: Function, boundary: Boundary
     ) -> None:
-        self._boundary, self._multipliers, self._comm = boundary, forms.multipliers, u.comm
+        self._boundary = boundary
+        self._multipliers = forms.multipliers
+        self._comm = u.comm
         self._refuse_data_for_multipliers()
         kinds = [(forms.multipliers, [reaction])] if forms.multipliers else []
         if forms.algebraic:

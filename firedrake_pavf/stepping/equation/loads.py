@@ -26,7 +26,8 @@ _ROUNDS = 16  # of cutting pieces into pieces, which exhaust the digits of t
 _MISFIT = 0.05  # of a signal's range in a step: far above that of any step that meets a tolerance
 # Bounds are too wide by a term of first order, so they cannot be held to the range in a short
 # step. These shares of the range in the whole run, and of the value, are always let through.
-_HIDDEN, _HIDDEN_IN_VALUE = 1e-2, 1e-4
+_HIDDEN = 1e-2
+_HIDDEN_IN_VALUE = 1e-4
 _LEAD = 4  # widths of a feature: if it lies further ahead, one step leads up to it
 _NOISE = 1e-14  # of a value: the round-off of a long formula
 _RISING = 4  # more than a steady rise gains over twice the time, or a square
@@ -51,7 +52,9 @@ class Loads:
         timed = timed_expressions(system)
         numbers = {t for x in timed for t in terminals(x) if is_number(t)}
         found = signals(timed, system.clock, numbers)
-        self._system, self._enclosure, self._count = system, Enclosure(found), len(found)
+        self._system = system
+        self._enclosure = Enclosure(found)
+        self._count = len(found)
         self._in_space = [x for x in found if not is_uniform(x, numbers)]
         self.refresh()
 
@@ -83,7 +86,9 @@ class Loads:
     def survey(self, start: float, end: float) -> Survey:
         """Sample the signals, and more finely wherever their bounds are far outside the samples."""
         times = np.linspace(start, end, _PIECES**2 + 1)
-        values, first, second = self.values(times), times[:-1], times[1:]
+        values = self.values(times)
+        first = times[:-1]
+        second = times[1:]
         for _ in range(_ROUNDS):
             excess = _excess(self._bounds(first, second), values, 0).reshape(-1, len(first))
             # For each signal the worst piece, which may be one of many.
@@ -112,8 +117,10 @@ class LoadLimit:
 
     def __init__(self, loads: Loads, survey: Survey, stages: int, negligible: float) -> None:
         """The share `negligible` of a signal's range in the `survey` may be missed."""
-        self._loads, self._stages = loads, stages
-        self._ranges, self._negligible = survey.ranges[..., None], negligible
+        self._loads = loads
+        self._stages = stages
+        self._ranges = survey.ranges[..., None]
+        self._negligible = negligible
         self._moving = loads.moving(survey.times[0], survey.times[-1])
 
     def sees(self, time: float, length: float) -> bool:
@@ -123,7 +130,8 @@ class LoadLimit:
         starts, ends, interpolation = _pattern(self._stages)
         times = (time + margin + (length - 2 * margin) * x for x in (starts, ends))
         low, high = self._loads._bounds(*times)
-        grid, nodes = low[..., _PIECES : 2 * _PIECES + 1], low[..., 2 * _PIECES + 1 :]
+        grid = low[..., _PIECES : 2 * _PIECES + 1]
+        nodes = low[..., 2 * _PIECES + 1 :]
         size = abs(grid).max(axis=-1, keepdims=True)
         hidden = _HIDDEN * self._ranges + _HIDDEN_IN_VALUE * size
         if (_excess((low[..., :_PIECES], high[..., :_PIECES]), grid, hidden) > 0).any():
@@ -141,14 +149,16 @@ class LoadLimit:
         """
         abrupt = False
         while not self.sees(time, length):
-            start, width = time, length
+            start = time
+            width = length
             while True:
                 # The halves overlap, so that a jump is inside one of them.
                 halves = (start + width * shift for shift in (0, 0.25, 0.5))
                 unseen = next((x for x in halves if not self.sees(x, width / 2)), None)
                 if unseen is None:
                     break
-                start, width = unseen, width / 2
+                start = unseen
+                width = width / 2
             abrupt = abs(start - time) > _LEAD * abs(width)
             length = start - time if abrupt else length / 2
             if abrupt and abs(width) <= _PIECES * blur(start):
@@ -173,7 +183,8 @@ def timed_expressions(system: ClockedSystem) -> list[Expr]:
 
 def _excess(bounds: Bounds, samples: np.ndarray, allowance: Any) -> np.ndarray:
     """How far bounds stand out beyond three times the range of the samples."""
-    low, high = samples.min(axis=-1, keepdims=True), samples.max(axis=-1, keepdims=True)
+    low = samples.min(axis=-1, keepdims=True)
+    high = samples.max(axis=-1, keepdims=True)
     margin = high - low + allowance + _NOISE * np.maximum(high, -low)
     return np.asarray(np.maximum(low - bounds[0], bounds[1] - high) - margin)
 
@@ -182,7 +193,8 @@ def _excess(bounds: Bounds, samples: np.ndarray, allowance: Any) -> np.ndarray:
 def _pattern(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two ends of: the pieces of a step, an even grid, and about as many Gauss points as the
     step and its halves have. Then the matrix that interpolates from the last to the grid."""
-    count, grid = 2 * stages + 1, np.linspace(0, 1, _PIECES + 1)
+    count = 2 * stages + 1
+    grid = np.linspace(0, 1, _PIECES + 1)
     points = [*grid, *gauss(count)[0]]
     interpolation = (basis(count, grid) @ moments(count, count)).T
     return np.array([*grid[:-1], *points]), np.array([*grid[1:], *points]), interpolation

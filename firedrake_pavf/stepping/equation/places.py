@@ -52,7 +52,9 @@ def _samples(system: ClockedSystem, leaf: Expr, seed: int, points: np.ndarray | 
         if points is not None:
             return points[:, at]
         whole = system.space.mesh().unique().coordinates
-    low, high = 0.5, 1.5  # for all that has no values to read, such as u or a normal
+    # For all that has no values to read, such as u or a normal.
+    low = 0.5
+    high = 1.5
     if isinstance(whole, Function) and whole is not system.u:
         data = read(whole)
         if len(at) == 1 and whole.function_space().block_size == whole.ufl_shape[0]:

@@ -28,7 +28,8 @@ class PowerMeter:
     """
 
     def __init__(self, system: ClockedSystem) -> None:
-        state, mu = Function(system.space), Function(system.space)
+        state = Function(system.space)
+        mu = Function(system.space)
 
         def at(form: Form, test: Function, trial: Function) -> Form:
             values = dict(
@@ -36,9 +37,12 @@ class PowerMeter:
             )
             return substitute(form, {**values, system.u: state})
 
-        self._write_state, self._write_mu = Writer(state), Writer(mu)
+        self._write_state = Writer(state)
+        self._write_mu = Writer(mu)
         self._multipliers = system.multipliers  # A step has them among the rates.
-        self._free, self._wall, inside = system.boundary.free, None, mu
+        self._free = system.boundary.free
+        self._wall = None
+        inside = mu
         if system.walls.active:
             parts = [Function(system.space) for _ in range(4)]
             inside, outside, rate_inside, rate_outside = parts
@@ -52,7 +56,8 @@ class PowerMeter:
             self._wall = ScalarAssembler(total(terms), system.parameters)
         self._loss = ScalarAssembler(at(system.dissipation, mu, mu), system.parameters)
         self._gain = ScalarAssembler(at(system.source, inside, inside), system.parameters)
-        self._set_clock, self._timed = system.set_clock, depends_on(system.source, system.clock)
+        self._set_clock = system.set_clock
+        self._timed = depends_on(system.source, system.clock)
 
     def __call__(
         self,

@@ -68,12 +68,15 @@ class ClockedSystem:
         work: Work,
     ) -> None:
         self.work = work
-        self.t, self.u = t, system.u
+        self.t = t
+        self.u = system.u
         self.space = system.u.function_space()
         self.comm = self.space.comm
         self.parameters = planner.form_compiler_parameters
-        self.clock, self.dt = constants.Constant(scalar(t)), constants.Constant(dt)
-        self.step_size, self._time = dt, self.clock.dat.data_wo
+        self.clock = constants.Constant(scalar(t))
+        self.dt = constants.Constant(dt)
+        self.step_size = dt
+        self._time = self.clock.dat.data_wo
 
         self._forms = forms = prepared_forms(system, self.parameters)
         forms.interpolants.refuse_time(t)
@@ -83,16 +86,22 @@ class ClockedSystem:
         )
         self.skew = self.on_clock(forms.operator)
         self.operator = total([self.skew, scaled(-1, self.dissipation)])
-        self.stepped_mass, self.padding = self.on_clock(forms.mass), forms.padding
+        self.stepped_mass = self.on_clock(forms.mass)
+        self.padding = forms.padding
         self.mass = total([self.stepped_mass, self.padding])
-        self.metric, self.mass_varies = self.mass, forms.mass_varies
+        self.metric = self.mass
+        self.mass_varies = forms.mass_varies
         if self.mass_varies:
             self.metric = total([forms.metric, self.padding])
-        self.algebraic, self.multipliers = forms.algebraic, forms.multipliers
+        self.algebraic = forms.algebraic
+        self.multipliers = forms.multipliers
         self.stepped = self.boundary.free & ~(self.algebraic | self.multipliers).dofs
         others = ~self.multipliers
-        self.fields, self.measured = others.slices, [self.space[i] for i in others.numbers]
-        self.drive, self.constraint, self.reaction = self.operator, Form([]), Form([])
+        self.fields = others.slices
+        self.measured = [self.space[i] for i in others.numbers]
+        self.drive = self.operator
+        self.constraint = Form([])
+        self.reaction = Form([])
         if self.multipliers:
             self.drive = block(self.operator, others, others)
             self.constraint = block(self.operator, self.multipliers, others)
@@ -248,7 +257,8 @@ class ClockedSystem:
         weighted = differentiate(self.mass, self.u, Function(self.space))
         driven = entries_of_arguments(self.source) | entries_of_arguments(weighted)
         driven |= (self.algebraic | self.multipliers).entries
-        free, walls = self.boundary.free, self.walls.nodes
+        free = self.boundary.free
+        walls = self.walls.nodes
         return LinearInvariants(
             self.operator, self.mass, self.u, free, self.parameters, driven, walls
         )
@@ -286,11 +296,13 @@ class ClockedSystem:
 
     def _fit_energy(self) -> np.ndarray | None:
         """The matrix L with dH(u; w) = m(Lu, w), for all w in the stepped fields."""
-        H, unstepped = self.hamiltonian, self.algebraic.entries
+        H = self.hamiltonian
+        unstepped = self.algebraic.entries
         others = entries_of_arguments(differentiate(H.rest, self.u, TestFunction(self.space)))
         if others - unstepped or self.mass_varies or depends_on(self.mass, self.clock):
             return None
-        hessian, trial = self.hessian(H.quadratic), TrialFunction(self.space)
+        hessian = self.hessian(H.quadratic)
+        trial = TrialFunction(self.space)
         if unstepped:
             hessian = simplified(hessian, {trial: merged(unstepped, None, trial)})
         if hessian.empty():
@@ -306,7 +318,8 @@ class ClockedSystem:
 
     def _fit_operator(self) -> np.ndarray | None:
         """The matrix that eliminates μ. If there is none, `needs_mu` says why."""
-        parts, forms = components(self.space), total([self.operator, self.mass])
+        parts = components(self.space)
+        forms = total([self.operator, self.mass])
         if self.multipliers:
             return self._none("the skew operator has multipliers")
         if self.walls.active:
@@ -337,7 +350,8 @@ class ClockedSystem:
 
     def task(self, rule: StepRule, **more: Any) -> Task:
         """What a step of this rule has to solve."""
-        linear, nodal = rule.implicitness is not Implicitness.NONLINEAR, bool(self.nodal_mu)
+        linear = rule.implicitness is not Implicitness.NONLINEAR
+        nodal = bool(self.nodal_mu)
         more |= {"needs_mu": self.needs_mu, "nodal_mu": nodal and rule.weighs_levels}
         if depends_on(self.reaction, self.u):
             more["exact"] = "the constraints contain u, and only exact solves keep them"

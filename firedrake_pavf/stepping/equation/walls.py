@@ -78,15 +78,19 @@ class Walls:
         clock: Constant,
         boundary: Boundary,
     ) -> None:
-        self._u, self._boundary, self._comm = u, boundary, u.comm
-        self._state, self.weighed = Function(u.function_space()), Function(u.function_space())
+        self._u = u
+        self._boundary = boundary
+        self._comm = u.comm
+        self._state = Function(u.function_space())
+        self.weighed = Function(u.function_space())
         self._mass = substitute(mass, {u: self.weighed})
         self._candidates = self._find_candidates(H, skew, dissipation, clock)
         self._evaluators: dict[int, Callable[[], np.ndarray]] = {}
         self._steady_values: np.ndarray | None = None
         self._lifted, self.open, self.coupled = self._survey()
         lifted = [self._candidates[i] for i in sorted(self._lifted)]
-        self.active, self._parts = bool(lifted), [each.part for each in lifted]
+        self.active = bool(lifted)
+        self._parts = [each.part for each in lifted]
         self.essential = any(each.essential for each in lifted)
         self.nodes = np.zeros_like(boundary.free)
         for part in self._parts:
@@ -96,7 +100,9 @@ class Walls:
     def _find_candidates(
         self, H: Form, skew: Form, dissipation: Form, clock: Constant
     ) -> list[_Candidate]:
-        space, state, free = self._u.function_space(), self._state, self._boundary.free
+        space = self._u.function_space()
+        state = self._state
+        free = self._boundary.free
         parts = [p for p in components(space) if on_any_rank(self._comm, not free[p.dofs].all())]
         if not parts:
             return []
@@ -121,7 +127,8 @@ class Walls:
         self._nodal = NodalDerivative(self._mass, space)
         self._gradient = differentiate(substitute(H, {self._u: state}), state, TestFunction(space))
         self._nonlocal_entries = self._nodal.tied_to(in_mass)
-        ends, found = np.cumsum([field.value_size for field in space]), []
+        ends = np.cumsum([field.value_size for field in space])
+        found = []
         for part in parts:
             field = int(np.searchsorted(ends, part.values.start, "right"))
             if second_order.intersection(self._nodal.tied_to(part.values)):
@@ -141,9 +148,14 @@ class Walls:
         """Try μ at states that meet the present data, and any that moving data could become."""
         if not self._candidates:
             return _Survey(frozenset(), False, False)
-        boundary, free = self._boundary, self._boundary.free
-        values, unknown = boundary.imposed_now(read(self._u)), boundary.unsettled
-        states, lifted, is_open, coupled = self._trial_states(values), set(), False, False
+        boundary = self._boundary
+        free = self._boundary.free
+        values = boundary.imposed_now(read(self._u))
+        unknown = boundary.unsettled
+        states = self._trial_states(values)
+        lifted = set()
+        is_open = False
+        coupled = False
         for number, (part, field, vanishes, timed, *_) in enumerate(self._candidates):
             wall = ~free[part.dofs]
             has_data = (values[part.dofs][wall] != 0) | unknown[part.dofs][wall]
@@ -211,7 +223,8 @@ class Walls:
 
     def _trial_states(self, values: np.ndarray) -> list[np.ndarray]:
         """Two generic states that agree on the Dirichlet nodes, and one near `values`."""
-        space, free = self._u.function_space(), self._boundary.free
+        space = self._u.function_space()
+        free = self._boundary.free
         parts = [part.dofs for part in components(space)]
         sizes, roots = (norms(self._comm, x, parts) for x in (values, 1.0 * (values != 0)))
         typical = np.empty_like(values)
@@ -292,7 +305,8 @@ class Walls:
 
     def scales(self, mu: np.ndarray) -> np.ndarray:
         """For each of `nodes`, the norm of its component in the rows of `mu`."""
-        result, finite = np.zeros(self.nodes.size), np.where(np.isfinite(mu), mu, 0)
+        result = np.zeros(self.nodes.size)
+        finite = np.where(np.isfinite(mu), mu, 0)
         for part in self._parts:
             (result[part.dofs],) = norms(self._comm, finite[:, part.dofs].ravel(), [slice(None)])
         return result[self.nodes]

@@ -32,18 +32,21 @@ class ErrorEstimator:
     ) -> None:
         self._manifold = manifold
         system = manifold.system
-        self._system, self._foreign = system, foreign
+        self._system = system
+        self._foreign = foreign
         self._judged = judged if isinstance(judged, ImplicitStep) else None
         self._planner = planner.with_exact_solves()
         # The first Gauss rule in ξ is far more accurate than the step.
         rule = replace(rule, refined=None, stages=rule.stages and replace(rule.stages, finer=()))
         self._solver = step_for(manifold, rule, self._planner)
-        self._gain, self._stale = 2.0**rule.order, False
+        self._gain = 2.0**rule.order
+        self._stale = False
         self._filter: StiffFilter | None = None
 
     def expire(self) -> None:
         """Coefficients have changed."""
-        self._stale, self._filter = True, None
+        self._stale = True
+        self._filter = None
 
     def error(
         self, step: TakenStep, allowed: np.ndarray | None = None, negligible: Any = 0
@@ -64,7 +67,8 @@ class ErrorEstimator:
         self, step: TakenStep, middle: np.ndarray, allowed: np.ndarray | None, negligible: Any
     ) -> np.ndarray | float:
         """At orders 4 and 8 a very fast mode ends any step as it began, and shows only inside."""
-        system, s = self._system, len(step.increments)
+        system = self._system
+        s = len(step.increments)
         inside = step.before + basis(s, 0.5, -1)[0] @ step.increments
         modes = (middle - inside) * system.stepped / (1 - eval_legendre(s, 0))
         if self._manifold.constraints:  # Inside a step they hold only at the Gauss points.
@@ -77,8 +81,11 @@ class ErrorEstimator:
 
     def retaken(self, step: TakenStep, parts: int, allowed: np.ndarray | None) -> list[np.ndarray]:
         """The results of `parts` equal steps in place of `step`."""
-        system, solver, length = self._system, self._solver, step.length / parts
-        levels, count = [step.before], len(step.increments)
+        system = self._system
+        solver = self._solver
+        length = step.length / parts
+        levels = [step.before]
+        count = len(step.increments)
         with system.work.uncounted(), system.step_of(length):
             if self._stale:
                 solver.refresh()

@@ -29,7 +29,9 @@ class MotionGauge:
     """Measures each field in the mass form."""
 
     def __init__(self, system: ClockedSystem, relative: RelativeError) -> None:
-        self._system, self._relative, self.norms = system, relative, relative.norms
+        self._system = system
+        self._relative = relative
+        self.norms = relative.norms
 
     def change(self, step: TakenStep) -> Change:
         return Change(_over(step, self.norms), self.lengths(step))
@@ -48,7 +50,8 @@ class MotionGauge:
         found = self.norms(uneven)
         if sizes is None or len(found) == 1 or not (sizes < _STEADY * found).any():
             return found
-        change, energy = step.after - step.before, partial(self._relative.energy_of, uneven, step)
+        change = step.after - step.before
+        energy = partial(self._relative.energy_of, uneven, step)
         shares = self._relative(change, step, found, energy_scale=energy)
         return np.maximum(found, self.norms(change) / np.where(shares > 0, shares, np.inf))
 

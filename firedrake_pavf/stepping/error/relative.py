@@ -25,7 +25,9 @@ class RelativeError:
     def __init__(
         self, system: ClockedSystem, energy: Invariant, driven: Callable[[], np.ndarray]
     ) -> None:
-        self._system, self._energy, self._driven = system, energy, driven
+        self._system = system
+        self._energy = energy
+        self._driven = driven
         self.norms = MassNorm(system)
 
     def sizes(self, step: TakenStep) -> np.ndarray:
@@ -43,8 +45,10 @@ class RelativeError:
         relative = _quotient(self.norms(error), sizes)
         if len(sizes) == 1 or not np.isfinite(relative).all():
             return relative
-        system, energy = self._system, self._energy
-        lengths, driven = system.norms(error), self._driven()
+        system = self._system
+        energy = self._energy
+        lengths = system.norms(error)
+        driven = self._driven()
         least = _quotient(lengths, driven)
         candidates = np.flatnonzero((least < relative / 2) & (driven > 0))
         if not candidates.size:
@@ -69,7 +73,9 @@ class RelativeError:
 
     def energy_of(self, part: np.ndarray, step: TakenStep) -> float:
         """What the curvature of H gives a `part` of the step's result, summed over its fields."""
-        level, energy, total = step.after, self._energy, 0.0
+        level = step.after
+        energy = self._energy
+        total = 0.0
         middle = energy.at([level], step.time + step.length)
         for field in self._system.fields:
             shift = np.zeros_like(part)

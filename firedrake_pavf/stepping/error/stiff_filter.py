@@ -17,9 +17,13 @@ class StiffFilter:
     """Applies (1 − γ dt A)⁻¹, where A is the linearised right-hand side and γ that of `judged`."""
 
     def __init__(self, system: ClockedSystem, planner: Planner, judged: ImplicitStep) -> None:
-        self._system, self._gamma, self._dt = system, judged.implicit, system.step_size
+        self._system = system
+        self._gamma = judged.implicit
+        self._dt = system.step_size
         self._state, self._error, change = (Function(system.space) for _ in range(3))
-        u, H, gamma = system.u, system.hamiltonian, Constant(self._gamma)
+        u = system.u
+        H = system.hamiltonian
+        gamma = Constant(self._gamma)
         gradient = differentiate(H.rest, u, TestFunction(system.space))
         linearised = differentiate(gradient, u, self._error + gamma * change)
         at_the_state = {u: self._state}

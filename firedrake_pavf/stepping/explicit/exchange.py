@@ -23,10 +23,15 @@ class Exchange:
     """Arrays are whole levels. A fixed dissipation counts with the coefficients that it has now."""
 
     def __init__(self, system: ClockedSystem) -> None:
-        self._system, u, r, f = system, system.u, system.dissipation, system.source
+        self._system = system
+        u = system.u
+        r = system.dissipation
+        f = system.source
         self.damped, self.driven = map(entries_of_arguments, (r, f))
-        state, mu = Function(system.space), Function(system.space)
-        self._write_state, self._write_mu = Writer(state), Writer(mu)
+        state = Function(system.space)
+        mu = Function(system.space)
+        self._write_state = Writer(state)
+        self._write_mu = Writer(mu)
         self._reads_state = depends_on(total([r, f]), u)
         self.is_linear = not (depends_on(r, u) or depends_on(r, system.clock))
         self._matrix = Product(r, system.parameters) if self.damped and self.is_linear else None
@@ -46,7 +51,8 @@ class Exchange:
         if self._reads_state:
             self._write_state(level)
         if self._reads_state or time != self._time:
-            self._load, self._time = None, time
+            self._load = None
+            self._time = time
         self._system.set_clock(time)
 
     def friction(self, mu: np.ndarray) -> np.ndarray:
@@ -67,7 +73,8 @@ class Exchange:
 
 def _separated(source: Form, u: Function, clock: Expr) -> tuple[dict[Formula, Form], Form]:
     """The terms g(t) f(x; v), as an f for each g, which need be assembled only once; the others."""
-    patterns, others = defaultdict[Expr, list[Integral]](list), []
+    patterns = defaultdict[Expr, list[Integral]](list)
+    others = []
     signals = {}
     for integral in source.integrals():
         for term in summands(scalarise(integral.integrand()), clock):

@@ -30,7 +30,9 @@ class Limit:
     def __init__(
         self, system: ClockedSystem, sides: Sides, exchange: Exchange, composition: Composition
     ) -> None:
-        self._system, self._sides, self._exchange = system, sides, exchange
+        self._system = system
+        self._sides = sides
+        self._exchange = exchange
         self._composition = composition
         self.is_fixed = exchange.is_linear and all(side.is_linear for side in sides.both)
         self.known: float | None = None  # as last measured in full
@@ -42,7 +44,8 @@ class Limit:
             return
         for rates in self._bounds(level, time):
             if _is_stable(self._composition, abs(dt), *rates):
-                self._passed, self.known = abs(dt), None if afresh else self.known
+                self._passed = abs(dt)
+                self.known = None if afresh else self.known
                 return
         self._passed = self.known = _longest(self._composition, *rates)
         damping = f", and rate of damping {rates[1]:.4g}" if rates[1] else ""
@@ -59,7 +62,8 @@ class Limit:
 
     def _bounds(self, level: np.ndarray, time: float) -> Iterator[tuple[float, float]]:
         """Closer and closer upper bounds of ω and γ."""
-        (q, p), (to_q, to_p) = self._sides.both, self._sides.drives
+        (q, p) = self._sides.both
+        (to_q, to_p) = self._sides.drives
         self._exchange.move_to(level, time)
 
         def curvature(side: Side) -> Operator:
@@ -96,19 +100,25 @@ class Limit:
 
         From a random start, k steps miss the largest by less than (ln n / 2k)² of it.
         """
-        comm, logarithm = self._system.comm, math.log(self._system.space.dim())
+        comm = self._system.comm
+        logarithm = math.log(self._system.space.dim())
         new = random_generator(self._system.space).standard_normal(side.free.size)
         new *= side.free * side.mass.diagonal**0.5
-        old, image = np.zeros_like(new), metric(new)
+        old = np.zeros_like(new)
+        image = metric(new)
         square = float(summed(comm, new @ image))
-        sign, diagonal, beside = math.copysign(1, square), list[float](), list[float]()
+        sign = math.copysign(1, square)
+        diagonal = list[float]()
+        beside = list[float]()
         for steps in count(1) if square else ():
             length = math.sqrt(abs(square))
-            vector, image = new / length, image / length
+            vector = new / length
+            image = image / length
             new = stiffness(image)
             diagonal.append(sign * float(summed(comm, new @ image)))
             new -= diagonal[-1] * vector + length * old
-            old, image = vector, metric(new)
+            old = vector
+            image = metric(new)
             square = float(summed(comm, new @ image))
             if not math.isfinite(square):
                 raise ConvergenceError("the second derivative of H is not finite")
@@ -136,7 +146,8 @@ def gains(sides: Sides, level: np.ndarray, time: float, system: ClockedSystem) -
 
 def _is_stable(composition: Composition, dt: float, frequency: float, damping: float) -> bool:
     """On q″ + γq′ + ω²q = 0, for all ω and γ up to these."""
-    squares, rates = (dt * frequency * _MODES[0]) ** 2, dt * damping * _MODES[1]
+    squares = (dt * frequency * _MODES[0]) ** 2
+    rates = dt * damping * _MODES[1]
     q, p = np.eye(2)[:, :, None, None]  # the two columns of the matrix of a step
     for kick, drift in zip(composition.kicks, (*composition.drifts, 0), strict=True):
         slopes: Sequence[np.ndarray] = []
@@ -144,14 +155,16 @@ def _is_stable(composition: Composition, dt: float, frequency: float, damping: f
             slopes = [*slopes, -squares * q - rates * (p + node * kick * sum(slopes[-1:]))]
         p = p + kick * sum(w * x for w, x in zip(composition.weights, slopes, strict=True))
         q = q + drift * p
-    trace, determinant = q[0] + p[1], q[0] * p[1] - q[1] * p[0]
+    trace = q[0] + p[1]
+    determinant = q[0] * p[1] - q[1] * p[0]
     return bool(((determinant <= 1 + _NEUTRAL) & (abs(trace) <= 1 + determinant + _NEUTRAL)).all())
 
 
 def _longest(composition: Composition, frequency: float, damping: float) -> float:
     if not frequency + damping:
         return math.inf
-    stable, unstable = 0.0, 1 / (frequency + damping)
+    stable = 0.0
+    unstable = 1 / (frequency + damping)
     while _is_stable(composition, unstable, frequency, damping):
         unstable *= 2
     for _ in range(_BISECTIONS):

@@ -37,11 +37,14 @@ class Side:
     def __init__(
         self, system: ClockedSystem, chosen: np.ndarray, plan: Plan, by_nodes: bool
     ) -> None:
-        self._system, H, parts = system, system.hamiltonian, components(system.space)
+        self._system = system
+        H = system.hamiltonian
+        parts = components(system.space)
         everything = np.arange(system.stepped.size)
         dofs = {int(i): everything[parts[i].dofs] for i in np.flatnonzero(chosen)}
         indices = np.sort(np.concatenate(list(dofs.values())))
-        self.dofs, self.free = compact(indices), system.boundary.free[indices]
+        self.dofs = compact(indices)
+        self.free = system.boundary.free[indices]
         self.places = {i: compact(np.searchsorted(indices, own)) for i, own in dofs.items()}
         self.entries = {entry for i in dofs for entry in parts[i].values}
         self._by_entry = {parts[i].values.start: place for i, place in self.places.items()}
@@ -56,9 +59,12 @@ class Side:
         lumped = self.rest if by_nodes and self.mass.is_diagonal else Form([])
         self.nodal_terms = NodalTerms(lumped, H.u, system.clock, system.parameters)
         self._others = self.rest if lumped.empty() else self.nodal_terms.others
-        self._state, self._direction = Function(system.space), Function(system.space)
-        self._write, self._whole = Writer(self._state), np.zeros(everything.size)
-        others, test = substitute(self._others, {H.u: self._state}), TestFunction(system.space)
+        self._state = Function(system.space)
+        self._direction = Function(system.space)
+        self._write = Writer(self._state)
+        self._whole = np.zeros(everything.size)
+        others = substitute(self._others, {H.u: self._state})
+        test = TestFunction(system.space)
         self._value = ScalarAssembler(others, system.parameters)
         self._force = VectorAssembler(differentiate(others, self._state, test), system.parameters)
 
@@ -68,9 +74,12 @@ class Side:
             return None
         if self.mass.is_diagonal and self._matrix.is_diagonal:
             return self.mass.solve(self._matrix.diagonal)
-        comm, places = self._system.comm, list(self.places.values())
+        comm = self._system.comm
+        places = list(self.places.values())
         noise = np.random.default_rng(0).uniform(1, 2, self.free.size)
-        image, mass, factors = self._matrix(noise), self.mass(noise), np.empty_like(noise)
+        image = self._matrix(noise)
+        mass = self.mass(noise)
+        factors = np.empty_like(noise)
         for place in places:
             factors[place] = np.divide(
                 *summed(comm, [x[place] @ noise[place] for x in (image, mass)])
@@ -117,7 +126,8 @@ class Side:
         image = (
             self.times_matrix(point.values) if point.of_quadratic is None else point.of_quadratic
         )
-        own, comm = float(point.values.dot(image)) / 2, self._system.comm
+        own = float(point.values.dot(image)) / 2
+        comm = self._system.comm
         if self.nodal_terms:
             own += self.nodal_terms.value(self._views(point.values))
         own = own if comm.size == 1 else comm.allreduce(own)
@@ -143,7 +153,8 @@ class Side:
 
     @cached_property
     def _second_derivative(self) -> VectorAssembler:
-        system, state = self._system, self._state
+        system = self._system
+        state = self._state
         rest = substitute(self.rest, {system.u: state})
         gradient = differentiate(rest, state, TestFunction(system.space))
         return VectorAssembler(differentiate(gradient, state, self._direction), system.parameters)
@@ -162,7 +173,8 @@ class Drive:
         pairs = [(i, j) for i in source.places for j in target.places if matrix[i, j]]
         self._links = [(source.places[i], target.places[j], matrix[i, j]) for i, j in pairs]
         leaks = any((source.free[i] & ~target.free[j]).any() for i, j, _ in self._links)
-        self._target, self._projects = target, on_any_rank(comm, leaks)
+        self._target = target
+        self._projects = on_any_rank(comm, leaks)
         alike = all(i == j for i, j in (map(_key, link[:2]) for link in self._links))
         factors = {factor for *_, factor in self._links}
         whole = (
@@ -197,7 +209,8 @@ class Sides:
 
     def __init__(self, system: ClockedSystem, plan: Plan, by_nodes: bool) -> None:
         """`by_nodes` allows lumped terms to do without their kernels."""
-        matrix, H = _canonical(system), system.hamiltonian
+        matrix = _canonical(system)
+        H = system.hamiltonian
         chosen = positions(total([H.quadratic, H.rest]), system.u, matrix)
         if chosen is None:
             _refuse(
@@ -206,8 +219,10 @@ class Sides:
             )
         q, p = self.both = [Side(system, x, plan, by_nodes) for x in (chosen, ~chosen)]
         self.drives = Drive(matrix, p, q, system.comm), Drive(matrix, q, p, system.comm)
-        self._system, parts = system, components(system.space)
-        anchored, totals = anchored_entries(H.whole, system.u), list[int]()
+        self._system = system
+        parts = components(system.space)
+        anchored = anchored_entries(H.whole, system.u)
+        totals = list[int]()
         self._movable = system.boundary.free.copy()
         for j in p.places:
             partners = [parts[i] for i in np.flatnonzero(matrix[:, j])]
@@ -233,7 +248,8 @@ class Sides:
 
 def _canonical(system: ClockedSystem) -> np.ndarray:
     """The operator as a matrix on the components, whatever their Dirichlet conditions."""
-    forms, matrix = total([system.skew, system.mass]), None
+    forms = total([system.skew, system.mass])
+    matrix = None
     if system.algebraic or system.multipliers:
         _refuse("u has algebraic fields" if system.algebraic else "u has multipliers")
     if system.mass_varies:

@@ -26,7 +26,8 @@ _MOST_RESCALING = 0.02  # of the momenta: more would exceed the error of the ste
 _ROUND_OFF = 20 * sys.float_info.epsilon  # of the two energies, in their sum
 # An unstable mode is fast, so it shows in the change of the force long before it shows in u.
 _SURGE = 2  # of that change over its record, at which the limit is measured again
-Q, P = 0, 1
+Q = 0
+P = 1
 
 
 class _Start(NamedTuple):
@@ -81,7 +82,9 @@ class ExplicitStep(Step):
             plan = planner.with_defaults().plan(task)
         super().__init__(manifold, plan)
         assert rule.composition
-        self._rule, self._composition, self._by_nodes = rule, rule.composition, planner.fast_path
+        self._rule = rule
+        self._composition = rule.composition
+        self._by_nodes = planner.fast_path
         self._turns = turns_of(rule.composition)
         H = system.hamiltonian.whole
         self._timed = depends_on(H, system.clock)
@@ -92,13 +95,15 @@ class ExplicitStep(Step):
 
     def _build(self) -> None:
         system = self._system
-        self._sides, self._exchange = Sides(system, self.plan, self._by_nodes), Exchange(system)
+        self._sides = Sides(system, self.plan, self._by_nodes)
+        self._exchange = Exchange(system)
         self._limit = Limit(system, self._sides, self._exchange, self._composition)
         touched = self._exchange.damped | self._exchange.driven
         self._exchanges = [bool(side.entries & touched) for side in self._sides.both]
         self._start: _Start | None = None
         self._amount: float | None = None  # of the last rescaling
-        self._record, self._last = 0.0, (read(system.u), scalar(system.clock), read(system.u))
+        self._record = 0.0
+        self._last = (read(system.u), scalar(system.clock), read(system.u))
         self._noise_of: tuple[float, np.ndarray] | None = None
 
     def _refresh(self, stretch: float | None) -> None:
@@ -110,28 +115,37 @@ class ExplicitStep(Step):
 
     @np.errstate(all="ignore")
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
-        (level,), dt, sides = levels, self._system.step_size, self._sides.both
-        self._span, self._powers = (level, time, dt), list[tuple[float, float, float]]()
+        (level,) = levels
+        dt = self._system.step_size
+        sides = self._sides.both
+        self._span = (level, time, dt)
+        self._powers = list[tuple[float, float, float]]()
         self._margin = margin_of(time, dt)
-        start, follows = self._start, level is self._newest
+        start = self._start
+        follows = level is self._newest
         self._limit.check(level, time, dt, afresh=not (follows or self._limit.is_fixed))
         if start is None or start.level is not level or self._timed:
             points = [side.at(level[side.dofs].copy(), self._time(0)) for side in sides]
             start = _Start(level, points, sides[Q].mu(points[Q]), sum(self._energies(points)))
-        points, clocks, mu = list(start.points), [0.0, 0.0], start.force
+        points = list(start.points)
+        clocks = [0.0, 0.0]
+        mu = start.force
         for turn, (moving, until) in enumerate(self._turns):
             values = self._moved(moving, points, mu, clocks, until)
-            points[moving], clocks[moving] = sides[moving].at(values, self._time(until)), until
+            points[moving] = sides[moving].at(values, self._time(until))
+            clocks[moving] = until
             if turn + 1 < len(self._turns):
                 mu = sides[moving].mu(points[moving])
-        self._transfer, self._amount = self._exchanged(), None
+        self._transfer = self._exchanged()
+        self._amount = None
         energy = self._restore(points, start.energy) if self._conserves else 0.0
         new = np.empty_like(level)
         for side, point in zip(sides, points, strict=True):
             new[side.dofs] = point.values
         if not self._limit.is_fixed:
             self._watch_for_growth(mu - start.force, new, time + dt)
-        self._start, self._last = _Start(new, points, mu, energy), (level, time, new)
+        self._start = _Start(new, points, mu, energy)
+        self._last = (level, time, new)
         if self._manifold.journal:
             self._manifold.journal.note(
                 new, Leapt(self._rule, time, dt, self._sides, self._amount), level
@@ -150,13 +164,17 @@ class ExplicitStep(Step):
         until: float,
     ) -> np.ndarray:
         """One side at a later fraction of the step, while the other has this μ."""
-        side, values, since = self._sides.both[moving], points[moving].values, clocks[moving]
-        length, composition = (until - since) * self._span[2], self._composition
+        side = self._sides.both[moving]
+        values = points[moving].values
+        since = clocks[moving]
+        length = (until - since) * self._span[2]
+        composition = self._composition
         if not self._exchanges[moving]:
             moved = self._sides.drives[moving].moved(values, mu, length)
             return self._with_data(moving, moved, until)
         slope = drive = self._sides.drives[moving](mu, length)
-        change, point = np.zeros_like(drive), points[moving]
+        change = np.zeros_like(drive)
+        point = points[moving]
         other = points[1 - moving].values, mu, self._time(clocks[1 - moving])
         for node, weight in zip(composition.nodes, composition.weights, strict=True):
             if node:
@@ -168,7 +186,8 @@ class ExplicitStep(Step):
         return self._with_data(moving, values + change, until)
 
     def _with_data(self, moving: int, values: np.ndarray, fraction: float) -> np.ndarray:
-        boundary, (level, time, dt) = self._system.boundary, self._span
+        boundary = self._system.boundary
+        (level, time, dt) = self._span
         if not boundary.moving:
             return values
         data = boundary.imposed(level, time + fraction * dt)
@@ -184,10 +203,13 @@ class ExplicitStep(Step):
         duration: float,
     ) -> np.ndarray:
         """What the dissipation and the source add to the rate of one side. It notes their power."""
-        side, other = self._sides.both[moving], self._sides.both[1 - moving]
+        side = self._sides.both[moving]
+        other = self._sides.both[1 - moving]
         level, mu = np.empty((2, self._span[0].size))
-        level[side.dofs], level[other.dofs] = point.values, other_values
-        mu[side.dofs], mu[other.dofs] = (own := side.mu(point)), other_mu
+        level[side.dofs] = point.values
+        level[other.dofs] = other_values
+        mu[side.dofs] = (own := side.mu(point))
+        mu[other.dofs] = other_mu
         exchange = self._exchange
         exchange.move_to(level, time)
         friction = exchange.friction(mu)[side.dofs].copy()
@@ -219,7 +241,8 @@ class ExplicitStep(Step):
 
     def _restore(self, points: list[Point], before: float) -> float:
         """Rescale the momenta in `points` if that serves, and return the energy."""
-        side, (potential, kinetic) = self._sides.both[P], self._energies(points)
+        side = self._sides.both[P]
+        (potential, kinetic) = self._energies(points)
         dissipated, supplied = (0, 0) if self._transfer is None else self._transfer.tolist()
         excess = potential + kinetic - (target := before - dissipated + supplied)
         self.was_exact = abs(excess) <= _ROUND_OFF * (abs(potential) + abs(kinetic))
@@ -232,12 +255,15 @@ class ExplicitStep(Step):
             return potential + kinetic
         values = points[P].values
         values = values * (1 + amount) if direction is values else values + amount * direction
-        points[P], self.was_exact, self._amount = side.at(values, self._time(1)), True, amount
+        points[P] = side.at(values, self._time(1))
+        self.was_exact = True
+        self._amount = amount
         return target
 
     def _rescaling(self, momenta: Point, kinetic: float) -> tuple[np.ndarray, float, float]:
         """Its direction, and the first and the second derivative of H along that."""
-        side, system = self._sides.both[P], self._system
+        side = self._sides.both[P]
+        system = self._system
         if self._sides.admits_all:
             return momenta.values, 2 * kinetic, 2 * kinetic
         whole = np.zeros(system.stepped.size)
@@ -274,7 +300,8 @@ class ExplicitStep(Step):
 
     @property
     def noise_scales(self) -> np.ndarray:
-        (_, time, level), system = self._last, self._system
+        (_, time, level) = self._last
+        system = self._system
         sizes = system.norms(level)
         if not (self._noise_of and 1 / _SURGE < self._noise_of[0] / (sizes.sum() or 1) < _SURGE):
             with system.work.uncounted():
@@ -286,7 +313,8 @@ class ExplicitStep(Step):
         return self._sides.both[Q].mass.snes
 
     def decisions(self) -> list[Decision]:
-        sides, found = self._sides.both, self.plan.decisions
+        sides = self._sides.both
+        found = self.plan.decisions
         counts = summed(self._system.comm, [side.free.size for side in sides])
         unknowns = "{:.0f} positions and {:.0f} momenta, in turn".format(*counts)
         reason = "the skew operator is canonical, and H the sum of a part in each"

@@ -15,7 +15,9 @@ from .further import FurtherInvariants
 from .invariant import Invariant
 from .stiff_fields import StiffProjection
 
-_SETTLED, _SETTLING_ROUNDS = 3e-15, 20  # round-off; each round must halve the error
+# Round-off; each round must halve the error.
+_SETTLED = 3e-15
+_SETTLING_ROUNDS = 20
 _STILL = 1e-14  # of a field or of the terms of H: a projection that does no more is round-off
 _LOST = 1e-12  # of the terms of H: more than their round-off
 _NEGATIVE = 1e-13  # of the terms of H: the round-off of a dissipation that is zero
@@ -33,7 +35,9 @@ class Balance:
     ) -> None:
         self._manifold = manifold
         system = manifold.system
-        self._system, self._invariant, self._ascent = system, invariant, ascent
+        self._system = system
+        self._invariant = invariant
+        self._ascent = ascent
         self.further = further
         self._of_starter: Balance | None = None
 
@@ -77,7 +81,8 @@ class Balance:
             return levels
         # The scheme's own comes first, should the others be out of reach.
         change = self._manifold.journal.combined([1, -1], levels[-1], before)
-        ascent, reach = self._ascent(change), self._system.norms(change)
+        ascent = self._ascent(change)
+        reach = self._system.norms(change)
         if self._manifold.constraints:
             ascent = self._manifold.admissible(levels[-1], ascent)
         return self._invariant.restored(levels, len(levels) - 1, ascent, target, reach) or levels
@@ -96,12 +101,16 @@ class Balance:
         Also returns the work that data or a source have done through the projections. Unless it
         is `in_doubt`, the energy is taken to be right until a projection has moved the level.
         """
-        system, constraints, work = self._system, self._manifold.constraints, 0.0
+        system = self._system
+        constraints = self._manifold.constraints
+        work = 0.0
         assert constraints
         for turn in range(_SETTLING_ROUNDS):
-            old, new = levels[-1], constraints.projected(levels[-1], time, before)
+            old = levels[-1]
+            new = constraints.projected(levels[-1], time, before)
             moved = new is not old and (system.norms(new - old) > _STILL * system.norms(new)).any()
-            unprojected, levels = levels, [*levels[:-1], new]
+            unprojected = levels
+            levels = [*levels[:-1], new]
             if moved and constraints.do_work:
                 work += self._invariant(levels) - self._invariant(unprojected)
             if not (moved or ((in_doubt or constraints.are_curved) and turn == 0)):
@@ -144,7 +153,8 @@ class Balance:
                 error, _SETTLED, target, levels[-1]
             ):
                 break
-            levels, previous = self.solved(shift(levels), first, time), error
+            levels = self.solved(shift(levels), first, time)
+            previous = error
         return levels
 
     def closed(
@@ -161,7 +171,8 @@ class Balance:
         Stiff algebraic fields swing about their true values, further with every step. Once they are
         off by more than their size, they start again from their mean over the step.
         """
-        system, change = self._system, increments[0]
+        system = self._system
+        change = increments[0]
         unknown = system.algebraic.dofs & system.boundary.free
         mean = np.where(unknown, before + integration(len(increments))[0] @ increments, level)
         swings = (system.norms(level - mean) > system.norms(mean)).any()

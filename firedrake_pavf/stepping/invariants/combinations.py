@@ -52,10 +52,15 @@ class Combinations:
         favoured: bool,
     ) -> None:
         system = manifold.system
-        self._comm, (gradients, self._errors, tolerances) = system.comm, residuals
+        self._comm = system.comm
+        (gradients, self._errors, tolerances) = residuals
         count = len(gradients)
-        rows, mixing, shared = gradients.copy(), np.eye(count), np.zeros(count)
-        waiting, taken, directions = list(range(count)), [], []
+        rows = gradients.copy()
+        mixing = np.eye(count)
+        shared = np.zeros(count)
+        waiting = list(range(count))
+        taken = []
+        directions = []
         while waiting:
             index = waiting[0]
             if len(waiting) > 1 and not (favoured and index == 0):
@@ -64,7 +69,8 @@ class Combinations:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     index = waiting[np.nan_to_num(slopes / tolerances[waiting]).argmax()]
             waiting.remove(index)
-            row, free = rows[index], metric(rows[index])
+            row = rows[index]
+            free = metric(rows[index])
             direction = manifold.admissible(level, free)
             whole, left = abs(summed(self._comm, [row @ free, row @ direction]))
             is_met = abs(mixing[index] @ self._errors) <= abs(mixing[index]) @ tolerances / 2
@@ -79,7 +85,8 @@ class Combinations:
             rows[waiting] -= np.outer(overlaps, rows[index])
             mixing[waiting] -= np.outer(overlaps, mixing[index])
             shared[waiting] += overlaps**2
-        self.mixing, self._rows = mixing[taken], rows[taken]
+        self.mixing = mixing[taken]
+        self._rows = rows[taken]
         self._directions = np.reshape(directions, self._rows.shape)
 
     def __len__(self) -> int:

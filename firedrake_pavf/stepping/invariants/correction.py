@@ -22,7 +22,9 @@ class Correction:
     def __init__(self, manifold: Manifold, invariant: Invariant, solver: Step) -> None:
         self._manifold = manifold
         system = manifold.system
-        self._system, self._invariant, self._solver = system, invariant, solver
+        self._system = system
+        self._invariant = invariant
+        self._solver = solver
         self._slope = 0.0
 
     def __call__(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray | None:
@@ -33,7 +35,8 @@ class Correction:
         if abs(error) <= _ROUND_OFF * abs(target):
             return window[-1]
         self._manifold.journal.note(increment, _DIFFERENCE, new, levels[0])
-        ascent, reach = self._solver.ascent(increment), self._system.norms(increment)
+        ascent = self._solver.ascent(increment)
+        reach = self._system.norms(increment)
         restored, self._slope = self._invariant.secant(
             window, len(window) - 1, ascent, target, reach, self._slope, error
         )

@@ -34,7 +34,9 @@ class DriftCheck:
         is_loose: bool,
         warner: Warner,
     ) -> None:
-        self._invariant, self._further, self._warner = invariant, further, warner
+        self._invariant = invariant
+        self._further = further
+        self._warner = warner
         self._step = step
         self._cause = rule.drift_advice or (
             "The cause is not known. It can be round-off in a solution that is blowing up, in a "
@@ -49,7 +51,8 @@ class DriftCheck:
     def check(self, state: RunState, value: float) -> None:
         if not state.start or self._warner.has_given("drift"):
             return
-        drift, tolerance = value - state.start.invariant, _DRIFT + _DRIFT_PER_STEP * state.steps
+        drift = value - state.start.invariant
+        tolerance = _DRIFT + _DRIFT_PER_STEP * state.steps
         size = abs(value) + state.ledger.size
         if self._invariant.is_alarming(drift, tolerance, size, state.levels[-1], state.scale):
             cause = _NOT_SMOOTH if self._step.has_finest_rule else self._cause

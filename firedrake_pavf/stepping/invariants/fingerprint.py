@@ -13,7 +13,8 @@ _SAME = 1e-9  # of the terms: above the round-off of another partition or compil
 
 def fingerprint(system: ClockedSystem, invariant: Invariant, state: RunState) -> Fingerprint:
     """Numbers that change if the equation does, each with the scale of its round-off."""
-    values, k = state.values, len(invariant.fields)
+    values = state.values
+    k = len(invariant.fields)
     energy = invariant.at([values] * k, state.time - (k - 1) / 2 * state.dt)
     prints: Fingerprint = [(energy, invariant.magnitude(values))]
     # Values of the forms do not depend on how the mesh is numbered, as matrix entries do.

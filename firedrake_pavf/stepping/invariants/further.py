@@ -23,7 +23,8 @@ _REACH = 0.25  # of the step: no error of a sound step is larger
 _ITERATIONS = 40  # near a soliton each may only halve the error
 _LINEAR = 0.1  # the share of the error that an iteration may leave, if it is to count as linear
 # A rate of change, as a share of the terms that it is the sum of. The mesh can cause the second.
-_CHANGING, _CREEPING = 1e-2, 1e-6
+_CHANGING = 1e-2
+_CREEPING = 1e-6
 _TOLERATED_CREEP = 1e-3  # of the functional, in all that was removed from it
 _DIRECTIONS = 1e-6  # the tolerance of their mass solves; any will do
 _NOISE = 1e-11  # of a functional in one step: the round-off of its rate
@@ -42,9 +43,12 @@ class FurtherInvariants:
     def __init__(self, manifold: Manifold, forms: Sequence[Form], invariant: Invariant) -> None:
         self._manifold = manifold
         system = manifold.system
-        self._system, self._invariant = system, invariant
+        self._system = system
+        self._invariant = invariant
         field = Function(system.space)
-        self._write, u, test = Writer(field), system.u, TestFunction(system.space)
+        self._write = Writer(field)
+        u = system.u
+        test = TestFunction(system.space)
 
         def gradient(form: Form, at: Function) -> VectorAssembler:
             return VectorAssembler(differentiate(form, at, test), system.parameters)
@@ -95,9 +99,11 @@ class FurtherInvariants:
         """Raise if the equation itself changes a functional here. The time step plays no part."""
         if time is not None:
             self._system.set_clock(time)
-        scales, rate = self._scales(level), self._rate(level)
+        scales = self._scales(level)
+        rate = self._rate(level)
         for index, gradient in enumerate(self._gradients):
-            terms, scale = gradient() * rate, scales[index]
+            terms = gradient() * rate
+            scale = scales[index]
             change, size = summed(self._system.comm, [terms.sum(), abs(terms).sum()])
             creeps = abs(self._removed[index]) > _TOLERATED_CREEP * scale
             noise = _NOISE * scale / abs(self._system.step_size)
@@ -120,19 +126,23 @@ class FurtherInvariants:
         self, levels: Levels, before: np.ndarray, targets: Sequence[float], invariant: float | None
     ) -> np.ndarray:
         """The last of `levels`, a step after `before`, with these values and this invariant."""
-        system, new, chosen = self._system, levels[-1], self._chosen
+        system = self._system
+        new = levels[-1]
+        chosen = self._chosen
         if not chosen:
             return new
         reach = _REACH * system.norms(new - before)
         weights = self._weights(system.norms(new) + reach)
-        goal, scales = np.array(targets)[chosen], self._scales(new)[chosen]
+        goal = np.array(targets)[chosen]
+        scales = self._scales(new)[chosen]
         change = self.values(new)[chosen] - goal
         self._removed[chosen] += change
         if (abs(change) > _SUSPECT * scales).any():
             self.check(new)
         with_invariant = invariant is not None
         if with_invariant:
-            goal, scales = np.r_[invariant, goal], np.r_[self._invariant.magnitude(new), scales]
+            goal = np.r_[invariant, goal]
+            scales = np.r_[self._invariant.magnitude(new), scales]
         tolerance = ROUND_OFF * np.maximum(abs(goal), scales)
 
         def errors(level: np.ndarray) -> np.ndarray:
@@ -142,7 +152,8 @@ class FurtherInvariants:
         def direction(gradient: np.ndarray) -> np.ndarray:
             return weights * metric(gradient, _DIRECTIONS)
 
-        error, metric = errors(new), self._mass
+        error = errors(new)
+        metric = self._mass
         for iteration in range(_ITERATIONS):
             if (abs(error) <= tolerance).all():
                 break
@@ -162,14 +173,16 @@ class FurtherInvariants:
             # Where gradients are almost parallel, as near a soliton, the quadratic terms matter.
             if np.linalg.norm(mixing @ later) > _LINEAR * np.linalg.norm(now):
                 if iteration == 0 and (smoothing := self._smoothing.at(new)):
-                    error, metric = errors(new), smoothing
+                    error = errors(new)
+                    metric = smoothing
                     continue
                 model = (1 - _LENGTHS) * now + _LENGTHS**2 * (mixing @ later)
                 shift *= _LENGTHS[np.linalg.norm(model, axis=1).argmin()]
                 later = errors(new + shift)
             if not np.linalg.norm(mixing @ later) < _PROGRESS * np.linalg.norm(now):
                 break
-            new, error = new + shift, later
+            new = new + shift
+            error = later
         return new
 
     def _weights(self, sizes: np.ndarray) -> np.ndarray:
@@ -183,7 +196,8 @@ class FurtherInvariants:
         That scheme holds a polarisation, which differs from H by a term in the rates of change. To
         hold both would be to fix that term, which the equation does not conserve.
         """
-        system, everything = self._system, list(range(len(self.forms)))
+        system = self._system
+        everything = list(range(len(self.forms)))
         if len(self._invariant.fields) == 1 or depends_on(self._invariant.form, system.clock):
             return everything
         # At generic states, only gradients of functionals that depend on each other are parallel.

@@ -48,7 +48,8 @@ class Invariant:
         """See `StepRule` for `weighing`."""
         self._manifold = manifold
         system = manifold.system
-        self._system, self.weighing = system, weighing
+        self._system = system
+        self.weighing = weighing
         self.fields = [Function(system.space) for _ in range(k)]
         self._writers = list(map(Writer, self.fields))
         self.form = form(*self.fields)
@@ -138,7 +139,9 @@ class Invariant:
                 self._manifold.journal.corrected(level, old)
             return new
 
-        best, slope, is_measured = 0.0, known, False
+        best = 0.0
+        slope = known
+        is_measured = False
         furthest = self.furthest(direction, reach)
         for _ in range(_SECANT_STEPS):
             if abs(error) <= _EXACT * abs(target):
@@ -154,11 +157,13 @@ class Invariant:
                 return result(best + step if abs(left) < abs(error) else best), slope
             if left == error or not math.isfinite(left):
                 break
-            slope, is_quick = (left - error) / step, known and abs(left) <= _QUICK * abs(error)
+            slope = (left - error) / step
+            is_quick = known and abs(left) <= _QUICK * abs(error)
             if is_quick and abs(error * left) <= _SECOND_ORDER * target**2:
                 return result(best + step - left / slope), slope
             if abs(left) < abs(error):
-                best, error = best + step, left
+                best = best + step
+                error = left
             elif is_measured:
                 break
             is_measured = True

@@ -22,7 +22,8 @@ class SmoothingMetric:
     """
 
     def __init__(self, system: ClockedSystem) -> None:
-        self._system, self._weight = system, Constant(1)
+        self._system = system
+        self._weight = Constant(1)
 
     def at(self, level: np.ndarray) -> Metric | None:
         """The metric whose two parts weigh alike at `level`; None if the Hessian is of no use."""
@@ -38,7 +39,8 @@ class SmoothingMetric:
 
     @cached_property
     def _hessian(self) -> Form:
-        space, zero = self._system.space, Function(self._system.space)
+        space = self._system.space
+        zero = Function(self._system.space)
         gradient = differentiate(self._system.energy_form(zero), zero, TestFunction(space))
         return differentiate(gradient, zero, TrialFunction(space))
 

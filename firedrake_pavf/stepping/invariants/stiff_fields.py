@@ -43,13 +43,19 @@ class StiffProjection:
     ) -> None:
         self._manifold = manifold
         system = manifold.system
-        self._system, self._energy, self._further = system, energy, further
-        space, entries = system.space, system.algebraic.entries
-        state, test, trial = Function(space), TestFunction(space), TrialFunction(space)
+        self._system = system
+        self._energy = energy
+        self._further = further
+        space = system.space
+        entries = system.algebraic.entries
+        state = Function(space)
+        test = TestFunction(space)
+        trial = TrialFunction(space)
         self._write = Writer(state)
         gradient = differentiate(system.energy_form(state), state, test)
         self._gradient = VectorAssembler(gradient, system.parameters)
-        self._sizes, self._theta = [Constant(0) for _ in space], Constant(1)
+        self._sizes = [Constant(0) for _ in space]
+        self._theta = Constant(1)
         widths = zip(self._sizes, space, strict=True)
         factors = [size for size, field in widths for _ in range(field.value_size)]
 
@@ -76,7 +82,8 @@ class StiffProjection:
 
         It is if stretching it by the `change` of a step would take more energy than there is.
         """
-        system, forces = self._system, []
+        system = self._system
+        forces = []
         for values in (level, other):
             self._write(values)
             forces.append(self._gradient() * system.stepped)
@@ -88,8 +95,10 @@ class StiffProjection:
         self, level: np.ndarray, change: np.ndarray, energy: float, further: Sequence[float]
     ) -> np.ndarray | None:
         """`level`, which a step has reached by `change`, moved. None if it is too far to go."""
-        system, start = self._system, level
-        solve, restrict = self._factorised(level, change), system.linear_invariants.removed_from
+        system = self._system
+        start = level
+        solve = self._factorised(level, change)
+        restrict = system.linear_invariants.removed_from
         sizes = system.norms(np.where(system.algebraic.dofs, level, change))
         weights = system.spread(sizes**2)
         tolerance = ROUND_OFF * self._energy.magnitude(level)
@@ -114,7 +123,8 @@ class StiffProjection:
             moved += Combinations(
                 self._manifold, residuals, moved, solve, weights, favoured=True
             ).shift()
-            update, level = length(moved - level), moved
+            update = length(moved - level)
+            level = moved
             if not 0 < update < previous:
                 break
             previous = update
@@ -124,16 +134,21 @@ class StiffProjection:
         self, level: np.ndarray, change: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         """What gives the move for a load on the stepped fields and a defect in the others."""
-        system, x, y = self._system, self._x, self._y
-        is_algebraic, free = system.algebraic.dofs, system.conditions.unknown
-        fields, gauges = field_slices(system.space), system.conditions.gauges
+        system = self._system
+        x = self._x
+        y = self._y
+        is_algebraic = system.algebraic.dofs
+        free = system.conditions.unknown
+        fields = field_slices(system.space)
+        gauges = system.conditions.gauges
         self._write(level)
         # Without its coupling, the matrix measures each field.
         self._set(np.zeros(len(self._sizes)), 1)
         x.array_w[:] = np.where(is_algebraic, level, change)
         self._assemble().mult(x, y)
         squares = summed(system.comm, [x.array_r[f] @ y.array_r[f] for f in fields])
-        sizes, theta = np.sqrt(abs(squares)), -squares[list(system.algebraic.numbers)].sum()
+        sizes = np.sqrt(abs(squares))
+        theta = -squares[list(system.algebraic.numbers)].sum()
         self._set(sizes, theta)
         matrix = self._assemble()
         rows = np.flatnonzero(~free) + matrix.getOwnershipRange()[0]

@@ -27,14 +27,16 @@ def closed_by_kicks(
     About half of that impulse, given at the start instead, brings as much as the rest then takes.
     Any other way to put the energy back would change the angular momentum.
     """
-    constraints, later = manifold.constraints, time + manifold.system.step_size
+    constraints = manifold.constraints
+    later = time + manifold.system.step_size
     assert constraints
 
     def projected(level: np.ndarray) -> tuple[np.ndarray, float]:
         new = constraints.projected(level, later)
         return new, energy([new]) - energy([level])
 
-    (closed, error), initial = projected(end), energy([start])
+    (closed, error) = projected(end)
+    initial = energy([start])
     if not energy.exceeds(error, _EXACT, initial, start):
         return closed
     # A defect keeps its size over a step, and changes its sign with each stage.
@@ -42,9 +44,11 @@ def closed_by_kicks(
         constraints.kick(start, time, constraints.impulse), Kick(time), start, closed
     )
     kick = manifold.journal.combined([(-1) ** len(step.stages()[0])], kick)
-    share, change = 0.0, 0.5
+    share = 0.0
+    change = 0.5
     for _ in range(_ROUNDS):
-        share, previous = share + change, error
+        share = share + change
+        previous = error
         number = manifold.journal.note(np.array([share]), Tuned())
         kicked = manifold.solved(
             manifold.journal.note(start + share * kick, Shifted(), start, number, kick), time

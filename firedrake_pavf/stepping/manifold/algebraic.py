@@ -43,7 +43,8 @@ class AlgebraicSolver:
         self._set_clock = system.set_clock
         self._work = system.work
         self._journal = journal
-        self._planner, self._state = planner.for_algebraic_fields(), Function(H.u.function_space())
+        self._planner = planner.for_algebraic_fields()
+        self._state = Function(H.u.function_space())
         self._write = Writer(self._state)
         self.task = Task(*some_fields(fields, conditions), linear=True, apart=True)
         # Whether it is linear shows on any layout.
@@ -53,7 +54,10 @@ class AlgebraicSolver:
         self._solver = checked_solver(self.problem, self._plan)
 
     def formulated(self, layout: Layout) -> SplitProblem:
-        H, fields, state, space = self._H, self._fields, self._state, self._state.function_space()
+        H = self._H
+        fields = self._fields
+        state = self._state
+        space = self._state.function_space()
         unknown = layout.function()
 
         def embedded(z: Expr) -> Expr:
@@ -97,7 +101,9 @@ class AlgebraicSolver:
 
     def _solved(self, values: np.ndarray) -> np.ndarray:
         values = self._gauges.centred(values)
-        result, comm, parts = self._corrected(values), self._state.comm, [self._dofs]
+        result = self._corrected(values)
+        comm = self._state.comm
+        parts = [self._dofs]
         lost = norms(comm, result, parts) < _CANCELLED * norms(comm, values, parts)
         return self._corrected(result) if lost.any() else result
 

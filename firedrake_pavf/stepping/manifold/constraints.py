@@ -22,7 +22,8 @@ from .mass_solver import MassSolver
 from .rates import Rates
 
 # Defects, as shares of that of a rough field: one that is round-off, and one that may be.
-_MET, _NOISE = 8 * sys.float_info.epsilon, 1e-11
+_MET = 8 * sys.float_info.epsilon
+_NOISE = 1e-11
 _ROUNDS = 20  # of Newton's method, which needs a few
 _UNBALANCED = 1e-2  # of the data at a node: more than interpolating them explains
 
@@ -68,7 +69,8 @@ class Constraints:
         self.impulse = np.zeros(system.stepped.size)
         self._rough = random_generator(system.space).uniform(-1, 1, system.stepped.size)
         self._gauges = system.conditions.gauges.only(system.multipliers.dofs)
-        self._state, self._impulse = Function(system.space), Function(system.space)
+        self._state = Function(system.space)
+        self._impulse = Function(system.space)
         force = applied(substitute(system.reaction, {system.u: self._state}), self._impulse)
         self._force = VectorAssembler(force, system.parameters)
 
@@ -96,7 +98,8 @@ class Constraints:
         self, values: np.ndarray, time: float, before: np.ndarray | None = None
     ) -> np.ndarray:
         """`values` itself, if it meets the constraints, and any links as they were `before`."""
-        system, rates = self._system, self._rates
+        system = self._system
+        rates = self._rates
         if before is not None and (links := self._links):
             system.set_clock(time)
 
@@ -136,7 +139,9 @@ class Constraints:
         move: Callable[[np.ndarray], np.ndarray],
     ) -> tuple[np.ndarray, int]:
         """Also counts the moves. `measure` gives the defect, and that of a rough field."""
-        system, sizes, previous = self._system, np.full(1, sys.float_info.min), np.inf
+        system = self._system
+        sizes = np.full(1, sys.float_info.min)
+        previous = np.inf
         for moves in range(_ROUNDS):
             defect, rough = measure(values)
             defects = norms(system.comm, self._gauges.balanced(defect), fields.slices)
@@ -146,7 +151,8 @@ class Constraints:
                 return values, moves
             if not np.isfinite(excess):
                 break
-            values, previous = self._solved(values + move(values), time), excess
+            values = self._solved(values + move(values), time)
+            previous = excess
         raise ConvergenceError(f"no state nearby meets the constraints at t = {time:.12g}")
 
     def tangent(self, values: np.ndarray, time: float, direction: np.ndarray) -> np.ndarray:
@@ -155,7 +161,8 @@ class Constraints:
         system.set_clock(time)
         # The solvers expect the size of a field, and a direction has any.
         unit = system.norms(direction).max() / (system.norms(values).max() or 1) or 1
-        given, direction = direction, direction / unit
+        given = direction
+        direction = direction / unit
         if self._links:
             direction = direction + self._links.undoing(values, values, direction)
         if self._rates.strict:

@@ -31,15 +31,20 @@ class Links:
     """
 
     def __init__(self, system: ClockedSystem, planner: Planner, N: Form, fields: Fields) -> None:
-        self._system, self.fields, space = system, fields, system.space
+        self._system = system
+        self.fields = fields
+        space = system.space
         self.inputs = state, middle, direction = [Function(space) for _ in range(3)]
-        self._write_state, self._write_middle = Writer(state), Writer(middle)
+        self._write_state = Writer(state)
+        self._write_middle = Writer(middle)
         self._write_direction = Writer(direction)
         change = applied(substitute(N, {system.u: middle}), direction)
         self._change = VectorAssembler(change, system.parameters)
         plan = planner.with_defaults().plan(Task(space, system.conditions, linear=True))
-        layout, self._place = plan.layout, plan.layout.places[0]
-        unknown, N = layout.function(), substitute(N, {system.u: state})
+        layout = plan.layout
+        self._place = plan.layout.places[0]
+        unknown = layout.function()
+        N = substitute(N, {system.u: state})
         test, trial, value = (
             layout.split(z)[0]
             for z in (TestFunction(layout.space), TrialFunction(layout.space), unknown)
@@ -47,7 +52,9 @@ class Links:
         fixed = applied(block(system.metric, ~fields), trial, test)
         borders = [applied(N, value, test), applied(N, test, value), applied(change, test=test)]
         problem = SplitProblem(layout, unknown, fixed, Form([]), state, total(borders), True)
-        self.problem, self.plan, self._solver = problem, plan, checked_solver(problem, plan)
+        self.problem = problem
+        self.plan = plan
+        self._solver = checked_solver(problem, plan)
 
     def refresh(self) -> None:
         self._solver.refresh()
@@ -83,16 +90,19 @@ class Tangent(NamedTuple):
 
 def links_of(system: ClockedSystem, planner: Planner, mass_solver: MassSolver) -> Links | None:
     """They exist where the constrained parts of μ follow from uₜ node by node."""
-    constraint, space = system.constraint, system.space
+    constraint = system.constraint
+    space = system.space
     is_moving = system.boundary.moving or system.walls.open or depends_on(constraint, system.clock)
     if is_moving or constraint.empty() or system.drive.empty() or system.mass_varies:
         return None
-    parts, sourced = components(space), entries_of_arguments(system.source)
+    parts = components(space)
+    sourced = entries_of_arguments(system.source)
     probed = system.drive, system.mass, system.u, system.boundary.free, system.parameters
     columns = list(fit_columns(*probed))
     unknown = [i for i, x in enumerate(columns) if x is None or sourced & set(parts[i].values)]
     matrix = np.array([np.zeros(len(parts)) if x is None else x for x in columns]).T
-    forms, numbers = list[Form](), list[int]()
+    forms = list[Form]()
+    numbers = list[int]()
     for field in system.multipliers.each():
         rows = block(constraint, field)
         if rows.empty() or field.entries & sourced or form_degree(rows, system.u) > 1:
@@ -102,13 +112,15 @@ def links_of(system: ClockedSystem, planner: Planner, mass_solver: MassSolver) -
         if (recovery := fit_recovery(matrix, wanted, unknown)) is not None:
             N = applied(rows, NodalMap(recovery, space).symbolic(TrialFunction(space)))
             if _is_a_link(system, mass_solver, N, field):
-                forms, numbers = [*forms, N], [*numbers, *field.numbers]
+                forms = [*forms, N]
+                numbers = [*numbers, *field.numbers]
     return Links(system, planner, total(forms), Fields(numbers, space)) if forms else None
 
 
 def _is_a_link(system: ClockedSystem, mass_solver: MassSolver, N: Form, field: Fields) -> bool:
     """Whether N(u; uₜ) is the constraint at a generic state, and N the derivative of something."""
-    free, comm = system.boundary.free, system.comm
+    free = system.boundary.free
+    comm = system.comm
     link, operator = (
         Probe(form, system.u, free, system.parameters) for form in (N, system.operator)
     )

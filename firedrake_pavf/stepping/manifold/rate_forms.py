@@ -35,10 +35,13 @@ class RateForms:
     """
 
     def __init__(self, system: ClockedSystem, with_wall: bool) -> None:
-        self._system, space = system, system.space
+        self._system = system
+        space = system.space
         self.state, self.mu, self.known = (Function(space) for _ in range(3))
         self.wall = Function(space) if with_wall else None
-        self.forces, self.defects = Constant(0), Constant(0)  # switches for the two loads
+        # Switches for the two loads.
+        self.forces = Constant(0)
+        self.defects = Constant(0)
         fields = system.multipliers.each()
         strict = (f.numbers[0] for f in fields if block(system.reaction, f, f).empty())
         self.strict = Fields(strict, space)
@@ -59,9 +62,13 @@ class RateForms:
         return bool(floating_entries(response, others))
 
     def _equations(self) -> StepEquations:
-        system, u, increment = self._system, self._system.u, Function(self._system.space)
-        motion, test = self.known + increment, TestFunction(system.space)
-        strict, H = self.strict.entries, system.hamiltonian
+        system = self._system
+        u = self._system.u
+        increment = Function(self._system.space)
+        motion = self.known + increment
+        test = TestFunction(system.space)
+        strict = self.strict.entries
+        H = system.hamiltonian
 
         def in_time(form: Form) -> Form:
             return scaled(

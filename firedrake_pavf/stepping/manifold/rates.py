@@ -28,20 +28,25 @@ class Rates:
 
     def __init__(self, system: ClockedSystem, planner: Planner, mass_solver: MassSolver) -> None:
         self._mass_solver = mass_solver
-        self._system, space = system, system.space
+        self._system = system
+        space = system.space
         self._forms = forms = RateForms(system, system.walls.active)
-        self._write_state, self._write_mu = Writer(forms.state), Writer(forms.mu)
-        self._write_known, self.strict = Writer(forms.known), forms.strict
+        self._write_state = Writer(forms.state)
+        self._write_mu = Writer(forms.mu)
+        self._write_known = Writer(forms.known)
+        self.strict = forms.strict
         self._defect = VectorAssembler(forms.defect, system.parameters)
         task = Task(space, system.conditions, linear=True, needs_mu=system.needs_mu)
         plan = planner.for_multipliers().plan(task._replace(nodal_mu=bool(system.nodal_mu)))
-        self._place, equations = plan.layout.places[0], forms.equations
+        self._place = plan.layout.places[0]
+        equations = forms.equations
         if plan.keeps_mu:
             problem = formulation.with_mu(equations, plan.layout, True)
         else:
             assert system.nodal_mu
             problem = formulation.with_nodal_mu(equations, plan.layout, True, system.nodal_mu)
-        self._new_solver, self._takes_walls = partial(checked_solver, problem, plan), plan.keeps_mu
+        self._new_solver = partial(checked_solver, problem, plan)
+        self._takes_walls = plan.keeps_mu
         # A solver is scaled for the sizes of its solutions, so each kind of load has its own.
         self._solvers: dict[tuple[int, int], CheckedSolver] = {}
 
@@ -52,7 +57,9 @@ class Rates:
     def load(self, values: np.ndarray, time: float) -> np.ndarray:
         """Take the state for all that follows, and return its μ."""
         self._system.set_clock(time)
-        self._values, self._time, mu = values, time, self._mass_solver.mu(values)
+        mu = self._mass_solver.mu(values)
+        self._time = time
+        self._values = values
         self._write_state(values)
         self._write_mu(mu)
         self._loaded_mu = mu
@@ -88,7 +95,8 @@ class Rates:
         return direction + self._with_walls(direction, forces=0, defects=0)
 
     def _with_walls(self, known: np.ndarray, forces: int, defects: int) -> np.ndarray:
-        walls, found = self._system.walls, np.zeros_like(known)
+        walls = self._system.walls
+        found = np.zeros_like(known)
         self._write_known(known)
         self._forms.forces.assign(forces)
         self._forms.defects.assign(defects)
@@ -100,7 +108,8 @@ class Rates:
         return found
 
     def _change_on_walls(self, motion: np.ndarray, rate_of_time: int) -> np.ndarray:
-        system, ends = self._system, []
+        system = self._system
+        ends = []
         nudge = _NUDGE * system.step_size if rate_of_time else 1
         for sign in (1, -1):
             system.set_clock(self._time + sign * nudge * rate_of_time)

@@ -39,7 +39,8 @@ class Fallback:
             rule = scheme._rule(system.hamiltonian)
             return OneLevelPropagator(manifold, rule, planner, warner)
 
-        self._k, self._build = k, build
+        self._k = k
+        self._build = build
         self._spare: OneLevelPropagator | None = None
         try:
             self._propagator = build(Furihata())

@@ -23,7 +23,8 @@ _GROWTH = 3  # of an amplitude since the start, before it counts
 _FRACTION = 1 / 64  # of the second difference of the solution, before it matters
 # An amplitude beyond both of these shares, of the second difference and of the field, is too large
 # even if it has not grown.
-_GROSS_FRACTION, _GROSS_SIZE = 1 / 16, 1e-2
+_GROSS_FRACTION = 1 / 16
+_GROSS_SIZE = 1e-2
 _FLOOR = 1e-11  # of the solution's scale: smaller amplitudes are round-off
 _NOISE = 1e-14  # of the terms that drive a field, which may itself be zero
 _LONGEST_WAIT = 128  # steps between checks, for each AVF step that a check takes
@@ -31,7 +32,9 @@ _GLANCE = 4  # steps between looks at the differences in time
 ALTERNATION = (1 / 16, -4 / 16, 6 / 16, -4 / 16, 1 / 16)  # a fourth difference
 STENCIL = len(ALTERNATION)
 _SHRUNK = 1 / 4  # of all fields, which no mere oscillation brings about
-_FIRST_WAIT, _LEAST_WAIT = 8, 4  # steps: a check costs about as much as the second number
+# Steps: a check costs about as much as the second number.
+_FIRST_WAIT = 8
+_LEAST_WAIT = 4
 _CHECKS_IN_A_LIFE = 8  # of a start, so that a mode is caught soon after it passes its limit
 _RISING = 1.2  # between two amplitudes, which is more than their beating
 
@@ -82,7 +85,8 @@ def inspect(
     The defects are measured at growing intervals, and sooner when the modes or the differences
     grow. A mode is reported once it is `patience` times the size at which it should be removed.
     """
-    state, norms = state._replace(age=state.age + 1), gauges.norms
+    state = state._replace(age=state.age + 1)
+    norms = gauges.norms
     curvature = norms(recent[-1] - 2 * recent[-2] + recent[-3])
     calm = worst_ratio(curvature.tolist(), state.curvature or curvature.tolist()) <= 2
     if state.age < state.due and state.age % _GLANCE and calm:

@@ -45,12 +45,15 @@ class MultistepPropagator(Propagator):
         super().__init__(
             manifold, stabiliser.added_to(rule) if stabiliser else rule, planner, warner
         )
-        self.stabiliser, self._one_level = stabiliser, planner.for_start_up(self.step.plan)
+        self.stabiliser = stabiliser
+        self._one_level = planner.for_start_up(self.step.plan)
         self._has_removed_alternation = False  # in the last step
 
     def verdict(self, before: RunState, after: RunState) -> Verdict:
-        old, new = before.memory, after.memory
-        restarts, is_sound = new.restarts > old.restarts, new.sound is not old.sound
+        old = before.memory
+        new = after.memory
+        restarts = new.restarts > old.restarts
+        is_sound = new.sound is not old.sound
         alternates = self._has_removed_alternation
         return Verdict(
             restarts, alternates, new.stabilisation, is_sound, new.fallen_back, before.horizon
@@ -235,7 +238,9 @@ class MultistepPropagator(Propagator):
 
     def _shortened(self, state: RunState, lengths: Sequence[float]) -> RunState:
         state = self._completed(state)
-        new, time, ledger = state.values, state.time, state.ledger.from_level(state.cursor)
+        new = state.values
+        time = state.time
+        ledger = state.ledger.from_level(state.cursor)
         for length in lengths:
             with self.system.step_of(length, self.starter.follow_step_size):
                 old = [new]
@@ -250,7 +255,8 @@ class MultistepPropagator(Propagator):
         return self._restarts().restarted(fresh, state, state, keep_first=True)
 
     def _stepped(self, state: RunState) -> RunState:
-        (new, ledger), memory = self._next_level(state), state.memory
+        (new, ledger) = self._next_level(state)
+        memory = state.memory
         recent = [*memory.past, *state.levels, new]
         strain = max(0, memory.strain - 1 / STEPS_PER_RESTART)
         memory = memory._replace(

@@ -43,7 +43,9 @@ class Restarts:
         self._stabiliser = stabiliser
         self._is_driven = system.walls.active or not (scheme.conservative and system.source.empty())
         self.has_removed_alternation = False
-        self._scheme, self._system, self._k = scheme, scheme.system, scheme.k
+        self._scheme = scheme
+        self._system = scheme.system
+        self._k = scheme.k
         self._found: list[np.ndarray] = []  # the defects
 
     def guarded(self, before: RunState, after: RunState, recent: Levels) -> RunState:
@@ -57,10 +59,13 @@ class Restarts:
             self._is_driven,
             not self._system.dissipation.empty(),
         )
-        restart, verdict = self._scheme.rule.restarts, self._scheme.binding
-        guard, patience = before.memory.guard, 1 if restart and not verdict else _PATIENCE
+        restart = self._scheme.rule.restarts
+        verdict = self._scheme.binding
+        guard = before.memory.guard
+        patience = 1 if restart and not verdict else _PATIENCE
         if is_bound_to := bool(verdict and verdict.restarts):
-            guard, patience = guard._replace(due=0), 0
+            guard = guard._replace(due=0)
+            patience = 0
         guard, parasite = inspect(guard, recent, self._k, gauges, patience)
         after = after.remembering(guard=guard)
         if parasite is None and verdict:
@@ -93,7 +98,8 @@ class Restarts:
         # A jump in the forcing leaves a mode as large as the young solution, but only once.
         if parasite.relative_size > _LOST and (not self._is_driven or memory.strain > 1):
             raise ConvergenceError("a parasitic mode has outgrown the solution")
-        weights, verdict = memory.stabilisation, self._scheme.binding
+        weights = memory.stabilisation
+        verdict = self._scheme.binding
         if verdict and verdict.restarts:
             weights = verdict.stabilisation
         elif self._stabiliser:

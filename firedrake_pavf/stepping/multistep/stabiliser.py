@@ -39,21 +39,25 @@ class Stabiliser:
     """One σ for each component of u. They are zero until a parasitic mode shows the need."""
 
     def __init__(self, system: ClockedSystem, k: int) -> None:
-        self._system, self._k, self._parts = system, k, components(system.space)
+        self._system = system
+        self._k = k
+        self._parts = components(system.space)
         self.roots = [Constant(0) for _ in self._parts]
         self._weights: tuple[float, ...] = ()
         self._mass = Probe(system.metric, system.u, system.boundary.free, system.parameters)
 
     def _product(self, a: Expr, b: Expr) -> Form:
         def weighted(z: Expr) -> Expr:
-            flat, pairs = flattened(z), zip(self.roots, self._parts, strict=True)
+            flat = flattened(z)
+            pairs = zip(self.roots, self._parts, strict=True)
             return shaped([x * flat[i] for x, part in pairs for i in part.values], z.ufl_shape)
 
         test, trial = self._system.metric.arguments()
         return substitute(self._system.metric, {trial: weighted(a), test: weighted(b)})
 
     def added_to(self, rule: StepRule) -> StepRule:
-        k, refined = self._k, rule.refined
+        k = self._k
+        refined = rule.refined
 
         def invariant(*levels: Expr) -> Form:
             mean = sum(levels[1:], levels[0]) / k
@@ -80,10 +84,13 @@ class Stabiliser:
         self, parasite: np.ndarray, level: np.ndarray, invariant: Invariant
     ) -> tuple[float, ...]:
         """Weights, none below those in use, with which Hp curves upwards along `parasite`."""
-        system, k = self._system, self._k
+        system = self._system
+        k = self._k
         weights = np.array(self._weights or [0.0] * len(self._parts))
-        phases, flat = np.cos(2 * np.pi * np.arange(k) / k), invariant([level] * k)
-        noise, sizes = _NOISE * invariant.magnitude(level), system.norms(level)
+        phases = np.cos(2 * np.pi * np.arange(k) / k)
+        flat = invariant([level] * k)
+        noise = _NOISE * invariant.magnitude(level)
+        sizes = system.norms(level)
         for index, mode in enumerate(by_component(parasite * system.stepped, system.space)):
             scale = invariant.furthest(mode, _AMPLITUDE * sizes)
             windows = ([level + a * phase * mode for phase in phases] for a in (scale, -scale))

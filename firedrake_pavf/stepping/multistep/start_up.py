@@ -16,7 +16,8 @@ Aim = Callable[[Levels], np.ndarray]
 STARTUP = PETSc.Log.Event("PAVFStartUp")
 _KEPT = 2 * SUMMATION_NOISE  # what a shift may leave, and the evaluation after it
 # A shift up the gradient may be a few second differences, or where those vanish a part of a step.
-_CURVATURES, _OF_A_STEP = 4, 1 / 16
+_CURVATURES = 4
+_OF_A_STEP = 1 / 16
 _LEDGER_NOISE = 1e-14  # of its entries, each of which is a long sum
 
 
@@ -28,12 +29,15 @@ class StartUp:
     ) -> None:
         self._manifold = manifold
         system = manifold.system
-        self._system, self._invariant = system, invariant
-        self._balance, self.starter = balance, starter
+        self._system = system
+        self._invariant = invariant
+        self._balance = balance
+        self.starter = starter
 
     def extended(self, state: RunState, count: int) -> RunState:
         """The same state, with its levels continued until there are `count`."""
-        levels, ledger = list(state.levels), state.ledger
+        levels = list(state.levels)
+        ledger = state.ledger
         while len(levels) < count:
             with STARTUP:
                 due = state.oldest_time + (len(levels) - 1) * state.dt
@@ -70,18 +74,22 @@ class StartUp:
         While a journal is kept, `aim` tells it the energy that the new levels must have.
         """
         assert before.start
-        balance, further, (values,) = self._balance, before.start.further, fresh.levels
+        balance = self._balance
+        further = before.start.further
+        (values,) = fresh.levels
         if balance.further:
             held = balance.further.held([values], before.values, further, None)
             values = self._manifold.journal.corrected(held, values)
-        values, constraints = self._manifold.solved(values, fresh.time), self._manifold.constraints
+        values = self._manifold.solved(values, fresh.time)
+        constraints = self._manifold.constraints
         if constraints:
             values = constraints.projected(values, fresh.time, before.values)
         fresh = self.extended(fresh._replace(levels=[values]), len(self._invariant.fields))
         fresh = fresh._replace(ledger=fresh.ledger.opened())
         if value is None:
             return fresh, True
-        target, first = value - fresh.ledger.net, int(keep_first)
+        target = value - fresh.ledger.net
+        first = int(keep_first)
         if booked := self._booked(fresh, before, target, share=0.5):
             return booked, True
         if aim:
@@ -119,7 +127,8 @@ class StartUp:
         curvature = self._manifold.journal.combined(
             [system.boundary.free], self._manifold.journal.combined([1, -2, 1], *path[:3])
         )
-        reach, change = system.norms(curvature), self._manifold.journal.combined([-1, 1], *path[:2])
+        reach = system.norms(curvature)
+        change = self._manifold.journal.combined([-1, 1], *path[:2])
         if shifted := self._invariant.restored(levels, first, curvature, target, reach):
             return shifted
         reach = np.maximum(_CURVATURES * reach, _OF_A_STEP * self._system.norms(change))

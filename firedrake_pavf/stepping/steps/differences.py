@@ -27,7 +27,8 @@ class Differences(NamedTuple):
 
     def after(self, stages: np.ndarray, dt: float, depth: int = STEPS) -> "Differences":
         """With one more step, and at most `depth` rows."""
-        s, lengths = len(stages), (dt, *self.lengths[: depth - 1])
+        s = len(stages)
+        lengths = (dt, *self.lengths[: depth - 1])
         rows = [stages[-1] / stage_scale(s - 1)]
         for j, old in enumerate(self.rows[: depth - 1]):
             gap = (sum(lengths[: j + 1]) + sum(lengths[1 : j + 2])) / (2 * dt * (j + 1))
@@ -53,15 +54,18 @@ class AllowedError:
 
     def reset(self) -> None:
         self.norms: list[float] | None = None
-        self._differences, self._steps = Differences(), 0
+        self._differences = Differences()
+        self._steps = 0
 
     def record(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
         """Take in a step from `state`, whose rows of `stages` are per step of dt."""
-        s, sizes = len(stages), self._norms(state)
+        s = len(stages)
+        sizes = self._norms(state)
         self._differences = (self._differences if follows else Differences()).after(
             stages, 1, s + 2
         )
-        rows, self._steps = self._differences.rows, self._steps + 1
+        rows = self._differences.rows
+        self._steps = self._steps + 1
         if self.norms is not None and self._steps > s + 2 > len(rows):
             return  # After a restart, the estimate from before it is the better one.
         highest = self._norms(rows[-1])

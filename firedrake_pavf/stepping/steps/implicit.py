@@ -58,10 +58,12 @@ class ImplicitStep(Step):
     def __init__(self, manifold: Manifold, planner: Planner, task: Task) -> None:
         system = manifold.system
         super().__init__(manifold, planner.plan(task))
-        self._planner, self.task = planner, task
+        self._planner = planner
+        self.task = task
         self._solvers: list[CheckedSolver] = []  # the last one finds δ
         self._allowed = AllowedError(system.lengths)
-        self._refinements, self._may_refine = 0, False
+        self._refinements = 0
+        self._may_refine = False
         self.mu: np.ndarray | None = None
         self._canonical = None if self.plan.keeps_mu else system.canonical
         self._nodal = system.nodal_mu if task.nodal_mu and not self.plan.keeps_mu else None
@@ -95,7 +97,8 @@ class ImplicitStep(Step):
                 break
             if self._frugal and self._refinements >= _FRUGAL_REFINEMENTS:
                 raise ConvergenceError("the Gauss rule in ξ falls short")
-            self._refinements, self._may_refine = self._refinements + 1, self._refine()
+            self._may_refine = self._refine()
+            self._refinements = self._refinements + 1
             if not self._may_refine:
                 self.has_finest_rule = True
                 warn(_FINEST_RULE)
@@ -105,7 +108,8 @@ class ImplicitStep(Step):
 
     def _solve_with_walls(self, level: np.ndarray, guess: Guess) -> Unknowns:
         """The loaded step, which comes after `level`, with μ right on the Dirichlet nodes."""
-        walls, follows = self._system.walls, level is self._newest
+        walls = self._system.walls
+        follows = level is self._newest
         if self._nodal or not walls.active:
             return self._solve(guess, follows, None)
         wall, expected = np.zeros((2, self.task.stages, level.size))
@@ -122,8 +126,10 @@ class ImplicitStep(Step):
         self, level: np.ndarray, found: Unknowns, wall: np.ndarray
     ) -> Unknowns:
         """Solve again until `wall` is what the result implies. The energy balances either way."""
-        system, walls = self._system, self._system.walls
-        accelerated, scales = Anderson(system.comm), None
+        system = self._system
+        walls = self._system.walls
+        accelerated = Anderson(system.comm)
+        scales = None
         for _ in range(_WALL_ROUNDS):
             mu = self._nodal_mu(found[0])
             implied = self._finite_on_walls(mu)
@@ -132,7 +138,8 @@ class ImplicitStep(Step):
             if not on_any_rank(system.comm, (abs(misfit) > _ROUND_OFF).any()):
                 return found
             wall[:, walls.nodes] = accelerated(implied, misfit)
-            before, found = found, self._solve(found, False, wall)
+            before = found
+            found = self._solve(found, False, wall)
             allowed = _ROUND_OFF * (system.norms(level + found[0][0]) + self.noise_scales)
             if self._allowed_norms is not None:
                 allowed = np.maximum(allowed, self._allowed_norms)
@@ -166,8 +173,10 @@ class ImplicitStep(Step):
         """`new`, once any journal knows that it is the result of the step just solved."""
         system = self._system
         if self._manifold.journal:
-            (delta, mu), weights = self.stages(), tuple(map(scalar, rule.weighing))
-            slack, sizes = 0.0, system.norms(delta[0])
+            (delta, mu) = self.stages()
+            weights = tuple(map(scalar, rule.weighing))
+            slack = 0.0
+            sizes = system.norms(delta[0])
             if self._allowed_norms is not None and sizes.any():
                 slack = float((np.array(self._allowed_norms)[sizes > 0] / sizes[sizes > 0]).min())
             details: Any = self.keeps_mu, sampling, weights, slack

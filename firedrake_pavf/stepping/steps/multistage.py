@@ -34,13 +34,15 @@ class MultistageStep(ImplicitStep):
         assert rule.stages
         super().__init__(manifold, planner, system.task(rule, stages=rule.stages.count))
         self._stages: Stages = rule.stages
-        self._count, self._finer = self._stages.count, list(self._stages.finer)
+        self._count = self._stages.count
+        self._finer = list(self._stages.finer)
         self.implicit = splitting(self._count)[1][0, 0]
         pairs = self._canonical.pairs() if self._canonical else None
         self._forms = StageForms(
             system, self._stages, partial(self.formulated, linear=False), pairs
         )
-        self._rule, self._may_refine = rule, bool(self._finer)
+        self._rule = rule
+        self._may_refine = bool(self._finer)
         self._build()
 
     def _build(self) -> None:
@@ -67,7 +69,9 @@ class MultistageStep(ImplicitStep):
         return self._noted(start + increments[0], levels, time, self._rule, sampling)
 
     def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
-        (start, lift), (solver,), layout = self._loaded, self._solvers, self.plan.layout
+        (start, lift) = self._loaded
+        (solver,) = self._solvers
+        layout = self.plan.layout
         if lift is None and wall is not None:
             lift = np.zeros_like(wall)
         self._load(start, None if lift is None else stacked((lift, wall), layout))
@@ -82,11 +86,13 @@ class MultistageStep(ImplicitStep):
         return [self._system.walls.evaluator(term.form) for term in self._forms.derivative_terms()]
 
     def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
-        (start, lift), count = self._loaded, self._count
+        (start, lift) = self._loaded
+        count = self._count
         increments = increments if lift is None else increments + lift
         if not self._system.mass_varies:
             return self._over_the_weight(start, increments)
-        nodes, values = gauss(count)[0], []
+        nodes = gauss(count)[0]
+        values = []
         for state, row in zip(
             basis(count, nodes, -1) @ increments, basis(count, nodes), strict=True
         ):
@@ -108,7 +114,8 @@ class MultistageStep(ImplicitStep):
         return self._last[2:]
 
     def _mean_power(self, meter: PowerMeter) -> np.ndarray:
-        (start, time), (increments, coefficients) = self._last[:2], self.stages()
+        (start, time) = self._last[:2]
+        (increments, coefficients) = self.stages()
         dt = self._system.step_size
         if coefficients is None:
             coefficients = np.array([self._system.mu_from(row / dt) for row in increments])
@@ -123,12 +130,14 @@ class MultistageStep(ImplicitStep):
 
     def _lift(self, start: np.ndarray, time: float) -> np.ndarray:
         """The Legendre coefficients of the rate of the Dirichlet data."""
-        system, (fractions, weights) = self._system, by_parts(self._count)
+        system = self._system
+        (fractions, weights) = by_parts(self._count)
         data = [system.boundary.imposed(start, time + x * system.step_size) for x in fractions]
         return weights @ (np.array(data) - start)
 
     def _rule_error(self, found: Unknowns) -> tuple[float, float]:
-        (start, lift), changes = self._loaded, []
+        (start, lift) = self._loaded
+        changes = []
         increments = found[0] if lift is None else found[0] + lift
         for sampling in (self._forms.gradient.sampling, self._finer[0]):
             self._forms.measured.sampling = sampling

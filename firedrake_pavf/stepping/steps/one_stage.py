@@ -43,13 +43,15 @@ class OneStageStep(ImplicitStep):
         super().__init__(manifold, planner, task)
         self.implicit = rule.levels * rule.implicit
         self._forms = forms = OneStageForms(system, rule.levels, system.walls.active)
-        self._write_levels, self._write_base = list(map(Writer, forms.levels)), Writer(forms.base)
+        self._write_levels = list(map(Writer, forms.levels))
+        self._write_base = Writer(forms.base)
         self._size_of_terms: ScalarAssembler | None = None
         self._may_refine = rule.refined is not None
         self._build(rule)
 
     def _build(self, rule: StepRule) -> None:
-        self._rule, equations = rule, self._forms.equations(rule)
+        equations = self._forms.equations(rule)
+        self._rule = rule
         *for_mu, last = self._problems = self._formulate(equations)
         self._on_walls = _OnWalls(self._system, equations) if self._forms.wall is not None else None
         self._dt = self._system.step_size
@@ -57,7 +59,8 @@ class OneStageStep(ImplicitStep):
         self._solvers.append(checked_solver(last, self.plan))
         if not rule.refined:
             return
-        system, w = self._system, TestFunction(self._system.space)
+        system = self._system
+        w = TestFunction(self._system.space)
         coarse, fine = (
             substitute(
                 each.gradient(self._forms.levels, self._forms.delta, w), {w: self._forms.delta}
@@ -81,7 +84,8 @@ class OneStageStep(ImplicitStep):
 
     def _formulate(self, equations: formulation.StepEquations) -> list[formulation.SplitProblem]:
         """The problems to solve in turn. All but the last are for μ."""
-        system, kind = self._system, self._rule.implicitness
+        system = self._system
+        kind = self._rule.implicitness
         if self.keeps_mu and kind is Implicitness.EXPLICIT:
             last = formulation.mass_solve_for_delta(equations, self.plan.layout, self._forms.mu)
         else:
@@ -103,11 +107,15 @@ class OneStageStep(ImplicitStep):
         return self._noted(levels[0] + self._last[2], levels, time, self._rule, None)
 
     def _mean_power(self, meter: PowerMeter) -> np.ndarray:
-        (levels, time, delta), rule, dt = self._last, self._rule, self._system.step_size
-        k, state = rule.levels, rule.state(levels, delta)
+        (levels, time, delta) = self._last
+        rule = self._rule
+        dt = self._system.step_size
+        k = rule.levels
+        state = rule.state(levels, delta)
         if rule.implicitness is Implicitness.LINEARISED:
             state = state + delta / 2
-        rate, offsets = delta / (k * dt), [(j - (k - 1) / 2) * dt for j in range(k)]
+        rate = delta / (k * dt)
+        offsets = [(j - (k - 1) / 2) * dt for j in range(k)]
         mu = self._system.mu_from(rate) if self._canonical else self.mu
         assert mu is not None
         power = meter(state, mu, rate, time + k * dt / 2, offsets)
@@ -124,7 +132,8 @@ class OneStageStep(ImplicitStep):
         return self._on_walls.mu(increments[0])[None]
 
     def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
-        system, rule = self._system, self._rule
+        system = self._system
+        rule = self._rule
         span = len(levels) * system.step_size
         system.set_clock(time + span / 2)
         self._oldest = levels[0]
@@ -147,7 +156,8 @@ class OneStageStep(ImplicitStep):
         if wall is not None:
             write(self._forms.wall, wall[0])
         for problem, solver in zip(self._problems, self._solvers, strict=True):
-            layout, is_last = problem.layout, problem is self._problems[-1]
+            layout = problem.layout
+            is_last = problem is self._problems[-1]
             start = gathered(guess, layout) if guess and is_last else None
             state, allowed = (self._oldest, self._allowed_norms) if is_last else (None, None)
             solution = solver.solve(state, start, follows, allowed)
@@ -189,7 +199,8 @@ class _OnWalls:
     """What the discrete derivative of the loaded step gives on the Dirichlet nodes."""
 
     def __init__(self, system: ClockedSystem, equations: formulation.StepEquations) -> None:
-        self._walls, self._increment = system.walls, Function(system.space)
+        self._walls = system.walls
+        self._increment = Function(system.space)
         self._form = substitute(equations.derivative(), {equations.increment: self._increment})
         work = Form([])
         if equations.lift is not None:

@@ -17,7 +17,8 @@ class OneStageForms:
     """The Functions that they read: see `StepEquations`. `mu` is that of an earlier solve."""
 
     def __init__(self, system: ClockedSystem, k: int, with_wall: bool) -> None:
-        self._system, space = system, system.space
+        self._system = system
+        space = system.space
         self.levels = [Function(space) for _ in range(k)]
         self.base, self.increment, self.mu = (Function(space) for _ in range(3))
         self.lift = Function(space) if system.boundary.moving else None
@@ -25,7 +26,9 @@ class OneStageForms:
         self.wall = Function(space) if with_wall else None
 
     def equations(self, rule: StepRule) -> StepEquations:
-        system, u, test = self._system, self._system.u, TestFunction(self._system.space)
+        system = self._system
+        u = self._system.u
+        test = TestFunction(self._system.space)
         forcing = self._over_midpoints(system.source)
         if rule.implicitness is Implicitness.LINEARISED:
             known = substitute(system.operator, {system.operator.arguments()[1]: self.mu})
@@ -59,7 +62,9 @@ class OneStageForms:
 
         Start-up sees the forcing at those times. Any others would excite a parasitic mode.
         """
-        clock, dt, k = self._system.clock, self._system.dt, len(self.levels)
+        clock = self._system.clock
+        dt = self._system.dt
+        k = len(self.levels)
 
         def mean(integrand: Expr) -> Expr:
             if k == 1 or not depends_on(integrand, clock):

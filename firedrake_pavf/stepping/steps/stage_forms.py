@@ -33,19 +33,25 @@ class StageForms:
         formulated: Callable[[StepEquations], SplitProblem],
         pairs: np.ndarray | None,
     ) -> None:
-        self._system, self._count = system, (count := stages.count)
-        self.state, increment = (state := Function(system.space)), Function(system.space)
-        self.clock, nothing = StepClock(system.clock, system.dt), Form([])
-        u, test = system.u, TestFunction(system.space)
+        self._system = system
+        self._count = (count := stages.count)
+        self.state = (state := Function(system.space))
+        increment = Function(system.space)
+        self.clock = StepClock(system.clock, system.dt)
+        nothing = Form([])
+        u = system.u
+        test = TestFunction(system.space)
 
         def formulate(**changes: Any) -> SplitProblem:
             return formulated(replace(equations, **changes))
 
-        gamma, forcing = Constant(splitting(count)[1][0, 0]), substitute(system.source, {u: state})
+        gamma = Constant(splitting(count)[1][0, 0])
+        forcing = substitute(system.source, {u: state})
         equations = system.equations(
             state, increment, forcing=forcing, gradient=nothing, implicit=0
         )
-        structure, sampling = formulate(), stages.sampling
+        structure = formulate()
+        sampling = stages.sampling
         inputs = [Function(system.space) for _ in sampling.starts]
         switches = [Constant(0) for _ in sampling.switches[0]]
         gradient = stages.gradient(inputs, switches, (system.clock, system.dt), test)
@@ -53,7 +59,8 @@ class StageForms:
         form = formulate(gradient=gradient, **others).varying
         self.gradient = self._term(form, inputs, switches, sampling)
         self.measured = self._term(gradient, inputs, switches, sampling)
-        at_points, whole = at_gauss_points(count, count, with_rate=True), structure.unknown
+        at_points = at_gauss_points(count, count, with_rate=True)
+        whole = structure.unknown
         terms = [self.gradient, self._term(structure.varying, [state, whole], [], at_points, whole)]
 
         shifted = {u: state + gamma * increment}
@@ -71,7 +78,8 @@ class StageForms:
 
     @cached_property
     def quadratic(self) -> SampledTerm:
-        system, state = self._system, self.state
+        system = self._system
+        state = self.state
         form = differentiate(system.hamiltonian.quadratic, system.u, TestFunction(system.space))
         sampling = at_gauss_points(self._count, self._count)
         return self._term(substitute(form, {system.u: state}), [state], [], sampling)

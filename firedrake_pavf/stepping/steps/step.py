@@ -46,7 +46,9 @@ class Step(ABC):
     def __init__(self, manifold: Manifold, plan: Plan) -> None:
         self._manifold = manifold
         system = manifold.system
-        self._system, self.plan, self._dt = system, plan, system.step_size
+        self._system = system
+        self.plan = plan
+        self._dt = system.step_size
         self._given: np.ndarray | None = None
         self._frugal = False
         self.has_finest_rule = False  # whether AVF has run out of finer Gauss rules in ξ
@@ -103,7 +105,8 @@ class Step(ABC):
 
         If `frugal`, a step that needs a very fine Gauss rule fails, as a shorter one will not.
         """
-        self._given, self._frugal = norms, frugal
+        self._given = norms
+        self._frugal = frugal
 
     @property
     def keeps_mu(self) -> bool:
@@ -119,13 +122,15 @@ class Step(ABC):
             self._refresh(self._system.step_size / self._dt)
 
     def _refresh(self, stretch: float | None) -> None:
-        self._dt, self._newest = self._system.step_size, self._newest if stretch is None else None
+        self._dt = self._system.step_size
+        self._newest = self._newest if stretch is None else None
 
     def __call__(
         self, levels: Sequence[np.ndarray], time: float, guess: Guess = None
     ) -> np.ndarray:
         """The level after `levels`, the oldest of which is at `time`."""
-        system, new = self._system, self.unprojected(levels, time, guess)
+        system = self._system
+        new = self.unprojected(levels, time, guess)
         if self._manifold.constraints:
             new = self._manifold.constraints.projected(new, time + len(levels) * system.step_size)
             self.accept(new)
@@ -147,7 +152,8 @@ class Step(ABC):
 
     def to_round_off(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray:
         """The last step again, with its solve taken to the end."""
-        given, self._given = self._given, np.zeros(len(self._system.fields))
+        given = self._given
+        self._given = np.zeros(len(self._system.fields))
         try:
             return self.unprojected(levels, time, self.stages())
         finally:

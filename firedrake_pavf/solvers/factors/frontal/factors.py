@@ -13,7 +13,8 @@ from .tree import Tree
 
 _FAILURES = {1: np.linalg.LinAlgError, 2: MemoryError}
 # Users look for these in the log.
-_FACTORISATION, _SOLVE = PETSc.Log.Event("MatLUFactorNum"), PETSc.Log.Event("MatSolve")
+_FACTORISATION = PETSc.Log.Event("MatLUFactorNum")
+_SOLVE = PETSc.Log.Event("MatSolve")
 
 
 class _InC(ctypes.Structure):
@@ -57,7 +58,8 @@ class Factors:
         if not np.isfinite(blocks).all():
             raise np.linalg.LinAlgError("the matrix is not finite")
         self.symmetric = pattern.is_symmetric(blocks)
-        width, parts = blocks.shape[1], 1 + is_complex
+        width = blocks.shape[1]
+        parts = 1 + is_complex
         lower, upper, length, largest = _layout(tree, width, parts, self.symmetric)
         diagonal = np.zeros((len(tree.order), width))
         on_it = pattern.diagonal
@@ -67,11 +69,13 @@ class Factors:
         order = tree.order if places is None else places[tree.order].astype(np.intc)
         self.size = np.count_nonzero(order >= 0) * width * parts
         work = np.empty(5 * largest + scale.size * parts)
-        self._tree, self._on_cut = tree, work[len(work) - tree.shared * width * parts :]
+        self._tree = tree
+        self._on_cut = work[len(work) - tree.shared * width * parts :]
         self._front = np.zeros((tree.shared * width) ** 2 * parts)
         fronts = (order, tree.first, tree.parent, tree.row_starts, tree.rows)
         self._arrays = (*fronts, lower, upper, scale, self.panels, work)  # C only points to them.
-        count, alone = len(tree.parent), len(tree.parent) - bool(tree.shared)
+        count = len(tree.parent)
+        alone = len(tree.parent) - bool(tree.shared)
         numbers = (count, alone, width, parts, single, self.symmetric, largest)
         pointers = (x.ctypes.data for x in (*self._arrays, self._front))
         self._in_c = ctypes.pointer(_InC(*numbers, *pointers))
@@ -82,14 +86,16 @@ class Factors:
         """Eliminate the shared nodes together with the other ranks, and say if that worked."""
         if not self._tree.shared:
             return True
-        self._comm, count = comm, len(self._tree.parent)
+        count = len(self._tree.parent)
+        self._comm = comm
         comm.Allreduce(MPI.IN_PLACE, self._front)
         failure = self._eliminate(count - 1, count, blocks)
         del self._front
         return not failure
 
     def _eliminate(self, start: int, stop: int, blocks: np.ndarray) -> int:
-        tree, is_complex = self._tree, bool(np.iscomplexobj(blocks))
+        tree = self._tree
+        is_complex = bool(np.iscomplexobj(blocks))
         blocks = np.ascontiguousarray(blocks, dtype=complex if is_complex else float)
         entries = (blocks, tree.entry_starts, tree.entries, tree.entry_rows, tree.entry_columns)
         with _FACTORISATION, firedrakes_blas_threads():

@@ -20,26 +20,31 @@ class Followers:
     """Those of one matrix of blocks, if it has any. `mass` is M, and `reduced` the matrix for p."""
 
     def __init__(self, pattern: Pattern, blocks: np.ndarray) -> None:
-        self._pattern, self._width = pattern, blocks.shape[1]
+        self._pattern = pattern
+        self._width = blocks.shape[1]
         on_diagonal = blocks[pattern.diagonal]
         # A Dirichlet node has a row of the identity, and follows nothing.
         self._follows = np.count_nonzero(on_diagonal, axis=2) > 1
         by_node = np.moveaxis(on_diagonal * self._follows[..., None], 0, -1).copy()
         sums = summed(pattern.comm, by_node.sum(axis=-1))  # Only the last axis is summed pairwise.
-        rates, followers = np.zeros_like(sums), list[int]()
+        rates = np.zeros_like(sums)
+        followers = list[int]()
         for i, row in enumerate(sums):
             is_bound = rates[:, i].any() or row[followers].any()
             if row[i] and not is_bound and self._is_one_matrix(blocks[:, i], i, row / row[i]):
-                rates[i], followers = -row / row[i], [*followers, i]
+                rates[i] = -row / row[i]
+                followers = [*followers, i]
         self._q = np.array(followers, dtype=int)
         self._p = np.setdiff1d(np.arange(self._width), self._q)
-        self._rates, self._follows = rates[np.ix_(self._q, self._p)], self._follows[:, self._q]
+        self._rates = rates[np.ix_(self._q, self._p)]
+        self._follows = self._follows[:, self._q]
 
     def __bool__(self) -> bool:
         return bool(self._q.size)
 
     def _is_one_matrix(self, entries: np.ndarray, i: int, multiples: np.ndarray) -> bool:
-        pattern, mass = self._pattern, entries[:, i, None]
+        pattern = self._pattern
+        mass = entries[:, i, None]
         misfit = entries - multiples * mass * self._follows[pattern.rows, i, None]
         misfit[:, i] = 0
         bounds = _ROUND_OFF * pattern.row_sums(mass[:, None]) * abs(multiples)
@@ -47,7 +52,8 @@ class Followers:
 
     def split(self, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """M, and the matrix for p."""
-        q, p = self._q, self._p
+        q = self._q
+        p = self._p
         self._force = _Product(self._pattern, part(blocks, p, q))
         return part(blocks, q, q), part(blocks, p, p) + part(blocks, p, q) @ self._rates
 
@@ -56,14 +62,17 @@ class Followers:
     ) -> None:
         """M⁻¹r is left out if r is below the share `rough` of the load, as after one update."""
         load, solution = (x.reshape(-1, self._width) for x in (load, solution))
-        left, right = load.take(self._q, axis=1), load.take(self._p, axis=1)
-        shift, p = np.zeros_like(left), np.empty_like(right)
+        left = load.take(self._q, axis=1)
+        right = load.take(self._p, axis=1)
+        shift = np.zeros_like(left)
+        p = np.empty_like(right)
         sizes = [norms(self._pattern.comm, x.ravel(), [slice(None)]) for x in (left, right)]
         if not sizes[0] <= rough * sizes[1]:
             mass(left, shift)
             right -= self._force(shift)
         reduced(right, p)
-        solution[:, self._q], solution[:, self._p] = p.dot(self._rates.T) * self._follows + shift, p
+        solution[:, self._q] = p.dot(self._rates.T) * self._follows + shift
+        solution[:, self._p] = p
 
 
 class _Product:
@@ -76,7 +85,8 @@ class _Product:
         square[:, : self._rows, : self._columns] = blocks
         self._matrix: PETSc.Mat = pattern.matrix(square)
         (self._x, given), (self._y, found) = map(open_vector, self._matrix.createVecs())
-        self._given, self._found = given.reshape(-1, width), found.reshape(-1, width)
+        self._given = given.reshape(-1, width)
+        self._found = found.reshape(-1, width)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         self._given[:, : self._columns] = values

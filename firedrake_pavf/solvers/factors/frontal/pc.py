@@ -29,7 +29,8 @@ class FrontalPC:
 
     # The share of an error that one application may leave. A Schrödinger equation's terms in the
     # conjugate turn with the phase of ψ, so factors that have them are soon as wrong.
-    _left_out, _rounding = 0.1, 1e-3
+    _left_out = 0.1
+    _rounding = 1e-3
 
     def __init__(self) -> None:
         self._pattern: Pattern | None = None
@@ -65,7 +66,8 @@ class FrontalPC:
 
     def _factorise(self, matrix: PETSc.Mat, pattern: Pattern) -> None:
         self.factors = self._mass = None  # The old and the new are not held at once.
-        blocks, mass = pattern.blocks(matrix), None
+        blocks = pattern.blocks(matrix)
+        mass = None
         if self._has_followers and blocks.shape[1] > 1:
             self._followers = Followers(pattern, blocks)
         self._has_followers = bool(self._followers)
@@ -76,7 +78,8 @@ class FrontalPC:
                 break
 
     def _serves(self, matrix: PETSc.Mat, blocks: np.ndarray, mass: np.ndarray | None) -> bool:
-        self.factors, self.error = None, 0.0
+        self.factors = None
+        self.error = 0.0
         is_complex = self.fidelity is Fidelity.COMPLEX
         single = self.fidelity < Fidelity.WHOLE and self._rounding > 0
         if (kept := self._complex_part(blocks) if is_complex else blocks) is None:
@@ -93,7 +96,8 @@ class FrontalPC:
         return self.error < (self._left_out if is_complex else self._rounding)
 
     def _complex_part(self, blocks: np.ndarray) -> np.ndarray | None:
-        pattern, width = self._pattern, blocks.shape[1]
+        pattern = self._pattern
+        width = blocks.shape[1]
         assert pattern
         if width % 2:
             return None
@@ -133,7 +137,8 @@ class FrontalPC:
 class ExactFrontalPC(FrontalPC):
     """For a matrix that never changes, so that one application can solve."""
 
-    _left_out, _rounding = 1e-10, 0.0
+    _left_out = 1e-10
+    _rounding = 0.0
 
 
 def frontal_part(pc: PETSc.PC) -> FrontalPC | None:

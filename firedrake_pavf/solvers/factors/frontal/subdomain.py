@@ -27,13 +27,15 @@ def hollow_nodes(whole: Pattern, blocks: np.ndarray) -> np.ndarray:
 
 def cut_of(whole: Pattern, hollow: np.ndarray) -> np.ndarray | None:
     """Its nodes, in rising order. None if it is too wide to pay, as for a poor partition."""
-    comm, columns = whole.comm, whole.columns
+    comm = whole.comm
+    columns = whole.columns
     crosses = (columns < whole.first) | (columns >= whole.first + whole.nodes[0])
     ends = np.sort([whole.first + whole.rows[crosses], columns[crosses]], axis=0)
     # Either side of the ranks' borders would do. The one that owns the facets there is thinner.
     cut = min((np.unique(np.concatenate(comm.allgather(np.unique(x)))) for x in ends), key=len)
     if hollow.any():  # Such a node cannot be eliminated before a neighbour on the cut.
-        rows, on_cut = whole.first + whole.rows, np.isin(np.arange(len(hollow)), cut) & ~hollow
+        rows = whole.first + whole.rows
+        on_cut = np.isin(np.arange(len(hollow)), cut) & ~hollow
         waiting = np.append(rows[on_cut[columns]], columns[on_cut[rows]])
         cut = np.union1d(cut, np.concatenate(comm.allgather(np.unique(waiting[hollow[waiting]]))))
     return cut if len(cut) ** 2 <= _WIDEST_CUT * comm.allreduce(len(columns)) else None
@@ -46,18 +48,24 @@ class Subdomain:
         """See `Tree` for `waits`, which has the nodes of all ranks."""
         self._comm = comm = whole.comm
         if comm.size == 1:
-            self._pattern, self._tree, self._places = whole, tree_of(whole, 0, waits), None
+            self._pattern = whole
+            self._tree = tree_of(whole, 0, waits)
+            self._places = None
             return
         nodes = np.append(np.setdiff1d(whole.first + np.arange(whole.nodes[0]), cut), cut)
-        rows, columns = whole.first + whole.rows, whole.columns
+        rows = whole.first + whole.rows
+        columns = whole.columns
         sent = np.isin(rows, cut)
-        self._kept, self._sent = np.flatnonzero(~sent), np.flatnonzero(sent)
+        self._kept = np.flatnonzero(~sent)
+        self._sent = np.flatnonzero(sent)
         local = np.full(whole.nodes[1], -1, dtype=np.intc)
         local[nodes] = np.arange(len(nodes))
-        rows, columns = local[self._joined(rows)], local[self._joined(columns)]
+        rows = local[self._joined(rows)]
+        columns = local[self._joined(columns)]
         (inside,) = np.nonzero(columns >= 0)
         graph = csr_matrix((inside, (rows[inside], columns[inside])), shape=(len(nodes),) * 2)
-        self._pattern, self._taken = Pattern.of_graph(graph), graph.data
+        self._pattern = Pattern.of_graph(graph)
+        self._taken = graph.data
         self._tree = tree_of(self._pattern, len(cut), waits[nodes])
         places = nodes - whole.first
         self._places = np.where((places >= 0) & (places < whole.nodes[0]), places, -1)

@@ -13,7 +13,8 @@ from .library import call
 
 ORDERING = "metisnd" if "metis" in petsctools.get_external_packages() else "nd"
 # What a front of its own costs, in entries of a panel: once, and for each of its rows.
-_FRONT_COST, _ROW_COST = 20, 1
+_FRONT_COST = 20
+_ROW_COST = 1
 
 
 class Tree:
@@ -28,7 +29,8 @@ class Tree:
     """
 
     def __init__(self, pattern: Pattern, shared: int, waits: np.ndarray) -> None:
-        nodes, self.shared = pattern.nodes[0], shared
+        nodes = pattern.nodes[0]
+        self.shared = shared
         alone = nodes - shared
         links = np.ones(len(pattern.columns), dtype=bool)
         graph = csr_matrix((links, pattern.columns, pattern.starts), shape=(nodes, nodes))
@@ -41,18 +43,21 @@ class Tree:
         grouped = np.argsort(front, kind="stable")
         self.order = _ints(order[grouped])
         self.parent = _ints(np.append(front, len(tops))[parent[tops]])
-        self.first, self.row_starts = _starts(np.bincount(front)), _starts(below[tops])
+        self.first = _starts(np.bincount(front))
+        self.row_starts = _starts(below[tops])
         front = _ints(front[grouped])
         self.rows = np.empty(self.row_starts[-1], dtype=np.intc)
         links_and_fronts = (*_renumbered(graph, self.order), front, self.parent)
         call("list_rows", nodes, *links_and_fronts, self.row_starts.copy(), self.rows, seen)
 
         place = _ints(np.argsort(self.order))
-        rows, columns = place[pattern.rows], place[pattern.columns]
+        rows = place[pattern.rows]
+        columns = place[pattern.columns]
         owners = front[np.minimum(rows, columns)]
         self.entry_starts = _starts(np.bincount(owners, minlength=len(tops)))
         self.entries = _ints(np.argsort(owners, kind="stable"))
-        self.entry_rows, self.entry_columns = rows[self.entries], columns[self.entries]
+        self.entry_rows = rows[self.entries]
+        self.entry_columns = columns[self.entries]
 
 
 _trees: WeakValueDictionary[tuple[bytes, int], Tree] = WeakValueDictionary()
@@ -71,7 +76,8 @@ def _postponed(order: np.ndarray, graph: csr_matrix, waits: np.ndarray) -> np.nd
     if not hollow.any():
         return order
     others = order[~hollow[order]]
-    neighbours, place = graph[hollow][:, others], np.argsort(order).astype(float)
+    neighbours = graph[hollow][:, others]
+    place = np.argsort(order).astype(float)
     neighbours.sort_indices()
     counts = np.ceil(waits[hollow] * np.diff(neighbours.indptr)).astype(int)
     places = np.append(place[others][neighbours.indices], len(order))
@@ -95,8 +101,11 @@ def _renumbered(graph: csr_matrix, order: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _last_pivots(parent: np.ndarray, below: np.ndarray, alone: int) -> np.ndarray:
     """Of each node's front. A front joins its parent if the zeros that this adds cost less."""
-    parents, rows, nodes = parent.tolist(), below.tolist(), len(parent)
-    pivots, last = [1] * nodes, [*range(alone), *[nodes - 1] * (nodes - alone)]
+    parents = parent.tolist()
+    rows = below.tolist()
+    nodes = len(parent)
+    pivots = [1] * nodes
+    last = [*range(alone), *[nodes - 1] * (nodes - alone)]
     for node, above in enumerate(parents):
         if above < alone:
             zeros = pivots[node] * (pivots[above] + rows[above] - rows[node])
