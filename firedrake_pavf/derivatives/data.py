@@ -14,7 +14,7 @@ from ..solvers.problems.layout import on_the_nodes_of
 from ..symbolic.entries import shaped
 from ..symbolic.forms import describe_operator, nonlocal_operators, terminals, time_derivative
 from .graph import Linear, Node, Sum
-from .site import Settings, Site
+from .linearisation_point import LinearisationPoint, Settings
 from .terms import Interpolated
 
 
@@ -34,30 +34,30 @@ def _interpolated(expression: Expr, space: Any, what: str) -> Interpolated:
     return Interpolated(expression, _alone(space))
 
 
-def add_stand_ins(site: Site) -> None:
+def add_stand_ins(linearisation: LinearisationPoint) -> None:
     """Count those interpolants as parameters that are made from parameters."""
-    for function, node in site.system.stand_ins.items():
-        if not site.varies_in(node):
+    for function, node in linearisation.system.stand_ins.items():
+        if not linearisation.varies_in(node):
             continue
         what = describe_operator(node)
         space = function.function_space()
         operand = node.ufl_operands[0] if isinstance(node, ufl.Interpolate) else node
-        term = site.kept(function, lambda: _interpolated(operand, space, what))  # noqa: B023
-        site.parameters[function] = term(site, {}, ()).valued(read(function))
+        term = linearisation.kept(function, lambda: _interpolated(operand, space, what))  # noqa: B023
+        linearisation.parameters[function] = term(linearisation, {}, ()).valued(read(function))
 
 
 class Data:
     """Those of the conditions as they are now."""
 
-    def __init__(self, site: Site) -> None:
-        system = site.system
+    def __init__(self, linearisation: LinearisationPoint) -> None:
+        system = linearisation.system
         self._space = system.space
         boundary = system.boundary
         self._expressions = boundary.expressions
         self._terms = dict[Any, Interpolated]()
         self._spaces = [bc.function_space() for bc in boundary.applied]
         # For each degree of freedom: the last condition on it, and its place in that one's space.
-        self._owners, self._places = np.full((2, site.size), -1)
+        self._owners, self._places = np.full((2, linearisation.size), -1)
         for number, (bc, space) in enumerate(zip(boundary.applied, self._spaces, strict=True)):
             places = Function(space)
             marker = Function(self._space)
@@ -69,37 +69,46 @@ class Data:
         self._sizes = [read(Function(space)).size for space in self._spaces]
 
     @staticmethod
-    def of(site: Site) -> "Data":
-        expressions = site.system.boundary.expressions
-        return site.kept(("data", *expressions), lambda: Data(site))
+    def of(linearisation: LinearisationPoint) -> "Data":
+        expressions = linearisation.system.boundary.expressions
+        return linearisation.kept(("data", *expressions), lambda: Data(linearisation))
 
-    def imposed(self, site: Site, level: Node, time: float) -> Node:
+    def imposed(self, linearisation: LinearisationPoint, level: Node, time: float) -> Node:
         def value() -> np.ndarray:
-            return site.system.boundary.imposed(level.value[0], time)
+            return linearisation.system.boundary.imposed(level.value[0], time)
 
-        return _Known([level * (self._owners < 0), *self._varying(site, time, False)], value)
+        return _Known(
+            [level * (self._owners < 0), *self._varying(linearisation, time, False)], value
+        )
 
-    def rates(self, site: Site, time: float) -> Node:
-        varying = self._varying(site, time, True) if site.system.boundary.moving else ()
-        return _Known(varying, lambda: site.system.boundary.rates(time, site.system.step_size))
+    def rates(self, linearisation: LinearisationPoint, time: float) -> Node:
+        varying = (
+            self._varying(linearisation, time, True) if linearisation.system.boundary.moving else ()
+        )
+        return _Known(
+            varying,
+            lambda: linearisation.system.boundary.rates(time, linearisation.system.step_size),
+        )
 
-    def _varying(self, site: Site, time: float, rate: bool) -> Iterator[Node]:
-        t = site.system.t
+    def _varying(
+        self, linearisation: LinearisationPoint, time: float, rate: bool
+    ) -> Iterator[Node]:
+        t = linearisation.system.t
         for number, data in enumerate(self._expressions):
-            if not site.varies_in(data):
+            if not linearisation.varies_in(data):
                 continue
             space = self._spaces[number]
             data = time_derivative(data, t) if rate else data
             if isinstance(data, Zero):
                 continue
-            if data in site.parameters and data.ufl_element() == space.ufl_element():
-                whole = site.parameters[data]
+            if data in linearisation.parameters and data.ufl_element() == space.ufl_element():
+                whole = linearisation.parameters[data]
             else:
                 if (number, rate) not in self._terms:
                     self._terms[number, rate] = _interpolated(data, space, "the Dirichlet data")
-                whole = self._terms[number, rate](site, {}, [(t, time)])
+                whole = self._terms[number, rate](linearisation, {}, [(t, time)])
             ours = np.flatnonzero(self._owners == number)
-            yield whole.at(self._places[ours], self._sizes[number]).placed(ours, site.size)
+            yield whole.at(self._places[ours], self._sizes[number]).placed(ours, linearisation.size)
 
 
 class _Known(Sum):
@@ -113,30 +122,32 @@ class _Known(Sum):
         return self._value()[None]
 
 
-def walls_vary(site: Site) -> bool:
+def boundary_mu_varies(linearisation: LinearisationPoint) -> bool:
     """Whether μ can change on a Dirichlet boundary. It may well be zero there at present."""
-    system = site.system
-    if not system.walls.are_possible:
+    system = linearisation.system
+    if not system.boundary_mu.are_possible:
         return False
-    if data_vary(site):
-        site.kept("any data", system.walls.require_any_data)
+    if data_vary(linearisation):
+        linearisation.kept("any data", system.boundary_mu.require_any_data)
     return (
-        system.walls.coupled
-        or data_vary(site)
-        or site.varies_in(system.hamiltonian.whole, system.mass)
+        system.boundary_mu.coupled
+        or data_vary(linearisation)
+        or linearisation.varies_in(system.hamiltonian.whole, system.mass)
     )
 
 
-def data_vary(site: Site) -> bool:
-    boundary = site.system.boundary
-    return len(boundary.applied) < len(boundary.conditions) or site.varies_in(*boundary.expressions)
+def data_vary(linearisation: LinearisationPoint) -> bool:
+    boundary = linearisation.system.boundary
+    return len(boundary.applied) < len(boundary.conditions) or linearisation.varies_in(
+        *boundary.expressions
+    )
 
 
-class WallValues:
+class BoundaryMuValues:
     """Some entries of μ, point by point, on the Dirichlet nodes. It is zero on all others."""
 
-    def __init__(self, site: Site, entries: Mapping[int, Expr]) -> None:
-        space = site.system.space
+    def __init__(self, linearisation: LinearisationPoint, entries: Mapping[int, Expr]) -> None:
+        space = linearisation.system.space
         first = 0
         self._terms = []
         for field, dofs in zip(space, field_slices(space), strict=True):
@@ -148,11 +159,18 @@ class WallValues:
                 )
                 self._terms.append((term, dofs))
 
-    def __call__(self, site: Site, known: Mapping[Any, Node | None], *rows: Settings) -> Node:
-        free = site.system.boundary.free
+    def __call__(
+        self, linearisation: LinearisationPoint, known: Mapping[Any, Node | None], *rows: Settings
+    ) -> Node:
+        free = linearisation.system.boundary.free
 
-        def on_walls(values: np.ndarray) -> np.ndarray:
+        def on_boundary(values: np.ndarray) -> np.ndarray:
             return np.where(free, 0, values)  # The others need not be finite.
 
-        parts = (term(site, known, *rows).placed(dofs, site.size) for term, dofs in self._terms)
-        return Linear(Sum([Node(np.zeros((len(rows), site.size))), *parts]), on_walls, on_walls)
+        parts = (
+            term(linearisation, known, *rows).placed(dofs, linearisation.size)
+            for term, dofs in self._terms
+        )
+        return Linear(
+            Sum([Node(np.zeros((len(rows), linearisation.size))), *parts]), on_boundary, on_boundary
+        )

@@ -14,24 +14,28 @@ from ..solvers.problems.layout import Layout
 from ..solvers.problems.stages import StageProblem, StepClock
 from .data import data_vary
 from .graph import Map, Node, Sum
-from .root import Root, Solve
-from .site import Settings, Site
+from .implicit_function import ImplicitFunction, Solve
+from .linearisation_point import LinearisationPoint, Settings
 from .terms import FormTerm, MatrixTerm
 
 Known = Mapping[Any, Node | None]
 
 
-def spares_mu(site: Site) -> bool:
+def spares_mu(linearisation: LinearisationPoint) -> bool:
     """Whether the matrix that eliminates μ stays as it is when the parameters change."""
-    system = site.system
+    system = linearisation.system
     if system.canonical:
-        return not site.varies_in(system.operator, system.mass)
-    moves = site.varies_in(system.hamiltonian.whole, system.mass) or data_vary(site)
+        return not linearisation.varies_in(system.operator, system.mass)
+    moves = linearisation.varies_in(system.hamiltonian.whole, system.mass) or data_vary(
+        linearisation
+    )
     return bool(system.nodal_mu) and not moves
 
 
-def formulated(site: Site, layout: Layout, linear: bool, equations: StepEquations) -> SplitProblem:
-    system = site.system
+def formulated(
+    linearisation: LinearisationPoint, layout: Layout, linear: bool, equations: StepEquations
+) -> SplitProblem:
+    system = linearisation.system
     if layout.copies == 2:
         return formulation.with_mu(equations, layout, linear)
     if system.canonical:
@@ -48,13 +52,15 @@ class Solvers:
         self._plan = plan
         self._made = dict[bool, LinearSolver]()
 
-    def about(self, site: Site, locate: Callable[[], None], slack: float) -> Solve:
+    def about(
+        self, linearisation: LinearisationPoint, locate: Callable[[], None], slack: float
+    ) -> Solve:
         """`locate` gives the Functions and Constants of the problem their values."""
 
         def solve(action: Map, load: np.ndarray, transposed: bool) -> np.ndarray | None:
             if transposed not in self._made:
                 locate()
-                clock = StepClock(site.system.clock, site.system.dt)
+                clock = StepClock(linearisation.system.clock, linearisation.system.dt)
                 self._made[transposed] = LinearSolver(self._problem, self._plan, transposed, clock)
             try:
                 return self._made[transposed](action, load, locate, slack)
@@ -79,7 +85,7 @@ class Equation:
 
     def root(
         self,
-        site: Site,
+        linearisation: LinearisationPoint,
         settings: Settings,
         known: Known | Callable[[Node], Known],
         guess: np.ndarray | None = None,
@@ -94,18 +100,20 @@ class Equation:
         def residual_at(z: Node) -> Node:
             values.update({**(known(z) if callable(known) else known), problem.unknown: z})
             base = values.get(problem.base)
-            load = base and self._load(site, base, settings)
-            others = varying(site, values, settings) if varying else None
-            return Sum([self._fixed(site, z, settings), load, others])
+            load = base and self._load(linearisation, base, settings)
+            others = varying(linearisation, values, settings) if varying else None
+            return Sum([self._fixed(linearisation, z, settings), load, others])
 
         def locate() -> None:
             read = {f: x.value for f, x in values.items() if x and varying and f in varying.reads}
             for function, rows in read.items():
                 write(function, rows[0])
-            site.put(settings)
+            linearisation.put(settings)
 
         guess = np.zeros((1, self.layout.size)) if guess is None else guess
-        return Root(guess, residual_at, self._solvers.about(site, locate, slack), is_solved)
+        return ImplicitFunction(
+            guess, residual_at, self._solvers.about(linearisation, locate, slack), is_solved
+        )
 
     def copy(self, z: Node, number: int) -> Node:
         """δ, or μ, out of the unknown."""

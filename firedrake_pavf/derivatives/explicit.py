@@ -6,23 +6,23 @@ import numpy as np
 from firedrake import Function, TestFunction
 
 from ..solvers.problems.formulation import applied
-from ..stepping.explicit.sides import Side
+from ..stepping.explicit.separable import Partition
 from ..stepping.explicit.step import Leapt, P, Q, inside, margin_of, turns_of
 from ..symbolic.entries import entries_of_arguments
 from ..symbolic.forms import differentiate, substitute
 from .data import Data
 from .graph import Node, Sum, dot, times
 from .implicit import Outcome
+from .implicit_function import ImplicitFunction, solve_for_a_number
 from .instant import energy
-from .root import Root, solve_for_a_number
-from .site import Site
+from .linearisation_point import LinearisationPoint
 from .terms import FormTerm, MatrixTerm
 
 
 class _Terms:
-    def __init__(self, site: Site, step: Leapt) -> None:
-        system = site.system
-        parameters = site.system.parameters
+    def __init__(self, linearisation: LinearisationPoint, step: Leapt) -> None:
+        system = linearisation.system
+        parameters = linearisation.system.parameters
         self.state = Function(system.space)
         self.mu = Function(system.space)
         at_state = {system.u: self.state}
@@ -30,25 +30,27 @@ class _Terms:
         self.mass = MatrixTerm(system.mass, parameters, symmetric=True)
         self.hessian = MatrixTerm(system.hessian(system.hamiltonian.quadratic), parameters, True)
         self.skew = MatrixTerm(system.skew, parameters)
-        forms = [differentiate(side.rest, system.u, test) for side in step.sides.both]
+        forms = [
+            differentiate(partition.rest, system.u, test) for partition in step.partitions.both
+        ]
         forms += [applied(system.dissipation, self.mu), system.source]
         *self.forces, self.friction, self.source = (
             None if x.empty() else FormTerm(substitute(x, at_state), parameters) for x in forms
         )
         touched = entries_of_arguments(system.dissipation) | entries_of_arguments(system.source)
-        self.exchanges = [bool(side.entries & touched) for side in step.sides.both]
-        self.masks = [np.zeros(site.size, dtype=bool) for _ in step.sides.both]
-        for mask, side in zip(self.masks, step.sides.both, strict=True):
-            mask[side.dofs] = True
+        self.exchanges = [bool(partition.entries & touched) for partition in step.partitions.both]
+        self.masks = [np.zeros(linearisation.size, dtype=bool) for _ in step.partitions.both]
+        for mask, partition in zip(self.masks, step.partitions.both, strict=True):
+            mask[partition.dofs] = True
 
 
 class Leapfrog:
-    def __init__(self, site: Site, step: Leapt) -> None:
+    def __init__(self, linearisation: LinearisationPoint, step: Leapt) -> None:
         assert step.rule.composition
-        self._site = site
+        self._linearisation = linearisation
         self._step = step
         self._composition = step.rule.composition
-        self._terms = site.kept("leapfrog", lambda: _Terms(site, step))
+        self._terms = linearisation.kept("leapfrog", lambda: _Terms(linearisation, step))
         self._margin = margin_of(step.time, step.dt)
         self._work = list[Node]()
 
@@ -56,7 +58,7 @@ class Leapfrog:
         return inside(self._step.time, self._step.dt, fraction, self._margin)
 
     def __call__(self, start: Node, result: np.ndarray) -> Outcome:
-        site = self._site
+        linearisation = self._linearisation
         step = self._step
         turns = turns_of(self._composition)
         level = start
@@ -65,54 +67,54 @@ class Leapfrog:
             mu = self._mu(1 - moving, level, clocks[1 - moving])
             level = self._moved(moving, level, mu, clocks, until)
             clocks[moving] = until
-        target = Sum([energy(site, start, step.time), *self._work])
+        target = Sum([energy(linearisation, start, step.time), *self._work])
         if step.rescaling is None:
             return Outcome(level, partial(self._gradient, level), target)
-        comm = site.system.comm
-        sides = step.sides
+        comm = linearisation.system.comm
+        partitions = step.partitions
         momenta = level * self._terms.masks[P]
-        direction = momenta.mapped(sides.admitted, sides.admitted_transposed)
+        direction = momenta.mapped(partitions.admitted, partitions.admitted_transposed)
 
         def excess(amount: Node) -> Node:
             shifted = (level + times(amount, direction, comm)).valued(result)
-            return energy(site, shifted, step.time) - target
+            return energy(linearisation, shifted, step.time) - target
 
-        amount = Root(np.full((1, 1), step.rescaling), excess, solve_for_a_number)
+        amount = ImplicitFunction(np.full((1, 1), step.rescaling), excess, solve_for_a_number)
         level += times(amount, direction, comm)
         return Outcome(level, partial(self._gradient, level), target)
 
     def _gradient(self, level: Node, increment: Node) -> Node:
-        sides = self._step.sides
+        partitions = self._step.partitions
         mu = self._mu(Q, level, 1) + self._mu(P, level, 1)
-        return mu.mapped(sides.admitted, sides.admitted_transposed)
+        return mu.mapped(partitions.admitted, partitions.admitted_transposed)
 
-    def _over_the_mass(self, side: int, load: Node) -> Node:
-        site = self._site
-        own = self._step.sides.both[side]
+    def _over_the_mass(self, partition: int, load: Node) -> Node:
+        linearisation = self._linearisation
+        own = self._step.partitions.both[partition]
         solve = partial(_solved, own)
-        if not site.varies_in(site.system.mass):
+        if not linearisation.varies_in(linearisation.system.mass):
             return load.mapped(solve, solve)
 
         def residual_at(z: Node) -> Node:
-            return Sum([self._terms.mass(site, z), -1 * load])
+            return Sum([self._terms.mass(linearisation, z), -1 * load])
 
         guess = solve(load.value[0])[None]
-        return Root(guess, residual_at, lambda action, rows, _: -solve(rows[0])[None])
+        return ImplicitFunction(guess, residual_at, lambda action, rows, _: -solve(rows[0])[None])
 
-    def _mu(self, side: int, level: Node, fraction: float) -> Node:
-        site = self._site
+    def _mu(self, partition: int, level: Node, fraction: float) -> Node:
+        linearisation = self._linearisation
         terms = self._terms
-        force = terms.forces[side]
-        settings = site.at(self._time(fraction))
-        others = force(site, {terms.state: level}, settings) if force else None
-        return self._over_the_mass(side, Sum([terms.hessian(site, level), others]))
+        force = terms.forces[partition]
+        settings = linearisation.at(self._time(fraction))
+        others = force(linearisation, {terms.state: level}, settings) if force else None
+        return self._over_the_mass(partition, Sum([terms.hessian(linearisation, level), others]))
 
     def _moved(self, moving: int, level: Node, mu: Node, clocks: list[float], until: float) -> Node:
         since = clocks[moving]
         composition = self._composition
         length = (until - since) * self._step.dt
         slope = drive = length * self._over_the_mass(
-            moving, Sum([self._terms.skew(self._site, mu)])
+            moving, Sum([self._terms.skew(self._linearisation, mu)])
         )
         if not self._terms.exchanges[moving]:
             return self._with_data(moving, level + drive, until)
@@ -126,27 +128,35 @@ class Leapfrog:
             slope = drive + length * self._over_the_mass(moving, load)
             if weight:
                 change.append(weight * slope)
-                self._work.append(weight * length * dot(own, load, self._site.system.comm))
+                self._work.append(weight * length * dot(own, load, self._linearisation.system.comm))
         return self._with_data(moving, Sum([level, *change]), until)
 
     def _exchange(self, level: Node, mu: Node, time: float) -> Node:
-        site = self._site
+        linearisation = self._linearisation
         terms = self._terms
         known = {terms.state: level, terms.mu: mu}
-        settings = site.at(time)
-        friction = -1 * terms.friction(site, known, settings) if terms.friction else None
-        return Sum([friction, terms.source(site, known, settings) if terms.source else None])
+        settings = linearisation.at(time)
+        friction = -1 * terms.friction(linearisation, known, settings) if terms.friction else None
+        return Sum(
+            [friction, terms.source(linearisation, known, settings) if terms.source else None]
+        )
 
     def _with_data(self, moving: int, level: Node, fraction: float) -> Node:
-        site = self._site
+        linearisation = self._linearisation
         time = self._step.time + fraction * self._step.dt
-        if not site.system.boundary.moving:
+        if not linearisation.system.boundary.moving:
             return level
-        change = (Data.of(site).imposed(site, level, time) - level) * self._terms.masks[moving]
-        return level + change - self._over_the_mass(moving, Sum([self._terms.mass(site, change)]))
+        change = (
+            Data.of(linearisation).imposed(linearisation, level, time) - level
+        ) * self._terms.masks[moving]
+        return (
+            level
+            + change
+            - self._over_the_mass(moving, Sum([self._terms.mass(linearisation, change)]))
+        )
 
 
-def _solved(side: Side, load: np.ndarray) -> np.ndarray:
+def _solved(partition: Partition, load: np.ndarray) -> np.ndarray:
     result = np.zeros_like(load)
-    result[side.dofs] = side.mass.solve(load[side.dofs])
+    result[partition.dofs] = partition.mass.solve(load[partition.dofs])
     return result

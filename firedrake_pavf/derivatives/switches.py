@@ -9,27 +9,27 @@ from ufl.classes import Expr
 
 from ..backend.vectors import on_any_rank
 from ..errors import NotDifferentiable
-from ..stepping.equation.loads import timed_expressions
+from ..stepping.equation.forcing import timed_expressions
 from ..stepping.equation.places import leaf_values
-from ..stepping.state.horizon import blur
-from ..symbolic.enclosure import Enclosure
+from ..stepping.state.horizon import time_roundoff
 from ..symbolic.forms import depends_on
+from ..symbolic.interval_extension import IntervalExtension
 from ..symbolic.scalars import entries
 from ..symbolic.signals import comparisons, timed_terms
-from .site import Site
+from .linearisation_point import LinearisationPoint
 
 _PIECES = 16  # of a step, in each of which a condition is taken to switch at most once
 _HALVINGS = 53  # exhaust the digits of a time
 _CONTINUOUS = 1e-6  # of a load's size: what a root or a steep ramp leaves across the switch
 
 
-def refuse_moving_jumps(site: Site, time: float, length: float) -> None:
+def refuse_moving_jumps(linearisation: LinearisationPoint, time: float, length: float) -> None:
     """Raise if such a jump lies in the step of this length from `time`, or on its ends."""
-    key = "switches", *site.parameters, *site.system.boundary.expressions
-    margin = np.copysign(blur(time, time + length), length)
+    key = "switches", *linearisation.parameters, *linearisation.system.boundary.expressions
+    margin = np.copysign(time_roundoff(time, time + length), length)
     times = np.linspace(time - margin, time + length + margin, _PIECES + 1)
-    for enclosure in site.kept(key, lambda: _switches(site)):
-        if on_any_rank(site.system.comm, _jumps(site, enclosure, times)):
+    for extension in linearisation.kept(key, lambda: _switches(linearisation)):
+        if on_any_rank(linearisation.system.comm, _jumps(linearisation, extension, times)):
             raise NotDifferentiable(
                 f"A load jumps in the step from t = {time:.6g}, at a time that depends on a "
                 "control, and that time is not differentiated. Make the switch a smooth or "
@@ -37,26 +37,28 @@ def refuse_moving_jumps(site: Site, time: float, length: float) -> None:
             )
 
 
-def _switches(site: Site) -> list[Enclosure]:
+def _switches(linearisation: LinearisationPoint) -> list[IntervalExtension]:
     """Pairs of a condition in t and a parameter, and a term that contains it."""
-    clock = site.system.clock
+    clock = linearisation.system.clock
 
     def moves(condition: Expr) -> bool:
-        varies = any(depends_on(condition, parameter) for parameter in site.parameters)
+        varies = any(depends_on(condition, parameter) for parameter in linearisation.parameters)
         return varies and depends_on(condition, clock)
 
-    loads = (x for x in timed_expressions(site.system) if any(map(moves, comparisons(x))))
+    loads = (x for x in timed_expressions(linearisation.system) if any(map(moves, comparisons(x))))
     terms = dict.fromkeys(
         t for x in loads for entry in entries(x) for t in timed_terms(entry, clock)
     )
-    return [Enclosure([x, term]) for term in terms for x in comparisons(term) if moves(x)]
+    return [IntervalExtension([x, term]) for term in terms for x in comparisons(term) if moves(x)]
 
 
-def _jumps(site: Site, enclosure: Enclosure, times: np.ndarray) -> bool:
-    leaves = leaf_values(site.system, enclosure.leaves)
+def _jumps(
+    linearisation: LinearisationPoint, extension: IntervalExtension, times: np.ndarray
+) -> bool:
+    leaves = leaf_values(linearisation.system, extension.leaves)
 
     def evaluated(at: np.ndarray) -> list[np.ndarray]:
-        found = enclosure({**leaves, site.system.clock: (at, at)})
+        found = extension({**leaves, linearisation.system.clock: (at, at)})
         return list(np.broadcast_arrays(*(low for low, _ in found)))
 
     early = times[:-1]

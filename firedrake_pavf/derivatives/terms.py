@@ -21,7 +21,7 @@ from ..solvers.problems.linearised import swapped
 from ..structure.nodal_derivative import averager
 from ..symbolic.forms import differentiate, differentiate_along, substitute, terminals
 from .graph import Changes, Node, summed_up
-from .site import Settings, Site
+from .linearisation_point import LinearisationPoint, Settings
 
 Compute = Callable[[], np.ndarray]
 Kernel = tuple[Compute, set[Any]]  # and the Functions that it reads
@@ -37,9 +37,11 @@ class Term(ABC):
         self._directions: dict[Function, Function] = {}
         self._writers: dict[Function, Writer] = {}
 
-    def __call__(self, site: Site, known: Mapping[Any, Node | None], *rows: Settings) -> Node:
+    def __call__(
+        self, linearisation: LinearisationPoint, known: Mapping[Any, Node | None], *rows: Settings
+    ) -> Node:
         """With these values of our own Functions, and a row for each of the settings."""
-        return Evaluation(self, site, known, rows)
+        return Evaluation(self, linearisation, known, rows)
 
     def write(self, function: Function, values: np.ndarray) -> None:
         if function not in self._writers:
@@ -172,13 +174,19 @@ class Evaluation(Node):
     """Its inputs are first what is `known`, with a row for each of `rows`, and then parameters."""
 
     def __init__(
-        self, term: Term, site: Site, known: Mapping[Any, Node | None], rows: Sequence[Settings]
+        self,
+        term: Term,
+        linearisation: LinearisationPoint,
+        known: Mapping[Any, Node | None],
+        rows: Sequence[Settings],
     ) -> None:
         self._term = term
-        self._site = site
+        self._linearisation = linearisation
         self._rows = rows
         self._own = {f: node for f, node in known.items() if node and f in term.reads}
-        every = self._own | {f: node for f, node in site.parameters.items() if f in term.reads}
+        every = self._own | {
+            f: node for f, node in linearisation.parameters.items() if f in term.reads
+        }
         self._variables = list(every)
         super().__init__(None, list(every.values()))
 
@@ -196,7 +204,7 @@ class Evaluation(Node):
         values |= {term.direction(x): change for x, change in given.items()}
         results = []
         for row, settings in enumerate(self._rows):
-            self._site.put(settings)
+            self._linearisation.put(settings)
             for function, rows in values.items():
                 if row < len(rows):
                     term.write(function, rows[row])
@@ -233,8 +241,12 @@ class MatrixTerm:
         self._products: dict[bool, tuple[Product, Watch]] = {}
         self._checked: dict[bool, Any] = {}  # for whom each was last brought up to date
 
-    def __call__(self, site: Site, operand: Node, settings: Settings = ()) -> Node | None:
-        return None if self._form.empty() else _Multiplication(self, site, operand, settings)
+    def __call__(
+        self, linearisation: LinearisationPoint, operand: Node, settings: Settings = ()
+    ) -> Node | None:
+        return (
+            None if self._form.empty() else _Multiplication(self, linearisation, operand, settings)
+        )
 
     @cached_property
     def as_form(self) -> tuple[FormTerm, Function]:
@@ -255,14 +267,20 @@ class MatrixTerm:
 
 
 class _Multiplication(Evaluation):
-    def __init__(self, matrix: MatrixTerm, site: Site, operand: Node, settings: Settings) -> None:
+    def __init__(
+        self,
+        matrix: MatrixTerm,
+        linearisation: LinearisationPoint,
+        operand: Node,
+        settings: Settings,
+    ) -> None:
         term, function = matrix.as_form
-        super().__init__(term, site, {function: operand}, ())
+        super().__init__(term, linearisation, {function: operand}, ())
         self._matrix = matrix
         self._settings = settings
 
     def _times(self, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
-        self._site.put(self._settings)
+        self._linearisation.put(self._settings)
         return self._matrix.times(rows, transposed, self.number)
 
     def _by_rows(

@@ -21,7 +21,7 @@ def count_coordinates(points: np.ndarray, cells: Elements, is_meant_flat: bool) 
 
 
 @np.errstate(all="ignore")  # A damaged coordinate can have any size.
-def require_sound_cells(points: np.ndarray, cells: Elements) -> None:
+def require_valid_cells(points: np.ndarray, cells: Elements) -> None:
     """Refuse cells that are flat or overlap their neighbours."""
     points = _scaled(points, cells)
     corners = range(len(cells.shape.vertices))

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..backend.files import native_path, on_first_rank
 from .connectivity import distinct, periodic_pairs, tagged_parts
 from .curved_cells import Nodes, curve, second_order_nodes
-from .geometry import count_coordinates, require_sound_cells
+from .geometry import count_coordinates, require_valid_cells
 from .gmsh_format import Contents, Elements, parse
 from .plex import CheckedMesh, build_plex
 from .refusals import Refusal, mixed_cells
@@ -68,7 +68,7 @@ def _checked(contents: Contents, dimension: int | None) -> CheckedMesh:
             "coordinates is needed."
         )
     points = contents.points[:, :coordinates]
-    require_sound_cells(points, cells)
+    require_valid_cells(points, cells)
     parts = [tagged_parts(other, cells) for other in contents.elements if other is not listed]
     return CheckedMesh(points, cells, places, listed.groups, parts, periodic_pairs(contents, cells))
 

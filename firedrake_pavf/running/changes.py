@@ -8,7 +8,7 @@ from firedrake import Function
 from ..backend.internals import dats
 from ..backend.vectors import on_any_rank
 from ..backend.watching import Watch
-from ..stepping.integrator import Propagator
+from ..stepping.integrator import Integrator
 from ..stepping.state.run_state import RunState
 
 _SAME = 1e-6  # of dt: far above what adding up steps leaves, and below any change that is meant
@@ -26,16 +26,16 @@ def is_beyond(first: float, second: float, dt: float) -> bool:
 class ChangeDetector:
     """Compares u, t, dt and all that the forms read with what a state was computed from."""
 
-    def __init__(self, u: Function, propagator: Propagator) -> None:
+    def __init__(self, u: Function, integrator: Integrator) -> None:
         self._u = u
-        self._autonomous = propagator.autonomous
-        self._boundary = propagator.system.boundary
+        self._autonomous = integrator.autonomous
+        self._boundary = integrator.system.boundary
         self._data = self._boundary.data
-        numbers = (~propagator.system.multipliers).numbers
+        numbers = (~integrator.system.multipliers).numbers
         arrays = (dats(u)[number].data_ro.reshape(-1) for number in numbers)
-        self._fields = list(zip(arrays, propagator.system.fields, strict=True))
-        inputs = propagator.inputs()
-        stand_ins = propagator.system.stand_ins
+        self._fields = list(zip(arrays, integrator.system.fields, strict=True))
+        inputs = integrator.inputs()
+        stand_ins = integrator.system.stand_ins
         self._watch = Watch(inputs)
         self.inputs = [x for x in inputs if x not in stand_ins]
 

@@ -16,7 +16,7 @@ from pyadjoint import annotate_tape, stop_annotating
 from scipy.optimize import brentq, minimize_scalar
 
 from ..backend.vectors import on_any_rank, scalar
-from ..stepping.state.horizon import blur
+from ..stepping.state.horizon import time_roundoff
 from ..stepping.state.run_state import RunState
 from ..stepping.steps.step import TakenStep
 from ..structure.probes import random_generator
@@ -60,7 +60,7 @@ class EventLocator:
         self._conditions = conditions
         self.index: int | None = None
         # Steps that a tolerance chooses can be radians long.
-        self._intervals = trajectory.propagator.order * (2 if chosen_steps else 1)
+        self._intervals = trajectory.integrator.order * (2 if chosen_steps else 1)
         self._previous: TakenStep | None = None
         self._start = conditions()  # Any error in them comes before a file is replaced.
         conditions.require_repeatable(self._start)
@@ -75,7 +75,7 @@ class EventLocator:
         state = trajectory.state
         assert state
         shares = random_generator(trajectory.u.function_space()).uniform(size=state.values.size)
-        nudged = state.values * (1 + _NUDGE * shares * trajectory.propagator.system.stepped)
+        nudged = state.values * (1 + _NUDGE * shares * trajectory.integrator.system.stepped)
         slopes = abs(self._sampled(nudged, state.time) - self._start) / _NUDGE
         time, residual = trajectory.last_event
         is_last = (time == state.time) & (abs(self._start - residual) < abs(residual) / 2)
@@ -196,7 +196,7 @@ class EventLocator:
         if not is_near.any():
             return []
         # Samples just inside the ends show a turn within the first or the last interval.
-        edge = max(_EDGE, 2 * blur(step.time) / abs(step.length))
+        edge = max(_EDGE, 2 * time_roundoff(step.time) / abs(step.length))
         shares = np.union1d(np.linspace(0, 1, _FINE + 1), [edge, 1 - edge] if edge < 1 / 2 else [])
         fine = samples(shares)
         turns = {
@@ -215,7 +215,7 @@ class EventLocator:
         changes = np.max([abs(point.values - start.values) for point in points], axis=0)
         self._noise = np.maximum(self._noise, _ROUND_OFF * changes)
         self._signs = self._signs * (abs(start.values) > self._noise)
-        nearest = max(_AT_THE_START, blur(step.time) / abs(step.length))
+        nearest = max(_AT_THE_START, time_roundoff(step.time) / abs(step.length))
         found = [points[0]]
         while True:
             moved = abs(found[-1].values - start.values)

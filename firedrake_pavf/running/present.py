@@ -12,22 +12,22 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from ..backend.threads import firedrakes_blas_threads
 from ..backend.vectors import on_any_rank, read, scalar, write
-from ..derivatives.site import Workshop
+from ..derivatives.linearisation_point import AdjointCache
 from ..errors import NotDifferentiable, Warner
 from ..schemes import Scheme
 from ..solvers.outcome import unsupported_operation
 from ..solvers.plan import Decision
 from ..solvers.planner import Planner
-from ..stepping.equation.semi_discrete import ClockedSystem
+from ..stepping.equation.semi_discrete import SemiDiscreteSystem
 from ..stepping.equation.work import Work
-from ..stepping.integrator import Propagator
+from ..stepping.integrator import Integrator
 from ..stepping.manifold.manifold import Manifold
-from ..stepping.multistep.integrator import MultistepPropagator
-from ..stepping.one_level import OneLevelPropagator
-from ..stepping.state.budget import Ledger
+from ..stepping.multistep.integrator import MultistepIntegrator
+from ..stepping.one_level import OneLevelIntegrator
+from ..stepping.state.budget import EnergyBudget
 from ..stepping.state.horizon import Horizon
-from ..stepping.state.journal import Pages
 from ..stepping.state.run_state import Change, Levels, RunState
+from ..stepping.state.trace import TraceStore
 from ..stepping.steps.step import Step
 from ..system import HamiltonianSystem, check_finite
 from ..taping.actions import Complete, Settle, Start
@@ -85,14 +85,14 @@ class Present:
         self.checksums: set[str] = set()  # of the checkpoints that this run wrote or loaded
         self.move: Move | None = None  # the last step, while the forms are those that it had
         self._last_shown: tuple[np.ndarray, np.ndarray] | None = None  # a level, and u for it
-        self.pages = Pages()
-        self.workshop = Workshop(planner)
+        self.trace_store = TraceStore()
+        self.adjoint_cache = AdjointCache(planner)
         self.retained = Retained()
         self._recorder = Recorder(Observer(self.u, (t, dt), self.retained))
         self.loan: Loan | None = None  # while the solvers are set up for the values of a replay
         with stop_annotating():
             self._build()
-        self._clock = Clock(t, self.u, self._propagator.system.stepped)
+        self._clock = Clock(t, self.u, self._integrator.system.stepped)
         if system.algebraic or system.multipliers:
             with suppress(ConvergenceError, ValueError), self._protected():
                 self._settle()  # It may fail, as the user may yet set u and the data.
@@ -101,15 +101,15 @@ class Present:
         values = read(self.u)
         action = Settle(scalar(self.t), self.step_size)
         self._recorder.starts([values], action)
-        write(self.u, self._propagator.with_unstepped_fields(values, action.time))
+        write(self.u, self._integrator.with_unstepped_fields(values, action.time))
         self._recorder.settled(self, action)
 
     def _build(self) -> None:
-        system = ClockedSystem(self._system, self.t, self.step_size, self._planner, self._work)
-        manifold = Manifold(system, self._planner, self.pages)
+        system = SemiDiscreteSystem(self._system, self.t, self.step_size, self._planner, self._work)
+        manifold = Manifold(system, self._planner, self.trace_store)
         self._rule = self._scheme._rule(system.hamiltonian)
         self._build_solvers(manifold)
-        self._changes = ChangeDetector(self.u, self._propagator)
+        self._changes = ChangeDetector(self.u, self._integrator)
         self.level_count = self._rule.levels
         self._has_budget |= system.has_budget
 
@@ -119,12 +119,12 @@ class Present:
         return ("dissipated", "supplied") if self._has_budget else ()
 
     def _build_solvers(self, manifold: Manifold) -> None:
-        kind = OneLevelPropagator if self._rule.levels == 1 else MultistepPropagator
-        self._propagator: Propagator = kind(manifold, self._rule, self._planner, self._warner)
+        kind = OneLevelIntegrator if self._rule.levels == 1 else MultistepIntegrator
+        self._integrator: Integrator = kind(manifold, self._rule, self._planner, self._warner)
 
     @property
-    def propagator(self) -> Propagator:
-        return self._propagator
+    def integrator(self) -> Integrator:
+        return self._integrator
 
     @property
     def inputs(self) -> list[Constant | Function]:
@@ -146,7 +146,7 @@ class Present:
     @property
     def solver(self) -> Step:
         """What solves the next step."""
-        return self._propagator.solver(self.state)
+        return self._integrator.solver(self.state)
 
     def decisions(self) -> list[Decision]:
         """How the next step will be solved, and why."""
@@ -172,11 +172,11 @@ class Present:
         is_present = state.values is self.state.values
         is_whole = state.memory.fallen_back or len(state.levels) == self.level_count
         if state.start is None or not is_whole:
-            state = self._propagator.started([state.values], state.time, state.dt, self.state)
+            state = self._integrator.started([state.values], state.time, state.dt, self.state)
         kept = self.state, self._stale, self.move, self._clock, self._last_shown
         values = [read(item) for item in (self.u, self.t, self.dt)]
         try:
-            self._clock = Clock(self.t, self.u, self._propagator.system.stepped)
+            self._clock = Clock(self.t, self.u, self._integrator.system.stepped)
             if shown is not None:
                 self._last_shown = state.values, shown
             self._commit(state)
@@ -196,7 +196,7 @@ class Present:
         """
         with self._protected():
             behind = self._clock.steps_behind
-            if self.state and (behind == 1 or (behind and not self._propagator.autonomous)):
+            if self.state and (behind == 1 or (behind and not self._integrator.autonomous)):
                 self.t.assign(self.state.time)
             if end is not None:
                 self._horizon = Horizon(scalar(self.t), end)
@@ -207,31 +207,31 @@ class Present:
         """t, the invariant, the energy and the budget, right after `catch_up` or a step."""
         with self._protected():
             assert self.state
-            return [scalar(self.t), *self._propagator.columns(self._completed(self.state))]
+            return [scalar(self.t), *self._integrator.columns(self._completed(self.state))]
 
     def budget(self) -> list[float]:
         """The energy dissipated and supplied."""
         with self._protected():
             if not self.budget_columns:
                 return [0.0, 0.0]
-            return self._completed(self._current()).ledger.reported.tolist()
+            return self._completed(self._current()).budget.reported.tolist()
 
     def invariant(self) -> float:
         with self._protected():
-            return self._propagator.checked_value(self._completed(self._current()))
+            return self._integrator.checked_value(self._completed(self._current()))
 
     def energy(self) -> float:
         with self._protected():
             state = self._current()
-            value = self._propagator.energy(state.values, state.time)
+            value = self._integrator.energy(state.values, state.time)
             return self._recorder.energy(self, state, value)
 
     def levels(self) -> Levels:
         with self._protected():
             state = self._completed(self._current())
             now = len(state.memory.past) if state.memory.fallen_back else state.cursor
-            levels = enumerate(self._propagator.levels(state), -now)
-            return [self._propagator.shown(x, state.time + j * state.dt) for j, x in levels]
+            levels = enumerate(self._integrator.levels(state), -now)
+            return [self._integrator.shown(x, state.time + j * state.dt) for j, x in levels]
 
     def set_levels(self, levels: Sequence[Function]) -> None:
         with self._protected(levels):
@@ -256,11 +256,11 @@ class Present:
             self.loan = loan
 
     def follow_borrowed_inputs(self, dt: float) -> None:
-        if not self._propagator.follow_coefficients():
+        if not self._integrator.follow_coefficients():
             changes = self._changes  # It knows the values that the state was computed from.
             self._build()
             self._changes = changes
-        self._propagator.use_step_size(dt)
+        self._integrator.use_step_size(dt)
 
     def _take_back(self) -> None:
         self.loan = None
@@ -291,13 +291,13 @@ class Present:
     def _repair(self) -> None:
         self._stale |= on_any_rank(self.comm, self._changes.inputs_changed_here())
         self._build()
-        self._propagator.use_step_size(self.state.dt if self.state else self.step_size)
+        self._integrator.use_step_size(self.state.dt if self.state else self.step_size)
         self._damaged = False
 
     def _current(self, stepping: bool = False, begins_run: bool = False) -> RunState:
         """The state, started afresh if the user has changed u, dt, t or a coefficient."""
         state = self._up_to_date(stepping, begins_run)
-        is_bounded = self.level_count > 1 and not self._propagator.autonomous
+        is_bounded = self.level_count > 1 and not self._integrator.autonomous
         horizon = self._horizon if is_bounded and self._horizon.covers(state.time) else _NO_END
         return state if state.horizon is horizon else state._replace(horizon=horizon)
 
@@ -322,7 +322,7 @@ class Present:
 
     def _open_a_budget_if_set_back(self, begins_run: bool) -> None:
         if self.state and self._clock.is_set_back(begins_run):
-            self.state = self.state._replace(ledger=Ledger(), impulse=None)
+            self.state = self.state._replace(budget=EnergyBudget(), impulse=None)
             self.outdate(Change.STATE)
             self._clock.forget()
             self.checksums = set()
@@ -333,20 +333,20 @@ class Present:
             check_finite(self.u, level)
         if change is Change.DT:
             self._stale = True
-            self._propagator.change_step_size(dt)
+            self._integrator.change_step_size(dt)
         else:
             self._refresh(dt)
         self._recorder.starts(levels, Start(time, dt, change))
-        state = self._propagator.begun(levels, time, dt, self.state, change)
+        state = self._integrator.begun(levels, time, dt, self.state, change)
         if change is not Change.DT and not math.isfinite(
-            self._propagator.energy(state.values, time)
+            self._integrator.energy(state.values, time)
         ):
             raise ValueError(
                 f"H is not finite at t = {time:.12g}: its energy density is NaN or infinite "
                 "somewhere. Look for a logarithm, a root or a division at a value of u that it "
                 "cannot take, such as c ln c at c = 0, and keep the data away from that value."
             )
-        self._has_budget |= bool(state.ledger.size)
+        self._has_budget |= bool(state.budget.size)
         self._is_initial |= change is Change.STATE
         if self._clock.steps_behind:
             self._clock.adjusted(state.values)
@@ -355,12 +355,12 @@ class Present:
     def _refresh(self, dt: float) -> None:
         """Bring the solvers up to date. The caller must then commit a state."""
         self._changes.expire_halos()
-        if not self._propagator.follow_coefficients():
+        if not self._integrator.follow_coefficients():
             self._build()
         self._stale = True
         self.move = None
-        self._changes = ChangeDetector(self.u, self._propagator)
-        self._propagator.use_step_size(dt)
+        self._changes = ChangeDetector(self.u, self._integrator)
+        self._integrator.use_step_size(dt)
 
     def _commit(self, state: RunState) -> RunState:
         shown = self._attempt(self._shown, state)
@@ -376,18 +376,18 @@ class Present:
 
     def _shown(self, state: RunState) -> np.ndarray:
         if self._last_shown is None or self._last_shown[0] is not state.values:
-            shown = self._propagator.shown(state.values, state.time, state.impulse)
+            shown = self._integrator.shown(state.values, state.time, state.impulse)
             self._last_shown = state.values, shown
         return self._last_shown[1]
 
     def _completed(self, state: RunState) -> RunState:
-        new = self._attempt(self._propagator.completed, state)
+        new = self._attempt(self._integrator.completed, state)
         if new is state:
             return state
         self._commit(new)
         if self._recorder and self.level_count > 1:
             self._recorder.moved(
-                Complete(state.time, state.dt, self._propagator.verdict(state, new))
+                Complete(state.time, state.dt, self._integrator.verdict(state, new))
             )
         return new
 
@@ -404,7 +404,7 @@ class Present:
                 f"not have ({missing}). Choose another snes_type, ksp_type or pc_type."
             ) from error
         except ConvergenceError as error:
-            advice = remedy(error, self._propagator.system, state)
+            advice = remedy(error, self._integrator.system, state)
             raise ConvergenceError(
                 f"Step {self.steps + 1}, from t = {state.time:.12g} with dt = {state.dt:.6g}, "
                 f"failed: {error}. u and the stored levels are unchanged. {advice}"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from ..backend.vectors import scalar
-from ..stepping.state.horizon import blur
+from ..stepping.state.horizon import time_roundoff
 from ..stepping.state.run_state import RunState
 from .changes import is_beyond
 from .loop import Action
@@ -78,7 +78,7 @@ class SaveAt:
         now = scalar(trajectory.t)
         dt = trajectory.step_size
         move = trajectory.move if trajectory.steps > self._first_step else None
-        slack = blur(now) / 4 + NO_STEP * abs(move.step.length if move else 0)
+        slack = time_roundoff(now) / 4 + NO_STEP * abs(move.step.length if move else 0)
         while times and math.copysign(1, dt) * (times[0] - now) <= slack:
             time = times.popleft()
             self._passed.append(time)
@@ -98,6 +98,6 @@ class SaveAt:
 
     def _rescue(self) -> None:
         now = scalar(self._trajectory.t)
-        if not abs(self._saved - now) <= blur(now):
+        if not abs(self._saved - now) <= time_roundoff(now):
             self._record()
             self.write()

@@ -6,10 +6,10 @@ from firedrake.petsc import PETSc
 
 from ..backend.assembly import VectorAssembler
 from ..backend.vectors import as_function, norms, on_any_rank
-from ..solvers.metric import Metric
 from ..solvers.outcome import OptionsError
 from ..solvers.problems.formulation import applied
-from ..stepping.equation.semi_discrete import ClockedSystem
+from ..solvers.riesz_map import RieszMap
+from ..stepping.equation.semi_discrete import SemiDiscreteSystem
 from ..stepping.state.run_state import RunState
 from ..structure.algebraic import curvature
 from ..structure.probes import random_generator
@@ -18,7 +18,7 @@ from ..symbolic.forms import differentiate, substitute
 _UNSOLVED = 1e-4  # of a load: far more than a factorisation leaves unless the matrix is singular
 
 
-def remedy(error: ConvergenceError, system: ClockedSystem, state: RunState) -> str:
+def remedy(error: ConvergenceError, system: SemiDiscreteSystem, state: RunState) -> str:
     """What to do about an `error` in the step from `state`."""
     if "ran out of" in str(error):
         return "Use more ranks, a coarser mesh, or an iterative solver in solver_parameters."
@@ -40,7 +40,7 @@ def remedy(error: ConvergenceError, system: ClockedSystem, state: RunState) -> s
     return "Lower dt, or change solver_parameters, and go on."
 
 
-def _undefined_form(system: ClockedSystem, level: Function, time: float) -> str | None:
+def _undefined_form(system: SemiDiscreteSystem, level: Function, time: float) -> str | None:
     """The name of the first form that is not finite at this level and time."""
     system.set_clock(time)
     forms = {
@@ -60,15 +60,15 @@ def _undefined_form(system: ClockedSystem, level: Function, time: float) -> str 
     return None
 
 
-def _has_singular_algebraic_fields(system: ClockedSystem, level: Function) -> bool:
+def _has_singular_algebraic_fields(system: SemiDiscreteSystem, level: Function) -> bool:
     """Whether their equation has no solution for a random load, even with its constants pinned."""
     hessian = curvature(system.hamiltonian.whole, system.u, system.algebraic)
     hessian = substitute(hessian, {system.u: level})
     unknown = system.algebraic.dofs & system.boundary.free
-    unknown &= ~system.conditions.gauges.pins.any(axis=0)
+    unknown &= ~system.conditions.null_space.pins.any(axis=0)
     load = random_generator(system.space).uniform(-1, 1, unknown.size) * unknown
     try:
-        solver = Metric(hessian, unknown, system.parameters, stiff=True, indefinite=True)
+        solver = RieszMap(hessian, unknown, system.parameters, stiff=True, indefinite=True)
         solution = solver(load, _UNSOLVED)
     except (ConvergenceError, PETSc.Error):
         return True

@@ -5,7 +5,7 @@ import math
 from firedrake import ConvergenceError
 
 from ..stepping.equation.power import NegativeDissipation
-from ..stepping.one_level import OneLevelPropagator
+from ..stepping.one_level import OneLevelIntegrator
 from ..stepping.state.run_state import RunState
 from ..taping.actions import Part
 from .settings import Accuracy
@@ -22,7 +22,7 @@ class ReplayedSteps:
         self.tolerance = accuracy.relative
         self.longest_tested = 0.0
         self._control: StepControl | None = None
-        self._last: tuple[OneLevelPropagator, float] | None = None  # and the time that it reached
+        self._last: tuple[OneLevelIntegrator, float] | None = None  # and the time that it reached
 
     def note(self, part: Part) -> Part:
         """Take in a step of the recorded run or of a replay."""
@@ -31,7 +31,7 @@ class ReplayedSteps:
         return part
 
     def retaken(
-        self, scheme: OneLevelPropagator, state: RunState, recorded: Part
+        self, scheme: OneLevelIntegrator, state: RunState, recorded: Part
     ) -> tuple[RunState, list[Part]]:
         """The state after a `recorded` step, or after shorter ones if it is now too long."""
         if state.time == self._start:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake import Constant
 
-from ..stepping.state.horizon import blur
+from ..stepping.state.horizon import time_roundoff
 
 _TIGHTEST = 1e-13  # a smaller error could not be told from round-off
 
@@ -51,9 +51,10 @@ def checked_accuracy(tolerance: Any, absolute: Any, max_dt: Any, fields: int) ->
 def checked_stops(stops: Any, start: float, end: float) -> list[float]:
     """Those after `start` and up to `end`, in the order of the run."""
     sign = math.copysign(1, end - start)
-    times = (end if abs(x - end) <= blur(end) else x for x in _numbers("stops", stops))
+    times = (end if abs(x - end) <= time_roundoff(end) else x for x in _numbers("stops", stops))
     return _ordered(
-        [x for x in times if sign * (x - start) > blur(start) and sign * (end - x) >= 0], sign
+        [x for x in times if sign * (x - start) > time_roundoff(start) and sign * (end - x) >= 0],
+        sign,
     )
 
 
@@ -62,9 +63,9 @@ def checked_save_times(times: Any, start: float, end: float, resumes: bool) -> l
     sign = math.copysign(1, end - start)
     found = _ordered(_numbers("save_at", times), sign)
     if resumes:
-        found = [x for x in found if sign * (start - x) <= blur(start, x)]
+        found = [x for x in found if sign * (start - x) <= time_roundoff(start, x)]
     for time in found:
-        if max(sign * (start - time), sign * (time - end)) > blur(start, end):
+        if max(sign * (start - time), sign * (time - end)) > time_roundoff(start, end):
             raise ValueError(
                 f"save_at has the time {time:.12g}, which is outside the run from t = {start:.12g} "
                 f"to {end:.12g}. Leave it out, or change t_end."

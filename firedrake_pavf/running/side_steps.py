@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..stepping.integrator import Propagator
-from ..stepping.one_level import OneLevelPropagator
-from ..stepping.state.horizon import blur
+from ..stepping.integrator import Integrator
+from ..stepping.one_level import OneLevelIntegrator
+from ..stepping.state.horizon import time_roundoff
 from ..stepping.state.run_state import RunState
 from ..stepping.steps.step import TakenStep
 
@@ -27,10 +27,10 @@ class SideSteps:
     Its solvers are its own, so that those of the run go on as if it had not been taken.
     """
 
-    def __init__(self, propagator: Propagator) -> None:
-        self._main = propagator
-        rule, planner = propagator.one_level_scheme()
-        self._propagator = OneLevelPropagator(propagator.manifold, rule, planner, propagator.warner)
+    def __init__(self, integrator: Integrator) -> None:
+        self._main = integrator
+        rule, planner = integrator.one_level_scheme()
+        self._integrator = OneLevelIntegrator(integrator.manifold, rule, planner, integrator.warner)
         self._stale = True
         self._length = 0.0
 
@@ -46,7 +46,7 @@ class SideSteps:
         return RunState([step.before], step.time, after.dt)
 
     def columns(self, move: Move, inside: RunState) -> list[float]:
-        """`Propagator.columns` at the end of a side step."""
+        """`Integrator.columns` at the end of a side step."""
         main = self._main
         (before, after, step) = move
         if main.k == 1:
@@ -68,14 +68,14 @@ class SideSteps:
     def __call__(self, state: RunState, time: float) -> Move:
         """One step from `state` to `time`."""
         length = time - state.time - state.motion.lag
-        system = self._propagator.system
+        system = self._integrator.system
         # Times that are evenly spaced then share their matrices.
-        if abs(length - self._length) > blur(time) / 8:
+        if abs(length - self._length) > time_roundoff(time) / 8:
             self._length = length
         with system.work.uncounted(), system.step_of(self._length):
             if self._stale:
-                self._propagator.refresh()
+                self._integrator.refresh()
             self._stale = False
-            new = self._propagator.aside(state)
-            step = self._propagator.taken(state, new, self._length)
+            new = self._integrator.aside(state)
+            step = self._integrator.taken(state, new, self._length)
         return Move(state, new._replace(time=time, motion=new.motion._replace(lag=0.0)), step)

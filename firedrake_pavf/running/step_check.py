@@ -11,7 +11,7 @@ from firedrake import ConvergenceError
 from ..backend.vectors import on_any_rank
 from ..errors import Warner
 from ..stepping.equation.power import NegativeDissipation
-from ..stepping.integrator import Propagator
+from ..stepping.integrator import Integrator
 from ..stepping.state.run_state import RunState
 from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
@@ -47,22 +47,22 @@ class StepCheck:
         self._suspect = _SUSPECT
         self._again = math.inf
 
-    def __call__(self, propagator: Propagator, state: RunState, step: TakenStep) -> None:
+    def __call__(self, integrator: Integrator, state: RunState, step: TakenStep) -> None:
         """Take in the `step` that has led to `state`."""
         if self._warner.has_given("dt"):
             return
         self._count += 1
         # The steps are held only while a look is near.
         wait = -self._count % (_EARLY if self._count <= _INTERVAL // 2 else _INTERVAL)
-        if wait >= STEPS or (self._recent and self._is_broken(propagator, step)):
+        if wait >= STEPS or (self._recent and self._is_broken(integrator, step)):
             self._recent.clear()
         if wait < STEPS:
             self._recent.append(step)
         if wait or len(self._recent) < STEPS:
             return
-        norms = propagator.system.norms
+        norms = integrator.system.norms
         sizes = np.max([norms(each.after) for each in self._recent], axis=0)
-        largest = np.maximum(state.scale.of_fields(sizes), _NOISE * propagator.noise_scales())
+        largest = np.maximum(state.scale.of_fields(sizes), _NOISE * integrator.noise_scales())
         # A stiff mode can be the same in every step, and then shows only in the last stage.
         inside = _STIFF_SHARE * norms(step.increments[-1]) if len(step.increments) > 1 else 0
         differences = Differences()
@@ -72,39 +72,39 @@ class StepCheck:
         level = float((indicated / np.where(largest > 0, largest, np.inf)).max())
         is_due = level > self._suspect or self._count >= self._again
         ends = norms(self._recent[0].before), norms(step.after)
-        if is_due and not propagator.is_drawn_out(state, *ends):
+        if is_due and not integrator.is_drawn_out(state, *ends):
             try:
-                self._measure(propagator, state, step, level, largest)
+                self._measure(integrator, state, step, level, largest)
             except (ConvergenceError, NegativeDissipation):
                 self._suspect = _UNMEASURED * level
                 self._again = math.inf
             finally:
-                propagator.drop_estimator()
+                integrator.drop_estimator()
         self._recent.clear()
 
-    def _is_broken(self, propagator: Propagator, step: TakenStep) -> bool:
+    def _is_broken(self, integrator: Integrator, step: TakenStep) -> bool:
         """Whether u or the direction of time has been changed since the last step."""
         last = self._recent[-1]
         differs = step.length / last.length < 0 or not np.array_equal(step.before, last.after)
-        return on_any_rank(propagator.system.comm, differs)
+        return on_any_rank(integrator.system.comm, differs)
 
     def _measure(
         self,
-        propagator: Propagator,
+        integrator: Integrator,
         state: RunState,
         step: TakenStep,
         level: float,
         largest: np.ndarray,
     ) -> None:
-        estimator = propagator.estimator(state)
-        relative = propagator.relative_error
+        estimator = integrator.estimator(state)
+        relative = integrator.relative_error
         sizes = np.max([relative.norms(each.after) for each in self._recent], axis=0)
-        lengths = np.max([propagator.system.norms(each.after) for each in self._recent], axis=0)
+        lengths = np.max([integrator.system.norms(each.after) for each in self._recent], axis=0)
         sizes = sizes / (lengths + sys.float_info.min) * largest
         allowed = _ACCURACY * largest + sys.float_info.min
 
         def energy_scale() -> float:
-            invariant = propagator.invariant
+            invariant = integrator.invariant
             return max(invariant.magnitude(step.after), state.scale.of_energy(invariant.size))
 
         def size(error: np.ndarray) -> float:
@@ -127,7 +127,7 @@ class StepCheck:
         left = error
         finer = _MARGIN * allowed
         for _ in range(_TRIES):
-            length *= max((_GOOD / left / 2) ** (1 / (propagator.order + 1)), _SHORTEST)
+            length *= max((_GOOD / left / 2) ** (1 / (integrator.order + 1)), _SHORTEST)
             trial = step.cut_to(length)
             with suppress(ConvergenceError, NegativeDissipation):
                 trial = trial._replace(after=estimator.retaken(trial, 1, finer)[0])

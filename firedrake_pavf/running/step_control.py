@@ -8,17 +8,17 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ..backend.vectors import components, norms
-from ..stepping.equation.loads import LoadLimit
+from ..stepping.equation.forcing import LoadLimit
 from ..stepping.equation.power import NegativeDissipation
-from ..stepping.one_level import OneLevelPropagator
-from ..stepping.state.horizon import blur
+from ..stepping.one_level import OneLevelIntegrator
+from ..stepping.state.horizon import time_roundoff
 from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.step import TakenStep
 from ..taping.actions import Part
-from .allowance import Tolerance
-from .foresight import Foresight
+from .error_test import ErrorTest
+from .error_weights import Tolerance
 from .settings import Accuracy
-from .step_judge import StepJudge
+from .tolerance_floor import ToleranceFloor
 
 _TINY = sys.float_info.min
 # Of the allowed error: what a new dt aims at, and when one is due.
@@ -55,24 +55,24 @@ class StepControl:
     """Takes one acceptable step at a time, and guesses the length of the next."""
 
     def __init__(
-        self, propagator: OneLevelPropagator, accuracy: Accuracy, state: RunState, end: float
+        self, integrator: OneLevelIntegrator, accuracy: Accuracy, state: RunState, end: float
     ) -> None:
-        self._propagator = propagator
+        self._integrator = integrator
         self._accuracy = accuracy
-        self._power = propagator.order + 1
-        system = propagator.system
-        loads = propagator.loads
-        tolerance = Tolerance(accuracy.relative, propagator.order, system.damps_fast_modes)
+        self._power = integrator.order + 1
+        system = integrator.system
+        loads = integrator.loads
+        tolerance = Tolerance(accuracy.relative, integrator.order, system.damps_fast_modes)
         least = accuracy.absolute / accuracy.relative
-        least = least * propagator.motion_gauge.units if least.any() else least
+        least = least * integrator.motion_gauge.units if least.any() else least
         self._limit = None
-        foresight = Foresight(propagator, tolerance.angle)
+        floor = ToleranceFloor(integrator, tolerance.angle)
         if loads:
             survey = loads.survey(state.time, end)
-            stages = propagator.order // 2
+            stages = integrator.order // 2
             self._limit = LoadLimit(loads, survey, stages, tolerance.per_step)
-            foresight.scout(state, survey, self._limit)
-        self._judge = StepJudge(propagator, tolerance, least, foresight)
+            floor.scout(state, survey, self._limit)
+        self._error_test = ErrorTest(integrator, tolerance, least, floor)
         self._angle = tolerance.angle
         self._end = end
         self._is_limited = False  # whether a stop or max_dt has cut the last step short
@@ -85,11 +85,11 @@ class StepControl:
 
     def step(self, state: RunState, stop: float) -> Accepted:
         """The next step from a completed state towards `stop`."""
-        propagator = self._propagator
-        judge = self._judge
+        integrator = self._integrator
+        judge = self._error_test
         self.rejections = 0
         self._ceiling *= _RECOVERY
-        self._longest = _STABLE * propagator.step.longest(state.values, state.time)
+        self._longest = _STABLE * integrator.step.longest(state.values, state.time)
         wanted = self._capped(state.dt)
         failures = 0
         cause = "the error is still too large"
@@ -97,26 +97,26 @@ class StepControl:
             length, wanted, arrival = self._fitted(state, wanted, stop)
             self.allowed = judge.solves + _TINY
             try:
-                new = propagator.tried(state, length, self.allowed, failures < _FRUGAL_TRIES)
-                step = propagator.taken(state, new, length)
-                motion, excess = judge(state, step)
+                new = integrator.tried(state, length, self.allowed, failures < _FRUGAL_TRIES)
+                step = integrator.taken(state, new, length)
+                motion, error_ratio = judge(state, step)
             except (ConvergenceError, NegativeDissipation) as error:
                 failures = failures + 1
                 cause = str(error)
                 self._ceiling = _CEILING * abs(length)
                 factor = _AFTER_FAILURE
             else:
-                if excess <= 1:
+                if error_ratio <= 1:
                     self._held = self._held + 1 if self._last and self._last[0] == length else 1
-                    wanted = self._next(wanted, length, excess, state.time + length)
-                    self._last = (length, excess)
+                    wanted = self._next(wanted, length, error_ratio, state.time + length)
+                    self._last = (length, error_ratio)
                     self._change = judge.change
                     judge.accept()
                     is_short = abs(length) < abs(state.dt) and stop != self._end
                     self._is_limited = is_short or abs(length) == self._accuracy.max_dt
                     return Accepted(_timed(state, new, motion, length, arrival, wanted), step)
                 cause = "the error is still too large"
-                factor = _on_ladder(max(self._factor(excess), _DEEPEST_CUT))
+                factor = _on_ladder(max(self._factor(error_ratio), _DEEPEST_CUT))
             wanted = factor * length
             self.rejections = self.rejections + 1
             judge.reject(factor)
@@ -134,14 +134,14 @@ class StepControl:
         halves = (state.time + share * length for share in (0, 0.25, 0.5))
         if self._limit and not all(self._limit.sees(time, length / 2) for time in halves):
             return None
-        new = self._propagator.tried(state, length, recorded.allowed, False)
-        step = self._propagator.taken(state, new, length)
-        with self._judge.as_lenient_as(recorded.leniency):
-            motion, excess = self._judge(state, step)
-        if excess > _STILL_SUITABLE:
-            self._judge.reject(1)
+        new = self._integrator.tried(state, length, recorded.allowed, False)
+        step = self._integrator.taken(state, new, length)
+        with self._error_test.as_lenient_as(recorded.leniency):
+            motion, error_ratio = self._error_test(state, step)
+        if error_ratio > _STILL_SUITABLE:
+            self._error_test.reject(1)
             return None
-        self._judge.accept()
+        self._error_test.accept()
         return Accepted(_timed(state, new, motion, length, math.nan, length), step)
 
     def part(self, step: TakenStep, recorded: Part | None = None) -> Part:
@@ -150,19 +150,23 @@ class StepControl:
         Its error says nothing of the linearised equations in a component that is at rest. Nor does
         an error that is only round-off, unless the user has limited the step.
         """
-        system = self._propagator.system
+        system = self._integrator.system
         parts = [component.dofs for component in components(system.space)]
         changes = norms(system.comm, (step.after - step.before) * system.stepped, parts)
         sizes = norms(system.comm, step.after, parts)
         can_move = norms(system.comm, 1.0 * system.stepped, parts) > 0
         untested = changes <= _SAME * sizes
         is_limited = recorded.is_limited if recorded else self._is_limited
-        if not (self._judge.has_seen_an_error or is_limited):
+        if not (self._error_test.has_seen_an_error or is_limited):
             untested[:] = True
         allowed = recorded.allowed if recorded else self.allowed
         tested = not (untested & can_move).any()
         return Part(
-            step.length, allowed, self._judge.leniency, is_limited, None if tested else untested
+            step.length,
+            allowed,
+            self._error_test.leniency,
+            is_limited,
+            None if tested else untested,
         )
 
     def _is_blowing_up(self, state: RunState) -> bool:
@@ -174,13 +178,13 @@ class StepControl:
     def _fitted(self, state: RunState, wanted: float, stop: float) -> tuple[float, float, float]:
         """The length to try; `wanted`, if the loads allow it; and the time of any stop or jump."""
         remaining = stop - state.time - state.motion.lag
-        present = self._propagator.system.step_size
+        present = self._integrator.system.step_size
         count = max(math.ceil(min(remaining / wanted, _EVEN_END + 1) - _SAME), 1)
         length = remaining / count if count <= _EVEN_END else wanted
         length = self._capped(present if abs(length / present - 1) < _SAME else length)
         if self._limit:
             limited, abrupt = self._limit(state.time, length)
-            if abs(limited - length) > blur(state.time + length):
+            if abs(limited - length) > time_roundoff(state.time + length):
                 if abrupt:
                     return limited, wanted, state.time + limited
                 return limited, limited, math.nan
@@ -189,18 +193,18 @@ class StepControl:
     def _capped(self, length: float) -> float:
         return math.copysign(min(abs(length), self._accuracy.max_dt, self._longest), length)
 
-    def _factor(self, excess: float) -> float:
-        return float((_AIM / max(excess, sys.float_info.epsilon)) ** (1 / self._power))
+    def _factor(self, error_ratio: float) -> float:
+        return float((_AIM / max(error_ratio, sys.float_info.epsilon)) ** (1 / self._power))
 
-    def _next(self, wanted: float, length: float, excess: float, time: float) -> float:
+    def _next(self, wanted: float, length: float, error_ratio: float, time: float) -> float:
         """Keep dt where that is nearly as good, since a change has its cost."""
         power = self._power
-        if self._last and excess > _MINUTE and self._last[1] > 0:
+        if self._last and error_ratio > _MINUTE and self._last[1] > 0:
             # An error that is rising at a fixed dt will go on rising.
-            trend = (excess / self._last[1]) ** (1 / power) * self._last[0] / length
-            excess *= min(max(trend, 1), 2.0) ** power
-        factor = length / wanted * self._factor(excess)
-        if factor < (_AIM / _CLOSE) ** (1 / power) and excess > _MINUTE:
+            trend = (error_ratio / self._last[1]) ** (1 / power) * self._last[0] / length
+            error_ratio *= min(max(trend, 1), 2.0) ** power
+        factor = length / wanted * self._factor(error_ratio)
+        if factor < (_AIM / _CLOSE) ** (1 / power) and error_ratio > _MINUTE:
             return wanted * _on_ladder(max(factor, _DEEPEST_CUT))
         factor = min(factor, _MOST_GROWTH, self._ceiling / abs(wanted))
         least = min(_LEAST_GAIN ** (1 / power), _LEAST_GROWTH, 1 + _COST_OF_A_CHANGE / self._held)

@@ -15,8 +15,8 @@ from ..schemes import Scheme
 from ..solvers.planner import Planner
 from ..stepping.invariants.fingerprint import Fingerprint, agree, fingerprint
 from ..stepping.manifold.manifold import Manifold
-from ..stepping.one_level import OneLevelPropagator
-from ..stepping.state.horizon import Horizon, blur
+from ..stepping.one_level import OneLevelIntegrator
+from ..stepping.state.horizon import Horizon, time_roundoff
 from ..stepping.state.run_state import Change, Motion, RunState
 from ..stepping.state.scale import Scale
 from ..system import HamiltonianSystem
@@ -62,7 +62,7 @@ class Trajectory(Present):
         planner: Planner,
     ) -> None:
         super().__init__(system, scheme, t, dt, planner)
-        self._is_inexact = self._propagator.corrects or self.solver.plan.loose
+        self._is_inexact = self._integrator.projects or self.solver.plan.loose
         # Whether what the solvers remember now shapes the results, and whether it must go.
         self._remembering = self._forgetting = False
         self.rejected_steps = 0
@@ -87,7 +87,7 @@ class Trajectory(Present):
     def advance(self) -> None:
         """Take a step of dt, after which the caller moves t."""
         with self._protected():
-            if not self._propagator.autonomous:
+            if not self._integrator.autonomous:
                 self._clock.require_moved()
             self._horizon = Horizon()
             move = self._next()
@@ -100,9 +100,9 @@ class Trajectory(Present):
         """Take a step of dt, or a shorter one that leaves dt and the invariant be, and move t."""
         with self._protected():
             lengths = [] if length is None else [length]
-            boundary = self._propagator.system.boundary
+            boundary = self._integrator.system.boundary
             if may_jump and boundary.moving:
-                margin = math.copysign(blur(time, self.step_size), self.step_size)
+                margin = math.copysign(time_roundoff(time, self.step_size), self.step_size)
                 if boundary.jump(time, margin):
                     # A step would spread the jump over its length, so one of no length crosses it.
                     lengths = [time - scalar(self.t) - margin, 2 * margin]
@@ -127,17 +127,17 @@ class Trajectory(Present):
         """Take one step that meets the tolerance, move t, and put the next length into dt."""
         with self._protected():
             state = self._completed(self._before_a_step())
-            propagator = self._propagator
+            integrator = self._integrator
             self._remembering = True
-            assert self._accuracy and isinstance(propagator, OneLevelPropagator)
-            control = self._control or StepControl(propagator, self._accuracy, state, end)
+            assert self._accuracy and isinstance(integrator, OneLevelIntegrator)
+            control = self._control or StepControl(integrator, self._accuracy, state, end)
             self._control = control
             try:
                 new, step = control.step(state, stop)
             finally:
                 self.rejected_steps += control.rejections
-            new = propagator.scaled(new)
-            propagator.check_drift(new)
+            new = integrator.scaled(new)
+            integrator.check_drift(new)
             self._accept(Move(state, new, step), new.time)
             if self._recorder:
                 self._replays = self._replays or ReplayedSteps(self._accuracy, state.time, end)
@@ -149,7 +149,7 @@ class Trajectory(Present):
         """To a time in the last step, from its start or another side step. The run ignores it."""
         with self._protected():
             assert self.move
-            self._side = self._side or SideSteps(self._propagator)
+            self._side = self._side or SideSteps(self._integrator)
             state = start.after if start else self._side.start_of(self.move)
             return self._attempt(partial(self._side, time=time), state)
 
@@ -178,7 +178,7 @@ class Trajectory(Present):
         dt = self.step_size
 
         def fires_at(shown: np.ndarray) -> bool:
-            level = np.where(self._propagator.system.multipliers.dofs, 0, shown)
+            level = np.where(self._integrator.system.multipliers.dofs, 0, shown)
             with self.showing(RunState([level], time, dt), shown):
                 return fires()
 
@@ -194,8 +194,8 @@ class Trajectory(Present):
     def add_keepers(self, keepers: Iterable[Keeper]) -> None:
         """Register those of a run that begins, and forget those that no fallback can reach."""
         assert self.state
-        sound = self.state.memory.sound
-        rollback = self.steps - (self.state.steps - sound.steps if sound else 0)
+        rollback_point = self.state.memory.rollback_point
+        rollback = self.steps - (self.state.steps - rollback_point.steps if rollback_point else 0)
         first = max((step for step, _ in self._keepers if step <= rollback), default=0)
         kept = [pair for pair in self._keepers if pair[0] >= first and rollback < self.steps]
         self._keepers = [*kept, *((self.steps, keeper) for keeper in keepers)]
@@ -205,8 +205,8 @@ class Trajectory(Present):
         """How many steps before the last a fallback has just taken again."""
         if not (self.move and self.move.after.memory.fallen_back):
             return 0
-        sound = self.move.before.memory.sound
-        return self.move.before.steps - sound.steps if sound else 0
+        rollback_point = self.move.before.memory.rollback_point
+        return self.move.before.steps - rollback_point.steps if rollback_point else 0
 
     def revisit_discarded_steps(self, visit: Callable[[int], None]) -> None:
         """After a fallback, show each step that it took again as if it were the last.
@@ -217,7 +217,7 @@ class Trajectory(Present):
             return
         assert self.move
         steps = self.steps
-        states = self._propagator.retaken(self.move.before, self.move.after)
+        states = self._integrator.retaken(self.move.before, self.move.after)
 
         def following() -> RunState:
             with self._protected(), self._work.uncounted():
@@ -229,7 +229,7 @@ class Trajectory(Present):
                 for ago in range(count, 0, -1):
                     after = following()
                     with self.showing(after):
-                        step = self._propagator.taken(before, after, after.dt)
+                        step = self._integrator.taken(before, after, after.dt)
                         self.move = Move(before, after, step)
                         self.steps = steps - ago
                         visit(ago)
@@ -244,22 +244,22 @@ class Trajectory(Present):
                 if self.move:
                     step = self.move.step
                 else:
-                    self._propagator.change_step_size(state.dt)
+                    self._integrator.change_step_size(state.dt)
                     before = state
-                    state = self._propagator.advanced(state)
-                    step = self._propagator.taken(before, state, state.dt)
-                error = self._propagator.estimator(state).error(step)
+                    state = self._integrator.advanced(state)
+                    step = self._integrator.taken(before, state, state.dt)
+                error = self._integrator.estimator(state).error(step)
             except ConvergenceError:
                 return math.inf
-            relative = self._propagator.relative_error
+            relative = self._integrator.relative_error
             return float(relative(error, step, relative.sizes(step)).max())
 
     def snapshot(self) -> Snapshot:
         with self._protected():
             state = self._current()
-            energy = state.scale.of_energy(self._propagator.invariant.size)
+            energy = state.scale.of_energy(self._integrator.invariant.size)
             state = self._commit(state._replace(scale=Scale(state.scale.fields, energy)))
-            state = self._propagator.without_look_ahead(state)
+            state = self._integrator.without_look_ahead(state)
             prints = self._prints(state)
             self._forgetting = self._remembering
             counts = (self.steps, self.iterations)
@@ -269,12 +269,12 @@ class Trajectory(Present):
             return Snapshot(state, scalar(self.t), *counts, prints, self.rejected_steps)
 
     def _prints(self, state: RunState) -> Fingerprint:
-        return fingerprint(self._propagator.system, self._propagator.invariant, state)
+        return fingerprint(self._integrator.system, self._integrator.invariant, state)
 
     def resume(self, snapshot: Snapshot, checksum: str) -> bool:
         """Go on from `snapshot`. False means from its u alone, because the forms differ."""
         state = snapshot.state
-        multipliers = self._propagator.system.multipliers.dofs
+        multipliers = self._integrator.system.multipliers.dofs
         state = state._replace(levels=[np.where(multipliers, 0, x) for x in state.levels])
         with self._protected():
             self._refresh(state.dt)
@@ -289,7 +289,7 @@ class Trajectory(Present):
             self._forgetting = self._remembering
             self._check = StepCheck(self._warner, self.steps)
             self._work.resume(snapshot.iterations)
-            self._has_budget |= bool(state.ledger.size)
+            self._has_budget |= bool(state.budget.size)
             if not has_real(self.u.function_space()):  # A checkpoint leaves those fields out.
                 self._last_shown = state.values, snapshot.state.values
             self._commit(state)
@@ -305,8 +305,8 @@ class Trajectory(Present):
         self._stale |= self._recorder.has_to_start
         state = self._current(stepping=True)
         if self._forgetting:
-            self._build_solvers(self._propagator.manifold)
-            self._propagator.use_step_size(state.dt)
+            self._build_solvers(self._integrator.manifold)
+            self._integrator.use_step_size(state.dt)
             self._check = StepCheck(self._warner, self.steps)
             self._remembering = self._forgetting = False
         self._remembering |= self._is_inexact
@@ -314,22 +314,22 @@ class Trajectory(Present):
 
     def _next(self, *lengths: float) -> Move:
         state = self._before_a_step()
-        propagator = self._propagator
-        propagator.change_step_size(state.dt)  # An adaptive run leaves that of its last step.
+        integrator = self._integrator
+        integrator.change_step_size(state.dt)  # An adaptive run leaves that of its last step.
         if lengths:
-            new = self._attempt(lambda s: propagator.shortened(s, *lengths), state)
+            new = self._attempt(lambda s: integrator.shortened(s, *lengths), state)
         else:
-            new = self._attempt(propagator.advanced, state)
-        new = propagator.scaled(new._replace(motion=Motion()) if new.motion.sizes else new)
-        propagator.check_drift(new)
-        step = propagator.taken(state, new, sum(lengths) or state.dt)
+            new = self._attempt(integrator.advanced, state)
+        new = integrator.scaled(new._replace(motion=Motion()) if new.motion.sizes else new)
+        integrator.check_drift(new)
+        step = integrator.taken(state, new, sum(lengths) or state.dt)
         if not lengths:
-            self._check(propagator, new, step)
+            self._check(integrator, new, step)
         return Move(state, new, step)
 
     def _note(self, move: Move, lengths: tuple[float, ...]) -> None:
         if self._recorder:
-            verdict = self._propagator.verdict(move.before, move.after)
+            verdict = self._integrator.verdict(move.before, move.after)
             self._recorder.moved(Advance(move.before.time, move.before.dt, verdict, lengths))
 
     def _accept(self, move: Move, time: float | None) -> None:

@@ -63,8 +63,8 @@ def _stages(H: Hamiltonian, count: int, points: int | None) -> Stages:
     def gradient(inputs: Sequence[Expr], switches: object, time: object, w: Argument) -> Form:
         return substitute(differentiate(H.rest, H.u, w), {H.u: inputs[0]})
 
-    ladder = [points] if points else [count + extra for extra in _EXTRA_POINTS]
-    first, *finer = (at_gauss_points(count, n) for n in ladder)
+    counts = [points] if points else [count + extra for extra in _EXTRA_POINTS]
+    first, *finer = (at_gauss_points(count, n) for n in counts)
     return Stages(count, gradient, first, finer)
 
 

@@ -166,8 +166,8 @@ def one_level_rule(H: Hamiltonian, gradient: Gradient) -> StepRule:
 def choose_points(build: Callable[[int], StepRule], points: int | None) -> StepRule:
     """Use `points` if known; otherwise start low and say how to refine."""
 
-    def rung(index: int) -> StepRule:
-        refined = partial(rung, index + 1) if index + 1 < len(_POINTS) else None
+    def with_rule(index: int) -> StepRule:
+        refined = partial(with_rule, index + 1) if index + 1 < len(_POINTS) else None
         return replace(build(_POINTS[index]), refined=refined)
 
-    return build(points) if points else rung(0)
+    return build(points) if points else with_rule(0)

@@ -17,8 +17,8 @@ from .newton import RoundOffTest, iteration_counts
 from .options import Manager
 from .outcome import SolveFailed
 from .plan import Plan
+from .problems.equilibration import Equilibration
 from .problems.formulation import SplitProblem
-from .problems.scaling import Scaling
 
 
 class _Solver(Manager, NonlinearVariationalSolver):
@@ -28,10 +28,10 @@ class _Solver(Manager, NonlinearVariationalSolver):
 class PlainDriver:
     """Assembles the whole residual and Jacobian at every step. See `Driver` for the methods."""
 
-    def __init__(self, problem: SplitProblem, scaling: Scaling, plan: Plan) -> None:
+    def __init__(self, problem: SplitProblem, scaling: Equilibration, plan: Plan) -> None:
         self._layout = layout = problem.layout
         parameters = around_real_fields({**plan.iteration, **plan.factors[0]}, layout.space)
-        self._gauges = scaling.layout.gauges
+        self._null_space = scaling.layout.null_space
         preconditioner = plan.Jp(problem.jacobian()) if plan.Jp else None
         if isinstance(preconditioner, Form):
             preconditioner = scaling.of_form(preconditioner)
@@ -57,7 +57,9 @@ class PlainDriver:
             options_prefix=plan.prefix,
             appctx=plan.appctx,
             near_nullspace=near_nullspace(layout.space) if near_nullspace else None,
-            post_function_callback=partial(_gauged, weakref.ref(self)) if self._gauges else None,
+            post_function_callback=partial(_gauged, weakref.ref(self))
+            if self._null_space
+            else None,
         )
         self._plan = plan
         self.iterations = (0, 0)
@@ -99,7 +101,7 @@ class PlainDriver:
         return read(self._unknown)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        write(self._unknown, self._gauges.centred(x))
+        write(self._unknown, self._null_space.centred(x))
         return self._on_free_nodes(self._residual)
 
     def final_residual(self, solution: np.ndarray) -> np.ndarray:
@@ -115,7 +117,7 @@ class PlainDriver:
         return VectorAssembler(form, self._parameters)
 
     def _on_free_nodes(self, assembler: VectorAssembler) -> np.ndarray:
-        values = self._gauges.balanced(np.array(assembler()))
+        values = self._null_space.balanced(np.array(assembler()))
         values[self._layout.constrained] = 0
         return values
 

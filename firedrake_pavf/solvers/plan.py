@@ -59,9 +59,9 @@ class Plan:
     by_firedrake: bool  # Firedrake's own solver drives it, with `iteration` and `factors[0]`
     iteration: Options  # for the SNES and its KSP
     newton: bool
-    matched: bool  # whether solves stop at an error that the step's own error decides
+    inexact: bool  # whether solves stop at an error that the step's own error decides
     at_once: bool  # whether a problem that exact factors solve may do without the SNES
-    sweeps: int  # the most that such a solve may take outside the SNES
+    simplified_iterations: int  # the most that such a solve may take outside the SNES
     tolerances: tuple[float, float]  # the loosest that the user set: relative and absolute
     loose: bool  # whether any of the user's tolerances can stop a solve short of round-off
 

@@ -21,7 +21,9 @@ _OTHERS = "startup_", "algebraic_", "multipliers_", "adjoint_"
 _START_UP, _ALGEBRAIC, _MULTIPLIERS, _ADJOINT = _OTHERS
 _CANONICAL = "the skew operator is a constant matrix"
 _ROUND_OFF = 1e-13  # the loosest relative tolerance that conserves
-_MOST_SWEEPS = 20  # at the slowest contraction that is put up with, these gain six digits
+_MOST_SIMPLIFIED_ITERATIONS = (
+    20  # at the slowest contraction that is put up with, these gain six digits
+)
 # These choose how to iterate. Limits and tolerances only say when to stop.
 _KSP_METHODS = (
     "ksp_type",
@@ -169,9 +171,9 @@ class _Planning:
             by_firedrake=self._by_firedrake,
             iteration=self._iteration,
             newton=self._newton,
-            matched=self._matched,
+            inexact=self._inexact,
             at_once=self._direct and not self._is_tuned,
-            sweeps=self._sweeps,
+            simplified_iterations=self._simplified_iterations,
             tolerances=newton if self._newton else linear,
             loose=max(linear[0], newton[0]) > _ROUND_OFF or max(linear[1], newton[1]) > 0,
             factors=factoriser.choices(exact=False),
@@ -223,20 +225,26 @@ class _Planning:
         return {key: value for key, value in outer.items() if not key.startswith("snes_lag_")}
 
     @cached_property
-    def _matched(self) -> bool:
+    def _inexact(self) -> bool:
         is_fixed = self._task.exact or any(map(is_tolerance, self._chosen))
         return self._planner.restore_invariant and not is_fixed
 
     @cached_property
-    def _sweeps(self) -> int:
+    def _simplified_iterations(self) -> int:
         # An inexact preconditioner may move μ in one sweep, and show that in δ only in the next.
         settles = self._layout.copies == 1 or (
             self._direct and not self._factoriser.tries_incomplete
         )
-        if not (self._matched and self._keeps and settles) or self._methods:
+        if not (self._inexact and self._keeps and settles) or self._methods:
             return 0
-        limit = self._chosen.get("snes_max_it" if self._newton else "ksp_max_it", _MOST_SWEEPS)
-        return min(int(limit), _MOST_SWEEPS) if str(limit).isdigit() else _MOST_SWEEPS
+        limit = self._chosen.get(
+            "snes_max_it" if self._newton else "ksp_max_it", _MOST_SIMPLIFIED_ITERATIONS
+        )
+        return (
+            min(int(limit), _MOST_SIMPLIFIED_ITERATIONS)
+            if str(limit).isdigit()
+            else _MOST_SIMPLIFIED_ITERATIONS
+        )
 
     @cached_property
     def _factoriser(self) -> Factoriser:
@@ -300,9 +308,12 @@ class _Planning:
         choice = f"our SNES, with {methods}"
         if self._task.stages > 1 or self._stationary:
             choice += " only where iterating with the preconditioner stalls"
-        if self._sweeps:
+        if self._simplified_iterations:
             choice = f"simplified Newton, z ← z − P⁻¹R(z), or where that fails {choice}"
-        reasons = [*(["restore_invariant=True"] if self._sweeps else []), *self._methods]
+        reasons = [
+            *(["restore_invariant=True"] if self._simplified_iterations else []),
+            *self._methods,
+        ]
         usual = f"the default for a {'linear' if self._task.linear else 'nonlinear'} step"
         return Decision("Driver", choice, ", ".join(reasons) or usual)
 
@@ -321,11 +332,11 @@ class _Planning:
         named = [key for key in self._chosen if is_tolerance(key)]
         keys = sorted({"ksp_rtol", *named})
         values = ", ".join(f"{key} {float(self._all[key]):g}" for key in keys)
-        if self._matched:
+        if self._inexact:
             return (
                 "inexact solves, to a fraction of the step's local error",
                 "restore_invariant=True",
             )
         choice = f"round-off in each field of u, with {values}" if self._newton else values
-        unmatched = self._task.exact * self._planner.restore_invariant
-        return choice, ", ".join(named) or unmatched or "the default, which conserves to round-off"
+        why_exact = self._task.exact * self._planner.restore_invariant
+        return choice, ", ".join(named) or why_exact or "the default, which conserves to round-off"

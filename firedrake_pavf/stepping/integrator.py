@@ -13,20 +13,20 @@ from ..errors import Warner
 from ..schemes.rule import StepRule
 from ..solvers.planner import Planner
 from ..symbolic.forms import depends_on
-from .equation.loads import Loads
+from .equation.forcing import Forcing
 from .error.estimator import ErrorEstimator
 from .error.relative import RelativeError
 from .invariants.balance import Balance
-from .invariants.correction import Correction
 from .invariants.drift import DriftCheck, is_due
+from .invariants.energy_projection import EnergyProjection
 from .invariants.further import FurtherInvariants
 from .invariants.invariant import SUMMATION_NOISE, Invariant
-from .invariants.symmetric_projection import closed_by_kicks
+from .invariants.symmetric_projection import symmetric_projection
 from .manifold.manifold import Manifold
-from .state.budget import Ledger
-from .state.journal import Balanced, Combined, Imposed, Pushed, Responded
+from .state.budget import EnergyBudget
 from .state.memory import Verdict
 from .state.run_state import Change, Impulse, Levels, RunState
+from .state.trace import Balanced, Combined, Imposed, Pushed, Responded
 from .step_kinds import step_for
 from .steps.step import Step, TakenStep
 
@@ -35,11 +35,11 @@ _SOARING = 1.5  # growth over a few steps; any slower is well resolved
 _SAME_DATA = 1e-12  # of a field: the round-off with which steps meet moving data
 _MISFIT = 1e-3  # of u on Dirichlet nodes: more than the tail of a pulse that a wall cuts off
 _OFF_CONSTRAINTS = 5e-2  # of a field: more than interpolation leaves on a coarse mesh
-_UNCORRECTED = 64  # exact steps in a row, whose round-off adds up to no more than that of H
+_UNPROJECTED = 64  # exact steps in a row, whose round-off adds up to no more than that of H
 _DROWNED = 100  # a ledger this many times the energy takes two of its digits
 
 
-class Propagator(ABC):
+class Integrator(ABC):
     """What one-level and multistep schemes have in common. It has no memory of a run."""
 
     binding: Verdict | None = None  # in a replay
@@ -76,16 +76,16 @@ class Propagator(ABC):
                 f"restore_invariant=True needs an invariant to restore, but {cause}. Leave the "
                 "option out."
             )
-        self.corrects = self.conservative and bool(planner.restore_invariant or rule.composition)
+        self.projects = self.conservative and bool(planner.restore_invariant or rule.composition)
         self.step = step_for(manifold, rule, planner)
-        self._correction = Correction(manifold, self.invariant, self.step)
+        self._energy_projection = EnergyProjection(manifold, self.invariant, self.step)
         self._estimator: ErrorEstimator | None = None
         self._further = None
         if planner.conserve:
             self._further = FurtherInvariants(manifold, planner.conserve, self.invariant)
             self._forms += self._further.forms
         self._balance = Balance(manifold, self.invariant, self._further, weakly(self._ascent))
-        loose = self.step.plan.loose and not self.corrects
+        loose = self.step.plan.loose and not self.projects
         self._drift = DriftCheck(self.invariant, self._further, rule, self.step, loose, warner)
 
     @abstractmethod
@@ -129,8 +129,8 @@ class Propagator(ABC):
         return RelativeError(self.system, self.hamiltonian, weakly(self.noise_scales))
 
     @cached_property
-    def loads(self) -> Loads:
-        return Loads(self.system)
+    def loads(self) -> Forcing:
+        return Forcing(self.system)
 
     def begun(
         self,
@@ -173,20 +173,16 @@ class Propagator(ABC):
             )
         if system.has_nonlocal_response:
             response = self.manifold.mass_solver.response(level, imposed - level)
-            imposed = self.manifold.journal.note(
-                imposed + response, Responded(time), level, imposed
-            )
+            imposed = self.manifold.trace.note(imposed + response, Responded(time), level, imposed)
         new = self._settled(imposed, time)
         state = self.started([new], time, dt, before)
         work = self.energy(new, time) - self.energy(level, time)
-        state = state._replace(ledger=state.ledger.adjusted(np.array([0, work])))
+        state = state._replace(budget=state.budget.adjusted(np.array([0, work])))
         if not (self.manifold.constraints and self.manifold.constraints.are_strict):
             return state
-        impulse = self.manifold.journal.note(
-            self.manifold.constraints.impulse.copy(), Pushed(), new
-        )
+        impulse = self.manifold.trace.note(self.manifold.constraints.impulse.copy(), Pushed(), new)
         if before.impulse and not before.impulse.duration:
-            impulse = self.manifold.journal.combined([1, 1], impulse, before.impulse.values)
+            impulse = self.manifold.trace.combined([1, 1], impulse, before.impulse.values)
         return state._replace(impulse=Impulse(impulse))
 
     def scaled(self, state: RunState) -> RunState:
@@ -265,7 +261,7 @@ class Propagator(ABC):
         return settled
 
     def _imposed(self, values: np.ndarray, time: float) -> np.ndarray:
-        return self.manifold.journal.note(
+        return self.manifold.trace.note(
             self.system.boundary.imposed(values, time), Imposed(time), values
         )
 
@@ -277,7 +273,7 @@ class Propagator(ABC):
     def _settled(self, values: np.ndarray, time: float) -> np.ndarray:
         system = self.system
         others = ~system.multipliers.dofs
-        values = self.manifold.journal.note(np.where(others, values, 0), Combined([others]), values)
+        values = self.manifold.trace.note(np.where(others, values, 0), Combined([others]), values)
         values = self.manifold.solved(values, time)
         system.set_clock(time)
         system.check_mass_at(values)
@@ -293,7 +289,7 @@ class Propagator(ABC):
         shown = self.shown(self._settled(self._imposed(values, time), time), time)
         unstepped = (system.algebraic | system.multipliers).dofs
         result = np.where(unstepped, shown, values)
-        return self.manifold.journal.note(result, Combined([unstepped, ~unstepped]), shown, values)
+        return self.manifold.trace.note(result, Combined([unstepped, ~unstepped]), shown, values)
 
     def shown(self, level: np.ndarray, time: float, impulse: Impulse | None = None) -> np.ndarray:
         """A level as the user sees it, with its multipliers and the mean force of an `impulse`."""
@@ -330,7 +326,7 @@ class Propagator(ABC):
 
     def value(self, state: RunState) -> float:
         """The invariant of a completed state."""
-        return self.invariant.at(state.levels, state.oldest_time) + state.ledger.net
+        return self.invariant.at(state.levels, state.oldest_time) + state.budget.net
 
     def checked_value(self, state: RunState) -> float:
         """The same, with a warning if it has drifted."""
@@ -342,9 +338,9 @@ class Propagator(ABC):
     def columns(self, state: RunState) -> list[float]:
         """The invariant, the true energy, and what was dissipated and supplied."""
         value = self.checked_value(state)
-        same = self.k == 1 and not (self.system.exchanges_energy or state.ledger.net)
+        same = self.k == 1 and not (self.system.exchanges_energy or state.budget.net)
         energy = value if same else self.energy(state.values, state.time)
-        return [value, energy, *state.ledger.reported.tolist()]
+        return [value, energy, *state.budget.reported.tolist()]
 
     def energy(self, values: np.ndarray, time: float) -> float:
         """The true Hamiltonian."""
@@ -355,24 +351,24 @@ class Propagator(ABC):
         """The true energy, as a function of one level."""
         return self._balance.energy
 
-    def _next_level(self, state: RunState) -> tuple[np.ndarray, Ledger]:
+    def _next_level(self, state: RunState) -> tuple[np.ndarray, EnergyBudget]:
         """The level after those of a completed state, corrected as the user asked."""
         assert state.start
         levels = state.levels
         further = state.start.further
         solved = self._solved(levels, state.oldest_time)
-        ledger, target = self._booked(state, solved)
+        budget, target = self._booked(state, solved)
         new = solved
-        if self.manifold.journal and target is not None:
+        if self.manifold.trace and target is not None:
             self._note_target(target, levels, solved)
-        if self.corrects and not (self.step.was_exact and state.steps % _UNCORRECTED):
+        if self.projects and not (self.step.was_exact and state.steps % _UNPROJECTED):
             assert target is not None
-            corrected = self._correction(levels, solved, target)
-            if corrected is None and self.step.plan.matched:
+            corrected = self._energy_projection(levels, solved, target)
+            if corrected is None and self.step.plan.inexact:
                 solved = self.step.to_round_off(levels, state.oldest_time)
-                ledger, target = self._booked(state, solved)
+                budget, target = self._booked(state, solved)
                 assert target is not None
-                corrected = self._correction(levels, solved, target)
+                corrected = self._energy_projection(levels, solved, target)
             new = solved if corrected is None else corrected
         window: Levels = [*levels[1:], new]
         hold = partial(self._balance.held, before=levels[-1], further=further, target=target)
@@ -388,48 +384,48 @@ class Propagator(ABC):
                 window = [self._balance.closed(window[0], *step, further, target)]
             else:
                 window = self._balance.settled(window, first, time, target, hold)
-        self.manifold.journal.corrected(window[-1], solved)
+        self.manifold.trace.corrected(window[-1], solved)
         if self.manifold.constraints:
             time = state.oldest_time + self.k * self.system.step_size
             window, work = self._balance.constrained(window, levels[-1], time, further, target)
-            ledger = ledger.adjusted(np.array([0, work])) if work else ledger
+            budget = budget.adjusted(np.array([0, work])) if work else budget
         self.step.accept(window[-1])
-        return window[-1], ledger
+        return window[-1], budget
 
     def _note_target(self, target: float, levels: Levels, solved: np.ndarray) -> None:
         """Have the journal follow the shifts that even exact solves need."""
         system = self.system
         step = self.step
         if self.rule.composition and not step.was_exact:
-            self.manifold.journal.aim_at(
-                target, self.manifold.journal.note(np.array([target]), Balanced(), solved)
+            self.manifold.trace.aim_at(
+                target, self.manifold.trace.note(np.array([target]), Balanced(), solved)
             )
-        elif not self.corrects and (system.algebraic or self.manifold.constraints):
+        elif not self.projects and (system.algebraic or self.manifold.constraints):
             is_settled = self.k > 1 or not system.algebraic
             window = [*levels[1:], solved if is_settled else step.unsolved]
-            self.manifold.journal.aim_at(target, self.invariant.noted(window))
+            self.manifold.trace.aim_at(target, self.invariant.noted(window))
 
     def _solved(self, levels: Levels, time: float) -> np.ndarray:
         new = self.step.unprojected(levels, time)
         constraints = self.manifold.constraints
         if not (constraints and constraints.are_curved and self.conservative and self.k == 1):
             return new
-        if constraints.do_work or self.step.plan.matched or self.step.plan.loose:
+        if constraints.do_work or self.step.plan.inexact or self.step.plan.loose:
             return new
-        return closed_by_kicks(self.manifold, self.invariant, self.step, levels[0], new, time)
+        return symmetric_projection(self.manifold, self.invariant, self.step, levels[0], new, time)
 
-    def _booked(self, state: RunState, new: np.ndarray) -> tuple[Ledger, float | None]:
+    def _booked(self, state: RunState, new: np.ndarray) -> tuple[EnergyBudget, float | None]:
         """The ledger after the step just solved, and the energy that its levels must have."""
         assert state.start
         transfer = self._balance.transfer(self.step, state.levels, new, state.oldest_time)
-        ledger = state.ledger.moved(transfer, self.k)
+        budget = state.budget.moved(transfer, self.k)
         if not self.conservative:
-            return ledger, None
-        target = state.start.invariant - ledger.net
-        if transfer is not None and ledger.size > _DROWNED * abs(target):
+            return budget, None
+        target = state.start.invariant - budget.net
+        if transfer is not None and budget.size > _DROWNED * abs(target):
             # The little energy that is left would drown in the round-off of the ledger.
             target = self.invariant(state.levels) - transfer[0] + transfer[1]
-        return ledger, target
+        return budget, target
 
     def _ascent(self, change: np.ndarray) -> np.ndarray:
         return self.step.ascent(change)
@@ -448,6 +444,6 @@ class Propagator(ABC):
                 assert state.start
                 self._drift.check(state, value := self.value(state))
                 drift = value - state.start.invariant
-                size = abs(value) + state.ledger.size
+                size = abs(value) + state.budget.size
                 if abs(drift) > SUMMATION_NOISE * size:
                     self.step.tighten()

@@ -8,20 +8,20 @@ from ..schemes.rule import StepRule
 from ..solvers.planner import Planner
 from .error.estimator import ErrorEstimator
 from .error.motion import MotionGauge
-from .integrator import Propagator
+from .integrator import Integrator
 from .invariants.invariant import Invariant
-from .state.budget import Ledger
+from .state.budget import EnergyBudget
 from .state.run_state import Levels, RunState, Start
 from .steps.step import TakenStep
 
 _SWAMPED = 1e6  # the gain of round-off in a very long step, beyond which it would count as drift
 
 
-class OneLevelPropagator(Propagator):
+class OneLevelIntegrator(Integrator):
     """It can change its step at any time."""
 
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
-        return RunState(levels, time, dt, ledger=before.ledger if before else Ledger())
+        return RunState(levels, time, dt, budget=before.budget if before else EnergyBudget())
 
     def completed(self, state: RunState) -> RunState:
         if not state.start:
@@ -52,20 +52,20 @@ class OneLevelPropagator(Propagator):
     ) -> RunState:
         """A step of any length; see `Step.allow`. Only matched solves use `allowed`."""
         self.change_step_size(length)
-        self.step.allow(allowed if self.matches_solves else None, frugal)
+        self.step.allow(allowed if self.solves_inexactly else None, frugal)
         try:
             new = self._moved(state, length)
         finally:
             self.step.allow(None)
         system = self.system
         sizes = state.scale.fields
-        if self.corrects or not (sizes and (self.noise_scales() / _SWAMPED > sizes).all()):
+        if self.projects or not (sizes and (self.noise_scales() / _SWAMPED > sizes).all()):
             return new
         # The step damps its own round-off in all but integrals such as ∫u.
         level = state.values + system.linear_invariants.removed_from(new.values - state.values)
         return new._replace(
             levels=[
-                self.manifold.solved(self.manifold.journal.corrected(level, new.values), new.time)
+                self.manifold.solved(self.manifold.trace.corrected(level, new.values), new.time)
             ]
         )
 
@@ -77,12 +77,12 @@ class OneLevelPropagator(Propagator):
         return ErrorEstimator(self.manifold, self.rule, self._planner, self.step)
 
     def _moved(self, state: RunState, length: float) -> RunState:
-        new, ledger = self._next_level(state)
-        return state.later(length)._replace(levels=[new], ledger=ledger)
+        new, budget = self._next_level(state)
+        return state.later(length)._replace(levels=[new], budget=budget)
 
     @cached_property
-    def matches_solves(self) -> bool:
-        return self.step.plan.matched
+    def solves_inexactly(self) -> bool:
+        return self.step.plan.inexact
 
     @cached_property
     def motion_gauge(self) -> MotionGauge:

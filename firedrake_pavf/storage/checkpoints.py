@@ -8,9 +8,8 @@ from pyadjoint import stop_annotating
 
 from ..errors import warn
 from ..running.trajectory import Snapshot, Trajectory
-from ..stepping.multistep.guard import GuardState
-from ..stepping.state.budget import Ledger
-from ..stepping.state.memory import Memory, Sound
+from ..stepping.state.budget import EnergyBudget
+from ..stepping.state.memory import GuardState, Memory, RollbackPoint
 from ..stepping.state.run_state import Motion, RunState, Start
 from ..stepping.state.scale import Scale
 from ..taping.saved_states import note_saved
@@ -26,7 +25,11 @@ def save(trajectory: Trajectory, path: Path) -> None:
         snapshot = trajectory.snapshot()
         state = snapshot.state
         memory = snapshot.state.memory
-        arrays = [*memory.past, *state.levels, *([memory.sound.values] if memory.sound else [])]
+        arrays = [
+            *memory.past,
+            *state.levels,
+            *([memory.rollback_point.values] if memory.rollback_point else []),
+        ]
         with stop_annotating():
             record = {"scheme": trajectory.describe_scheme(), **_record(snapshot)}
             space = trajectory.u.function_space()
@@ -73,13 +76,13 @@ def _record(snapshot: Snapshot) -> dict[str, Any]:
         "steps_since_start": state.steps,
         "start": state.start and {"invariant": state.start.invariant, "energy": state.start.energy},
         "guard": memory.guard._asdict(),
-        "sound_step": memory.sound and memory.sound.steps,
-        "strain": memory.strain,
+        "sound_step": memory.rollback_point and memory.rollback_point.steps,
+        "strain": memory.restart_rate,
         "fallen_back": memory.fallen_back,
         "offset": memory.offset,
         "stabilisation": memory.stabilisation,
-        "ledger": {k: None if v is None else v.tolist() for k, v in state.ledger._asdict().items()},
-        "sound_total": memory.sound and memory.sound.total,
+        "ledger": {k: None if v is None else v.tolist() for k, v in state.budget._asdict().items()},
+        "sound_total": memory.rollback_point and memory.rollback_point.total,
         "scale": {"fields": state.scale.fields, "energy": state.scale.energy},
         "motion": state.motion._asdict(),
         "steps": snapshot.steps,
@@ -92,17 +95,25 @@ def _record(snapshot: Snapshot) -> dict[str, Any]:
 
 def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState:
     """The saved state. Format 1 knew no fallback, so its u counts as sound; 2 knew no ledger."""
-    sound = None
+    rollback_point = None
     if record.get("sound_step") is not None:
-        sound = Sound(stored.pop(), record["sound_step"], record.get("sound_total", (0, 0)))
+        rollback_point = RollbackPoint(
+            stored.pop(), record["sound_step"], record.get("sound_total", (0, 0))
+        )
     past = stored[: record["past_levels"]]
     levels = stored[record["past_levels"] :]
     if "sound_step" not in record and k > 1:
-        sound = Sound(levels[record["cursor"]], record["steps_since_start"])
-    fallback: dict[str, Any] = {
-        key: record[key] for key in ("strain", "fallen_back", "offset") if key in record
-    }
-    fallback["stabilisation"] = tuple(record.get("stabilisation", ()))
+        rollback_point = RollbackPoint(levels[record["cursor"]], record["steps_since_start"])
+    memory = Memory(
+        guard=GuardState(**_entries(record, "guard")),
+        past=past,
+        rollback_point=rollback_point,
+        restarts=record["restarts"],
+        restart_rate=record.get("strain", 0),
+        fallen_back=record.get("fallen_back", False),
+        offset=record.get("offset", 0),
+        stabilisation=tuple(record.get("stabilisation", ())),
+    )
     entries = record.get("ledger", {}).items()
     return RunState(
         levels=levels,
@@ -111,10 +122,10 @@ def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState
         cursor=record["cursor"],
         steps=record["steps_since_start"],
         start=record["start"] and Start(**record["start"]),
-        memory=Memory(
-            GuardState(**_entries(record, "guard")), past, sound, record["restarts"], **fallback
+        memory=memory,
+        budget=EnergyBudget(
+            **{key: np.array(value) for key, value in entries if value is not None}
         ),
-        ledger=Ledger(**{key: np.array(value) for key, value in entries if value is not None}),
         scale=Scale(**_entries(record, "scale")),
         motion=Motion(**_entries(record, "motion")),
     )

@@ -13,7 +13,7 @@ from ..backend.vectors import components, on_any_rank, summed, write
 from ..symbolic.entries import entries_in, without_gradients
 from ..symbolic.forms import substitute
 from .fields import Fields, block
-from .gauges import floating_entries
+from .null_space import floating_entries
 from .probes import Response, constant_fields, is_plain_lagrange, random_generator, trial_states
 
 # The least eigenvalue of the Schur complement, whose diagonal is 1, is about the squared share of

@@ -25,14 +25,14 @@ class LinearInvariants:
         free: np.ndarray,
         parameters: Parameters,
         driven: Collection[int] = (),
-        walls: np.ndarray | bool = False,
+        boundary_mu: np.ndarray | bool = False,
     ) -> None:
         """`driven` lists the entries of u that something beside the operator changes.
 
-        `walls` marks the constrained nodes on which μ is not zero, and may carry a flux.
+        `boundary_mu` marks the constrained nodes on which μ is not zero, and may carry a flux.
         """
         self._comm = u.comm
-        apply_operator = Probe(operator, u, free | walls, parameters)
+        apply_operator = Probe(operator, u, free | boundary_mu, parameters)
         apply_mass = Probe(mass, u, free, parameters)
         noise = random_generator(u.function_space()).standard_normal(free.size)
         # The state of size 1 is the more generic, but may lie outside the operator's domain.

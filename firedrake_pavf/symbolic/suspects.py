@@ -15,7 +15,7 @@ from .scalars import entries
 
 _DERIVATIVES = (c.Grad, c.Div, c.Curl, c.NablaGrad, c.NablaDiv)
 # These keep only a part of a derivative, as in u.dx(0) or tr(grad(u)).
-_SELECTIONS = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Trace, c.Sym, c.Skew, c.Deviatoric)
+_SELECTIONS = (c.Indexed, c.ComponentTensor, c.IndexSum, c.BlockTrace, c.Sym, c.Skew, c.Deviatoric)
 _COMPLETE = ("Brezzi-Douglas-Marini", "Nedelec 2nd kind H(curl)")
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..stepping.integrator import Propagator
-from ..stepping.one_level import OneLevelPropagator
+from ..stepping.integrator import Integrator
+from ..stepping.one_level import OneLevelIntegrator
 from ..stepping.state.memory import Verdict
 from ..stepping.state.run_state import Change, Levels, RunState
 
@@ -18,7 +18,7 @@ class Start(NamedTuple):
     dt: float
     change: Change
 
-    def __call__(self, scheme: Propagator, levels: Levels, before: RunState | None) -> RunState:
+    def __call__(self, scheme: Integrator, levels: Levels, before: RunState | None) -> RunState:
         return scheme.begun(levels, self.time, self.dt, before, self.change, warns=False)
 
 
@@ -29,7 +29,7 @@ class Complete(NamedTuple):
     dt: float
     verdict: Verdict | None
 
-    def __call__(self, scheme: Propagator, state: RunState) -> RunState:
+    def __call__(self, scheme: Integrator, state: RunState) -> RunState:
         return scheme.completed(state)
 
 
@@ -49,7 +49,7 @@ class Advance(NamedTuple):
     def falls_back(self) -> bool:
         return bool(self.verdict and self.verdict.falls_back)
 
-    def __call__(self, scheme: Propagator, state: RunState) -> RunState:
+    def __call__(self, scheme: Integrator, state: RunState) -> RunState:
         lengths = self.lengths
         return scheme.scaled(
             scheme.shortened(state, *lengths) if lengths else scheme.advanced(state)
@@ -73,7 +73,7 @@ class Controller(Protocol):
     longest_tested: float  # of the steps whose errors were tested in every component
 
     def retaken(
-        self, scheme: OneLevelPropagator, state: RunState, recorded: Part
+        self, scheme: OneLevelIntegrator, state: RunState, recorded: Part
     ) -> tuple[RunState, list[Part]]:
         """The state after a `recorded` step, or after shorter ones if it is now too long."""
 
@@ -103,8 +103,8 @@ class Chosen:
 
     length = dt
 
-    def __call__(self, scheme: Propagator, state: RunState) -> RunState:
-        assert isinstance(scheme, OneLevelPropagator)
+    def __call__(self, scheme: Integrator, state: RunState) -> RunState:
+        assert isinstance(scheme, OneLevelIntegrator)
         state = scheme.completed(state)
         if self.parts is None:
             state, self.parts = self.controller.retaken(scheme, state, self.recorded)

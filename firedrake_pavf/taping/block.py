@@ -15,14 +15,14 @@ from ..backend.vectors import components, on_any_rank
 from ..derivatives.data import add_stand_ins
 from ..derivatives.graph import Graph, Node, Values, summed_up
 from ..derivatives.levels import Nodes
-from ..derivatives.site import Site
+from ..derivatives.linearisation_point import LinearisationPoint
 from ..derivatives.switches import refuse_moving_jumps
 from ..errors import NotDifferentiable
 from ..stepping.manifold.manifold import Manifold
-from ..stepping.state.journal import Origin, Shown
 from ..stepping.state.run_state import Change, RunState
+from ..stepping.state.trace import Origin, Shown
 from .actions import Action, Advance, Chosen, Settle, Start
-from .record import Carrier, Record, Trace
+from .record import BlockTrace, Carrier, Record
 from .refinement import Compared, Result, refined
 from .replay import Host, Loan, data_of, holding, replayed
 from .variables import add_gradient, holder, like, numbers, on_tape, saved, set_checkpoint
@@ -52,7 +52,7 @@ class _Sweep(NamedTuple):
     """The nodes of one block."""
 
     graph: Graph
-    trace: Trace
+    trace: BlockTrace
     nodes: dict[Origin, Node]
     leaves: dict[Node, BlockVariable]  # those that are Functions and vary
     result: Node
@@ -81,7 +81,7 @@ class StepBlock(Block):
         self._actions = tuple(actions)
         self._bypassed = bypassed
         self._chosen = next((action for action in actions if isinstance(action, Chosen)), None)
-        self._data = data_of(host.propagator.system)
+        self._data = data_of(host.integrator.system)
         self._given = self._depend_on(given)
         self._inputs = self._depend_on(host.inputs)
         self._clocks = self._depend_on([host.t, host.dt])
@@ -110,15 +110,15 @@ class StepBlock(Block):
         with host.lent() as loan, holding(host, values, self._data):
             yield loan
 
-    def _replayed(self, loan: Loan) -> tuple[RunState | None, Trace]:
+    def _replayed(self, loan: Loan) -> tuple[RunState | None, BlockTrace]:
         host = self._host
         first = self._actions[0]
         before = self._before
         inputs = [holder(variable.output) for variable in self._inputs]
         starts = isinstance(first, Start) and first.change is not Change.DT
-        if starts or not loan.is_ready(host.propagator.system, host.propagator):
+        if starts or not loan.is_ready(host.integrator.system, host.integrator):
             host.follow_borrowed_inputs(first.dt)
-            loan.accept(inputs, host.propagator.system, host.propagator)
+            loan.accept(inputs, host.integrator.system, host.integrator)
         if isinstance(before, BlockVariable):
             record = before.saved_output
             before = (record.latest if isinstance(record, Carrier) else record).state
@@ -173,13 +173,15 @@ class StepBlock(Block):
         with self._borrowed() as loan, ExitStack() as stack:
 
             @cache
-            def site_of(manifold: Manifold) -> Site:
+            def linearisation_of(manifold: Manifold) -> LinearisationPoint:
                 if not loan.is_ready(manifold.system):
                     manifold.try_to_refresh()
                     loan.accept(inputs, manifold.system)
-                site = stack.enter_context(Site(manifold, self._host.workshop, parameters).in_use())
-                add_stand_ins(site)
-                return site
+                linearisation = stack.enter_context(
+                    LinearisationPoint(manifold, self._host.adjoint_cache, parameters).in_use()
+                )
+                add_stand_ins(linearisation)
+                return linearisation
 
             record = self._carrier and self._carrier.checkpoint
             is_cut = self._chosen and self._chosen.pieces > 1
@@ -189,7 +191,7 @@ class StepBlock(Block):
             for action in self._actions if parameters else ():
                 if isinstance(action, Advance | Chosen):
                     refuse_moving_jumps(
-                        site_of(self._host.propagator.manifold), action.time, action.length
+                        linearisation_of(self._host.integrator.manifold), action.time, action.length
                     )
             result = trace.result
             if isinstance(result.how, Shown) and weighed and isinstance(result.owner, Manifold):
@@ -199,7 +201,7 @@ class StepBlock(Block):
                     result if on_any_rank(result.owner.system.comm, sees) else result.sources[0]
                 )
             results = [result, *trace.kept]
-            nodes = Nodes(site_of).of([*results, *trace.given, *trace.carried])
+            nodes = Nodes(linearisation_of).of([*results, *trace.given, *trace.carried])
             leaves = {
                 nodes[o]: x for o, x in zip(trace.given, self._given, strict=True) if x in varying
             }
@@ -216,7 +218,7 @@ class StepBlock(Block):
 
     def _level_of(self, variable: BlockVariable, values: np.ndarray) -> np.ndarray:
         """Without the multipliers of a u that goes on, which no level has."""
-        multipliers = self._host.propagator.system.multipliers
+        multipliers = self._host.integrator.system.multipliers
         goes_on = not isinstance(self._actions[0], Start | Settle) and variable in self._given
         return np.where(multipliers.dofs, 0, values) if multipliers and goes_on else values
 

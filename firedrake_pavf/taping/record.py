@@ -8,34 +8,42 @@ from firedrake.adjoint_utils.checkpointing import disk_checkpointing
 from pyadjoint import OverloadedType
 
 from ..backend.vectors import as_function, read
-from ..stepping.state.journal import Origin
 from ..stepping.state.run_state import RunState
+from ..stepping.state.trace import Origin
 
 
 def levels_in(state: RunState) -> list[np.ndarray]:
     """All that later levels can come from."""
     memory = state.memory
-    return [*state.levels, *memory.past, *(x.values for x in (memory.sound, state.impulse) if x)]
+    return [
+        *state.levels,
+        *memory.past,
+        *(x.values for x in (memory.rollback_point, state.impulse) if x),
+    ]
 
 
 def _with_levels(state: RunState, levels: Sequence[Any]) -> RunState:
     memory = state.memory
     k = len(state.levels)
-    sound = memory.sound and memory.sound._replace(values=levels[k + len(memory.past)])
+    rollback_point = memory.rollback_point and memory.rollback_point._replace(
+        values=levels[k + len(memory.past)]
+    )
     impulse = state.impulse and state.impulse._replace(values=levels[-1])
     past = levels[k : k + len(memory.past)]
-    return state._replace(levels=levels[:k], impulse=impulse).remembering(past=past, sound=sound)
+    return state._replace(levels=levels[:k], impulse=impulse).remembering(
+        past=past, rollback_point=rollback_point
+    )
 
 
 def arrangement(state: RunState) -> tuple[int, ...]:
     """What says which level is which."""
     memory = state.memory
-    sound = memory.sound.steps - state.steps if memory.sound else 0
+    rollback_point = memory.rollback_point.steps - state.steps if memory.rollback_point else 0
     counts = len(state.levels), state.cursor, len(memory.past), bool(state.impulse)
-    return *counts, memory.fallen_back, sound
+    return *counts, memory.fallen_back, rollback_point
 
 
-class Trace(NamedTuple):
+class BlockTrace(NamedTuple):
     """Where the results of a block come from.
 
     `given` has an origin for each Function that it began from, and `carried` for each of the
@@ -52,7 +60,7 @@ class Trace(NamedTuple):
 class Record(OverloadedType):
     """It is never modified, and so is its own checkpoint."""
 
-    def __init__(self, space: Any, state: RunState, trace: Trace | None) -> None:
+    def __init__(self, space: Any, state: RunState, trace: BlockTrace | None) -> None:
         super().__init__()
         self.space = space
         self.state = state

@@ -16,7 +16,7 @@ from .actions import Action, Advance, Complete, Measure, Move, Settle, Start
 from .block import StepBlock
 from .events import EventEnd
 from .foreign_blocks import Observer, is_component
-from .record import Carrier, Record, Trace, levels_in
+from .record import BlockTrace, Carrier, Record, levels_in
 from .refusals import ComponentWritten, Overwritten, Refusal
 from .replay import Draft, Host
 from .saved_states import Copy
@@ -51,7 +51,9 @@ class Recorder:
         self._levels: list[np.ndarray] = []  # those of the state that the draft has reached
         self._before: RunState | None = None  # the state before a start
         self._given: Sequence[Function] = ()
-        self._since_sound: list[BlockVariable] = []  # the values of u that a fallback would discard
+        self._since_rollback_point: list[
+            BlockVariable
+        ] = []  # the values of u that a fallback would discard
         self._scanned = 0
         self._has_to_start = False
 
@@ -68,7 +70,7 @@ class Recorder:
         self._is_on = True
         before = [read(item) for item in (host.u, host.t, host.dt)]
         try:
-            with host.pages.kept_in(self._draft.origins if self._draft else {}):
+            with host.trace_store.kept_in(self._draft.origins if self._draft else {}):
                 yield
         finally:
             self._is_on = False
@@ -108,7 +110,7 @@ class Recorder:
             known = saved(variable) if is_new or not seen else seen.values
         differs = known != values
         if item is host.u:
-            system = host.propagator.system
+            system = host.integrator.system
             differs &= ~(system.algebraic | system.multipliers).dofs
         if on_any_rank(host.u.comm, differs.any()):
             whole = variable.output
@@ -133,7 +135,7 @@ class Recorder:
             self._before = before = self._host.state
             self._draft = Draft(levels, before if before and before.impulse else None)
             self._actions = [action]
-            self._host.pages.origins = self._draft.origins
+            self._host.trace_store.origins = self._draft.origins
             self._has_to_start = False
 
     def moved(self, action: Move) -> None:
@@ -161,7 +163,7 @@ class Recorder:
             self._actions = []
             self._draft = None
         elif last and (has_stepped or has_moved or self._has_unstepped_start(host)):
-            self._add_step(host, state, draft.of_u(host.propagator.manifold, state, shown))
+            self._add_step(host, state, draft.of_u(host.integrator.manifold, state, shown))
             self._has_to_start = not has_stepped
         self._levels = levels_in(state) if state else []
         for item, before in ((host.t, t), (host.dt, dt)):
@@ -170,7 +172,7 @@ class Recorder:
 
     def _has_unstepped_start(self, host: Host) -> bool:
         """Another control may change such fields, though this one has left them as they were."""
-        system = host.propagator.system
+        system = host.integrator.system
         return isinstance(self._actions[0], Start) and bool(system.algebraic or system.multipliers)
 
     def _add(self, host: Host, actions: Sequence[Action], result: Any) -> StepBlock:
@@ -179,7 +181,7 @@ class Recorder:
                 self._has_changed(host, item)
         falls_back = any(isinstance(x, Advance) and x.falls_back for x in actions)
         before = self._carrier or self._before
-        bypassed = list(self._since_sound) if falls_back else []
+        bypassed = list(self._since_rollback_point) if falls_back else []
         block = StepBlock(host, actions, self._given or [host.u], before, bypassed)
         get_working_tape().add_block(block)
         block.add_output(result.create_block_variable())
@@ -187,12 +189,14 @@ class Recorder:
             self._see(item, self._seen[item].values)
         return block
 
-    def _add_step(self, host: Host, state: RunState, trace: Trace) -> None:
+    def _add_step(self, host: Host, state: RunState, trace: BlockTrace) -> None:
         block = self._add(host, self._actions, host.u)
         self._carrier = carrier = self._carrier or Carrier()
-        sound = state.memory.sound
-        age = state.steps - sound.steps if sound else 0
-        self._since_sound = [*self._since_sound, host.u.block_variable][-age:] if age else []
+        rollback_point = state.memory.rollback_point
+        age = state.steps - rollback_point.steps if rollback_point else 0
+        self._since_rollback_point = (
+            [*self._since_rollback_point, host.u.block_variable][-age:] if age else []
+        )
         carrier.latest = Record(host.u.function_space(), state, trace)
         block.add_output(carrier.create_block_variable())
         carrier.block_variable.save_output()

@@ -10,16 +10,16 @@ from firedrake import Constant, ConvergenceError, Function
 from ..backend.internals import boundary_expression
 from ..backend.vectors import on_any_rank, read, write
 from ..backend.watching import Watch
-from ..derivatives.site import Workshop
-from ..stepping.equation.semi_discrete import ClockedSystem
-from ..stepping.integrator import Propagator
+from ..derivatives.linearisation_point import AdjointCache
+from ..stepping.equation.semi_discrete import SemiDiscreteSystem
+from ..stepping.integrator import Integrator
 from ..stepping.invariants.invariant import Measured
 from ..stepping.manifold.manifold import Manifold
-from ..stepping.multistep.integrator import MultistepPropagator
-from ..stepping.state.journal import Origin, Origins, Pages, Shown
+from ..stepping.multistep.integrator import MultistepIntegrator
 from ..stepping.state.run_state import Change, Levels, RunState
+from ..stepping.state.trace import Origin, Origins, Shown, TraceStore
 from .actions import Action, Measure, Settle, Start
-from .record import Trace, arrangement, levels_in
+from .record import BlockTrace, arrangement, levels_in
 from .variables import Retained
 
 
@@ -30,13 +30,13 @@ class Host(Protocol):
     t: Constant | Function
     dt: Constant | Function
     state: RunState | None
-    pages: Pages
-    workshop: Workshop
+    trace_store: TraceStore
+    adjoint_cache: AdjointCache
     retained: Retained
     loan: "Loan | None"
 
     @property
-    def propagator(self) -> Propagator: ...
+    def integrator(self) -> Integrator: ...
 
     @property
     def inputs(self) -> list[Constant | Function]: ...
@@ -48,7 +48,7 @@ class Host(Protocol):
     def follow_borrowed_inputs(self, dt: float) -> None: ...
 
 
-def data_of(system: ClockedSystem) -> list[Any]:
+def data_of(system: SemiDiscreteSystem) -> list[Any]:
     return list(map(boundary_expression, system.boundary.conditions))
 
 
@@ -56,14 +56,14 @@ class Loan:
     """Remembers the values that the solvers were last prepared for."""
 
     def __init__(self) -> None:
-        self._ready: Sequence[ClockedSystem | Propagator] = ()
+        self._ready: Sequence[SemiDiscreteSystem | Integrator] = ()
         self._watch = Watch([])
 
-    def is_ready(self, system: ClockedSystem, *more: Propagator) -> bool:
+    def is_ready(self, system: SemiDiscreteSystem, *more: Integrator) -> bool:
         known = all(any(x is y for y in self._ready) for x in (system, *more))
         return known and not (system.boundary.replaced() or self._watch.changed(system.comm))
 
-    def accept(self, inputs: Sequence[Any], *ready: ClockedSystem | Propagator) -> None:
+    def accept(self, inputs: Sequence[Any], *ready: SemiDiscreteSystem | Integrator) -> None:
         self._ready = ready
         self._watch = Watch(inputs)
 
@@ -71,7 +71,7 @@ class Loan:
 @contextmanager
 def holding(host: Host, values: Mapping[Any, np.ndarray], data: Sequence[Any]) -> Iterator[None]:
     """Give the user's Functions and Dirichlet conditions other values for a while."""
-    system = host.propagator.system
+    system = host.integrator.system
     usual = {item: read(item) for item in values}
     differ = np.array([not np.array_equal(values[item], old) for item, old in usual.items()])
     if system.comm.size > 1:
@@ -105,22 +105,24 @@ class Draft:
     def explains(self, state: RunState) -> bool:
         return all(id(level) in self.origins for level in levels_in(state))
 
-    def of_u(self, manifold: Manifold, state: RunState, shown: np.ndarray) -> Trace:
+    def of_u(self, manifold: Manifold, state: RunState, shown: np.ndarray) -> BlockTrace:
         result = self.origins[id(state.values)]
         kept = [self.origins[id(x)] for x in levels_in(state)]
         if manifold.constraints:
             duration = state.impulse.duration if state.impulse else 0.0
             sources = [result, kept[-1]] if duration else [result]
             result = Origin(shown, Shown(state.time, duration), sources, manifold)
-        return Trace(self._given, self._carried, result, kept, (self._before, arrangement(state)))
+        return BlockTrace(
+            self._given, self._carried, result, kept, (self._before, arrangement(state))
+        )
 
-    def of_settled(self, values: np.ndarray) -> Trace:
-        return Trace(self._given, [], self.origins[id(values)], [], (None, None))
+    def of_settled(self, values: np.ndarray) -> BlockTrace:
+        return BlockTrace(self._given, [], self.origins[id(values)], [], (None, None))
 
-    def of_energy(self, manifold: Manifold, state: RunState, energy: float) -> Trace:
+    def of_energy(self, manifold: Manifold, state: RunState, energy: float) -> BlockTrace:
         level = self.origins[id(state.values)]
         result = Origin(np.array([energy]), Measured(state.time), [level], manifold)
-        return Trace(self._given, self._carried, result, [], (self._before, None))
+        return BlockTrace(self._given, self._carried, result, [], (self._before, None))
 
 
 def replayed(
@@ -129,9 +131,9 @@ def replayed(
     given: Levels,
     before: RunState | None,
     u_is_control: bool,
-) -> tuple[RunState | None, Trace]:
+) -> tuple[RunState | None, BlockTrace]:
     """The state after `actions`, with the solvers prepared. `given` has the values of u."""
-    scheme = host.propagator
+    scheme = host.integrator
     first = actions[0]
     state = before
     system = scheme.system
@@ -144,9 +146,9 @@ def replayed(
         state = _with_u(system, before, given[0])
         given = [state.values]
     draft = Draft(given, state if continues or (state and state.impulse) else None)
-    with host.pages.kept_in(draft.origins):
+    with host.trace_store.kept_in(draft.origins):
         if moves_levels:
-            assert state and isinstance(scheme, MultistepPropagator)
+            assert state and isinstance(scheme, MultistepIntegrator)
             scheme.change_step_size(first.dt)
             state = _moved_with_u(scheme, state._replace(time=first.time), given[0])
         for action in actions:
@@ -181,7 +183,7 @@ def replayed(
     )
 
 
-def _with_u(system: ClockedSystem, state: RunState, u: np.ndarray) -> RunState:
+def _with_u(system: SemiDiscreteSystem, state: RunState, u: np.ndarray) -> RunState:
     """They differ only if u is itself a control in the middle of a run."""
     level = np.where(system.multipliers.dofs, 0, u) if system.multipliers else u
     if not on_any_rank(system.comm, not np.array_equal(level, state.values)):
@@ -190,15 +192,15 @@ def _with_u(system: ClockedSystem, state: RunState, u: np.ndarray) -> RunState:
     return state._replace(levels=levels, start=None)
 
 
-def _moved_with_u(scheme: MultistepPropagator, state: RunState, u: np.ndarray) -> RunState:
+def _moved_with_u(scheme: MultistepIntegrator, state: RunState, u: np.ndarray) -> RunState:
     """`state` with another u. Its change is extrapolated to the other levels by an AVF step."""
-    combined = scheme.manifold.journal.combined
+    combined = scheme.manifold.trace.combined
     change = combined([1, -1], u, state.values)
     later = combined([1, -1], *(scheme.starter([x], state.time) for x in (u, state.values)))
     past = len(state.memory.past)
     offsets = enumerate([*state.memory.past, *state.levels], -past - state.cursor)
     levels = [combined([1, 1 - j, j], x, change, later) if j else u for j, x in offsets]
     memory = state.memory._replace(past=levels[:past])
-    if memory.sound and memory.sound.steps == state.steps:
-        memory = memory._replace(sound=memory.sound._replace(values=u))
+    if memory.rollback_point and memory.rollback_point.steps == state.steps:
+        memory = memory._replace(rollback_point=memory.rollback_point._replace(values=u))
     return state._replace(levels=levels[past:], memory=memory, start=None)

@@ -121,7 +121,7 @@ def test_a_body_that_is_steady_but_for_its_interpolation_does_not_crawl():
 
 def test_a_correction_does_not_trust_an_old_slope(monkeypatch):
     """Errors stay at round-off for many steps, while the slope changes by orders of magnitude."""
-    monkeypatch.setattr("firedrake_pavf.running.allowance._FILTERED", 1)  # Such steps show it.
+    monkeypatch.setattr("firedrake_pavf.running.error_weights._FILTERED", 1)  # Such steps show it.
     system, t = PROBLEMS["heavily damped string"].build()
     stepper = TimeStepper(system, AVF(order=4), t, 1e-4, restore_invariant=True)
     assert stepper.run(100, 1e-6).drift().max() < 1e-12

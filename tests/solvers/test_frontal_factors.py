@@ -9,7 +9,7 @@ from scipy import sparse
 from firedrake_pavf.solvers.factors.blocks import Pattern
 from firedrake_pavf.solvers.factors.frontal import subdomain
 from firedrake_pavf.solvers.factors.frontal.factors import Factors
-from firedrake_pavf.solvers.factors.frontal.pc import ExactFrontalPC, Fidelity, FrontalPC
+from firedrake_pavf.solvers.factors.frontal.pc import ExactFrontalPC, FactorPrecision, FrontalPC
 from firedrake_pavf.solvers.factors.frontal.tree import tree_of
 
 WORLD = MPI.COMM_WORLD
@@ -123,16 +123,16 @@ def schroedinger(conjugate):
 @pytest.mark.parametrize(
     ("matrix", "width", "kind", "form", "dtype", "error"),
     [
-        (schroedinger(0.01), 2, FrontalPC, Fidelity.COMPLEX, "float32", 0.02),
-        (schroedinger(0.5), 2, FrontalPC, Fidelity.ROUNDED, "float32", 1e-6),
-        (schroedinger(0), 2, ExactFrontalPC, Fidelity.COMPLEX, "float64", 1e-14),
-        (schroedinger(0.01), 2, ExactFrontalPC, Fidelity.ROUNDED, "float64", 1e-14),
-        (3 * sparse.eye(500) - path(500), 1, FrontalPC, Fidelity.ROUNDED, "float32", 1e-3),
+        (schroedinger(0.01), 2, FrontalPC, FactorPrecision.COMPLEX, "float32", 0.02),
+        (schroedinger(0.5), 2, FrontalPC, FactorPrecision.ROUNDED, "float32", 1e-6),
+        (schroedinger(0), 2, ExactFrontalPC, FactorPrecision.COMPLEX, "float64", 1e-14),
+        (schroedinger(0.01), 2, ExactFrontalPC, FactorPrecision.ROUNDED, "float64", 1e-14),
+        (3 * sparse.eye(500) - path(500), 1, FrontalPC, FactorPrecision.ROUNDED, "float32", 1e-3),
     ],
 )
 def test_the_smallest_form_that_serves(matrix, width, kind, form, dtype, error):
     pc, context = preconditioner(matrix, width, kind)
-    assert (context.fidelity, context.factors.panels.dtype) == (form, dtype)
+    assert (context.precision, context.factors.panels.dtype) == (form, dtype)
     expected = random_values(matrix.shape[:1], False)
     assert abs(applied(pc, matrix @ expected) - expected).max() < error * abs(expected).max()
 
@@ -141,7 +141,7 @@ def test_factors_that_rounding_spoils_are_kept_whole():
     turn = np.linalg.qr(random_values((20, 20), False))[0]
     matrix = turn @ np.diag(np.logspace(0, -9, 20)) @ turn.T
     pc, context = preconditioner(matrix)
-    assert context.fidelity is Fidelity.WHOLE
+    assert context.precision is FactorPrecision.WHOLE
     assert applied(pc, matrix @ np.ones(20)) == pytest.approx(1, rel=1e-5)
 
 
@@ -195,7 +195,9 @@ def test_ranks_that_share_a_matrix_solve_it_exactly(name, block):
                 pc, rows = spread(matrix, len(block), first_share, kind)
                 found = np.concatenate(WORLD.allgather(applied(pc, (matrix @ expected)[rows])))
                 assert found == pytest.approx(expected, abs=error)
-                assert (pc.getPythonContext().fidelity is Fidelity.COMPLEX) == (len(block) == 2)
+                assert (pc.getPythonContext().precision is FactorPrecision.COMPLEX) == (
+                    len(block) == 2
+                )
 
 
 @pytest.mark.parallel(2)

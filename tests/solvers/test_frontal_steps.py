@@ -10,7 +10,7 @@ from open_equations import oscillating_string
 from firedrake_pavf import *
 from firedrake_pavf.solvers.factors import choices
 from firedrake_pavf.solvers.factors.frontal import subdomain
-from firedrake_pavf.solvers.factors.frontal.pc import Fidelity, frontal_part
+from firedrake_pavf.solvers.factors.frontal.pc import FactorPrecision, frontal_part
 
 
 @pytest.fixture(autouse=True)
@@ -20,7 +20,7 @@ def small_problems_count_as_large(monkeypatch):
 
 def fidelity_of(stepper):
     own = frontal_part(stepper.snes.ksp.pc)
-    return own and own.fidelity
+    return own and own.precision
 
 
 def beside_a_fresh_lu(make_case, scheme, dt):
@@ -47,7 +47,7 @@ def in_small_units(mesh):
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), Furihata(), Midpoint()], ids=repr)
 @pytest.mark.grid(most=2)
 def test_a_schroedinger_equation_is_taken_as_complex(scheme):
-    assert fidelity_of(beside_a_fresh_lu(gross_pitaevskii, scheme, 0.02)) is Fidelity.COMPLEX
+    assert fidelity_of(beside_a_fresh_lu(gross_pitaevskii, scheme, 0.02)) is FactorPrecision.COMPLEX
 
 
 @coarse_steps
@@ -121,7 +121,7 @@ def test_matched_and_adaptive_steps_and_a_checkpoint(tmp_path):
     stepper.run(0.6)
     stepper.load(tmp_path / "state.h5")
     assert stepper.run(1).drift().max() < 1e-13
-    assert fidelity_of(stepper) is Fidelity.COMPLEX
+    assert fidelity_of(stepper) is FactorPrecision.COMPLEX
     assert matched.error(1) == pytest.approx(exact.error(1), rel=0.1)
     assert adaptive.stepper(AVF(), 0.001).run(1, tolerance=1e-6).drift().max() < 1e-12
     assert adaptive.error(1) < 2e-4
@@ -132,10 +132,10 @@ def test_a_strong_nonlinearity_moves_on_to_the_whole_matrix():
     case = gross_pitaevskii()
     stepper = case.stepper(AVF(), 0.02)
     stepper.advance()
-    assert fidelity_of(stepper) is Fidelity.COMPLEX
+    assert fidelity_of(stepper) is FactorPrecision.COMPLEX
     stepper.dt.assign(0.5)
     assert stepper.run(1).drift().max() < 1e-12
-    assert fidelity_of(stepper) is Fidelity.ROUNDED
+    assert fidelity_of(stepper) is FactorPrecision.ROUNDED
 
 
 @coarse_steps
@@ -145,7 +145,7 @@ def test_diffusion_does_not_hide_a_strong_nonlinearity():
     H = (inner(grad(u), grad(u)) / 2 + (inner(u, u) - 1) ** 2) * dx
     stepper = Case(HamiltonianSystem(H, u, dissipation=mass_form(V))).stepper(AVF(), 0.2)
     stepper.advance()
-    assert fidelity_of(stepper) is Fidelity.ROUNDED
+    assert fidelity_of(stepper) is FactorPrecision.ROUNDED
 
 
 @pytest.mark.parallel([1, 2])

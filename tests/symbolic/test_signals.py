@@ -5,7 +5,7 @@ from equations import Case, mass_form
 from firedrake import *
 
 from firedrake_pavf import AVF, HamiltonianSystem
-from firedrake_pavf.symbolic.enclosure import Enclosure
+from firedrake_pavf.symbolic.interval_extension import IntervalExtension
 from firedrake_pavf.symbolic.signals import signals
 
 FORMULAS = {
@@ -24,7 +24,7 @@ FORMULAS = {
 def test_bounds_hold_all_values_and_meet_at_a_point(name):
     t = ufl.Constant(UnitIntervalMesh(1))
     formula, rng = FORMULAS[name](t), np.random.default_rng(0)
-    enclosure = Enclosure([formula])
+    enclosure = IntervalExtension([formula])
     numbers = {x: (np.float64(float(x)),) * 2 for x in enclosure.leaves if x is not t}
     times = np.sort(rng.uniform(-2, 2, 20) + rng.uniform(0, 1, 20) * rng.uniform(0, 1, (10, 20)), 0)
     exact = np.vectorize(lambda x: float(ufl.replace(formula, {t: float(x)})))(times)

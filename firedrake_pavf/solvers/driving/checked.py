@@ -14,16 +14,16 @@ from ..factors.factorisation import bytes_of_factors
 from ..outcome import OptionsError, SolveFailed
 from ..plain import PlainDriver
 from ..plan import Decision, Plan
+from ..problems.equilibration import SMALLEST, Equilibration
 from ..problems.formulation import SplitProblem
 from ..problems.layout import StackedLayout
 from ..problems.monolithic import Monolithic
 from ..problems.operators import Operators
-from ..problems.scaling import SMALLEST, Scaling
 from ..problems.stage_operators import StageOperators
 from ..problems.stages import StageProblem
-from .direct import Direct
 from .driver import Driver
-from .sweeps import Sweeps
+from .iterative_refinement import IterativeRefinement
+from .simplified_newton import SimplifiedNewton
 
 # Residuals, relative to the terms of their equation.
 _SOLVED = 1e-13  # what the default's own tolerance leaves
@@ -46,7 +46,7 @@ _SAME_SIZES = 2  # the factor in dt over which the sizes of the blocks stand
 
 
 def checked_solver(problem: SplitProblem, plan: Plan) -> "CheckedSolver":
-    scaling = Scaling(problem.layout, plan.reluctant_scaling)
+    scaling = Equilibration(problem.layout, plan.reluctant_scaling)
     if plan.by_firedrake:
         return CheckedSolver(PlainDriver(problem, scaling, plan), scaling, plan)
     operators = Operators(problem, scaling, plan.mat_type, plan.form_compiler_parameters)
@@ -57,7 +57,7 @@ def checked_stage_solver(
     problem: StageProblem, plan: Plan
 ) -> tuple["CheckedSolver", Callable[[np.ndarray, np.ndarray | None], None]]:
     """Also returns what loads a step into it; see `StageOperators.load`."""
-    scaling = Scaling(StackedLayout(problem.layout, problem.count), plan.reluctant_scaling)
+    scaling = Equilibration(StackedLayout(problem.layout, problem.count), plan.reluctant_scaling)
     if plan.by_firedrake:
         whole = Monolithic(problem)
         return CheckedSolver(PlainDriver(whole.problem, scaling, plan), scaling, plan), whole.load
@@ -72,7 +72,7 @@ class CheckedSolver:
     user's units.
     """
 
-    def __init__(self, driver: Driver | PlainDriver, scaling: Scaling, plan: Plan) -> None:
+    def __init__(self, driver: Driver | PlainDriver, scaling: Equilibration, plan: Plan) -> None:
         self._driver = driver
         self._scaling = scaling
         self.plan = plan
@@ -82,14 +82,18 @@ class CheckedSolver:
         of_delta = np.arange(len(self._parts)) < len(layout.components_of_u)
         self._multipliers = of_delta & ~layout.membership.any(axis=0)  # marks their components
         self._roots = np.maximum(norms(self._comm, np.ones(layout.size), self._parts), 1)
-        self._sweeps = self._direct = None
+        self._simplified_newton = self._refinement = None
         if isinstance(driver, Driver) and plan.keeps:
-            self._sweeps = Sweeps(driver, layout, plan) if plan.sweeps else None
-            self._direct = Direct(driver, layout.size, plan) if plan.at_once else None
+            self._simplified_newton = (
+                SimplifiedNewton(driver, layout, plan) if plan.simplified_iterations else None
+            )
+            self._refinement = (
+                IterativeRefinement(driver, layout.size, plan) if plan.at_once else None
+            )
         self.was_exact = False  # whether the last solve reached round-off, whatever it was allowed
         self._exact = [0.0] * len(layout.fields)  # the errors that an exact solve may leave
         # An assembled matrix has only the pin of a gauge, and so is not quite the Jacobian.
-        self._trusted = not (plan.checks_residual or (layout.gauges and not plan.keeps))
+        self._trusted = not (plan.checks_residual or (layout.null_space and not plan.keeps))
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._gains = np.eye(len(layout.fields))
         self._solution, self._state, self._noise = np.zeros((3, len(self._parts)))
@@ -113,38 +117,40 @@ class CheckedSolver:
         given_up = {}
         _, name, reason = found["Preconditioner"]
         if isinstance(driver, Driver):
-            name = driver.ladder.current.name
-            given_up = driver.ladder.given_up
-            memory = driver.ladder.current.memory()
+            name = driver.chain.current.name
+            given_up = driver.chain.given_up
+            memory = driver.chain.current.memory()
         else:
             memory = bytes_of_factors(driver.snes.ksp.pc) if driver.iterations[1] else 0
         megabytes = summed(self._comm, memory) / 1e6
         unknown = "memory that PETSc does not report" if self._solution.any() else "no memory yet"
         size = f"{megabytes:.3g} MB" if megabytes else unknown
         found["Preconditioner"] = Decision("Preconditioner", f"{name}, in {size}", reason)
-        if self._direct and self._direct.serves:
-            found |= {decision.topic: decision for decision in self._direct.decisions()}
-        if self._sweeps and self._sweeps.failures:
-            given_up = given_up | {"sweeps": f"they stalled in {self._sweeps.failures} solves"}
+        if self._refinement and self._refinement.serves:
+            found |= {decision.topic: decision for decision in self._refinement.decisions()}
+        if self._simplified_newton and self._simplified_newton.failures:
+            given_up = given_up | {
+                "simplified Newton": f"it stalled in {self._simplified_newton.failures} solves"
+            }
         left = [Decision("Given up", *pair) for pair in given_up.items()]
         return [*found.values(), *(left or [Decision("Given up", "nothing")])]
 
     @property
     def iterates(self) -> bool:
-        return not (self._direct and self._direct.serves)
+        return not (self._refinement and self._refinement.serves)
 
     def tighten(self) -> None:
         """The round-off of fixed factors is the same at every step, and has begun to add up."""
-        if self._direct:
-            self._direct.least = 2
+        if self._refinement:
+            self._refinement.least = 2
 
     def refresh(self, stretch: float | None = None) -> None:
         """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""
         changed = self._driver.reassemble_if_changed(stretch)
-        if changed and self._direct:
-            self._direct.forgive()
-        if changed and self._sweeps:
-            self._sweeps.forget()
+        if changed and self._refinement:
+            self._refinement.reset()
+        if changed and self._simplified_newton:
+            self._simplified_newton.forget()
         self._stretch *= stretch or math.inf
         if not 1 / _SAME_SIZES < self._stretch < _SAME_SIZES:
             self._blocks = None if changed else self._blocks
@@ -176,7 +182,7 @@ class CheckedSolver:
         allowed
             The norm of the error that each field of δ may keep, if that is more than round-off.
         """
-        return self._layout.gauges.centred(self._solve(state, guess, follows, allowed))
+        return self._layout.null_space.centred(self._solve(state, guess, follows, allowed))
 
     def _solve(
         self,
@@ -196,13 +202,16 @@ class CheckedSolver:
             due = due or bool(self._solution.any())
             follows &= not self._survey()
         self.was_exact = False
-        if self._direct and (solution := self._at_once(self._direct, state, due)) is not None:
+        if (
+            self._refinement
+            and (solution := self._at_once(self._refinement, state, due)) is not None
+        ):
             return solution
         if allowed is not None and len(allowed) > 1:
             allowed = [min(map(truediv, allowed, gains)) for gains in self._gains.T.tolist()]
-        if self._sweeps and allowed is not None and follows and guess is None:
-            solution = self._sweeps(allowed, self._scaling.units)
-            count = self._sweeps.count
+        if self._simplified_newton and allowed is not None and follows and guess is None:
+            solution = self._simplified_newton(allowed, self._scaling.units)
+            count = self._simplified_newton.count
             self._count(count if self.plan.newton else int(solution is not None), count)
             if solution is not None:
                 solution *= self._scaling.units
@@ -210,7 +219,7 @@ class CheckedSolver:
                     self._note_solution(solution)
                     self._rebalance()
                     self._exact = (_SOLVED * self._by_field(self._solution)).tolist()
-                self.was_exact = worst_ratio(self._sweeps.left, self._exact) <= 1
+                self.was_exact = worst_ratio(self._simplified_newton.left, self._exact) <= 1
                 return solution
         if not (due or self._trusted) and state is not None:
             self._note_state(state)
@@ -226,14 +235,16 @@ class CheckedSolver:
             return solution
         return self._verified(solution, self._driver.final_residual(solution / self._scaling.units))
 
-    def _at_once(self, direct: Direct, state: np.ndarray | None, due: bool) -> np.ndarray | None:
-        solution = direct()
+    def _at_once(
+        self, refinement: IterativeRefinement, state: np.ndarray | None, due: bool
+    ) -> np.ndarray | None:
+        solution = refinement()
         if solution is None:
             return None
-        self._count(1, direct.applications)
+        self._count(1, refinement.applications)
         solution *= self._scaling.units
         self.was_exact = True
-        if not (due or direct.in_doubt):
+        if not (due or refinement.in_doubt):
             return solution
         self._allow(None)
         if not due and state is not None:
@@ -241,12 +252,14 @@ class CheckedSolver:
         self._note_solution(solution)
         if not np.isfinite(self._solution).all():
             self._solution[:] = 0
-            direct.judge(False, False)
+            refinement.judge(False, False)
             return None
         self._rebalance()
         residual = self._residual(solution)
         sizes = self._sizes(residual)
-        direct.judge(self._excess(sizes, _POLISHED) <= 1, self._excess(sizes, _SOLVED) <= 1)
+        refinement.judge(
+            self._error_ratio(sizes, _POLISHED) <= 1, self._error_ratio(sizes, _SOLVED) <= 1
+        )
         return self._verified(solution, residual)
 
     def _count(self, nonlinear: int, linear: int) -> None:
@@ -391,19 +404,19 @@ class CheckedSolver:
         # An equation that reads 0 = 0 has no size to hold the round-off of later pivoting against.
         counts = (residual > 0) | (self._blocks @ self._solution > 0)
         for _ in range(_ROUNDS):
-            excess = self._excess(residual, aim)
-            if excess <= 1:
+            error_ratio = self._error_ratio(residual, aim)
+            if error_ratio <= 1:
                 return solution
-            if not excess < _PROGRESS * previous:
+            if not error_ratio < _PROGRESS * previous:
                 break
             aim = _POLISHED
-            previous = self._excess(residual, aim)
+            previous = self._error_ratio(residual, aim)
             solution = self._run(solution, follows=True, resume=True)
             residual = counts * self._sizes(self._residual(solution))
         self._measure_blocks()
-        if self._excess(residual, _TOLERATED) > 1:
+        if self._error_ratio(residual, _TOLERATED) > 1:
             self._noise = self._measure_noise(solution)
-        if self._excess(residual, _TOLERATED) <= 1:
+        if self._error_ratio(residual, _TOLERATED) <= 1:
             return solution
         if (cleared := self._with_zero_blocks(solution, residual)) is not None:
             return cleared
@@ -425,7 +438,7 @@ class CheckedSolver:
         assert self._blocks is not None
         solution = solution.copy()
         cleared = np.zeros(len(self._parts), dtype=bool)
-        while (unmet := ~(self._excesses(residual, _TOLERATED) <= 1)).any():
+        while (unmet := ~(self._error_ratios(residual, _TOLERATED) <= 1)).any():
             wanted = cleared | self._coupled[unmet].any(axis=0)
             if (wanted == cleared).all():
                 return None
@@ -436,11 +449,11 @@ class CheckedSolver:
         self._solution[cleared] = 0
         return solution
 
-    def _excess(self, scaled_residual: np.ndarray, aim: float) -> float:
+    def _error_ratio(self, scaled_residual: np.ndarray, aim: float) -> float:
         """The residual of the worst equation, as a multiple of what it is allowed."""
-        return float(self._excesses(scaled_residual, aim).max())
+        return float(self._error_ratios(scaled_residual, aim).max())
 
-    def _excesses(self, scaled_residual: np.ndarray, aim: float) -> np.ndarray:
+    def _error_ratios(self, scaled_residual: np.ndarray, aim: float) -> np.ndarray:
         assert self._blocks is not None
         relative, absolute = self.plan.tolerances
         relative = max(relative, self._driver.test.allowed_share)
@@ -475,6 +488,6 @@ def _with_pivots(blocks: np.ndarray) -> np.ndarray:
     """
     diagonal = blocks.diagonal()
     spread = blocks / np.where(diagonal > 0, diagonal, math.inf)[:, None]
-    direct = (blocks @ spread).diagonal()
+    refinement = (blocks @ spread).diagonal()
     through_mu = (blocks @ spread @ spread).diagonal()
-    return blocks + np.diag((diagonal == 0) * np.where(direct > 0, direct, through_mu))
+    return blocks + np.diag((diagonal == 0) * np.where(refinement > 0, refinement, through_mu))

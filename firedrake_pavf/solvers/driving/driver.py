@@ -12,7 +12,7 @@ from ..options import Manager, only_reports
 from ..outcome import SolveFailed
 from ..plan import Plan
 from ..preconditioning.base import Preconditioner
-from ..preconditioning.ladder import ladder_for
+from ..preconditioning.fallback_chain import chain_for
 from ..problems.operators import Operators
 from ..problems.stage_operators import StageOperators
 from .prediction import Predictor
@@ -35,7 +35,7 @@ class Driver:
         self._x = operators.shell.createVecRight()
         self.test = RoundOffTest(layout, plan.iteration)
         self.predictor = Predictor(layout.size, layout.space.comm)
-        self.ladder = ladder_for(operators, plan)
+        self.chain = chain_for(operators, plan)
         self.iterations = (0, 0)
         self._resumed = False
         self._reporting = {key: x for key, x in plan.iteration.items() if only_reports(key)}
@@ -62,7 +62,7 @@ class Driver:
         self._predicts = plan.newton or self._krylov.getInitialGuessNonzero()
         if plan.newton:
             self.snes.setConvergenceTest(self.test)
-        self._attach(self.ladder.current)
+        self._attach(self.chain.current)
 
     @property
     def has_foreign_test(self) -> bool:
@@ -88,7 +88,7 @@ class Driver:
 
     def attach(self) -> None:
         """Give the SNES the current preconditioner."""
-        current = self.ladder.current
+        current = self.chain.current
         if current.pc is not self._attached or current.stationary != self.test.stationary:
             self._attach(current)
 
@@ -111,13 +111,13 @@ class Driver:
         """Say if the matrix had any changes. A `stretch` is one of dt alone."""
         changed = self._operators.reassemble_if_changed()
         plan = self._plan
-        self.ladder.refresh(changed, stretch if plan.keeps and not plan.lagged else None)
+        self.chain.refresh(changed, stretch if plan.keeps and not plan.lagged else None)
         return changed
 
     def begin_step(self) -> None:
         """Take up the levels of a new step."""
         self._operators.begin_step()
-        self.ladder.count_solve()
+        self.chain.count_solve()
 
     def forget(self) -> None:
         """Do not predict from the solutions so far."""
@@ -125,17 +125,17 @@ class Driver:
 
     def prepare(self, guess: np.ndarray | None) -> bool:
         """Build the current preconditioner if it is due, and say whether it was."""
-        due = self.ladder.current.policy.due
-        while self.ladder.current.policy.due:
+        due = self.chain.current.policy.due
+        while self.chain.current.policy.due:
             point = np.zeros(self._x.getLocalSize()) if guess is None else guess
-            if self.ladder.current.rebuild(point):
+            if self.chain.current.rebuild(point):
                 break
-            self.ladder.climb("it does not suit the matrix, or would take too much memory or time")
+            self.chain.climb("it does not suit the matrix, or would take too much memory or time")
         return due
 
     def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
         """The solution. With `resume`, `guess` is an earlier result that fell short."""
-        ladder = self.ladder
+        chain = self.chain
         plan = self._plan
         if not follows:
             self.forget()
@@ -143,27 +143,27 @@ class Driver:
             guess = self.predictor.guess()
         if resume:
             self._krylov.atol = 0
-            while ladder.current.stationary and (self._resumed or self.test.stalled):
-                ladder.climb("iterating with it stops short of round-off")
-        elif not (plan.keeps or plan.lagged or ladder.current.constant):
-            ladder.current.policy.due = True
+            while chain.current.stationary and (self._resumed or self.test.stalled):
+                chain.climb("iterating with it stops short of round-off")
+        elif not (plan.keeps or plan.lagged or chain.current.constant):
+            chain.current.policy.due = True
         self._resumed = resume
         self.iterations = (0, 0)
         wary = False
         while failure := self._attempt(guess, resume, wary):
             # A stationary iteration fails more often by its own weakness than by the guess.
-            doubted = guess is not None and not (resume or ladder.current.stationary)
+            doubted = guess is not None and not (resume or chain.current.stationary)
             wary = self._recover(failure, doubted, wary)
             guess = None if doubted else guess
         solution = self._x.array_r.copy()
         _, linear = iteration_counts(self.snes)
         if self._predicts and math.isfinite(self._x.norm()):
             self.predictor.record(solution, replace=resume)
-        if plan.keeps and not ladder.current.constant:
-            ladder.current.policy.record(linear)
-        current = ladder.current
+        if plan.keeps and not chain.current.constant:
+            chain.current.policy.record(linear)
+        current = chain.current
         if linear > current.most_applications:
-            ladder.climb(f"a solve took {linear} iterations")
+            chain.climb(f"a solve took {linear} iterations")
         elif linear > _DEARER_THAN_DIRECT and current.is_on_trial:
             current.strengthen(SolveFailed(f"a solve took {linear} iterations", linear=True))
         return solution
@@ -174,7 +174,7 @@ class Driver:
         A preconditioner gets a second chance, freshly built and without the guess, if that makes
         a difference. Then come its stronger factors, and then the next rung.
         """
-        current = self.ladder.current
+        current = self.chain.current
         plan = self._plan
         could_follow = plan.newton and plan.keeps and current.has_the_jacobian
         is_stale = (could_follow or not self._rebuilt) and not current.constant
@@ -182,32 +182,32 @@ class Driver:
         again = again or current.strengthen(failure)
         if not current.constant:
             current.policy.outlived()
-        if not (again or self.ladder.climb(str(failure))):
-            self.ladder.current.policy.due = True
+        if not (again or self.chain.climb(str(failure))):
+            self.chain.current.policy.due = True
             raise failure
         return again
 
     def _attempt(self, guess: np.ndarray | None, resume: bool, wary: bool) -> SolveFailed | None:
         plan = self._plan
-        ladder = self.ladder
-        if plan.lagged and self._has_solved and ladder.current.policy.due:
+        chain = self.chain
+        if plan.lagged and self._has_solved and chain.current.policy.due:
             # The old SNES would keep its matrix, and resets its preconditioner when it goes.
             self.snes.ksp.setPC(PETSc.PC().create(comm=self._x.comm))
             self._create_snes()
         self._rebuilt = self.prepare(guess)
         self._has_solved = True
         self.attach()
-        with ladder.current.active(), np.errstate(over="ignore", invalid="ignore"):
+        with chain.current.active(), np.errstate(over="ignore", invalid="ignore"):
             self._run_snes(guess, resume, wary)
         nonlinear, linear = iteration_counts(self.snes)
         self.iterations = (self.iterations[0] + nonlinear, self.iterations[1] + linear)
         if self.test.passed(self.snes):
             return None
-        return SolveFailed.of(self.snes, *ladder.current.factors[:1])
+        return SolveFailed.of(self.snes, *chain.current.factors[:1])
 
     def _run_snes(self, guess: np.ndarray | None, resume: bool, wary: bool) -> None:
         plan = self._plan
-        current = self.ladder.current
+        current = self.chain.current
         as_iterate = plan.newton or resume
         self._x.array_w[:] = guess if as_iterate and guess is not None else 0
         self._jacobian.begin(current, None if as_iterate else guess, self._rebuilt, wary)
@@ -227,7 +227,7 @@ class Driver:
         """
         snes = self.snes
         ksp = self._ksp
-        current = self.ladder.current
+        current = self.chain.current
         if snes.reason <= 0 or current.stationary or ksp.norm <= _LAST_RTOL * snes.norm:
             return
         update = snes.getSolutionUpdate()

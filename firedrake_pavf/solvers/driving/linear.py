@@ -8,10 +8,10 @@ import numpy as np
 from ...backend.vectors import norms, scalar
 from ...backend.watching import Watch, inputs
 from ..plan import Plan
+from ..problems.equilibration import Equilibration
 from ..problems.formulation import SplitProblem
 from ..problems.layout import Layout, StackedLayout
 from ..problems.linearised import Action, LinearOperators, LinearStageOperators
-from ..problems.scaling import Scaling
 from ..problems.stages import StageProblem, StepClock
 from .checked import CheckedSolver
 from .driver import Driver
@@ -37,12 +37,12 @@ class LinearSolver:
         self._layout: Layout | StackedLayout = problem.layout
         if count > 1:
             self._layout = StackedLayout(problem.layout, count)
-        scaling = Scaling(self._layout, plan.reluctant_scaling)
+        scaling = Equilibration(self._layout, plan.reluctant_scaling)
         others = transposed, scaling, plan.mat_type, plan.form_compiler_parameters
         self._operators: LinearOperators | LinearStageOperators
         if isinstance(problem, StageProblem):
             self._operators = LinearStageOperators(problem, *others)
-            fixed = problem.small.fixed
+            fixed = problem.single_stage.fixed
         else:
             self._operators = LinearOperators(problem, *others)
             fixed = problem.fixed
@@ -68,7 +68,7 @@ class LinearSolver:
         comm = self._layout.space.comm
         signs = self._signs
         load = load if signs is None else signs * load
-        counted = self._layout.gauges.balanced(load).flatten()
+        counted = self._layout.null_space.balanced(load).flatten()
         counted[self._layout.constrained] = 0
         sizes = norms(comm, counted, self._parts)
         if not sizes.any():
@@ -87,7 +87,7 @@ class LinearSolver:
         if not follows:
             self._solver.forget_sizes()
         allowed = None
-        if slack and follows and self._solver.plan.matched and self._last.all():
+        if slack and follows and self._solver.plan.inexact and self._last.all():
             allowed = (min(slack, _MOST_SLACK) * self._last).tolist()
         solution = self._solver.solve(None, None, follows, allowed)
         if slack:

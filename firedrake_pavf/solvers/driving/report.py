@@ -67,7 +67,7 @@ class Report:
                 self._print(f"{kind} {snes.getOptionsPrefix()} solve {verdict} iterations {count}")
         if self._asked & {"ksp_view", "snes_view"}:
             self._print("Simplified Newton z <- z - P^-1 R(z), outside the SNES, with:")
-            self._driver.ladder.current.pc.view()
+            self._driver.chain.current.pc.view()
 
     def _print(self, line: str) -> None:
         PETSc.Sys.Print(f"  {line}", comm=self._comm)

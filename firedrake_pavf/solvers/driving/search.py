@@ -11,8 +11,8 @@ from ...backend.vectors import norms, summed
 from ..outcome import SolveFailed
 from ..plain import PlainDriver
 from ..plan import Plan
+from ..problems.equilibration import Equilibration
 from ..problems.formulation import SplitProblem
-from ..problems.scaling import Scaling
 
 _ITERATIONS = 100  # a bound, so that a search with no solution ends
 _NEAR = 1e-6  # a relative update, from which full steps are sure to converge
@@ -36,7 +36,7 @@ class Search:
     def __init__(self, problem: SplitProblem, plan: Plan) -> None:
         """The `plan` is that of a linear problem, for Firedrake's own solver."""
         self._layout = problem.layout
-        scaling = Scaling(problem.layout, reluctant=True)
+        scaling = Equilibration(problem.layout, reluctant=True)
         self._new_solver = partial(PlainDriver, replace(problem, linear=True), scaling, plan)
         self._solver = self._new_solver()
         self.linear_iterations = 0

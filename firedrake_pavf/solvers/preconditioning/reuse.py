@@ -78,8 +78,8 @@ class ReusePolicy:
         if self.solves + 1 > self._life:
             self.due = True
             self._life = _LONGER_LIFE * self._life
-        small = 1 / _SMALL_STRETCH < self.stretch < _SMALL_STRETCH
-        self.due |= self._lost > max(self.cost, _PATIENCE if small else 0)
+        single_stage = 1 / _SMALL_STRETCH < self.stretch < _SMALL_STRETCH
+        self.due |= self._lost > max(self.cost, _PATIENCE if single_stage else 0)
 
 
 def _rebuild_cost(pc: PETSc.PC) -> float:

@@ -23,7 +23,7 @@ class StepEquations:
 
     `changing` lists the inputs that take new values at every step. In the `algebraic` entries,
     which the mass form lacks, the second equation determines δ, and `padding` makes μ zero.
-    On Dirichlet nodes μ is `wall`, or else zero.
+    On Dirichlet nodes μ is `mu_lift`, or else zero.
 
     In the entries of a multiplier, μ is zero too and δ is its integral over the step. Only
     `reaction` reads that.
@@ -43,7 +43,7 @@ class StepEquations:
     algebraic: frozenset[int]
     padding: Form
     lift: Function | None = None
-    wall: Function | None = None
+    mu_lift: Function | None = None
 
     @property
     def state(self) -> Expr:
@@ -127,8 +127,8 @@ class _Builder:
 
     def of_mu(self, factor: Any, form: Form, copy: int, test: Expr) -> None:
         self.bilinear(factor, form, copy, test)
-        if self.equations.wall is not None:
-            self.known(factor, applied(form, self.equations.wall), test)
+        if self.equations.mu_lift is not None:
+            self.known(factor, applied(form, self.equations.mu_lift), test)
 
     def of_nodal_mu(self, factor: Any, form: Form, mu_of: NodalMap, test: Expr) -> None:
         equations = self.equations

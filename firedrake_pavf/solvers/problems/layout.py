@@ -17,7 +17,7 @@ from ufl.classes import Expr
 from ...backend.internals import enclosing_spaces, have_same_nodes
 from ...backend.vectors import Component, compact, components, field_slices, is_mixed
 from ...structure.fields import Fields
-from ...structure.gauges import Gauges, pin_conditions
+from ...structure.null_space import NullSpace, pin_conditions
 from ...symbolic.entries import flattened, shaped
 
 
@@ -27,12 +27,12 @@ class Conditions:
 
     dirichlet: tuple[DirichletBC, ...]
     free: np.ndarray  # a mask of the degrees of freedom that those leave free
-    gauges: Gauges
+    null_space: NullSpace
     multipliers: tuple[int, ...] = ()  # numbers of fields, whose errors do not outlast a step
 
     @cached_property
     def unknown(self) -> np.ndarray:
-        return self.free & ~self.gauges.pins.any(axis=0)
+        return self.free & ~self.null_space.pins.any(axis=0)
 
 
 class Layout:
@@ -72,7 +72,9 @@ class Layout:
         self.size = copies * size
         self.constrained = np.flatnonzero(self.gather([~free] * copies))
         others = [np.zeros(size)] * (copies - 1)
-        self.gauges = conditions.gauges.moved(lambda x: self.gather([x, *others]), self.size)
+        self.null_space = conditions.null_space.moved(
+            lambda x: self.gather([x, *others]), self.size
+        )
 
     @cached_property
     def fields(self) -> list[slice | np.ndarray]:
@@ -122,7 +124,7 @@ class Layout:
     def homogeneous(self) -> list[DirichletBC]:
         """Zero conditions on the same nodes of each copy. Not for an interleaved space."""
         result = []
-        pins = pin_conditions(self._conditions.gauges, self._V)
+        pins = pin_conditions(self._conditions.null_space, self._V)
         for copy in range(self.copies):
             for bc in (*self._conditions.dirichlet, *pins):
                 given = bc.function_space()
@@ -159,8 +161,8 @@ def some_fields(chosen: Fields, whole: Conditions) -> tuple[Any, Conditions]:
             part = part if given.component is None else part.sub(given.component)
             conditions.append(on_the_nodes_of(bc)(part, 0, bc.sub_domain))
     free = whole.free[chosen.dofs]
-    gauges = whole.gauges.only(chosen.dofs).moved(lambda x: x[chosen.dofs], free.size)
-    return space, Conditions(tuple(conditions), free, gauges)
+    null_space = whole.null_space.only(chosen.dofs).moved(lambda x: x[chosen.dofs], free.size)
+    return space, Conditions(tuple(conditions), free, null_space)
 
 
 class StackedLayout:
@@ -176,7 +178,7 @@ class StackedLayout:
         self.components_of_u = single.components_of_u
         self.membership = single.membership
         self.constrained = stacked(single.constrained)
-        self.gauges = single.gauges
+        self.null_space = single.null_space
         self.fields = [compact(stacked(field)) for field in single.fields]
         self.components = [replace(c, dofs=compact(stacked(c.dofs))) for c in single.components]
 

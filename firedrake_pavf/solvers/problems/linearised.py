@@ -13,9 +13,9 @@ from ufl import Form
 
 from ...backend.assembly import Parameters
 from ...backend.vectors import on_any_rank
+from .equilibration import Equilibration
 from .formulation import SplitProblem, applied
 from .operators import Operators
-from .scaling import Scaling
 from .stage_operators import StageOperators
 from .stages import StageProblem
 
@@ -46,7 +46,7 @@ class LinearOperators(Operators):
         self,
         problem: SplitProblem,
         transposed: bool,
-        scaling: Scaling,
+        scaling: Equilibration,
         mat_type: str,
         parameters: Parameters,
     ) -> None:
@@ -80,14 +80,16 @@ class LinearStageOperators(StageOperators):
         self,
         problem: StageProblem,
         transposed: bool,
-        scaling: Scaling,
+        scaling: Equilibration,
         mat_type: str,
         parameters: Parameters,
     ) -> None:
-        structure, small = (_linearised(x, transposed) for x in (problem.structure, problem.small))
+        structure, single_stage = (
+            _linearised(x, transposed) for x in (problem.structure, problem.single_stage)
+        )
         # The load holds J₁, whose changes must be noticed.
         structure = replace(structure, load=problem.structure.load)
-        problem = replace(problem, structure=structure, small=small, terms=())
+        problem = replace(problem, structure=structure, single_stage=single_stage, terms=())
         super().__init__(problem, scaling, mat_type, parameters)
 
     def _multiply_by(self, structure: SplitProblem, parameters: Parameters) -> None:

@@ -14,9 +14,9 @@ from ...backend.products import Product
 from ...backend.vectors import Writer, on_any_rank, open_vector, read
 from ...backend.watching import Watch, inputs
 from ...symbolic.forms import differentiate, substitute, total
+from .equilibration import Equilibration
 from .formulation import SplitProblem
 from .layout import Layout, StackedLayout
-from .scaling import Scaling
 
 
 class _Weak:
@@ -46,7 +46,7 @@ class Operators:
     """
 
     def __init__(
-        self, problem: SplitProblem, scaling: Scaling, mat_type: str, parameters: Parameters
+        self, problem: SplitProblem, scaling: Equilibration, mat_type: str, parameters: Parameters
     ) -> None:
         self.unscaled = problem
         self.scaling = scaling
@@ -56,7 +56,7 @@ class Operators:
         self.layout = layout = problem.layout
         self._comm = layout.space.comm
         self._constrained = layout.constrained
-        self._gauges = layout.gauges
+        self._null_space = layout.null_space
         self._has_bcs = on_any_rank(self._comm, self._constrained.size)
         varying = problem.varying_jacobian()
         self.constant = varying.empty()
@@ -79,7 +79,7 @@ class Operators:
         self._watch = Watch(inputs([problem.fixed, problem.load]))
         vectors = map(open_vector, self._fixed().createVecs())
         (self._x, self._point), (self._y, self._result) = vectors
-        self._copy = self._x.duplicate() if layout.gauges else None
+        self._copy = self._x.duplicate() if layout.null_space else None
 
     @cached_property
     def on_cells(self) -> "Operators | None":
@@ -160,18 +160,18 @@ class Operators:
     def _centred(self, x: PETSc.Vec) -> PETSc.Vec:
         if self._copy is None:
             return x
-        self._copy.array_w[:] = self._gauges.centred(x.array_r)
+        self._copy.array_w[:] = self._null_space.centred(x.array_r)
         return self._copy
 
     def _constrain(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
         if self._has_bcs:
             if self._copy is not None:
-                result.array[:] = self._gauges.balanced(result.array_r)
+                result.array[:] = self._null_space.balanced(result.array_r)
             result.array[self._constrained] = x.array_r[self._constrained]
 
     def assemble(self, x: np.ndarray) -> None:
         """Put the Jacobian at `x` into `matrix`. Of a gauge, that has only the pin."""
-        self._set_unknown(self._gauges.centred(x))
+        self._set_unknown(self._null_space.centred(x))
         self._jacobian().axpy(1, self._fixed.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         if self._has_bcs:
             rows = self._constrained + self.matrix.getOwnershipRange()[0]

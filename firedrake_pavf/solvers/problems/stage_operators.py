@@ -12,9 +12,9 @@ from ...backend.products import Product
 from ...backend.vectors import columns, on_any_rank, write
 from ...backend.watching import Watch, inputs
 from ...symbolic.collocation import integration
+from .equilibration import Equilibration
 from .formulation import SplitProblem
 from .operators import Operators, shell_of
-from .scaling import Scaling
 from .stages import StageProblem
 
 
@@ -31,7 +31,7 @@ class StageOperators:
     """As `Operators`, for a `StageProblem`. Arrays in the user's units have a row a stage."""
 
     def __init__(
-        self, problem: StageProblem, scaling: Scaling, mat_type: str, parameters: Parameters
+        self, problem: StageProblem, scaling: Equilibration, mat_type: str, parameters: Parameters
     ) -> None:
         self.problem = problem
         self.scaling = scaling
@@ -44,7 +44,7 @@ class StageOperators:
         self._increments = single.places[0]
         self._X = integration(problem.count)
         self._comm = single.space.comm
-        self._gauges = single.gauges or None
+        self._null_space = single.null_space or None
         self.combine = Combiner(self._comm)
         # `latest` has the unknowns of the last residual, in the user's units.
         self.latest, self._result = np.zeros((2, *self.shape))
@@ -56,7 +56,7 @@ class StageOperators:
         self._multiply_by(structure, parameters)
         self._watch = Watch(inputs([structure.fixed, structure.load]))
         self.revision = 0
-        self.small = Operators(problem.small, scaling, mat_type, parameters)
+        self.single_stage = Operators(problem.single_stage, scaling, mat_type, parameters)
         self.shell = shell_of(self, self.layout)
         self._has_loaded = False
         self._follow_scaling()
@@ -76,7 +76,7 @@ class StageOperators:
             self._watch.accept()
         self.revision += changed and self._has_loaded
         self._follow_scaling()
-        return self.small.reassemble_if_changed() or changed
+        return self.single_stage.reassemble_if_changed() or changed
 
     def _follow_scaling(self) -> None:
         scaling = self.scaling
@@ -89,14 +89,14 @@ class StageOperators:
         """Scaled unknowns, of one stage or more, in the user's units."""
         x = x.reshape(self.shape) if x.size == self.layout.size else x[None]
         x = x * self.units if self.is_scaled else x
-        return self._gauges.centred(x) if self._gauges else x
+        return self._null_space.centred(x) if self._null_space else x
 
     def in_own_units(self, z: np.ndarray) -> np.ndarray:
         return (z.reshape(self.shape) / self.units if self.is_scaled else z).ravel()
 
     def _weighted(self, residual: np.ndarray) -> np.ndarray:
-        if self._gauges:
-            residual = self._gauges.balanced(residual)
+        if self._null_space:
+            residual = self._null_space.balanced(residual)
         if self.constrained.size:
             residual[:, self.constrained] = 0
         return (residual * self.rows if self.is_scaled else residual).ravel()
@@ -137,7 +137,7 @@ class StageOperators:
 
     def _move_to_mean(self, x: np.ndarray) -> np.ndarray:
         start, increments, z = self.point(self.physical(x))
-        write(self.problem.small.base, start + self._X[0] @ increments)
+        write(self.problem.single_stage.base, start + self._X[0] @ increments)
         self.problem.clock.move_to(1 / 2)
         mean = z[0].copy()
         mean[self._increments] = 0
@@ -159,7 +159,7 @@ class StageOperators:
         self.latest[:] = self.physical(x)
         self._latest_x = x
         unknowns, placing, linear, others = self._residual = self._residual or self._prepared()
-        if self.small.constant:
+        if self.single_stage.constant:
             run(placing)
             is_zero = not on_any_rank(self._comm, unknowns.any())
             run([partial(self._result.fill, 0), *others] if is_zero else linear + others)
@@ -197,9 +197,9 @@ class StageOperators:
 
     def block_action(self, direction: np.ndarray) -> np.ndarray:
         """By a stand-in for the Jacobian, with blocks of the same sizes and a small kernel."""
-        write(self.problem.small.unknown, self._move_to_mean(self._latest_x))
+        write(self.problem.single_stage.unknown, self._move_to_mean(self._latest_x))
         rows = direction.reshape(self.shape)
-        return np.concatenate([self.small.block_action(row).copy() for row in rows])
+        return np.concatenate([self.single_stage.block_action(row).copy() for row in rows])
 
     def _linear_part(self, result: np.ndarray, increments: np.ndarray, z: np.ndarray) -> list[Call]:
         calls: list[Call] = []

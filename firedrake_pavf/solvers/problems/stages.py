@@ -182,14 +182,14 @@ class StageProblem:
         fixed(zⱼ) + load(δⱼ₀ U + Σₖ Xⱼₖ Zₖ) + the sampled terms = 0.
 
     `structure` holds `fixed` and `load`, and as its varying part those terms of the mass and the
-    operator that change within a step. `small` has the Jacobian J₀ + γJ₁, and both take u from
-    `base`. If μ is eliminated, `pairs` may list the components that drive each other.
+    operator that change within a step. `single_stage` has the Jacobian J₀ + γJ₁, and both take u
+    from `base`. If μ is eliminated, `pairs` may list the components that drive each other.
     """
 
     count: int
     structure: SplitProblem
     terms: Sequence[SampledTerm]
-    small: SplitProblem
+    single_stage: SplitProblem
     clock: StepClock
     lifted: bool  # whether the unknowns may be other than zero on Dirichlet nodes
     pairs: np.ndarray | None

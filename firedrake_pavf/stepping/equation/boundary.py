@@ -15,7 +15,7 @@ from ...solvers.problems.layout import on_the_nodes_of
 from ...structure.probes import random_generator
 from ...symbolic.forms import depends_on, terminals, time_derivative
 from ...system import HamiltonianSystem, check_finite, dirichlet_nodes, not_finite
-from ..state.horizon import blur
+from ..state.horizon import time_roundoff
 
 _HALF_THE_DIGITS = math.sqrt(sys.float_info.epsilon)
 _RUN_UP = 1000  # margins, over which smooth data change far more than over two
@@ -129,7 +129,7 @@ class Boundary:
         if not self.applied:
             return values
         # Round-off in a sum of steps can pass the last time at which the data are defined.
-        for nearby in (time, time - blur(time), time + blur(time)):
+        for nearby in (time, time - time_roundoff(time), time + time_roundoff(time)):
             result = self._with(self.applied, values, nearby)
             if not on_any_rank(self._u.comm, not np.isfinite(result).all()):
                 return result

@@ -7,7 +7,7 @@ from ufl import Form
 from ...backend.vectors import on_any_rank
 from ...solvers.problems.layout import Conditions
 from ...structure.algebraic import curvature
-from ...structure.gauges import floating_entries, gauges_of
+from ...structure.null_space import floating_entries, null_space_of
 from ...structure.preparation import PreparedForms
 from ...structure.probes import Response
 from ...symbolic.entries import without_gradients
@@ -34,9 +34,9 @@ class Gauging:
             for fields, tested in kinds
         ]
         self._floating = self._floating_entries()
-        gauges = gauges_of(self._floating, u, forms.padding, forms.parameters)
+        null_space = null_space_of(self._floating, u, forms.padding, forms.parameters)
         numbers = forms.multipliers.numbers
-        self.conditions = Conditions(boundary.conditions, boundary.free, gauges, numbers)
+        self.conditions = Conditions(boundary.conditions, boundary.free, null_space, numbers)
 
     def try_to_refresh(self) -> bool:
         """False means that new coefficients have fixed a constant, or freed one."""

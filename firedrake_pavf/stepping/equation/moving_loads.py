@@ -7,9 +7,9 @@ from ufl.classes import Expr
 
 from ...backend.vectors import summed
 from ...symbolic.collocation import gauss
-from ...symbolic.enclosure import Enclosure
+from ...symbolic.interval_extension import IntervalExtension
 from .places import leaf_values, mesh_points
-from .semi_discrete import ClockedSystem
+from .semi_discrete import SemiDiscreteSystem
 
 _SEEN = 4  # the factor by which bounds may exceed the samples, as they do for a smooth load
 _HIDDEN = 1e-2  # of the largest load in the run, which is always let through
@@ -21,11 +21,11 @@ class MovingLoad:
     """One signal that varies in space, summed over all points of the mesh."""
 
     def __init__(
-        self, system: ClockedSystem, signal: Expr, points: np.ndarray, start: float, end: float
+        self, system: SemiDiscreteSystem, signal: Expr, points: np.ndarray, start: float, end: float
     ) -> None:
         self._system = system
-        self._enclosure = Enclosure([signal])
-        self._leaves = leaf_values(system, self._enclosure.leaves, points)
+        self._extension = IntervalExtension([signal])
+        self._leaves = leaf_values(system, self._extension.leaves, points)
         self._count = len(points)
         self._first = self._bounds([start], [start])[0]
         self._largest = self._peak(start, end)
@@ -34,7 +34,7 @@ class MovingLoad:
         """The lower and upper bounds between these times, by point and interval."""
         times = np.minimum(first, second), np.maximum(first, second)
         found = np.empty((2, self._count, len(first)))
-        ((found[0], found[1]),) = self._enclosure({**self._leaves, self._system.clock: times})
+        ((found[0], found[1]),) = self._extension({**self._leaves, self._system.clock: times})
         return np.nan_to_num(found).clip(-_FINITE, _FINITE)
 
     def _peak(self, start: float, end: float) -> float:
@@ -65,7 +65,7 @@ class MovingLoad:
 
 
 def moving_loads(
-    system: ClockedSystem, signals: Sequence[Expr], start: float, end: float
+    system: SemiDiscreteSystem, signals: Sequence[Expr], start: float, end: float
 ) -> list[MovingLoad]:
     """One for each signal that varies in space, in a run between these times."""
     points = mesh_points(system) if signals else np.empty(0)

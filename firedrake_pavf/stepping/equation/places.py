@@ -8,8 +8,8 @@ from mpi4py import MPI
 from ufl.classes import Expr, Indexed, ScalarValue, Zero
 
 from ...backend.vectors import read
-from ...symbolic.enclosure import Bounds
-from .semi_discrete import ClockedSystem
+from ...symbolic.interval_extension import Bounds
+from .semi_discrete import SemiDiscreteSystem
 
 _PLACES = 16  # at which to follow a signal that also varies in space
 
@@ -21,7 +21,7 @@ def is_number(terminal: Expr) -> bool:
     return isinstance(terminal, Constant)
 
 
-def mesh_points(system: ClockedSystem) -> np.ndarray:
+def mesh_points(system: SemiDiscreteSystem) -> np.ndarray:
     """This rank's vertices and midpoints, a row for each. No finer load could be integrated."""
     mesh = system.space.mesh().unique()
     points = Function(VectorFunctionSpace(mesh, "CG", 2)).interpolate(SpatialCoordinate(mesh))
@@ -29,7 +29,7 @@ def mesh_points(system: ClockedSystem) -> np.ndarray:
 
 
 def leaf_values(
-    system: ClockedSystem, leaves: Iterable[Expr], points: np.ndarray | None = None
+    system: SemiDiscreteSystem, leaves: Iterable[Expr], points: np.ndarray | None = None
 ) -> dict[Expr, Bounds]:
     """For each leaf but the clock, a number or a column with a row for each place.
 
@@ -41,7 +41,9 @@ def leaf_values(
     return {leaf: (value, value) for leaf, value in values.items()}
 
 
-def _samples(system: ClockedSystem, leaf: Expr, seed: int, points: np.ndarray | None) -> np.ndarray:
+def _samples(
+    system: SemiDiscreteSystem, leaf: Expr, seed: int, points: np.ndarray | None
+) -> np.ndarray:
     if isinstance(leaf, ScalarValue | Zero):
         return np.array(float(leaf))
     whole, indices = leaf.ufl_operands if isinstance(leaf, Indexed) else (leaf, ())

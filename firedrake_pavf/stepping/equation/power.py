@@ -9,7 +9,7 @@ from ufl import Form
 from ...backend.assembly import ScalarAssembler
 from ...backend.vectors import Writer
 from ...symbolic.forms import depends_on, scaled, substitute, total
-from .semi_discrete import ClockedSystem
+from .semi_discrete import SemiDiscreteSystem
 
 
 class NegativeDissipation(ValueError):
@@ -27,7 +27,7 @@ class PowerMeter:
     The last term needs the scheme's own derivative, and is left to the caller.
     """
 
-    def __init__(self, system: ClockedSystem) -> None:
+    def __init__(self, system: SemiDiscreteSystem) -> None:
         state = Function(system.space)
         mu = Function(system.space)
 
@@ -41,9 +41,9 @@ class PowerMeter:
         self._write_mu = Writer(mu)
         self._multipliers = system.multipliers  # A step has them among the rates.
         self._free = system.boundary.free
-        self._wall = None
+        self._boundary_power = None
         inside = mu
-        if system.walls.active:
+        if system.boundary_mu.active:
             parts = [Function(system.space) for _ in range(4)]
             inside, outside, rate_inside, rate_outside = parts
             self._write_parts = list(map(Writer, parts))
@@ -53,7 +53,7 @@ class PowerMeter:
                 at(system.stepped_mass, outside, rate_inside),
                 at(scaled(-1, system.stepped_mass), rate_outside, inside),
             ]
-            self._wall = ScalarAssembler(total(terms), system.parameters)
+            self._boundary_power = ScalarAssembler(total(terms), system.parameters)
         self._loss = ScalarAssembler(at(system.dissipation, mu, mu), system.parameters)
         self._gain = ScalarAssembler(at(system.source, inside, inside), system.parameters)
         self._set_clock = system.set_clock
@@ -72,7 +72,7 @@ class PowerMeter:
             mu = np.where(self._multipliers.dofs, rate, mu)
         self._write_state(state)
         self._write_mu(mu)
-        if self._wall:
+        if self._boundary_power:
             parts = (x * mask for x in (mu, rate) for mask in (self._free, ~self._free))
             for write, part in zip(self._write_parts, parts, strict=True):
                 write(part)
@@ -82,4 +82,6 @@ class PowerMeter:
             gains.append(self._gain())
         self._set_clock(time)
         gain = sum(gains) / len(gains)
-        return np.array([self._loss(), gain + self._wall() if self._wall else gain])
+        return np.array(
+            [self._loss(), gain + self._boundary_power() if self._boundary_power else gain]
+        )

@@ -39,13 +39,13 @@ from ...symbolic.scalars import scalarise
 from ...symbolic.splitting import split_quadratic
 from ...system import HamiltonianSystem, prepared_forms
 from .boundary import Boundary
+from .boundary_mu import BoundaryMu
 from .canonical_pairs import ImpliedConditions
 from .gauging import Gauging
-from .walls import Walls
 from .work import Work
 
 
-class ClockedSystem:
+class SemiDiscreteSystem:
     """The forms that all parts of a stepper share.
 
     They read the time from `clock`, so that the user's t never has to be moved. `operator`
@@ -120,11 +120,11 @@ class ClockedSystem:
             self._check_structure()
         self._gauging = Gauging(forms, H, self.reaction, self.u, self.boundary)
         self.conditions = self._gauging.conditions
-        self.walls = Walls(
+        self.boundary_mu = BoundaryMu(
             H, self.skew, self.dissipation, self.mass, self.u, self.clock, self.boundary
         )
         self.exchanges_energy = (
-            self.walls.open or not total([self.dissipation, self.source]).empty()
+            self.boundary_mu.open or not total([self.dissipation, self.source]).empty()
         )
         self.needs_mu = ""  # why the operator does not eliminate μ
         matrix = self._fit_operator()
@@ -143,7 +143,8 @@ class ClockedSystem:
         """Whether moving Dirichlet data do work that shows only in the change of the energy."""
         on_algebraic = (self.boundary.unsettled & self.algebraic.dofs).any()
         return self.boundary.moving and (
-            not (self.walls.open and self.walls.essential) or on_any_rank(self.comm, on_algebraic)
+            not (self.boundary_mu.open and self.boundary_mu.essential)
+            or on_any_rank(self.comm, on_algebraic)
         )
 
     @cached_property
@@ -186,7 +187,7 @@ class ClockedSystem:
                 f"{name} cannot be held, because it or the Dirichlet data depend on t. Track it "
                 "with run(functionals=...) instead."
             )
-        if self.walls.active:
+        if self.boundary_mu.active:
             raise ValueError(
                 f"{name} cannot be held, because the Dirichlet data make δH/δu non-zero on the "
                 "boundary, through which it may flow. Track it with run(functionals=...) instead."
@@ -258,9 +259,9 @@ class ClockedSystem:
         driven = entries_of_arguments(self.source) | entries_of_arguments(weighted)
         driven |= (self.algebraic | self.multipliers).entries
         free = self.boundary.free
-        walls = self.walls.nodes
+        boundary_mu = self.boundary_mu.nodes
         return LinearInvariants(
-            self.operator, self.mass, self.u, free, self.parameters, driven, walls
+            self.operator, self.mass, self.u, free, self.parameters, driven, boundary_mu
         )
 
     def try_to_refresh(self) -> bool:
@@ -269,7 +270,7 @@ class ClockedSystem:
             return False
         self._forms.interpolants.refresh()
         self.set_clock(scalar(self.t))
-        if not (self.walls.try_to_refresh() and self._gauging.try_to_refresh()):
+        if not (self.boundary_mu.try_to_refresh() and self._gauging.try_to_refresh()):
             return False
         if self.nodal_mu and not self._try_to_follow_energy(self.nodal_mu):
             return False
@@ -289,7 +290,7 @@ class ClockedSystem:
 
     def _try_to_follow_energy(self, nodal_mu: NodalMap) -> bool:
         if not self._energy_inputs.changed(self.comm):
-            return self.walls.agree_with(nodal_mu.nodal)
+            return self.boundary_mu.agree_with(nodal_mu.nodal)
         self._energy_inputs.accept()
         matrix = self._fit_energy()
         return matrix is not None and nodal_mu.update(matrix)
@@ -309,7 +310,9 @@ class ClockedSystem:
             return None
         everywhere = np.ones_like(self.stepped)
         matrix = fit_nodal_map(hessian, self.mass, self.u, everywhere, self.parameters)
-        fits = matrix is not None and self.walls.agree_with(NodalMap(matrix, self.space).nodal)
+        fits = matrix is not None and self.boundary_mu.agree_with(
+            NodalMap(matrix, self.space).nodal
+        )
         return matrix if fits else None
 
     def _check_structure(self) -> None:
@@ -322,7 +325,7 @@ class ClockedSystem:
         forms = total([self.operator, self.mass])
         if self.multipliers:
             return self._none("the skew operator has multipliers")
-        if self.walls.active:
+        if self.boundary_mu.active:
             return self._none("μ is not zero on a Dirichlet boundary")
         if depends_on(forms, self.u) or depends_on(forms, self.clock):
             return self._none("the skew operator, the dissipation or the mass form contains u or t")

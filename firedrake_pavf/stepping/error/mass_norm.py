@@ -4,13 +4,13 @@ import numpy as np
 
 from ...backend.vectors import summed
 from ...structure.probes import Probe
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 
 
 class MassNorm:
     """Only the unconstrained nodes count."""
 
-    def __init__(self, system: ClockedSystem) -> None:
+    def __init__(self, system: SemiDiscreteSystem) -> None:
         self._system = system
         self.mass = Probe(system.metric, system.u, system.boundary.free, system.parameters)
 

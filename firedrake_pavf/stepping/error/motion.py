@@ -11,7 +11,7 @@ import numpy as np
 
 from ...structure.linear_invariants import Without
 from ...structure.probes import constant_fields
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 from ..steps.step import TakenStep
 from .relative import RelativeError
 
@@ -28,7 +28,7 @@ class Change(NamedTuple):
 class MotionGauge:
     """Measures each field in the mass form."""
 
-    def __init__(self, system: ClockedSystem, relative: RelativeError) -> None:
+    def __init__(self, system: SemiDiscreteSystem, relative: RelativeError) -> None:
         self._system = system
         self._relative = relative
         self.norms = relative.norms

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 from ..invariants.invariant import Invariant
 from ..steps.step import TakenStep
 from .mass_norm import MassNorm
@@ -23,7 +23,7 @@ class RelativeError:
     """
 
     def __init__(
-        self, system: ClockedSystem, energy: Invariant, driven: Callable[[], np.ndarray]
+        self, system: SemiDiscreteSystem, energy: Invariant, driven: Callable[[], np.ndarray]
     ) -> None:
         self._system = system
         self._energy = energy

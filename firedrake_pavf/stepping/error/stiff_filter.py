@@ -8,7 +8,7 @@ from ...backend.vectors import write
 from ...solvers.driving.checked import checked_solver
 from ...solvers.planner import Planner
 from ...symbolic.forms import differentiate, substitute
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 from ..steps.implicit import ImplicitStep
 from ..steps.step import TakenStep
 
@@ -16,7 +16,7 @@ from ..steps.step import TakenStep
 class StiffFilter:
     """Applies (1 − γ dt A)⁻¹, where A is the linearised right-hand side and γ that of `judged`."""
 
-    def __init__(self, system: ClockedSystem, planner: Planner, judged: ImplicitStep) -> None:
+    def __init__(self, system: SemiDiscreteSystem, planner: Planner, judged: ImplicitStep) -> None:
         self._system = system
         self._gamma = judged.implicit
         self._dt = system.step_size

@@ -16,13 +16,13 @@ from ...symbolic.entries import entries_of_arguments
 from ...symbolic.forms import depends_on, substitute, total
 from ...symbolic.formulas import Formula, formula
 from ...symbolic.scalars import scalarise, split_factors, summands
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 
 
 class Exchange:
     """Arrays are whole levels. A fixed dissipation counts with the coefficients that it has now."""
 
-    def __init__(self, system: ClockedSystem) -> None:
+    def __init__(self, system: SemiDiscreteSystem) -> None:
         self._system = system
         u = system.u
         r = system.dissipation

@@ -11,9 +11,9 @@ from scipy.linalg import eigvalsh_tridiagonal
 from ...backend.vectors import norms, summed
 from ...schemes.rule import Composition
 from ...structure.probes import random_generator
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 from .exchange import Exchange
-from .sides import Side, Sides
+from .separable import Partition, SeparableSystem
 
 _PRECISION = 1e-3  # of an eigenvalue, and half that of the limit
 _ROUND = 4  # steps of Lanczos' method between two looks at its result
@@ -28,13 +28,19 @@ class Limit:
     """Bounds the highest frequency and rate of damping at a state, only as closely as it must."""
 
     def __init__(
-        self, system: ClockedSystem, sides: Sides, exchange: Exchange, composition: Composition
+        self,
+        system: SemiDiscreteSystem,
+        partitions: SeparableSystem,
+        exchange: Exchange,
+        composition: Composition,
     ) -> None:
         self._system = system
-        self._sides = sides
+        self._partitions = partitions
         self._exchange = exchange
         self._composition = composition
-        self.is_fixed = exchange.is_linear and all(side.is_linear for side in sides.both)
+        self.is_fixed = exchange.is_linear and all(
+            partition.is_linear for partition in partitions.both
+        )
         self.known: float | None = None  # as last measured in full
         self._passed = 0.0
 
@@ -62,19 +68,19 @@ class Limit:
 
     def _bounds(self, level: np.ndarray, time: float) -> Iterator[tuple[float, float]]:
         """Closer and closer upper bounds of ω and γ."""
-        (q, p) = self._sides.both
-        (to_q, to_p) = self._sides.drives
+        (q, p) = self._partitions.both
+        (to_q, to_p) = self._partitions.drives
         self._exchange.move_to(level, time)
 
-        def curvature(side: Side) -> Operator:
-            values = level[side.dofs].copy()
-            return lambda direction: side.curvature(values, time, direction) * side.free
+        def curvature(partition: Partition) -> Operator:
+            values = level[partition.dofs].copy()
+            return lambda direction: partition.curvature(values, time, direction) * partition.free
 
-        def friction(side: Side) -> Operator:
+        def friction(partition: Partition) -> Operator:
             def apply(force: np.ndarray) -> np.ndarray:
                 mu = np.zeros_like(level)
-                mu[side.dofs] = side.mass.solve(force)
-                return side.mass.solve(self._exchange.friction(mu)[side.dofs])
+                mu[partition.dofs] = partition.mass.solve(force)
+                return partition.mass.solve(self._exchange.friction(mu)[partition.dofs])
 
             return apply
 
@@ -84,9 +90,9 @@ class Limit:
             return -to_q(p.mass.solve(inertia(to_p(q.mass.solve(force)))))
 
         searches = [self._largest(q, mobility, curvature(q))]
-        for side in (q, p):
-            if side.entries & self._exchange.damped:
-                searches.append(self._largest(side, friction(side), curvature(side)))
+        for partition in (q, p):
+            if partition.entries & self._exchange.damped:
+                searches.append(self._largest(partition, friction(partition), curvature(partition)))
         with self._system.work.uncounted():
             found = [0.0] * len(searches)
             while (latest := [next(each, None) for each in searches]) != [None] * len(searches):
@@ -95,15 +101,17 @@ class Limit:
                 ]
                 yield math.sqrt(found[0]), sum(found[1:])
 
-    def _largest(self, side: Side, metric: Operator, stiffness: Operator) -> Iterator[float]:
+    def _largest(
+        self, partition: Partition, metric: Operator, stiffness: Operator
+    ) -> Iterator[float]:
         """Upper bounds of the eigenvalues of the product of two symmetric matrices, by Lanczos.
 
         From a random start, k steps miss the largest by less than (ln n / 2k)² of it.
         """
         comm = self._system.comm
         logarithm = math.log(self._system.space.dim())
-        new = random_generator(self._system.space).standard_normal(side.free.size)
-        new *= side.free * side.mass.diagonal**0.5
+        new = random_generator(self._system.space).standard_normal(partition.free.size)
+        new *= partition.free * partition.mass.diagonal**0.5
         old = np.zeros_like(new)
         image = metric(new)
         square = float(summed(comm, new @ image))
@@ -132,15 +140,19 @@ class Limit:
         yield 0.0
 
 
-def gains(sides: Sides, level: np.ndarray, time: float, system: ClockedSystem) -> np.ndarray:
+def gains(
+    partitions: SeparableSystem, level: np.ndarray, time: float, system: SemiDiscreteSystem
+) -> np.ndarray:
     """The norm of the rate of each field, if the other side had rough values of their norm."""
     rates = np.zeros_like(level)
-    for side, other, drive in zip(sides.both, sides.both[::-1], sides.drives, strict=True):
+    for partition, other, drive in zip(
+        partitions.both, partitions.both[::-1], partitions.drives, strict=True
+    ):
         values = level[other.dofs].copy()
         noise = random_generator(system.space).choice([-1.0, 1.0], values.size)
         size, unit = (norms(system.comm, x, [slice(None)])[0] for x in (values, noise))
         force = other.curvature(values, time, noise * (size / unit))
-        rates[side.dofs] = drive(other.mass.solve(force))
+        rates[partition.dofs] = drive(other.mass.solve(force))
     return np.nan_to_num(system.norms(rates), posinf=0)
 
 

@@ -15,12 +15,12 @@ from ...schemes.rule import Composition, StepRule
 from ...solvers.plan import Decision, Task
 from ...solvers.planner import Planner
 from ...symbolic.forms import depends_on
-from ..equation.loads import blur
+from ..equation.forcing import time_roundoff
 from ..manifold.manifold import Manifold
 from ..steps.step import Guess, Step, Unknowns
 from .exchange import Exchange
 from .limit import Limit, gains
-from .sides import Point, Sides
+from .separable import Point, SeparableSystem
 
 _MOST_RESCALING = 0.02  # of the momenta: more would exceed the error of the step, as near rest
 _ROUND_OFF = 20 * sys.float_info.epsilon  # of the two energies, in their sum
@@ -45,7 +45,7 @@ class Leapt(NamedTuple):
     rule: StepRule
     time: float
     dt: float
-    sides: Sides
+    partitions: SeparableSystem
     rescaling: float | None
 
 
@@ -59,7 +59,7 @@ def turns_of(composition: Composition) -> list[tuple[int, float]]:
 
 
 def margin_of(time: float, dt: float) -> float:
-    return min(blur(time, dt) / abs(dt), 1 / 2)
+    return min(time_roundoff(time, dt) / abs(dt), 1 / 2)
 
 
 def inside(time: float, dt: float, fraction: float, margin: float) -> float:
@@ -95,11 +95,11 @@ class ExplicitStep(Step):
 
     def _build(self) -> None:
         system = self._system
-        self._sides = Sides(system, self.plan, self._by_nodes)
+        self._partitions = SeparableSystem(system, self.plan, self._by_nodes)
         self._exchange = Exchange(system)
-        self._limit = Limit(system, self._sides, self._exchange, self._composition)
+        self._limit = Limit(system, self._partitions, self._exchange, self._composition)
         touched = self._exchange.damped | self._exchange.driven
-        self._exchanges = [bool(side.entries & touched) for side in self._sides.both]
+        self._exchanges = [bool(partition.entries & touched) for partition in self._partitions.both]
         self._start: _Start | None = None
         self._amount: float | None = None  # of the last rescaling
         self._record = 0.0
@@ -117,7 +117,7 @@ class ExplicitStep(Step):
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
         (level,) = levels
         dt = self._system.step_size
-        sides = self._sides.both
+        partitions = self._partitions.both
         self._span = (level, time, dt)
         self._powers = list[tuple[float, float, float]]()
         self._margin = margin_of(time, dt)
@@ -125,30 +125,33 @@ class ExplicitStep(Step):
         follows = level is self._newest
         self._limit.check(level, time, dt, afresh=not (follows or self._limit.is_fixed))
         if start is None or start.level is not level or self._timed:
-            points = [side.at(level[side.dofs].copy(), self._time(0)) for side in sides]
-            start = _Start(level, points, sides[Q].mu(points[Q]), sum(self._energies(points)))
+            points = [
+                partition.at(level[partition.dofs].copy(), self._time(0))
+                for partition in partitions
+            ]
+            start = _Start(level, points, partitions[Q].mu(points[Q]), sum(self._energies(points)))
         points = list(start.points)
         clocks = [0.0, 0.0]
         mu = start.force
         for turn, (moving, until) in enumerate(self._turns):
             values = self._moved(moving, points, mu, clocks, until)
-            points[moving] = sides[moving].at(values, self._time(until))
+            points[moving] = partitions[moving].at(values, self._time(until))
             clocks[moving] = until
             if turn + 1 < len(self._turns):
-                mu = sides[moving].mu(points[moving])
+                mu = partitions[moving].mu(points[moving])
         self._transfer = self._exchanged()
         self._amount = None
         energy = self._restore(points, start.energy) if self._conserves else 0.0
         new = np.empty_like(level)
-        for side, point in zip(sides, points, strict=True):
-            new[side.dofs] = point.values
+        for partition, point in zip(partitions, points, strict=True):
+            new[partition.dofs] = point.values
         if not self._limit.is_fixed:
             self._watch_for_growth(mu - start.force, new, time + dt)
         self._start = _Start(new, points, mu, energy)
         self._last = (level, time, new)
-        if self._manifold.journal:
-            self._manifold.journal.note(
-                new, Leapt(self._rule, time, dt, self._sides, self._amount), level
+        if self._manifold.trace:
+            self._manifold.trace.note(
+                new, Leapt(self._rule, time, dt, self._partitions, self._amount), level
             )
         return new
 
@@ -164,15 +167,15 @@ class ExplicitStep(Step):
         until: float,
     ) -> np.ndarray:
         """One side at a later fraction of the step, while the other has this μ."""
-        side = self._sides.both[moving]
+        partition = self._partitions.both[moving]
         values = points[moving].values
         since = clocks[moving]
         length = (until - since) * self._span[2]
         composition = self._composition
         if not self._exchanges[moving]:
-            moved = self._sides.drives[moving].moved(values, mu, length)
+            moved = self._partitions.drives[moving].moved(values, mu, length)
             return self._with_data(moving, moved, until)
-        slope = drive = self._sides.drives[moving](mu, length)
+        slope = drive = self._partitions.drives[moving](mu, length)
         change = np.zeros_like(drive)
         point = points[moving]
         other = points[1 - moving].values, mu, self._time(clocks[1 - moving])
@@ -180,7 +183,7 @@ class ExplicitStep(Step):
             if node:
                 fraction = since + node * (until - since)
                 stage = self._with_data(moving, values + node * slope, fraction)
-                point = side.at(stage, self._time(fraction))
+                point = partition.at(stage, self._time(fraction))
             slope = drive + length * self._exchange_rate(moving, point, *other, weight * length)
             change += weight * slope
         return self._with_data(moving, values + change, until)
@@ -191,7 +194,7 @@ class ExplicitStep(Step):
         if not boundary.moving:
             return values
         data = boundary.imposed(level, time + fraction * dt)
-        return self._sides.both[moving].with_data(values, data)
+        return self._partitions.both[moving].with_data(values, data)
 
     def _exchange_rate(
         self,
@@ -203,26 +206,26 @@ class ExplicitStep(Step):
         duration: float,
     ) -> np.ndarray:
         """What the dissipation and the source add to the rate of one side. It notes their power."""
-        side = self._sides.both[moving]
-        other = self._sides.both[1 - moving]
+        partition = self._partitions.both[moving]
+        other = self._partitions.both[1 - moving]
         level, mu = np.empty((2, self._span[0].size))
-        level[side.dofs] = point.values
+        level[partition.dofs] = point.values
         level[other.dofs] = other_values
-        mu[side.dofs] = (own := side.mu(point))
+        mu[partition.dofs] = (own := partition.mu(point))
         mu[other.dofs] = other_mu
         exchange = self._exchange
         exchange.move_to(level, time)
-        friction = exchange.friction(mu)[side.dofs].copy()
-        source = exchange.source()[side.dofs]
+        friction = exchange.friction(mu)[partition.dofs].copy()
+        source = exchange.source()[partition.dofs]
         dissipated = own @ friction
-        if self._system.walls.active:
+        if self._system.boundary_mu.active:
             # The dissipation also acts on the Dirichlet nodes, where `mu` is zero.
-            on_boundary = self._system.walls.values(level)
-            for each in self._sides.both:
+            on_boundary = self._system.boundary_mu.values(level)
+            for each in self._partitions.both:
                 mu[each.dofs] = each.with_data(mu[each.dofs], on_boundary)
-            dissipated = mu[side.dofs] @ exchange.friction(mu)[side.dofs]
+            dissipated = mu[partition.dofs] @ exchange.friction(mu)[partition.dofs]
         self._powers.append((duration, dissipated, own @ source))
-        return side.mass.solve(source - friction)
+        return partition.mass.solve(source - friction)
 
     def _exchanged(self) -> np.ndarray | None:
         if not self._system.exchanges_energy:
@@ -236,17 +239,19 @@ class ExplicitStep(Step):
         return transfer
 
     def _energies(self, points: Sequence[Point]) -> list[float]:
-        pairs = zip(self._sides.both, points, strict=True)
-        return [side.energy(x, self._span[1]) if self._conserves else 0.0 for side, x in pairs]
+        pairs = zip(self._partitions.both, points, strict=True)
+        return [
+            partition.energy(x, self._span[1]) if self._conserves else 0.0 for partition, x in pairs
+        ]
 
     def _restore(self, points: list[Point], before: float) -> float:
         """Rescale the momenta in `points` if that serves, and return the energy."""
-        side = self._sides.both[P]
+        partition = self._partitions.both[P]
         (potential, kinetic) = self._energies(points)
         dissipated, supplied = (0, 0) if self._transfer is None else self._transfer.tolist()
         excess = potential + kinetic - (target := before - dissipated + supplied)
         self.was_exact = abs(excess) <= _ROUND_OFF * (abs(potential) + abs(kinetic))
-        if self.was_exact or not side.is_quadratic:
+        if self.was_exact or not partition.is_quadratic:
             return target if self.was_exact else potential + kinetic
         direction, slope, curvature = self._rescaling(points[P], kinetic)
         room = 1 - 2 * (excess / slope) * (curvature / slope) if slope else -1.0
@@ -255,21 +260,21 @@ class ExplicitStep(Step):
             return potential + kinetic
         values = points[P].values
         values = values * (1 + amount) if direction is values else values + amount * direction
-        points[P] = side.at(values, self._time(1))
+        points[P] = partition.at(values, self._time(1))
         self.was_exact = True
         self._amount = amount
         return target
 
     def _rescaling(self, momenta: Point, kinetic: float) -> tuple[np.ndarray, float, float]:
         """Its direction, and the first and the second derivative of H along that."""
-        side = self._sides.both[P]
+        partition = self._partitions.both[P]
         system = self._system
-        if self._sides.admits_all:
+        if self._partitions.admits_all:
             return momenta.values, 2 * kinetic, 2 * kinetic
         whole = np.zeros(system.stepped.size)
-        whole[side.dofs] = momenta.values
-        direction = self._sides.admitted(whole)[side.dofs].copy()
-        image = side.times_matrix(direction)
+        whole[partition.dofs] = momenta.values
+        direction = self._partitions.admitted(whole)[partition.dofs].copy()
+        image = partition.times_matrix(direction)
         slope, curvature = summed(system.comm, [image @ momenta.values, image @ direction]).tolist()
         return direction, slope, curvature
 
@@ -294,9 +299,9 @@ class ExplicitStep(Step):
     def _gradient_along(self, increment: np.ndarray) -> np.ndarray:
         assert self._start
         mu = np.empty_like(increment)
-        for side, point in zip(self._sides.both, self._start.points, strict=True):
-            mu[side.dofs] = side.mu(point)
-        return self._sides.admitted(mu)
+        for partition, point in zip(self._partitions.both, self._start.points, strict=True):
+            mu[partition.dofs] = partition.mu(point)
+        return self._partitions.admitted(mu)
 
     @property
     def noise_scales(self) -> np.ndarray:
@@ -305,31 +310,34 @@ class ExplicitStep(Step):
         sizes = system.norms(level)
         if not (self._noise_of and 1 / _SURGE < self._noise_of[0] / (sizes.sum() or 1) < _SURGE):
             with system.work.uncounted():
-                self._noise_of = sizes.sum(), gains(self._sides, level, time, system)
+                self._noise_of = sizes.sum(), gains(self._partitions, level, time, system)
         return sizes + abs(system.step_size) * self._noise_of[1]
 
     @property
     def snes(self) -> PETSc.SNES:
-        return self._sides.both[Q].mass.snes
+        return self._partitions.both[Q].mass.snes
 
     def decisions(self) -> list[Decision]:
-        sides = self._sides.both
+        partitions = self._partitions.both
         found = self.plan.decisions
-        counts = summed(self._system.comm, [side.free.size for side in sides])
+        counts = summed(self._system.comm, [partition.free.size for partition in partitions])
         unknowns = "{:.0f} positions and {:.0f} momenta, in turn".format(*counts)
         reason = "the skew operator is canonical, and H the sum of a part in each"
         lines = [Decision("Unknowns", unknowns, reason)]
-        if all(side.mass.is_diagonal for side in sides):
+        if all(partition.mass.is_diagonal for partition in partitions):
             lines.append(
                 Decision("Driver", "none: nothing is solved", "the mass matrix is diagonal")
             )
         else:
-            megabytes = summed(self._system.comm, sum(side.mass.memory() for side in sides)) / 1e6
+            megabytes = (
+                summed(self._system.comm, sum(partition.mass.memory() for partition in partitions))
+                / 1e6
+            )
             _, name, why = found["Preconditioner"]
             reason = "the mass matrix is not diagonal; a lumped one needs none"
             lines.append(Decision("Driver", "solves with the mass matrix", reason))
             lines.append(Decision("Preconditioner", f"{name}, in {megabytes:.3g} MB", why))
-        if any(side.nodal_terms for side in sides):
+        if any(partition.nodal_terms for partition in partitions):
             reason = "their quadrature points are the nodes"
             lines.append(Decision("Force", "terms without derivatives node by node", reason))
         limit = self.longest(read(self._system.u), scalar(self._system.t))

@@ -76,11 +76,11 @@ class Balance:
         """k `levels`, the last of them shifted onto the further invariants and the scheme's own."""
         if self.further:
             held = self.further.held(levels, before, further, target)
-            levels = [*levels[:-1], self._manifold.journal.corrected(held, levels[-1])]
+            levels = [*levels[:-1], self._manifold.trace.corrected(held, levels[-1])]
         if target is None:
             return levels
         # The scheme's own comes first, should the others be out of reach.
-        change = self._manifold.journal.combined([1, -1], levels[-1], before)
+        change = self._manifold.trace.combined([1, -1], levels[-1], before)
         ascent = self._ascent(change)
         reach = self._system.norms(change)
         if self._manifold.constraints:

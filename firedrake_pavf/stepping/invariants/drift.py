@@ -53,7 +53,7 @@ class DriftCheck:
             return
         drift = value - state.start.invariant
         tolerance = _DRIFT + _DRIFT_PER_STEP * state.steps
-        size = abs(value) + state.ledger.size
+        size = abs(value) + state.budget.size
         if self._invariant.is_alarming(drift, tolerance, size, state.levels[-1], state.scale):
             cause = _NOT_SMOOTH if self._step.has_finest_rule else self._cause
             self._warner.once(

@@ -3,7 +3,7 @@
 from ...backend.assembly import VectorAssembler
 from ...backend.vectors import summed
 from ...structure.probes import Probe
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 from ..state.run_state import RunState
 from .invariant import Invariant
 
@@ -11,7 +11,7 @@ Fingerprint = list[tuple[float, ...]]
 _SAME = 1e-9  # of the terms: above the round-off of another partition or compiler
 
 
-def fingerprint(system: ClockedSystem, invariant: Invariant, state: RunState) -> Fingerprint:
+def fingerprint(system: SemiDiscreteSystem, invariant: Invariant, state: RunState) -> Fingerprint:
     """Numbers that change if the equation does, each with the scale of its round-off."""
     values = state.values
     k = len(invariant.fields)

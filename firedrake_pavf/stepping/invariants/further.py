@@ -9,7 +9,7 @@ from ufl import Form
 
 from ...backend.assembly import ScalarAssembler, VectorAssembler
 from ...backend.vectors import Writer, scalar, summed, write
-from ...solvers.metric import Metric
+from ...solvers.riesz_map import RieszMap
 from ...structure.probes import Probe, trial_states
 from ...symbolic.forms import depends_on, differentiate, substitute
 from ...symbolic.splitting import magnitude
@@ -64,7 +64,7 @@ class FurtherInvariants:
         self._energy_gradient = gradient(system.energy_form(field), field)
         self._source = VectorAssembler(substitute(system.source, {u: field}), system.parameters)
         self._operator = Probe(system.operator, u, system.boundary.free, system.parameters)
-        self._mass = Metric(system.metric, system.boundary.free, system.parameters)
+        self._mass = RieszMap(system.metric, system.boundary.free, system.parameters)
         self._smoothing = SmoothingMetric(system)
         self._removed = np.zeros(len(forms))
 

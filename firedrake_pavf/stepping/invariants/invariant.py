@@ -15,9 +15,9 @@ from ...backend.vectors import Writer, scalar
 from ...structure.probes import random_generator
 from ...symbolic.splitting import magnitude, written_size
 from ..manifold.manifold import Manifold
-from ..state.journal import Shifted, Tuned
 from ..state.run_state import Levels
 from ..state.scale import Scale
+from ..state.trace import Shifted, Tuned
 
 _EPSILON = sys.float_info.epsilon
 SUMMATION_NOISE = 2e-13  # of the terms of H, when a million cells are added up
@@ -69,7 +69,7 @@ class Invariant:
         """The value as an array, which the journal knows."""
         system = self._system
         how = Measured(scalar(system.clock), self, tuple(map(scalar, self.weighing)))
-        return self._manifold.journal.note(np.array([self(levels)]), how, *levels)
+        return self._manifold.trace.note(np.array([self(levels)]), how, *levels)
 
     @cached_property
     def _magnitude(self) -> ScalarAssembler:
@@ -125,18 +125,18 @@ class Invariant:
         def result(amount: float) -> list[np.ndarray]:
             new = shifted(amount)
             if (
-                self._manifold.journal
+                self._manifold.trace
                 and amount
-                and (aim := self._manifold.journal.aim(target)) is not None
+                and (aim := self._manifold.trace.aim(target)) is not None
             ):
-                number = self._manifold.journal.note(np.array([amount]), Tuned())
+                number = self._manifold.trace.note(np.array([amount]), Tuned())
                 for level, old in zip(new[first:], levels[first:], strict=True):
-                    self._manifold.journal.note(level, Shifted(), old, number, direction)
-                self._manifold.journal.tune(
-                    number, self._manifold.journal.combined([1, -1], self.noted(new), aim)
+                    self._manifold.trace.note(level, Shifted(), old, number, direction)
+                self._manifold.trace.tune(
+                    number, self._manifold.trace.combined([1, -1], self.noted(new), aim)
                 )
             for level, old in zip(new[first:], levels[first:], strict=True):
-                self._manifold.journal.corrected(level, old)
+                self._manifold.trace.corrected(level, old)
             return new
 
         best = 0.0

@@ -8,10 +8,10 @@ from ufl import Form
 
 from ...backend.constants import Constant
 from ...backend.vectors import summed
-from ...solvers.metric import Metric
+from ...solvers.riesz_map import RieszMap
 from ...structure.probes import Probe
 from ...symbolic.forms import differentiate, scaled, total
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 
 
 class SmoothingMetric:
@@ -21,11 +21,11 @@ class SmoothingMetric:
     mass form.
     """
 
-    def __init__(self, system: ClockedSystem) -> None:
+    def __init__(self, system: SemiDiscreteSystem) -> None:
         self._system = system
         self._weight = Constant(1)
 
-    def at(self, level: np.ndarray) -> Metric | None:
+    def at(self, level: np.ndarray) -> RieszMap | None:
         """The metric whose two parts weigh alike at `level`; None if the Hessian is of no use."""
         if self._hessian.empty():
             return None
@@ -51,7 +51,7 @@ class SmoothingMetric:
         return [Probe(form, system.u, system.boundary.free, system.parameters) for form in forms]
 
     @cached_property
-    def _metric(self) -> Metric:
+    def _metric(self) -> RieszMap:
         system = self._system
         form = total([system.metric, scaled(self._weight, self._hessian)])
-        return Metric(form, system.boundary.free, system.parameters, stiff=True)
+        return RieszMap(form, system.boundary.free, system.parameters, stiff=True)

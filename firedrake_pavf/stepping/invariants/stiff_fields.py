@@ -140,7 +140,7 @@ class StiffProjection:
         is_algebraic = system.algebraic.dofs
         free = system.conditions.unknown
         fields = field_slices(system.space)
-        gauges = system.conditions.gauges
+        null_space = system.conditions.null_space
         self._write(level)
         # Without its coupling, the matrix measures each field.
         self._set(np.zeros(len(self._sizes)), 1)
@@ -158,7 +158,7 @@ class StiffProjection:
         units = free * np.repeat(sizes, [field.stop - field.start for field in fields])
 
         def solve(load: np.ndarray) -> np.ndarray:
-            x.array_w[:] = gauges.balanced(load) * np.where(is_algebraic, free, units)
+            x.array_w[:] = null_space.balanced(load) * np.where(is_algebraic, free, units)
             factors.pc.apply(x, y)
             return np.nan_to_num(y.array_r, posinf=0) * np.where(is_algebraic, theta * free, units)
 

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from ..manifold.manifold import Manifold
-from ..state.journal import Kick, Shifted, Tuned
+from ..state.trace import ConstraintImpulse, Shifted, Tuned
 from ..steps.step import Step
 from .invariant import Invariant
 
@@ -13,7 +13,7 @@ _ROUNDS = 8  # of the secant method, on a function that is nearly linear
 _EXACT = 2 * sys.float_info.epsilon  # of the terms of H
 
 
-def closed_by_kicks(
+def symmetric_projection(
     manifold: Manifold,
     energy: Invariant,
     step: Step,
@@ -40,25 +40,25 @@ def closed_by_kicks(
     if not energy.exceeds(error, _EXACT, initial, start):
         return closed
     # A defect keeps its size over a step, and changes its sign with each stage.
-    kick = manifold.journal.note(
-        constraints.kick(start, time, constraints.impulse), Kick(time), start, closed
+    kick = manifold.trace.note(
+        constraints.kick(start, time, constraints.impulse), ConstraintImpulse(time), start, closed
     )
-    kick = manifold.journal.combined([(-1) ** len(step.stages()[0])], kick)
+    kick = manifold.trace.combined([(-1) ** len(step.stages()[0])], kick)
     share = 0.0
     change = 0.5
     for _ in range(_ROUNDS):
         share = share + change
         previous = error
-        number = manifold.journal.note(np.array([share]), Tuned())
+        number = manifold.trace.note(np.array([share]), Tuned())
         kicked = manifold.solved(
-            manifold.journal.note(start + share * kick, Shifted(), start, number, kick), time
+            manifold.trace.note(start + share * kick, Shifted(), start, number, kick), time
         )
         closed, error = projected(end := step.unprojected([kicked], time, step.stages()))
         error += energy([kicked]) - initial
         if not (abs(error) < abs(previous) and energy.exceeds(error, _EXACT, initial, start)):
             break
         change *= error / (previous - error)
-    if manifold.journal:
+    if manifold.trace:
         energies = (energy.noted([level]) for level in (closed, end, kicked, start))
-        manifold.journal.tune(number, manifold.journal.combined([1, -1, 1, -1], *energies))
+        manifold.trace.tune(number, manifold.trace.combined([1, -1, 1, -1], *energies))
     return closed

@@ -20,8 +20,8 @@ from ...structure.probes import random_generator
 from ...symbolic.degree import form_degree
 from ...symbolic.entries import flattened, shaped, simplified
 from ...symbolic.forms import differentiate
-from ..equation.semi_discrete import ClockedSystem
-from ..state.journal import Journal, Solved
+from ..equation.semi_discrete import SemiDiscreteSystem
+from ..state.trace import Solved, Trace
 
 _CANCELLED = 1e-2  # a result below this share of the guess has lost digits to it
 
@@ -33,16 +33,16 @@ class AlgebraicSolver:
     leaves. Where that fails, a `Search` finds a better one.
     """
 
-    def __init__(self, system: ClockedSystem, planner: Planner, journal: Journal) -> None:
+    def __init__(self, system: SemiDiscreteSystem, planner: Planner, trace: Trace) -> None:
         self._H = H = system.hamiltonian
         self._fields = fields = system.algebraic
         conditions = system.conditions
         self._free = conditions.free
-        self._gauges = conditions.gauges.only(fields.dofs)
+        self._null_space = conditions.null_space.only(fields.dofs)
         self._dofs = fields.dofs
         self._set_clock = system.set_clock
         self._work = system.work
-        self._journal = journal
+        self._trace = trace
         self._planner = planner.for_algebraic_fields()
         self._state = Function(H.u.function_space())
         self._write = Writer(self._state)
@@ -81,7 +81,7 @@ class AlgebraicSolver:
 
     def __call__(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the algebraic fields right. They must have their Dirichlet data."""
-        return self._journal.note(self._found(values, time), Solved(time), values)
+        return self._trace.note(self._found(values, time), Solved(time), values)
 
     def _found(self, values: np.ndarray, time: float) -> np.ndarray:
         self._set_clock(time)
@@ -100,7 +100,7 @@ class AlgebraicSolver:
         ) from failure
 
     def _solved(self, values: np.ndarray) -> np.ndarray:
-        values = self._gauges.centred(values)
+        values = self._null_space.centred(values)
         result = self._corrected(values)
         comm = self._state.comm
         parts = [self._dofs]

@@ -15,9 +15,9 @@ from ...solvers.problems.formulation import applied
 from ...structure.fields import Fields, block
 from ...structure.probes import random_generator
 from ...symbolic.forms import depends_on, substitute, total
-from ..equation.semi_discrete import ClockedSystem
-from ..state.journal import Journal, Projected, Shown
-from .links import Linked, Links, Tangent, links_of
+from ..equation.semi_discrete import SemiDiscreteSystem
+from ..state.trace import Projected, Shown, Trace
+from .holonomic import HolonomicConstraints, HolonomicProjection, Tangent, holonomic_constraints
 from .mass_solver import MassSolver
 from .rates import Rates
 
@@ -47,28 +47,30 @@ class Constraints:
 
     def __init__(
         self,
-        system: ClockedSystem,
+        system: SemiDiscreteSystem,
         planner: Planner,
-        journal: Journal,
+        trace: Trace,
         mass_solver: MassSolver,
         solved: Callable[[np.ndarray, float], np.ndarray],
     ) -> None:
         """`solved` makes the algebraic fields of a level right at a given time."""
         self._system = system
         self._planner = planner
-        self._journal = journal
+        self._trace = trace
         self._mass_solver = mass_solver
         self._solved = solved
         self._rates = Rates(system, planner, mass_solver)
         is_linear = bool(system.nodal_mu) and not depends_on(system.constraint, system.u)
         self.are_strict = bool(self._rates.strict)
         self.are_curved = self.are_strict and not is_linear
-        self.do_work = system.walls.open or not block(system.source, system.multipliers).empty()
+        self.do_work = (
+            system.boundary_mu.open or not block(system.source, system.multipliers).empty()
+        )
         terms = total([system.constraint, block(system.source, system.multipliers)])
         self.are_timed = depends_on(terms, system.clock)
         self.impulse = np.zeros(system.stepped.size)
         self._rough = random_generator(system.space).uniform(-1, 1, system.stepped.size)
-        self._gauges = system.conditions.gauges.only(system.multipliers.dofs)
+        self._null_space = system.conditions.null_space.only(system.multipliers.dofs)
         self._state = Function(system.space)
         self._impulse = Function(system.space)
         force = applied(substitute(system.reaction, {system.u: self._state}), self._impulse)
@@ -77,13 +79,13 @@ class Constraints:
     def refresh(self, structure_changed: bool) -> None:
         self._rates.refresh()
         if structure_changed:
-            vars(self).pop("_links", None)
-        elif links := vars(self).get("_links"):
-            links.refresh()
+            vars(self).pop("_holonomic", None)
+        elif holonomic := vars(self).get("_holonomic"):
+            holonomic.refresh()
 
     @cached_property
-    def _links(self) -> Links | None:
-        return links_of(self._system, self._planner, self._mass_solver)
+    def _holonomic(self) -> HolonomicConstraints | None:
+        return holonomic_constraints(self._system, self._planner, self._mass_solver)
 
     def rates(self, values: np.ndarray, time: float) -> np.ndarray:
         """uₜ, with the multipliers in their entries."""
@@ -92,7 +94,7 @@ class Constraints:
 
     def with_multipliers(self, values: np.ndarray, time: float) -> np.ndarray:
         shown = np.where(self._system.multipliers.dofs, self.rates(values, time), values)
-        return self._journal.note(shown, Shown(time), values)
+        return self._trace.note(shown, Shown(time), values)
 
     def projected(
         self, values: np.ndarray, time: float, before: np.ndarray | None = None
@@ -100,19 +102,23 @@ class Constraints:
         """`values` itself, if it meets the constraints, and any links as they were `before`."""
         system = self._system
         rates = self._rates
-        if before is not None and (links := self._links):
+        if before is not None and (holonomic := self._holonomic):
             system.set_clock(time)
 
             def stretch(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 middle = (x + before) / 2
-                return links.change(middle, x - before), links.change(middle, self._rough * x)
+                return holonomic.change(middle, x - before), holonomic.change(
+                    middle, self._rough * x
+                )
 
             def shorten(x: np.ndarray) -> np.ndarray:
-                return links.undoing(x, (x + before) / 2, x - before)
+                return holonomic.undoing(x, (x + before) / 2, x - before)
 
-            linked, rounds = self._newton(values, time, links.fields, stretch, shorten)
+            linked, rounds = self._newton(values, time, holonomic.fields, stretch, shorten)
             if rounds:
-                values = self._journal.note(linked, Linked(time, rounds, links), values, before)
+                values = self._trace.note(
+                    linked, HolonomicProjection(time, rounds, holonomic), values, before
+                )
 
         def defect(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rates.load(x, time)
@@ -128,7 +134,7 @@ class Constraints:
         if not rates.strict:
             return values
         new, rounds = self._newton(values, time, rates.strict, defect, push)
-        return self._journal.note(new, Projected(time, rounds, before is not None), values)
+        return self._trace.note(new, Projected(time, rounds, before is not None), values)
 
     def _newton(
         self,
@@ -144,7 +150,7 @@ class Constraints:
         previous = np.inf
         for moves in range(_ROUNDS):
             defect, rough = measure(values)
-            defects = norms(system.comm, self._gauges.balanced(defect), fields.slices)
+            defects = norms(system.comm, self._null_space.balanced(defect), fields.slices)
             sizes = np.maximum(np.maximum(sizes, defects), norms(system.comm, rough, fields.slices))
             excess = (defects / sizes).max()
             if excess <= _MET or previous / 2 < excess < _NOISE:
@@ -163,13 +169,13 @@ class Constraints:
         unit = system.norms(direction).max() / (system.norms(values).max() or 1) or 1
         given = direction
         direction = direction / unit
-        if self._links:
-            direction = direction + self._links.undoing(values, values, direction)
+        if self._holonomic:
+            direction = direction + self._holonomic.undoing(values, values, direction)
         if self._rates.strict:
             self._rates.load(values, time)
             direction = self._rates.tangent(direction)
-        how = Tangent(time, self._links)
-        return self._journal.note(unit * direction * system.stepped, how, values, given)
+        how = Tangent(time, self._holonomic)
+        return self._trace.note(unit * direction * system.stepped, how, values, given)
 
     def kick(self, values: np.ndarray, time: float, impulse: np.ndarray) -> np.ndarray:
         """The change that an impulse of the multipliers makes."""
@@ -194,13 +200,13 @@ class Constraints:
         overrules another, so those shares of the flux are let through.
         """
         system = self._system
-        if not (self.do_work and len(self._gauges.ones)):
+        if not (self.do_work and len(self._null_space.ones)):
             return
         mu = self._rates.load(values, time)
         sources = self._rates.unmet(0)
         rough = abs(self._rates.unmet(self._rough))
         unmet = self._rates.unmet(1)
-        for ones in self._gauges.ones:
+        for ones in self._null_space.ones:
             normal = self._force_of(values, ones)
             doubtful = sliding = 0.0
             for part, field in zip(system.fields, system.measured, strict=True):

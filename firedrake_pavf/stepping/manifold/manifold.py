@@ -4,8 +4,8 @@ import numpy as np
 
 from ...backend.vectors import scalar
 from ...solvers.planner import Planner
-from ..equation.semi_discrete import ClockedSystem
-from ..state.journal import Journal, Pages
+from ..equation.semi_discrete import SemiDiscreteSystem
+from ..state.trace import Trace, TraceStore
 from .algebraic import AlgebraicSolver
 from .constraints import Constraints
 from .mass_solver import MassSolver
@@ -24,24 +24,26 @@ class Manifold:
         None if the system has no multipliers.
     """
 
-    def __init__(self, system: ClockedSystem, planner: Planner, pages: Pages) -> None:
+    def __init__(
+        self, system: SemiDiscreteSystem, planner: Planner, trace_store: TraceStore
+    ) -> None:
         self.system = system
-        self.journal = Journal(pages, self)
+        self.trace = Trace(trace_store, self)
         self.mass_solver = MassSolver(system)
         self.algebraic_solver = None
         if system.algebraic:
-            self.algebraic_solver = AlgebraicSolver(system, planner, self.journal)
+            self.algebraic_solver = AlgebraicSolver(system, planner, self.trace)
         self.solved = self.algebraic_solver or _unchanged
         self.constraints = None
         if system.multipliers:
             self.constraints = Constraints(
-                system, planner, self.journal, self.mass_solver, self.solved
+                system, planner, self.trace, self.mass_solver, self.solved
             )
 
     def admissible(self, values: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The part of `direction` that keeps linear Casimirs, and the constraints at `values`."""
         kept = self.system.linear_invariants.removed_from(direction)
-        direction = self.journal.corrected(kept, direction)
+        direction = self.trace.corrected(kept, direction)
         if self.constraints:
             return self.constraints.tangent(values, scalar(self.system.clock), direction)
         return direction

@@ -8,10 +8,10 @@ from ufl import Form
 
 from ...backend.assembly import VectorAssembler
 from ...backend.vectors import Writer, write
-from ...solvers.metric import Metric
 from ...solvers.problems.formulation import applied
+from ...solvers.riesz_map import RieszMap
 from ...symbolic.forms import differentiate, scaled, substitute, total
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 
 _ROUND_OFF = 1e-15  # for conjugate gradients, which serve where the matrix changes
 
@@ -19,7 +19,7 @@ _ROUND_OFF = 1e-15  # for conjugate gradients, which serve where the matrix chan
 class MassSolver:
     """Inverts the mass form at the time that the clock shows. It builds nothing until used."""
 
-    def __init__(self, system: ClockedSystem) -> None:
+    def __init__(self, system: SemiDiscreteSystem) -> None:
         self._system = system
 
     def __call__(self, values: np.ndarray, load: np.ndarray) -> np.ndarray:
@@ -31,24 +31,24 @@ class MassSolver:
     def response(self, values: np.ndarray, jump: np.ndarray) -> np.ndarray:
         """The change δ on the free nodes with m(δ + `jump`, v) = 0, for a jump in the data."""
         self._write(values)
-        write(self._wall, jump * ~self._system.boundary.free)
+        write(self._mu_lift, jump * ~self._system.boundary.free)
         return -self(values, self._weighted())
 
     def mu(self, values: np.ndarray) -> np.ndarray:
         """δH/δu at `values`."""
         if self._system.nodal_mu:
             return self._system.nodal_mu.nodal(values)
-        wall = self._system.walls.values(values)
-        write(self._wall, wall)
+        mu_lift = self._system.boundary_mu.values(values)
+        write(self._mu_lift, mu_lift)
         self._write(values)
-        return self(values, self._gradient()) + wall
+        return self(values, self._gradient()) + mu_lift
 
     @cached_property
     def _state(self) -> Function:
         return Function(self._system.space)
 
     @cached_property
-    def _wall(self) -> Function:
+    def _mu_lift(self) -> Function:
         return Function(self._system.space)
 
     @cached_property
@@ -60,20 +60,20 @@ class MassSolver:
         return substitute(self._system.mass, {self._system.u: self._state})
 
     @cached_property
-    def _metric(self) -> Metric:
+    def _metric(self) -> RieszMap:
         system = self._system
         factorises = bool(system.multipliers) and not system.mass_varies
-        return Metric(self._mass, system.boundary.free, system.parameters, stiff=factorises)
+        return RieszMap(self._mass, system.boundary.free, system.parameters, stiff=factorises)
 
     @cached_property
     def _weighted(self) -> VectorAssembler:
-        return VectorAssembler(applied(self._mass, self._wall), self._system.parameters)
+        return VectorAssembler(applied(self._mass, self._mu_lift), self._system.parameters)
 
     @cached_property
     def _gradient(self) -> VectorAssembler:
         system = self._system
         energy = system.energy_form(self._state)
         terms = [differentiate(energy, self._state, TestFunction(system.space))]
-        if system.walls.active:
-            terms.append(scaled(-1, applied(self._mass, self._wall)))
+        if system.boundary_mu.active:
+            terms.append(scaled(-1, applied(self._mass, self._mu_lift)))
         return VectorAssembler(total(terms), system.parameters)

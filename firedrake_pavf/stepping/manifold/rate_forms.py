@@ -10,7 +10,7 @@ from ...backend.constants import Constant
 from ...backend.vectors import is_real
 from ...solvers.problems.formulation import StepEquations, applied
 from ...structure.fields import Fields, block
-from ...structure.gauges import floating_entries
+from ...structure.null_space import floating_entries
 from ...structure.probes import Response
 from ...symbolic.entries import merged, simplified
 from ...symbolic.forms import (
@@ -21,7 +21,7 @@ from ...symbolic.forms import (
     time_derivative,
     total,
 )
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 
 # A constraint that contains its own multiplier fixes that without being differentiated. Where it
 # leaves a constant free, as a stabilised pressure's does, it is met this share of a step later.
@@ -29,16 +29,16 @@ _LOOK_AHEAD = 1e-9
 
 
 class RateForms:
-    """They read u from `state`, its `mu`, the `known` part of the motion, and any rate of `wall`.
+    """They read u from `state`, its `mu`, the `known` part of the motion, and any rate of `mu_lift`.
 
     The `strict` multipliers do not occur in their own constraints, which therefore bind u.
     """
 
-    def __init__(self, system: ClockedSystem, with_wall: bool) -> None:
+    def __init__(self, system: SemiDiscreteSystem, with_mu_lift: bool) -> None:
         self._system = system
         space = system.space
         self.state, self.mu, self.known = (Function(space) for _ in range(3))
-        self.wall = Function(space) if with_wall else None
+        self.mu_lift = Function(space) if with_mu_lift else None
         # Switches for the two loads.
         self.forces = Constant(0)
         self.defects = Constant(0)
@@ -113,5 +113,5 @@ class RateForms:
             changing=[self.state, self.mu, system.clock],
             algebraic=system.algebraic.entries,
             padding=system.padding,
-            wall=self.wall,
+            mu_lift=self.mu_lift,
         )

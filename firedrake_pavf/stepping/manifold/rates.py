@@ -15,22 +15,24 @@ from ...solvers.driving.checked import CheckedSolver, checked_solver
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems import formulation
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 from .mass_solver import MassSolver
 from .rate_forms import RateForms
 
 _NUDGE = 1e-4  # of a step: a central difference over it has lost four digits, and errs in the ninth
-_WALL_ROUNDS = 6  # for the rate of μ on a wall that depends on free values; each gains a digit
+_BOUNDARY_ROUNDS = 6  # for the rate of μ on a wall that depends on free values; each gains a digit
 
 
 class Rates:
     """In its results, the entries of the multipliers hold those, and the others a motion."""
 
-    def __init__(self, system: ClockedSystem, planner: Planner, mass_solver: MassSolver) -> None:
+    def __init__(
+        self, system: SemiDiscreteSystem, planner: Planner, mass_solver: MassSolver
+    ) -> None:
         self._mass_solver = mass_solver
         self._system = system
         space = system.space
-        self._forms = forms = RateForms(system, system.walls.active)
+        self._forms = forms = RateForms(system, system.boundary_mu.active)
         self._write_state = Writer(forms.state)
         self._write_mu = Writer(forms.mu)
         self._write_known = Writer(forms.known)
@@ -46,7 +48,7 @@ class Rates:
             assert system.nodal_mu
             problem = formulation.with_nodal_mu(equations, plan.layout, True, system.nodal_mu)
         self._new_solver = partial(checked_solver, problem, plan)
-        self._takes_walls = plan.keeps_mu
+        self._takes_boundary_mu = plan.keeps_mu
         # A solver is scaled for the sizes of its solutions, so each kind of load has its own.
         self._solvers: dict[tuple[int, int], CheckedSolver] = {}
 
@@ -85,35 +87,35 @@ class Rates:
 
     def rates(self) -> np.ndarray:
         known = self._system.boundary.rates(self._time, self._system.step_size)
-        return known + self._with_walls(known, forces=1, defects=0)
+        return known + self._with_boundary_mu(known, forces=1, defects=0)
 
     def projection(self) -> np.ndarray:
         """Newton's step towards the constraints, which is an impulse of their forces."""
-        return self._with_walls(np.zeros_like(self._values), forces=0, defects=1)
+        return self._with_boundary_mu(np.zeros_like(self._values), forces=0, defects=1)
 
     def tangent(self, direction: np.ndarray) -> np.ndarray:
-        return direction + self._with_walls(direction, forces=0, defects=0)
+        return direction + self._with_boundary_mu(direction, forces=0, defects=0)
 
-    def _with_walls(self, known: np.ndarray, forces: int, defects: int) -> np.ndarray:
-        walls = self._system.walls
+    def _with_boundary_mu(self, known: np.ndarray, forces: int, defects: int) -> np.ndarray:
+        boundary_mu = self._system.boundary_mu
         found = np.zeros_like(known)
         self._write_known(known)
         self._forms.forces.assign(forces)
         self._forms.defects.assign(defects)
-        moves = self._takes_walls and walls.active and not walls.steady
-        for _ in range(_WALL_ROUNDS if moves and walls.coupled else 1):
+        moves = self._takes_boundary_mu and boundary_mu.active and not boundary_mu.steady
+        for _ in range(_BOUNDARY_ROUNDS if moves and boundary_mu.coupled else 1):
             if moves:
-                write(self._forms.wall, self._change_on_walls(known + found, forces))
+                write(self._forms.mu_lift, self._rate_of_boundary_mu(known + found, forces))
             found = self._solved((forces, defects))
         return found
 
-    def _change_on_walls(self, motion: np.ndarray, rate_of_time: int) -> np.ndarray:
+    def _rate_of_boundary_mu(self, motion: np.ndarray, rate_of_time: int) -> np.ndarray:
         system = self._system
         ends = []
         nudge = _NUDGE * system.step_size if rate_of_time else 1
         for sign in (1, -1):
             system.set_clock(self._time + sign * nudge * rate_of_time)
-            ends.append(system.walls.values(self._values + sign * nudge * motion))
+            ends.append(system.boundary_mu.values(self._values + sign * nudge * motion))
         system.set_clock(self._time)
         return (ends[0] - ends[1]) / (2 * nudge)
 

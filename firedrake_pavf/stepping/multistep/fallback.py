@@ -13,8 +13,8 @@ from ...solvers.outcome import OptionsError
 from ...solvers.planner import Planner
 from ..error.estimator import ErrorEstimator
 from ..manifold.manifold import Manifold
-from ..one_level import OneLevelPropagator
-from ..state.budget import Ledger
+from ..one_level import OneLevelIntegrator
+from ..state.budget import EnergyBudget
 from ..state.memory import Memory
 from ..state.run_state import Levels, RunState
 from ..steps.step import Step
@@ -35,44 +35,46 @@ class Fallback:
     ) -> None:
         system = manifold.system
 
-        def build(scheme: Scheme) -> OneLevelPropagator:
+        def build(scheme: Scheme) -> OneLevelIntegrator:
             rule = scheme._rule(system.hamiltonian)
-            return OneLevelPropagator(manifold, rule, planner, warner)
+            return OneLevelIntegrator(manifold, rule, planner, warner)
 
         self._k = k
         self._build = build
-        self._spare: OneLevelPropagator | None = None
+        self._spare: OneLevelIntegrator | None = None
         try:
-            self._propagator = build(Furihata())
+            self._integrator = build(Furihata())
         except ValueError:  # A user's polarisation may be of a density that has no rule.
-            self._propagator = self._spare = build(AVF())
+            self._integrator = self._spare = build(AVF())
 
     @property
     def solver(self) -> Step:
-        return self._propagator.solver(None)
+        return self._integrator.solver(None)
 
     def refresh(self) -> None:
-        for propagator in (self._propagator, self._spare):
-            if propagator:
-                propagator.refresh()
+        for integrator in (self._integrator, self._spare):
+            if integrator:
+                integrator.refresh()
 
     def follow_step_size(self) -> None:
-        for propagator in (self._propagator, self._spare):
-            if propagator:
-                propagator.follow_step_size()
+        for integrator in (self._integrator, self._spare):
+            if integrator:
+                integrator.follow_step_size()
 
     def estimator(self, state: RunState) -> ErrorEstimator:
-        return self._propagator.estimator(state)
+        return self._integrator.estimator(state)
 
     def retaken(self, state: RunState) -> Iterator[RunState]:
         """The states from the last sound level of a multistep `state` up to its time."""
-        assert state.memory.sound
-        values, steps, total = state.memory.sound
+        assert state.memory.rollback_point
+        values, steps, total = state.memory.rollback_point
         memory = Memory(restarts=state.memory.restarts, fallen_back=True)
         time = state.time - (state.steps - steps) * state.dt
-        ledger = Ledger(np.array(total, dtype=float), np.array([total], dtype=float))
-        sound = RunState([values], time, state.dt, steps=steps, memory=memory, ledger=ledger)
-        new = self.completed(sound)
+        budget = EnergyBudget(np.array(total, dtype=float), np.array([total], dtype=float))
+        rollback_point = RunState(
+            [values], time, state.dt, steps=steps, memory=memory, budget=budget
+        )
+        new = self.completed(rollback_point)
         yield new
         while new.steps < state.steps:
             new = self.advanced(new)
@@ -82,17 +84,17 @@ class Fallback:
         """A multistep `state`, reached again from its last sound level."""
         (new,) = deque(self.retaken(state), maxlen=1)
         new = new._replace(time=state.time, scale=state.scale)
-        if invariant is None or state.start is None or not self._propagator.conservative:
+        if invariant is None or state.start is None or not self._integrator.conservative:
             return new
-        offset = invariant - self._propagator.value(new)
+        offset = invariant - self._integrator.value(new)
         return new._replace(start=state.start).remembering(offset=offset)
 
     def completed(self, state: RunState) -> RunState:
-        return self._propagator.completed(state)
+        return self._integrator.completed(state)
 
     def advanced(self, state: RunState) -> RunState:
         past = [*state.memory.past, state.values][1 - self._k :]
-        return self._moved(state, OneLevelPropagator.advanced).remembering(past=past)
+        return self._moved(state, OneLevelIntegrator.advanced).remembering(past=past)
 
     def shortened(self, state: RunState, *lengths: float) -> RunState:
         return self._moved(state, lambda m, s: m.shortened(s, *lengths)).remembering(past=())
@@ -106,14 +108,14 @@ class Fallback:
         return levels
 
     def _moved(
-        self, state: RunState, move: Callable[[OneLevelPropagator, RunState], RunState]
+        self, state: RunState, move: Callable[[OneLevelIntegrator, RunState], RunState]
     ) -> RunState:
         state = self.completed(state)
         assert state.start
         energy = state.start.invariant - state.memory.offset
         plain = state._replace(start=state.start._replace(invariant=energy))
         try:
-            return move(self._propagator, plain)._replace(start=state.start)
+            return move(self._integrator, plain)._replace(start=state.start)
         except OptionsError:
             raise
         except ConvergenceError:

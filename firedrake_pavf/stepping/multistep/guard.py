@@ -39,7 +39,7 @@ _CHECKS_IN_A_LIFE = 8  # of a start, so that a mode is caught soon after it pass
 _RISING = 1.2  # between two amplitudes, which is more than their beating
 
 
-class Gauges(NamedTuple):
+class Measures(NamedTuple):
     """How the guard measures. Norms and scales have one entry for each field.
 
     `defects` gives the k − 1 defects between the newest k levels, and is costly.
@@ -78,7 +78,7 @@ def defect_weights(k: int) -> np.ndarray:
 
 
 def inspect(
-    state: GuardState, recent: Sequence[np.ndarray], k: int, gauges: Gauges, patience: float
+    state: GuardState, recent: Sequence[np.ndarray], k: int, measures: Measures, patience: float
 ) -> tuple[GuardState, Parasite | None]:
     """Account for one step. `recent` holds the latest levels, at least k + 1 of them.
 
@@ -86,17 +86,17 @@ def inspect(
     grow. A mode is reported once it is `patience` times the size at which it should be removed.
     """
     state = state._replace(age=state.age + 1)
-    norms = gauges.norms
+    norms = measures.norms
     curvature = norms(recent[-1] - 2 * recent[-2] + recent[-3])
     calm = worst_ratio(curvature.tolist(), state.curvature or curvature.tolist()) <= 2
     if state.age < state.due and state.age % _GLANCE and calm:
         return state, None
     # The mean of k levels is free of parasitic modes.
     sizes = norms(sum(recent[1 - k :], recent[-k])) / k
-    state = _following_growth(_following_decay(state, sizes) if gauges.damped else state, sizes)
+    state = _following_growth(_following_decay(state, sizes) if measures.damped else state, sizes)
     sizes = np.array(state.sizes)
-    largest = gauges.scale.of_fields(sizes)
-    floor = np.maximum(_FLOOR * largest, _NOISE * gauges.noise_scales())
+    largest = measures.scale.of_fields(sizes)
+    floor = np.maximum(_FLOOR * largest, _NOISE * measures.noise_scales())
     alternation = floor
     if k == 2 and len(recent) == STENCIL:
         alternation = np.maximum(floor, norms(alternating_part(recent)))
@@ -112,15 +112,15 @@ def inspect(
     if state.age < state.due and calm and not stiff_growth:
         return state, None
 
-    found = gauges.defects()
-    floor = np.maximum(floor, _NOISE * gauges.noise_scales())
+    found = measures.defects()
+    floor = np.maximum(floor, _NOISE * measures.noise_scales())
     amplitude = np.max([floor, *(norms(defect) / 2 for defect in found)], axis=0)
     baseline = _filled(state.baseline, amplitude)
     limit = limit_for(np.maximum(baseline, floor))
     if patience == 1:
         gross = np.max([_GROSS_FRACTION * curvature, _GROSS_SIZE * sizes, _GROWTH * floor], axis=0)
         # Nothing resolves the first moments of a solution that forcing draws out of zero.
-        young = gauges.forced & (np.array(state.baseline or 0 * sizes) == 0)
+        young = measures.forced & (np.array(state.baseline or 0 * sizes) == 0)
         limit = np.where(young, limit, np.minimum(limit, gross))
     if stiff_growth or (amplitude > limit).any():
         values = defect_weights(k) @ found

@@ -13,26 +13,26 @@ from ...schemes.rule import StepRule
 from ...solvers.outcome import OptionsError
 from ...solvers.planner import Planner
 from ..error.estimator import ErrorEstimator
-from ..integrator import Propagator
+from ..integrator import Integrator
 from ..invariants.drift import is_due
 from ..manifold.manifold import Manifold
-from ..state.budget import Ledger
+from ..state.budget import EnergyBudget
 from ..state.horizon import Horizon
-from ..state.memory import Memory, Sound, Verdict
+from ..state.memory import Memory, RollbackPoint, Verdict
 from ..state.run_state import Levels, RunState, Start
 from ..steps.one_stage import OneStageStep
 from ..steps.step import Step, TakenStep
 from .fallback import Fallback
 from .guard import STENCIL
 from .restarts import STEPS_PER_RESTART, Restarts
-from .soundness import Unreliable, check_true_energy, sound
 from .stabiliser import Stabiliser, needs_stabiliser
 from .start_up import StartUp
+from .true_energy import Unreliable, check_true_energy, rollback_point
 
 GUARD = PETSc.Log.Event("PAVFGuard")
 
 
-class MultistepPropagator(Propagator):
+class MultistepIntegrator(Integrator):
     """A k-level scheme, started by AVF steps and watched by the guard."""
 
     step: OneStageStep
@@ -53,10 +53,15 @@ class MultistepPropagator(Propagator):
         old = before.memory
         new = after.memory
         restarts = new.restarts > old.restarts
-        is_sound = new.sound is not old.sound
+        is_rollback_point = new.rollback_point is not old.rollback_point
         alternates = self._has_removed_alternation
         return Verdict(
-            restarts, alternates, new.stabilisation, is_sound, new.fallen_back, before.horizon
+            restarts,
+            alternates,
+            new.stabilisation,
+            is_rollback_point,
+            new.fallen_back,
+            before.horizon,
         )
 
     def inputs(self) -> list[Constant | Function]:
@@ -69,14 +74,19 @@ class MultistepPropagator(Propagator):
 
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
         old = before.memory if before else Memory()
-        ledger = before.ledger.from_level(before.cursor) if before else Ledger()
-        memory = Memory(sound=Sound(levels[0], 0, ledger.total(0).tolist()), restarts=old.restarts)
+        budget = before.budget.from_level(before.cursor) if before else EnergyBudget()
+        memory = Memory(
+            rollback_point=RollbackPoint(levels[0], 0, budget.total(0).tolist()),
+            restarts=old.restarts,
+        )
         # What the run has shown about the scheme outlasts a change, but not levels set by hand.
         if len(levels) == 1:
             memory = memory._replace(
-                strain=old.strain, fallen_back=old.fallen_back, stabilisation=old.stabilisation
+                restart_rate=old.restart_rate,
+                fallen_back=old.fallen_back,
+                stabilisation=old.stabilisation,
             )
-        return RunState(levels, time, dt, memory=memory, ledger=ledger)
+        return RunState(levels, time, dt, memory=memory, budget=budget)
 
     def completed(self, state: RunState) -> RunState:
         return self._either(self._completed, lambda s: self._fallback.completed(s), state)
@@ -96,20 +106,20 @@ class MultistepPropagator(Propagator):
 
     def value(self, state: RunState) -> float:
         if state.memory.fallen_back:
-            return self.energy(state.values, state.time) + state.memory.offset + state.ledger.net
+            return self.energy(state.values, state.time) + state.memory.offset + state.budget.net
         if state.start and len(state.levels) < self.k:
             return state.start.invariant
         self.stabilise(state)
         horizon = state.memory.provisional or Horizon()
         time = horizon.latest(state.oldest_time, (self.k - 1) * state.dt)
-        return self.invariant.at(state.levels, time) + state.ledger.net
+        return self.invariant.at(state.levels, time) + state.budget.net
 
     def without_look_ahead(self, state: RunState) -> RunState:
         if state.memory.provisional is None:
             return state
-        ledger = state.ledger.from_level(state.cursor)
+        budget = state.budget.from_level(state.cursor)
         start = state.start if state.steps else None
-        fresh = state._replace(levels=[state.values], cursor=0, ledger=ledger, start=start)
+        fresh = state._replace(levels=[state.values], cursor=0, budget=budget, start=start)
         return fresh.remembering(provisional=None)
 
     def retaken(self, before: RunState, after: RunState) -> Iterator[RunState]:
@@ -184,13 +194,13 @@ class MultistepPropagator(Propagator):
             return own(state)
         except ConvergenceError as error:
             # Options must not change the answer, so their failure is no reason for another scheme.
-            if isinstance(error, OptionsError) and not state.memory.strain:
+            if isinstance(error, OptionsError) and not state.memory.restart_rate:
                 raise
             if not self.rule.falls_back:
                 raise ConvergenceError(f"{error}; {self.rule.one_level_advice}") from error
             cause = str(error)
-        assert state.memory.sound
-        retaken = state.steps - state.memory.sound.steps
+        assert state.memory.rollback_point
+        retaken = state.steps - state.memory.rollback_point.steps
         try:
             value = self.value(state) if state.start else None
             new = other(self._fallback.taken_over(state, value))
@@ -222,8 +232,8 @@ class MultistepPropagator(Propagator):
         if state.start:
             return self._with_further(state)
         state = self.start_up.extended(state, self.k)
-        state = state._replace(ledger=state.ledger.opened())
-        energy = self.energy(state.levels[0], state.oldest_time) + state.ledger.net_at(0)
+        state = state._replace(budget=state.budget.opened())
+        energy = self.energy(state.levels[0], state.oldest_time) + state.budget.net_at(0)
         return self._with_further(state._replace(start=Start(self.value(state), energy)))
 
     def _advanced(self, state: RunState) -> RunState:
@@ -240,30 +250,30 @@ class MultistepPropagator(Propagator):
         state = self._completed(state)
         new = state.values
         time = state.time
-        ledger = state.ledger.from_level(state.cursor)
+        budget = state.budget.from_level(state.cursor)
         for length in lengths:
             with self.system.step_of(length, self.starter.follow_step_size):
                 old = [new]
                 new = self.starter(old, time)
                 transfer = self._balance.transfer(self.starter, old, new, time)
-            ledger = ledger.extended(transfer).from_level(1)
+            budget = budget.extended(transfer).from_level(1)
             time += length
         guard = state.memory.guard
-        fresh = state.later(sum(lengths))._replace(levels=[new], cursor=0, ledger=ledger)
+        fresh = state.later(sum(lengths))._replace(levels=[new], cursor=0, budget=budget)
         guard = guard.after_restart(guard.lifetime)
-        fresh = fresh.remembering(guard=guard, past=(), sound=sound(fresh))
+        fresh = fresh.remembering(guard=guard, past=(), rollback_point=rollback_point(fresh))
         return self._restarts().restarted(fresh, state, state, keep_first=True)
 
     def _stepped(self, state: RunState) -> RunState:
-        (new, ledger) = self._next_level(state)
+        (new, budget) = self._next_level(state)
         memory = state.memory
         recent = [*memory.past, *state.levels, new]
-        strain = max(0, memory.strain - 1 / STEPS_PER_RESTART)
+        restart_rate = max(0, memory.restart_rate - 1 / STEPS_PER_RESTART)
         memory = memory._replace(
-            past=recent[-max(STENCIL - 1, self.k + 1) : -self.k], strain=strain
+            past=recent[-max(STENCIL - 1, self.k + 1) : -self.k], restart_rate=restart_rate
         )
         after = state.later(state.dt)._replace(
-            levels=recent[-self.k :], memory=memory, ledger=ledger
+            levels=recent[-self.k :], memory=memory, budget=budget
         )
         if self.warner.has_given("parasitic"):
             return after

@@ -5,28 +5,36 @@ from functools import partial
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..integrator import Propagator
-from ..state.journal import Combined
+from ..integrator import Integrator
 from ..state.memory import GuardState
 from ..state.run_state import Levels, RunState
+from ..state.trace import Combined
 from .guard import (
     ALTERNATION,
-    Gauges,
+    Measures,
     Parasite,
     alternating_part,
     defect_weights,
     inspect,
 )
 from .restart_energy import restart_energy
-from .soundness import check_true_energy, complain, marked_sound, sound, with_jump_discounted
 from .stabiliser import Stabiliser
 from .start_up import StartUp
+from .true_energy import (
+    check_true_energy,
+    complain,
+    rollback_point,
+    with_jump_discounted,
+    with_rollback_point,
+)
 
 _LOST = 0.1  # a parasitic part of this relative size cannot be removed
 # A restart costs about ten steps. Beyond one in this many, a one-level scheme is the faster.
 STEPS_PER_RESTART = 25
-_TOLERATED_STRAIN = 3.5  # three restarts in a row may follow one jump in a load; a fourth may not
-_SOUND_AGE = 16  # steps after a start, before a check that passes means much
+_TOLERATED_RESTART_RATE = (
+    3.5  # three restarts in a row may follow one jump in a load; a fourth may not
+)
+_ROLLBACK_AGE = 16  # steps after a start, before a check that passes means much
 _PATIENCE = 4  # with a mode's size, where a needless warning would take a harmless restart's place
 _CURE = 1.1  # the rise in a stabilising weight that is more than the noise of measuring it
 
@@ -35,13 +43,15 @@ class Restarts:
     """Watches one step of a `scheme`. All that it remembers is in the state."""
 
     def __init__(
-        self, scheme: Propagator, start_up: StartUp, stabiliser: Stabiliser | None
+        self, scheme: Integrator, start_up: StartUp, stabiliser: Stabiliser | None
     ) -> None:
         system = scheme.system
         self._manifold = scheme.manifold
         self._start_up = start_up
         self._stabiliser = stabiliser
-        self._is_driven = system.walls.active or not (scheme.conservative and system.source.empty())
+        self._is_driven = system.boundary_mu.active or not (
+            scheme.conservative and system.source.empty()
+        )
         self.has_removed_alternation = False
         self._scheme = scheme
         self._system = scheme.system
@@ -51,7 +61,7 @@ class Restarts:
     def guarded(self, before: RunState, after: RunState, recent: Levels) -> RunState:
         """`after`, or a fresh start in its place if a parasitic mode has grown."""
         defects = partial(self._defects, after)
-        gauges = Gauges(
+        measures = Measures(
             self._system.norms,
             defects,
             self._scheme.noise_scales,
@@ -66,13 +76,17 @@ class Restarts:
         if is_bound_to := bool(verdict and verdict.restarts):
             guard = guard._replace(due=0)
             patience = 0
-        guard, parasite = inspect(guard, recent, self._k, gauges, patience)
+        guard, parasite = inspect(guard, recent, self._k, measures, patience)
         after = after.remembering(guard=guard)
         if parasite is None and verdict:
-            return after.remembering(sound=sound(after)) if verdict.is_sound else after
+            return (
+                after.remembering(rollback_point=rollback_point(after))
+                if verdict.is_rollback_point
+                else after
+            )
         if parasite is None:
-            passed = guard.checked == guard.age >= _SOUND_AGE and not after.memory.strain
-            return marked_sound(self._scheme, after) if passed else after
+            passed = guard.checked == guard.age >= _ROLLBACK_AGE and not after.memory.restart_rate
+            return with_rollback_point(self._scheme, after) if passed else after
         if verdict and is_bound_to:
             parasite = parasite._replace(alternates=verdict.alternates)
         elif self._is_drawn_out(after, recent):
@@ -96,7 +110,7 @@ class Restarts:
     ) -> RunState:
         memory = after.memory
         # A jump in the forcing leaves a mode as large as the young solution, but only once.
-        if parasite.relative_size > _LOST and (not self._is_driven or memory.strain > 1):
+        if parasite.relative_size > _LOST and (not self._is_driven or memory.restart_rate > 1):
             raise ConvergenceError("a parasitic mode has outgrown the solution")
         weights = memory.stabilisation
         verdict = self._scheme.binding
@@ -106,8 +120,8 @@ class Restarts:
             weights = self._stabiliser.against(parasite.values, recent[-1], self._scheme.invariant)
         # A restart that comes with a cure is not held against the scheme.
         cured = weights and (np.array(weights) > _CURE * np.array(memory.stabilisation or 0)).any()
-        strain = memory.strain + (not cured)
-        if strain > _TOLERATED_STRAIN:
+        restart_rate = memory.restart_rate + (not cured)
+        if restart_rate > _TOLERATED_RESTART_RATE:
             cause = f"it needs a restart more often than every {STEPS_PER_RESTART} steps"
             complain(
                 self._scheme,
@@ -116,20 +130,20 @@ class Restarts:
                 f"The multistep scheme does not suit this problem at this dt: by t = "
                 f"{after.time:.6g} {cause}, which costs time and accuracy. Use Furihata().",
             )
-        unwanted = self._manifold.journal.note(
+        unwanted = self._manifold.trace.note(
             parasite.values, Combined(defect_weights(self._k)), *self._found
         )
         self.has_removed_alternation = parasite.alternates
         if parasite.alternates:
             unwanted = self._alternation(recent[-3:], after)
-        cleaned = self._manifold.journal.combined([1, -1], recent[-1], unwanted)
-        ledger = after.ledger.from_level(self._k - 1)
-        fresh = after._replace(levels=[cleaned], cursor=0, ledger=ledger)
+        cleaned = self._manifold.trace.combined([1, -1], recent[-1], unwanted)
+        budget = after.budget.from_level(self._k - 1)
+        fresh = after._replace(levels=[cleaned], cursor=0, budget=budget)
         fresh = fresh.remembering(
             guard=memory.guard.after_restart(memory.guard.age),
             past=(),
             restarts=memory.restarts + 1,
-            strain=min(strain, _TOLERATED_STRAIN),
+            restart_rate=min(restart_rate, _TOLERATED_RESTART_RATE),
             stabilisation=weights,
         )
         return self.restarted(fresh, before, after, keep_first=False)
@@ -144,7 +158,7 @@ class Restarts:
                     self._scheme.step.stages()[1],
                 )
                 stepped = self._start_up.starter([old], state.oldest_time + j * state.dt, guess)
-                found.append(self._manifold.journal.combined([1, -1], new, stepped))
+                found.append(self._manifold.trace.combined([1, -1], new, stepped))
         return found
 
     def _alternation(self, latest: Levels, state: RunState) -> np.ndarray:
@@ -154,10 +168,10 @@ class Restarts:
             time = state.horizon.latest(state.time + ahead * state.dt, 2 * state.dt)
             path.append(self._scheme.step(path[-2:], time))
         free = self._system.boundary.free
-        part = self._manifold.journal.note(alternating_part(path), Combined(ALTERNATION), *path)
-        part = self._manifold.journal.combined([free], part)
+        part = self._manifold.trace.note(alternating_part(path), Combined(ALTERNATION), *path)
+        part = self._manifold.trace.combined([free], part)
         # Loose solves leave their error in integrals such as ∫u.
-        return self._manifold.journal.corrected(
+        return self._manifold.trace.corrected(
             self._system.linear_invariants.removed_from(part), part
         )
 
@@ -171,7 +185,7 @@ class Restarts:
         scheme = self._scheme
         value = scheme.value(before) if scheme.conservative else None
         aim = None
-        if self._manifold.journal and value is not None and len(replaced.levels) == self._k:
+        if self._manifold.trace and value is not None and len(replaced.levels) == self._k:
             self._stabilise(replaced)
             aim = restart_energy(scheme, self._start_up, replaced, keep_first)
         self._stabilise(fresh)

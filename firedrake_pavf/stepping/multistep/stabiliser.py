@@ -18,7 +18,7 @@ from ...structure.probes import Probe, by_component
 from ...symbolic.entries import flattened, shaped
 from ...symbolic.forms import scaled, substitute, total
 from ...symbolic.splitting import is_semilinear
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 from ..invariants.invariant import Invariant
 
 _MARGIN = 2  # so that Hp curves upwards as much as it curved downwards
@@ -26,7 +26,7 @@ _AMPLITUDE = 1e-3  # of u: small enough for a second derivative, and far above r
 _NOISE = 1e-13  # of the terms of H: the round-off of a second difference
 
 
-def needs_stabiliser(system: ClockedSystem, rule: StepRule) -> bool:
+def needs_stabiliser(system: SemiDiscreteSystem, rule: StepRule) -> bool:
     """Where H is nonlinear in ∇u, σ would grow with the mesh and spoil the smooth modes."""
     return (
         not system.dissipation.empty()
@@ -38,7 +38,7 @@ def needs_stabiliser(system: ClockedSystem, rule: StepRule) -> bool:
 class Stabiliser:
     """One σ for each component of u. They are zero until a parasitic mode shows the need."""
 
-    def __init__(self, system: ClockedSystem, k: int) -> None:
+    def __init__(self, system: SemiDiscreteSystem, k: int) -> None:
         self._system = system
         self._k = k
         self._parts = components(system.space)

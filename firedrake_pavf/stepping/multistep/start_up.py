@@ -18,7 +18,7 @@ _KEPT = 2 * SUMMATION_NOISE  # what a shift may leave, and the evaluation after 
 # A shift up the gradient may be a few second differences, or where those vanish a part of a step.
 _CURVATURES = 4
 _OF_A_STEP = 1 / 16
-_LEDGER_NOISE = 1e-14  # of its entries, each of which is a long sum
+_BUDGET_NOISE = 1e-14  # of its entries, each of which is a long sum
 
 
 class StartUp:
@@ -37,7 +37,7 @@ class StartUp:
     def extended(self, state: RunState, count: int) -> RunState:
         """The same state, with its levels continued until there are `count`."""
         levels = list(state.levels)
-        ledger = state.ledger
+        budget = state.budget
         while len(levels) < count:
             with STARTUP:
                 due = state.oldest_time + (len(levels) - 1) * state.dt
@@ -45,7 +45,7 @@ class StartUp:
                 if newest != due:
                     state = state.remembering(provisional=state.horizon)
                 new = solved = self.starter(levels[-1:], newest)
-                ledger = ledger.extended(
+                budget = budget.extended(
                     self._balance.transfer(self.starter, levels[-1:], new, newest)
                 )
                 new = self._balance.started(self.starter, new, levels[-1], newest + state.dt)
@@ -53,13 +53,13 @@ class StartUp:
                     held = self._balance.further.values(levels[0]).tolist()
                     new = self._balance.further.held([new], levels[-1], held, None)
                     new = self._manifold.solved(
-                        self._manifold.journal.corrected(new, solved), newest + state.dt
+                        self._manifold.trace.corrected(new, solved), newest + state.dt
                     )
                     if self._manifold.constraints:
                         step = levels[-1], newest + state.dt, tuple(held)
                         (new,), _ = self._balance.constrained([new], *step, None)
-                levels.append(self._manifold.journal.corrected(new, solved))
-        return state._replace(levels=levels, ledger=ledger)
+                levels.append(self._manifold.trace.corrected(new, solved))
+        return state._replace(levels=levels, budget=budget)
 
     def restarted(
         self,
@@ -79,21 +79,21 @@ class StartUp:
         (values,) = fresh.levels
         if balance.further:
             held = balance.further.held([values], before.values, further, None)
-            values = self._manifold.journal.corrected(held, values)
+            values = self._manifold.trace.corrected(held, values)
         values = self._manifold.solved(values, fresh.time)
         constraints = self._manifold.constraints
         if constraints:
             values = constraints.projected(values, fresh.time, before.values)
         fresh = self.extended(fresh._replace(levels=[values]), len(self._invariant.fields))
-        fresh = fresh._replace(ledger=fresh.ledger.opened())
+        fresh = fresh._replace(budget=fresh.budget.opened())
         if value is None:
             return fresh, True
-        target = value - fresh.ledger.net
+        target = value - fresh.budget.net
         first = int(keep_first)
         if booked := self._booked(fresh, before, target, share=0.5):
             return booked, True
         if aim:
-            self._manifold.journal.aim_at(target, aim(fresh.levels))
+            self._manifold.trace.aim_at(target, aim(fresh.levels))
         path = fresh.levels if balance.further else self.extended(fresh, 3).levels
 
         def shift(levels: Levels) -> Levels:
@@ -112,7 +112,7 @@ class StartUp:
             levels = [*(constraints.projected(*pair, before.values) for pair in pairs), levels[-1]]
             levels, _ = balance.constrained(levels, levels[-2], times[-1], further, target, True)
         fresh = fresh._replace(
-            levels=list(map(self._manifold.journal.corrected, levels, fresh.levels))
+            levels=list(map(self._manifold.trace.corrected, levels, fresh.levels))
         )
         error = self._invariant(levels) - target
         if not self._invariant.is_alarming(error, _KEPT, target, levels[-1], before.scale):
@@ -124,11 +124,11 @@ class StartUp:
         # A difference of levels keeps every linear invariant. Along the second difference, H
         # changes at the rate −d²H(δ, δ), which is seldom near zero.
         system = self._system
-        curvature = self._manifold.journal.combined(
-            [system.boundary.free], self._manifold.journal.combined([1, -2, 1], *path[:3])
+        curvature = self._manifold.trace.combined(
+            [system.boundary.free], self._manifold.trace.combined([1, -2, 1], *path[:3])
         )
         reach = system.norms(curvature)
-        change = self._manifold.journal.combined([-1, 1], *path[:2])
+        change = self._manifold.trace.combined([-1, 1], *path[:2])
         if shifted := self._invariant.restored(levels, first, curvature, target, reach):
             return shifted
         reach = np.maximum(_CURVATURES * reach, _OF_A_STEP * self._system.norms(change))
@@ -144,12 +144,12 @@ class StartUp:
         if not self._system.exchanges_energy:
             return None
         missing = target - self._invariant(fresh.levels)
-        lost, gained = fresh.ledger.reported - before.ledger.reported
-        noise = _LEDGER_NOISE * fresh.ledger.size
+        lost, gained = fresh.budget.reported - before.budget.reported
+        noise = _BUDGET_NOISE * fresh.budget.size
         if abs(missing) <= noise:
             return fresh
         if lost > 0 and -lost <= missing <= share * lost and -missing <= share * lost:
-            return fresh._replace(ledger=fresh.ledger.adjusted(np.array([missing, 0])))
+            return fresh._replace(budget=fresh.budget.adjusted(np.array([missing, 0])))
         if gained and abs(missing) <= share * abs(gained):
-            return fresh._replace(ledger=fresh.ledger.adjusted(np.array([0, -missing])))
+            return fresh._replace(budget=fresh.budget.adjusted(np.array([0, -missing])))
         return None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Ledger(NamedTuple):
+class EnergyBudget(NamedTuple):
     """Each pair is (dissipated, supplied). None for a transfer means that the system has neither.
 
     A polarised energy belongs to the mean time of its k levels, so `reported` does too.
@@ -30,30 +30,34 @@ class Ledger(NamedTuple):
     def net_at(self, level: int) -> float:
         return float(np.subtract(*self.total(level)))
 
-    def from_level(self, level: int) -> "Ledger":
+    def from_level(self, level: int) -> "EnergyBudget":
         """For a fresh start from one of the levels."""
         return self._replace(totals=self.total(level)[None])
 
-    def extended(self, transfer: np.ndarray | None) -> "Ledger":
+    def extended(self, transfer: np.ndarray | None) -> "EnergyBudget":
         """With one more level, after a step from the last."""
         if transfer is None:
             return self
         return self._replace(totals=np.vstack([self.totals, self.totals[-1] + transfer]))
 
-    def opened(self) -> "Ledger":
+    def opened(self) -> "EnergyBudget":
         """Once a start has all its levels."""
         mean = self.totals.mean(axis=0)
         lead = mean - self.reported if self.lead is None else self.lead
         dissipated, supplied = mean - lead
-        return Ledger(np.array([max(dissipated, self.reported[0]), supplied]), self.totals, lead)
+        return EnergyBudget(
+            np.array([max(dissipated, self.reported[0]), supplied]), self.totals, lead
+        )
 
-    def moved(self, transfer: np.ndarray | None, k: int) -> "Ledger":
+    def moved(self, transfer: np.ndarray | None, k: int) -> "EnergyBudget":
         """After a step of a k-level scheme."""
         if transfer is None:
             return self
         reported = self.reported + transfer
         centre = reported if self.lead is None else reported + self.lead
-        return Ledger(reported, centre + np.outer(np.arange(k) - (k - 1) / 2, transfer), self.lead)
+        return EnergyBudget(
+            reported, centre + np.outer(np.arange(k) - (k - 1) / 2, transfer), self.lead
+        )
 
-    def adjusted(self, change: np.ndarray) -> "Ledger":
-        return Ledger(self.reported + change, self.totals + change, self.lead)
+    def adjusted(self, change: np.ndarray) -> "EnergyBudget":
+        return EnergyBudget(self.reported + change, self.totals + change, self.lead)

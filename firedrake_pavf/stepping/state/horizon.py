@@ -7,7 +7,7 @@ _ROUND_OFF = 1e-9  # of a step, by which a sum of steps may pass the end
 BLUR = 32  # units in the last place of t, within which a jump may be on either side
 
 
-def blur(*times: float) -> float:
+def time_roundoff(*times: float) -> float:
     """The distance within which two times near these are the same."""
     return BLUR * math.ulp(max(map(abs, times)))
 
@@ -26,7 +26,7 @@ class Horizon(NamedTuple):
 
         The middle of that step, at which the forms are read, is never before the start.
         """
-        if not (time + span - self.end) / span > _ROUND_OFF + blur(time) / abs(span):
+        if not (time + span - self.end) / span > _ROUND_OFF + time_roundoff(time) / abs(span):
             return time
         later = max if span > 0 else min
         return later(self.end - span, self.start - span / 2)

@@ -31,7 +31,7 @@ class GuardState(NamedTuple):
         )
 
 
-class Sound(NamedTuple):
+class RollbackPoint(NamedTuple):
     """The last level that is known to be right, its `RunState.steps`, and the ledger up to it."""
 
     values: np.ndarray
@@ -44,9 +44,9 @@ class Memory(NamedTuple):
 
     guard: GuardState = GuardState()
     past: Sequence[np.ndarray] = ()  # older levels, for the guard
-    sound: Sound | None = None
+    rollback_point: RollbackPoint | None = None
     restarts: int = 0
-    strain: float = 0  # rises with each restart, and falls with each step
+    restart_rate: float = 0  # rises with each restart, and falls with each step
     fallen_back: bool = False
     offset: float = 0  # after falling back: what the invariant has beside H and the ledger
     stabilisation: tuple[float, ...] = ()  # see `Stabiliser`
@@ -60,6 +60,6 @@ class Verdict(NamedTuple):
     restarts: bool
     alternates: bool  # whether it took the mode for one of period 2
     stabilisation: tuple[float, ...]
-    is_sound: bool
+    is_rollback_point: bool
     falls_back: bool
     horizon: Horizon

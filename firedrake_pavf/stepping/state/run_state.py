@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .budget import Ledger
+from .budget import EnergyBudget
 from .horizon import Horizon
 from .memory import Memory
 from .scale import Scale
@@ -64,7 +64,7 @@ class RunState(NamedTuple):
     steps: int = 0  # since the user last changed something
     start: Start | None = None  # known once there are k levels
     memory: Memory = Memory()  # a one-level scheme leaves it empty
-    ledger: Ledger = Ledger()
+    budget: EnergyBudget = EnergyBudget()
     scale: Scale = Scale()
     motion: Motion = Motion()  # fixed steps leave it empty
     impulse: Impulse | None = None

@@ -21,7 +21,7 @@ from ...solvers.problems.layout import Layout
 from ...symbolic.collocation import Sampling
 from ..equation.power import PowerMeter
 from ..manifold.manifold import Manifold
-from ..state.journal import Stepped
+from ..state.trace import Stepped
 from .differences import AllowedError
 from .step import Guess, Step, Unknowns
 
@@ -32,7 +32,7 @@ _FINEST_RULE = (
     "energy density is not smooth, or dt is large. Use Furihata(), which needs no such rule, or "
     "lower dt."
 )
-_WALL_ROUNDS = 40  # solves, for μ on the walls to settle; a sound step takes under 10
+_BOUNDARY_ROUNDS = 40  # solves, for μ on the walls to settle; a sound step takes under 10
 _ROUND_OFF = 1e-14  # of the norm of a field
 
 
@@ -45,7 +45,7 @@ def stacked(unknowns: Unknowns, layout: Layout) -> np.ndarray:
 
 def gathered(guess: Unknowns, layout: Layout) -> np.ndarray:
     """A guess as a vector of the solver's unknowns, which are zero on Dirichlet nodes."""
-    stages = layout.gauges.pinned(stacked(guess, layout))
+    stages = layout.null_space.pinned(stacked(guess, layout))
     stages[:, layout.constrained] = 0
     return stages.ravel()
 
@@ -70,12 +70,12 @@ class ImplicitStep(Step):
         self._meter = PowerMeter(system) if system.exchanges_energy else None
 
     @abstractmethod
-    def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
-        """The loaded step, with μ = `wall` on the Dirichlet nodes. δ is left zero there."""
+    def _solve(self, guess: Guess, follows: bool, mu_lift: np.ndarray | None) -> Unknowns:
+        """The loaded step, with μ = `mu_lift` on the Dirichlet nodes. δ is left zero there."""
 
     @abstractmethod
     def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
-        """The scheme's discrete derivative point by point, for such a δ; see `Walls.evaluator`."""
+        """The scheme's discrete derivative point by point, for such a δ; see `BoundaryMu.evaluator`."""
 
     @abstractmethod
     def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
@@ -90,7 +90,7 @@ class ImplicitStep(Step):
 
     def _solve_with_a_fine_rule(self, level: np.ndarray, guess: Guess) -> Unknowns:
         """The loaded step, with a Gauss rule in ξ that conserves H to round-off."""
-        found = self._solve_with_walls(level, guess)
+        found = self._solve_with_boundary_mu(level, guess)
         while self._may_refine:
             error, size = self._rule_error(found)
             if not abs(error) > sys.float_info.epsilon / 2 * size:
@@ -102,44 +102,48 @@ class ImplicitStep(Step):
             if not self._may_refine:
                 self.has_finest_rule = True
                 warn(_FINEST_RULE)
-            found = self._solve_with_walls(level, found)
+            found = self._solve_with_boundary_mu(level, found)
         self.was_exact = self._solvers[-1].was_exact
         return found
 
-    def _solve_with_walls(self, level: np.ndarray, guess: Guess) -> Unknowns:
+    def _solve_with_boundary_mu(self, level: np.ndarray, guess: Guess) -> Unknowns:
         """The loaded step, which comes after `level`, with μ right on the Dirichlet nodes."""
-        walls = self._system.walls
+        boundary_mu = self._system.boundary_mu
         follows = level is self._newest
-        if self._nodal or not walls.active:
+        if self._nodal or not boundary_mu.active:
             return self._solve(guess, follows, None)
-        wall, expected = np.zeros((2, self.task.stages, level.size))
-        if walls.steady:
-            wall[0] = walls.values(level)
-            return self._solve(guess, follows, wall)
-        if walls.coupled and (guess or follows):
+        mu_lift, expected = np.zeros((2, self.task.stages, level.size))
+        if boundary_mu.steady:
+            mu_lift[0] = boundary_mu.values(level)
+            return self._solve(guess, follows, mu_lift)
+        if boundary_mu.coupled and (guess or follows):
             expected = (guess or self.stages())[0] * self._system.boundary.free
-        wall[:, walls.nodes] = self._finite_on_walls(self._nodal_mu(expected))
-        found = self._solve(guess, follows, wall)
-        return self._agreeing_with_walls(level, found, wall) if walls.coupled else found
+        mu_lift[:, boundary_mu.nodes] = self._finite_on_boundary(self._nodal_mu(expected))
+        found = self._solve(guess, follows, mu_lift)
+        return (
+            self._with_consistent_boundary_mu(level, found, mu_lift)
+            if boundary_mu.coupled
+            else found
+        )
 
-    def _agreeing_with_walls(
-        self, level: np.ndarray, found: Unknowns, wall: np.ndarray
+    def _with_consistent_boundary_mu(
+        self, level: np.ndarray, found: Unknowns, mu_lift: np.ndarray
     ) -> Unknowns:
-        """Solve again until `wall` is what the result implies. The energy balances either way."""
+        """Solve again until `mu_lift` is what the result implies. The energy balances either way."""
         system = self._system
-        walls = self._system.walls
+        boundary_mu = self._system.boundary_mu
         accelerated = Anderson(system.comm)
         scales = None
-        for _ in range(_WALL_ROUNDS):
+        for _ in range(_BOUNDARY_ROUNDS):
             mu = self._nodal_mu(found[0])
-            implied = self._finite_on_walls(mu)
-            scales = walls.scales(mu) if scales is None else scales
-            misfit = (implied - wall[:, walls.nodes]) / np.where(scales > 0, scales, 1)
+            implied = self._finite_on_boundary(mu)
+            scales = boundary_mu.scales(mu) if scales is None else scales
+            misfit = (implied - mu_lift[:, boundary_mu.nodes]) / np.where(scales > 0, scales, 1)
             if not on_any_rank(system.comm, (abs(misfit) > _ROUND_OFF).any()):
                 return found
-            wall[:, walls.nodes] = accelerated(implied, misfit)
+            mu_lift[:, boundary_mu.nodes] = accelerated(implied, misfit)
             before = found
-            found = self._solve(found, False, wall)
+            found = self._solve(found, False, mu_lift)
             allowed = _ROUND_OFF * (system.norms(level + found[0][0]) + self.noise_scales)
             if self._allowed_norms is not None:
                 allowed = np.maximum(allowed, self._allowed_norms)
@@ -147,8 +151,8 @@ class ImplicitStep(Step):
                 return found
         raise ConvergenceError("δH/δu on the Dirichlet boundary does not settle")
 
-    def _finite_on_walls(self, mu: np.ndarray) -> np.ndarray:
-        values = mu[:, self._system.walls.nodes]
+    def _finite_on_boundary(self, mu: np.ndarray) -> np.ndarray:
+        values = mu[:, self._system.boundary_mu.nodes]
         if on_any_rank(self._system.comm, not np.isfinite(values).all()):
             raise ConvergenceError("δH/δu is not finite at the Dirichlet data")
         return values
@@ -160,7 +164,7 @@ class ImplicitStep(Step):
     @property
     def _estimates_errors(self) -> bool:
         """Whether to judge from each step what error the next solve may leave."""
-        return self.plan.matched and self._given is None and self._solvers[-1].iterates
+        return self.plan.inexact and self._given is None and self._solvers[-1].iterates
 
     def _noted(
         self,
@@ -172,7 +176,7 @@ class ImplicitStep(Step):
     ) -> np.ndarray:
         """`new`, once any journal knows that it is the result of the step just solved."""
         system = self._system
-        if self._manifold.journal:
+        if self._manifold.trace:
             (delta, mu) = self.stages()
             weights = tuple(map(scalar, rule.weighing))
             slack = 0.0
@@ -181,7 +185,7 @@ class ImplicitStep(Step):
                 slack = float((np.array(self._allowed_norms)[sizes > 0] / sizes[sizes > 0]).min())
             details: Any = self.keeps_mu, sampling, weights, slack
             how = Stepped(rule, time, system.step_size, delta, mu, *details)
-            self._manifold.journal.note(new, how, *levels)
+            self._manifold.trace.note(new, how, *levels)
         return new
 
     def transfer(self) -> np.ndarray | None:

@@ -68,22 +68,24 @@ class MultistageStep(ImplicitStep):
         sampling = self._forms.gradient.sampling
         return self._noted(start + increments[0], levels, time, self._rule, sampling)
 
-    def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
+    def _solve(self, guess: Guess, follows: bool, mu_lift: np.ndarray | None) -> Unknowns:
         (start, lift) = self._loaded
         (solver,) = self._solvers
         layout = self.plan.layout
-        if lift is None and wall is not None:
-            lift = np.zeros_like(wall)
-        self._load(start, None if lift is None else stacked((lift, wall), layout))
+        if lift is None and mu_lift is not None:
+            lift = np.zeros_like(mu_lift)
+        self._load(start, None if lift is None else stacked((lift, mu_lift), layout))
         first = gathered(guess, layout) if guess else None
         stages = solver.solve(start, first, follows, self._allowed_norms).reshape(self._count, -1)
         self._system.work.add(*solver.iterations)
         mu = columns(stages, layout.places[1]) if self.keeps_mu else None
-        return columns(stages, layout.places[0]), mu if wall is None else mu + wall
+        return columns(stages, layout.places[0]), mu if mu_lift is None else mu + mu_lift
 
     @cached_property
     def _nodal_evaluators(self) -> list[Callable[[], np.ndarray]]:
-        return [self._system.walls.evaluator(term.form) for term in self._forms.derivative_terms()]
+        return [
+            self._system.boundary_mu.evaluator(term.form) for term in self._forms.derivative_terms()
+        ]
 
     def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
         (start, lift) = self._loaded
@@ -96,7 +98,7 @@ class MultistageStep(ImplicitStep):
         for state, row in zip(
             basis(count, nodes, -1) @ increments, basis(count, nodes), strict=True
         ):
-            self._system.walls.weigh_at(start + state)
+            self._system.boundary_mu.weigh_at(start + state)
             values.append(row @ self._over_the_weight(start, increments))
         return moments(count, count) @ values
 
@@ -123,7 +125,7 @@ class MultistageStep(ImplicitStep):
         states = start + basis(self._count, nodes, -1) @ increments
         mus, rates = (basis(self._count, nodes) @ x for x in (coefficients, increments / dt))
         power = weights @ np.array(list(map(meter, states, mus, rates, time + nodes * dt)))
-        if self._system.walls.active and (lift := self._loaded[1]) is not None:
+        if self._system.boundary_mu.active and (lift := self._loaded[1]) is not None:
             terms = (term(start, increments, increments) for term in self._forms.derivative_terms())
             power[1] += summed(self._system.comm, sum((g * lift).sum() for g in terms)) / dt
         return power

@@ -25,7 +25,7 @@ from ...symbolic.forms import (
 )
 from ...symbolic.splitting import magnitude
 from ..equation.power import PowerMeter
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 from ..manifold.manifold import Manifold
 from .implicit import WORK_MARGIN, ImplicitStep, gathered
 from .one_stage_forms import OneStageForms
@@ -42,7 +42,7 @@ class OneStageStep(ImplicitStep):
         task = system.task(rule, apart=explicit, diagonal=explicit and system.is_lumped)
         super().__init__(manifold, planner, task)
         self.implicit = rule.levels * rule.implicit
-        self._forms = forms = OneStageForms(system, rule.levels, system.walls.active)
+        self._forms = forms = OneStageForms(system, rule.levels, system.boundary_mu.active)
         self._write_levels = list(map(Writer, forms.levels))
         self._write_base = Writer(forms.base)
         self._size_of_terms: ScalarAssembler | None = None
@@ -53,7 +53,11 @@ class OneStageStep(ImplicitStep):
         equations = self._forms.equations(rule)
         self._rule = rule
         *for_mu, last = self._problems = self._formulate(equations)
-        self._on_walls = _OnWalls(self._system, equations) if self._forms.wall is not None else None
+        self._on_boundary = (
+            _BoundaryDerivative(self._system, equations)
+            if self._forms.mu_lift is not None
+            else None
+        )
         self._dt = self._system.step_size
         self._solvers = [checked_solver(problem, self._plan_for_mu) for problem in for_mu]
         self._solvers.append(checked_solver(last, self.plan))
@@ -119,17 +123,17 @@ class OneStageStep(ImplicitStep):
         mu = self._system.mu_from(rate) if self._canonical else self.mu
         assert mu is not None
         power = meter(state, mu, rate, time + k * dt / 2, offsets)
-        if self._on_walls:
-            power[1] += self._on_walls.work(delta * self._system.boundary.free) / (k * dt)
+        if self._on_boundary:
+            power[1] += self._on_boundary.work(delta * self._system.boundary.free) / (k * dt)
         return power
 
     def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
-        assert self._on_walls
+        assert self._on_boundary
         if self._system.mass_varies:
             levels, lift = self._loaded
             delta = increments[0] if lift is None else increments[0] + lift
-            self._system.walls.weigh_at(self._rule.state(levels, delta))
-        return self._on_walls.mu(increments[0])[None]
+            self._system.boundary_mu.weigh_at(self._rule.state(levels, delta))
+        return self._on_boundary.mu(increments[0])[None]
 
     def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
         system = self._system
@@ -152,9 +156,9 @@ class OneStageStep(ImplicitStep):
             write(self._forms.mu, self._nodal.nodal(levels[0]))
         return lift
 
-    def _solve(self, guess: Guess, follows: bool, wall: np.ndarray | None) -> Unknowns:
-        if wall is not None:
-            write(self._forms.wall, wall[0])
+    def _solve(self, guess: Guess, follows: bool, mu_lift: np.ndarray | None) -> Unknowns:
+        if mu_lift is not None:
+            write(self._forms.mu_lift, mu_lift[0])
         for problem, solver in zip(self._problems, self._solvers, strict=True):
             layout = problem.layout
             is_last = problem is self._problems[-1]
@@ -164,7 +168,7 @@ class OneStageStep(ImplicitStep):
             self._system.work.add(*solver.iterations)
             if layout.copies == 2 or not is_last:
                 mu = solution[layout.places[-1]]
-                self.mu = mu = mu if wall is None else mu + wall[0]
+                self.mu = mu = mu if mu_lift is None else mu + mu_lift[0]
             if not is_last:
                 write(self._forms.mu, mu)
         return solution[layout.places[0]][None], None if self.mu is None else self.mu[None]
@@ -180,7 +184,7 @@ class OneStageStep(ImplicitStep):
         return self._rule.refined is not None
 
 
-def _refuse_what_it_cannot_do(system: ClockedSystem, kind: Implicitness) -> None:
+def _refuse_what_it_cannot_do(system: SemiDiscreteSystem, kind: Implicitness) -> None:
     if kind is Implicitness.EXPLICIT and system.multipliers:
         raise ValueError(
             "ExplicitPAVF cannot find multipliers, because no constraint on its μ contains the new "
@@ -195,11 +199,11 @@ def _refuse_what_it_cannot_do(system: ClockedSystem, kind: Implicitness) -> None
         )
 
 
-class _OnWalls:
+class _BoundaryDerivative:
     """What the discrete derivative of the loaded step gives on the Dirichlet nodes."""
 
-    def __init__(self, system: ClockedSystem, equations: formulation.StepEquations) -> None:
-        self._walls = system.walls
+    def __init__(self, system: SemiDiscreteSystem, equations: formulation.StepEquations) -> None:
+        self._boundary_mu = system.boundary_mu
         self._increment = Function(system.space)
         self._form = substitute(equations.derivative(), {equations.increment: self._increment})
         work = Form([])
@@ -209,7 +213,7 @@ class _OnWalls:
 
     @cached_property
     def _evaluate(self) -> Callable[[], np.ndarray]:
-        return self._walls.evaluator(self._form)
+        return self._boundary_mu.evaluator(self._form)
 
     def mu(self, increment: np.ndarray) -> np.ndarray:
         write(self._increment, increment)

@@ -10,20 +10,20 @@ from ...backend.constants import Constant
 from ...schemes.rule import Implicitness, StepRule
 from ...solvers.problems.formulation import StepEquations
 from ...symbolic.forms import depends_on, differentiate, map_integrands, scaled, substitute, total
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 
 
 class OneStageForms:
     """The Functions that they read: see `StepEquations`. `mu` is that of an earlier solve."""
 
-    def __init__(self, system: ClockedSystem, k: int, with_wall: bool) -> None:
+    def __init__(self, system: SemiDiscreteSystem, k: int, with_mu_lift: bool) -> None:
         self._system = system
         space = system.space
         self.levels = [Function(space) for _ in range(k)]
         self.base, self.increment, self.mu = (Function(space) for _ in range(3))
         self.lift = Function(space) if system.boundary.moving else None
         self.delta = self.increment if self.lift is None else self.increment + self.lift
-        self.wall = Function(space) if with_wall else None
+        self.mu_lift = Function(space) if with_mu_lift else None
 
     def equations(self, rule: StepRule) -> StepEquations:
         system = self._system
@@ -45,7 +45,7 @@ class OneStageForms:
             gradient=self._over_midpoints(rule.gradient(self.levels, self.delta, test)),
             implicit=Constant(rule.implicit) if rule.implicit else 0,
             lift=self.lift,
-            wall=self.wall,
+            mu_lift=self.mu_lift,
         )
         if rule.quadratic is None:
             return equations

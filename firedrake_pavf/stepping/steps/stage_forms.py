@@ -16,7 +16,7 @@ from ...solvers.problems.formulation import SplitProblem, StepEquations
 from ...solvers.problems.stages import SampledTerm, StageProblem, StepClock
 from ...symbolic.collocation import Sampling, at_gauss_points
 from ...symbolic.forms import depends_on, differentiate, substitute
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 
 
 class StageForms:
@@ -28,7 +28,7 @@ class StageForms:
 
     def __init__(
         self,
-        system: ClockedSystem,
+        system: SemiDiscreteSystem,
         stages: Stages,
         formulated: Callable[[StepEquations], SplitProblem],
         pairs: np.ndarray | None,
@@ -64,17 +64,19 @@ class StageForms:
         terms = [self.gradient, self._term(structure.varying, [state, whole], [], at_points, whole)]
 
         shifted = {u: state + gamma * increment}
-        small = formulate(
+        single_stage = formulate(
             **system.forms_at(shifted[u]),
             forcing=substitute(system.source, shifted),
             gradient=substitute(differentiate(system.hamiltonian.rest, u, test), shifted),
             implicit=gamma,
         )
         terms = [term for term in terms if not term.form.empty()]
-        small = replace(small, load=nothing)
-        lifted = system.boundary.moving or system.walls.active
+        single_stage = replace(single_stage, load=nothing)
+        lifted = system.boundary.moving or system.boundary_mu.active
         pairs = pairs if len(structure.layout.space) == 1 else None
-        self.problem = StageProblem(count, structure, terms, small, self.clock, lifted, pairs)
+        self.problem = StageProblem(
+            count, structure, terms, single_stage, self.clock, lifted, pairs
+        )
 
     @cached_property
     def quadratic(self) -> SampledTerm:

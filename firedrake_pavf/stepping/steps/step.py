@@ -12,7 +12,7 @@ from ...backend.vectors import added, components, lengths, on_any_rank
 from ...solvers.plan import Decision, Plan
 from ...symbolic.collocation import restriction
 from ..manifold.manifold import Manifold
-from ..state.journal import Ascent
+from ..state.trace import Ascent
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
 Unknowns = tuple[np.ndarray, np.ndarray | None]  # δ and μ, with a row for each stage
@@ -175,4 +175,4 @@ class Step(ABC):
         # H then has much the same slope along it from step to step.
         slope = added(self._system.comm, ascent.dot(direction)) or 1
         how = Ascent(self._components, slope)
-        return self._manifold.journal.note(ascent / slope, how, increment, self.unsolved)
+        return self._manifold.trace.note(ascent / slope, how, increment, self.unsolved)

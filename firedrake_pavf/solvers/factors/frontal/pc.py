@@ -7,16 +7,16 @@ from firedrake.petsc import PETSc
 
 from ..blocks import Pattern, complex_parts
 from ..contraction import contraction
+from .condensation import StaticCondensation
 from .factors import Factors
-from .followers import Followers
-from .subdomain import Subdomain, cut_of, hollow_nodes
+from .subdomain import Subdomain, cut_of, zero_diagonal_nodes
 
 # The shares of its neighbours that a multiplier waits for. The first as a rule gives a continuous
 # one its pivot, with a fifth less fill. A discontinuous one could be left with a free constant.
 _AWAITED = (0.6, 1.0)
 
 
-class Fidelity(IntEnum):
+class FactorPrecision(IntEnum):
     """From the smallest to the most faithful."""
 
     COMPLEX = 0  # takes pairs of components for one ψ, and leaves out what acts on its conjugate
@@ -34,9 +34,11 @@ class FrontalPC:
 
     def __init__(self) -> None:
         self._pattern: Pattern | None = None
-        self.fidelity = Fidelity.COMPLEX  # The smaller ones have failed, and are not tried again.
+        self.precision = (
+            FactorPrecision.COMPLEX
+        )  # The smaller ones have failed, and are not tried again.
         self.factors: Factors | None = None
-        self._followers: Followers | None = None
+        self._followers: StaticCondensation | None = None
         self._has_followers = True  # until a matrix is seen to have none
         self._mass: Factors | None = None  # theirs
         self.error = 0.0  # in the trial
@@ -53,13 +55,13 @@ class FrontalPC:
 
     def _begin(self, matrix: PETSc.Mat) -> None:
         self._pattern = pattern = Pattern(matrix, matrix.getBlockSize())
-        hollow = hollow_nodes(pattern, pattern.blocks(matrix))
-        cut = cut_of(pattern, hollow)
+        zero_diagonal = zero_diagonal_nodes(pattern, pattern.blocks(matrix))
+        cut = cut_of(pattern, zero_diagonal)
         self.declined = cut is None
-        for share in () if cut is None else _AWAITED if hollow.any() else _AWAITED[-1:]:
+        for share in () if cut is None else _AWAITED if zero_diagonal.any() else _AWAITED[-1:]:
             assert cut is not None
-            self._subdomain = Subdomain(pattern, cut, share * hollow)
-            self.fidelity = Fidelity.COMPLEX
+            self._subdomain = Subdomain(pattern, cut, share * zero_diagonal)
+            self.precision = FactorPrecision.COMPLEX
             self._factorise(matrix, pattern)
             if share == 1 or (self.factors and contraction(matrix, self._solve) <= self._rounding):
                 return
@@ -69,19 +71,19 @@ class FrontalPC:
         blocks = pattern.blocks(matrix)
         mass = None
         if self._has_followers and blocks.shape[1] > 1:
-            self._followers = Followers(pattern, blocks)
+            self._followers = StaticCondensation(pattern, blocks)
         self._has_followers = bool(self._followers)
         if self._followers:
             mass, blocks = self._followers.split(blocks)
-        for self.fidelity in list(Fidelity)[self.fidelity :]:  # noqa: B020
+        for self.precision in list(FactorPrecision)[self.precision :]:  # noqa: B020
             if self._serves(matrix, blocks, mass):
                 break
 
     def _serves(self, matrix: PETSc.Mat, blocks: np.ndarray, mass: np.ndarray | None) -> bool:
         self.factors = None
         self.error = 0.0
-        is_complex = self.fidelity is Fidelity.COMPLEX
-        single = self.fidelity < Fidelity.WHOLE and self._rounding > 0
+        is_complex = self.precision is FactorPrecision.COMPLEX
+        single = self.precision < FactorPrecision.WHOLE and self._rounding > 0
         if (kept := self._complex_part(blocks) if is_complex else blocks) is None:
             return False
         if mass is not None:
@@ -129,7 +131,11 @@ class FrontalPC:
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if factors := self.factors:
             kind = "LDL^T" if factors.symmetric else "LU"
-            of = "complex part of the matrix" if self.fidelity is Fidelity.COMPLEX else "matrix"
+            of = (
+                "complex part of the matrix"
+                if self.precision is FactorPrecision.COMPLEX
+                else "matrix"
+            )
             size = f"{self.memory / 1e6:.3g} MB of {factors.panels.dtype}"
             viewer.printfASCII(f"Multifrontal {kind} of the {of}{self.remark}, in {size}\n")
 

@@ -18,14 +18,14 @@ from .tree import tree_of
 _WIDEST_CUT = 10
 
 
-def hollow_nodes(whole: Pattern, blocks: np.ndarray) -> np.ndarray:
+def zero_diagonal_nodes(whole: Pattern, blocks: np.ndarray) -> np.ndarray:
     """A mask of the nodes of all ranks whose block on the diagonal is zero."""
-    hollow = np.ones(whole.nodes[0], dtype=bool)
-    hollow[whole.rows[whole.diagonal]] = ~blocks[whole.diagonal].any(axis=(1, 2))
-    return np.concatenate(whole.comm.allgather(hollow))
+    zero_diagonal = np.ones(whole.nodes[0], dtype=bool)
+    zero_diagonal[whole.rows[whole.diagonal]] = ~blocks[whole.diagonal].any(axis=(1, 2))
+    return np.concatenate(whole.comm.allgather(zero_diagonal))
 
 
-def cut_of(whole: Pattern, hollow: np.ndarray) -> np.ndarray | None:
+def cut_of(whole: Pattern, zero_diagonal: np.ndarray) -> np.ndarray | None:
     """Its nodes, in rising order. None if it is too wide to pay, as for a poor partition."""
     comm = whole.comm
     columns = whole.columns
@@ -33,11 +33,13 @@ def cut_of(whole: Pattern, hollow: np.ndarray) -> np.ndarray | None:
     ends = np.sort([whole.first + whole.rows[crosses], columns[crosses]], axis=0)
     # Either side of the ranks' borders would do. The one that owns the facets there is thinner.
     cut = min((np.unique(np.concatenate(comm.allgather(np.unique(x)))) for x in ends), key=len)
-    if hollow.any():  # Such a node cannot be eliminated before a neighbour on the cut.
+    if zero_diagonal.any():  # Such a node cannot be eliminated before a neighbour on the cut.
         rows = whole.first + whole.rows
-        on_cut = np.isin(np.arange(len(hollow)), cut) & ~hollow
+        on_cut = np.isin(np.arange(len(zero_diagonal)), cut) & ~zero_diagonal
         waiting = np.append(rows[on_cut[columns]], columns[on_cut[rows]])
-        cut = np.union1d(cut, np.concatenate(comm.allgather(np.unique(waiting[hollow[waiting]]))))
+        cut = np.union1d(
+            cut, np.concatenate(comm.allgather(np.unique(waiting[zero_diagonal[waiting]])))
+        )
     return cut if len(cut) ** 2 <= _WIDEST_CUT * comm.allreduce(len(columns)) else None
 
 

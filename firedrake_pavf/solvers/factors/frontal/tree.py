@@ -72,17 +72,17 @@ def tree_of(pattern: Pattern, shared: int = 0, waits: np.ndarray | None = None) 
 
 
 def _postponed(order: np.ndarray, graph: csr_matrix, waits: np.ndarray) -> np.ndarray:
-    hollow = waits > 0
-    if not hollow.any():
+    zero_diagonal = waits > 0
+    if not zero_diagonal.any():
         return order
-    others = order[~hollow[order]]
-    neighbours = graph[hollow][:, others]
+    others = order[~zero_diagonal[order]]
+    neighbours = graph[zero_diagonal][:, others]
     place = np.argsort(order).astype(float)
     neighbours.sort_indices()
-    counts = np.ceil(waits[hollow] * np.diff(neighbours.indptr)).astype(int)
+    counts = np.ceil(waits[zero_diagonal] * np.diff(neighbours.indptr)).astype(int)
     places = np.append(place[others][neighbours.indices], len(order))
     awaited = places[np.where(counts > 0, neighbours.indptr[:-1] + counts - 1, -1)]
-    place[hollow] = np.maximum(place[hollow], awaited + 0.5)
+    place[zero_diagonal] = np.maximum(place[zero_diagonal], awaited + 0.5)
     return np.argsort(place, kind="stable")
 
 

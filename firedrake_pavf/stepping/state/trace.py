@@ -63,7 +63,7 @@ class Shown(NamedTuple):
     duration: float = 0.0
 
 
-class Kick(NamedTuple):
+class ConstraintImpulse(NamedTuple):
     """What the impulse that projected its second source would do to the first."""
 
     time: float
@@ -119,7 +119,7 @@ class Origin:
 Origins = dict[int | str, Origin]  # by the id of the value, which they keep alive
 
 
-class Pages:
+class TraceStore:
     """Where the journals of one stepper write. Outside a recording there is nowhere."""
 
     def __init__(self) -> None:
@@ -134,19 +134,19 @@ class Pages:
             self.origins = None
 
 
-class Journal:
+class Trace:
     """Notes how levels come about on the manifold `owner`. It is false while nothing records."""
 
-    def __init__(self, pages: Pages, owner: object) -> None:
-        self._pages = pages
+    def __init__(self, trace_store: TraceStore, owner: object) -> None:
+        self._store = trace_store
         self._owner = weakref.ref(owner)
 
     def __bool__(self) -> bool:
-        return self._pages.origins is not None
+        return self._store.origins is not None
 
     def note(self, result: np.ndarray, how: object, *sources: np.ndarray) -> np.ndarray:
         """Record that `result` came from `sources`, unless one is unknown. Returns `result`."""
-        origins = self._pages.origins
+        origins = self._store.origins
         if origins is not None and all(id(source) in origins for source in sources):
             known = [origins[id(source)] for source in sources]
             origins[id(result)] = Origin(result, how, known, self._owner())
@@ -157,7 +157,7 @@ class Journal:
 
         A `result` that is known already keeps its origin.
         """
-        if id(result) not in (self._pages.origins or {}):
+        if id(result) not in (self._store.origins or {}):
             self.note(result, Combined([1]), source)
         return result
 
@@ -168,17 +168,17 @@ class Journal:
 
     def aim_at(self, target: float, energy: np.ndarray) -> None:
         """Say which recorded `energy` a `target` is. Projections onto others count as fixed."""
-        origins = self._pages.origins
+        origins = self._store.origins
         if origins is not None and id(energy) in origins:
             origins[target.hex()] = origins[id(energy)]
 
     def aim(self, target: float) -> np.ndarray | None:
         """The recorded energy that `aim_at` gave for `target`, if any."""
-        origin = (self._pages.origins or {}).get(target.hex())
+        origin = (self._store.origins or {}).get(target.hex())
         return origin.value if origin else None
 
     def tune(self, number: np.ndarray, error: np.ndarray) -> None:
         """Say which `error` a number that is `Tuned` has made zero."""
-        origins = self._pages.origins
+        origins = self._store.origins
         if origins is not None and isinstance(how := origins[id(number)].how, Tuned):
             how.error = origins.get(id(error))

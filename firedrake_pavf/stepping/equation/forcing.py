@@ -13,13 +13,13 @@ import ufl
 from ufl.classes import Expr
 
 from ...symbolic.collocation import basis, gauss, moments
-from ...symbolic.enclosure import Bounds, Enclosure
 from ...symbolic.forms import depends_on, terminals
+from ...symbolic.interval_extension import Bounds, IntervalExtension
 from ...symbolic.signals import is_uniform, signals
-from ..state.horizon import BLUR, blur
+from ..state.horizon import BLUR, time_roundoff
 from .moving_loads import MovingLoad, moving_loads
 from .places import is_number, leaf_values
-from .semi_discrete import ClockedSystem
+from .semi_discrete import SemiDiscreteSystem
 
 _PIECES = 16  # of an interval, each with its own bounds
 _ROUNDS = 16  # of cutting pieces into pieces, which exhaust the digits of t
@@ -45,15 +45,15 @@ class Survey(NamedTuple):
         return np.ptp(self.values, axis=-1)
 
 
-class Loads:
+class Forcing:
     """The signals of a system, with the coefficients as they were when this was made."""
 
-    def __init__(self, system: ClockedSystem) -> None:
+    def __init__(self, system: SemiDiscreteSystem) -> None:
         timed = timed_expressions(system)
         numbers = {t for x in timed for t in terminals(x) if is_number(t)}
         found = signals(timed, system.clock, numbers)
         self._system = system
-        self._enclosure = Enclosure(found)
+        self._extension = IntervalExtension(found)
         self._count = len(found)
         self._in_space = [x for x in found if not is_uniform(x, numbers)]
         self.refresh()
@@ -63,7 +63,7 @@ class Loads:
 
     def refresh(self) -> None:
         """Take the present values of the coefficients."""
-        self._leaves = leaf_values(self._system, self._enclosure.leaves)
+        self._leaves = leaf_values(self._system, self._extension.leaves)
         self._places = max((np.size(value) for value, _ in self._leaves.values()), default=1)
 
     def moving(self, start: float, end: float) -> list[MovingLoad]:
@@ -74,7 +74,7 @@ class Loads:
         """Over the intervals between these times, by signal, place and interval."""
         times = np.minimum(first, second), np.maximum(first, second)
         found = np.empty((2, self._count, self._places, len(first)))
-        for i, bounds in enumerate(self._enclosure({**self._leaves, self._system.clock: times})):
+        for i, bounds in enumerate(self._extension({**self._leaves, self._system.clock: times})):
             found[0, i], found[1, i] = bounds
         found[np.isnan(found)] = 0
         low, high = found.clip(-FINITE, FINITE)
@@ -115,7 +115,7 @@ class Loads:
 class LoadLimit:
     """Keeps the steps of a run so short that their points see all that the loads do."""
 
-    def __init__(self, loads: Loads, survey: Survey, stages: int, negligible: float) -> None:
+    def __init__(self, loads: Forcing, survey: Survey, stages: int, negligible: float) -> None:
         """The share `negligible` of a signal's range in the `survey` may be missed."""
         self._loads = loads
         self._stages = stages
@@ -124,7 +124,7 @@ class LoadLimit:
         self._moving = loads.moving(survey.times[0], survey.times[-1])
 
     def sees(self, time: float, length: float) -> bool:
-        margin = math.copysign(blur(time, time + length), length)
+        margin = math.copysign(time_roundoff(time, time + length), length)
         if abs(length) <= 4 * abs(margin):
             return True
         starts, ends, interpolation = _pattern(self._stages)
@@ -161,7 +161,7 @@ class LoadLimit:
                 width = width / 2
             abrupt = abs(start - time) > _LEAD * abs(width)
             length = start - time if abrupt else length / 2
-            if abrupt and abs(width) <= _PIECES * blur(start):
+            if abrupt and abs(width) <= _PIECES * time_roundoff(start):
                 length = self._jump(time, start, start + width) - time
         return length, abrupt
 
@@ -173,7 +173,7 @@ class LoadLimit:
         return found if self.sees(time, found - time) else start
 
 
-def timed_expressions(system: ClockedSystem) -> list[Expr]:
+def timed_expressions(system: SemiDiscreteSystem) -> list[Expr]:
     """The integrands and Dirichlet data that depend on the time, in terms of the system's clock."""
     forms = (system.hamiltonian.whole, system.operator, system.mass, system.source)
     written = [integral.integrand() for form in forms for integral in form.integrals()]
@@ -181,11 +181,11 @@ def timed_expressions(system: ClockedSystem) -> list[Expr]:
     return [x for x in written if depends_on(x, system.clock)]
 
 
-def _excess(bounds: Bounds, samples: np.ndarray, allowance: Any) -> np.ndarray:
+def _excess(bounds: Bounds, samples: np.ndarray, error_weights: Any) -> np.ndarray:
     """How far bounds stand out beyond three times the range of the samples."""
     low = samples.min(axis=-1, keepdims=True)
     high = samples.max(axis=-1, keepdims=True)
-    margin = high - low + allowance + _NOISE * np.maximum(high, -low)
+    margin = high - low + error_weights + _NOISE * np.maximum(high, -low)
     return np.asarray(np.maximum(low - bounds[0], bounds[1] - high) - margin)
 
 

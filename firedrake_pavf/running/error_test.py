@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stepping.error.motion import Change
-from ..stepping.one_level import OneLevelPropagator
+from ..stepping.one_level import OneLevelIntegrator
 from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
-from .allowance import Allowance, Tolerance
-from .foresight import Foresight
+from .error_weights import ErrorWeights, Tolerance
+from .tolerance_floor import ToleranceFloor
 
 _TINY = sys.float_info.min
 _PRECISION = 0.1  # the error that a solve may leave, as a share of the allowed one
@@ -30,7 +30,7 @@ _HOPELESS = 1e3
 
 class Verdict(NamedTuple):
     motion: Motion  # after the step
-    excess: float  # its error, as a multiple of what is allowed
+    error_ratio: float  # its error, as a multiple of what is allowed
 
 
 class _Measurement(NamedTuple):
@@ -46,7 +46,7 @@ class _Measurement(NamedTuple):
     noise: np.ndarray  # the same, Euclidean
 
 
-class StepJudge:
+class ErrorTest:
     """Measures a step by taking it again in halves, which costs more than the step.
 
     So a measurement also covers the next few steps, but only while they are no longer than it and
@@ -55,15 +55,15 @@ class StepJudge:
 
     def __init__(
         self,
-        propagator: OneLevelPropagator,
+        integrator: OneLevelIntegrator,
         tolerance: Tolerance,
         least: np.ndarray,
-        foresight: Foresight,
+        floor: ToleranceFloor,
     ) -> None:
-        self._propagator = propagator
+        self._integrator = integrator
         self._tolerance = tolerance
         self._least = least
-        self._foresight = foresight
+        self._floor = floor
         self._accepted = self._tried = Differences()
         self._last: _Measurement | None = None
         self._covered = self._cover = 0
@@ -99,7 +99,7 @@ class StepJudge:
         differences = None
         self._tried = self._accepted.after(step.increments, step.length)
         if len(self._tried.rows) == STEPS:
-            norms = self._propagator.system.norms
+            norms = self._integrator.system.norms
             differences = self._tried.indicated_error(len(step.increments), norms)
         verdict = self._by_likeness(state, step, differences)
         if verdict and self._covered < self._cover:
@@ -108,7 +108,7 @@ class StepJudge:
         measured = self._measured(state, step, differences)
         self._covered = 0
         if verdict:
-            held = measured.excess <= _ALIKE * max(verdict.excess, _MINOR)
+            held = measured.error_ratio <= _ALIKE * max(verdict.error_ratio, _MINOR)
             self._cover = min(2 * self._cover + 2, _LONGEST_COVER) if held else 0
         return measured
 
@@ -120,74 +120,76 @@ class StepJudge:
             return None
         if abs(step.length) > last.length or (differences > _ALIKE * last.differences).any():
             return None
-        lengths = self._propagator.motion_gauge.lengths(step)
+        lengths = self._integrator.motion_gauge.lengths(step)
         growth = _quotient(lengths, last.change.lengths)
         change = Change(growth * last.change.sizes, lengths)
         # In a decay the variation falls with the change, and it is not worth measuring here.
         variation = last.variation * np.minimum(growth, 1)
-        motion, allowance = self._allowance(state, step, change, variation)
+        motion, error_weights = self._error_weights(state, step, change, variation)
         ratio = _quotient(differences, last.differences)
         # Whatever is new in the differences may be slow, however fast the rest is.
         new = last.undiscounted * np.sqrt(np.maximum(ratio**2 - 1, 0))
         errors = [last.errors * ratio, np.hypot(last.errors * np.minimum(ratio, 1), new)]
-        likely, worst = allowance.excess(np.array(errors), last.round_off)
-        if self._propagator.matches_solves:
-            self._set_precision(allowance, change, last.noise)
+        likely, worst = error_weights.error_ratio(np.array(errors), last.round_off)
+        if self._integrator.solves_inexactly:
+            self._set_precision(error_weights, change, last.noise)
         return Verdict(motion, likely) if worst <= 1 else None
 
     def _measured(
         self, state: RunState, step: TakenStep, differences: np.ndarray | None
     ) -> Verdict:
-        propagator = self._propagator
-        gauge = self._propagator.motion_gauge
+        integrator = self._integrator
+        gauge = self._integrator.motion_gauge
         change = gauge.change(step)
         known = state.motion
         is_calm = max(known.calm, default=0) * self._tolerance.angle > abs(step.length)
         variation = gauge.variation(step, np.array(known.sizes) if is_calm else None)
-        motion, allowance = self._allowance(state, step, change, variation)
+        motion, error_weights = self._error_weights(state, step, change, variation)
         noise = self._round_off(state.motion, step, change)
-        precision = self._set_precision(allowance, change, noise)
-        estimator = propagator.estimator(state)
+        precision = self._set_precision(error_weights, change, noise)
+        estimator = integrator.estimator(state)
         error = estimator.error(step, precision, precision)
         errors = whole = gauge.norms(error)
-        round_off = noise * _quotient(errors, propagator.system.norms(error))
+        round_off = noise * _quotient(errors, integrator.system.norms(error))
         fast = errors / self._tolerance.for_fast_modes
-        most, least = allowance.excess(np.array([errors, fast]), round_off)
+        most, least = error_weights.error_ratio(np.array([errors, fast]), round_off)
         if most > _MINOR and least < _HOPELESS:
             slow = gauge.norms(estimator.resolved_part(error, step, precision))
             errors = np.maximum(fast, np.minimum(slow, errors))
         found = errors, whole, differences, change, variation, round_off, noise
         self._last = _Measurement(abs(step.length), *found)
-        return Verdict(motion, *allowance.excess(errors[None], round_off))
+        return Verdict(motion, *error_weights.error_ratio(errors[None], round_off))
 
-    def _set_precision(self, allowance: Allowance, change: Change, noise: np.ndarray) -> np.ndarray:
-        allowed = allowance.largest * _quotient(change.lengths, change.sizes) + noise
+    def _set_precision(
+        self, error_weights: ErrorWeights, change: Change, noise: np.ndarray
+    ) -> np.ndarray:
+        allowed = error_weights.largest * _quotient(change.lengths, change.sizes) + noise
         self.solves = _PRECISION * allowed + _TINY
         return self.solves
 
-    def _allowance(
+    def _error_weights(
         self, state: RunState, step: TakenStep, change: Change, variation: np.ndarray
-    ) -> tuple[Motion, Allowance]:
+    ) -> tuple[Motion, ErrorWeights]:
         self.change = change.sizes
         motion = self._tolerance.after(state.motion, change.sizes, step.length)
         sizes = np.array(motion.sizes)
-        foreseen = np.maximum(self._foresight(motion, change.sizes, step), self._granted * sizes)
+        foreseen = np.maximum(self._floor(motion, change.sizes, step), self._granted * sizes)
         self.leniency = foreseen / np.where(sizes > 0, sizes, np.inf)
         least = np.maximum(self._least, foreseen)
-        return motion, self._tolerance.allowance(
+        return motion, self._tolerance.error_weights(
             motion, step.length, change.sizes, variation, least
         )
 
     def _round_off(self, motion: Motion, step: TakenStep, change: Change) -> np.ndarray:
         """The Euclidean norm of what no shorter steps would remove from each field's error."""
-        propagator = self._propagator
+        integrator = self._integrator
         length = abs(step.length)
-        sizes = propagator.system.norms(step.after) + propagator.step.prevented
-        noise = propagator.noise_scales()
+        sizes = integrator.system.norms(step.after) + integrator.step.prevented
+        noise = integrator.noise_scales()
         gain = float(_quotient(noise, sizes)[sizes > 0].min(initial=math.inf))
         if _TRUSTED_GAIN < gain < math.inf:
             noise = noise * min(1, _TRUSTED_GAIN / gain + min(motion.calm or [0]) / length)
-        jitter = 0.0 if propagator.autonomous else math.ulp(step.time) / length
+        jitter = 0.0 if integrator.autonomous else math.ulp(step.time) / length
         return _ROUND_OFF * (sizes + noise) + min(jitter, _WORST_JITTER) * change.lengths
 
 

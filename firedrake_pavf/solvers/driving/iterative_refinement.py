@@ -11,7 +11,7 @@ _MOST_APPLICATIONS = 2  # where one refinement does not reach round-off, a Krylo
 _REFINED = 1e-8  # a refinement of this relative size leaves its square
 
 
-class Direct:
+class IterativeRefinement:
     """z = −P⁻¹R(0), where P is the matrix itself: one that is fixed, or banded and made afresh.
 
     The caller checks the residual now and then, and whenever the result is `in_doubt`. A second
@@ -27,22 +27,22 @@ class Direct:
         self.in_doubt = True
         self._comm = plan.layout.space.comm
         self.least = 1  # applications
-        self.forgive()
+        self.reset()
 
-    def forgive(self) -> None:
+    def reset(self) -> None:
         """The matrix has changed."""
         self.applications = 1
 
     @property
     def serves(self) -> bool:
-        current = self._driver.ladder.current
+        current = self._driver.chain.current
         applies = current.is_exact or (self._is_linear and current.is_cheap)
         is_enough = self.applications <= _MOST_APPLICATIONS
         return applies and is_enough and not self._driver.has_foreign_test
 
     def decisions(self) -> list[Decision]:
         """Those that take the place of the plan's, while it `serves`."""
-        is_fixed = self._driver.ladder.current.is_exact
+        is_fixed = self._driver.chain.current.is_exact
         matrix = "the same at every step" if is_fixed else "banded"
         applied = f"none: the preconditioner is applied {('once', 'twice')[self.applications - 1]}"
         return [
@@ -57,8 +57,8 @@ class Direct:
         if not self.serves:
             return None
         driver = self._driver
-        afresh = not driver.ladder.current.is_exact
-        driver.ladder.current.policy.due |= afresh
+        afresh = not driver.chain.current.is_exact
+        driver.chain.current.policy.due |= afresh
         self.in_doubt |= driver.prepare(None) and not afresh
         if not self.serves:
             return None
@@ -66,7 +66,7 @@ class Direct:
         driver.attach()
         self.applications = max(self.applications, self.least, 1 + afresh)
         x = self._zero
-        preconditioner = driver.ladder.current
+        preconditioner = driver.chain.current
         for _ in range(self.applications):
             residual = driver.residual(x)
             self._report.add(residual)

@@ -9,9 +9,9 @@ from contextlib import suppress
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..stepping.equation.loads import FINITE, LoadLimit, Survey
+from ..stepping.equation.forcing import FINITE, LoadLimit, Survey
 from ..stepping.equation.power import NegativeDissipation
-from ..stepping.one_level import OneLevelPropagator
+from ..stepping.one_level import OneLevelIntegrator
 from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.step import TakenStep
 
@@ -24,19 +24,19 @@ _TRIES = 4
 _CUT = 1 / 8
 
 
-class Foresight:
+class ToleranceFloor:
     """Learns from trial steps: those that were too long, and one where a load has arrived."""
 
-    def __init__(self, propagator: OneLevelPropagator, angle: float) -> None:
-        self._propagator = propagator
+    def __init__(self, integrator: OneLevelIntegrator, angle: float) -> None:
+        self._integrator = integrator
         self._angle = angle
-        self._tried = self._loaded = np.zeros(len(propagator.system.fields))
+        self._tried = self._loaded = np.zeros(len(integrator.system.fields))
         # The signal and place of that load, its value at the start, and how far it moves from that.
         self._load: tuple[tuple[int, int], float, float] | None = None
 
     def scout(self, state: RunState, survey: Survey, limit: LoadLimit) -> None:
         """If the first load is to draw a field out of nothing, take a step at its arrival."""
-        loads = self._propagator.loads
+        loads = self._integrator.loads
         end = survey.times[-1]
         moved = abs(survey.values - survey.values[..., :1])
         furthest = moved.max(axis=-1)
@@ -49,7 +49,7 @@ class Foresight:
         index = int(arrivals.min())
         self._load = which, survey.values[which][0], furthest[which]
         wait = survey.times[index] - state.time
-        at_rest = not self._propagator.system.norms(state.values).all()
+        at_rest = not self._integrator.system.norms(state.values).all()
         if not at_rest and self._arrived(state.time + _EARLY * wait) > _SHARE:
             return
         far = _HORIZON * (end - state.time)
@@ -58,7 +58,7 @@ class Foresight:
             return
         time = survey.times[index - 1] if index + 1 == len(survey.times) else survey.times[index]
         length = limit(time, min(wait, end - time, key=abs))[0]
-        constraints = self._propagator.manifold.constraints
+        constraints = self._integrator.manifold.constraints
         if constraints and constraints.do_work:  # These pass a load on at once, in any step.
             length *= _CUT**2
         for _ in range(_TRIES):
@@ -68,16 +68,16 @@ class Foresight:
             length *= _CUT
 
     def _trial(self, state: RunState, length: float) -> np.ndarray:
-        propagator = self._propagator
-        with propagator.system.work.uncounted():
-            new = propagator.tried(state, length, None, frugal=True)
-        return propagator.motion_gauge.change(propagator.taken(state, new, length)).sizes
+        integrator = self._integrator
+        with integrator.system.work.uncounted():
+            new = integrator.tried(state, length, None, frugal=True)
+        return integrator.motion_gauge.change(integrator.taken(state, new, length)).sizes
 
     def _arrived(self, time: float) -> float:
         """How much of the load there is."""
         assert self._load
         which, first, furthest = self._load
-        (value,) = self._propagator.loads.values(np.array([time]))[which]
+        (value,) = self._integrator.loads.values(np.array([time]))[which]
         return float(abs(value - first) / furthest)
 
     def __call__(self, motion: Motion, change: np.ndarray, step: TakenStep) -> np.ndarray:

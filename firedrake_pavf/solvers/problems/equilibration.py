@@ -26,7 +26,7 @@ _RELUCTANT = 1e6, 1e-13  # solving again can still mend this, and PETSc's zero p
 SMALLEST = 1e-280  # of the sizes that count: products of smaller ones lose digits to underflow
 
 
-class Scaling:
+class Equilibration:
     """The factors, as Constants in the forms. They are powers of 2, and so cost no digits.
 
     If `reluctant`, they stay 1 for as long as possible: a preconditioner that the user built

@@ -20,7 +20,7 @@ _MOST_OF_A_CHANGE = 0.1  # that a larger variation can excuse
 _TINY = sys.float_info.min
 
 
-class Allowance(NamedTuple):
+class ErrorWeights(NamedTuple):
     """Norms in the mass form, for each field.
 
     A step passes if it is small beside the field's motion. Where that motion has long ceased to
@@ -33,7 +33,7 @@ class Allowance(NamedTuple):
     harmless: np.ndarray  # the step's change, as a multiple of the size that fast modes may have
     short: np.ndarray  # the step's excess over that limit
 
-    def excess(self, errors: np.ndarray, round_off: np.ndarray) -> list[float]:
+    def error_ratio(self, errors: np.ndarray, round_off: np.ndarray) -> list[float]:
         """The worst in each row of `errors`, over what is allowed beside their `round_off`."""
         round_off = round_off + _TINY
         with np.errstate(over="ignore", invalid="ignore"):
@@ -80,14 +80,14 @@ class Tolerance:
         found: dict[str, Any] = {name: tuple(row.tolist()) for name, row in rows.items()}
         return Motion(**found, age=motion.age + abs(length), lag=motion.lag)
 
-    def allowance(
+    def error_weights(
         self,
         motion: Motion,
         length: float,
         change: np.ndarray,
         variation: np.ndarray,
         least: np.ndarray,
-    ) -> Allowance:
+    ) -> ErrorWeights:
         """For the step that has led to `motion`. No field counts as smaller than `least`."""
         sizes = np.maximum(np.maximum(motion.sizes, least), _FADED * np.array(motion.largest))
         limit = self.angle * np.maximum(np.array(motion.calm) - abs(length), 0)
@@ -96,4 +96,4 @@ class Tolerance:
             harmless = change / (self._harmless * variation + _TINY)
         # Errors as large as the changes would feed fast modes, which must then be resolved.
         by_variation = np.minimum(self.per_step * variation, _MOST_OF_A_CHANGE * change)
-        return Allowance(self.per_step * sizes, by_variation, harmless, short)
+        return ErrorWeights(self.per_step * sizes, by_variation, harmless, short)

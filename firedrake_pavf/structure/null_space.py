@@ -19,7 +19,7 @@ _ROUND_OFF = 1e-11  # of the action on a rough field: that on a constant, where 
 _OFF_CENTRE = np.array([0.4871, 0.5213, 0.4659])  # of a box, where no two nodes are equally near
 
 
-class Gauges(NamedTuple):
+class NullSpace(NamedTuple):
     """Each has a row in the arrays, which act on the vectors of one stage or of several.
 
     A solver leaves out one node of each. The others stand for the `centred` field, and their
@@ -56,15 +56,15 @@ class Gauges(NamedTuple):
             amounts = sum(x for x in self.comm.allgather(amounts) if len(x))
         return values - (amounts @ part).reshape(values.shape)
 
-    def moved(self, move: Callable[[np.ndarray], np.ndarray], size: int) -> "Gauges":
+    def moved(self, move: Callable[[np.ndarray], np.ndarray], size: int) -> "NullSpace":
         """For vectors of another size, to which `move` takes ours."""
         arrays = (np.reshape(list(map(move, rows)), (len(rows), size)) for rows in self[1:])
-        return Gauges(self.comm, *arrays)
+        return NullSpace(self.comm, *arrays)
 
-    def only(self, dofs: np.ndarray) -> "Gauges":
+    def only(self, dofs: np.ndarray) -> "NullSpace":
         """Those that lie on these degrees of freedom."""
         chosen = summed(self.comm, abs(self.ones) @ dofs) > 0
-        return Gauges(self.comm, *(rows[chosen] for rows in self[1:]))
+        return NullSpace(self.comm, *(rows[chosen] for rows in self[1:]))
 
 
 def floating_entries(response: Response, fields: Fields) -> list[int]:
@@ -79,7 +79,9 @@ def floating_entries(response: Response, fields: Fields) -> list[int]:
     return found
 
 
-def gauges_of(entries: Sequence[int], u: Function, product: Form, parameters: Parameters) -> Gauges:
+def null_space_of(
+    entries: Sequence[int], u: Function, product: Form, parameters: Parameters
+) -> NullSpace:
     """Means are taken in the `product`."""
     ones, weights, pins = np.zeros((3, len(entries), read(u).size))
     for row, entry in enumerate(entries):
@@ -88,7 +90,7 @@ def gauges_of(entries: Sequence[int], u: Function, product: Form, parameters: Pa
         weights[row] /= summed(u.comm, weights[row] @ ones[row])
         node = _central(u.function_space(), entry, ones[row])
         pins[row, node] = 1 / ones[row, node]
-    return Gauges(u.comm, ones, weights, pins)
+    return NullSpace(u.comm, ones, weights, pins)
 
 
 def _central(space: Any, entry: int, ones: np.ndarray) -> list[int]:
@@ -122,10 +124,10 @@ def _interpolate_distance(field: Function, entry: int, low: np.ndarray, high: np
     )
 
 
-def pin_conditions(gauges: Gauges, space: Any) -> list[DirichletBC]:
+def pin_conditions(null_space: NullSpace, space: Any) -> list[DirichletBC]:
     """Zero conditions on the nodes that are left out."""
     conditions = []
-    for pin in gauges.pins:
+    for pin in null_space.pins:
         for index, marks in enumerate(as_function(space, pin).subfunctions):
             by_node = marks.dat.data_ro_with_halos.reshape(-1, marks.function_space().block_size)
             for component in np.flatnonzero(summed(space.comm, abs(by_node).sum(axis=0))):

@@ -12,7 +12,7 @@ from .graph import Changes, Graph, Map, Node, Values, reached, summed_up
 Solve = Callable[[Map, np.ndarray, bool], np.ndarray | None]
 
 
-class Root(Node):
+class ImplicitFunction(Node):
     """The z at which `residual_at(z)` is zero, in the entries that `solve` counts as unknown.
 
     Unless the `guess` is that z, the equation must be linear in what it lacks.

@@ -14,12 +14,14 @@ from .stages import OfStages
 _SLOW_KRYLOV = 4  # iterations for each stage; with a new matrix, about two reach Newton's tolerance
 
 
-class SmallMatrix(Around, OfStages):
-    """`small` is the preconditioner of J₀ + γJ₁."""
+class SingleStage(Around, OfStages):
+    """`single_stage` is the preconditioner of J₀ + γJ₁."""
 
-    def __init__(self, operators: StageOperators, small: Preconditioner, stationary: bool) -> None:
+    def __init__(
+        self, operators: StageOperators, single_stage: Preconditioner, stationary: bool
+    ) -> None:
         OfStages.__init__(self, operators, False, Backoff())
-        self._surround(small, stationary)
+        self._surround(single_stage, stationary)
         self._Q, L = splitting(operators.count)
         self._carried = L / L[0, 0]
 

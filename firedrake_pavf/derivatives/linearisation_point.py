@@ -20,7 +20,7 @@ Kept = TypeVar("Kept")
 _MOST_KEPT = 32  # several times what a run needs, so that only those of replaced solvers go
 
 
-class Workshop:
+class AdjointCache:
     """Keeps the forms, kernels and solvers that derivatives have needed lately."""
 
     def __init__(self, planner: Planner) -> None:
@@ -34,23 +34,23 @@ class Workshop:
         return found
 
 
-class Site:
+class LinearisationPoint:
     """The user's Functions hold the right values, and those in `parameters` vary."""
 
     def __init__(
-        self, manifold: Manifold, workshop: Workshop, parameters: Mapping[Function, Node]
+        self, manifold: Manifold, adjoint_cache: AdjointCache, parameters: Mapping[Function, Node]
     ) -> None:
         self.manifold = manifold
         system = manifold.system
         self.system = system
-        self.planner = workshop.planner
-        self._workshop = workshop
+        self.planner = adjoint_cache.planner
+        self._adjoint_cache = adjoint_cache
         self.parameters = dict(parameters)
         self.size = system.stepped.size
         self._usual: dict[Any, float] = {}
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
-        return self._workshop.get((self.system, key), make)
+        return self._adjoint_cache.get((self.system, key), make)
 
     def varies_in(self, *forms: Form | Expr) -> bool:
         """Whether a parameter occurs in forms or expressions that are the system's own."""
@@ -71,7 +71,7 @@ class Site:
                 write(constant, np.array([value]))
 
     @contextmanager
-    def in_use(self) -> Iterator["Site"]:
+    def in_use(self) -> Iterator["LinearisationPoint"]:
         """Undoes all settings at the end."""
         try:
             yield self

@@ -49,7 +49,7 @@ class _Survey(NamedTuple):
     coupled: bool
 
 
-class Walls:
+class BoundaryMu:
     """Finds where μ is not zero on the Dirichlet nodes, and what it depends on there.
 
     Attributes
@@ -157,13 +157,13 @@ class Walls:
         is_open = False
         coupled = False
         for number, (part, field, vanishes, timed, *_) in enumerate(self._candidates):
-            wall = ~free[part.dofs]
-            has_data = (values[part.dofs][wall] != 0) | unknown[part.dofs][wall]
+            on_boundary = ~free[part.dofs]
+            has_data = (values[part.dofs][on_boundary] != 0) | unknown[part.dofs][on_boundary]
             if vanishes and not on_any_rank(self._comm, has_data.any()):
                 continue
             self._require_pointwise(self._candidates[number], states[0])
             found = np.array([self._value(number, state)[part.dofs] for state in states])
-            lost = wall & ~np.isfinite(found).any(axis=0)
+            lost = on_boundary & ~np.isfinite(found).any(axis=0)
             if on_any_rank(self._comm, (lost & ~unknown[part.dofs]).any()):
                 raise ValueError(
                     f"δH/δu is not finite at the Dirichlet data of field {field}, as ln c is not "
@@ -171,15 +171,15 @@ class Walls:
                     "density has a derivative, such as a small positive number."
                 )
             # Values out of the density's domain tell nothing, so the worst is assumed.
-            in_doubt = on_any_rank(self._comm, not np.isfinite(found[:2, wall]).all())
+            in_doubt = on_any_rank(self._comm, not np.isfinite(found[:2, on_boundary]).all())
             found = np.nan_to_num(found, posinf=0, neginf=0)
             nonzero = on_any_rank(self._comm, lost.any())
-            nonzero |= any(self._exceeds_round_off(mu[wall], mu) for mu in found)
+            nonzero |= any(self._exceeds_round_off(mu[on_boundary], mu) for mu in found)
             if nonzero or timed:
                 lifted.add(number)
                 is_open |= nonzero
                 coupled |= in_doubt or self._exceeds_round_off(
-                    (found[0] - found[1])[wall], found[0]
+                    (found[0] - found[1])[on_boundary], found[0]
                 )
         return _Survey(frozenset(lifted), is_open, coupled)
 

@@ -18,7 +18,7 @@ _LEAST_SHARE = 1e-4  # of an update that is taken to be left, should the problem
 _LONGEST_REST = 256  # solves, among which one wasted try is no longer noticed
 
 
-class Sweeps:
+class SimplifiedNewton:
     """Iterates z ← z − P⁻¹R(z) from the predicted solution.
 
     What is left is the last update times the contraction, so one sweep can be enough, and no
@@ -29,7 +29,7 @@ class Sweeps:
         self._driver = driver
         self._comm = layout.space.comm
         self._fields = layout.fields
-        self._most = plan.sweeps
+        self._most = plan.simplified_iterations
         self._contraction = _STALL
         self._age = 0
         self._staleness = 1  # solves with the same factors, when the contraction was measured
@@ -51,9 +51,9 @@ class Sweeps:
         if x is None:
             return None
         fresh = driver.prepare(x)
-        preconditioner = driver.ladder.current
+        preconditioner = driver.chain.current
         with np.errstate(all="ignore"):
-            needed = self._sweep(x, allowed, units)
+            needed = self._iterate(x, allowed, units)
             self._report.finish(x, bool(needed))
         if needed:
             # New factors can be exact, which says nothing of the next solve.
@@ -72,10 +72,10 @@ class Sweeps:
             _LOG.info("the SNES takes over from simplified Newton, which has stalled")
         return None
 
-    def _sweep(self, x: np.ndarray, allowed: list[float], units: np.ndarray | float) -> int:
+    def _iterate(self, x: np.ndarray, allowed: list[float], units: np.ndarray | float) -> int:
         """Improve `x` in place. Returns the sweeps that it needed, or 0 if they failed."""
         residual_at = self._driver.residual
-        preconditioner = self._driver.ladder.current
+        preconditioner = self._driver.chain.current
         # A single sweep can gain little, which is not worth a dear factorisation.
         patient = preconditioner.policy.cost > self._most
         staleness = preconditioner.policy.solves + 1

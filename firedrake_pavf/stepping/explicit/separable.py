@@ -18,7 +18,7 @@ from ...structure.nodal_terms import NodalTerms
 from ...structure.probes import Probe, constant_fields
 from ...structure.separation import anchored_entries, positions, terms_in
 from ...symbolic.forms import depends_on, differentiate, substitute, total
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 
 _SAME = 1e-13  # of a product: the round-off of two matrices that are multiples of each other
 
@@ -31,11 +31,11 @@ class Point(NamedTuple):
     gradient: np.ndarray | None = None
 
 
-class Side:
+class Partition:
     """Some components of u, whose arrays hold nothing else. Coefficients count as they are now."""
 
     def __init__(
-        self, system: ClockedSystem, chosen: np.ndarray, plan: Plan, by_nodes: bool
+        self, system: SemiDiscreteSystem, chosen: np.ndarray, plan: Plan, by_nodes: bool
     ) -> None:
         self._system = system
         H = system.hamiltonian
@@ -169,7 +169,7 @@ class Side:
 class Drive:
     """Takes the μ of one side to the rate of the other, as the operator does."""
 
-    def __init__(self, matrix: np.ndarray, source: Side, target: Side, comm: Any) -> None:
+    def __init__(self, matrix: np.ndarray, source: Partition, target: Partition, comm: Any) -> None:
         pairs = [(i, j) for i in source.places for j in target.places if matrix[i, j]]
         self._links = [(source.places[i], target.places[j], matrix[i, j]) for i, j in pairs]
         leaks = any((source.free[i] & ~target.free[j]).any() for i, j, _ in self._links)
@@ -204,10 +204,10 @@ def _key(place: Any) -> Any:
     return place if isinstance(place, slice) else place.tobytes()
 
 
-class Sides:
+class SeparableSystem:
     """`drives[i]` gives the rate of `both[i]`. The positions come first."""
 
-    def __init__(self, system: ClockedSystem, plan: Plan, by_nodes: bool) -> None:
+    def __init__(self, system: SemiDiscreteSystem, plan: Plan, by_nodes: bool) -> None:
         """`by_nodes` allows lumped terms to do without their kernels."""
         matrix = _canonical(system)
         H = system.hamiltonian
@@ -217,7 +217,7 @@ class Sides:
                 "H is not the sum of a part in the positions and a part in the momenta",
                 "For a Schrödinger equation use PAVF() or Furihata(), and otherwise AVF().",
             )
-        q, p = self.both = [Side(system, x, plan, by_nodes) for x in (chosen, ~chosen)]
+        q, p = self.both = [Partition(system, x, plan, by_nodes) for x in (chosen, ~chosen)]
         self.drives = Drive(matrix, p, q, system.comm), Drive(matrix, q, p, system.comm)
         self._system = system
         parts = components(system.space)
@@ -246,7 +246,7 @@ class Sides:
         return self._without_totals.transposed(load) * self._movable
 
 
-def _canonical(system: ClockedSystem) -> np.ndarray:
+def _canonical(system: SemiDiscreteSystem) -> np.ndarray:
     """The operator as a matrix on the components, whatever their Dirichlet conditions."""
     forms = total([system.skew, system.mass])
     matrix = None
@@ -264,7 +264,7 @@ def _canonical(system: ClockedSystem) -> np.ndarray:
             "the skew operator is not a constant matrix on components with the same element, and "
             "with the weight and the quadrature of the mass form"
         )
-    if system.walls.essential:
+    if system.boundary_mu.essential:
         _refuse("Dirichlet data make μ non-zero, for a field that is differentiated or given alone")
     return matrix
 

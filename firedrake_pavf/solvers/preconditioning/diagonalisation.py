@@ -24,13 +24,13 @@ _RARE_IF_EXACT = 8
 _CONVERSIONS = 4  # iterations that take as long as putting the matrices together
 
 
-class ByEigenvalues(OfStages):
+class ButcherDiagonalisation(OfStages):
     """Keeps an `Eigenbasis`. That is dear to build, so it rests after failures or many changes."""
 
     stationary = True
 
     def __init__(self, operators: StageOperators, plan: Plan) -> None:
-        super().__init__(operators, operators.small.constant, Backoff(_FIRST_REST))
+        super().__init__(operators, operators.single_stage.constant, Backoff(_FIRST_REST))
         self._plan = plan
         self._pairs = operators.problem.pairs
         self.name = f"{name_of(plan.factors[0])} for each eigenvalue of the stages"
@@ -71,16 +71,18 @@ class ByEigenvalues(OfStages):
             self.backoff.rest()  # The last build has cost more than it saved, so this counts twice.
             return False
         operators = self._operators
-        operators.small.assemble(operators.linearise(unknown))
+        operators.single_stage.assemble(operators.linearise(unknown))
         if self._basis is None:
-            self._pattern = Pattern(operators.small.matrix, self._free.shape[1])
+            self._pattern = Pattern(operators.single_stage.matrix, self._free.shape[1])
         # Pairs show their structure only in the user's units.
         self._units = None
         if self._pairs is None and operators.is_scaled:
             self._units = operators.rows, operators.units
         rows, units = self._units or (1, 1)
         J0 = self._rate_blocks(rows, units)
-        J1 = self._blocks(operators.small.matrix, rows / operators.rows, units / operators.units)
+        J1 = self._blocks(
+            operators.single_stage.matrix, rows / operators.rows, units / operators.units
+        )
         J1 = (J1 - J0) / splitting(operators.count)[1][0, 0]
         basis = self._basis or self._new_basis(J0, J1)
         self._basis = basis if basis.rebuild(J0, J1) else None

@@ -130,7 +130,7 @@ _RULES: dict[type, Callable[..., Bounds]] = {
 }
 
 
-class Enclosure:
+class IntervalExtension:
     """Evaluates several expressions, and what they share only once."""
 
     def __init__(self, expressions: Sequence[c.Expr]) -> None:

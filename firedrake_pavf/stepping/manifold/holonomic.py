@@ -18,19 +18,21 @@ from ...structure.probes import Probe, random_generator, trial_states
 from ...symbolic.degree import form_degree
 from ...symbolic.entries import entries_in, entries_of_arguments
 from ...symbolic.forms import depends_on, substitute, total
-from ..equation.semi_discrete import ClockedSystem
+from ..equation.semi_discrete import SemiDiscreteSystem
 from .mass_solver import MassSolver
 
 _SAME = 1e-9  # of two images: above the round-off of a mass solve
 
 
-class Links:
+class HolonomicConstraints:
     """For a form N with N(u; uₜ) = 0 that is the derivative of a linear or quadratic g(u).
 
     A step keeps g by itself. These take a correction back onto it, by the least move.
     """
 
-    def __init__(self, system: ClockedSystem, planner: Planner, N: Form, fields: Fields) -> None:
+    def __init__(
+        self, system: SemiDiscreteSystem, planner: Planner, N: Form, fields: Fields
+    ) -> None:
         self._system = system
         self.fields = fields
         space = system.space
@@ -73,26 +75,30 @@ class Links:
         return self._solver.solve(None, None, follows=False)[self._place] * self._system.stepped
 
 
-class Linked(NamedTuple):
+class HolonomicProjection(NamedTuple):
     """Back onto the links as they are in its second source, by so many steps of Newton's method."""
 
     time: float
     rounds: int
-    links: Links
+    holonomic: HolonomicConstraints
 
 
 class Tangent(NamedTuple):
     """Its second source, without what would take the first off the constraints or any links."""
 
     time: float
-    links: Links | None
+    holonomic: HolonomicConstraints | None
 
 
-def links_of(system: ClockedSystem, planner: Planner, mass_solver: MassSolver) -> Links | None:
+def holonomic_constraints(
+    system: SemiDiscreteSystem, planner: Planner, mass_solver: MassSolver
+) -> HolonomicConstraints | None:
     """They exist where the constrained parts of μ follow from uₜ node by node."""
     constraint = system.constraint
     space = system.space
-    is_moving = system.boundary.moving or system.walls.open or depends_on(constraint, system.clock)
+    is_moving = (
+        system.boundary.moving or system.boundary_mu.open or depends_on(constraint, system.clock)
+    )
     if is_moving or constraint.empty() or system.drive.empty() or system.mass_varies:
         return None
     parts = components(space)
@@ -111,17 +117,23 @@ def links_of(system: ClockedSystem, planner: Planner, mass_solver: MassSolver) -
         wanted = [i for i, part in enumerate(parts) if read.intersection(part.values)]
         if (recovery := fit_recovery(matrix, wanted, unknown)) is not None:
             N = applied(rows, NodalMap(recovery, space).symbolic(TrialFunction(space)))
-            if _is_a_link(system, mass_solver, N, field):
+            if _is_holonomic(system, mass_solver, N, field):
                 forms = [*forms, N]
                 numbers = [*numbers, *field.numbers]
-    return Links(system, planner, total(forms), Fields(numbers, space)) if forms else None
+    return (
+        HolonomicConstraints(system, planner, total(forms), Fields(numbers, space))
+        if forms
+        else None
+    )
 
 
-def _is_a_link(system: ClockedSystem, mass_solver: MassSolver, N: Form, field: Fields) -> bool:
+def _is_holonomic(
+    system: SemiDiscreteSystem, mass_solver: MassSolver, N: Form, field: Fields
+) -> bool:
     """Whether N(u; uₜ) is the constraint at a generic state, and N the derivative of something."""
     free = system.boundary.free
     comm = system.comm
-    link, operator = (
+    constraint, operator = (
         Probe(form, system.u, free, system.parameters) for form in (N, system.operator)
     )
     a, b = random_generator(system.space).standard_normal((2, free.size)) * free
@@ -140,5 +152,5 @@ def _is_a_link(system: ClockedSystem, mass_solver: MassSolver, N: Form, field: F
             break
     rate = mass_solver(state, image)
     # Both ways from 0 to a + b must change g alike.
-    ways = (at(x / 2, link, x) + at(x + y / 2, link, y) for x, y in ((a, b), (b, a)))
-    return agree(at(state, link, rate), image) and agree(*ways)
+    ways = (at(x / 2, constraint, x) + at(x + y / 2, constraint, y) for x, y in ((a, b), (b, a)))
+    return agree(at(state, constraint, rate), image) and agree(*ways)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..manifold.manifold import Manifold
-from ..state.journal import Combined
 from ..state.run_state import Levels
+from ..state.trace import Combined
 from ..steps.step import Step
 from .invariant import Invariant
 
@@ -12,7 +12,7 @@ _DIFFERENCE = Combined([1, -1])
 _ROUND_OFF = 8e-15  # of the invariant: less than exact solves leave, and not worth a shift
 
 
-class Correction:
+class EnergyProjection:
     """Shifts the newest level along δH/δu until the invariant has its old value.
 
     The slope along that direction changes little from step to step, so as a rule two evaluations of
@@ -30,11 +30,11 @@ class Correction:
     def __call__(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray | None:
         """`new`, which follows `levels`, with integrals such as ∫u right too; None if too far."""
         increment = self._system.linear_invariants.removed_from(new - levels[0])
-        window = [*levels[1:], self._manifold.journal.corrected(levels[0] + increment, new)]
+        window = [*levels[1:], self._manifold.trace.corrected(levels[0] + increment, new)]
         error = self._invariant(window) - target
         if abs(error) <= _ROUND_OFF * abs(target):
             return window[-1]
-        self._manifold.journal.note(increment, _DIFFERENCE, new, levels[0])
+        self._manifold.trace.note(increment, _DIFFERENCE, new, levels[0])
         ascent = self._solver.ascent(increment)
         reach = self._system.norms(increment)
         restored, self._slope = self._invariant.secant(

@@ -12,45 +12,47 @@ from ..problems.stage_operators import StageOperators
 from .all_stages import AllStages
 from .around import Stationary
 from .base import Preconditioner
-from .by_eigenvalues import ByEigenvalues
+from .diagonalisation import ButcherDiagonalisation
 from .one_stage import OnCells, own_preconditioner
-from .small_matrix import SmallMatrix
+from .single_stage import SingleStage
 
 _LOG = logging.getLogger(__name__)
-Rung = Callable[[], Preconditioner]
+Candidate = Callable[[], Preconditioner]
 
 
-class Ladder:
+class FallbackChain:
     """`current` is the first that is not resting. A rung is made only when it is reached."""
 
-    def __init__(self, rungs: Sequence[Rung], comm: MPI.Comm) -> None:
-        self._rungs = rungs
+    def __init__(self, candidates: Sequence[Candidate], comm: MPI.Comm) -> None:
+        self._candidates = candidates
         self._comm = comm
-        self.current = rungs[0]()
+        self.current = candidates[0]()
         self._reached = [self.current]
         self._left: dict[str, str] = {}
 
     @property
     def given_up(self) -> dict[str, str]:
         """The latest cause, for all that has been left at some time."""
-        return {k: v for rung in self._reached for k, v in rung.given_up.items()} | self._left
+        return {
+            k: v for candidate in self._reached for k, v in candidate.given_up.items()
+        } | self._left
 
     def count_solve(self) -> None:
-        for rung in self._reached:
-            rung.backoff.count_solve(served=rung is self.current)
+        for candidate in self._reached:
+            candidate.backoff.count_solve(served=candidate is self.current)
         self._settle("it has rested")
 
     def refresh(self, changed: bool, stretch: float | None) -> None:
         # Rungs that apply the same factors share a policy, which must hear of a change only once.
-        for rung in {rung.policy: rung for rung in self._reached}.values():
-            rung.refresh(changed, stretch)
+        for candidate in {candidate.policy: candidate for candidate in self._reached}.values():
+            candidate.refresh(changed, stretch)
         self._settle("dt or a coefficient has changed")
 
     def climb(self, cause: str) -> bool:
         """Leave the current rung for a while. From the last, go back down and return False."""
-        if self._reached.index(self.current) + 1 == len(self._rungs):
-            for rung in self._reached:
-                rung.backoff.wake()
+        if self._reached.index(self.current) + 1 == len(self._candidates):
+            for candidate in self._reached:
+                candidate.backoff.wake()
             self._settle(cause)
             return False
         self._left[self.current.name] = cause
@@ -60,9 +62,11 @@ class Ladder:
         return True
 
     def _settle(self, cause: str) -> None:
-        new = next((rung for rung in self._reached if not rung.backoff.resting), None)
+        new = next(
+            (candidate for candidate in self._reached if not candidate.backoff.resting), None
+        )
         if new is None:
-            self._reached.append(new := self._rungs[len(self._reached)]())
+            self._reached.append(new := self._candidates[len(self._reached)]())
         if new is not self.current:
             if self._comm.rank == 0:
                 _LOG.info("%s takes over from %s: %s", new.name, self.current.name, cause)
@@ -71,31 +75,33 @@ class Ladder:
             self.current = new
 
 
-def _stationary(inner: Rung) -> Preconditioner:
+def _stationary(inner: Candidate) -> Preconditioner:
     return Stationary(inner())
 
 
-def ladder_for(operators: Operators | StageOperators, plan: Plan) -> Ladder:
+def chain_for(operators: Operators | StageOperators, plan: Plan) -> FallbackChain:
     """The preconditioners that a plan allows for these equations, cheapest first."""
     comm = plan.layout.space.comm
     staged = isinstance(operators, StageOperators)
-    small = operators.small if isinstance(operators, StageOperators) else operators
-    rungs: list[Rung] = []
-    if plan.thins and small.on_cells:
-        rungs.append(partial(OnCells, small.on_cells, plan))
-    rungs.append(partial(own_preconditioner, small, plan, stand_in=staged))
-    ones = list(map(cache, rungs))
+    single_stage = operators.single_stage if isinstance(operators, StageOperators) else operators
+    candidates: list[Candidate] = []
+    if plan.thins and single_stage.on_cells:
+        candidates.append(partial(OnCells, single_stage.on_cells, plan))
+    candidates.append(partial(own_preconditioner, single_stage, plan, stand_in=staged))
+    ones = list(map(cache, candidates))
     if not isinstance(operators, StageOperators):
         if operators.constant or not plan.stationary:
-            return Ladder(rungs, comm)
-        return Ladder([x for one in ones for x in (partial(_stationary, one), one)], comm)
+            return FallbackChain(candidates, comm)
+        return FallbackChain([x for one in ones for x in (partial(_stationary, one), one)], comm)
 
-    def of_stages(of_one: Rung, stationary: bool) -> Preconditioner:
-        return SmallMatrix(operators, of_one(), stationary)
+    def of_stages(of_one: Candidate, stationary: bool) -> Preconditioner:
+        return SingleStage(operators, of_one(), stationary)
 
-    rungs = [partial(of_stages, one, stationary) for one in ones for stationary in (True, False)]
+    candidates = [
+        partial(of_stages, one, stationary) for one in ones for stationary in (True, False)
+    ]
     if plan.eigenbasis:
-        rungs.insert(0, partial(ByEigenvalues, operators, plan))
+        candidates.insert(0, partial(ButcherDiagonalisation, operators, plan))
     if plan.all_stages:
-        rungs.append(partial(AllStages, operators, plan))
-    return Ladder(rungs, comm)
+        candidates.append(partial(AllStages, operators, plan))
+    return FallbackChain(candidates, comm)

@@ -16,7 +16,7 @@ Solve = Callable[[np.ndarray, np.ndarray], None]
 _ROUND_OFF = 1e-13  # of a row, as assembled
 
 
-class Followers:
+class StaticCondensation:
     """Those of one matrix of blocks, if it has any. `mass` is M, and `reduced` the matrix for p."""
 
     def __init__(self, pattern: Pattern, blocks: np.ndarray) -> None:

@@ -8,7 +8,7 @@ from ..backend.assembly import MatrixAssembler, Parameters
 from ..backend.watching import Watch, inputs
 
 
-class Metric:
+class RieszMap:
     """Solves on the unconstrained nodes: by conjugate gradients, or if `stiff` by LU.
 
     An `indefinite` form needs a factorisation that pivots.
