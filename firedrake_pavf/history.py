@@ -65,7 +65,7 @@ class History:
                 column.pop()
 
     def _add_budget(self) -> None:
-        """New Dirichlet data have opened a wall, through which nothing had passed so far."""
+        """New Dirichlet data have opened a boundary, through which nothing had passed so far."""
         self._budget = ["dissipated", "supplied"]
         count = len(STANDARD_COLUMNS)
         columns = list(self._columns.items())

@@ -98,7 +98,7 @@ class VectorAssembler(_Assembler):
 
 
 def _addresses(item: Any, array: np.ndarray) -> Iterator[tuple[int, int]]:
-    """Of each field of a Function, and of that field in a contiguous `array`."""
+    """Pairs of the address of each field of a Function, and of that field in `array`."""
     address = array.ctypes.data
     for dat in dats(item):
         yield dat.data_ro.ctypes.data, address

@@ -35,7 +35,7 @@ class Threads(NamedTuple):
 
 @cache
 def threads_of(extension: ModuleType) -> Threads | None:
-    """Those of the BLAS that a compiled module links to, if it is of a known kind."""
+    """The thread controls of the BLAS that a compiled module links to, if it is a known one."""
     library = ctypes.CDLL(extension.__file__)  # A look-up goes on into what it links to.
     for getter, setter in _GETTERS_AND_SETTERS:
         if hasattr(library, getter) and hasattr(library, setter):

@@ -68,7 +68,7 @@ class Writer:
 
 
 def writer_of(item: Any) -> Callable[[np.ndarray], None]:
-    """The same for a Function or a Constant."""
+    """A call that overwrites the values of a Function or a Constant."""
     return Writer(item) if isinstance(item, Function) else partial(write, item)
 
 
@@ -114,7 +114,7 @@ def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
 
 
 def lengths(comm: MPI.Comm, values: np.ndarray, parts: Any) -> list[float]:
-    """The same as floats, for what every step does. NumPy is ten times slower on so few numbers."""
+    """The Euclidean norm of each part, as floats. NumPy is ten times slower on so few numbers."""
     squares = [square(values, part) for part in parts]
     squares = squares if comm.size == 1 else summed(comm, squares).tolist()
     if not squares or (min(squares) > _LEAST_SQUARE and sum(squares) < math.inf):

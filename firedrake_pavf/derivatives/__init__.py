@@ -1,1 +1,1 @@
-"""First and second derivatives of the levels that a journal describes."""
+"""First and second derivatives of the levels that a trace describes."""

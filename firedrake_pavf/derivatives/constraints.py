@@ -28,7 +28,7 @@ def with_multipliers(linearisation: LinearisationPoint, level: Node, time: float
 def projected(
     linearisation: LinearisationPoint, level: Node, how: Projected
 ) -> tuple[Node, Node | None]:
-    """Also returns the impulse. A move that was too small to make still has a derivative."""
+    """The level projected onto the constraints, and the impulse. Even a skipped move varies."""
     system = linearisation.system
     moves = []
     assert linearisation.manifold.constraints

@@ -1,4 +1,4 @@
-"""Dirichlet data, μ on the walls, and interpolants in the forms, as nodes."""
+"""Dirichlet data, μ on the boundary, and interpolants in the forms, as nodes."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -47,7 +47,7 @@ def add_stand_ins(linearisation: LinearisationPoint) -> None:
 
 
 class Data:
-    """Those of the conditions as they are now."""
+    """The Dirichlet data of the present conditions, as nodes."""
 
     def __init__(self, linearisation: LinearisationPoint) -> None:
         system = linearisation.system
@@ -112,7 +112,7 @@ class Data:
 
 
 class _Known(Sum):
-    """Its terms give only its derivatives."""
+    """A node whose value is given, and whose terms supply only its derivatives."""
 
     def __init__(self, terms: Any, value: Any) -> None:
         super().__init__(terms)

@@ -17,7 +17,7 @@ _NUMBERS = count()
 
 
 class Node:
-    """This class itself depends on nothing. No array that is handed on may be modified."""
+    """An array in the graph, by itself a constant. No array that is handed on may be modified."""
 
     __array_ufunc__ = None  # NumPy then leaves `matrix @ node` to us.
 
@@ -48,7 +48,7 @@ class Node:
         return [None] * len(self.inputs)
 
     def valued(self, value: np.ndarray) -> "Node":
-        """With the same derivatives, and a value that is known already."""
+        """A node with this one's derivatives, and a `value` that is known already."""
         return Sum([self], np.atleast_2d(value))
 
     def __add__(self, other: "Node") -> "Node":
@@ -187,7 +187,7 @@ class Graph:
         self.nodes: list[Node] = [node for node in nodes if node.inputs and node not in leaves]
 
     def depending_on(self, leaves: Iterable[Node]) -> set[Node]:
-        """Those, and all nodes that they reach."""
+        """The `leaves`, and all nodes that depend on them."""
         live = set(leaves)
         for node in self.nodes:
             if not live.isdisjoint(node.inputs):
@@ -203,7 +203,7 @@ class Graph:
         return found
 
     def gradients(self, weights: Mapping[Node, np.ndarray], live: set[Node]) -> Values:
-        """Of the sum of weights · values, by the leaves from which `live` was made."""
+        """The gradient of Σ weights · values, by each leaf from which `live` was made."""
         found = dict(weights)
         for node in reversed(self.nodes):
             if node in live and node in found:

@@ -27,7 +27,7 @@ from .terms import FormTerm, MatrixTerm
 
 
 class Outcome(NamedTuple):
-    """Of a step: its level, `Step._gradient_along`, and any energy that it has yet to get."""
+    """A step's level, its `Step._gradient_along`, and any energy that it has yet to get."""
 
     level: Node
     gradient: Callable[[Node], Node]
@@ -172,7 +172,7 @@ class OneStage:
     def _first_mu(
         self, linearisation: LinearisationPoint, step: Stepped, settings: Settings, known: Known
     ) -> Node:
-        """That of the old level, about which Kahan's method expands the operator."""
+        """μ of the old level, about which Kahan's method expands the skew operator."""
         system = linearisation.system
         forms = self._forms
         nothing = Node(np.zeros((1, linearisation.size)))

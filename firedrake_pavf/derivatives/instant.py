@@ -61,7 +61,7 @@ def mu_at(linearisation: LinearisationPoint, level: Node, time: float) -> Node:
 
 
 class OverTheMass:
-    """Solves m(state; z + wall, w) = load(w), with z zero in all but the stepped entries."""
+    """Solves m(state; z + mu_lift, w) = load(w), with z zero in all but the stepped entries."""
 
     def __init__(
         self,
@@ -131,7 +131,7 @@ class _Mu:
 def solved(
     linearisation: LinearisationPoint, level: Node, time: float, result: np.ndarray | None = None
 ) -> Node:
-    """With the algebraic fields right, as they are in any `result`."""
+    """`level` with its algebraic fields right. A `result` spares solving for them."""
     system = linearisation.system
     solver = linearisation.manifold.algebraic_solver
     if not solver:

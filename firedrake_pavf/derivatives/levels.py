@@ -1,4 +1,4 @@
-"""From the origins in a journal to nodes."""
+"""From the origins in a trace to nodes."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -25,7 +25,7 @@ def _needed_for(origin: Origin) -> Sequence[Origin]:
 
 
 class Nodes:
-    """Those that have been made so far."""
+    """Makes the node of each origin in a trace, once."""
 
     def __init__(self, linearisation_of: Callable[[Manifold], LinearisationPoint]) -> None:
         self._linearisation_of = linearisation_of
@@ -34,7 +34,7 @@ class Nodes:
         self._impulses: dict[Origin, Node | None] = {}
 
     def of(self, results: Iterable[Origin]) -> dict[Origin, Node]:
-        """For those, and for all that they come from."""
+        """The nodes of the `results`, and of all that they come from."""
         known = self._nodes
         for origin in reached(results, lambda x: () if x in known else _needed_for(x)):
             if origin in known:
@@ -96,7 +96,7 @@ class Nodes:
         raise TypeError(f"A journal holds {type(how).__name__}, which has no derivative.")
 
     def _outcome(self, origin: Origin) -> Outcome:
-        """Of the step that a level comes from."""
+        """The outcome of the step that a level comes from."""
         while origin not in self._outcomes:
             origin = origin.sources[0]
         return self._outcomes[origin]

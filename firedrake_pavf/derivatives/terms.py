@@ -171,7 +171,7 @@ class Interpolated(Term):
 
 
 class Evaluation(Node):
-    """Its inputs are first what is `known`, with a row for each of `rows`, and then parameters."""
+    """A term at given inputs: first what is `known`, a row for each of `rows`, then parameters."""
 
     def __init__(
         self,

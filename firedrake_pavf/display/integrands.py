@@ -77,7 +77,7 @@ class Translator:
         return constant
 
     def symbols_of(self, function: c.Expr) -> set[sympy.Symbol]:
-        """Those for the components and derivatives of `function` that have occurred so far."""
+        """The symbols so far for the components and derivatives of `function`."""
         return self._occurrences.get(function, set())
 
     def __call__(self, form: Form) -> Integrands:

@@ -49,7 +49,7 @@ def _require_whole_repeats(elements: Elements, labels: np.ndarray) -> None:
 
 
 def tagged_parts(elements: Elements, cells: Elements) -> Elements:
-    """Those `elements`, of lower dimension than the cells, that tag a facet, edge or vertex."""
+    """The `elements` of lower dimension than the cells that tag a facet, edge or vertex."""
     tagged = elements.only(elements.groups != NO_GROUP)
     if tagged.shape.dimension == 0:
         # Gmsh also saves points in no cell, such as the centres of arcs.

@@ -74,7 +74,7 @@ class ErrorTest:
 
     @contextmanager
     def as_lenient_as(self, leniency: np.ndarray) -> Iterator[None]:
-        """Let each field count as so many times its size, as foresight had it in a recorded run."""
+        """Let each field count as so many times its size, as the floor had it in a recorded run."""
         self._granted = leniency
         try:
             yield

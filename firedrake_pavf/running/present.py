@@ -115,7 +115,7 @@ class Present:
 
     @property
     def budget_columns(self) -> tuple[str, ...]:
-        """They stay when a wall closes again."""
+        """The history's columns for the energy budget. They stay when a boundary closes again."""
         return ("dissipated", "supplied") if self._has_budget else ()
 
     def _build_solvers(self, manifold: Manifold) -> None:

@@ -48,7 +48,7 @@ def _with_lines(steps: range) -> Iterator[int]:
 
 
 class TimeProgress:
-    """The same for steps whose number is not known: call it with the time after each."""
+    """Progress by the time reached, for steps whose number is not known in advance."""
 
     def __init__(self, start: float, end: float, comm: MPI.Comm, shown: bool) -> None:
         self._start = start

@@ -49,7 +49,7 @@ def checked_accuracy(tolerance: Any, absolute: Any, max_dt: Any, fields: int) ->
 
 
 def checked_stops(stops: Any, start: float, end: float) -> list[float]:
-    """Those after `start` and up to `end`, in the order of the run."""
+    """The `stops` after `start` and up to `end`, in the order of the run."""
     sign = math.copysign(1, end - start)
     times = (end if abs(x - end) <= time_roundoff(end) else x for x in _numbers("stops", stops))
     return _ordered(
@@ -84,7 +84,7 @@ def _number(name: str, value: Any) -> float:
 
 
 def _numbers(name: str, values: Any) -> list[float]:
-    """From one number or several."""
+    """One number or several, as an array."""
     several = isinstance(values, Iterable) and not isinstance(values, str | Constant)
     try:
         found = [_number(name, value) for value in (values if several else [values])]

@@ -79,7 +79,7 @@ class StepControl:
         self.rejections = 0  # in the last call
         self._last: tuple[float, float] | None = None  # the length and excess of the last step
         self._change = np.zeros_like(least)  # of each field in it
-        self.allowed = np.zeros_like(least)  # to a matched solve in it
+        self.allowed = np.zeros_like(least)  # to an inexact solve in it
         self._held = 0  # steps of that length in a row
         self._ceiling = math.inf  # near which solves have failed
 

@@ -185,7 +185,7 @@ class Trajectory(Present):
         EventWatch(self.u, inputs, fires_at, time)
 
     def record_inside(self, side: Move) -> list[float]:
-        """The same at the end of a `side_step`."""
+        """t, the invariant, the energy and the budget at the end of a `side_step`."""
         with self._protected():
             assert self.move and self.state and self._side
             move = self.move._replace(after=self._completed(self.state))

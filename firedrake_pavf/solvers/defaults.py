@@ -24,7 +24,7 @@ _FULL_STEP = _FULL_STEPS[PETSc.Sys.getVersion() < (3, 26)]
 _RTOL = 1e-13
 _SMALL_RTOL = 1e-14
 _NEWTON_RTOL = 1e-4  # a Newton iteration from a predicted guess gains no more than this
-_DIRECT_MAX_IT = 60  # a kept factorisation that needs more would sooner be made again
+_DIRECT_MAX_IT = 60  # a reused factorisation that needs more would sooner be made again
 _STAGES_MAX_IT = 1000  # PETSc's 10000 would put off the next preconditioner for minutes
 # PETSc's own, and ours that depend on nothing.
 _FIXED: Options = {
@@ -89,7 +89,7 @@ class Defaults:
 
     @property
     def reason_for_firedrake_to_solve(self) -> str:
-        """With several stages, such a preconditioner serves for the small matrix instead."""
+        """With several stages, such a preconditioner serves for the single-stage matrix instead."""
         if not self.arguments.fast_path:
             return "fast_path=False"
         return self.reason_to_read_forms if self.task.stages == 1 else ""
@@ -115,7 +115,7 @@ class Defaults:
         """Only the options that change something."""
         left = self
         for key in self.chosen:
-            # Where solves would be matched, even the usual tolerance asks for something else.
+            # Where solves would be inexact, even the usual tolerance asks for something else.
             if self.arguments.restore_invariant and is_tolerance(key) and key != "ksp_atol":
                 continue
             others = replace(left, chosen={k: v for k, v in left.chosen.items() if k != key})

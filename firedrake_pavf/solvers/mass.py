@@ -17,7 +17,7 @@ from .plan import Plan
 
 
 class Submatrix:
-    """That of a symmetric form, on the degrees of freedom of this rank with these `indices`."""
+    """The matrix of a symmetric form, on this rank's degrees of freedom with these `indices`."""
 
     def __init__(self, form: Form, indices: np.ndarray, plan: Plan) -> None:
         whole = Product(form, plan.form_compiler_parameters).matrix

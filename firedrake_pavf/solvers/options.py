@@ -77,7 +77,7 @@ class Usage:
         return bool(self._unread)
 
     def of_those_under(self, *prefixes: str) -> "Usage":
-        """The same record, for a solver that gets the options with these prefixes."""
+        """A view of this record, for a solver that gets the options with these prefixes."""
         shared = Usage((), prefixes)
         shared._unread = self._unread
         return shared

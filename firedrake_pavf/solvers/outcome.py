@@ -33,7 +33,7 @@ class SolveFailed(Exception):
 
 
 def failed_reason(pc: PETSc.PC) -> int:
-    """The same on all ranks. PETSc tells only the one whose factorisation failed."""
+    """Why `pc` failed, on all ranks. PETSc tells only the one whose factorisation failed."""
     return max(pc.comm.tompi4py().allgather(pc.getFailedReason()), key=abs)
 
 

@@ -26,7 +26,7 @@ class Task(NamedTuple):
     nodal_mu: bool = False  # whether H does, because μ is a constant matrix times u
     diagonal: bool = False  # whether the matrix is
     apart: bool = False  # whether δ and μ have a problem each
-    exact: str = ""  # why its solves cannot be matched, if so
+    exact: str = ""  # why its solves cannot be inexact, if so
 
 
 class Decision(NamedTuple):

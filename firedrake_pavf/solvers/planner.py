@@ -106,7 +106,7 @@ class Planner:
         return self._only(_MULTIPLIERS)
 
     def for_derivatives(self) -> "Planner":
-        """Its options count as read, since a run need not be differentiated."""
+        """For adjoint solves. Its options count as read, since a run need not be differentiated."""
         planner = self._only(_ADJOINT)
         planner.usage.note(planner._options)
         return replace(planner, restore_invariant=self.restore_invariant)
@@ -220,7 +220,7 @@ class _Planning:
         del outer["ksp_reuse_preconditioner"]
         if self._task.stages == 1 or self._by_firedrake:
             return outer
-        # The ladder of preconditioners decides when one application is enough, and when to lag.
+        # The chain of preconditioners decides when one application is enough, and when to lag.
         outer["ksp_type"] = "fgmres" if outer["ksp_type"] == "preonly" else outer["ksp_type"]
         return {key: value for key, value in outer.items() if not key.startswith("snes_lag_")}
 
@@ -231,7 +231,8 @@ class _Planning:
 
     @cached_property
     def _simplified_iterations(self) -> int:
-        # An inexact preconditioner may move μ in one sweep, and show that in δ only in the next.
+        # An inexact preconditioner may move μ in one iteration, and show that in δ only in the
+        # next.
         settles = self._layout.copies == 1 or (
             self._direct and not self._factoriser.tries_incomplete
         )

@@ -33,14 +33,14 @@ from .steps.step import Step, TakenStep
 _GLANCE = 4  # steps between looks at the scale: no peak that they resolve is narrower
 _SOARING = 1.5  # growth over a few steps; any slower is well resolved
 _SAME_DATA = 1e-12  # of a field: the round-off with which steps meet moving data
-_MISFIT = 1e-3  # of u on Dirichlet nodes: more than the tail of a pulse that a wall cuts off
+_MISFIT = 1e-3  # of u on Dirichlet nodes: more than the tail of a pulse that a boundary cuts off
 _OFF_CONSTRAINTS = 5e-2  # of a field: more than interpolation leaves on a coarse mesh
 _UNPROJECTED = 64  # exact steps in a row, whose round-off adds up to no more than that of H
-_DROWNED = 100  # a ledger this many times the energy takes two of its digits
+_DROWNED = 100  # a budget this many times the energy takes two of its digits
 
 
 class Integrator(ABC):
-    """What one-level and multistep schemes have in common. It has no memory of a run."""
+    """Maps one `RunState` to the next, for one scheme and system. It has no memory of a run."""
 
     binding: Verdict | None = None  # in a replay
 
@@ -94,7 +94,7 @@ class Integrator(ABC):
 
     @abstractmethod
     def completed(self, state: RunState) -> RunState:
-        """The same state, with all that its invariant needs."""
+        """`state`, with all the levels and initial values that its invariant needs."""
 
     @abstractmethod
     def advanced(self, state: RunState) -> RunState:
@@ -186,7 +186,7 @@ class Integrator(ABC):
         return state._replace(impulse=Impulse(impulse))
 
     def scaled(self, state: RunState) -> RunState:
-        """The same state, with u taken into its scale."""
+        """`state`, with the size of u taken into its scale."""
         if state.steps > _GLANCE and state.steps % _GLANCE:
             return state
         system = self.system
@@ -207,11 +207,11 @@ class Integrator(ABC):
         return self.step.noise_scales
 
     def verdict(self, before: RunState, after: RunState) -> Verdict | None:
-        """That of any guard, on the move that has just been made."""
+        """What any guard has decided in the move that has just been made."""
         return None
 
     def without_look_ahead(self, state: RunState) -> RunState:
-        """The same state, without any levels beyond the end of the run that led to it."""
+        """`state`, without any levels beyond the end of the run that led to it."""
         return state
 
     def retaken(self, before: RunState, after: RunState) -> Iterator[RunState]:
@@ -298,7 +298,7 @@ class Integrator(ABC):
         return shown + impulse.values / impulse.duration if impulse and impulse.duration else shown
 
     def follow_coefficients(self) -> bool:
-        """Prepare for new values of the inputs. False means that a new propagator is needed."""
+        """Prepare for new values of the inputs. False means that a new integrator is needed."""
         return self.manifold.try_to_refresh()
 
     def use_step_size(self, dt: float) -> None:
@@ -306,7 +306,7 @@ class Integrator(ABC):
         self.refresh()
 
     def change_step_size(self, dt: float) -> None:
-        """The same, if nothing else has changed."""
+        """Use another dt, given that no coefficient has changed."""
         if dt != self.system.step_size:
             self.system.set_step_size(dt)
             self.follow_step_size()
@@ -329,7 +329,7 @@ class Integrator(ABC):
         return self.invariant.at(state.levels, state.oldest_time) + state.budget.net
 
     def checked_value(self, state: RunState) -> float:
-        """The same, with a warning if it has drifted."""
+        """The invariant of a completed state, with a warning if it has drifted."""
         value = self.value(state)
         if self.conservative:
             self._drift.check(state, value)
@@ -393,7 +393,7 @@ class Integrator(ABC):
         return window[-1], budget
 
     def _note_target(self, target: float, levels: Levels, solved: np.ndarray) -> None:
-        """Have the journal follow the shifts that even exact solves need."""
+        """Have the trace follow the shifts that even exact solves need."""
         system = self.system
         step = self.step
         if self.rule.composition and not step.was_exact:
@@ -415,7 +415,7 @@ class Integrator(ABC):
         return symmetric_projection(self.manifold, self.invariant, self.step, levels[0], new, time)
 
     def _booked(self, state: RunState, new: np.ndarray) -> tuple[EnergyBudget, float | None]:
-        """The ledger after the step just solved, and the energy that its levels must have."""
+        """The budget after the step just solved, and the energy that its levels must have."""
         assert state.start
         transfer = self._balance.transfer(self.step, state.levels, new, state.oldest_time)
         budget = state.budget.moved(transfer, self.k)
@@ -423,7 +423,7 @@ class Integrator(ABC):
             return budget, None
         target = state.start.invariant - budget.net
         if transfer is not None and budget.size > _DROWNED * abs(target):
-            # The little energy that is left would drown in the round-off of the ledger.
+            # The little energy that is left would drown in the round-off of the budget.
             target = self.invariant(state.levels) - transfer[0] + transfer[1]
         return budget, target
 
@@ -431,7 +431,7 @@ class Integrator(ABC):
         return self.step.ascent(change)
 
     def _with_further(self, state: RunState) -> RunState:
-        """The same state, with the further invariants' values, which no checkpoint holds."""
+        """`state`, with the values of the further invariants, which no checkpoint holds."""
         if not (self._further and state.start) or state.start.further:
             return state
         return state._replace(start=state.start._replace(further=self._further.begin(state.values)))

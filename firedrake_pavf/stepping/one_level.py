@@ -18,7 +18,7 @@ _SWAMPED = 1e6  # the gain of round-off in a very long step, beyond which it wou
 
 
 class OneLevelIntegrator(Integrator):
-    """It can change its step at any time."""
+    """Integrates with a one-step scheme, which can change its step at any time."""
 
     def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
         return RunState(levels, time, dt, budget=before.budget if before else EnergyBudget())
@@ -50,7 +50,7 @@ class OneLevelIntegrator(Integrator):
     def tried(
         self, state: RunState, length: float, allowed: np.ndarray | None, frugal: bool
     ) -> RunState:
-        """A step of any length; see `Step.allow`. Only matched solves use `allowed`."""
+        """A step of any length; see `Step.allow`. Only inexact solves use `allowed`."""
         self.change_step_size(length)
         self.step.allow(allowed if self.solves_inexactly else None, frugal)
         try:

@@ -94,7 +94,7 @@ def _record(snapshot: Snapshot) -> dict[str, Any]:
 
 
 def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState:
-    """The saved state. Format 1 knew no fallback, so its u counts as sound; 2 knew no ledger."""
+    """The saved state. Format 1 knew no fallback, so its u is a rollback point; 2 knew no budget."""
     rollback_point = None
     if record.get("sound_step") is not None:
         rollback_point = RollbackPoint(

@@ -42,7 +42,7 @@ class Fields:
         return [Fields([number], self.space) for number in self.numbers]
 
     def product(self) -> Form:
-        """Their L² product."""
+        """The L² product of these fields."""
         mu = TrialFunction(self.space)
         v = TestFunction(self.space)
         measure = dx(domain=self.space.mesh().unique())

@@ -68,7 +68,7 @@ def _refuse(fields: Fields, values: str, force: str) -> NoReturn:
 
 
 def _has_equal_orders(forces: Form, multiplier: Fields) -> bool:
-    """Whether it binds only derivatives of continuous elements of no higher degree than its own.
+    """Whether a multiplier binds only derivatives of continuous elements of no higher degree.
 
     An irregular mesh keeps such a pair from being singular, but not from being unstable.
     """

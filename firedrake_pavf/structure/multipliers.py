@@ -37,7 +37,7 @@ def check_multipliers(fields: Fields, forms: Mapping[str, Form], u: Function) ->
 
 
 def warn_of_unlisted_multipliers(H: Form, u: Function, stepped: Fields) -> None:
-    """With the default mass form. A position need not be in H, but has its momentum's element."""
+    """Warn of a field that is not in H, unless it may be a position with its momentum's element."""
     space = stepped.space
     found = entries_in(H, u)
     absent = [field.numbers[0] for field in stepped.each() if not field.entries & found]

@@ -40,7 +40,7 @@ def fit_nodal_map(
 def fit_columns(
     operator: Form, mass: Form, u: Function, free: np.ndarray, parameters: Parameters
 ) -> Iterator[np.ndarray | None]:
-    """Those of L: one for the equation of each component, or None where that is of another kind."""
+    """The column of L for each component's equation, or None where that is of another kind."""
     space = u.function_space()
     parts = components(space)
     peers = [

@@ -62,13 +62,13 @@ class NullSpace(NamedTuple):
         return NullSpace(self.comm, *arrays)
 
     def only(self, dofs: np.ndarray) -> "NullSpace":
-        """Those that lie on these degrees of freedom."""
+        """The part of the null space that lies on these degrees of freedom."""
         chosen = summed(self.comm, abs(self.ones) @ dofs) > 0
         return NullSpace(self.comm, *(rows[chosen] for rows in self[1:]))
 
 
 def floating_entries(response: Response, fields: Fields) -> list[int]:
-    """Those entries of `fields` whose constant a form takes to round-off."""
+    """The entries of `fields` whose constant a form takes to round-off."""
     constants = constant_fields(response.u)
     found = []
     rough = random_generator(fields.space).standard_normal(fields.dofs.size)

@@ -130,7 +130,7 @@ def constant_fields(u: Function) -> list[np.ndarray]:
 
 
 def _has_point_values(field: Function) -> bool:
-    """Whether it is a scalar or a vector whose degrees of freedom are its values at points."""
+    """Whether `field` is a scalar or a vector whose degrees of freedom are point values."""
     element = components(field.function_space())[0].element
     return len(field.ufl_shape) <= 1 and (is_plain_lagrange(element) or is_real(field))
 

@@ -47,7 +47,7 @@ def positions(H: Form, u: Function, matrix: np.ndarray) -> np.ndarray | None:
 
 
 def anchored_entries(H: Form, u: Function) -> set[int]:
-    """Those to which a constant cannot be added without changing the force."""
+    """The entries of u to which a constant cannot be added without changing the force."""
     nonlinear = (term for term in _terms(H, u) if Degree(u)(term) > 1)
     return {atom.entry for term in nonlinear for atom in atoms(term, u) if not atom.differentiated}
 

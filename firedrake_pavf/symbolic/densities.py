@@ -31,7 +31,7 @@ def atoms(value: Form | Expr, function: Expr) -> list[Atom]:
 
 
 def differentiated_entries(form: Form, function: Expr) -> set[int]:
-    """Those under a derivative, or on interior facets, where a jump stands for one."""
+    """The entries under a derivative, or on interior facets, where a jump stands for one."""
     return {
         atom.entry
         for integral in form.integrals()

@@ -60,7 +60,7 @@ class Part(NamedTuple):
     """One step that a tolerance has accepted."""
 
     length: float
-    allowed: np.ndarray  # the errors that a matched solve may leave
+    allowed: np.ndarray  # the errors that an inexact solve may leave
     leniency: np.ndarray  # how far each field counted as larger than it was
     is_limited: bool  # whether a stop or max_dt cut it short
     untested: np.ndarray | None  # whether each component's error said nothing; None if all did

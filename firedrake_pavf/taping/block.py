@@ -59,7 +59,7 @@ class _Sweep(NamedTuple):
 
 
 class StepBlock(Block):
-    """It takes `given` Functions, the forms' inputs and any carrier to u or H, and a carrier.
+    """Maps `given` Functions, the forms' inputs and any carrier to u or H, and a new carrier.
 
     It holds no values of its own, so a checkpointing schedule bounds its memory.
     """

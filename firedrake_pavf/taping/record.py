@@ -58,7 +58,7 @@ class BlockTrace(NamedTuple):
 
 
 class Record(OverloadedType):
-    """It is never modified, and so is its own checkpoint."""
+    """A state and how it came about. It is never modified, and so is its own checkpoint."""
 
     def __init__(self, space: Any, state: RunState, trace: BlockTrace | None) -> None:
         super().__init__()

@@ -24,7 +24,7 @@ from .variables import holder, newest_variable, on_tape, saved
 
 
 class _Seen(NamedTuple):
-    """Of u or an input. A variable that outlived its tape would keep an old value alive."""
+    """The last known variable and values of u or an input. A strong reference would leak."""
 
     variable: "weakref.ref[BlockVariable]"
     values: np.ndarray
@@ -95,7 +95,7 @@ class Recorder:
             host.outdate(Change.STATE if changed[0] else Change.INPUTS)
 
     def _has_changed(self, host: Host, item: Any, components: Sequence[Function] = ()) -> bool:
-        """Whether it has been assigned on the tape. Its variable is given its present value.
+        """Whether `item` was assigned on the tape. Its variable is given its present value.
 
         The tape has not linked it to any `components` that were assigned meanwhile.
         """

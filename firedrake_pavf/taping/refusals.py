@@ -60,7 +60,7 @@ class ComponentRead(Refusal):
 
 
 class Barrier(Refusal):
-    """The same for u, without which nothing can be replayed."""
+    """A refusal whose output is u, without which nothing can be replayed."""
 
     def evaluate_tlm(self, markings: bool = False) -> None:
         if any(variable.tlm_value is not None for variable in self.get_dependencies()):

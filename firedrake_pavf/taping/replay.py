@@ -184,7 +184,7 @@ def replayed(
 
 
 def _with_u(system: SemiDiscreteSystem, state: RunState, u: np.ndarray) -> RunState:
-    """They differ only if u is itself a control in the middle of a run."""
+    """`state` with this u, which differs only if u is a control in the middle of a run."""
     level = np.where(system.multipliers.dofs, 0, u) if system.multipliers else u
     if not on_any_rank(system.comm, not np.array_equal(level, state.values)):
         return state

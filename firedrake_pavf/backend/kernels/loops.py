@@ -65,7 +65,7 @@ class BoundLoop(partial[None]):
     """A call that runs a compiled loop."""
 
     def moved(self, addresses: Mapping[int, int]) -> "BoundLoop":
-        """The same, with other arrays in the place of those at some addresses."""
+        """A copy of this loop that reads and writes other arrays in place of some `addresses`."""
         size, *pointers = self.args
         moved = (ctypes.c_void_p(addresses.get(x.value, x.value)) for x in pointers)
         return BoundLoop(self.func, size, *moved)

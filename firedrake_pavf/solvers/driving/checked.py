@@ -56,7 +56,7 @@ def checked_solver(problem: SplitProblem, plan: Plan) -> "CheckedSolver":
 def checked_stage_solver(
     problem: StageProblem, plan: Plan
 ) -> tuple["CheckedSolver", Callable[[np.ndarray, np.ndarray | None], None]]:
-    """Also returns what loads a step into it; see `StageOperators.load`."""
+    """A solver for all stages, and the call that loads a step; see `StageOperators.load`."""
     scaling = Equilibration(StackedLayout(problem.layout, problem.count), plan.reluctant_scaling)
     if plan.by_firedrake:
         whole = Monolithic(problem)
@@ -92,7 +92,7 @@ class CheckedSolver:
             )
         self.was_exact = False  # whether the last solve reached round-off, whatever it was allowed
         self._exact = [0.0] * len(layout.fields)  # the errors that an exact solve may leave
-        # An assembled matrix has only the pin of a gauge, and so is not quite the Jacobian.
+        # An assembled matrix has only the pin of a null space, and so is not quite the Jacobian.
         self._trusted = not (plan.checks_residual or (layout.null_space and not plan.keeps))
         self._blocks: np.ndarray | None = None  # the size of each block of the Jacobian
         self._gains = np.eye(len(layout.fields))
@@ -111,7 +111,7 @@ class CheckedSolver:
         return self._driver.snes
 
     def decisions(self) -> list[Decision]:
-        """Those of the plan, with what has come of them."""
+        """The plan's decisions, with what has come of them."""
         found = dict(self.plan.decisions)
         driver = self._driver
         given_up = {}

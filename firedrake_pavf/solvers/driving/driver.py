@@ -1,4 +1,4 @@
-"""A PETSc SNES for one stage or several, which walks a ladder of preconditioners."""
+"""A PETSc SNES for one stage or several, which walks a chain of preconditioners."""
 
 import math
 from contextlib import nullcontext
@@ -172,7 +172,7 @@ class Driver:
         """Prepare the next attempt, and say if it is to be wary; or raise if there is none.
 
         A preconditioner gets a second chance, freshly built and without the guess, if that makes
-        a difference. Then come its stronger factors, and then the next rung.
+        a difference. Then come its stronger factors, and then the next candidate.
         """
         current = self.chain.current
         plan = self._plan

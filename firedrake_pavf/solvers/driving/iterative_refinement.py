@@ -30,7 +30,7 @@ class IterativeRefinement:
         self.reset()
 
     def reset(self) -> None:
-        """The matrix has changed."""
+        """Go back to one application, after the matrix was reassembled."""
         self.applications = 1
 
     @property
@@ -41,7 +41,7 @@ class IterativeRefinement:
         return applies and is_enough and not self._driver.has_foreign_test
 
     def decisions(self) -> list[Decision]:
-        """Those that take the place of the plan's, while it `serves`."""
+        """The decisions that replace the plan's while this `serves`."""
         is_fixed = self._driver.chain.current.is_exact
         matrix = "the same at every step" if is_fixed else "banded"
         applied = f"none: the preconditioner is applied {('once', 'twice')[self.applications - 1]}"

@@ -63,7 +63,7 @@ class LinearSolver:
     ) -> np.ndarray | None:
         """The z with action(z) + load = 0, or None for zero. See `pose` for `locate`.
 
-        If solves are matched, z may have the relative error `slack`.
+        If solves are inexact, z may have the relative error `slack`.
         """
         comm = self._layout.space.comm
         signs = self._signs

@@ -21,7 +21,7 @@ _LONGEST_REST = 256  # solves, among which one wasted try is no longer noticed
 class SimplifiedNewton:
     """Iterates z ← z − P⁻¹R(z) from the predicted solution.
 
-    What is left is the last update times the contraction, so one sweep can be enough, and no
+    What is left is the last update times the contraction, so one iteration can be enough, and no
     residual is evaluated after it. Where the iteration stalls, it rests for a while.
     """
 
@@ -73,10 +73,10 @@ class SimplifiedNewton:
         return None
 
     def _iterate(self, x: np.ndarray, allowed: list[float], units: np.ndarray | float) -> int:
-        """Improve `x` in place. Returns the sweeps that it needed, or 0 if they failed."""
+        """Improve `x` in place. Returns the iterations that it needed, or 0 if they failed."""
         residual_at = self._driver.residual
         preconditioner = self._driver.chain.current
-        # A single sweep can gain little, which is not worth a dear factorisation.
+        # A single iteration can gain little, which is not worth a dear factorisation.
         patient = preconditioner.policy.cost > self._most
         staleness = preconditioner.policy.solves + 1
         first = 0.0

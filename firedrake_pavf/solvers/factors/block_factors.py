@@ -23,7 +23,7 @@ class BlockFactors:
         self.weights = np.zeros(free.shape)
 
     def factorise(self, blocks: np.ndarray) -> None:
-        """It overwrites them. They must be real each time, or complex each time."""
+        """Factorise `blocks`, overwriting them. They must be always real or always complex."""
         pattern = self._pattern
         (nodes, components) = self._held
         blocks[pattern.diagonal[nodes], components, components] += 1
@@ -50,7 +50,7 @@ class BlockFactors:
         self.given, self.found = (x.reshape(*self._free.shape, parts) for x in (given, found))
 
     def apply(self) -> None:
-        """From `given` to `found`, whose axes are node, component, and real or imaginary part.
+        """Solve for `found` from `given`. Their axes are node, component, and real or imaginary.
 
         The caller multiplies both by the `weights`.
         """

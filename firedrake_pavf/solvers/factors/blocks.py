@@ -41,7 +41,7 @@ class Pattern:
         return blocked
 
     def blocks(self, matrix: PETSc.Mat) -> np.ndarray:
-        """Those of a matrix whose entries lie within the pattern."""
+        """The blocks of a matrix whose entries lie within the pattern."""
         width = self._width
         starts, columns, values = matrix.getValuesCSR()
         if len(values) == len(self.columns) * width**2:  # It has them all, in order.
@@ -56,7 +56,7 @@ class Pattern:
         return blocks
 
     def row_sums(self, blocks: np.ndarray) -> np.ndarray:
-        """Of the absolute values, with a row for each node."""
+        """The sums of the absolute values in each row, with a row of the result for each node."""
         return np.add.reduceat(np.einsum("eij->ei", abs(blocks)), self.starts[:-1])
 
     def exceeds(self, blocks: np.ndarray, bounds: np.ndarray) -> bool:

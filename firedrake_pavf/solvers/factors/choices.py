@@ -57,7 +57,7 @@ def name_of(options: Options) -> str:
 
 
 class Factoriser:
-    """From the options that the user has `chosen`, and from `all` with the defaults.
+    """Chooses factorisations, from the user's `chosen` options and `all` with the defaults.
 
     A `foreign` preconditioner is set up by Firedrake, which takes only one set of options.
     """

@@ -19,7 +19,7 @@ _SLOW_KRYLOV = 4  # iterations, where exact factors need one
 
 
 class AllStages(OfStages):
-    """Its matrix has a dense block over the stages for each entry of a single stage's.
+    """An LU of the Jacobian of all stages, which has an s × s block for each entry of one.
 
     Where it is needed the Jacobian changes quickly, so it is always due.
     """

@@ -1,4 +1,4 @@
-"""Rungs that use another preconditioner in a way of their own."""
+"""Candidates that use another preconditioner in a way of their own."""
 
 from contextlib import AbstractContextManager
 from typing import Any
@@ -16,7 +16,7 @@ _LONGEST_REST = 512
 
 
 class Around(Preconditioner):
-    """Its factors are those of an inner one, and are rebuilt when that one's would be."""
+    """A preconditioner that applies the factors of an inner one, and is rebuilt with it."""
 
     def _surround(self, inner: Preconditioner, stationary: bool) -> None:
         self._inner = inner

@@ -57,7 +57,7 @@ class Preconditioner(ABC):
         """Build it at `unknown`. False means that it does not apply to this problem at present."""
 
     def follow_newton(self, unknown: np.ndarray) -> None:
-        """The same in the middle of a solve."""
+        """Build it again at `unknown`, in the middle of a Newton solve."""
         self.rebuild(unknown)
 
     def is_outrun(self, iterations: int, rebuilt: bool) -> bool:

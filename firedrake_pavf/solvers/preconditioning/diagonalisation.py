@@ -1,4 +1,4 @@
-"""A better preconditioner than the small matrix: one for each eigenvalue of the stages."""
+"""A better preconditioner than the single-stage matrix: one for each eigenvalue of the stages."""
 
 from functools import partial
 from operator import is_
@@ -49,7 +49,7 @@ class ButcherDiagonalisation(OfStages):
         return self.constant
 
     def refresh(self, changed: bool, stretch: float | None) -> None:
-        """It keeps the units that it was built in, so a new scaling leaves it as it is."""
+        """Catch up with changes. A new scaling is none, since the factors keep their own units."""
         if self._revision != self._operators.revision:
             self.policy.changed(stretch)
             if self.policy.due:
@@ -66,7 +66,8 @@ class ButcherDiagonalisation(OfStages):
         self.policy.due = True
 
     def rebuild(self, unknown: np.ndarray) -> bool:
-        # Complex factors of the full size take four times as long as those of the small matrix.
+        # Complex factors of the full size take four times as long as those of the single-stage
+        # matrix.
         if self._basis and self._pairs is None and not (self.constant or self.policy.has_paid):
             self.backoff.rest()  # The last build has cost more than it saved, so this counts twice.
             return False
@@ -94,7 +95,7 @@ class ButcherDiagonalisation(OfStages):
         return bool(self._basis)
 
     def _rate_blocks(self, *factors: np.ndarray | int) -> np.ndarray:
-        """Those of J₀. They are kept if there will be more builds, as J₀ seldom varies."""
+        """The blocks of J₀. They are kept if there will be more builds, as J₀ seldom varies."""
         sources = matrix, *_ = self._operators.rate_matrix, *factors
         if self._rate and all(map(is_, sources, self._rate[0])):
             return self._rate[1]
@@ -103,7 +104,7 @@ class ButcherDiagonalisation(OfStages):
         return blocks
 
     def _blocks(self, matrix: PETSc.Mat, *factors: np.ndarray | int) -> np.ndarray:
-        """Of the matrix with its rows and columns scaled, and the constrained ones zero."""
+        """The blocks of `matrix`, with its rows and columns scaled and the constrained ones zero."""
         weights = [factor * self._free.ravel() for factor in factors]
         if not on_any_rank(self._pattern.comm, np.not_equal(weights, 1).any()):
             return self._pattern.blocks(matrix)

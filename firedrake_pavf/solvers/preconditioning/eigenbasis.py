@@ -25,7 +25,7 @@ _NOISE = 3e-15  # share of the increments
 # What the factors of a nonlinear problem may take beyond those of order 2, in complex entries of
 # the matrices. With their set-up that is up to some 250 MB, or half the memory of order 2.
 _EXTRA_ROOM = 720_000
-_CONJUGATE_PART = 0.6  # of the mass matrix; beyond that the small matrix does better
+_CONJUGATE_PART = 0.6  # of the mass matrix; beyond that the single-stage matrix does better
 
 
 class _Link(NamedTuple):

@@ -21,7 +21,7 @@ Candidate = Callable[[], Preconditioner]
 
 
 class FallbackChain:
-    """`current` is the first that is not resting. A rung is made only when it is reached."""
+    """Preconditioners from cheapest to most robust. One that fails is skipped, with back-off."""
 
     def __init__(self, candidates: Sequence[Candidate], comm: MPI.Comm) -> None:
         self._candidates = candidates
@@ -43,13 +43,14 @@ class FallbackChain:
         self._settle("it has rested")
 
     def refresh(self, changed: bool, stretch: float | None) -> None:
-        # Rungs that apply the same factors share a policy, which must hear of a change only once.
+        # Candidates that apply the same factors share a policy, which must hear of a change only
+        # once.
         for candidate in {candidate.policy: candidate for candidate in self._reached}.values():
             candidate.refresh(changed, stretch)
         self._settle("dt or a coefficient has changed")
 
     def climb(self, cause: str) -> bool:
-        """Leave the current rung for a while. From the last, go back down and return False."""
+        """Leave the current candidate for a while. From the last, go back down and return False."""
         if self._reached.index(self.current) + 1 == len(self._candidates):
             for candidate in self._reached:
                 candidate.backoff.wake()

@@ -1,4 +1,4 @@
-"""Deciding when a kept preconditioner no longer pays."""
+"""Deciding when a reused preconditioner no longer pays."""
 
 import math
 

@@ -10,7 +10,7 @@ from .base import Preconditioner
 
 
 class OfStages(Preconditioner):
-    """It is written in Python, and has no matrix but the action of the Jacobian."""
+    """A Python preconditioner for all stages, whose only matrix is the Jacobian's action."""
 
     has_the_jacobian = False
 

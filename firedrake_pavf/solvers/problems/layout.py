@@ -138,7 +138,7 @@ class Layout:
         return result
 
     def repeated(self, times: int) -> "Layout":
-        """With the vectors of a `StackedLayout` of this, if this is not interleaved."""
+        """The layout of so many copies. Unless this one is interleaved, a `StackedLayout` agrees."""
         return Layout(self._V, times * self.copies, self._conditions, interleave=False)
 
     def function(self) -> Function:

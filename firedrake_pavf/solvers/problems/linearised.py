@@ -74,7 +74,7 @@ class LinearOperators(Operators):
 
 
 class LinearStageOperators(StageOperators):
-    """The same for several stages, whose matrix must be near to I ⊗ J₀ + X ⊗ J₁."""
+    """A given linear problem for several stages, whose matrix is near to I ⊗ J₀ + X ⊗ J₁."""
 
     def __init__(
         self,

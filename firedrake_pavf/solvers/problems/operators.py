@@ -83,7 +83,7 @@ class Operators:
 
     @cached_property
     def on_cells(self) -> "Operators | None":
-        """The same without the varying terms between cells, if no others couple two cells."""
+        """These operators without the varying terms between cells, if no others couple cells."""
         problem = self.unscaled
         if _between_cells(problem.fixed) or not _between_cells(problem.varying_jacobian()):
             return None
@@ -125,7 +125,7 @@ class Operators:
         return self._result
 
     def block_action(self, direction: np.ndarray) -> np.ndarray:
-        """By the Jacobian at the point of the last residual, to measure the sizes of its blocks."""
+        """The Jacobian at the last residual's point times `direction`, to measure its blocks."""
         self._point[:] = direction
         self.mult(None, self._x, self._y)
         return self._result
@@ -170,7 +170,7 @@ class Operators:
             result.array[self._constrained] = x.array_r[self._constrained]
 
     def assemble(self, x: np.ndarray) -> None:
-        """Put the Jacobian at `x` into `matrix`. Of a gauge, that has only the pin."""
+        """Put the Jacobian at `x` into `matrix`. A null space is only pinned there."""
         self._set_unknown(self._null_space.centred(x))
         self._jacobian().axpy(1, self._fixed.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         if self._has_bcs:

@@ -99,7 +99,7 @@ class SampledTerm:
     def add_action(
         self, result: np.ndarray, point: Sequence[np.ndarray], direction: Sequence[np.ndarray]
     ) -> None:
-        """Its derivative along the increments and unknowns in `direction`."""
+        """Add the term's derivative along the increments and unknowns in `direction`."""
         (assemble, directions) = self._linearisation
         samples = self._samples
         if not assemble.form.empty():
@@ -112,7 +112,7 @@ class SampledTerm:
         return VectorAssembler(self._derivative(directions), self._parameters), directions
 
     def jacobian(self, layout: Layout) -> tuple[Form, list[Constant]]:
-        """Its derivative by a stage's unknowns, which enter each input times a Constant."""
+        """The term's derivative by a stage's unknowns, which enter each input times a Constant."""
         trial = TrialFunction(layout.space)
         factors = [Constant(0) for _ in self.inputs]
         parts = [trial if is_whole else layout.split(trial)[0] for is_whole in self.is_whole]
@@ -145,7 +145,7 @@ class _Samples:
 
     @cached_property
     def changes(self) -> list[np.ndarray]:
-        """Of each input, for the derivative."""
+        """Arrays for the change in each input, for the derivative."""
         return list(map(np.zeros_like, self._values))
 
     def taking(self, start: np.ndarray, *stages: np.ndarray) -> list[Call]:

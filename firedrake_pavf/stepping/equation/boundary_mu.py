@@ -1,8 +1,8 @@
 """The value of μ on Dirichlet nodes.
 
-Where the density has no derivative of a field, the field's data fix μ = δH/δu on the wall. If the
-operator or the dissipation also has derivatives, it is through that value that the data come in.
-The same holds where the mass form has the derivatives of H, as for BBM, so that μ = Lu.
+Where the density has no derivative of a field, the field's data fix μ = δH/δu on the boundary. If
+the operator or the dissipation also has derivatives, it is through that value that the data come
+in. The same holds where the mass form has the derivatives of H, as for BBM, so that μ = Lu.
 """
 
 from collections.abc import Callable
@@ -61,7 +61,7 @@ class BoundaryMu:
     essential
         Whether the solution depends on any of them. Otherwise only the dissipated energy does.
     open
-        Whether that value is known not to be zero, so that energy passes through the wall.
+        Whether that value is known not to be zero, so that energy passes through the boundary.
     coupled
         Whether it depends on values that have no data, as the flux hu does on the depth h.
     steady
@@ -295,7 +295,7 @@ class BoundaryMu:
         return bool(self._candidates)
 
     def entries(self, g: Form) -> dict[int, Expr]:
-        """Those of the μ of a discrete derivative that could be. The mass form reads `weighed`."""
+        """The entries of `g`'s μ that can be non-zero on the boundary. The mass reads `weighed`."""
         for candidate in (each for each in self._candidates if each.obstacle):
             raise NotDifferentiable(
                 f"A control may change μ = δH/δu on the boundary of field {candidate.field}, where "

@@ -15,7 +15,7 @@ from .boundary import Boundary
 
 
 class Gauging:
-    """`conditions` has those gauges, beside the Dirichlet conditions."""
+    """`conditions` has that null space, beside the Dirichlet conditions."""
 
     def __init__(
         self, forms: PreparedForms, H: Form, reaction: Form, u: Function, boundary: Boundary

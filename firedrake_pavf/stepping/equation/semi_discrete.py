@@ -158,7 +158,7 @@ class SemiDiscreteSystem:
         return block(self.padding, fields) if both or not fields else self.padding
 
     def spread(self, numbers: np.ndarray) -> np.ndarray:
-        """From one for each of the `fields` to one for each degree of freedom."""
+        """One number for each degree of freedom, from one for each of the `fields`."""
         result = np.zeros(self.stepped.size)
         for field, number in zip(self.fields, numbers, strict=True):
             result[field] = number
@@ -370,7 +370,7 @@ class SemiDiscreteSystem:
         return {name: substitute(form, {self.u: state}) for name, form in forms.items()}
 
     def equations(self, base: Function, increment: Function, **parts: Any) -> StepEquations:
-        """Those of a step. Unless `parts` say otherwise they have no data, and u is `base`."""
+        """The equations of a step. Unless `parts` say otherwise, u is `base` and has no data."""
         usual = {
             **self.forms_at(base),
             "forcing": Form([]),

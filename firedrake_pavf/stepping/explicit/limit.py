@@ -143,7 +143,7 @@ class Limit:
 def gains(
     partitions: SeparableSystem, level: np.ndarray, time: float, system: SemiDiscreteSystem
 ) -> np.ndarray:
-    """The norm of the rate of each field, if the other side had rough values of their norm."""
+    """The norm of the rate of each field, if the other partition had rough values of their norm."""
     rates = np.zeros_like(level)
     for partition, other, drive in zip(
         partitions.both, partitions.both[::-1], partitions.drives, strict=True

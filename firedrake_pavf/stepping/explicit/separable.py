@@ -24,7 +24,7 @@ _SAME = 1e-13  # of a product: the round-off of two matrices that are multiples 
 
 
 class Point(NamedTuple):
-    """The values of one side, with the gradient of its part of H there if μ needs that."""
+    """The values of one partition, with the gradient of its part of H there if μ needs that."""
 
     values: np.ndarray
     of_quadratic: np.ndarray | None = None
@@ -98,7 +98,7 @@ class Partition:
         self._system.set_clock(time)
 
     def times_matrix(self, values: np.ndarray) -> np.ndarray:
-        """By the Hessian of the quadratic part."""
+        """The Hessian of the quadratic part of H, times `values`."""
         return self._matrix(values) if self._matrix else np.zeros_like(values)
 
     def at(self, values: np.ndarray, time: float) -> Point:
@@ -160,14 +160,14 @@ class Partition:
         return VectorAssembler(differentiate(gradient, state, self._direction), system.parameters)
 
     def with_data(self, values: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """With the Dirichlet nodes as in a whole level. The mass drags the others along."""
+        """`values` with the Dirichlet nodes of the level `data`. The mass drags the others along."""
         change = np.where(self.free, 0, data[self.dofs] - values)
         moved = np.where(self.free, values, data[self.dofs])
         return moved if self.mass.is_diagonal else moved - self.mass.solve(self.mass(change))
 
 
 class Drive:
-    """Takes the μ of one side to the rate of the other, as the operator does."""
+    """Takes the μ of one partition to the rate of the other, as the operator does."""
 
     def __init__(self, matrix: np.ndarray, source: Partition, target: Partition, comm: Any) -> None:
         pairs = [(i, j) for i in source.places for j in target.places if matrix[i, j]]
@@ -239,7 +239,7 @@ class SeparableSystem:
         self.admits_all = not on_any_rank(system.comm, totals or not self._movable[p.dofs].all())
 
     def admitted(self, change: np.ndarray) -> np.ndarray:
-        """Of a level, without what would alter Dirichlet data or a free body's total momentum."""
+        """`change`, without what would alter Dirichlet data or a free body's total momentum."""
         return self._without_totals(change * self._movable)
 
     def admitted_transposed(self, load: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class _Start(NamedTuple):
 
 
 class Leapt(NamedTuple):
-    """By a step of Leapfrog, after which the momenta may have been rescaled."""
+    """The result of a step of Leapfrog, after which the momenta may have been rescaled."""
 
     rule: StepRule
     time: float
@@ -50,7 +50,7 @@ class Leapt(NamedTuple):
 
 
 def turns_of(composition: Composition) -> list[tuple[int, float]]:
-    """The side that moves in each part, and the fraction of the step that its clock then shows."""
+    """The partition that moves in each part, and the fraction of the step that its clock then shows."""
     kicks, drifts = ([*accumulate(x[:-1]), 1] for x in (composition.kicks, composition.drifts))
     turns = [(P, kicks[0])]
     for drift, kick in zip(drifts, kicks[1:], strict=True):
@@ -78,7 +78,7 @@ class ExplicitStep(Step):
         system = manifold.system
         task = Task(system.space, system.conditions, linear=True, apart=True)
         plan = planner.plan(task)
-        if plan.by_firedrake or plan.set_up_by:  # There is no form for the mass of one side.
+        if plan.by_firedrake or plan.set_up_by:  # There is no form for the mass of one partition.
             plan = planner.with_defaults().plan(task)
         super().__init__(manifold, plan)
         assert rule.composition
@@ -166,7 +166,7 @@ class ExplicitStep(Step):
         clocks: list[float],
         until: float,
     ) -> np.ndarray:
-        """One side at a later fraction of the step, while the other has this μ."""
+        """One partition at a later fraction of the step, while the other has this μ."""
         partition = self._partitions.both[moving]
         values = points[moving].values
         since = clocks[moving]
@@ -205,7 +205,7 @@ class ExplicitStep(Step):
         time: float,
         duration: float,
     ) -> np.ndarray:
-        """What the dissipation and the source add to the rate of one side. It notes their power."""
+        """What the dissipation and the source add to the rate of one partition. It notes their power."""
         partition = self._partitions.both[moving]
         other = self._partitions.both[1 - moving]
         level, mu = np.empty((2, self._span[0].size))
@@ -266,7 +266,7 @@ class ExplicitStep(Step):
         return target
 
     def _rescaling(self, momenta: Point, kinetic: float) -> tuple[np.ndarray, float, float]:
-        """Its direction, and the first and the second derivative of H along that."""
+        """The direction of the rescaling, and the first and second derivative of H along it."""
         partition = self._partitions.both[P]
         system = self._system
         if self._partitions.admits_all:

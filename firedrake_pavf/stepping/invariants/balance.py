@@ -24,7 +24,7 @@ _NEGATIVE = 1e-13  # of the terms of H: the round-off of a dissipation that is z
 
 
 class Balance:
-    """A `target` is the energy that levels must have; None if the scheme has no such law."""
+    """Projects levels onto a `target` energy, the further invariants and the constraints."""
 
     def __init__(
         self,
@@ -203,7 +203,7 @@ class Balance:
     def started(
         self, starter: Step, level: np.ndarray, before: np.ndarray, time: float
     ) -> np.ndarray:
-        """The same for a `level` that the one-level starter of a multistep scheme has reached."""
+        """A `level` that the starter of a multistep scheme has reached, settled as by `closed`."""
         system = self._system
         if not system.algebraic:
             return level

@@ -19,7 +19,7 @@ from .combinations import ROUND_OFF, Combinations, Residuals
 from .invariant import Invariant
 from .smoothing import SmoothingMetric
 
-_REACH = 0.25  # of the step: no error of a sound step is larger
+_REACH = 0.25  # of the step: no error of a reasonable step is larger
 _ITERATIONS = 40  # near a soliton each may only halve the error
 _LINEAR = 0.1  # the share of the error that an iteration may leave, if it is to count as linear
 # A rate of change, as a share of the terms that it is the sum of. The mesh can cause the second.

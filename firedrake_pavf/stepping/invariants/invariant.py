@@ -66,7 +66,7 @@ class Invariant:
         return self(levels)
 
     def noted(self, levels: Levels) -> np.ndarray:
-        """The value as an array, which the journal knows."""
+        """The value as an array, which the trace knows."""
         system = self._system
         how = Measured(scalar(system.clock), self, tuple(map(scalar, self.weighing)))
         return self._manifold.trace.note(np.array([self(levels)]), how, *levels)
@@ -179,7 +179,7 @@ class Invariant:
     def is_alarming(
         self, error: float, tolerance: float, value: float, level: np.ndarray, scale: Scale
     ) -> bool:
-        """Whether it is also large beside the run's `scale`, and the round-off in `level` itself.
+        """Whether `error` is large beside the terms, the run's `scale` and the level's round-off.
 
         The last is all there is to a field at rest on a constant that H does not see. One that
         a constraint holds at rest has the round-off of the forces that cancel.

@@ -29,7 +29,7 @@ _CANCELLED = 1e-2  # a result below this share of the guess has lost digits to i
 class AlgebraicSolver:
     """Makes H stationary in them. That is a linear solve if H is at most quadratic in them.
 
-    Otherwise it is Newton's method with kept factors, which suits the good guess that a step
+    Otherwise it is Newton's method with reused factors, which suits the good guess that a step
     leaves. Where that fails, a `Search` finds a better one.
     """
 

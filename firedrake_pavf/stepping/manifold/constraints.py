@@ -99,7 +99,7 @@ class Constraints:
     def projected(
         self, values: np.ndarray, time: float, before: np.ndarray | None = None
     ) -> np.ndarray:
-        """`values` itself, if it meets the constraints, and any links as they were `before`."""
+        """`values` itself, if it meets the constraints, and any holonomic ones as they were `before`."""
         system = self._system
         rates = self._rates
         if before is not None and (holonomic := self._holonomic):
@@ -144,7 +144,7 @@ class Constraints:
         measure: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         move: Callable[[np.ndarray], np.ndarray],
     ) -> tuple[np.ndarray, int]:
-        """Also counts the moves. `measure` gives the defect, and that of a rough field."""
+        """Newton's result and its moves. `measure` gives the defect, and that of a rough field."""
         system = self._system
         sizes = np.full(1, sys.float_info.min)
         previous = np.inf
@@ -162,7 +162,7 @@ class Constraints:
         raise ConvergenceError(f"no state nearby meets the constraints at t = {time:.12g}")
 
     def tangent(self, values: np.ndarray, time: float, direction: np.ndarray) -> np.ndarray:
-        """`direction`, without what would take `values` off the constraints or the links."""
+        """`direction`, without what would take `values` off the constraints."""
         system = self._system
         system.set_clock(time)
         # The solvers expect the size of a field, and a direction has any.

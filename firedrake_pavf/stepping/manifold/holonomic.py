@@ -76,7 +76,7 @@ class HolonomicConstraints:
 
 
 class HolonomicProjection(NamedTuple):
-    """Back onto the links as they are in its second source, by so many steps of Newton's method."""
+    """The first source, with the second's holonomic constraints, after so many Newton steps."""
 
     time: float
     rounds: int
@@ -84,7 +84,7 @@ class HolonomicProjection(NamedTuple):
 
 
 class Tangent(NamedTuple):
-    """Its second source, without what would take the first off the constraints or any links."""
+    """The second source, made tangent to all constraints at the first."""
 
     time: float
     holonomic: HolonomicConstraints | None
@@ -93,7 +93,7 @@ class Tangent(NamedTuple):
 def holonomic_constraints(
     system: SemiDiscreteSystem, planner: Planner, mass_solver: MassSolver
 ) -> HolonomicConstraints | None:
-    """They exist where the constrained parts of μ follow from uₜ node by node."""
+    """Any constraints on u, which exist where the constrained μ follows from uₜ node by node."""
     constraint = system.constraint
     space = system.space
     is_moving = (

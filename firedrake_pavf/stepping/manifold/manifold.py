@@ -16,7 +16,7 @@ class Manifold:
 
     Attributes
     ----------
-    journal
+    trace
         Records how levels come about, for derivatives.
     solved
         Takes a level and its time to the level with its algebraic fields right.

@@ -29,7 +29,7 @@ _LOOK_AHEAD = 1e-9
 
 
 class RateForms:
-    """They read u from `state`, its `mu`, the `known` part of the motion, and any rate of `mu_lift`.
+    """Forms for uₜ and the multipliers, in `state`, `mu`, the `known` motion and `mu_lift`.
 
     The `strict` multipliers do not occur in their own constraints, which therefore bind u.
     """

@@ -20,7 +20,9 @@ from .mass_solver import MassSolver
 from .rate_forms import RateForms
 
 _NUDGE = 1e-4  # of a step: a central difference over it has lost four digits, and errs in the ninth
-_BOUNDARY_ROUNDS = 6  # for the rate of μ on a wall that depends on free values; each gains a digit
+_BOUNDARY_ROUNDS = (
+    6  # for the rate of μ on a boundary that depends on free values; each gains a digit
+)
 
 
 class Rates:

@@ -65,7 +65,7 @@ class Fallback:
         return self._integrator.estimator(state)
 
     def retaken(self, state: RunState) -> Iterator[RunState]:
-        """The states from the last sound level of a multistep `state` up to its time."""
+        """The states from the rollback point of a multistep `state` up to its time."""
         assert state.memory.rollback_point
         values, steps, total = state.memory.rollback_point
         memory = Memory(restarts=state.memory.restarts, fallen_back=True)
@@ -81,7 +81,7 @@ class Fallback:
             yield new
 
     def taken_over(self, state: RunState, invariant: float | None) -> RunState:
-        """A multistep `state`, reached again from its last sound level."""
+        """A multistep `state`, reached again from its rollback point."""
         (new,) = deque(self.retaken(state), maxlen=1)
         new = new._replace(time=state.time, scale=state.scale)
         if invariant is None or state.start is None or not self._integrator.conservative:

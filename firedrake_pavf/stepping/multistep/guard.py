@@ -70,7 +70,7 @@ def alternating_part(levels: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def defect_weights(k: int) -> np.ndarray:
-    """Those that give the parasitic part of the newest level.
+    """The weights of the defects that give the parasitic part of the newest level.
 
     Each defect is a difference of neighbouring parasitic parts, and the k parts sum to 0.
     """

@@ -218,7 +218,7 @@ class MultistepIntegrator(Integrator):
         return new
 
     def _resumed(self, state: RunState) -> RunState:
-        """The same state, with any levels beyond the end of an earlier run computed again."""
+        """`state`, with any levels beyond the end of an earlier run computed again."""
         if state.memory.provisional is state.horizon:
             return state
         fresh = self.without_look_ahead(state)

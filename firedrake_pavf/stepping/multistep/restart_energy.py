@@ -1,4 +1,4 @@
-"""The energy that levels must have after a restart, as a function of levels that a journal knows.
+"""The energy that levels must have after a restart, as a function of levels that a trace knows.
 
 A restart shifts its levels until Hp has that value, so derivatives need it. With dissipation or a
 source it depends on the energy budget, which is no such function. But every step changes the

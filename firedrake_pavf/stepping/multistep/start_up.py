@@ -35,7 +35,7 @@ class StartUp:
         self.starter = starter
 
     def extended(self, state: RunState, count: int) -> RunState:
-        """The same state, with its levels continued until there are `count`."""
+        """`state`, with its levels continued until there are `count`."""
         levels = list(state.levels)
         budget = state.budget
         while len(levels) < count:
@@ -71,7 +71,7 @@ class StartUp:
     ) -> tuple[RunState, bool]:
         """A state of one level, completed; and whether it could be given the invariant `value`.
 
-        While a journal is kept, `aim` tells it the energy that the new levels must have.
+        While a trace is kept, `aim` tells it the energy that the new levels must have.
         """
         assert before.start
         balance = self._balance
@@ -137,7 +137,7 @@ class StartUp:
     def _booked(
         self, fresh: RunState, before: RunState, target: float, share: float
     ) -> RunState | None:
-        """`fresh`, with its missing energy in the ledger, if that is within `share` of a transfer.
+        """`fresh`, with its missing energy in the budget, if that is within `share` of a transfer.
 
         What is exchanged across a restart is known only to O(dt²), so its levels need no shift.
         """

@@ -10,7 +10,7 @@ _WRONG = 0.1  # an error in the energy that no useful dt explains
 _FIT_FOR_ROLLBACK = 0.01  # one that is small enough for the fallback to start from
 _ROUND_OFF = 1e-8  # of the terms of H multiplied out, which a run at rest may gather
 _STEPS_OF_DOUBT = 4  # where all the energy has come in the last step, Hp holds a quarter of it
-_LONGEST_RETAKE = 1000  # steps, after which any level that the guard passes counts as sound
+_LONGEST_RETAKE = 1000  # steps, after which any level that the guard passes is a rollback point
 
 
 class Unreliable(ConvergenceError):

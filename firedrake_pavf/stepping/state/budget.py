@@ -1,4 +1,4 @@
-"""The energy that dissipation has taken and sources and walls have given."""
+"""The energy that dissipation has taken and sources and boundary data have given."""
 
 from typing import NamedTuple
 

@@ -32,7 +32,7 @@ class GuardState(NamedTuple):
 
 
 class RollbackPoint(NamedTuple):
-    """The last level that is known to be right, its `RunState.steps`, and the ledger up to it."""
+    """The last level that is known to be right, its `RunState.steps`, and the budget up to it."""
 
     values: np.ndarray
     steps: int
@@ -48,7 +48,7 @@ class Memory(NamedTuple):
     restarts: int = 0
     restart_rate: float = 0  # rises with each restart, and falls with each step
     fallen_back: bool = False
-    offset: float = 0  # after falling back: what the invariant has beside H and the ledger
+    offset: float = 0  # after falling back: what the invariant has beside H and the budget
     stabilisation: tuple[float, ...] = ()  # see `Stabiliser`
     # If the levels after u lie beyond the end of a run, and so were computed with earlier loads.
     provisional: Horizon | None = None

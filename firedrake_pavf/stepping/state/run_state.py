@@ -79,7 +79,7 @@ class RunState(NamedTuple):
         return self.time - self.cursor * self.dt
 
     def later(self, length: float) -> "RunState":
-        """The same levels, with the time, the count and any impulse one step on."""
+        """This state's levels, with the time, the count and any impulse one step on."""
         pending = self.impulse and not self.impulse.duration
         impulse = Impulse(self.impulse.values, length) if self.impulse and pending else None
         return self._replace(time=self.time + length, steps=self.steps + 1, impulse=impulse)

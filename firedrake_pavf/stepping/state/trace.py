@@ -17,7 +17,7 @@ from ...symbolic.collocation import Sampling
 
 
 class Given(NamedTuple):
-    """From before the journal was opened."""
+    """A level from before the recording began."""
 
 
 class Combined(NamedTuple):
@@ -27,13 +27,13 @@ class Combined(NamedTuple):
 
 
 class Imposed(NamedTuple):
-    """With the Dirichlet data."""
+    """The source, with the Dirichlet data of this time."""
 
     time: float
 
 
 class Responded(NamedTuple):
-    """Its second source, plus the response of the free nodes to the jump from the first."""
+    """The second source, plus the response of the free nodes to the jump from the first."""
 
     time: float
 
@@ -43,13 +43,13 @@ class Pushed(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """With the algebraic fields right."""
+    """The source, with its algebraic fields right."""
 
     time: float
 
 
 class Projected(NamedTuple):
-    """Onto the constraints, by so many steps of Newton's method."""
+    """The source, projected onto the constraints by so many steps of Newton's method."""
 
     time: float
     rounds: int
@@ -57,7 +57,7 @@ class Projected(NamedTuple):
 
 
 class Shown(NamedTuple):
-    """With the multipliers, and any second source as an impulse over this `duration`."""
+    """The source with its multipliers, and any second one as an impulse over this `duration`."""
 
     time: float
     duration: float = 0.0
@@ -92,7 +92,7 @@ class Tuned:
 
 
 class Stepped(NamedTuple):
-    """By an implicit step. δ and any μ have a row for each stage."""
+    """The result of an implicit step. δ and any μ have a row for each stage."""
 
     rule: StepRule
     time: float
@@ -102,7 +102,7 @@ class Stepped(NamedTuple):
     keeps_mu: bool
     sampling: Sampling | None
     weights: tuple[float, ...]  # the values of `rule.weighing`
-    slack: float  # the relative error that a matched solve was allowed
+    slack: float  # the relative error that an inexact solve was allowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +120,7 @@ Origins = dict[int | str, Origin]  # by the id of the value, which they keep ali
 
 
 class TraceStore:
-    """Where the journals of one stepper write. Outside a recording there is nowhere."""
+    """Where the traces of one stepper write. Outside a recording there is nowhere."""
 
     def __init__(self) -> None:
         self.origins: Origins | None = None

@@ -32,12 +32,12 @@ _FINEST_RULE = (
     "energy density is not smooth, or dt is large. Use Furihata(), which needs no such rule, or "
     "lower dt."
 )
-_BOUNDARY_ROUNDS = 40  # solves, for μ on the walls to settle; a sound step takes under 10
+_BOUNDARY_ROUNDS = 40  # solves, for μ on the boundary to settle; a reasonable step takes under 10
 _ROUND_OFF = 1e-14  # of the norm of a field
 
 
 def stacked(unknowns: Unknowns, layout: Layout) -> np.ndarray:
-    """The same values in the solver's order, with a row for each stage."""
+    """δ and μ in the solver's order, with a row for each stage."""
     delta, mu = unknowns
     copies = [delta, 0 * delta if mu is None else mu][: layout.copies]
     return np.array([layout.gather(list(stage)) for stage in zip(*copies, strict=True)])
@@ -75,7 +75,7 @@ class ImplicitStep(Step):
 
     @abstractmethod
     def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
-        """The scheme's discrete derivative point by point, for such a δ; see `BoundaryMu.evaluator`."""
+        """The scheme's discrete derivative node by node at these `increments`."""
 
     @abstractmethod
     def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
@@ -129,7 +129,7 @@ class ImplicitStep(Step):
     def _with_consistent_boundary_mu(
         self, level: np.ndarray, found: Unknowns, mu_lift: np.ndarray
     ) -> Unknowns:
-        """Solve again until `mu_lift` is what the result implies. The energy balances either way."""
+        """Solve again until `mu_lift` is what the result implies. The energy balances anyway."""
         system = self._system
         boundary_mu = self._system.boundary_mu
         accelerated = Anderson(system.comm)
@@ -174,7 +174,7 @@ class ImplicitStep(Step):
         rule: StepRule,
         sampling: Sampling | None,
     ) -> np.ndarray:
-        """`new`, once any journal knows that it is the result of the step just solved."""
+        """`new`, once any trace knows that it is the result of the step just solved."""
         system = self._system
         if self._manifold.trace:
             (delta, mu) = self.stages()

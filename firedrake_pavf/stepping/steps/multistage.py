@@ -108,7 +108,7 @@ class MultistageStep(ImplicitStep):
             self._forms.derivative_terms(), self._nodal_evaluators, strict=True
         ):
             samples = [evaluate() for _ in term.visit(start, increments, increments)]
-            with np.errstate(invalid="ignore"):  # Only the values on the walls must be finite.
+            with np.errstate(invalid="ignore"):  # Only the values on the boundary must be finite.
                 mu += term.sampling.weights @ samples
         return mu
 

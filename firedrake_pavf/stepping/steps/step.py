@@ -90,7 +90,7 @@ class Step(ABC):
 
     @property
     def prevented(self) -> np.ndarray | float:
-        """The same for the change that the forces of multipliers cancel."""
+        """For each field, the norm of the change that the forces of multipliers cancel."""
         return 0.0
 
     def longest(self, level: np.ndarray, time: float) -> float:
@@ -139,7 +139,7 @@ class Step(ABC):
     def unprojected(
         self, levels: Sequence[np.ndarray], time: float, guess: Guess = None
     ) -> np.ndarray:
-        """The same, which has the right energy but may miss the constraints."""
+        """The level after `levels`, which has the right energy but may miss the constraints."""
         system = self._system
         with SOLVE:
             self.unsolved = new = self._next_level(levels, time, guess)

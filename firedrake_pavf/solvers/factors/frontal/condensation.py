@@ -17,7 +17,7 @@ _ROUND_OFF = 1e-13  # of a row, as assembled
 
 
 class StaticCondensation:
-    """Those of one matrix of blocks, if it has any. `mass` is M, and `reduced` the matrix for p."""
+    """Eliminates components that follow others. `mass` is M, and `reduced` the matrix for p."""
 
     def __init__(self, pattern: Pattern, blocks: np.ndarray) -> None:
         self._pattern = pattern

@@ -17,7 +17,7 @@ _AWAITED = (0.6, 1.0)
 
 
 class FactorPrecision(IntEnum):
-    """From the smallest to the most faithful."""
+    """The forms in which factors are stored, from the smallest to the most accurate."""
 
     COMPLEX = 0  # takes pairs of components for one ψ, and leaves out what acts on its conjugate
     ROUNDED = 1

@@ -26,7 +26,7 @@ def zero_diagonal_nodes(whole: Pattern, blocks: np.ndarray) -> np.ndarray:
 
 
 def cut_of(whole: Pattern, zero_diagonal: np.ndarray) -> np.ndarray | None:
-    """Its nodes, in rising order. None if it is too wide to pay, as for a poor partition."""
+    """The nodes on the cut between the ranks, in rising order. None if it is too wide to pay."""
     comm = whole.comm
     columns = whole.columns
     crosses = (columns < whole.first) | (columns >= whole.first + whole.nodes[0])
@@ -73,11 +73,11 @@ class Subdomain:
         self._places = np.where((places >= 0) & (places < whole.nodes[0]), places, -1)
 
     def _joined(self, entries: np.ndarray) -> np.ndarray:
-        """Those of this rank's other rows, and then those of the cut from all ranks."""
+        """The `entries` of this rank's own rows, and then those of the cut from all ranks."""
         return np.concatenate([entries[self._kept], *self._comm.allgather(entries[self._sent])])
 
     def factorised(self, blocks: np.ndarray, single: bool) -> Factors | None:
-        """From the blocks of this rank's rows. None on all ranks if any fails."""
+        """Factors, from the blocks of this rank's rows. None on all ranks if any fails."""
         if self._comm.size > 1:
             blocks = self._joined(blocks)[self._taken]
         factors = None

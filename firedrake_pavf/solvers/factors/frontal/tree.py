@@ -64,7 +64,7 @@ _trees: WeakValueDictionary[tuple[bytes, int], Tree] = WeakValueDictionary()
 
 
 def tree_of(pattern: Pattern, shared: int = 0, waits: np.ndarray | None = None) -> Tree:
-    """The same one for equal patterns, while it is in use."""
+    """The elimination tree of a pattern. Equal patterns share one while it is in use."""
     waits = np.zeros(pattern.nodes[0]) if waits is None else waits
     key = b"".join(sha256(x).digest() for x in (pattern.starts, pattern.columns, waits)), shared
     tree = _trees[key] = _trees.get(key) or Tree(pattern, shared, waits)
@@ -100,7 +100,7 @@ def _renumbered(graph: csr_matrix, order: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _last_pivots(parent: np.ndarray, below: np.ndarray, alone: int) -> np.ndarray:
-    """Of each node's front. A front joins its parent if the zeros that this adds cost less."""
+    """The last pivot of each node's front, which joins its parent if the added zeros cost less."""
     parents = parent.tolist()
     rows = below.tolist()
     nodes = len(parent)
