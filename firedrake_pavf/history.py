@@ -4,7 +4,7 @@ import csv
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -13,6 +13,9 @@ from pyadjoint import AdjFloat, annotate_tape, no_annotations
 from .backend.files import native_path, on_first_rank
 from .backend.optional import require
 from .taping.untaped_arrays import untaped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 STANDARD_COLUMNS = ("time", "invariant", "energy")
 
@@ -125,7 +128,7 @@ class History:
         on_first_rank(self._comm, write)
 
     @no_annotations
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Axes" = None) -> "Axes":
         """Plot the drift of every column on a logarithmic scale, and return the Matplotlib axes.
 
         With dissipation or a source, the axes show the energy budget, and the drifts get a second

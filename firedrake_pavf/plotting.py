@@ -1,6 +1,6 @@
 """Pictures of a field that are whole under MPI, where `firedrake.pyplot` draws one rank's part."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake import Function, FunctionSpace
@@ -9,10 +9,14 @@ from ufl.domain import extract_unique_domain
 
 from .backend.optional import require
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
 _SAMPLES = 4  # in each cell
 
 
-def plot_field(field: Expr, axes: Any, label: str = "", **style: Any) -> Any:
+def plot_field(field: Expr, axes: "Axes", label: str = "", **style: object) -> "Artist":
     """Draw a scalar field: a curve in 1D, colours in 2D, and a map on a sphere.
 
     Call it on all ranks. Each gets the whole picture, so save it on one.

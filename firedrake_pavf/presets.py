@@ -1,17 +1,19 @@
 """Ready-made `solver_parameters`. They are plain dictionaries: extend one with ``|``."""
 
-from typing import Any
-
 __all__ = ["FRESH_LU", "ITERATIVE", "KEPT_LU", "TWO_LEVEL"]
 
 #: Factorise at every step, with MUMPS. The most robust choice, and the slowest.
-FRESH_LU: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
+FRESH_LU: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
 
 #: Reuse a factorisation as the preconditioner while that pays. In 1D and 2D this is the default.
-KEPT_LU: dict[str, Any] = {"ksp_type": "fgmres", "pc_type": "lu", "ksp_reuse_preconditioner": True}
+KEPT_LU: dict[str, object] = {
+    "ksp_type": "fgmres",
+    "pc_type": "lu",
+    "ksp_reuse_preconditioner": True,
+}
 
 #: No global factorisation: incomplete LU on overlapping subdomains, one for each rank.
-ITERATIVE: dict[str, Any] = {
+ITERATIVE: dict[str, object] = {
     "ksp_type": "fgmres",
     "pc_type": "asm",
     "sub_pc_type": "ilu",
@@ -21,7 +23,7 @@ ITERATIVE: dict[str, Any] = {
 
 #: `ITERATIVE`'s subdomains as the smoother, above a direct solve with elements of degree 1. The
 #: iterations do not grow with the mesh or the ranks.
-TWO_LEVEL: dict[str, Any] = {
+TWO_LEVEL: dict[str, object] = {
     "ksp_type": "fgmres",
     "ksp_reuse_preconditioner": True,
     "pc_type": "python",

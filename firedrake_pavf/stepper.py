@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import petsctools
-from firedrake import Constant, Function
+from firedrake import Constant, Function, VectorSpaceBasis
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from ufl import Form
 
@@ -99,12 +100,12 @@ class TimeStepper:
         t: Constant | Function,
         dt: Constant | Function | float,
         *,
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: Mapping[str, object] | None = None,
         options_prefix: str | None = None,
-        form_compiler_parameters: Mapping[str, Any] | None = None,
-        appctx: dict[str, Any] | None = None,
+        form_compiler_parameters: Mapping[str, object] | None = None,
+        appctx: dict[str, object] | None = None,
         Jp: Callable[[Form], Form] | None = None,
-        near_nullspace: Callable[[Any], Any] | None = None,
+        near_nullspace: Callable[[WithGeometry], VectorSpaceBasis] | None = None,
         restore_invariant: bool = False,
         conserve: Sequence[Form] | Form = (),
         auxiliary: bool | None = None,
@@ -147,7 +148,7 @@ class TimeStepper:
         self._event: int | None = None
         petsctools.cite("DahlbyOwren")
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name in ("t", "dt") and name in vars(self):
             raise AttributeError(f"{name} cannot be replaced. Use stepper.{name}.assign(value).")
         super().__setattr__(name, value)
@@ -178,7 +179,7 @@ class TimeStepper:
         progress: bool = False,
         functionals: Mapping[str, loop.Functional] | None = None,
         record_every: int = 1,
-        callback: Callable[["TimeStepper"], Any] | None = None,
+        callback: Callable[["TimeStepper"], object] | None = None,
         callback_every: int = 1,
         output: str | PathLike[str] | None = None,
         output_every: int = 1,
@@ -408,7 +409,7 @@ class TimeStepper:
         checkpoints.load(self._trajectory, path)
 
 
-def _checked_scalar(name: str, value: Any) -> Constant | Function:
+def _checked_scalar(name: str, value: Constant | Function) -> Constant | Function:
     is_real = isinstance(value, Function) and value.ufl_element().family() == "Real"
     if not (is_real or isinstance(value, Constant)) or value.ufl_shape:
         raise TypeError(

@@ -1,10 +1,10 @@
 """The description of a PDE by its energy."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 from firedrake import DirichletBC, Function
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from ufl import L2, Form
@@ -98,7 +98,7 @@ class HamiltonianSystem:
             warn_of_unlisted_multipliers(forms.H, u, stepped)
 
 
-def prepared_forms(system: HamiltonianSystem, parameters: Mapping[str, Any]) -> PreparedForms:
+def prepared_forms(system: HamiltonianSystem, parameters: Mapping[str, object]) -> PreparedForms:
     """The forms of `system` as they will be assembled with these form compiler parameters."""
     optional = {name: getattr(system, name) for name in ("operator", "dissipation", "source")}
     written = {name: form for name, form in optional.items() if form is not None}
@@ -156,7 +156,7 @@ def _check_unknown(u: Function) -> None:
 
 
 def _checked_roles(
-    algebraic: Any, multipliers: Any, space: Any
+    algebraic: Iterable[int], multipliers: Iterable[int], space: WithGeometry
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     first = sorted(checked_numbers("algebraic", algebraic, len(space)))
     second = sorted(checked_numbers("multipliers", multipliers, len(space)))
@@ -178,7 +178,9 @@ def _checked_roles(
     return tuple(first), tuple(second)
 
 
-def _checked_bcs(bcs: Any, space: Any) -> tuple[DirichletBC, ...]:
+def _checked_bcs(
+    bcs: DirichletBC | Iterable[DirichletBC] | None, space: WithGeometry
+) -> tuple[DirichletBC, ...]:
     if bcs is None:
         return ()
     conditions = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)

@@ -53,7 +53,7 @@ def compare_solvers(
     scheme: Scheme,
     t: Constant | Function,
     dt: Constant | Function | float,
-    candidates: Mapping[str, Mapping[str, Any]],
+    candidates: Mapping[str, Mapping[str, object]],
     *,
     steps: int = 20,
     **stepper_options: Any,

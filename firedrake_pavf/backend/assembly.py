@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from firedrake import Constant, Function
 from firedrake.petsc import PETSc
 from ufl import Form
 
@@ -14,14 +15,14 @@ from .real_blocks import Merged
 from .shutdown import keep_world_alive
 from .vectors import added, field_slices, has_real, read, writer_of
 
-Parameters = Mapping[str, Any] | None
+Parameters = Mapping[str, object] | None
 ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
 
 
 class _Assembler:
     """Compiles its form at first use."""
 
-    def __init__(self, form: Form, parameters: Parameters, **options: Any) -> None:
+    def __init__(self, form: Form, parameters: Parameters, **options: object) -> None:
         self.form = form
         self._is_empty = form.empty()
         self._options = {"form_compiler_parameters": dict(parameters or {}), **options}
@@ -37,14 +38,14 @@ class _Assembler:
         return self._assembler.allocate()
 
     @cached_property
-    def _kernels(self) -> Any:
+    def _kernels(self) -> list[Callable[[], object]] | None:
         """Our own, unless the result has entries in the Real space, which all ranks share."""
         if any(has_real(argument.function_space()) for argument in self.form.arguments()):
             return None
         return direct_kernels(self._assembler, self._tensor)
 
     def _run_kernels(self) -> None:
-        for kernel in self._kernels:
+        for kernel in self._kernels or ():
             kernel()
 
 
@@ -84,7 +85,9 @@ class VectorAssembler(_Assembler):
             self._run_kernels()
             return self._owned[0] if len(self._owned) == 1 else np.concatenate(self._owned)
 
-    def into(self, result: np.ndarray, sources: Mapping[Any, np.ndarray]) -> list[BoundLoop] | None:
+    def into(
+        self, result: np.ndarray, sources: Mapping[Function | Constant, np.ndarray]
+    ) -> list[BoundLoop] | None:
         """Calls that add to `result`, and read these arrays in place of Functions and Constants.
 
         None if the arrays would need halos, or if the kernels are not our own.
@@ -97,7 +100,7 @@ class VectorAssembler(_Assembler):
         return [loop.moved(addresses) for loop in loops]
 
 
-def _addresses(item: Any, array: np.ndarray) -> Iterator[tuple[int, int]]:
+def _addresses(item: Function | Constant, array: np.ndarray) -> Iterator[tuple[int, int]]:
     """Pairs of the address of each field of a Function, and of that field in `array`."""
     address = array.ctypes.data
     for dat in dats(item):
@@ -106,7 +109,7 @@ def _addresses(item: Any, array: np.ndarray) -> Iterator[tuple[int, int]]:
 
 
 def _by_copies(
-    assemble: VectorAssembler, result: np.ndarray, sources: Mapping[Any, np.ndarray]
+    assemble: VectorAssembler, result: np.ndarray, sources: Mapping[Function | Constant, np.ndarray]
 ) -> Callable[[], None]:
     writers = [(writer_of(item), values) for item, values in sources.items()]
 
@@ -125,12 +128,12 @@ class RowAssembler:
     """
 
     def __init__(
-        self, assemble: VectorAssembler, rows: Mapping[Any, np.ndarray], count: int
+        self, assemble: VectorAssembler, rows: Mapping[Function | Constant, np.ndarray], count: int
     ) -> None:
         self._kept = assemble, rows  # The calls hold only their addresses.
         (test,) = assemble.form.arguments()
         self.results = np.zeros((count, field_slices(test.function_space())[-1].stop))
-        self._calls: list[Callable[[], Any]] = []
+        self._calls: list[Callable[[], object]] = []
         for number, result in enumerate(self.results):
             sources = {item: values[number % len(values)] for item, values in rows.items()}
             self._calls += assemble.into(result, sources) or [_by_copies(assemble, result, sources)]

@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from .internals import compiled
 
-Call = Callable[[], Any]
+Call = Callable[[], object]
 _SIZE = np.dtype(float).itemsize
 
 

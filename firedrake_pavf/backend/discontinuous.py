@@ -25,7 +25,9 @@ from firedrake import (
     interpolate,
     sign,
 )
-from ufl import Form
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from ufl import AbstractFiniteElement, Form
 
 from .internals import element_parts
 
@@ -33,12 +35,12 @@ QUADRATURE = ("Quadrature", "Boundary Quadrature")
 _ON_FACETS = ("HDiv Trace", "Boundary Quadrature")
 
 
-def discontinuous_element(mesh: Any, degree: int) -> FiniteElement:
+def discontinuous_element(mesh: MeshGeometry, degree: int) -> FiniteElement:
     cell = mesh.ufl_cell()
     return FiniteElement("DG" if cell.is_simplex else "DQ", cell, degree, variant="spectral")
 
 
-def discontinuous_space(mesh: Any, degree: int, shape: tuple[int, ...]) -> Any:
+def discontinuous_space(mesh: MeshGeometry, degree: int, shape: tuple[int, ...]) -> WithGeometry:
     element = discontinuous_element(mesh, degree)
     if len(shape) == 1:
         element = VectorElement(element, dim=shape[0])
@@ -47,28 +49,28 @@ def discontinuous_space(mesh: Any, degree: int, shape: tuple[int, ...]) -> Any:
     return FunctionSpace(mesh, element)
 
 
-def leaves(element: Any) -> list[Any]:
+def leaves(element: AbstractFiniteElement) -> list[AbstractFiniteElement]:
     """The simple elements that `element` is built from."""
     if type(element) is FiniteElement:
         return [element]
     return [leaf for part in element_parts(element) for leaf in leaves(part)]
 
 
-def lives_on_facets(element: Any) -> bool:
+def lives_on_facets(element: AbstractFiniteElement) -> bool:
     return any(leaf.family() in _ON_FACETS for leaf in leaves(element))
 
 
-def has_only_moments(element: Any) -> bool:
+def has_only_moments(element: AbstractFiniteElement) -> bool:
     return lives_on_facets(element) or any(e.family() in QUADRATURE for e in leaves(element))
 
 
-def depends_on_geometry(element: Any) -> bool:
+def depends_on_geometry(element: AbstractFiniteElement) -> bool:
     """Whether the basis differs from cell to cell by more than a pullback, as Hermite's does."""
     parts = map(create_element, leaves(element))
     return any(isinstance(part, NeedsCoordinateMappingElement) for part in parts)
 
 
-def nodal_values(field: Any, element: Any, space: Any) -> Any:
+def nodal_values(field: WithGeometry, element: AbstractFiniteElement, space: WithGeometry) -> Any:
     """The symbolic interpolant in `space` of `field`, which is made of `element`."""
     if depends_on_geometry(element):
         # Firedrake overlooks this in a vector, product or sum of such elements, and passes its
@@ -77,7 +79,7 @@ def nodal_values(field: Any, element: Any, space: Any) -> Any:
     return interpolate(field, space)
 
 
-def moments(field: Any, element: Any, space: Any) -> Form:
+def moments(field: WithGeometry, element: AbstractFiniteElement, space: WithGeometry) -> Form:
     """The integrals of `field` against the basis of `space`, over the places that `element` has."""
     rule = next((leaf for leaf in leaves(element) if leaf.family() in QUADRATURE), None)
     degrees = (int(np.max(e.degree())) for e in (element, space.ufl_element()))

@@ -6,11 +6,11 @@ our kernels differ. Any other name that is missing raises `UnsupportedFiredrake`
 
 import ctypes
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import petsctools
@@ -18,13 +18,20 @@ import ufl
 from firedrake import (
     INC,
     READ,
+    CheckpointFile,
     Cofunction,
     Constant,
     DirichletBC,
     Function,
     FunctionSpace,
+    Matrix,
+    NonlinearVariationalSolver,
 )
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl import AbstractFiniteElement
 
 from .kernels.local import c_function
 from .kernels.loops import Loop, Nodes, Operand, bound, c_source
@@ -36,9 +43,9 @@ if TYPE_CHECKING:
     from pyop2 import op2
     from pyop2.compilation import Compiler
 
-Calls = list[Callable[[], Any]]
+Calls = list[Callable[[], object]]
 _DIFFERENT = (AttributeError, ImportError, TypeError)  # what other internals would raise
-_functions: dict[Any, str] = {}  # by PyOP2's key of each kernel
+_functions: dict[Hashable, str] = {}  # by PyOP2's key of each kernel
 
 
 @needed_for("assembly")
@@ -49,7 +56,9 @@ def form_assembler(form: ufl.Form, **options: object) -> "FormAssembler":
     return get_assembler(form, **options)
 
 
-def direct_kernels(assembler: Any, tensor: Any) -> Calls | None:
+def direct_kernels(
+    assembler: "FormAssembler", tensor: "op2.Global | Cofunction | Matrix"
+) -> Calls | None:
     """Calls of our own C that assemble into `tensor`. None if Firedrake must assemble it.
 
     PyOP2 spends about 0.2 ms on each call. A vector comes out finished. For a number or a matrix,
@@ -70,7 +79,7 @@ def _sum_of_ranks(array: "op2.Dat") -> Calls:
     return [partial(step, INC) for step in (array.local_to_global_begin, array.local_to_global_end)]
 
 
-def _own_kernels(loops: Any) -> Calls:
+def _own_kernels(loops: "Sequence[op2.Parloop]") -> Calls:
     if not loops:
         return []
     described = list(map(_described, loops))
@@ -80,7 +89,7 @@ def _own_kernels(loops: Any) -> Calls:
     return bound(library, described)
 
 
-def _described(loop: Any) -> Loop:
+def _described(loop: "op2.Parloop") -> Loop:
     from pyop2 import op2
 
     if loop.iterset._extruded or list(loop.accesses) != [INC] + [READ] * len(loop.arguments[1:]):
@@ -104,7 +113,9 @@ def _described(loop: Any) -> Loop:
     return Loop(_functions[key], operands, loop.iterset.size, subset)
 
 
-def _operand(argument: Any, layout: Any) -> Operand:
+def _operand(
+    argument: "op2.DatParloopArg | op2.MatParloopArg", layout: "op2.DatKernelArg | op2.MatKernelArg"
+) -> Operand:
     from pyop2 import op2
 
     is_matrix = type(layout) is op2.MatKernelArg and not layout.unroll
@@ -121,7 +132,7 @@ def _operand(argument: Any, layout: Any) -> Operand:
     return Operand(address, argument.data.dtype, nodes, widths[0], is_array, copies)
 
 
-def _halo_updates(loops: Any) -> Calls:
+def _halo_updates(loops: "Sequence[op2.Parloop]") -> Calls:
     from pyop2.types.dat import AbstractDat
 
     read_across_ranks = {}
@@ -194,31 +205,31 @@ def halo_expiry(function: Function) -> Callable[[], None]:
 
 
 @needed_for("the values of Functions")
-def owned_size(field: Any) -> int:
+def owned_size(field: WithGeometry) -> int:
     """The number of degrees of freedom on this rank, in a space that is not mixed."""
     return int(field.dof_dset.size * field.block_size)
 
 
 @needed_for("a multiplier in the Real space")
-def dense_row(block: Any) -> np.ndarray:
+def dense_row(block: PETSc.Mat) -> np.ndarray:
     """This rank's entries of a block with one row. Its transposed product is wrong in parallel."""
     return block.getPythonContext().dat.data_ro.flatten()
 
 
 @needed_for("function spaces")
-def is_restricted(field: Any) -> bool:
+def is_restricted(field: WithGeometry) -> bool:
     """Whether `field` is a `RestrictedFunctionSpace`."""
     return bool(field.boundary_set)
 
 
-def have_same_nodes(first: Any, second: Any) -> bool:
+def have_same_nodes(first: WithGeometry, second: WithGeometry) -> bool:
     """Whether two spaces number their nodes alike, whatever the shapes of their values."""
     with needed_for("Dirichlet conditions in Firedrake's own solver"):
         return first.node_set is second.node_set
 
 
 @needed_for("Dirichlet conditions")
-def enclosing_spaces(bc: DirichletBC) -> list[Any]:
+def enclosing_spaces(bc: DirichletBC) -> list[WithGeometry]:
     """The space of a condition, the one that it is a component or a field of, and so on."""
     spaces = [bc.function_space()]
     while spaces[-1].parent is not None:
@@ -227,7 +238,7 @@ def enclosing_spaces(bc: DirichletBC) -> list[Any]:
 
 
 @needed_for("Dirichlet conditions")
-def boundary_expression(bc: DirichletBC) -> Any:
+def boundary_expression(bc: DirichletBC) -> ufl.core.expr.Expr:
     """The present data as the user wrote them, before Firedrake interpolated or projected them."""
     # Only data that can move have this attribute, so its absence from `bc` would prove nothing.
     if "_function_arg_update" not in DirichletBC.function_arg.fget.__code__.co_consts:
@@ -241,7 +252,9 @@ def boundary_expression(bc: DirichletBC) -> Any:
 
 
 @needed_for("output to ParaView")
-def paraview_frames(collection: Path, stem: str, comm: Any) -> Callable[[int, list[Any]], Path]:
+def paraview_frames(
+    collection: Path, stem: str, comm: MPI.Comm
+) -> Callable[[int, list[Function]], Path]:
     """A call that writes Functions as a numbered frame in the folder of an existing .pvd file.
 
     The call returns the path of the frame, and leaves the .pvd file alone.
@@ -254,7 +267,7 @@ def paraview_frames(collection: Path, stem: str, comm: Any) -> Callable[[int, li
     _ = file.counter
     file.vtu_basename = str(Path(file.basename, stem))
 
-    def write(number: int, functions: list[Any]) -> Path:
+    def write(number: int, functions: list[Function]) -> Path:
         file.counter = iter([number])
         return Path(write_vtu(*functions))
 
@@ -262,7 +275,7 @@ def paraview_frames(collection: Path, stem: str, comm: Any) -> Callable[[int, li
 
 
 @needed_for("checkpoints of this element")
-def discontinuous_embedding(space: Any) -> Any:
+def discontinuous_embedding(space: WithGeometry) -> WithGeometry:
     """A discontinuous Lagrange space whose nodal values determine a function in `space`."""
     from firedrake.embedding import get_embedding_dg_element
 
@@ -271,25 +284,25 @@ def discontinuous_embedding(space: Any) -> Any:
 
 
 @needed_for("checkpoints")
-def owned_cell_nodes(space: Any) -> np.ndarray:
+def owned_cell_nodes(space: WithGeometry) -> np.ndarray:
     """The nodes of each cell that this rank owns."""
     return space.cell_node_map().values
 
 
 @needed_for("checkpoints")
-def most_nodes_on_an_entity(space: Any) -> int:
+def most_nodes_on_an_entity(space: WithGeometry) -> int:
     """On any vertex, edge, face or cell."""
     entities = space.finat_element.entity_dofs().values()
     return max(len(nodes) for by_number in entities for nodes in by_number.values())
 
 
 @needed_for("forms with several labels")
-def labelled_entities(mesh: Any, integral_type: str, label: int) -> np.ndarray:
+def labelled_entities(mesh: MeshGeometry, integral_type: str, label: int) -> np.ndarray:
     """The cells or facets on this rank that an integral with this label runs over."""
     return mesh.measure_set(integral_type, label).indices
 
 
-def element_parts(element: Any) -> list[Any]:
+def element_parts(element: AbstractFiniteElement) -> list[AbstractFiniteElement]:
     """The elements that a vector, product, enriched or modified element is made of."""
     if hasattr(element, "wrapee"):  # first, since it passes on the attributes of what it wraps
         return [element.wrapee]
@@ -301,7 +314,7 @@ def element_parts(element: Any) -> list[Any]:
 
 
 @needed_for("checkpoints")
-def saved_ranks(file: Any) -> int:
+def saved_ranks(file: CheckpointFile) -> int:
     """The number of ranks that wrote an open `CheckpointFile`."""
     topologies = file.h5pyfile["topologies"].values()
     distributions = next(group["distributions"] for group in topologies if "distributions" in group)
@@ -309,7 +322,7 @@ def saved_ranks(file: Any) -> int:
 
 
 @contextmanager
-def solver_context(solver: Any) -> Iterator[None]:
+def solver_context(solver: NonlinearVariationalSolver) -> Iterator[None]:
     """What the preconditioner of a variational solver can see during a solve."""
     with needed_for("this preconditioner, unless fast_path=False"):
         from firedrake.dmhooks import add_hooks

@@ -1,9 +1,9 @@
 """One sparse matrix from the nested one that Firedrake makes where a field is in the Real space."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from .internals import dense_row
@@ -15,7 +15,7 @@ Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
 class Merged:
     """`matrix` has a dense row and column for each such field, and the values of the last call."""
 
-    def __init__(self, nest: PETSc.Mat, rows: Any, columns: Any) -> None:
+    def __init__(self, nest: PETSc.Mat, rows: WithGeometry, columns: WithGeometry) -> None:
         self._nest = nest
         self._spaces = (rows, columns)
         self._numbers = [_global_numbers(space) for space in self._spaces]
@@ -54,7 +54,7 @@ class Merged:
                     yield own_rows.repeat(np.diff(starts)), all_columns[columns], values
 
 
-def _global_numbers(space: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def _global_numbers(space: WithGeometry) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each field, the places in the whole vector of this rank's entries and of all."""
     comm = space.comm
     slices = field_slices(space)

@@ -5,7 +5,7 @@ rank owns a field in the Real space.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -13,10 +13,13 @@ from typing import Any
 
 import numpy as np
 from finat.ufl import MixedElement, TensorElement, VectorElement
-from firedrake import Function
+from firedrake import Constant, Function
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from scipy.linalg.blas import ddot, dnrm2
+from ufl import AbstractFiniteElement
 
 from .internals import dats, halo_expiry, owned_size
 
@@ -67,17 +70,17 @@ class Writer:
             self._expire_halos()
 
 
-def writer_of(item: Any) -> Callable[[np.ndarray], None]:
+def writer_of(item: Function | Constant) -> Callable[[np.ndarray], None]:
     """A call that overwrites the values of a Function or a Constant."""
     return Writer(item) if isinstance(item, Function) else partial(write, item)
 
 
-def scalar(constant: Any) -> float:
+def scalar(constant: Function | Constant) -> float:
     """The value of a Constant or Real function. `float` would take ten times as long."""
     return float(constant.dat.data_ro.item())
 
 
-def as_function(space: Any, values: np.ndarray, name: str | None = None) -> Function:
+def as_function(space: WithGeometry, values: np.ndarray, name: str | None = None) -> Function:
     """A new Function with these values."""
     function = Function(space, name=name)
     write(function, values)
@@ -90,7 +93,7 @@ def open_vector(like: PETSc.Vec) -> tuple[PETSc.Vec, np.ndarray]:
     return PETSc.Vec().createWithArray(array, like.getSizes(), like.block_size, like.comm), array
 
 
-def summed(comm: MPI.Comm, values: Any) -> np.ndarray:
+def summed(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
     """The sum of an array over all ranks."""
     result = np.array(values, dtype=float)
     if comm.size > 1:
@@ -98,22 +101,22 @@ def summed(comm: MPI.Comm, values: Any) -> np.ndarray:
     return result
 
 
-def on_any_rank(comm: MPI.Comm, condition: Any) -> bool:
+def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` holds somewhere, so that all ranks can take the same branch."""
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
 
 
-def added(comm: MPI.Comm, value: Any) -> float:
+def added(comm: MPI.Comm, value: float) -> float:
     """The sum of a number over all ranks."""
     return float(value if comm.size == 1 else summed(comm, value))
 
 
-def norms(comm: MPI.Comm, values: np.ndarray, parts: Any) -> np.ndarray:
+def norms(comm: MPI.Comm, values: np.ndarray, parts: Sequence[slice | np.ndarray]) -> np.ndarray:
     """The Euclidean norm of each part (a slice or an index array) of a distributed vector."""
     return np.array(lengths(comm, values, parts))
 
 
-def lengths(comm: MPI.Comm, values: np.ndarray, parts: Any) -> list[float]:
+def lengths(comm: MPI.Comm, values: np.ndarray, parts: Sequence[slice | np.ndarray]) -> list[float]:
     """The Euclidean norm of each part, as floats. NumPy is ten times slower on so few numbers."""
     squares = [square(values, part) for part in parts]
     squares = squares if comm.size == 1 else summed(comm, squares).tolist()
@@ -124,7 +127,7 @@ def lengths(comm: MPI.Comm, values: np.ndarray, parts: Any) -> list[float]:
     return np.hypot.reduce(comm.allgather(own)).tolist() if comm.size > 1 else own
 
 
-def square(values: np.ndarray, part: Any = slice(None)) -> float:
+def square(values: np.ndarray, part: slice | np.ndarray = slice(None)) -> float:
     """The sum of squares on this rank. Unlike NumPy's product, it overflows without a warning."""
     if not isinstance(part, slice):
         values = values[part]
@@ -148,7 +151,7 @@ def columns(rows: np.ndarray, where: slice | np.ndarray) -> np.ndarray:
     return rows[:, where] if isinstance(where, slice) else rows.take(where, axis=1)
 
 
-def compact(indices: np.ndarray) -> Any:
+def compact(indices: np.ndarray) -> slice | np.ndarray:
     """A slice if one will do, which spares a copy at every use."""
     if indices.size < 2:
         return slice(int(indices.sum()), int(indices.sum()) + indices.size)
@@ -157,20 +160,20 @@ def compact(indices: np.ndarray) -> Any:
     return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0])) if even else indices
 
 
-def is_mixed(space: Any) -> bool:
+def is_mixed(space: WithGeometry) -> bool:
     """Whether `space` is a MixedFunctionSpace, even of one field."""
     return type(space.ufl_element()) is MixedElement
 
 
-def is_real(field: Any) -> bool:
+def is_real(field: WithGeometry) -> bool:
     return bool(field.ufl_element().family() == "Real")
 
 
-def has_real(space: Any) -> bool:
+def has_real(space: WithGeometry) -> bool:
     return any(map(is_real, space))
 
 
-def field_slices(space: Any) -> list[slice]:
+def field_slices(space: WithGeometry) -> list[slice]:
     """Where each field of a mixed space lies in the array."""
     sizes = (int(space.comm.rank == 0) if is_real(field) else owned_size(field) for field in space)
     ends = accumulate(sizes, initial=0)
@@ -181,12 +184,12 @@ def field_slices(space: Any) -> list[slice]:
 class Component:
     """One copy of an element: a whole field, or one entry of a vector or tensor field."""
 
-    element: Any
-    dofs: Any  # a slice, or an array of indices
+    element: AbstractFiniteElement
+    dofs: Any  # a slice in a function space; in a solver's layout it may be an array of indices
     values: range  # its place in the flattened value of the function
 
 
-def components(space: Any) -> list[Component]:
+def components(space: WithGeometry) -> list[Component]:
     """Split a space into its components."""
     found = []
     first_value = 0

@@ -1,7 +1,6 @@
 """Noticing that the user has changed a Constant, a Function or the mesh."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from firedrake import Constant, Function
 from mpi4py import MPI
@@ -14,7 +13,9 @@ from .internals import dats, halo_expiry
 from .vectors import on_any_rank
 
 
-def inputs(values: Iterable[Form | Expr], *ignored: Any) -> list[Any]:
+def inputs(
+    values: Iterable[Form | Expr], *ignored: Function | Constant
+) -> list[Function | Constant]:
     """The Constants, Functions and mesh coordinates that forms or expressions read."""
     found = []
     for value in values:
@@ -31,7 +32,7 @@ def inputs(values: Iterable[Form | Expr], *ignored: Any) -> list[Any]:
 class Watch:
     """Compares values, because a version counter misses writes through a kept NumPy view."""
 
-    def __init__(self, watched: Iterable[Any]) -> None:
+    def __init__(self, watched: Iterable[Function | Constant]) -> None:
         watched = list(watched)
         # Holding the data arrays avoids PyOP2's accessors, which cost more than the comparison.
         self._arrays = [dat.data_ro for item in watched for dat in dats(item)]

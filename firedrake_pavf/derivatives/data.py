@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr, Zero
 
 from ..backend.vectors import field_slices, read, write
@@ -18,11 +19,11 @@ from .linearisation_point import LinearisationPoint, Settings
 from .terms import Interpolated
 
 
-def _alone(space: Any) -> Any:
+def _alone(space: WithGeometry) -> Any:
     return FunctionSpace(space.mesh().unique(), space.ufl_element())
 
 
-def _interpolated(expression: Expr, space: Any, what: str) -> Interpolated:
+def _interpolated(expression: Expr, space: WithGeometry, what: str) -> Interpolated:
     meshes = {
         x.function_space().mesh().unique() for x in terminals(expression) if isinstance(x, Function)
     }
@@ -160,7 +161,10 @@ class BoundaryMuValues:
                 self._terms.append((term, dofs))
 
     def __call__(
-        self, linearisation: LinearisationPoint, known: Mapping[Any, Node | None], *rows: Settings
+        self,
+        linearisation: LinearisationPoint,
+        known: Mapping[Function, Node | None],
+        *rows: Settings,
     ) -> Node:
         free = linearisation.system.boundary.free
 

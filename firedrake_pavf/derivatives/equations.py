@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from firedrake import Function
 
 from ..backend.vectors import write
 from ..solvers.driving.linear import LinearSolver
@@ -18,7 +19,7 @@ from .implicit_function import ImplicitFunction, Solve
 from .linearisation_point import LinearisationPoint, Settings
 from .terms import FormTerm, MatrixTerm
 
-Known = Mapping[Any, Node | None]
+Known = Mapping[Function, Node | None]
 
 
 def spares_mu(linearisation: LinearisationPoint) -> bool:

@@ -9,6 +9,7 @@ from itertools import count
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 Changes = Sequence[np.ndarray | None]
 Values = dict["Node", np.ndarray]
@@ -57,7 +58,7 @@ class Node:
     def __sub__(self, other: "Node") -> "Node":
         return self + -1 * other
 
-    def __mul__(self, factor: Any) -> "Node":
+    def __mul__(self, factor: float | np.ndarray) -> "Node":
         """By a number, or entry by entry."""
         if np.ndim(factor) == 0 and factor == 1:
             return self
@@ -78,16 +79,16 @@ class Node:
         """By a linear map on its only row."""
         return Linear(self, lambda x: forward(x[0])[None], lambda y: transposed(y[0])[None])
 
-    def at(self, places: Any, size: int) -> "Node":
+    def at(self, places: slice | np.ndarray, size: int) -> "Node":
         """Some entries of each row, of which there are `size`."""
         return Linear(self, lambda x: x[:, places], lambda y: _placed(y, places, size))
 
-    def placed(self, places: Any, size: int) -> "Node":
+    def placed(self, places: slice | np.ndarray, size: int) -> "Node":
         """The reverse, with zeros elsewhere."""
         return Linear(self, lambda x: _placed(x, places, size), lambda y: y[:, places])
 
 
-def _placed(rows: np.ndarray, places: Any, size: int) -> np.ndarray:
+def _placed(rows: np.ndarray, places: slice | np.ndarray, size: int) -> np.ndarray:
     result = np.zeros((len(rows), size))
     result[:, places] = rows
     return result
@@ -156,15 +157,15 @@ class Bilinear(Node):
         return [g(weight, x) if needed and x is not None else None for g, x, needed in triples]
 
 
-def _inner(comm: Any) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+def _inner(comm: MPI.Comm) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     return lambda a, b: np.full((1, 1), comm.allreduce(np.vdot(a, b)))
 
 
-def dot(a: Node, b: Node, comm: Any) -> Node:
+def dot(a: Node, b: Node, comm: MPI.Comm) -> Node:
     return Bilinear(a, b, _inner(comm), np.multiply, np.multiply)
 
 
-def times(number: Node, rows: Node, comm: Any) -> Node:
+def times(number: Node, rows: Node, comm: MPI.Comm) -> Node:
     return Bilinear(number, rows, np.multiply, _inner(comm), np.multiply)
 
 

@@ -47,7 +47,7 @@ class LinearisationPoint:
         self._adjoint_cache = adjoint_cache
         self.parameters = dict(parameters)
         self.size = system.stepped.size
-        self._usual: dict[Any, float] = {}
+        self._usual: dict[Function | Constant, float] = {}
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         return self._adjoint_cache.get((self.system, key), make)
@@ -64,7 +64,7 @@ class LinearisationPoint:
         system = self.system
         return [(system.clock, time), *([] if dt is None else [(system.dt, dt)])]
 
-    def put(self, settings: Iterable[tuple[Any, float]]) -> None:
+    def put(self, settings: Iterable[tuple[Function | Constant, float]]) -> None:
         for constant, value in settings:
             if (present := scalar(constant)) != value:
                 self._usual.setdefault(constant, present)

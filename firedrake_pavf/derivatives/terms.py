@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Cofunction, Function, TestFunction, get_interpolator, interpolate
+from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Zero
@@ -30,7 +31,7 @@ Kernel = tuple[Compute, set[Any]]  # and the Functions that it reads
 class Term(ABC):
     """Kernels are made at first use. They read changes from `direction`s, and a `weight`."""
 
-    def __init__(self, expression: Any) -> None:
+    def __init__(self, expression: Form | Expr) -> None:
         self._expression = expression
         self.reads = set(terminals(expression))
         self._kernels: dict[Any, Kernel | None] = {}
@@ -38,7 +39,10 @@ class Term(ABC):
         self._writers: dict[Function, Writer] = {}
 
     def __call__(
-        self, linearisation: LinearisationPoint, known: Mapping[Any, Node | None], *rows: Settings
+        self,
+        linearisation: LinearisationPoint,
+        known: Mapping[Function, Node | None],
+        *rows: Settings,
     ) -> Node:
         """With these values of our own Functions, and a row for each of the settings."""
         return Evaluation(self, linearisation, known, rows)
@@ -69,20 +73,20 @@ class Term(ABC):
     def weigh(self, weight: np.ndarray) -> None: ...
 
     @abstractmethod
-    def _derivative(self, expression: Any, directions: Mapping[Function, Expr]) -> Any:
+    def _derivative(self, expression: Form | Expr, directions: Mapping[Function, Expr]) -> Any:
         """None if it is zero."""
 
     @abstractmethod
-    def _value(self, expression: Any) -> Kernel: ...
+    def _value(self, expression: Form | Expr) -> Kernel: ...
 
     @abstractmethod
-    def _weighed(self, expression: Any) -> Callable[[], float]:
+    def _weighed(self, expression: Form | Expr) -> Callable[[], float]:
         """The weight times the value."""
 
     @abstractmethod
-    def _nodal_gradient(self, expression: Any, variable: Function) -> Kernel | None: ...
+    def _nodal_gradient(self, expression: Form | Expr, variable: Function) -> Kernel | None: ...
 
-    def _gradient(self, expression: Any, variable: Function) -> Kernel | None:
+    def _gradient(self, expression: Form | Expr, variable: Function) -> Kernel | None:
         space = variable.function_space()
         if is_mixed(space) or not is_real(space):
             return self._nodal_gradient(expression, variable)
@@ -139,7 +143,7 @@ class FormTerm(Term):
 class Interpolated(Term):
     """An expression in a space that is not mixed. Where it jumps, a node gets the cells' mean."""
 
-    def __init__(self, expression: Expr, space: Any) -> None:
+    def __init__(self, expression: Expr, space: WithGeometry) -> None:
         super().__init__(expression)
         self._space = space
         self._weight = Cofunction(space.dual())
@@ -177,7 +181,7 @@ class Evaluation(Node):
         self,
         term: Term,
         linearisation: LinearisationPoint,
-        known: Mapping[Any, Node | None],
+        known: Mapping[Function, Node | None],
         rows: Sequence[Settings],
     ) -> None:
         self._term = term

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import sympy
 from firedrake import Constant, Function, TestFunction
 from pyadjoint import no_annotations
 from sympy.printing.latex import latex_escape
@@ -14,9 +13,8 @@ from ..schemes import AVF, PAVF, Scheme
 from ..schemes.rule import Composition, Hamiltonian, Implicitness, StepRule
 from ..symbolic.forms import differentiate, scaled, substitute, terminals, total
 from ..system import HamiltonianSystem, prepared_forms
-from .integrands import Integrands, Translator, field_names, given_name
+from .integrands import Translator, field_names, given_name
 from .notation import Name, Notation, Written
-from .tidying import collected, shortest
 
 
 class Section(NamedTuple):
@@ -93,7 +91,9 @@ class _Derivation:
     def sections(self) -> Iterator[Section]:
         rule = self._rule
         yield Section(f"{type(self._scheme).__name__}, of order {rule.order}.")
-        yield Section("The Hamiltonian:", (_equation(_H, self._functional(self._forms.H)),))
+        yield Section(
+            "The Hamiltonian:", (_equation(_H, self._translate.functional(self._forms.H)),)
+        )
         if rule.composition:
             yield from self._splitting(rule.composition)
         elif rule.stages:
@@ -108,7 +108,9 @@ class _Derivation:
         *levels, new = (self._at(f"n+{j}" if j else "n") for j in range(k + 1))
         step = new - levels[0]
         if k > 1:
-            polarised = _equation(Written("Hp", "H_p"), self._functional(rule.invariant(*levels)))
+            polarised = _equation(
+                Written("Hp", "H_p"), self._translate.functional(rule.invariant(*levels))
+            )
             yield Section("The polarised Hamiltonian:", (polarised,))
         yield Section(
             "The discrete variational derivative:"
@@ -135,12 +137,12 @@ class _Derivation:
         rule = self._rule
         averages = isinstance(self._scheme, AVF | PAVF) and not rule.drift_advice
         if not (averages and rule.implicitness is Implicitness.NONLINEAR):
-            return self._linear_form(rule.gradient(levels, step, self._w), self._w)
+            return self._translate.linear_form(rule.gradient(levels, step, self._w), self._w)
         # The Gauss rule in the solved form is exact to round-off, so show the integral it computes.
         derivative = differentiate(rule.invariant(*levels), levels[0], self._w)
         along = levels[0] + self._translate.stand_in(self._xi) * step
         derivative = scaled(len(levels), substitute(derivative, {levels[0]: along}))
-        return self._linear_form(derivative, self._w, self._xi)
+        return self._translate.linear_form(derivative, self._w, self._xi)
 
     def _collocation(self, stages: int) -> Iterator[Section]:
         yield self._variational_derivative()
@@ -180,14 +182,16 @@ class _Derivation:
             tuple(
                 _equation(
                     Written.named(name),
-                    Written.joined(", ", [self._write_number(share) for share in values]),
+                    Written.joined(", ", [self._notation.write_number(share) for share in values]),
                 )
                 for name, values in shares.items()
             ),
         )
 
     def _variational_derivative(self) -> Section:
-        derivative = self._linear_form(differentiate(self._forms.H, self._u, self._w), self._w)
+        derivative = self._translate.linear_form(
+            differentiate(self._forms.H, self._u, self._w), self._w
+        )
         return Section("Its derivative:", (_equation(self._of_w(_DH), derivative),))
 
     def _remarks(self) -> Iterator[Section]:
@@ -204,7 +208,9 @@ class _Derivation:
                 "boundary conditions gives the value of mu there."
             )
         constants = [
-            _equation(name.written, Written.joined(", ", [*map(self._write_number, x.values())]))
+            _equation(
+                name.written, Written.joined(", ", [*map(self._notation.write_number, x.values())])
+            )
             for x, name in self._translate.unnamed.items()
             if isinstance(x, Constant)
         ]
@@ -229,31 +235,12 @@ class _Derivation:
         inertia = self._applied(self._forms.mass, state, self._v, rate)
         projection = self._applied(self._forms.mass, state, self._w, mu)
         return (
-            _equation(self._linear_form(inertia, self._v), self._linear_form(force, self._v)),
-            _equation(self._linear_form(projection, self._w), self._of_w(derivative)),
+            _equation(
+                self._translate.linear_form(inertia, self._v),
+                self._translate.linear_form(force, self._v),
+            ),
+            _equation(self._translate.linear_form(projection, self._w), self._of_w(derivative)),
         )
-
-    def _functional(self, form: Form) -> Written:
-        return self._integrals({key: shortest(x) for key, x in self._translate(form).items()})
-
-    def _linear_form(self, form: Form, test: Expr, xi: sympy.Symbol | None = None) -> Written:
-        integrands = self._translate(form)
-        tests = self._translate.symbols_of(test)
-        return self._integrals({key: collected(x, tests, xi) for key, x in integrands.items()})
-
-    def _integrals(self, integrands: Integrands) -> Written:
-        integrals = []
-        for measure, integrand in integrands.items():
-            text, latex = self._notation.write(integrand)
-            if integrand.is_Add:
-                latex = rf"\left({latex}\right)"
-            integrals.append(
-                Written(f"∫ ({text}) {measure.text}", rf"\int {latex} \,{measure.latex}")
-            )
-        return Written.joined(" + ", integrals or [Written("0", "0")])
-
-    def _write_number(self, value: float) -> Written:
-        return self._notation.write(self._notation.number(float(value)))
 
     def _named(self, names: list[Name]) -> Coefficient:
         function = Coefficient(self._u.ufl_function_space())

@@ -15,6 +15,7 @@ from ..symbolic.forms import labels
 from ..symbolic.furihata import plain_quotient
 from ..symbolic.scalars import scalarise
 from .notation import Name, Notation, Written
+from .tidying import collected, shortest
 
 Integrands = dict[Written, sympy.Expr]  # by measure
 
@@ -76,11 +77,28 @@ class Translator:
         self._known[constant] = symbol
         return constant
 
-    def symbols_of(self, function: c.Expr) -> set[sympy.Symbol]:
-        """The symbols so far for the components and derivatives of `function`."""
-        return self._occurrences.get(function, set())
+    def functional(self, form: Form) -> Written:
+        """A 0-form, written out."""
+        return self._integrals({key: shortest(x) for key, x in self._integrands(form).items()})
 
-    def __call__(self, form: Form) -> Integrands:
+    def linear_form(self, form: Form, test: c.Expr, xi: sympy.Symbol | None = None) -> Written:
+        """A form that is linear in `test`, written out, and averaged over any `xi` in [0, 1]."""
+        integrands = self._integrands(form)
+        tests = self._occurrences.get(test, set())
+        return self._integrals({key: collected(x, tests, xi) for key, x in integrands.items()})
+
+    def _integrals(self, integrands: Integrands) -> Written:
+        integrals = []
+        for measure, integrand in integrands.items():
+            text, latex = self._notation.write(integrand)
+            if integrand.is_Add:
+                latex = rf"\left({latex}\right)"
+            integrals.append(
+                Written(f"∫ ({text}) {measure.text}", rf"\int {latex} \,{measure.latex}")
+            )
+        return Written.joined(" + ", integrals or [Written("0", "0")])
+
+    def _integrands(self, form: Form) -> Integrands:
         integrands: Integrands = {}
         for integral in form.integrals():
             measure = _measure(integral)

@@ -100,6 +100,9 @@ class Notation:
             return sympy.Rational(fraction)
         return self.symbol(decimals, Written(decimals, sympy.latex(sympy.Float(decimals))))
 
+    def write_number(self, value: float) -> Written:
+        return self.write(self.number(float(value)))
+
     def write(self, expression: sympy.Expr) -> Written:
         text = sympy.sstr(expression).replace("[n+0]", "[n]")
         return Written(text, sympy.latex(expression, symbol_names=self._latex))

@@ -1,9 +1,10 @@
 """Second-order geometry, which Firedrake does not take from a PETSc mesh by itself."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function, FunctionSpace, Mesh
+from firedrake.mesh import MeshGeometry
 from scipy.spatial import KDTree
 
 from .connectivity import classes
@@ -60,7 +61,7 @@ def _require_one_node_a_place(points: np.ndarray, cells: Elements, parents: list
         raise damaged(f"element {number} and another disagree on a second-order node")
 
 
-def curve(mesh: Any, nodes: Nodes) -> Any:
+def curve(mesh: MeshGeometry, nodes: Nodes) -> MeshGeometry:
     """The straight `mesh` with quadratic coordinates. It keeps its topology, and so its tags."""
     linear = mesh.coordinates
     # On a periodic mesh this element is discontinuous, with equispaced nodes.

@@ -1,9 +1,9 @@
 """Reading the Gmsh files that people have, with errors that name the cause."""
 
 import os
-from typing import Any
 
 from firedrake import COMM_WORLD, Mesh
+from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from ..backend.files import native_path, on_first_rank
@@ -17,7 +17,7 @@ from .refusals import Refusal, mixed_cells
 
 def read_mesh(
     path: str | os.PathLike[str], dimension: int | None = None, *, comm: MPI.Comm = COMM_WORLD
-) -> Any:
+) -> MeshGeometry:
     """Read a Gmsh mesh: format 2 or 4, text or binary, with any line ends and any file name.
 
     Physical groups may overlap. Second-order elements become curved cells.

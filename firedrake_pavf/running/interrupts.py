@@ -2,7 +2,6 @@
 
 import signal
 import threading
-from typing import Any
 
 from mpi4py import MPI
 
@@ -54,7 +53,7 @@ class Interrupts:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
         self._installed = self._holds_termination = False
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._depth = max(self._depth - 1, 0)
         if self._depth:
             return

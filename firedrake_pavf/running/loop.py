@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from firedrake.petsc import PETSc
 from ufl import Form
@@ -23,7 +23,7 @@ Functional: TypeAlias = Form | Callable[[], float]
 class Action(NamedTuple):
     """Something to do every so many steps, and perhaps at the ends of a run."""
 
-    do: Callable[[], Any]
+    do: Callable[[], object]
     every: int = 0  # never, if 0
     first: bool = False
     last: bool = False
@@ -122,7 +122,7 @@ class Loop:
 
 
 def evaluator(
-    name: str, functional: Functional, parameters: Mapping[str, Any]
+    name: str, functional: Functional, parameters: Mapping[str, object]
 ) -> Callable[[], float]:
     """A callable for a functional that the user gave under this name."""
     if isinstance(functional, Form | Expr) or not callable(functional):

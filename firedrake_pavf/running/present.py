@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
@@ -162,7 +162,7 @@ class Present:
             last = [Decision("Unused options", ", ".join(unread))] if unread else []
             return [first, *self.solver.decisions(), *last]
 
-    def describe_scheme(self) -> dict[str, Any]:
+    def describe_scheme(self) -> dict[str, object]:
         return {**self._scheme._describe(), "levels": self.level_count}
 
     @contextmanager

@@ -21,7 +21,9 @@ class Accuracy(NamedTuple):
     max_dt: float
 
 
-def checked_accuracy(tolerance: Any, absolute: Any, max_dt: Any, fields: int) -> Accuracy | None:
+def checked_accuracy(
+    tolerance: float | None, absolute: object, max_dt: float | None, fields: int
+) -> Accuracy | None:
     """None for a run with fixed steps."""
     if tolerance is None:
         for name, value in (("absolute_tolerance", absolute), ("max_dt", max_dt)):
@@ -48,7 +50,7 @@ def checked_accuracy(tolerance: Any, absolute: Any, max_dt: Any, fields: int) ->
     return Accuracy(float(tolerance), np.resize(sizes, fields), longest)
 
 
-def checked_stops(stops: Any, start: float, end: float) -> list[float]:
+def checked_stops(stops: Iterable[float], start: float, end: float) -> list[float]:
     """The `stops` after `start` and up to `end`, in the order of the run."""
     sign = math.copysign(1, end - start)
     times = (end if abs(x - end) <= time_roundoff(end) else x for x in _numbers("stops", stops))
@@ -58,7 +60,9 @@ def checked_stops(stops: Any, start: float, end: float) -> list[float]:
     )
 
 
-def checked_save_times(times: Any, start: float, end: float, resumes: bool) -> list[float]:
+def checked_save_times(
+    times: Iterable[float], start: float, end: float, resumes: bool
+) -> list[float]:
     """In the order of the run. One that `resumes` has dealt with those before its `start`."""
     sign = math.copysign(1, end - start)
     found = _ordered(_numbers("save_at", times), sign)

@@ -1,9 +1,9 @@
 """Any field as Functions that Firedrake can write for ParaView."""
 
-from typing import Any
-
 import numpy as np
 from firedrake import Constant, Function, assemble
+from firedrake.mesh import MeshGeometry
+from ufl import AbstractFiniteElement
 
 from ..backend.discontinuous import (
     depends_on_geometry,
@@ -31,7 +31,7 @@ def viewable_parts(field: Function) -> list[tuple[str, Function]]:
     return [(label, _discontinuous(part, element, mesh)) for label, part in parts.items()]
 
 
-def _discontinuous(part: Any, element: Any, mesh: Any) -> Function:
+def _discontinuous(part: Function, element: AbstractFiniteElement, mesh: MeshGeometry) -> Function:
     """The interpolant of `part` or, if it has no values at points, its mean in each cell."""
     takes_means = has_only_moments(element)
     degree = 0 if takes_means else int(np.max(element.embedded_superdegree))

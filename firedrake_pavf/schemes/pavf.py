@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from ufl import Form
 from ufl.classes import Argument, Coefficient, Expr
@@ -83,7 +82,7 @@ class PAVF(Scheme):
             one_level_advice="use Furihata(), or PAVF() with its fallback, at the same dt",
         )
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         if self.polarisation is None:
             return {**super()._describe(), "theta": float(self.theta)}
         return {**super()._describe(), "polarisation": "symmetrised" if self.symmetric else "user"}

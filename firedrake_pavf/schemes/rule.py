@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from ufl import Form
 from ufl.classes import Argument, Coefficient, Expr
@@ -28,7 +28,7 @@ class Hamiltonian:
     whole: Form
     quadratic: Form
     rest: Form
-    parameters: Mapping[str, Any]  # for the form compiler
+    parameters: Mapping[str, object]  # for the form compiler
     # Checks a polarisation, written in the given fields, and gives it the time and the labels of
     # H. It yields one form for each way to give it H's quadrature, the likeliest first.
     adopt: Callable[[Form, Sequence[Coefficient]], Iterator[Form]]
@@ -125,7 +125,7 @@ class Scheme(ABC):
     @abstractmethod
     def _rule(self, H: Hamiltonian) -> StepRule: ...
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         """What the stored levels depend on. A checkpoint holds this, and `load` compares it."""
         return {"name": type(self).__name__}
 
@@ -147,7 +147,7 @@ class SchemeWithOrder(Scheme):
                 f"their order is even: use {orders}."
             )
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         return super()._describe() | ({} if self.order == 2 else {"order": int(self.order)})
 
 

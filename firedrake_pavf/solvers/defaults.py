@@ -1,9 +1,11 @@
 """The options that the user left out, filled in so that solves reach round-off."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from .factors.choices import FACTORISATIONS, MUMPS, is_bulky, is_small
@@ -64,7 +66,7 @@ class Defaults:
     chosen: Options
 
     @cached_property
-    def kinds(self) -> dict[Any, str]:
+    def kinds(self) -> dict[Hashable, str]:
         """The types of all solvers and preconditioners, each with an option that names it."""
         found = {}
         for key, kind in self.chosen.items():
@@ -188,7 +190,7 @@ def _refuse_what_cannot_work(options: Options, linear: bool) -> None:
         )
 
 
-def _suits_blocks(options: Options, space: Any) -> bool:
+def _suits_blocks(options: Options, space: WithGeometry) -> bool:
     return (
         len(space) == 1
         and space.block_size > 1

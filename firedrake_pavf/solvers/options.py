@@ -48,17 +48,17 @@ def only_reports(key: str) -> bool:
     return any(word in key for word in ("monitor", "view", "converged_reason", "converged_rate"))
 
 
-def is_true(value: Any) -> bool:
+def is_true(value: object) -> bool:
     """Read a flag as PETSc does, where a bare option means true."""
     return _meaning(value) != 0
 
 
-def are_the_same(first: Any, second: Any) -> bool:
+def are_the_same(first: object, second: object) -> bool:
     """Whether PETSc reads two values alike. Those from the command line are strings."""
     return _meaning(first) == _meaning(second)
 
 
-def _meaning(value: Any) -> float | str:
+def _meaning(value: object) -> float | str:
     text = str(value).lower()
     try:
         return float(_FLAGS.get(text, text))

@@ -3,8 +3,10 @@
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from firedrake import VectorSpaceBasis
+from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 
 from .options import Options, Usage
@@ -18,7 +20,7 @@ _WIDTH = 100
 class Task(NamedTuple):
     """What is to be solved: a step in so many stages, for a u in this space."""
 
-    space: Any
+    space: WithGeometry
     conditions: Conditions
     linear: bool
     stages: int = 1
@@ -84,10 +86,10 @@ class Plan:
 
     # What is handed on as it came.
     prefix: str | None
-    form_compiler_parameters: Mapping[str, Any]
-    appctx: dict[str, Any] | None
+    form_compiler_parameters: Mapping[str, object]
+    appctx: dict[str, object] | None
     Jp: Callable[[Form], Form] | None
-    near_nullspace: Any
+    near_nullspace: Callable[[WithGeometry], VectorSpaceBasis] | None
 
     chosen: tuple[str, ...]  # the user's options that differ from the defaults
     usage: Usage

@@ -7,8 +7,9 @@ only at the options that it is about. So an option changes nothing but what it n
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
+from firedrake import VectorSpaceBasis
+from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 
 from .defaults import Defaults, is_tolerance
@@ -47,10 +48,10 @@ class Planner:
     usage: Usage
     fast_path: bool = True
     auxiliary: bool | None = None
-    form_compiler_parameters: Mapping[str, Any] = field(default_factory=dict)
-    appctx: dict[str, Any] | None = None
+    form_compiler_parameters: Mapping[str, object] = field(default_factory=dict)
+    appctx: dict[str, object] | None = None
     Jp: Callable[[Form], Form] | None = None
-    near_nullspace: Any = None
+    near_nullspace: Callable[[WithGeometry], VectorSpaceBasis] | None = None
     restore_invariant: bool = False
     conserve: tuple[Form, ...] = ()
 

@@ -94,7 +94,7 @@ def _record(snapshot: Snapshot) -> dict[str, Any]:
 
 
 def _state(record: dict[str, Any], stored: list[np.ndarray], k: int) -> RunState:
-    """The saved state. Format 1 knew no fallback, so its u is a rollback point; 2 knew no budget."""
+    """The saved state. In format 1, u is the rollback point. Format 2 has no energy budget."""
     rollback_point = None
     if record.get("sound_step") is not None:
         rollback_point = RollbackPoint(

@@ -1,7 +1,5 @@
 """What a checkpoint needs to know about a finite element."""
 
-from typing import Any
-
 from finat.ufl import (
     FiniteElement,
     RestrictedElement,
@@ -9,6 +7,7 @@ from finat.ufl import (
     VectorElement,
     WithMapping,
 )
+from ufl import AbstractFiniteElement
 
 from ..backend.discontinuous import QUADRATURE
 from ..backend.internals import element_parts
@@ -25,7 +24,7 @@ _SPECTRAL = (
 _POINT_SETS = {"spectral", "equispaced", "equispaced_interior", "chebyshev", "gll", "gl"}
 
 
-def describe(element: Any) -> str:
+def describe(element: AbstractFiniteElement) -> str:
     """The facts that fix an element's basis. This text is part of the file format."""
     if type(element) is FiniteElement:
         facts = [str(element.degree()), *sorted(_variant(element))]
@@ -43,7 +42,7 @@ def describe(element: Any) -> str:
     return f"{type(element).__name__.removesuffix('Element')}({', '.join(facts)})"
 
 
-def _variant(element: Any) -> set[str]:
+def _variant(element: AbstractFiniteElement) -> set[str]:
     """The options by which a basis differs from the default one, each in one spelling."""
     family = element.family()
     synonyms = {"iso(2)": "iso", "integral(0)": "integral"}
@@ -57,7 +56,7 @@ def _variant(element: Any) -> set[str]:
     return set() if is_low and options <= _POINT_SETS else options
 
 
-def is_nodal(element: Any) -> bool:
+def is_nodal(element: AbstractFiniteElement) -> bool:
     """Whether this is a plain Lagrange element, which Firedrake can move between ranks."""
     if isinstance(element, VectorElement | TensorElement):
         return is_nodal(element.sub_elements[0])

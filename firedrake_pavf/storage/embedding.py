@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from finat.element_factory import create_base_element, create_element
 from firedrake import TrialFunction, assemble
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -40,7 +41,7 @@ class Embedding:
     no values there, it gives the moments against the basis of `storage`.
     """
 
-    def __init__(self, space: Any, storage: Any) -> None:
+    def __init__(self, space: WithGeometry, storage: WithGeometry) -> None:
         self.space = space
         self.storage = storage
 
@@ -75,7 +76,7 @@ class Embedding:
         probe = np.random.default_rng(self.space.comm.rank).uniform(-1, 1, len(scale))
         return self._largest(self.recover(self(scale * probe)) / scale - probe) < _ROUND_TRIP
 
-    def _applied_to(self, field: Any) -> Any:
+    def _applied_to(self, field: WithGeometry) -> Any:
         element = self.space.ufl_element()
         carried = moments if has_only_moments(element) else nodal_values
         return carried(field, element, self.storage)
@@ -112,12 +113,12 @@ def _solve(solver: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         solver.solve(right, solution)
 
 
-def storage_space(space: Any, degree: int) -> Any:
+def storage_space(space: WithGeometry, degree: int) -> WithGeometry:
     """The discontinuous space of this degree with the shape of `space`."""
     return discontinuous_space(space.mesh(), degree, space.value_shape)
 
 
-def storage_degree(space: Any) -> int:
+def storage_degree(space: WithGeometry) -> int:
     """A degree at which the embedding tells all functions in `space` apart."""
     element = space.ufl_element()
     base = create_base_element(element)

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 import h5py
 import numpy as np
 from firedrake import COMM_WORLD, CheckpointFile, Function
+from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -23,7 +24,7 @@ _ROOM = 2**20  # bytes: more than a disk has left after a write has failed for l
 _GROUP = "/firedrake_pavf"
 
 # The checkpoint that each mesh was loaded from, by its checksum.
-origins: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+origins: WeakKeyDictionary[MeshGeometry, str] = WeakKeyDictionary()
 
 
 def open_file(path: str | os.PathLike[str], mode: str, comm: MPI.Comm) -> CheckpointFile:
@@ -65,7 +66,7 @@ def _not_written(path: str | os.PathLike[str], error: OSError) -> OSError:
 
 def write_file(
     path: str | os.PathLike[str],
-    mesh: Any,
+    mesh: MeshGeometry,
     functions: Mapping[str, Function],
     record: dict,
     arrays: Mapping[str, np.ndarray] | None = None,
@@ -201,7 +202,7 @@ def _checksum(file: h5py.File) -> str:
     """A digest of the record and of all numeric data."""
     digest = hashlib.sha256(file[_GROUP].attrs["record"].encode())
 
-    def add(name: str, item: Any) -> None:
+    def add(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu":
             digest.update(np.ascontiguousarray(item[()]).tobytes())
 
@@ -209,7 +210,7 @@ def _checksum(file: h5py.File) -> str:
     return digest.hexdigest()
 
 
-def load_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> Any:
+def load_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = COMM_WORLD) -> MeshGeometry:
     """The mesh of a checkpoint, on any number of ranks.
 
     Build the system on this mesh, and then call `TimeStepper.load`.

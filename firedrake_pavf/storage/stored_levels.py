@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 from firedrake import CheckpointFile, Function
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from ufl import AbstractFiniteElement
 
 from ..backend.internals import (
     discontinuous_embedding,
@@ -23,7 +26,11 @@ Path = str | os.PathLike[str]
 
 
 def write_levels(
-    path: Path, space: Any, arrays: Sequence[np.ndarray], record: dict, replaceable: Collection[str]
+    path: Path,
+    space: WithGeometry,
+    arrays: Sequence[np.ndarray],
+    record: dict,
+    replaceable: Collection[str],
 ) -> str:
     """Write a checkpoint of `arrays`, adding to `record` what is needed to read them again.
 
@@ -54,7 +61,7 @@ def write_levels(
     return write_file(path, space.mesh().unique(), functions, record, raw, replaceable)
 
 
-def read_levels(path: Path, record: dict[str, Any], space: Any) -> list[np.ndarray]:
+def read_levels(path: Path, record: dict[str, Any], space: WithGeometry) -> list[np.ndarray]:
     """The arrays in a checkpoint. Another space or mesh raises `ValueError` on all ranks."""
     ours = _describe(space, record["version"])
     if record["space"] != ours:
@@ -74,16 +81,18 @@ def read_levels(path: Path, record: dict[str, Any], space: Any) -> list[np.ndarr
 class _Reader:
     """Reads the fields of an open checkpoint, in their order."""
 
-    def __init__(self, path: Path, record: dict[str, Any], file: CheckpointFile, mesh: Any) -> None:
+    def __init__(
+        self, path: Path, record: dict[str, Any], file: CheckpointFile, mesh: MeshGeometry
+    ) -> None:
         self._path = path
         self._record = record
         self._file = file
         self._mesh = mesh
         self._is_old = record["version"] == 1
         self._ranks = saved_ranks(file) if self._is_old else record["ranks"]
-        self._seen: set[Any] = set()
+        self._seen: set[object] = set()
 
-    def levels(self, index: int, field: Any) -> list[np.ndarray]:
+    def levels(self, index: int, field: WithGeometry) -> list[np.ndarray]:
         names = [_name(level, index) for level in range(self._record["stored_levels"])]
         if is_real(field):
             return [np.zeros(field_slices(field)[0].stop) for _ in names]
@@ -111,7 +120,7 @@ class _Reader:
             )
         raise self._needs_its_ranks(field)
 
-    def _storage(self, index: int, field: Any, theirs: Any) -> Any:
+    def _storage(self, index: int, field: WithGeometry, theirs: WithGeometry) -> WithGeometry:
         """The space of the stored functions, on the mesh of `field`."""
         if not self._is_old:
             degree = self._record["storage_degrees"][index]
@@ -128,7 +137,7 @@ class _Reader:
             raise self._needs_its_ranks(field)
         return field
 
-    def _needs_its_ranks(self, field: Any) -> ValueError:
+    def _needs_its_ranks(self, field: WithGeometry) -> ValueError:
         return ValueError(
             f"{self._path} cannot give {describe(field.ufl_element())} exactly on another number "
             "of ranks, because the element depends on how each cell is oriented. Resume with "
@@ -136,12 +145,12 @@ class _Reader:
         )
 
 
-def _turns_with_cells(field: Any) -> bool:
+def _turns_with_cells(field: WithGeometry) -> bool:
     """Whether some edge, face or cell has several nodes, whose order depends on its orientation."""
     return most_nodes_on_an_entity(field) > 1
 
 
-def _fields(space: Any) -> list[Any]:
+def _fields(space: WithGeometry) -> list[WithGeometry]:
     return [field if field.index is None else field.collapse() for field in space]
 
 
@@ -149,10 +158,10 @@ def _name(level: int, field: int) -> str:
     return f"level_{level}_field_{field}"
 
 
-def _describe(space: Any, version: int) -> list[dict[str, Any]]:
+def _describe(space: WithGeometry, version: int) -> list[dict[str, Any]]:
     """What `load` compares. These keys are part of the file format."""
 
-    def facts(element: Any) -> dict[str, Any]:
+    def facts(element: AbstractFiniteElement) -> dict[str, Any]:
         if version == 1:
             return {"family": element.family(), "degree": np.ravel(element.degree()).tolist()}
         return {"element": describe(element)}
@@ -163,14 +172,14 @@ def _describe(space: Any, version: int) -> list[dict[str, Any]]:
     ]
 
 
-def _another_space(path: Path, theirs: Any, ours: Any) -> ValueError:
+def _another_space(path: Path, theirs: WithGeometry, ours: WithGeometry) -> ValueError:
     return ValueError(
         f"{path} was written with another space: it has {theirs}, but this stepper has {ours}. "
         "Build the stepper with the space that wrote the file."
     )
 
 
-def _require_same_mesh(path: Path, theirs: Function, ours: Any, same: bool = True) -> None:
+def _require_same_mesh(path: Path, theirs: Function, ours: WithGeometry, same: bool = True) -> None:
     numbers = owned_cell_nodes(theirs.function_space()), owned_cell_nodes(ours)
     if on_any_rank(ours.comm, not (same and np.array_equal(*numbers))):
         raise ValueError(

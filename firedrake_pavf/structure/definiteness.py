@@ -1,10 +1,10 @@
 """Checking that a dissipation removes energy, and noticing an operator that does."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 
 from ..backend.assembly import Parameters
@@ -50,7 +50,7 @@ def check_dissipation(form: Form, u: Function, free: np.ndarray, parameters: Par
         )
 
 
-def definite_sign(probe: Probe, space: Any) -> int:
+def definite_sign(probe: Probe, space: WithGeometry) -> int:
     """1 or −1 if the symmetric part of a form has that sign throughout, and otherwise 0."""
 
     def symmetric(x: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def definite_sign(probe: Probe, space: Any) -> int:
     return int(lowest > -_ONE_SIGNED * highest) - int(highest < -_ONE_SIGNED * lowest)
 
 
-def spectrum(apply: Callable[[np.ndarray], np.ndarray], space: Any) -> tuple[float, float]:
+def spectrum(apply: Callable[[np.ndarray], np.ndarray], space: WithGeometry) -> tuple[float, float]:
     """Inner bounds of a symmetric matrix's eigenvalues, with its diagonal blocks scaled to 1."""
     comm = space.comm
     size = read(Function(space)).size

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from itertools import accumulate, pairwise
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from firedrake import TestFunction, TrialFunction, dx, inner, split
+from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 
 from ..backend.vectors import field_slices
@@ -17,7 +17,7 @@ from ..symbolic.forms import total
 class Fields:
     """Where they lie: by number, in the value of u, and in its array."""
 
-    def __init__(self, numbers: Iterable[int], space: Any) -> None:
+    def __init__(self, numbers: Iterable[int], space: WithGeometry) -> None:
         self.numbers = tuple(sorted(numbers))
         self.space = space
         ends = accumulate((field.value_size for field in space), initial=0)
@@ -58,7 +58,7 @@ def block(form: Form, rows: Fields | None, columns: Fields | None = None) -> For
     return simplified(form, chosen)
 
 
-def checked_numbers(name: str, numbers: Any, count: int) -> list[int]:
+def checked_numbers(name: str, numbers: Iterable[int], count: int) -> list[int]:
     """The argument of this name, which lists some of so many fields."""
     listed = list(numbers) if isinstance(numbers, Iterable) else [numbers]
     if any(isinstance(n, bool) or not isinstance(n, Integral) for n in listed):

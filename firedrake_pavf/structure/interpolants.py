@@ -1,8 +1,7 @@
 """Functions that stand in for the interpolate(...) and external operators inside forms."""
 
-from typing import Any
-
 from firedrake import Constant, Function, assemble
+from mpi4py import MPI
 from ufl import Form
 from ufl.classes import Expr
 
@@ -14,7 +13,7 @@ from ..symbolic.forms import depends_on, describe_operator, nonlocal_operators, 
 class Interpolants:
     """Keeps each stand-in equal to its operator, which must be free of the unknown."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
         self._known: dict[Expr, tuple[Function, Watch]] = {}
 

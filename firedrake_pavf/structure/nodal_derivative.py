@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Sequence
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 import ufl
@@ -15,6 +14,7 @@ from firedrake import (
     get_interpolator,
     interpolate,
 )
+from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 from ufl.classes import Expr, FormArgument, Zero
 
@@ -33,7 +33,7 @@ class NodalDerivative:
     such as a stream function, stands in for its own derivatives.
     """
 
-    def __init__(self, mass: Form, space: Any) -> None:
+    def __init__(self, mass: Form, space: WithGeometry) -> None:
         self._space = space
         self._indicators = dict[int, Function]()
         self._test, self._trial = mass.arguments()
@@ -120,7 +120,7 @@ class NodalDerivative:
         return evaluate
 
 
-def _transfer(value: Expr, space: Any) -> Callable[[], np.ndarray]:
+def _transfer(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
     try:
         return averager(value, space)
     except NotImplementedError:  # Firedrake projects the data of such an element too.
@@ -131,7 +131,7 @@ def _transfer(value: Expr, space: Any) -> Callable[[], np.ndarray]:
         return lambda: read(projector.project())
 
 
-def averager(value: Expr, space: Any) -> Callable[[], np.ndarray]:
+def averager(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
     """Interpolates. Where `value` jumps, the cells' mean is the same on any number of ranks."""
     ones = Function(space)
     write(ones, np.ones_like(read(ones)))
@@ -140,7 +140,7 @@ def averager(value: Expr, space: Any) -> Callable[[], np.ndarray]:
     return lambda: add() / counts
 
 
-def _adder(value: Expr, space: Any) -> Callable[[], np.ndarray]:
+def _adder(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
     """Gives each node the sum of what the cells around it interpolate."""
     interpolator = get_interpolator(interpolate(value, space, access=INC))
     result = Function(space)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Collection, Iterator
-from typing import Any
 
 import numpy as np
 import sympy
 from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
 from ufl import Form
 from ufl.classes import Expr
 
@@ -69,7 +70,7 @@ def _rows(images: np.ndarray, dofs: slice) -> np.ndarray:
 
 
 def _exact_combination(
-    comm: Any, basis: np.ndarray, targets: np.ndarray, tests: dict[int, np.ndarray]
+    comm: MPI.Comm, basis: np.ndarray, targets: np.ndarray, tests: dict[int, np.ndarray]
 ) -> np.ndarray | None:
     """Weights with weights @ basis[k] = targets[k] for every k, each to its own round-off."""
     gram = summed(comm, [basis[k] @ x for k, x in tests.items()])
@@ -124,7 +125,7 @@ def fit_recovery(
 class NodalMap:
     """The matrix L as UFL. Its entries are Constants, so new values need no new kernels."""
 
-    def __init__(self, matrix: np.ndarray, space: Any) -> None:
+    def __init__(self, matrix: np.ndarray, space: WithGeometry) -> None:
         self._parts = components(space)
         self._matrix = matrix
         self._entries = {(i, j): Constant(x) for (i, j), x in np.ndenumerate(matrix) if x}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Constant, Function, FunctionSpace, TestFunction
-from ufl import Form, Integral
+from ufl import AbstractFiniteElement, Form, Integral
 from ufl import classes as c
 
 from ..backend.assembly import Parameters, VectorAssembler
@@ -91,7 +91,7 @@ class NodalTerms:
             slopes[entry] = values * self._at_nodes(outer, element), self._formula(inner, element)
         return _Term(values.copy(), at_nodes, slopes)
 
-    def _formula(self, expression: c.Expr, element: Any) -> Formula:
+    def _formula(self, expression: c.Expr, element: AbstractFiniteElement) -> Formula:
         def leaf(node: c.Expr) -> Formula | None:
             if not depends_on(node, self._u):
                 value = self._at_nodes(node, element)
@@ -101,7 +101,7 @@ class NodalTerms:
 
         return formula(expression, leaf)
 
-    def _at_nodes(self, node: c.Expr, element: Any) -> Any:
+    def _at_nodes(self, node: c.Expr, element: AbstractFiniteElement) -> Any:
         if isinstance(node, c.ScalarValue | c.Zero):
             return float(node)
         if isinstance(node, Constant):

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Constant, DirichletBC, Function, SpatialCoordinate, inner
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
 from ufl import Form
 
 from ..backend.assembly import Parameters
@@ -26,7 +28,7 @@ class NullSpace(NamedTuple):
     equations are `balanced`, which implies the one that is left out.
     """
 
-    comm: Any
+    comm: MPI.Comm
     ones: np.ndarray  # the constant field
     weights: np.ndarray  # which give the mean
     pins: np.ndarray  # zero but at that node, where it reads off a constant
@@ -93,7 +95,7 @@ def null_space_of(
     return NullSpace(u.comm, ones, weights, pins)
 
 
-def _central(space: Any, entry: int, ones: np.ndarray) -> list[int]:
+def _central(space: WithGeometry, entry: int, ones: np.ndarray) -> list[int]:
     """One degree of freedom of a constant, if it is on this rank. The ranks do not decide which."""
     comm = space.comm
     mesh = space.mesh().unique()
@@ -124,7 +126,7 @@ def _interpolate_distance(field: Function, entry: int, low: np.ndarray, high: np
     )
 
 
-def pin_conditions(null_space: NullSpace, space: Any) -> list[DirichletBC]:
+def pin_conditions(null_space: NullSpace, space: WithGeometry) -> list[DirichletBC]:
     """Zero conditions on the nodes that are left out."""
     conditions = []
     for pin in null_space.pins:

@@ -1,7 +1,6 @@
 """From the forms that the user wrote to those that are assembled."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import firedrake
 import numpy as np
@@ -46,7 +45,7 @@ class PreparedForms:
         u: Function,
         algebraic: Fields,
         multipliers: Fields,
-        parameters: Mapping[str, Any],
+        parameters: Mapping[str, object],
     ) -> None:
         for name, form in written.items():
             check_form(name, form, u, *_KINDS[name])
@@ -149,7 +148,7 @@ class StructureCheck:
         return not on_any_rank(forms.u.comm, stale)
 
 
-def _quadrature(forms: PreparedForms) -> list[Any]:
+def _quadrature(forms: PreparedForms) -> list[object]:
     default = {**firedrake.parameters["form_compiler"], **forms.parameters}.get("quadrature_rule")
     integrals = total(forms.bilinear).integrals()
     return [default, *(integral.metadata() for integral in integrals)]

@@ -1,11 +1,12 @@
 """Measuring bilinear forms by their action on a few vectors."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from firedrake import Constant, FiniteElement, Function, TestFunction
-from ufl import Form
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
+from ufl import AbstractFiniteElement, Form
 
 from ..backend.assembly import Parameters, VectorAssembler
 from ..backend.vectors import components, is_real, norms, on_any_rank, read, write
@@ -15,7 +16,7 @@ TOLERANCE = 1e-11  # of a block: above the round-off of assembly, and below a vi
 _APART = 1e-14  # of an entry: the round-off of basis functions at the nodes of others
 
 
-def random_generator(space: Any) -> np.random.Generator:
+def random_generator(space: WithGeometry) -> np.random.Generator:
     """A generator that repeats from run to run and differs from rank to rank."""
     return np.random.default_rng(space.comm.rank)
 
@@ -69,7 +70,7 @@ class Response:
         return np.where(np.isfinite(found), found, np.nan)
 
 
-def by_component(x: np.ndarray, space: Any) -> np.ndarray:
+def by_component(x: np.ndarray, space: WithGeometry) -> np.ndarray:
     """Copies of `x`, each of which is zero outside one component."""
     parts = components(space)
     pieces = np.zeros((len(parts), x.size))
@@ -78,7 +79,7 @@ def by_component(x: np.ndarray, space: Any) -> np.ndarray:
     return pieces
 
 
-def blocks(probe: Probe, space: Any, sign: int) -> tuple[np.ndarray, np.ndarray]:
+def blocks(probe: Probe, space: WithGeometry, sign: int) -> tuple[np.ndarray, np.ndarray]:
     """The sizes of the blocks of A − sign·Aᵀ and of A, one for each pair of components."""
     parts = [part.dofs for part in components(space)]
     errors = []
@@ -97,14 +98,14 @@ def ratio(error: np.ndarray, size: np.ndarray) -> np.ndarray:
         return error / np.where(size == 0, 1, size)
 
 
-def asymmetry(probe: Probe, space: Any) -> float:
+def asymmetry(probe: Probe, space: WithGeometry) -> float:
     """The skew part of the worst block, relative to its diagonal blocks. NaN if not finite."""
     errors, sizes = blocks(probe, space, 1)
     scales = np.sqrt(np.diag(sizes))
     return float(ratio(errors, np.maximum(sizes, np.outer(scales, scales))).max())
 
 
-def is_diagonal(apply: Callable[[np.ndarray], np.ndarray], size: int, comm: Any) -> bool:
+def is_diagonal(apply: Callable[[np.ndarray], np.ndarray], size: int, comm: MPI.Comm) -> bool:
     """Whether a matrix with so many rows on this rank is, but for round-off."""
     noise = np.random.default_rng(comm.rank).uniform(1, 2, size)
     image = apply(noise)
@@ -135,7 +136,7 @@ def _has_point_values(field: Function) -> bool:
     return len(field.ufl_shape) <= 1 and (is_plain_lagrange(element) or is_real(field))
 
 
-def is_plain_lagrange(element: Any) -> bool:
+def is_plain_lagrange(element: AbstractFiniteElement) -> bool:
     families = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
     is_lagrange = type(element) is FiniteElement and element.family() in families
     return is_lagrange and element.variant() in (None, "spectral")

@@ -5,10 +5,10 @@ remainder. In a sum of forms it would therefore count twice where two labels ove
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from firedrake import Function, FunctionSpace, Measure, TestFunction, assemble
+from firedrake.mesh import MeshGeometry
 from ufl import Form, Integral
 from ufl.classes import Expr
 
@@ -22,7 +22,7 @@ _OVER_CELLS = ("cell", "exterior_facet_top", "exterior_facet_bottom", "interior_
 class Subdomains:
     """Keeps the labels that do not overlap, and turns the others into indicator functions."""
 
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: MeshGeometry) -> None:
         self._mesh = mesh
         self._seen: list[Integral] = []
         self._kept: dict[str, list[int]] = {}

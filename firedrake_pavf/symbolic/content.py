@@ -6,9 +6,10 @@ present values of their Constants.
 
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ufl import classes as c
+from ufl.classes import Expr
 from ufl.corealg.dag_traverser import DAGTraverser
 
 
@@ -18,7 +19,7 @@ class Key(NamedTuple):
     `identity` tells them apart, but its order means nothing.
     """
 
-    shape: tuple[Any, ...]
+    shape: tuple[Hashable, ...]
     identity: int
 
 
@@ -29,7 +30,7 @@ class Content(DAGTraverser):
         super().__init__(compress=False)
         self._u = u
         self._identities: dict[Hashable, int] = {}
-        self._shapes: dict[Hashable, tuple[Any, ...]] = {}
+        self._shapes: dict[Hashable, tuple[Hashable, ...]] = {}
 
     def process(self, o: c.Expr) -> Key:
         if isinstance(o, c.RealValue | c.Zero):
@@ -51,7 +52,7 @@ class Content(DAGTraverser):
             return "u" if o is self._u else "Function"
         return type(o).__name__
 
-    def _key(self, label: str, number: float, operands: list[Key], terminal: Any = None) -> Key:
+    def _key(self, label: str, number: float, operands: list[Key], terminal: Expr = None) -> Key:
         # Equal shapes are made one object, so that comparing them does not walk their trees.
         shapes = tuple(key.shape for key in operands)
         shape = self._shapes.setdefault((label, number, *map(id, shapes)), (label, number, shapes))

@@ -1,7 +1,6 @@
 """Single entries of a function's value, by their place in the flattened value."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import ufl
@@ -16,7 +15,7 @@ def flattened(z: Expr) -> list[Expr]:
     return [z[index] if index else z for index in np.ndindex(z.ufl_shape)]
 
 
-def shaped(flat: Sequence[Any], shape: tuple[int, ...]) -> Expr:
+def shaped(flat: Sequence[Expr | int], shape: tuple[int, ...]) -> Expr:
     if not shape:
         return ufl.as_ufl(flat[0])
     return ufl.as_tensor(np.fromiter(flat, dtype=object).reshape(shape).tolist())

@@ -11,7 +11,7 @@ from ufl import classes as c
 from .scalars import whole_number
 
 Formula = Callable[[Any], Any]
-_OPERATIONS: Mapping[type, Callable[..., Any]] = {
+_OPERATIONS: Mapping[type, Callable[..., np.ndarray]] = {
     **{c.Sum: operator.add, c.Product: operator.mul, c.Division: operator.truediv},
     **{c.Power: np.power, c.Abs: np.abs, c.MinValue: np.minimum, c.MaxValue: np.maximum},
     **{c.Sqrt: np.sqrt, c.Exp: np.exp, c.Ln: np.log, c.Erf: special.erf, c.Atan2: np.arctan2},

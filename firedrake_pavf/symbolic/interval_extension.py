@@ -15,11 +15,11 @@ from ufl import classes as c
 Bounds = tuple[Any, Any]
 
 
-def _hull(*values: Any) -> Bounds:
+def _hull(*values: np.ndarray) -> Bounds:
     return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
-def _at_corners(function: Callable[..., Any], *operands: Bounds) -> Bounds:
+def _at_corners(function: Callable[..., np.ndarray], *operands: Bounds) -> Bounds:
     """Exact for a function that is monotone in each of its one or two arguments."""
     if len(operands) == 1:
         return _hull(*map(function, operands[0]))
@@ -30,7 +30,7 @@ def _absolute(x: Bounds) -> Bounds:
     return np.maximum(np.maximum(x[0], -x[1]), 0), np.maximum(x[1], -x[0])
 
 
-def _unbounded_at_zero(result: Bounds, x: Bounds, where: Any = True) -> Bounds:
+def _unbounded_at_zero(result: Bounds, x: Bounds, where: np.ndarray | bool = True) -> Bounds:
     pole = (x[0] < 0) & (x[1] > 0) & where
     return np.where(pole, -np.inf, result[0]), np.where(pole, np.inf, result[1])
 
@@ -41,7 +41,7 @@ def _power(base: Bounds, exponent: Bounds) -> Bounds:
     return _unbounded_at_zero(_at_corners(np.power, base, exponent), base, exponent[0] < 0)
 
 
-def _wave(function: Callable[[Any], Any], crest: float, x: Bounds) -> Bounds:
+def _wave(function: np.ufunc, crest: float, x: Bounds) -> Bounds:
     low, high = _at_corners(function, x)
     first, last = ((end - crest) / (2 * np.pi) for end in x)
     has_trough, has_crest = (np.floor(last + s) > np.floor(first + s) for s in (0.5, 0))
@@ -58,7 +58,7 @@ def _chosen(condition: Bounds, first: Bounds, second: Bounds) -> Bounds:
     )
 
 
-def _comparison(test: Callable[[Any, Any], Any]) -> Callable[..., Bounds]:
+def _comparison(test: Callable[..., np.ndarray]) -> Callable[..., Bounds]:
     return partial(_at_corners, lambda a, b: 1.0 * test(a, b))
 
 
@@ -86,7 +86,7 @@ def _modified_bessel(order: Bounds, x: Bounds) -> Bounds:
     return _hull(*(special.iv(order[0], point) for point in (*x, nearest_to_zero)))
 
 
-_BY_CORNERS: dict[type, Callable[..., Any]] = {
+_BY_CORNERS: dict[type, Callable[..., np.ndarray]] = {
     c.Product: np.multiply,
     c.Exp: np.exp,
     c.Sqrt: lambda x: np.sqrt(np.maximum(x, 0)),

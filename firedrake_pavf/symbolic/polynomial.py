@@ -5,10 +5,9 @@ Sums of degree 1 and 2 stay whole: (div u)⁴ remains a fourth power and |u|⁸ 
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import reduce, singledispatchmethod
-from typing import Any
 
 import ufl
 from ufl import classes as c
@@ -31,12 +30,12 @@ class Factor:
 
     degree: int
     atoms: tuple[str, ...]
-    shape: tuple[Any, ...] = field(hash=False)
+    shape: tuple[Hashable, ...] = field(hash=False)
     identity: int  # orders only factors that tie, and means nothing outside one Expander
     expression: c.Expr = field(compare=False)
 
     @property
-    def rank(self) -> tuple[Any, ...]:
+    def rank(self) -> tuple[Hashable, ...]:
         """Equal for factors that differ only in which Constants or Functions they contain."""
         return self.degree, self.atoms, self.shape
 

@@ -23,7 +23,7 @@ _UNSET = ("auto", "default", None, -1, "-1")
 
 
 def pin_quadrature(
-    form: Form, parameters: Mapping[str, Any] | None = None, like: Form | None = None
+    form: Form, parameters: Mapping[str, object] | None = None, like: Form | None = None
 ) -> Form:
     """Give every integral an explicit rule, and leave the value that `form` assembles to.
 
@@ -68,7 +68,7 @@ def estimate_degree(form: Form) -> Degree:
 class _Rules:
     """The rule for an integral on the part of the mesh with one label, or with none."""
 
-    def __init__(self, form: Form, parameters: Mapping[str, Any], like: Form | None) -> None:
+    def __init__(self, form: Form, parameters: Mapping[str, object], like: Form | None) -> None:
         self._parameters = parameters
         self._own = form.integrals()
         self._like = () if like is None else like.integrals()

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from ufl import Form
+from ufl import AbstractFiniteElement, Form
 from ufl import classes as c
 
 from .degree import Degree
@@ -15,7 +14,7 @@ from .scalars import entries
 
 _DERIVATIVES = (c.Grad, c.Div, c.Curl, c.NablaGrad, c.NablaDiv)
 # These keep only a part of a derivative, as in u.dx(0) or tr(grad(u)).
-_SELECTIONS = (c.Indexed, c.ComponentTensor, c.IndexSum, c.BlockTrace, c.Sym, c.Skew, c.Deviatoric)
+_SELECTIONS = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Trace, c.Sym, c.Skew, c.Deviatoric)
 _COMPLETE = ("Brezzi-Douglas-Marini", "Nedelec 2nd kind H(curl)")
 
 
@@ -53,7 +52,7 @@ def suspects(form: Form, function: c.FormArgument, name: str) -> Iterator[Suspec
                 yield Suspect(written, field, order, tuple(dict.fromkeys(values)))
 
 
-def _complete_degree(element: Any) -> int:
+def _complete_degree(element: AbstractFiniteElement) -> int:
     """A degree up to which the element holds all polynomials."""
     degree = int(np.min(element.embedded_subdegree or 0))
     # FInAT gives RT1 and its kin the subdegree 1, although they lack most linear fields.

@@ -1,14 +1,14 @@
 """A step, with all that it took, as a block on pyadjoint's tape."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from firedrake import Function
+from firedrake import Cofunction, Function
 from firedrake.mesh import MeshGeometry
-from pyadjoint import Block, no_annotations
+from pyadjoint import Block, OverloadedType, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
 from ..backend.vectors import components, on_any_rank
@@ -87,7 +87,7 @@ class StepBlock(Block):
         self._clocks = self._depend_on([host.t, host.dt])
         self._before = self._depend_on([before])[0] if isinstance(before, Carrier) else before
 
-    def _depend_on(self, items: Sequence[Any]) -> list[BlockVariable]:
+    def _depend_on(self, items: Sequence[OverloadedType]) -> list[BlockVariable]:
         for item in items:
             self.add_dependency(on_tape(item))
         return self.get_dependencies()[len(self.get_dependencies()) - len(items) :]
@@ -162,7 +162,9 @@ class StepBlock(Block):
                 )
 
     @contextmanager
-    def _sweep(self, varying: Sequence[BlockVariable], weighed: Sequence[Any]) -> Iterator[_Sweep]:
+    def _sweep(
+        self, varying: Sequence[BlockVariable], weighed: Sequence[Cofunction | None]
+    ) -> Iterator[_Sweep]:
         """Given the weights of u in `weighed`, it leaves out multipliers that they do not see."""
         self._refuse(varying)
         self._host.retained.restore(self.get_dependencies())
@@ -259,7 +261,7 @@ class StepBlock(Block):
                 rows = list(map(summed_up, zip(known.rows, rows, strict=True)))
             setattr(self._before, name, Carried(sweep.trace.arrangements[0], rows))
 
-    def _check(self, arrays: Any) -> None:
+    def _check(self, arrays: Iterable[np.ndarray | None]) -> None:
         finite = all(np.isfinite(x).all() for x in arrays if x is not None)
         if on_any_rank(self._host.u.comm, not finite):
             raise NotDifferentiable(_NOT_FINITE.format(self._actions[0].time))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.adjoint_utils.checkpointing import disk_checkpointing
+from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import OverloadedType
 
 from ..backend.vectors import as_function, read
@@ -60,16 +61,16 @@ class BlockTrace(NamedTuple):
 class Record(OverloadedType):
     """A state and how it came about. It is never modified, and so is its own checkpoint."""
 
-    def __init__(self, space: Any, state: RunState, trace: BlockTrace | None) -> None:
+    def __init__(self, space: WithGeometry, state: RunState, trace: BlockTrace | None) -> None:
         super().__init__()
         self.space = space
         self.state = state
         self.trace = trace
 
-    def _ad_create_checkpoint(self) -> Any:
+    def _ad_create_checkpoint(self) -> object:
         return _OnDisk(self) if disk_checkpointing() else self
 
-    def _ad_restore_at_checkpoint(self, checkpoint: Any) -> "Record":
+    def _ad_restore_at_checkpoint(self, checkpoint: "Record | _OnDisk") -> "Record":
         return checkpoint.restored() if isinstance(checkpoint, _OnDisk) else checkpoint
 
 
@@ -87,7 +88,7 @@ class _OnDisk(OverloadedType):
         levels = [read(file.restore()) for file in self._files]
         return Record(self._space, _with_levels(self._state, levels), None)
 
-    def _ad_restore_at_checkpoint(self, checkpoint: Any) -> Record:
+    def _ad_restore_at_checkpoint(self, checkpoint: object) -> Record:
         return self.restored()
 
 
@@ -96,10 +97,10 @@ class Carrier(OverloadedType):
 
     latest: Record
 
-    def _ad_create_checkpoint(self) -> Any:
+    def _ad_create_checkpoint(self) -> object:
         return self.latest._ad_create_checkpoint()
 
-    def _ad_restore_at_checkpoint(self, checkpoint: Any) -> Record:
+    def _ad_restore_at_checkpoint(self, checkpoint: "Record | _OnDisk") -> Record:
         return self.latest._ad_restore_at_checkpoint(checkpoint)
 
     def __str__(self) -> str:

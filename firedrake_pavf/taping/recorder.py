@@ -39,13 +39,13 @@ class Recorder:
     def __init__(self, observer: Observer) -> None:
         self._observer = observer
         observer.attach()
-        self._blocks: Callable[[], Any] = lambda: None  # those of the tape that it last wrote on
+        self._blocks: Callable[[], object] = lambda: None  # those of the tape that it last wrote on
         self._is_on = self._is_aside = False
         self._forget()
 
     def _forget(self) -> None:
         self._carrier: Carrier | None = None
-        self._seen: dict[Any, _Seen] = {}
+        self._seen: dict[Function | Constant, _Seen] = {}
         self._actions: list[Action] = []
         self._draft: Draft | None = None
         self._levels: list[np.ndarray] = []  # those of the state that the draft has reached
@@ -94,7 +94,9 @@ class Recorder:
         if any(changed) or not (same and self._draft):
             host.outdate(Change.STATE if changed[0] else Change.INPUTS)
 
-    def _has_changed(self, host: Host, item: Any, components: Sequence[Function] = ()) -> bool:
+    def _has_changed(
+        self, host: Host, item: Function | Constant, components: Sequence[Function] = ()
+    ) -> bool:
         """Whether `item` was assigned on the tape. Its variable is given its present value.
 
         The tape has not linked it to any `components` that were assigned meanwhile.
@@ -126,7 +128,7 @@ class Recorder:
         self._see(holder(item), values)
         return (is_new or bool(components)) and not isinstance(item, Constant)
 
-    def _see(self, item: Any, values: np.ndarray) -> None:
+    def _see(self, item: Function | Constant, values: np.ndarray) -> None:
         self._seen[item] = _Seen(weakref.ref(newest_variable(on_tape(item))), values)
 
     def starts(self, levels: Levels, action: Start | Settle) -> None:
@@ -175,7 +177,7 @@ class Recorder:
         system = host.integrator.system
         return isinstance(self._actions[0], Start) and bool(system.algebraic or system.multipliers)
 
-    def _add(self, host: Host, actions: Sequence[Action], result: Any) -> StepBlock:
+    def _add(self, host: Host, actions: Sequence[Action], result: Function | AdjFloat) -> StepBlock:
         for item in host.inputs:
             if item not in self._seen:
                 self._has_changed(host, item)
@@ -262,14 +264,14 @@ class Recorder:
                 item.block_variable = variable
 
 
-def _saved_variable(item: Any) -> BlockVariable:
+def _saved_variable(item: Function | Constant) -> BlockVariable:
     """Before its value is overwritten. Unless a block or the caller holds it, it is forgotten."""
     variable: BlockVariable = item.block_variable
     item._ad_will_add_as_dependency()
     return variable
 
 
-def _is(first: Any, second: Any) -> bool:
+def _is(first: object, second: object) -> bool:
     return first is second
 
 

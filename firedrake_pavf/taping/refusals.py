@@ -1,11 +1,10 @@
 """Blocks for values that the tape cannot follow."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from firedrake import Function
-from pyadjoint import Block, get_working_tape
+from pyadjoint import AdjFloat, Block, OverloadedType, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
 from ..backend.vectors import on_any_rank
@@ -16,7 +15,9 @@ from .variables import holder, like, numbers, saved, set_checkpoint
 class Refusal(Block):
     """A gradient through it raises an error with the `cause`."""
 
-    def __init__(self, result: Any, sources: Iterable[Any], cause: str) -> None:
+    def __init__(
+        self, result: Function | AdjFloat, sources: Iterable[OverloadedType], cause: str
+    ) -> None:
         """This also puts it on the tape, with the present value of `result` as its output."""
         super().__init__()
         self._cause = cause
@@ -26,7 +27,7 @@ class Refusal(Block):
         get_working_tape().add_block(self)
         self.add_output(result.create_block_variable())
 
-    def evaluate_adj_component(self, *arguments: Any, **keywords: Any) -> None:
+    def evaluate_adj_component(self, *arguments: object, **keywords: object) -> None:
         raise NotDifferentiable(self._cause)
 
     evaluate_hessian_component = evaluate_adj_component
@@ -73,7 +74,7 @@ class Barrier(Refusal):
 class Overwritten(Barrier):
     """A value that was set off the tape. It counts as data, unless a control had reached it."""
 
-    def __init__(self, item: Any, in_doubt: bool) -> None:
+    def __init__(self, item: OverloadedType, in_doubt: bool) -> None:
         """If `in_doubt`, the new value may have been computed from the old."""
         name = item.name() if isinstance(item, Function) else "A value"
         super().__init__(

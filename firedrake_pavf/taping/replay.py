@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
+from ufl.classes import Expr
 
 from ..backend.internals import boundary_expression
 from ..backend.vectors import on_any_rank, read, write
@@ -48,7 +49,7 @@ class Host(Protocol):
     def follow_borrowed_inputs(self, dt: float) -> None: ...
 
 
-def data_of(system: SemiDiscreteSystem) -> list[Any]:
+def data_of(system: SemiDiscreteSystem) -> list[Expr]:
     return list(map(boundary_expression, system.boundary.conditions))
 
 
@@ -63,13 +64,17 @@ class Loan:
         known = all(any(x is y for y in self._ready) for x in (system, *more))
         return known and not (system.boundary.replaced() or self._watch.changed(system.comm))
 
-    def accept(self, inputs: Sequence[Any], *ready: SemiDiscreteSystem | Integrator) -> None:
+    def accept(
+        self, inputs: Sequence[Function | Constant], *ready: SemiDiscreteSystem | Integrator
+    ) -> None:
         self._ready = ready
         self._watch = Watch(inputs)
 
 
 @contextmanager
-def holding(host: Host, values: Mapping[Any, np.ndarray], data: Sequence[Any]) -> Iterator[None]:
+def holding(
+    host: Host, values: Mapping[Function | Constant, np.ndarray], data: Sequence[Expr]
+) -> Iterator[None]:
     """Give the user's Functions and Dirichlet conditions other values for a while."""
     system = host.integrator.system
     usual = {item: read(item) for item in values}

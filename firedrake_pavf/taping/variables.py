@@ -8,19 +8,19 @@ import numpy as np
 from firedrake import Cofunction, Constant, Function
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from firedrake.mesh import MeshGeometry
-from pyadjoint import AdjFloat
+from pyadjoint import AdjFloat, OverloadedType
 from pyadjoint.block_variable import BlockVariable
 
 from ..backend.internals import whole_of
 from ..backend.vectors import as_function, read, write
 
 
-def holder(item: Any) -> Any:
+def holder(item: OverloadedType) -> Function | Constant:
     """The Function or Constant that has the values of something on the tape."""
     return item.coordinates if isinstance(item, MeshGeometry) else item
 
 
-def on_tape(item: Any) -> Any:
+def on_tape(item: OverloadedType) -> OverloadedType:
     """The reverse."""
     mesh = item.function_space().mesh().unique() if isinstance(item, Function) else None
     return mesh if mesh is not None and mesh.coordinates is item else item
@@ -50,14 +50,14 @@ def numbers(value: Any) -> np.ndarray:
     return read(value) if hasattr(value, "dat") else np.array([float(value)])
 
 
-def newest_variable(item: Any) -> BlockVariable:
+def newest_variable(item: OverloadedType) -> BlockVariable:
     """A part of a mixed Function gets a new one at each use, but changes only with the whole."""
     if (whole := whole_of(item)) is not None:
         return newest_variable(whole)
     return item.block_variable
 
 
-def like(item: Any, values: np.ndarray) -> Any:
+def like(item: OverloadedType, values: np.ndarray) -> Function | AdjFloat:
     """A new object of the kind of `item`."""
     if isinstance(item, AdjFloat):
         return AdjFloat(values.item())

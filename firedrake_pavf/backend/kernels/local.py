@@ -1,7 +1,7 @@
 """The kernel for one cell or facet, which is a plain sequence of assignments in loops."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import loopy
@@ -22,7 +22,7 @@ _CHAINS = {
 }
 
 
-def c_type(dtype: Any) -> str:
+def c_type(dtype: np.dtype) -> str:
     return _known(_TYPES, np.dtype(dtype).name)
 
 
@@ -111,7 +111,7 @@ class _Printer:
                 return f"({self(node.condition)} ? {self(node.then)} : {self(node.else_)})"
         return f"({_known(_CHAINS, type(node)).join(map(self, node.children))})"
 
-    def _offset(self, indices: tuple[Any, ...], shape: tuple[int, ...]) -> str:
+    def _offset(self, indices: tuple[Hashable, ...], shape: tuple[int, ...]) -> str:
         if len(indices) != len(shape):
             raise NotImplementedError("a part of an array")
         strides = (math.prod(shape[axis + 1 :]) for axis in range(len(shape)))

@@ -4,7 +4,7 @@ import ctypes
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -71,9 +71,9 @@ class BoundLoop(partial[None]):
         return BoundLoop(self.func, size, *moved)
 
 
-def bound(library: ctypes.CDLL, loops: Sequence[Loop]) -> list[Callable[[], Any]]:
+def bound(library: ctypes.CDLL, loops: Sequence[Loop]) -> list[Callable[[], object]]:
     """A call that runs each loop, given their compiled `c_source`."""
-    calls: list[Callable[[], Any]] = []
+    calls: list[Callable[[], object]] = []
     for number, loop in enumerate(loops):
         addresses = [operand.address for operand in loop.operands] + _tables(loop)
         pointers = map(ctypes.c_void_p, [_add_to_matrix(), loop.subset, *addresses])

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import nullcontext
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -58,7 +57,7 @@ class Driver:
         self._has_solved = False
         self._rtol = self._krylov.rtol
         self.is_exposed = False  # whether the user has had the SNES, and may have changed it
-        self._single: Any = None  # a KSP that applies the preconditioner once
+        self._single: PETSc.KSP | None = None  # a KSP that applies the preconditioner once
         self._predicts = plan.newton or self._krylov.getInitialGuessNonzero()
         if plan.newton:
             self.snes.setConvergenceTest(self.test)
@@ -98,7 +97,7 @@ class Driver:
             manager = Manager(self._plan.usage, self._reporting, self._manager.options_prefix)
             manager.set_from_options(self._single)
             self._single.setType("preonly")
-        self._ksp = self._single if preconditioner.stationary else self._krylov
+        self._ksp: PETSc.KSP = self._single if preconditioner.stationary else self._krylov
         self.snes.setKSP(self._ksp)
         # A matrix that is assembled for every solve is quicker to apply than the forms.
         applied = self._operators.shell if self._plan.keeps else preconditioner.matrix

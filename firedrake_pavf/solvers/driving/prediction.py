@@ -1,8 +1,7 @@
 """A first guess for the next solution, from the last few."""
 
-from typing import Any
-
 import numpy as np
+from mpi4py import MPI
 from scipy.linalg.blas import dnrm2
 from scipy.linalg.lapack import dgelsy
 
@@ -24,7 +23,7 @@ class Predictor:
     Unlike polynomial extrapolation, this also follows stiff modes that alternate in sign.
     """
 
-    def __init__(self, size: int, comm: Any) -> None:
+    def __init__(self, size: int, comm: MPI.Comm) -> None:
         self._comm = comm
         self._history = np.zeros((DEPTH + 1, size))
         count = min(size, max(_SAMPLES // comm.size, _LEAST_SAMPLES))

@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import Any
 
+from firedrake.functionspaceimpl import WithGeometry
+
 from ...backend.vectors import is_real
 from ..options import Options, is_outer, only_reports
 from ..problems.layout import Layout
@@ -23,11 +25,11 @@ _OVERLAP = 4  # layers of nodes, over which the inverse of a perturbed mass matr
 _TRANSPOSING = ("bicg", "lsqr", "cgne", "cgls", "qcg", "ibcgs", "ksptransposeonly")
 
 
-def is_small(space: Any) -> bool:
+def is_small(space: WithGeometry) -> bool:
     return bool(space.dim() < SMALL)
 
 
-def is_bulky(space: Any) -> bool:
+def is_bulky(space: WithGeometry) -> bool:
     """Whether its factors fill in so much that even MUMPS takes long to make and to apply them."""
     return space.mesh().unique().topological_dimension == 3 and not is_small(space)
 
@@ -164,7 +166,7 @@ class Factoriser:
         return (*choices, pivoting)
 
 
-def around_real_fields(options: Options, space: Any) -> Options:
+def around_real_fields(options: Options, space: WithGeometry) -> Options:
     """For Firedrake's own solver, which cannot put such fields into one matrix with the others."""
     real = [str(i) for i, field in enumerate(space) if is_real(field)]
     if not real or options["mat_type"] != "aij":

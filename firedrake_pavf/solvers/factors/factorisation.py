@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -100,7 +99,7 @@ class Factorisation:
         left = contraction(self.matrix, self.pc.apply)
         return "" if left < _NEARLY_EXACT + left_out else f"it leaves {left:.2g} of an error"
 
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         """The context in which `pc` can be applied."""
         # Inserting the options for every solve would take much of a small step.
         return self._manager.inserted_options() if self._reports else nullcontext()

@@ -1,7 +1,6 @@
 """Candidates that use another preconditioner in a way of their own."""
 
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -72,5 +71,5 @@ class Stationary(Around):
     def solve(self, residual: np.ndarray) -> np.ndarray:
         return self._inner.solve(residual)
 
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         return self._inner.active()

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -80,7 +79,7 @@ class Preconditioner(ABC):
         """Move on to more robust factors, if they are at fault, were our choice, and there are."""
         return False
 
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         """The context in which `pc` can be applied."""
         return nullcontext()
 

@@ -104,7 +104,7 @@ class ButcherDiagonalisation(OfStages):
         return blocks
 
     def _blocks(self, matrix: PETSc.Mat, *factors: np.ndarray | int) -> np.ndarray:
-        """The blocks of `matrix`, with its rows and columns scaled and the constrained ones zero."""
+        """The blocks of `matrix`, scaled, with the constrained rows and columns zero."""
         weights = [factor * self._free.ravel() for factor in factors]
         if not on_any_rank(self._pattern.comm, np.not_equal(weights, 1).any()):
             return self._pattern.blocks(matrix)

@@ -3,7 +3,6 @@
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -149,7 +148,7 @@ class SetUpByFiredrake(OneStage):
             self._driver.solve(unknown, follows=False, resume=False)
         write(self._unknown, unknown)
 
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         return solver_context(self._driver.variational_solver)
 
 

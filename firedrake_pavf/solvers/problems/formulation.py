@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-from firedrake import Function, TestFunction, TrialFunction
+from firedrake import Constant, Function, TestFunction, TrialFunction
 from ufl import Form
 from ufl.classes import Expr
 
@@ -39,7 +38,7 @@ class StepEquations:
     span: Expr
     base: Function
     increment: Function
-    changing: Sequence[Any]
+    changing: Sequence[Function | Constant]
     algebraic: frozenset[int]
     padding: Form
     lift: Function | None = None
@@ -107,7 +106,7 @@ class _Builder:
         self._load: list[Form] = []
         self._varying: list[Form] = []
 
-    def bilinear(self, factor: Any, form: Form, copy: int, test: Expr) -> None:
+    def bilinear(self, factor: Expr | float, form: Form, copy: int, test: Expr) -> None:
         for integral in scaled(factor, form).integrals():
             term = Form([integral])
             if any(depends_on(term, item) for item in self.equations.changing):
@@ -115,7 +114,7 @@ class _Builder:
             else:
                 self._fixed.append(applied(term, self._trials[copy], test))
 
-    def known(self, factor: Any, form: Form, test: Expr) -> None:
+    def known(self, factor: Expr | float, form: Form, test: Expr) -> None:
         term = applied(scaled(factor, form), test=test)
         self._varying.append(substitute(term, {self.equations.increment: self._delta}))
 
@@ -125,12 +124,12 @@ class _Builder:
         if self.equations.lift is not None:
             self.known(1, applied(self.equations.mass, self.equations.lift), test)
 
-    def of_mu(self, factor: Any, form: Form, copy: int, test: Expr) -> None:
+    def of_mu(self, factor: Expr | float, form: Form, copy: int, test: Expr) -> None:
         self.bilinear(factor, form, copy, test)
         if self.equations.mu_lift is not None:
             self.known(factor, applied(form, self.equations.mu_lift), test)
 
-    def of_nodal_mu(self, factor: Any, form: Form, mu_of: NodalMap, test: Expr) -> None:
+    def of_nodal_mu(self, factor: Expr | float, form: Form, mu_of: NodalMap, test: Expr) -> None:
         equations = self.equations
         trial = TrialFunction(self.equations.base.function_space())
         for integral in applied(scaled(factor, form), mu_of.symbolic(trial)).integrals():
@@ -141,7 +140,7 @@ class _Builder:
                 self.bilinear(equations.implicit, term, 0, test)
                 self._load.append(applied(term, test=test))
 
-    def minus_gradient(self, factor: Any, test: Expr) -> None:
+    def minus_gradient(self, factor: Expr | float, test: Expr) -> None:
         equations = self.equations
         self.bilinear(-factor * equations.implicit, equations.hessian, 0, test)
         self._load.append(applied(scaled(-factor, equations.hessian), test=test))

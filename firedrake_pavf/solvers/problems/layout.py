@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from firedrake import (
@@ -12,6 +11,7 @@ from firedrake import (
     MixedFunctionSpace,
     VectorFunctionSpace,
 )
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
 from ...backend.internals import enclosing_spaces, have_same_nodes
@@ -42,7 +42,9 @@ class Layout:
     space. Its matrices can be stored by blocks, which halves the time of a triangular solve.
     """
 
-    def __init__(self, V: Any, copies: int, conditions: Conditions, interleave: bool) -> None:
+    def __init__(
+        self, V: WithGeometry, copies: int, conditions: Conditions, interleave: bool
+    ) -> None:
         self._V = V
         self.copies = copies
         self._conditions = conditions
@@ -54,7 +56,9 @@ class Layout:
         self.components_of_u = parts
         mesh = V.mesh().unique()
         # places[c][i] is where degree of freedom i of copy c lies in the solver's vector.
-        self.places: list[Any] = [slice(c * size, (c + 1) * size) for c in range(copies)]
+        self.places: list[slice | np.ndarray] = [
+            slice(c * size, (c + 1) * size) for c in range(copies)
+        ]
         uniform = all(p.element == parts[0].element and len(p.values) == 1 for p in parts)
         if copies == 1 and not is_mixed(V):
             self.space = V
@@ -102,7 +106,7 @@ class Layout:
         owners = np.searchsorted(ends, [part.values.start for part in self.components], "right")
         return (owners == np.array(self._measured)[:, None]).astype(float)
 
-    def _placed(self, copy: int, dofs: slice) -> Any:
+    def _placed(self, copy: int, dofs: slice) -> slice | np.ndarray:
         return compact(np.arange(self.size)[self.places[copy]][dofs])
 
     def gather(self, arrays: list[np.ndarray]) -> np.ndarray:
@@ -138,7 +142,7 @@ class Layout:
         return result
 
     def repeated(self, times: int) -> "Layout":
-        """The layout of so many copies. Unless this one is interleaved, a `StackedLayout` agrees."""
+        """So many copies, with the vectors of a `StackedLayout` unless this is interleaved."""
         return Layout(self._V, times * self.copies, self._conditions, interleave=False)
 
     def function(self) -> Function:
@@ -146,7 +150,7 @@ class Layout:
         return Function(self.space)
 
 
-def some_fields(chosen: Fields, whole: Conditions) -> tuple[Any, Conditions]:
+def some_fields(chosen: Fields, whole: Conditions) -> tuple[WithGeometry, Conditions]:
     """Some fields of a mixed space as a space of their own, with their conditions."""
     V = chosen.space
     numbers = chosen.numbers
@@ -169,7 +173,7 @@ class StackedLayout:
     """The vectors of a `Layout` for several stages, one after the other, described in its terms."""
 
     def __init__(self, single: Layout, stages: int) -> None:
-        def stacked(dofs: Any) -> np.ndarray:
+        def stacked(dofs: slice | np.ndarray) -> np.ndarray:
             return np.arange(self.size).reshape(stages, single.size)[:, dofs].ravel()
 
         self.space = single.space
@@ -183,7 +187,7 @@ class StackedLayout:
         self.components = [replace(c, dofs=compact(stacked(c.dofs))) for c in single.components]
 
 
-def _field_of(bc: DirichletBC) -> Any:
+def _field_of(bc: DirichletBC) -> WithGeometry:
     return enclosing_spaces(bc)[0 if bc.function_space().component is None else 1]
 
 

@@ -75,7 +75,7 @@ class Operators:
             roles = {test: direction, trial: test}
         self._transposed_action = VectorAssembler(substitute(varying, roles), parameters)
         self._load = None if problem.load.empty() else Product(problem.load, parameters)
-        self._loaded: Any = 0.0
+        self._loaded: np.ndarray | float = 0.0
         self._watch = Watch(inputs([problem.fixed, problem.load]))
         vectors = map(open_vector, self._fixed().createVecs())
         (self._x, self._point), (self._y, self._result) = vectors

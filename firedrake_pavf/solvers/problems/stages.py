@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from firedrake import Function, TrialFunction
@@ -118,7 +117,7 @@ class SampledTerm:
         parts = [trial if is_whole else layout.split(trial)[0] for is_whole in self.is_whole]
         return self._derivative([a * b for a, b in zip(factors, parts, strict=True)]), factors
 
-    def _derivative(self, directions: Sequence[Any]) -> Form:
+    def _derivative(self, directions: Sequence[Expr]) -> Form:
         varies = [weights.any() for weights in self.sampling.mixing.swapaxes(0, 1)]
         pairs = zip(self.inputs, directions, varies, strict=True)
         return differentiate_along(self.form, {x: dx for x, dx, counts in pairs if counts})
@@ -136,7 +135,9 @@ class _Samples:
         matrices = distinct.swapaxes(0, 1).astype(float)
         self._recipes = list(zip(matrices, term.is_whole, term.sampling.starts, strict=True))
         self._values = [np.zeros((len(distinct), read(x).size)) for x in term.inputs]
-        self.rows: dict[Any, np.ndarray] = dict(zip(term.inputs, self._values, strict=True))
+        self.rows: dict[Function | Constant, np.ndarray] = dict(
+            zip(term.inputs, self._values, strict=True)
+        )
         for switch, values in zip(term.switches, term.sampling.switches.T, strict=True):
             self.rows[switch] = np.array(values[:, None], dtype=float)
         if term.clock:

@@ -7,7 +7,7 @@ in. The same holds where the mass form has the derivatives of H, as for BBM, so 
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Constant, Function, TestFunction
@@ -312,7 +312,7 @@ class BoundaryMu:
         return result[self.nodes]
 
 
-def _vanishes_with(value: Any, state: Function, entries: range) -> bool:
+def _vanishes_with(value: Expr, state: Function, entries: range) -> bool:
     try:
         return isinstance(without_entries(value, state, entries), Zero)
     except (ArithmeticError, ValueError):  # UFL has tried to work out ln 0 or 1/0.

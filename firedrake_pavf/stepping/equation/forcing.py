@@ -6,7 +6,7 @@ pulse or alias a period, so they are compared with bounds over whole intervals.
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -181,7 +181,7 @@ def timed_expressions(system: SemiDiscreteSystem) -> list[Expr]:
     return [x for x in written if depends_on(x, system.clock)]
 
 
-def _excess(bounds: Bounds, samples: np.ndarray, error_weights: Any) -> np.ndarray:
+def _excess(bounds: Bounds, samples: np.ndarray, error_weights: np.ndarray | float) -> np.ndarray:
     """How far bounds stand out beyond three times the range of the samples."""
     low = samples.min(axis=-1, keepdims=True)
     high = samples.max(axis=-1, keepdims=True)

@@ -17,7 +17,7 @@ class NegativeDissipation(ValueError):
 
 
 class PowerMeter:
-    """Evaluates r(μ, μ), and the power of the source and the boundary data, with a step's quadrature.
+    """Evaluates r(μ, μ), and the power of the source and the Dirichlet data.
 
     Split μ and uₜ into μ₀ and u̇₀ on the free nodes, and μ_Γ and u̇_Γ on the Dirichlet nodes. Both
     equations hold only for test functions of the first kind, so dH/dt + r(μ, μ) is

@@ -360,7 +360,7 @@ class SemiDiscreteSystem:
             more["exact"] = "the constraints contain u, and only exact solves keep them"
         return Task(self.space, self.conditions, linear, **more)
 
-    def forms_at(self, state: Expr) -> dict[str, Any]:
+    def forms_at(self, state: Expr) -> dict[str, Form]:
         """The bilinear forms of a step, with this in place of u."""
         forms = {
             "mass": self.stepped_mass,

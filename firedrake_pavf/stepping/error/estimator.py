@@ -1,7 +1,6 @@
 """Measuring the error of a step by taking it again in parts."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import eval_legendre
@@ -49,7 +48,7 @@ class ErrorEstimator:
         self._filter = None
 
     def error(
-        self, step: TakenStep, allowed: np.ndarray | None = None, negligible: Any = 0
+        self, step: TakenStep, allowed: np.ndarray | None = None, negligible: np.ndarray | float = 0
     ) -> np.ndarray:
         """`step.after` minus the true solution from `step.before`.
 
@@ -64,7 +63,11 @@ class ErrorEstimator:
         return error + self._frozen_modes(step, middle, allowed, negligible)
 
     def _frozen_modes(
-        self, step: TakenStep, middle: np.ndarray, allowed: np.ndarray | None, negligible: Any
+        self,
+        step: TakenStep,
+        middle: np.ndarray,
+        allowed: np.ndarray | None,
+        negligible: np.ndarray | float,
     ) -> np.ndarray | float:
         """At orders 4 and 8 a very fast mode ends any step as it began, and shows only inside."""
         system = self._system

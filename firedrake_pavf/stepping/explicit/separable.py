@@ -1,10 +1,11 @@
 """A system as positions and momenta, each of which is driven by the other's part of H."""
 
 from functools import cached_property
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from firedrake import Function, TestFunction
+from mpi4py import MPI
 from scipy.linalg.blas import daxpy
 from ufl import Form
 
@@ -160,7 +161,7 @@ class Partition:
         return VectorAssembler(differentiate(gradient, state, self._direction), system.parameters)
 
     def with_data(self, values: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """`values` with the Dirichlet nodes of the level `data`. The mass drags the others along."""
+        """`values` with the Dirichlet nodes of the level `data`, which drag the others along."""
         change = np.where(self.free, 0, data[self.dofs] - values)
         moved = np.where(self.free, values, data[self.dofs])
         return moved if self.mass.is_diagonal else moved - self.mass.solve(self.mass(change))
@@ -169,7 +170,9 @@ class Partition:
 class Drive:
     """Takes the μ of one partition to the rate of the other, as the operator does."""
 
-    def __init__(self, matrix: np.ndarray, source: Partition, target: Partition, comm: Any) -> None:
+    def __init__(
+        self, matrix: np.ndarray, source: Partition, target: Partition, comm: MPI.Comm
+    ) -> None:
         pairs = [(i, j) for i in source.places for j in target.places if matrix[i, j]]
         self._links = [(source.places[i], target.places[j], matrix[i, j]) for i, j in pairs]
         leaks = any((source.free[i] & ~target.free[j]).any() for i, j, _ in self._links)
@@ -200,7 +203,7 @@ class Drive:
         return mass.solve(mass(change)) if self._projects else change
 
 
-def _key(place: Any) -> Any:
+def _key(place: slice | np.ndarray) -> slice | bytes:
     return place if isinstance(place, slice) else place.tobytes()
 
 

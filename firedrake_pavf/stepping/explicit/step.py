@@ -50,7 +50,7 @@ class Leapt(NamedTuple):
 
 
 def turns_of(composition: Composition) -> list[tuple[int, float]]:
-    """The partition that moves in each part, and the fraction of the step that its clock then shows."""
+    """For each substep, the partition that moves and the fraction of dt that it reaches."""
     kicks, drifts = ([*accumulate(x[:-1]), 1] for x in (composition.kicks, composition.drifts))
     turns = [(P, kicks[0])]
     for drift, kick in zip(drifts, kicks[1:], strict=True):
@@ -205,7 +205,7 @@ class ExplicitStep(Step):
         time: float,
         duration: float,
     ) -> np.ndarray:
-        """What the dissipation and the source add to the rate of one partition. It notes their power."""
+        """The rate that the dissipation and the source give a partition. Notes their power."""
         partition = self._partitions.both[moving]
         other = self._partitions.both[1 - moving]
         level, mu = np.empty((2, self._span[0].size))

@@ -4,11 +4,12 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function
 from ufl import Form
+from ufl.classes import Expr
 
 from ...backend.assembly import ScalarAssembler
 from ...backend.vectors import Writer, scalar
@@ -43,7 +44,7 @@ class Invariant:
     """The scheme's invariant as a function of k levels."""
 
     def __init__(
-        self, manifold: Manifold, k: int, form: Callable[..., Form], weighing: Sequence[Any] = ()
+        self, manifold: Manifold, k: int, form: Callable[..., Form], weighing: Sequence[Expr] = ()
     ) -> None:
         """See `StepRule` for `weighing`."""
         self._manifold = manifold

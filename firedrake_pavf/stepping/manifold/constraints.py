@@ -99,7 +99,7 @@ class Constraints:
     def projected(
         self, values: np.ndarray, time: float, before: np.ndarray | None = None
     ) -> np.ndarray:
-        """`values` itself, if it meets the constraints, and any holonomic ones as they were `before`."""
+        """`values`, projected onto the constraints, with any holonomic ones as `before`."""
         system = self._system
         rates = self._rates
         if before is not None and (holonomic := self._holonomic):

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Given(NamedTuple):
 class Combined(NamedTuple):
     """The sum of its sources times numbers or masks, but for a correction that counts as fixed."""
 
-    weights: Sequence[Any] | np.ndarray
+    weights: Sequence[float | np.ndarray] | np.ndarray
 
 
 class Imposed(NamedTuple):
@@ -72,7 +72,7 @@ class ConstraintImpulse(NamedTuple):
 class Ascent(NamedTuple):
     """`Step.ascent`, of an increment and the result of a step. It was divided by `slope`."""
 
-    parts: Sequence[Any]
+    parts: Sequence[slice | np.ndarray]
     slope: float
 
 
