@@ -87,7 +87,7 @@ CASES = {
         80,
         ({1: 800, 2: 800, 4: 63, 6: 24}, {4: 210, 6: 56}),
     ),
-    "E": of_a_kind("sound", kinds.rollback_point, 0.265, 4, 200, 16, 6),
+    "E": of_a_kind("sound", kinds.sound, 0.265, 4, 200, 16, 6),
     "F": of_a_kind("Maxwell", kinds.maxwell, 0.265, 4, 200, 16, 6),
     "G": of_a_kind("shallow water", kinds.shallow_water, 0.265, 4, 24, 5),
     "H": of_a_kind("Euler", kinds.euler, 0.188, 5, 53, 13),

@@ -11,7 +11,7 @@ from firedrake_pavf import *
 from firedrake_pavf.solvers.factors import choices
 from firedrake_pavf.solvers.factors.frontal import subdomain
 from firedrake_pavf.solvers.factors.frontal.pc import frontal_part
-from firedrake_pavf.solvers.preconditioning import chain
+from firedrake_pavf.solvers.preconditioning import fallback_chain
 
 pytestmark = [pytest.mark.parallel(3), coarse_steps]
 CELLS, DT = 24, 0.02
@@ -117,8 +117,10 @@ def test_matched_solves_and_a_further_invariant():
 
 @pytest.mark.parametrize("skipped", [2, 3], ids=["small matrix", "all stages"])
 def test_newtons_method_on_all_stages(monkeypatch, skipped):
-    whole = chain.FallbackChain
-    monkeypatch.setattr(chain, "Ladder", lambda rungs, *others: whole(rungs[skipped:], *others))
+    whole = fallback_chain.FallbackChain
+    monkeypatch.setattr(
+        fallback_chain, "FallbackChain", lambda candidates, comm: whole(candidates[skipped:], comm)
+    )
     assert beside_one_rank(string, AVF(order=4)).snes.ksp.getType() == "fgmres"
 
 

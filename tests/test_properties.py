@@ -36,7 +36,7 @@ class Draw:
     @property
     def error(self):
         """What round-off alone may change, unless it can decide a step or an iteration."""
-        return 3e-4 if self.inexact or self.tolerance else 1e-9
+        return 3e-4 if self.matched or self.tolerance else 1e-9
 
 
 @cache
@@ -81,7 +81,7 @@ def build(drawn, mesh=None, unit=1.0, second=1.0, origin=0.0):
         H = (inner(grad(u), grad(u)) / 2 + inner(u, u) ** 2 / (4 * U**2)) / S * dx
         system = HamiltonianSystem(H, u, canonical(W))
     held = [inner(system.u, system.u) * dx] if drawn.held else []
-    options = {"restore_invariant": drawn.inexact, "fast_path": drawn.fast_path, "conserve": held}
+    options = {"restore_invariant": drawn.matched, "fast_path": drawn.fast_path, "conserve": held}
     return system.u, TimeStepper(system, drawn.scheme, t, DT * second, **options)
 
 

@@ -14,7 +14,7 @@ from pyadjoint import stop_annotating
 from ..backend.files import native_path, on_every_rank, on_first_rank
 from ..backend.internals import paraview_frames
 from ..backend.optional import require
-from ..backend.vectors import is_mixed, scalar
+from ..backend.vectors import scalar
 from .changes import is_beyond
 from .viewable import viewable_parts
 
@@ -50,7 +50,7 @@ class ParaViewWriter:
                 f"output must be a path that ends in .pvd, but got a {type(path).__name__}. To "
                 "write to a VTKFile of your own, call its write method in a callback."
             )
-        for name in (Path(path).name, *(field.name() for field in _fields(u))):
+        for name in (Path(path).name, *(field.name() for field in u.subfunctions)):
             if _NOT_IN_XML.search(name):
                 raise ValueError(
                     f"The name {name!r} has a control character, which ParaView's files cannot "
@@ -81,7 +81,7 @@ class ParaViewWriter:
         with stop_annotating():
             fields = [
                 Function(part.function_space(), val=part.dat, name=_as_xml(name))
-                for field in _fields(self._u)
+                for field in self._u.subfunctions
                 for name, part in viewable_parts(field)
             ]
         comm = self._u.comm
@@ -142,11 +142,6 @@ class ParaViewWriter:
         with open(self._path, "r+b") as file:
             file.seek(-len(_FOOTER), os.SEEK_END)
             file.write(entry.encode() + _FOOTER)
-
-
-def _fields(u: Function) -> tuple[Function, ...]:
-    """Firedrake's one subfunction of a `u` that is not mixed would miss a later `rename`."""
-    return u.subfunctions if is_mixed(u.function_space()) else (u,)
 
 
 def _as_xml(name: str) -> str:

@@ -106,7 +106,12 @@ def check_against_firedrake(u, H):
 
 @pytest.mark.parametrize("make", OURS)
 def test_our_kernels_give_what_firedrake_does(make, monkeypatch):
-    monkeypatch.setattr(internals, "_pyop2_kernel", lambda *_: pytest.fail("left to PyOP2"))
+    def only_ours(assembler, tensor):
+        kernels = internals.direct_kernels(assembler, tensor)
+        assert kernels is not None
+        return kernels
+
+    monkeypatch.setattr("firedrake_pavf.backend.assembly.direct_kernels", only_ours)
     check_against_firedrake(*make())
 
 

@@ -172,6 +172,6 @@ def test_output_that_cannot_be_written(tmp_path):
     with pytest.raises(ValueError, match="not valid XML"):
         stepper.run(1, output=path)
     assert path.read_text() == "<a></b>"
-    case.u.rename("\beta")
+    case.u.subfunctions[0].rename("\beta")
     with pytest.raises(ValueError, match="control character.*raw string"):
         stepper.run(1, output=tmp_path / "other.pvd")

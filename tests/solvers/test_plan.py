@@ -154,7 +154,11 @@ def test_options_that_only_some_solver_reads_are_used():
         (PAVF(), {"solver_parameters": {"ksp_type": "gmres"}}, ["ksponly", "ksp_rtol 1e-14"]),
         (AVF(), {"auxiliary": True}, ["644: δ and μ", "(auxiliary=True)", "newtonls"]),
         (AVF(), {"fast_path": False}, ["Firedrake's own solver", "(fast_path=False)", "MUMPS"]),
-        (AVF(order=4), {"restore_invariant": True}, ["2 stages", "sweeps", "each eigenvalue"]),
+        (
+            AVF(order=4),
+            {"restore_invariant": True},
+            ["2 stages", "simplified Newton", "each eigenvalue"],
+        ),
         (PAVF(), {"solver_parameters": presets.FRESH_LU}, ["each solve", "(ksp_type preonly)"]),
         (PAVF(), {"solver_parameters": {"pc_type": "ilu"}}, ["pc_type ilu", "(pc_type)"]),
         (AVF(), {"solver_parameters": {"snes_stol": 1e-14}}, ["snes_stol 1e-14", "(snes_stol)"]),

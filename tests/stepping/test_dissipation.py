@@ -320,7 +320,7 @@ class TestRefusals:
             self.build(self.mu[0].dx(0) * self.v[0] * dx)
 
     def test_missing_and_misshapen_forms(self):
-        with pytest.raises(TypeError, match="an operator, a dissipation or both"):
+        with pytest.raises(TypeError, match="a skew operator, a dissipation or both"):
             self.build()
         with pytest.raises(ValueError, match="source must be a form of rank 1"):
             self.build(self.system.operator, source=self.system.dissipation)

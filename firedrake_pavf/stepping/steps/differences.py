@@ -48,8 +48,10 @@ class Differences(NamedTuple):
 class AllowedError:
     """The `norms` that a solve may leave, which err on the small side. None asks for round-off."""
 
-    def __init__(self, norms: Callable[[np.ndarray], list[float]]) -> None:
+    def __init__(self, norms: Callable[[np.ndarray], list[float]], levels: int) -> None:
         self._norms = norms
+        # What a solve leaves also feeds the parasitic modes of a scheme with several `levels`.
+        self._share = _SHARE / levels**2
         self.reset()
 
     def reset(self) -> None:
@@ -75,7 +77,7 @@ class AllowedError:
             lower = self._norms(stages[-2] / stage_scale(s - 2)) if s > 1 else sizes
         ratios = [x / max(y, x / 2 + _TINY) for x, y in zip(highest, lower, strict=True)]
         # A field that passes through zero looks faster than it is.
-        share = _SHARE * error_constant(s) * min(ratios) ** (s + 2 - len(rows))
+        share = self._share * error_constant(s) * min(ratios) ** (s + 2 - len(rows))
         self.norms = []
         for derivative, ratio, size in zip(highest, ratios, sizes, strict=True):
             # The phase error of a mode cannot exceed its amplitude, but errors of solves add up.

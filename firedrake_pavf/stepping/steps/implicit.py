@@ -55,13 +55,13 @@ class ImplicitStep(Step):
 
     implicit: float  # the γ in the matrix M − γ dt A that it factorises
 
-    def __init__(self, manifold: Manifold, planner: Planner, task: Task) -> None:
+    def __init__(self, manifold: Manifold, planner: Planner, task: Task, levels: int) -> None:
         system = manifold.system
         super().__init__(manifold, planner.plan(task))
         self._planner = planner
         self.task = task
         self._solvers: list[CheckedSolver] = []  # the last one finds δ
-        self._allowed = AllowedError(system.lengths)
+        self._allowed = AllowedError(system.lengths, levels)
         self._refinements = 0
         self._may_refine = False
         self.mu: np.ndarray | None = None

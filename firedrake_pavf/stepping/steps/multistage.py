@@ -32,7 +32,7 @@ class MultistageStep(ImplicitStep):
     def __init__(self, manifold: Manifold, rule: StepRule, planner: Planner) -> None:
         system = manifold.system
         assert rule.stages
-        super().__init__(manifold, planner, system.task(rule, stages=rule.stages.count))
+        super().__init__(manifold, planner, system.task(rule, stages=rule.stages.count), levels=1)
         self._stages: Stages = rule.stages
         self._count = self._stages.count
         self._finer = list(self._stages.finer)

@@ -40,7 +40,7 @@ class OneStageStep(ImplicitStep):
         _refuse_what_it_cannot_do(system, rule.implicitness)
         explicit = rule.implicitness is Implicitness.EXPLICIT
         task = system.task(rule, apart=explicit, diagonal=explicit and system.is_lumped)
-        super().__init__(manifold, planner, task)
+        super().__init__(manifold, planner, task, rule.levels)
         self.implicit = rule.levels * rule.implicit
         self._forms = forms = OneStageForms(system, rule.levels, system.boundary_mu.active)
         self._write_levels = list(map(Writer, forms.levels))
