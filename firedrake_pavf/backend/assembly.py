@@ -9,7 +9,7 @@ from firedrake import Constant, Function
 from firedrake.petsc import PETSc
 from ufl import Form
 
-from .internals import dats, direct_kernels, form_assembler
+from .internals import dats, direct_kernels, form_assembler, release_with
 from .kernels.loops import BoundLoop
 from .real_blocks import Merged
 from .shutdown import keep_world_alive
@@ -161,6 +161,7 @@ class MatrixAssembler(_Assembler):
             measures = {integral.integral_type() for integral in pattern.integrals()}
             options["allocation_integral_types"] = tuple(sorted(measures))
         self._tensor = form_assembler(pattern, **options).allocate()
+        release_with(self, self._tensor)
         self._merged = Merged(self._tensor.petscmat, *spaces) if nested else None
         self.matrix = self._merged.matrix if self._merged else self._tensor.petscmat
 

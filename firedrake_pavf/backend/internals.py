@@ -6,6 +6,7 @@ our kernels differ. Any other name that is missing raises `UnsupportedFiredrake`
 
 import ctypes
 import math
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
@@ -51,9 +52,27 @@ _functions: dict[Hashable, str] = {}  # by PyOP2's key of each kernel
 @needed_for("assembly")
 def form_assembler(form: ufl.Form, **options: object) -> "FormAssembler":
     """Firedrake's reusable assembler, with the methods `allocate` and `assemble`."""
-    from firedrake.assemble import get_assembler
+    from firedrake.assemble import _FORM_CACHE_KEY, get_assembler
 
-    return get_assembler(form, **options)
+    assembler = get_assembler(form, **options)
+    # Cached on the form that it holds, it would keep its result alive in a cycle of references.
+    form._cache.pop(_FORM_CACHE_KEY, None)
+    return assembler
+
+
+@needed_for("assembly")
+def release_with(owner: object, matrix: Matrix) -> None:
+    """Let go of the entries of `matrix` as soon as `owner` has gone.
+
+    PyOP2's matrix refers to itself, and would hold them until the cycle collector next runs.
+    """
+    attributes = [vars(block) for block in (matrix.M, *matrix.M)]
+
+    def release() -> None:
+        for each in attributes:
+            each.pop("handle", None)
+
+    weakref.finalize(owner, release).atexit = False
 
 
 def direct_kernels(
