@@ -119,7 +119,9 @@ def test_matched_solves_and_a_further_invariant():
 def test_newtons_method_on_all_stages(monkeypatch, skipped):
     whole = fallback_chain.FallbackChain
     monkeypatch.setattr(
-        fallback_chain, "FallbackChain", lambda candidates, comm: whole(candidates[skipped:], comm)
+        fallback_chain,
+        "FallbackChain",
+        lambda candidates, *others: whole(candidates[skipped:], *others),
     )
     assert beside_one_rank(string, AVF(order=4)).snes.ksp.getType() == "fgmres"
 

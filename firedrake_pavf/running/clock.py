@@ -26,7 +26,7 @@ class Clock:
         self, before: np.ndarray, after: np.ndarray, length: float, is_ahead: bool
     ) -> None:
         """Take in a step of u from `before` to `after`. If it `is_ahead`, t has yet to follow."""
-        if not self._is_unmoved or self._holds_first(before):
+        if not self.is_unmoved or (before is not self._last and self._holds_first(before)):
             self._first = before
             self._steps_ahead = 0
         self._steps_ahead = self._steps_ahead + 1 if is_ahead else 0
@@ -49,13 +49,14 @@ class Clock:
         self.caught_up()
 
     @property
-    def _is_unmoved(self) -> bool:
+    def is_unmoved(self) -> bool:
+        """Whether t is still where it was before the last step."""
         if self._left is None or not self._steps_ahead:
             return False
         return same_time(scalar(self._t), self._left, self._length)
 
     def _agree(self, first: np.ndarray, second: np.ndarray) -> bool:
-        return not on_any_rank(self._u.comm, (first != second)[self._stepped].any())
+        return not on_any_rank(self._u.comm, np.count_nonzero((first != second) & self._stepped))
 
     def _holds_first(self, values: np.ndarray) -> bool:
         return self._agree(values, self._first)
@@ -63,14 +64,14 @@ class Clock:
     @property
     def steps_behind(self) -> int:
         """The steps that t has yet to follow. A u that the user has assigned belongs to t."""
-        is_behind = self._is_unmoved and self._agree(read(self._u), self._last)
+        is_behind = self.is_unmoved and self._agree(read(self._u), self._last)
         return self._steps_ahead if is_behind else 0
 
     def is_set_back(self, begins_run: bool) -> bool:
         """Whether the user has gone back in time, or undone the steps that t has not followed."""
         if self._left is None:
             return False
-        if self._is_unmoved:
+        if self.is_unmoved:
             return not self.steps_behind and (begins_run or self._holds_first(read(self._u)))
         now = scalar(self._t)
         is_earlier = math.copysign(1, self._length) * (now - self._left) < 0
@@ -81,7 +82,7 @@ class Clock:
 
         One such step is allowed after u was assigned, since the first may have been a warm-up.
         """
-        if not self._is_unmoved or self.is_set_back(begins_run=False):
+        if not self.is_unmoved or self.is_set_back(begins_run=False):
             return
         if self.steps_behind or self._steps_ahead > 1:
             raise ValueError(

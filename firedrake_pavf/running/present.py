@@ -306,12 +306,15 @@ class Present:
         now = scalar(self.t)
         if not math.isfinite(now):
             raise ValueError(f"t must be finite, but is {now}. Assign it the time of u.")
-        self._open_a_budget_if_set_back(begins_run)
+        if not self._clock.is_unmoved:
+            self._open_a_budget_if_set_back(begins_run)
         state = self.state
         if state and not stepping and self._clock.steps_behind:
             now = state.time
         if state and not (self._stale or self._changes.outdates(state, now, dt)):
             return state._replace(time=now) if now != state.time else state
+        if self._clock.is_unmoved:  # Then only a change in u can have undone the steps.
+            self._open_a_budget_if_set_back(begins_run)
         if state is None or self._changes.has_moved(state, now):
             change = Change.STATE
         elif self._stale or self._changes.outdates(state, now, state.dt):

@@ -48,9 +48,12 @@ class RoundOffTest:
         self._updates: list[float] = []  # the relative size of each in this solve
 
     def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        """The `norms` are those of the iterate, of its last update and of its residual."""
+        return self.verdict(snes.getSolution().array_r, iteration, snes.max_it, norms)
+
+    def verdict(self, x: np.ndarray, iteration: int, most: int, norms: tuple[float, ...]) -> int:
+        """The `norms` are those of `x`, of its last update and of its residual."""
         solution_norm, update_norm, residual = norms
-        iterate = snes.getSolution().array_r * self.units
+        iterate = x * self.units
         if iteration == 0:
             self._first_residual = residual
             self._previous_errors = (math.nan, math.nan)
@@ -74,7 +77,7 @@ class RoundOffTest:
         is_slow = len(sizes) > _WINDOW + 1 and _LEAST_GAIN * sizes[-1] > sizes[-1 - _WINDOW]
         if self.stationary and is_slow and not self.settled:
             return Reason.DIVERGED_DTOL
-        return Reason.DIVERGED_MAX_IT if iteration >= snes.max_it else Reason.ITERATING
+        return Reason.DIVERGED_MAX_IT if iteration >= most else Reason.ITERATING
 
     def _done(self, iterate: np.ndarray, residual: float) -> bool:
         updates = lengths(self._comm, iterate - self._previous, self._fields)

@@ -73,6 +73,7 @@ class Plan:
     set_up_by: "Plan | None"  # a solver of Firedrake's, for one that reads forms or a hierarchy
     keeps: bool  # from one solve to the next
     lagged: bool  # whether PETSc keeps a matrix of its own accord
+    may_borrow: bool  # that of the run's main solver
     stationary: bool  # whether a nonlinear stage first tries to do without the KSP
     thins: bool  # whether the first factors may leave out varying terms between cells
     eigenbasis: bool  # whether several stages try that first

@@ -54,6 +54,7 @@ class Planner:
     near_nullspace: Callable[[WithGeometry], VectorSpaceBasis] | None = None
     restore_invariant: bool = False
     conserve: tuple[Form, ...] = ()
+    _has_own_preconditioner: bool = False
 
     @property
     def eliminates_mu(self) -> bool:
@@ -98,6 +99,7 @@ class Planner:
             _options=shared | own,
             prefix=self._longer_prefix(_START_UP),
             usage=self.usage.of_those_under("", _START_UP),
+            _has_own_preconditioner=not all(is_outer(key) or only_reports(key) for key in own),
         )
 
     def for_algebraic_fields(self) -> "Planner":
@@ -182,6 +184,9 @@ class _Planning:
             set_up_by=self._set_up_by(),
             keeps=self._keeps,
             lagged=defaults.lagged and (self._task.stages == 1 or self._by_firedrake),
+            may_borrow=ours
+            and self._keeps
+            and not (self._methods or planner._has_own_preconditioner),
             stationary=self._stationary,
             thins=not (self._is_tuned or factoriser.reason_against_ours),
             eigenbasis=self._task.stages > 1 and not factoriser.reason_against_several,

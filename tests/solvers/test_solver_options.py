@@ -128,9 +128,9 @@ def test_the_factorisation_is_kept_unless_a_fresh_one_is_asked_for(scheme):
     assert count("MatLUFactorNum", lambda: take_steps(fresh, 20)) >= 20
 
 
-def test_the_guard_and_the_last_step_share_one_factorisation():
+def test_the_guard_needs_no_factorisation_of_its_own():
     stepper = gross_pitaevskii().stepper(PAVF(), 0.02)
-    assert count("MatLUFactorSym", lambda: stepper.run(1.01)) == 2
+    assert count("MatLUFactorSym", lambda: stepper.run(1.01)) == 1
 
 
 @pytest.mark.parametrize("name", ["fieldsplit", "two levels"])

@@ -14,6 +14,7 @@ from ..factors.factorisation import bytes_of_factors
 from ..outcome import OptionsError, SolveFailed
 from ..plain import PlainDriver
 from ..plan import Decision, Plan
+from ..preconditioning.base import Preconditioner
 from ..problems.equilibration import SMALLEST, Equilibration
 from ..problems.formulation import SplitProblem
 from ..problems.layout import StackedLayout
@@ -45,16 +46,18 @@ _INTERVAL = 32  # solves between looks at the scaling
 _SAME_SIZES = 2  # the factor in dt over which the sizes of the blocks stand
 
 
-def checked_solver(problem: SplitProblem, plan: Plan) -> "CheckedSolver":
+def checked_solver(
+    problem: SplitProblem, plan: Plan, lender: Preconditioner | None = None
+) -> "CheckedSolver":
     scaling = Equilibration(problem.layout, plan.reluctant_scaling)
     if plan.by_firedrake:
         return CheckedSolver(PlainDriver(problem, scaling, plan), scaling, plan)
     operators = Operators(problem, scaling, plan.mat_type, plan.form_compiler_parameters)
-    return CheckedSolver(Driver(operators, plan), scaling, plan)
+    return CheckedSolver(Driver(operators, plan, lender), scaling, plan)
 
 
 def checked_stage_solver(
-    problem: StageProblem, plan: Plan
+    problem: StageProblem, plan: Plan, lender: Preconditioner | None
 ) -> tuple["CheckedSolver", Callable[[np.ndarray, np.ndarray | None], None]]:
     """A solver for all stages, and the call that loads a step; see `StageOperators.load`."""
     scaling = Equilibration(StackedLayout(problem.layout, problem.count), plan.reluctant_scaling)
@@ -62,7 +65,7 @@ def checked_stage_solver(
         whole = Monolithic(problem)
         return CheckedSolver(PlainDriver(whole.problem, scaling, plan), scaling, plan), whole.load
     operators = StageOperators(problem, scaling, plan.mat_type, plan.form_compiler_parameters)
-    return CheckedSolver(Driver(operators, plan), scaling, plan), operators.load
+    return CheckedSolver(Driver(operators, plan, lender), scaling, plan), operators.load
 
 
 class CheckedSolver:
@@ -83,7 +86,9 @@ class CheckedSolver:
         self._multipliers = of_delta & ~layout.membership.any(axis=0)  # marks their components
         self._roots = np.maximum(norms(self._comm, np.ones(layout.size), self._parts), 1)
         self._simplified_newton = self._refinement = None
+        self.kept_preconditioner: Preconditioner | None = None
         if isinstance(driver, Driver) and plan.keeps:
+            self.kept_preconditioner = driver.chain.lendable.of_one_stage
             self._simplified_newton = (
                 SimplifiedNewton(driver, layout, plan) if plan.simplified_iterations else None
             )
@@ -143,6 +148,15 @@ class CheckedSolver:
         """The round-off of fixed factors is the same at every step, and has begun to add up."""
         if self._refinement:
             self._refinement.least = 2
+
+    def prepare(self, state: np.ndarray) -> None:
+        """Build the reused preconditioner now, for a solver that borrows it."""
+        assert isinstance(self._driver, Driver)
+        self._driver.begin_step()
+        self._note_state(state)
+        if self._blocks is None:
+            self._survey()
+        self._driver.prepare_to_lend()
 
     def refresh(self, stretch: float | None = None) -> None:
         """Catch up with changes. If there is a `stretch`, only dt has changed, by that factor."""

@@ -6,8 +6,9 @@ from contextlib import nullcontext
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ...backend.vectors import added, on_any_rank, square
 from ..newton import RoundOffTest, iteration_counts, last_residual
-from ..options import Manager, only_reports
+from ..options import Manager, is_outer, only_reports
 from ..outcome import SolveFailed
 from ..plan import Plan
 from ..preconditioning.base import Preconditioner
@@ -23,9 +24,14 @@ _LAST_RTOL = 1e-8  # of a residual that is round-off; 1e-4 leaves 1e-11 of a spi
 
 
 class Driver:
-    """Solves for the scaled unknown, with the fixed parts assembled once."""
+    """Solves for the scaled unknown, with the fixed parts assembled once.
 
-    def __init__(self, operators: Operators | StageOperators, plan: Plan) -> None:
+    With a `lender`, it uses that preconditioner for as long as it serves.
+    """
+
+    def __init__(
+        self, operators: Operators | StageOperators, plan: Plan, lender: Preconditioner | None
+    ) -> None:
         self._operators = operators
         self._plan = plan
         layout = operators.layout
@@ -34,12 +40,14 @@ class Driver:
         self._x = operators.shell.createVecRight()
         self.test = RoundOffTest(layout, plan.iteration)
         self.predictor = Predictor(layout.size, layout.space.comm)
-        self.chain = chain_for(operators, plan)
+        self.chain = chain_for(operators, plan, lender)
         self.iterations = (0, 0)
         self._resumed = False
         self._reporting = {key: x for key, x in plan.iteration.items() if only_reports(key)}
         # PETSc reads some options only when it prints, or sets up a nested solver.
         self._reads_late = bool(self._reporting) or (plan.newton and not plan.usual_iteration)
+        self._has_options = any(map(is_outer, plan.chosen))
+        self._comm = layout.space.comm
         self._create_snes()
 
     def _create_snes(self) -> None:
@@ -122,6 +130,10 @@ class Driver:
         """Do not predict from the solutions so far."""
         self.predictor.clear()
 
+    def prepare_to_lend(self) -> None:
+        if self.chain.lendable.policy.due:
+            self.chain.lendable.rebuild(np.zeros(self._x.getLocalSize()))
+
     def prepare(self, guess: np.ndarray | None) -> bool:
         """Build the current preconditioner if it is due, and say whether it was."""
         due = self.chain.current.policy.due
@@ -155,13 +167,13 @@ class Driver:
             wary = self._recover(failure, doubted, wary)
             guess = None if doubted else guess
         solution = self._x.array_r.copy()
-        _, linear = iteration_counts(self.snes)
+        nonlinear, linear = iteration_counts(self.snes)
         if self._predicts and math.isfinite(self._x.norm()):
             self.predictor.record(solution, replace=resume)
         if plan.keeps and not chain.current.constant:
             chain.current.policy.record(linear)
         current = chain.current
-        if linear > current.most_applications:
+        if linear > min(current.most_iterations * max(nonlinear, 1), current.most_applications):
             chain.climb(f"a solve took {linear} iterations")
         elif linear > _DEARER_THAN_DIRECT and current.is_on_trial:
             current.strengthen(SolveFailed(f"a solve took {linear} iterations", linear=True))
@@ -197,12 +209,37 @@ class Driver:
         self._has_solved = True
         self.attach()
         with chain.current.active(), np.errstate(over="ignore", invalid="ignore"):
-            self._run_snes(guess, resume, wary)
+            if chain.current.stationary and plan.newton and not self._needs_snes():
+                self._iterate(guess)
+            else:
+                self._run_snes(guess, resume, wary)
         nonlinear, linear = iteration_counts(self.snes)
         self.iterations = (self.iterations[0] + nonlinear, self.iterations[1] + linear)
         if self.test.passed(self.snes):
             return None
         return SolveFailed.of(self.snes, *chain.current.factors[:1])
+
+    def _needs_snes(self) -> bool:
+        return self._has_options or on_any_rank(self._comm, self.is_exposed)
+
+    def _iterate(self, guess: np.ndarray | None) -> None:
+        """What the SNES would do with no Krylov method. On a small mesh it takes a third more."""
+        x = np.zeros(self._x.getLocalSize()) if guess is None else guess
+        solve = self.chain.current.solve
+        most = self.snes.max_it
+        count = 0
+        while True:
+            residual = self.residual(x)
+            norm = math.sqrt(added(self._comm, square(residual)))
+            if reason := self.test.verdict(x, count, most, (0, 0, norm)):
+                break
+            x = x - solve(residual)
+            count += 1
+        self.leave(count, count, reason)
+        self._x.array_w[:] = x
+        self._function.array_w[:] = residual
+        self.snes.norm = norm
+        self._ksp.its = min(count, 1)
 
     def _run_snes(self, guess: np.ndarray | None, resume: bool, wary: bool) -> None:
         plan = self._plan

@@ -46,7 +46,7 @@ class LinearSolver:
         else:
             self._operators = LinearOperators(problem, *others)
             fixed = problem.fixed
-        self._solver = CheckedSolver(Driver(self._operators, plan), scaling, plan)
+        self._solver = CheckedSolver(Driver(self._operators, plan, None), scaling, plan)
         # Reversing time turns the transpose of X into X.
         self._signs = (-1.0) ** np.arange(count)[:, None] if transposed and count > 1 else None
         self._clock = clock

@@ -17,12 +17,12 @@ _LONGEST_REST = 512
 class Around(Preconditioner):
     """A preconditioner that applies the factors of an inner one, and is rebuilt with it."""
 
-    def _surround(self, inner: Preconditioner, stationary: bool) -> None:
+    def _surround(self, inner: Preconditioner, stationary: bool, returns: bool = True) -> None:
         self._inner = inner
         self.policy = inner.policy
         self.stationary = stationary
         self.most_applications = inner.most_applications
-        self.backoff = Backoff(_FIRST_REST, _LONGEST_REST)
+        self.backoff = Backoff(_FIRST_REST, _LONGEST_REST) if returns else Backoff()
 
     @property
     def constant(self) -> bool:
@@ -31,6 +31,10 @@ class Around(Preconditioner):
     @property
     def is_on_trial(self) -> bool:
         return self._inner.is_on_trial
+
+    @property
+    def of_one_stage(self) -> Preconditioner:
+        return self._inner
 
     def refresh(self, changed: bool, stretch: float | None) -> None:
         self._inner.refresh(changed, stretch)

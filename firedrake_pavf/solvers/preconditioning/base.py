@@ -23,7 +23,8 @@ class Preconditioner(ABC):
     matrix: PETSc.Mat
     stationary = False  # whether to iterate z ← z − P⁻¹R(z) with it, and use no Krylov method
     has_the_jacobian = True  # whether `matrix` is the true one at the point that it was built for
-    most_applications = np.inf  # in a step, beyond which it is left though it converges
+    most_iterations = np.inf  # in a linear solve, beyond which it is left though it converges
+    most_applications = np.inf  # the same for all the linear solves of a step
 
     def __init__(self, constant: bool, backoff: Backoff | None = None) -> None:
         """Without a `backoff`, it is never tried again once it has been left."""
@@ -50,6 +51,11 @@ class Preconditioner(ABC):
     def is_on_trial(self) -> bool:
         """Whether its factors are incomplete by our choice, and `strengthen` can complete them."""
         return False
+
+    @property
+    def of_one_stage(self) -> "Preconditioner":
+        """What another solver can borrow."""
+        return self
 
     @abstractmethod
     def rebuild(self, unknown: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ from ..factors.choices import name_of
 from ..plan import Plan
 from ..problems.stage_operators import StageOperators
 from .backoff import Backoff
+from .base import Preconditioner
 from .eigenbasis import Conjugates, Eigenbasis, Schrodinger, Wave
 from .splittings import splitting
 from .stages import OfStages
@@ -29,9 +30,11 @@ class ButcherDiagonalisation(OfStages):
 
     stationary = True
 
-    def __init__(self, operators: StageOperators, plan: Plan) -> None:
+    def __init__(self, operators: StageOperators, plan: Plan, single_stage: Preconditioner) -> None:
+        """It fills the matrix of `single_stage`, which must then be built again."""
         super().__init__(operators, operators.single_stage.constant, Backoff(_FIRST_REST))
         self._plan = plan
+        self._single_stage = single_stage
         self._pairs = operators.problem.pairs
         self.name = f"{name_of(plan.factors[0])} for each eigenvalue of the stages"
         space = plan.layout.space
@@ -73,6 +76,7 @@ class ButcherDiagonalisation(OfStages):
             return False
         operators = self._operators
         operators.single_stage.assemble(operators.linearise(unknown))
+        self._single_stage.policy.due = True
         if self._basis is None:
             self._pattern = Pattern(operators.single_stage.matrix, self._free.shape[1])
         # Pairs show their structure only in the user's units.

@@ -13,7 +13,7 @@ from .all_stages import AllStages
 from .around import Stationary
 from .base import Preconditioner
 from .diagonalisation import ButcherDiagonalisation
-from .one_stage import OnCells, own_preconditioner
+from .one_stage import Borrowed, OnCells, own_preconditioner
 from .single_stage import SingleStage
 
 _LOG = logging.getLogger(__name__)
@@ -23,11 +23,13 @@ Candidate = Callable[[], Preconditioner]
 class FallbackChain:
     """Preconditioners from cheapest to most robust. One that fails is skipped, with back-off."""
 
-    def __init__(self, candidates: Sequence[Candidate], comm: MPI.Comm) -> None:
+    def __init__(self, candidates: Sequence[Candidate], lendable: int, comm: MPI.Comm) -> None:
+        """Other solvers may borrow the candidate whose number is `lendable`."""
         self._candidates = candidates
         self._comm = comm
-        self.current = candidates[0]()
-        self._reached = [self.current]
+        self._reached = [candidate() for candidate in candidates[: lendable + 1]]
+        self.current = self._reached[0]
+        self.lendable = self._reached[lendable]
         self._left: dict[str, str] = {}
 
     @property
@@ -80,20 +82,23 @@ def _stationary(inner: Candidate) -> Preconditioner:
     return Stationary(inner())
 
 
-def chain_for(operators: Operators | StageOperators, plan: Plan) -> FallbackChain:
+def chain_for(
+    operators: Operators | StageOperators, plan: Plan, lender: Preconditioner | None
+) -> FallbackChain:
     """The preconditioners that a plan allows for these equations, cheapest first."""
     comm = plan.layout.space.comm
     staged = isinstance(operators, StageOperators)
     single_stage = operators.single_stage if isinstance(operators, StageOperators) else operators
-    candidates: list[Candidate] = []
+    lender = lender if plan.may_borrow else None
+    candidates: list[Candidate] = [partial(Borrowed, lender, operators.scaling)] if lender else []
     if plan.thins and single_stage.on_cells:
         candidates.append(partial(OnCells, single_stage.on_cells, plan))
     candidates.append(partial(own_preconditioner, single_stage, plan, stand_in=staged))
     ones = list(map(cache, candidates))
     if not isinstance(operators, StageOperators):
-        if operators.constant or not plan.stationary:
-            return FallbackChain(candidates, comm)
-        return FallbackChain([x for one in ones for x in (partial(_stationary, one), one)], comm)
+        if lender or operators.constant or not plan.stationary:
+            return FallbackChain(candidates, 0, comm)
+        return FallbackChain([x for one in ones for x in (partial(_stationary, one), one)], 0, comm)
 
     def of_stages(of_one: Candidate, stationary: bool) -> Preconditioner:
         return SingleStage(operators, of_one(), stationary)
@@ -101,8 +106,9 @@ def chain_for(operators: Operators | StageOperators, plan: Plan) -> FallbackChai
     candidates = [
         partial(of_stages, one, stationary) for one in ones for stationary in (True, False)
     ]
-    if plan.eigenbasis:
-        candidates.insert(0, partial(ButcherDiagonalisation, operators, plan))
+    diagonalises = plan.eigenbasis and not lender
+    if diagonalises:
+        candidates.insert(0, partial(ButcherDiagonalisation, operators, plan, ones[0]()))
     if plan.all_stages:
         candidates.append(partial(AllStages, operators, plan))
-    return FallbackChain(candidates, comm)
+    return FallbackChain(candidates, int(diagonalises), comm)

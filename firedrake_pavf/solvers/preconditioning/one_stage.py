@@ -3,6 +3,7 @@
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cached_property
+from operator import truediv
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,6 +14,7 @@ from ..factors.factorisation import Factorisation
 from ..outcome import SolveFailed
 from ..plain import PlainDriver
 from ..plan import Plan
+from ..problems.equilibration import Equilibration
 from ..problems.operators import Operators
 from .base import Preconditioner
 
@@ -21,6 +23,10 @@ _LEAST_ITERATIONS = 4  # that a solve with old factors costs, with the predictio
 
 class OneStage(Preconditioner):
     """A preconditioner that PETSc builds from an assembled matrix, and applies."""
+
+    def __init__(self, constant: bool, scaling: Equilibration) -> None:
+        super().__init__(constant)
+        self.scaling = scaling
 
     def rebuild(self, unknown: np.ndarray) -> bool:
         self.follow_newton(unknown)
@@ -50,7 +56,7 @@ class Assembled(OneStage):
     """PETSc's own, on a matrix whose fixed part is assembled once."""
 
     def __init__(self, operators: Operators, plan: Plan, exact: bool) -> None:
-        super().__init__(operators.constant)
+        super().__init__(operators.constant, operators.scaling)
         self._operators = operators
         self.matrix = operators.matrix
         self._exact = exact
@@ -126,7 +132,7 @@ class SetUpByFiredrake(OneStage):
     """One that reads the forms or the mesh hierarchy."""
 
     def __init__(self, operators: Operators, plan: Plan) -> None:
-        super().__init__(operators.constant)
+        super().__init__(operators.constant, operators.scaling)
         problem = replace(operators.unscaled, linear=True)
         self._driver = PlainDriver(problem, operators.scaling, plan)
         snes = self._driver.snes
@@ -150,6 +156,46 @@ class SetUpByFiredrake(OneStage):
 
     def active(self) -> AbstractContextManager[object]:
         return solver_context(self._driver.variational_solver)
+
+
+class Borrowed(OneStage):
+    """The preconditioner of a similar problem, as it stands, which spares a factorisation.
+
+    A short run of shallow water at order 4 takes over three times as long without it.
+    """
+
+    name = "the preconditioner of the main solver"
+    most_iterations = 20  # one of its own would need a handful, and soon pay for itself
+
+    def __init__(self, lender: Preconditioner, scaling: Equilibration) -> None:
+        assert isinstance(lender, OneStage)
+        super().__init__(True, scaling)
+        self.matrix = PETSc.Mat().createConstantDiagonal(
+            lender.matrix.getSizes(), 1, comm=lender.matrix.comm
+        )
+        self.pc = PETSc.PC().createPython(_Rescaled(lender, scaling), comm=self.matrix.comm)
+        self.pc.setOperators(self.matrix, self.matrix)
+
+    def refresh(self, changed: bool, stretch: float | None) -> None:
+        """The lender does that."""
+
+
+class _Rescaled:
+    def __init__(self, lender: OneStage, scaling: Equilibration) -> None:
+        self._lender = lender
+        self._scaling = scaling
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        theirs = self._lender.scaling
+        ours = self._scaling
+        size = x.getLocalSize()
+
+        def ratio(first: np.ndarray | float, second: np.ndarray | float) -> np.ndarray | float:
+            # The factors of a solver for several stages repeat for each.
+            return truediv(*(f if isinstance(f, float) else f[:size] for f in (first, second)))
+
+        solved = self._lender.solve(x.array_r * ratio(theirs.weights, ours.weights))
+        np.multiply(solved, ratio(theirs.units, ours.units), out=y.array_w)
 
 
 def own_preconditioner(operators: Operators, plan: Plan, stand_in: bool = False) -> OneStage:

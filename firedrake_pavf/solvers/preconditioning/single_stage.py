@@ -8,6 +8,7 @@ from ..problems.stage_operators import StageOperators
 from .around import Around
 from .backoff import Backoff
 from .base import Preconditioner
+from .one_stage import Borrowed
 from .splittings import splitting
 from .stages import OfStages
 
@@ -20,8 +21,10 @@ class SingleStage(Around, OfStages):
     def __init__(
         self, operators: StageOperators, single_stage: Preconditioner, stationary: bool
     ) -> None:
+        # A borrowed one is left for good if even a Krylov method fails with it.
+        returns = stationary or not isinstance(single_stage, Borrowed)
         OfStages.__init__(self, operators, False, Backoff())
-        self._surround(single_stage, stationary)
+        self._surround(single_stage, stationary, returns)
         self._Q, L = splitting(operators.count)
         self._carried = L / L[0, 0]
 

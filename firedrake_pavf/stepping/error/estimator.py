@@ -37,7 +37,9 @@ class ErrorEstimator:
         self._planner = planner.with_exact_solves()
         # The first Gauss rule in ξ is far more accurate than the step.
         rule = replace(rule, refined=None, stages=rule.stages and replace(rule.stages, finer=()))
-        self._solver = step_for(manifold, rule, self._planner)
+        # Half steps converge slowly with the factors of a whole one, and banded ones cost little.
+        banded = judged.plan.direct and system.space.mesh().unique().topological_dimension == 1
+        self._solver = step_for(manifold, rule, self._planner, None if banded else self._judged)
         self._gain = 2.0**rule.order
         self._stale = False
         self._filter: StiffFilter | None = None
@@ -87,6 +89,7 @@ class ErrorEstimator:
         system = self._system
         solver = self._solver
         length = step.length / parts
+        solver.borrow(step.before, step.time)  # before dt changes
         levels = [step.before]
         count = len(step.increments)
         with system.work.uncounted(), system.step_of(length):
@@ -105,8 +108,10 @@ class ErrorEstimator:
     def _filtered(self, x: np.ndarray, step: TakenStep, allowed: np.ndarray | None) -> np.ndarray:
         if self._judged is None:  # An explicit step has no modes that are too fast for it.
             return x
+        self._judged.prepare_to_lend(step.before, step.time)  # before dt changes
         with self._system.work.uncounted(), self._system.step_of(step.length):
-            self._filter = self._filter or StiffFilter(self._system, self._planner, self._judged)
+            if not self._filter or self._filter.lent is not self._judged.kept_preconditioner:
+                self._filter = StiffFilter(self._system, self._planner, self._judged)
             return self._filter(x, step, allowed)
 
     def resolved_part(self, error: np.ndarray, step: TakenStep, allowed: np.ndarray) -> np.ndarray:

@@ -39,7 +39,8 @@ class StiffFilter:
             planner = planner.with_defaults()  # The user's options are for another space.
         plan = planner.plan(judged.task._replace(linear=True, stages=1))
         self._place = plan.layout.places[0]
-        self._solver = checked_solver(judged.formulated(equations, True, plan), plan)
+        self.lent = judged.kept_preconditioner
+        self._solver = checked_solver(judged.formulated(equations, True, plan), plan, self.lent)
 
     def __call__(
         self, error: np.ndarray, step: TakenStep, allowed: np.ndarray | None

@@ -168,7 +168,9 @@ class MultistepIntegrator(Integrator):
 
     @cached_property
     def starter(self) -> OneStageStep:
-        return OneStageStep(self.manifold, self._avf, self._one_level.with_exact_solves())
+        return OneStageStep(
+            self.manifold, self._avf, self._one_level.with_exact_solves(), self.step
+        )
 
     @cached_property
     def start_up(self) -> StartUp:
@@ -248,6 +250,7 @@ class MultistepIntegrator(Integrator):
 
     def _shortened(self, state: RunState, lengths: Sequence[float]) -> RunState:
         state = self._completed(state)
+        self.starter.borrow(state.values, state.time)  # before dt changes
         new = state.values
         time = state.time
         budget = state.budget.from_level(state.cursor)

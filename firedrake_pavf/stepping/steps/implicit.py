@@ -16,6 +16,7 @@ from ...solvers.anderson import Anderson
 from ...solvers.driving.checked import CheckedSolver
 from ...solvers.plan import Decision, Plan, Task
 from ...solvers.planner import Planner
+from ...solvers.preconditioning.base import Preconditioner
 from ...solvers.problems import formulation
 from ...solvers.problems.layout import Layout
 from ...symbolic.collocation import Sampling
@@ -55,7 +56,15 @@ class ImplicitStep(Step):
 
     implicit: float  # the γ in the matrix M − γ dt A that it factorises
 
-    def __init__(self, manifold: Manifold, planner: Planner, task: Task, levels: int) -> None:
+    def __init__(
+        self,
+        manifold: Manifold,
+        planner: Planner,
+        task: Task,
+        levels: int,
+        lender: "ImplicitStep | None",
+    ) -> None:
+        """With a `lender`, use its preconditioner where the plan allows."""
         system = manifold.system
         super().__init__(manifold, planner.plan(task))
         self._planner = planner
@@ -68,6 +77,7 @@ class ImplicitStep(Step):
         self._canonical = None if self.plan.keeps_mu else system.canonical
         self._nodal = system.nodal_mu if task.nodal_mu and not self.plan.keeps_mu else None
         self._meter = PowerMeter(system) if system.exchanges_energy else None
+        self._lender = lender if lender and lender._lends_to(self) else None
 
     @abstractmethod
     def _solve(self, guess: Guess, follows: bool, mu_lift: np.ndarray | None) -> Unknowns:
@@ -79,6 +89,10 @@ class ImplicitStep(Step):
 
     @abstractmethod
     def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
+
+    @abstractmethod
+    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
+        """Set up a step from `level`, for its matrix alone."""
 
     @abstractmethod
     def _rule_error(self, found: Unknowns) -> tuple[float, float]:
@@ -156,6 +170,27 @@ class ImplicitStep(Step):
         if on_any_rank(self._system.comm, not np.isfinite(values).all()):
             raise ConvergenceError("δH/δu is not finite at the Dirichlet data")
         return values
+
+    def _lends_to(self, other: "ImplicitStep") -> bool:
+        return (
+            self.kept_preconditioner is not None
+            and other.plan.may_borrow
+            and self.keeps_mu == other.keeps_mu
+        )
+
+    @property
+    def kept_preconditioner(self) -> Preconditioner | None:
+        return self._solvers[-1].kept_preconditioner
+
+    def borrow(self, level: np.ndarray, time: float) -> None:
+        if self._lender:
+            self._lender.prepare_to_lend(level, time)
+
+    def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
+        kept = self.kept_preconditioner
+        if kept and kept.policy.due:
+            self._load_at_rest(level, time)
+            self._solvers[-1].prepare(level)
 
     @property
     def _allowed_norms(self) -> list[float] | None:

@@ -29,10 +29,18 @@ from .step import Guess, Unknowns
 class MultistageStep(ImplicitStep):
     """Solves for the Legendre coefficients of u′ and μ over the step."""
 
-    def __init__(self, manifold: Manifold, rule: StepRule, planner: Planner) -> None:
+    def __init__(
+        self,
+        manifold: Manifold,
+        rule: StepRule,
+        planner: Planner,
+        lender: ImplicitStep | None = None,
+    ) -> None:
         system = manifold.system
         assert rule.stages
-        super().__init__(manifold, planner, system.task(rule, stages=rule.stages.count), levels=1)
+        super().__init__(
+            manifold, planner, system.task(rule, stages=rule.stages.count), levels=1, lender=lender
+        )
         self._stages: Stages = rule.stages
         self._count = self._stages.count
         self._finer = list(self._stages.finer)
@@ -46,7 +54,8 @@ class MultistageStep(ImplicitStep):
         self._build()
 
     def _build(self) -> None:
-        solver, self._load = checked_stage_solver(self._forms.problem, self.plan)
+        lent = self._lender.kept_preconditioner if self._lender else None
+        solver, self._load = checked_stage_solver(self._forms.problem, self.plan, lent)
         self._solvers = [solver]
 
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
@@ -111,6 +120,10 @@ class MultistageStep(ImplicitStep):
             with np.errstate(invalid="ignore"):  # Only the values on the boundary must be finite.
                 mu += term.sampling.weights @ samples
         return mu
+
+    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
+        self._forms.clock.start = time
+        self._load(level, None)
 
     def stages(self) -> Unknowns:
         return self._last[2:]

@@ -35,12 +35,18 @@ from .step import Guess, Unknowns
 class OneStageStep(ImplicitStep):
     """Solves for the increment, and perhaps μ, in the middle of the step."""
 
-    def __init__(self, manifold: Manifold, rule: StepRule, planner: Planner) -> None:
+    def __init__(
+        self,
+        manifold: Manifold,
+        rule: StepRule,
+        planner: Planner,
+        lender: ImplicitStep | None = None,
+    ) -> None:
         system = manifold.system
         _refuse_what_it_cannot_do(system, rule.implicitness)
         explicit = rule.implicitness is Implicitness.EXPLICIT
         task = system.task(rule, apart=explicit, diagonal=explicit and system.is_lumped)
-        super().__init__(manifold, planner, task, rule.levels)
+        super().__init__(manifold, planner, task, rule.levels, lender)
         self.implicit = rule.levels * rule.implicit
         self._forms = forms = OneStageForms(system, rule.levels, system.boundary_mu.active)
         self._write_levels = list(map(Writer, forms.levels))
@@ -59,8 +65,9 @@ class OneStageStep(ImplicitStep):
             else None
         )
         self._dt = self._system.step_size
+        self._lent = self._lender.kept_preconditioner if self._lender else None
         self._solvers = [checked_solver(problem, self._plan_for_mu) for problem in for_mu]
-        self._solvers.append(checked_solver(last, self.plan))
+        self._solvers.append(checked_solver(last, self.plan, self._lent))
         if not rule.refined:
             return
         system = self._system
@@ -83,6 +90,20 @@ class OneStageStep(ImplicitStep):
     def _plan_for_mu(self) -> Plan:
         return self._planner.plan(self.task._replace(apart=True))
 
+    def _lends_to(self, other: ImplicitStep) -> bool:
+        # Neither a mass matrix nor one without the algebraic equations is of use to others.
+        rule = self._rule
+        is_partial = rule.implicitness is Implicitness.EXPLICIT or rule.quadratic is not None
+        return not is_partial and super()._lends_to(other)
+
+    def borrow(self, level: np.ndarray, time: float) -> None:
+        if self._lender and self._lender.kept_preconditioner is not self._lent:
+            self._build(self._rule)  # The lender has moved to a finer rule, with new solvers.
+        super().borrow(level, time)
+
+    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
+        self._load([level] * self._rule.levels, time, span=0.0)
+
     def stages(self) -> Unknowns:
         return self._last[2][None], None if self.mu is None else self.mu[None]
 
@@ -100,7 +121,8 @@ class OneStageStep(ImplicitStep):
         return [formulation.mass_solve_for_mu(equations, self._plan_for_mu.layout), last]
 
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
-        lift = self._load(levels, time)
+        self.borrow(levels[-1], time)
+        lift = self._load(levels, time, len(levels) * self._system.step_size)
         increments, _ = self._solve_with_a_fine_rule(levels[-1], guess)
         increment = increments[0]
         if self._nodal:
@@ -135,10 +157,9 @@ class OneStageStep(ImplicitStep):
             self._system.boundary_mu.weigh_at(self._rule.state(levels, delta))
         return self._on_boundary.mu(increments[0])[None]
 
-    def _load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray | None:
+    def _load(self, levels: Sequence[np.ndarray], time: float, span: float) -> np.ndarray | None:
         system = self._system
         rule = self._rule
-        span = len(levels) * system.step_size
         system.set_clock(time + span / 2)
         self._oldest = levels[0]
         for write_level, level in zip(self._write_levels, levels, strict=True):

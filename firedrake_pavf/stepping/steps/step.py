@@ -97,6 +97,9 @@ class Step(ABC):
         """The limit on dt, if there is one."""
         return np.inf
 
+    def borrow(self, level: np.ndarray, time: float) -> None:  # noqa: B027
+        """Have any lender's preconditioner built, if it is due."""
+
     def tighten(self) -> None:  # noqa: B027
         """The invariant is drifting, so spend more on round-off if that can help."""
 
