@@ -10,13 +10,17 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from ...backend.assembly import MatrixAssembler, Parameters, VectorAssembler
-from ...backend.products import Product
-from ...backend.vectors import Writer, on_any_rank, open_vector, read
+from ...backend.products import Product, without_zeros
+from ...backend.vectors import Writer, on_any_rank, open_vector, read, summed
 from ...backend.watching import Watch, inputs
 from ...symbolic.forms import differentiate, substitute, total
 from .equilibration import Equilibration
 from .formulation import SplitProblem
 from .layout import Layout, StackedLayout
+
+_WORTH_A_COPY = 30  # products with one matrix, which take as long as dropping its zeros
+_SAMPLED_ROWS = 100  # which give the share of zeros to a few percent
+_SPARSER = 2 / 3  # Blocks need 8 bytes for each entry, and single entries 12.
 
 
 class _Weak:
@@ -80,6 +84,8 @@ class Operators:
         vectors = map(open_vector, self._fixed().createVecs())
         (self._x, self._point), (self._y, self._result) = vectors
         self._copy = self._x.duplicate() if layout.null_space else None
+        self._multiplier: PETSc.Mat | None = None
+        self._products = 0
 
     @cached_property
     def on_cells(self) -> "Operators | None":
@@ -109,6 +115,8 @@ class Operators:
         changed = self._watch.changed(self._comm)
         if changed:
             self._fixed()
+            self._multiplier = None
+            self._products = 0
             if self._load:
                 self._load.assemble()
             self._watch.accept()
@@ -140,14 +148,14 @@ class Operators:
         self._set_unknown(point if centred is x else centred.array_r)
         np.add(self._residual(), self._loaded, out=out)
         if on_any_rank(self._comm, np.count_nonzero(point)):
-            self._fixed.matrix.multAdd(centred, result, result)
+            self._add_fixed(centred, result)
         self._constrain(x, result)
 
     def mult(self, shell: PETSc.Mat | None, x: PETSc.Vec, result: PETSc.Vec) -> None:
         """The action of the Jacobian, which is far cheaper than assembling it."""
         self._set_direction((centred := self._centred(x)).array_r)
         result.array_w[:] = self._action()
-        self._fixed.matrix.multAdd(centred, result, result)
+        self._add_fixed(centred, result)
         self._constrain(x, result)
 
     def multTranspose(self, shell: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -162,6 +170,23 @@ class Operators:
             return x
         self._copy.array_w[:] = self._null_space.centred(x.array_r)
         return self._copy
+
+    def _add_fixed(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._products += 1
+        if self._products == _WORTH_A_COPY:
+            self._multiplier = self._compressed()
+        (self._multiplier or self._fixed.matrix).multAdd(x, result, result)
+
+    def _compressed(self) -> PETSc.Mat | None:
+        """The fixed part without its room for the varying part's entries, if that is much.
+
+        With terms between cells, as in shallow water, those zeros add half to the time of a step.
+        """
+        full = self._fixed.matrix
+        rows = range(*full.getOwnershipRange())
+        sample = [full.getRow(row)[1] for row in rows[:: len(rows) // _SAMPLED_ROWS + 1]]
+        counts = summed(self._comm, [sum(map(f, sample)) for f in (np.count_nonzero, len)])
+        return without_zeros(full) if counts[0] < _SPARSER * counts[1] else None
 
     def _constrain(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
         if self._has_bcs:
