@@ -121,7 +121,7 @@ def test_newtons_method_on_all_stages(monkeypatch, skipped):
     monkeypatch.setattr(
         fallback_chain,
         "FallbackChain",
-        lambda candidates, *others: whole(candidates[skipped:], *others),
+        lambda candidates, lendable, comm: whole(candidates[skipped:], 0, comm),
     )
     assert beside_one_rank(string, AVF(order=4)).snes.ksp.getType() == "fgmres"
 

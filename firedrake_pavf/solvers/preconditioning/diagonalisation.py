@@ -31,7 +31,7 @@ class ButcherDiagonalisation(OfStages):
     stationary = True
 
     def __init__(self, operators: StageOperators, plan: Plan, single_stage: Preconditioner) -> None:
-        """It fills the matrix of `single_stage`, which must then be built again."""
+        """Building overwrites the matrix of `single_stage`, which must then be built again."""
         super().__init__(operators, operators.single_stage.constant, Backoff(_FIRST_REST))
         self._plan = plan
         self._single_stage = single_stage
