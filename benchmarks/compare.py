@@ -10,7 +10,7 @@ from benchmarks.irksome_options import TUNED
 from benchmarks.measure import Entry, Yardstick, race, scheme_of
 from benchmarks.report import publish, table
 
-SUMMARY = ["problem", "error", "exact", "matched", "exact, by order", "matched, by order"]
+SUMMARY = ["problem", "error", "exact", "inexact", "exact, by order", "inexact, by order"]
 HEADER = ["method", "steps", "error", "drift", "iterations", "s", "set-up s", "/ floor"]
 
 
@@ -20,8 +20,8 @@ def entries_for(name: str, which: int, yardstick: Yardstick) -> list[Entry]:
         steps = yardstick.steps_for(order, case.errors[which], guess)
         if order != 2 or 1 not in case.steps[which]:
             label = "PAVF" if order == 1 else f"AVF({order})"
-            for mode in ("exact", "matched"):
-                start = partial(ours, scheme=scheme_of(order), restore_invariant=mode == "matched")
+            for mode in ("exact", "inexact"):
+                start = partial(ours, scheme=scheme_of(order), restore_invariant=mode == "inexact")
                 entries.append(Entry(f"{label}, {mode}", start, steps, max(order, 2)))
         if choice := TUNED[name].get(order / 2):
             start = partial(in_irksome, degree=order // 2, choice=choice)
@@ -30,11 +30,11 @@ def entries_for(name: str, which: int, yardstick: Yardstick) -> list[Entry]:
 
 
 def summary(entries: list[Entry]) -> list[str]:
-    """For exact and for matched solves: the best beside Irksome's best, and then order by order."""
+    """For exact and for inexact solves: the best beside Irksome's best, and then order by order."""
     theirs = {entry.order: entry.seconds for entry in entries if "Irksome" in entry.name}
     best, by_order = [], []
-    for mode in ("exact", "matched"):
-        ours = [entry for entry in entries if mode in entry.name]
+    for mode in ("exact", "inexact"):
+        ours = [entry for entry in entries if entry.name.endswith(f", {mode}")]
         fastest = min(ours, key=lambda entry: entry.seconds)
         best.append(f"{min(theirs.values()) / fastest.seconds:.1f} ({fastest.name.split(',')[0]})")
         by_order.append(", ".join(f"{e.order}: {theirs[e.order] / e.seconds:.1f}" for e in ours))

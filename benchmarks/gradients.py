@@ -129,8 +129,8 @@ def plain_run(name: str, problem: Problem, start: Any, steps: int) -> tuple[floa
     return first, min(timed(run, stepper, nudge)[0] for nudge in NUDGES)
 
 
-def own(order: int, dt: float, matched: bool) -> Any:
-    return lambda problem: ours(problem, dt, scheme_of(order), restore_invariant=matched).stepper
+def own(order: int, dt: float, inexact: bool) -> Any:
+    return lambda problem: ours(problem, dt, scheme_of(order), restore_invariant=inexact).stepper
 
 
 def theirs(order: int, dt: float, choice: str) -> Any:
@@ -154,8 +154,8 @@ def compare(name: str, orders: list[int], with_irksome: bool) -> None:
     for order in orders or (1, 4, 6):
         steps = case.steps[0][order]
         dt, label = case.end / steps, "PAVF" if order == 1 else f"AVF({order})"
-        for mode in ("exact", "matched"):
-            start = own(order, dt, mode == "matched")
+        for mode in ("exact", "inexact"):
+            start = own(order, dt, mode == "inexact")
             gradient(name, small, start, 3, 1)
             first, run = plain_run(name, problem, start, steps)
             found = gradient(name, problem, start, steps)

@@ -70,7 +70,7 @@ if __name__ == "__main__":
         Entry("Leapfrog(2)", scheme(Leapfrog()), 700),
         Entry("Leapfrog(4)", scheme(Leapfrog(order=4)), 400),
         Entry("ExplicitPAVF", scheme(ExplicitPAVF()), 1400),
-        Entry("AVF(6), matched", scheme(AVF(order=6), restore_invariant=True), 25),
+        Entry("AVF(6), inexact", scheme(AVF(order=6), restore_invariant=True), 25),
     ]
     problem = case.build()
     race(case, problem, entries, Yardstick(case, problem))

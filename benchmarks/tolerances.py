@@ -28,9 +28,9 @@ def row(name: str) -> list[object]:
     reference = problem.reference()
     for order, tolerances in TOLERANCES.items():
         for (i, share), (j, tolerance) in product(enumerate(FIRST_STEPS), enumerate(tolerances)):
-            matched = bool((i + j) % 2)
+            inexact = bool((i + j) % 2)
             u, taken, rejected = outcome(
-                problem, order, share, tolerance, restore_invariant=matched
+                problem, order, share, tolerance, restore_invariant=inexact
             )
             errors.append(problem.error(u, reference) / tolerance)
             steps, rejections = [*steps, taken], rejections + rejected
