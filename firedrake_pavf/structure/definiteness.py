@@ -1,6 +1,7 @@
 """Checking that a dissipation removes energy, and noticing an operator that does."""
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 from firedrake import Function
@@ -10,6 +11,7 @@ from ufl import Form
 from ..backend.assembly import Parameters
 from ..backend.vectors import components, read, summed, write
 from ..symbolic.forms import depends_on
+from .lanczos import lanczos
 from .probes import TOLERANCE, Probe, asymmetry, by_component, random_generator, trial_states
 
 _LANCZOS_STEPS = 40  # enough for the ends of a spectrum, at a cost that is not noticed
@@ -17,7 +19,6 @@ _NEGATIVE = 1e-9  # of the largest eigenvalue: above the round-off of Lanczos' m
 _NEGATIVE_WITH_U = 1e-3  # A mobility such as c(1 − c) dips below zero where c overshoots.
 _CANCELLED = 1e-12  # of two terms, whose sum is then round-off
 _ONE_SIGNED = 1e-3  # of the other end of a spectrum; this only chooses the advice in a message
-_EXHAUSTED = 1e-20  # the share of a square that is left once the Krylov space is complete
 
 
 def check_dissipation(form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
@@ -74,19 +75,10 @@ def spectrum(apply: Callable[[np.ndarray], np.ndarray], space: WithGeometry) -> 
         image = apply(x)[part.dofs]
         squares = summed(comm, [image @ image, x @ x])
         scales[part.dofs] = (squares[1] / squares[0]) ** 0.25 if squares[0] > 0 else 1
-    basis: list[np.ndarray] = []
-    images = []
-    new = noise
-    while len(basis) < _LANCZOS_STEPS:
-        before = summed(comm, new @ new)
-        for _ in range(2 * bool(basis)):
-            new = new - summed(comm, np.array(basis) @ new) @ np.array(basis)
-        after = summed(comm, new @ new)
-        if not after > _EXHAUSTED * before:
-            break
-        basis.append(new / np.sqrt(after))
-        new = scales * apply(scales * basis[-1])
-        images.append(new)
-    projected = summed(comm, np.array(basis) @ np.array(images).T)
-    values = np.linalg.eigvalsh(projected) if np.isfinite(projected).all() else [0]
-    return float(values[0]), float(values[-1])
+    steps = lanczos(comm, noise, lambda x: scales * apply(scales * x))
+    try:
+        *_, last = islice(steps, _LANCZOS_STEPS)
+    except FloatingPointError:
+        return 0, 0
+    values = last.ritz_values()
+    return values[0], values[-1]
