@@ -49,7 +49,7 @@ def kick(linearisation: LinearisationPoint, level: Node, impulse: Node, time: fl
     def made() -> tuple[OverTheMass, Function, Function]:
         state = Function(system.space)
         given = Function(system.space)
-        force = applied(substitute(system.reaction, {system.u: state}), given)
+        force = applied(substitute(system.forms.reaction, {system.u: state}), given)
         return OverTheMass(linearisation, state, force, None), state, given
 
     over_the_mass, state, given = linearisation.kept("kick", made)
@@ -108,7 +108,7 @@ class _Rates:
     ) -> None:
         system = linearisation.system
         self._forms = forms = RateForms(system, with_mu_lift)
-        task = Task(system.space, system.conditions, True, needs_mu=system.needs_mu)
+        task = Task(system.space, system.conditions, True, needs_mu=system.elimination.needs_mu)
         plan = linearisation.planner.plan(task._replace(nodal_mu=not keeps_mu))
         self._equation = Equation(
             formulated(linearisation, plan.layout, True, forms.equations), plan
@@ -118,7 +118,7 @@ class _Rates:
         if with_mu_lift:
             rates = {
                 i: expand_derivatives(ufl.derivative(x, forms.state, self._motion))
-                + forms.forces * time_derivative(x, system.clock)
+                + forms.forces * time_derivative(x, system.time.clock)
                 for i, x in boundary_mu_entries(linearisation, forms.state).items()
             }
             self._boundary_mu = BoundaryMuValues(linearisation, rates)

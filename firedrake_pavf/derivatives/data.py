@@ -37,7 +37,7 @@ def _interpolated(expression: Expr, space: WithGeometry, what: str) -> Interpola
 
 def add_stand_ins(linearisation: LinearisationPoint) -> None:
     """Count those interpolants as parameters that are made from parameters."""
-    for function, node in linearisation.system.stand_ins.items():
+    for function, node in linearisation.system.forms.prepared.interpolants.stand_ins.items():
         if not linearisation.varies_in(node):
             continue
         what = describe_operator(node)
@@ -88,13 +88,13 @@ class Data:
         )
         return _Known(
             varying,
-            lambda: linearisation.system.boundary.rates(time, linearisation.system.step_size),
+            lambda: linearisation.system.boundary.rates(time, linearisation.system.time.step_size),
         )
 
     def _varying(
         self, linearisation: LinearisationPoint, time: float, rate: bool
     ) -> Iterator[Node]:
-        t = linearisation.system.t
+        t = linearisation.system.time.t
         for number, data in enumerate(self._expressions):
             if not linearisation.varies_in(data):
                 continue
@@ -133,7 +133,7 @@ def boundary_mu_varies(linearisation: LinearisationPoint) -> bool:
     return (
         system.boundary_mu.coupled
         or data_vary(linearisation)
-        or linearisation.varies_in(system.hamiltonian.whole, system.mass)
+        or linearisation.varies_in(system.hamiltonian.whole, system.forms.mass)
     )
 
 

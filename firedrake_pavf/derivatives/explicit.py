@@ -27,17 +27,21 @@ class _Terms:
         self.mu = Function(system.space)
         at_state = {system.u: self.state}
         test = TestFunction(system.space)
-        self.mass = MatrixTerm(system.mass, parameters, symmetric=True)
-        self.hessian = MatrixTerm(system.hessian(system.hamiltonian.quadratic), parameters, True)
-        self.skew = MatrixTerm(system.skew, parameters)
+        self.mass = MatrixTerm(system.forms.mass, parameters, symmetric=True)
+        self.hessian = MatrixTerm(
+            system.forms.hessian(system.hamiltonian.quadratic), parameters, True
+        )
+        self.skew = MatrixTerm(system.forms.skew, parameters)
         forms = [
             differentiate(partition.rest, system.u, test) for partition in step.partitions.both
         ]
-        forms += [applied(system.dissipation, self.mu), system.source]
+        forms += [applied(system.forms.dissipation, self.mu), system.forms.source]
         *self.forces, self.friction, self.source = (
             None if x.empty() else FormTerm(substitute(x, at_state), parameters) for x in forms
         )
-        touched = entries_of_arguments(system.dissipation) | entries_of_arguments(system.source)
+        touched = entries_of_arguments(system.forms.dissipation) | entries_of_arguments(
+            system.forms.source
+        )
         self.exchanges = [bool(partition.entries & touched) for partition in step.partitions.both]
         self.masks = [np.zeros(linearisation.size, dtype=bool) for _ in step.partitions.both]
         for mask, partition in zip(self.masks, step.partitions.both, strict=True):
@@ -92,7 +96,7 @@ class Leapfrog:
         linearisation = self._linearisation
         own = self._step.partitions.both[partition]
         solve = partial(_solved, own)
-        if not linearisation.varies_in(linearisation.system.mass):
+        if not linearisation.varies_in(linearisation.system.forms.mass):
             return load.mapped(solve, solve)
 
         def residual_at(z: Node) -> Node:

@@ -25,7 +25,7 @@ def has_mu_lift(linearisation: LinearisationPoint) -> bool:
 
 def boundary_mu_entries(linearisation: LinearisationPoint, state: Function) -> dict[int, Expr]:
     system = linearisation.system
-    gradient = differentiate(system.energy_form(state), state, TestFunction(system.space))
+    gradient = differentiate(system.forms.energy_form(state), state, TestFunction(system.space))
     entries = system.boundary_mu.entries(gradient)
     return {i: ufl.replace(x, {system.boundary_mu.weighed: state}) for i, x in entries.items()}
 
@@ -34,7 +34,7 @@ def energy(linearisation: LinearisationPoint, level: Node, time: float) -> Node:
     def made() -> tuple[FormTerm, Function]:
         state = Function(linearisation.system.space)
         return FormTerm(
-            linearisation.system.energy_form(state), linearisation.system.parameters
+            linearisation.system.forms.energy_form(state), linearisation.system.parameters
         ), state
 
     term, state = linearisation.kept("energy", made)
@@ -53,7 +53,7 @@ def measured(linearisation: LinearisationPoint, levels: Sequence[Node], how: Mea
 
 def mu_at(linearisation: LinearisationPoint, level: Node, time: float) -> Node:
     """δH/δu."""
-    if (nodal := linearisation.system.nodal_mu) and spares_mu(linearisation):
+    if (nodal := linearisation.system.elimination.nodal_mu) and spares_mu(linearisation):
         return level.mapped(nodal.nodal, nodal.transposed)
     return linearisation.kept(("mu", has_mu_lift(linearisation)), lambda: _Mu(linearisation))(
         linearisation, level, time
@@ -91,7 +91,7 @@ def responded(linearisation: LinearisationPoint, level: Node, imposed: Node, tim
     def made() -> tuple[OverTheMass, Function, Function]:
         state = Function(system.space)
         jump = Function(system.space)
-        load = formulation.applied(substitute(system.stepped_mass, {system.u: state}), jump)
+        load = formulation.applied(substitute(system.forms.stepped_mass, {system.u: state}), jump)
         return OverTheMass(linearisation, state, load, None), state, jump
 
     over_the_mass, state, jump = linearisation.kept("response", made)
@@ -106,7 +106,7 @@ class _Mu:
         self._state = state = Function(space)
         self._mu_lift = Function(space) if has_mu_lift(linearisation) else None
         gradient = differentiate(substitute(H.rest, {H.u: state}), state, TestFunction(space))
-        hessian = system.hessian(H.quadratic)
+        hessian = system.forms.hessian(H.quadratic)
         self._over_the_mass = OverTheMass(
             linearisation, state, gradient, self._mu_lift, hessian=hessian
         )

@@ -127,5 +127,5 @@ def _ascent(
         mask[part] = 1
         square = dot(increment, increment * mask, system.comm)
         terms.append(times(square, direction * mask, system.comm))
-    without = system.linear_invariants.removed_from
+    without = system.properties.linear_invariants.removed_from
     return Sum(terms).mapped(without, without.transposed) / how.slope

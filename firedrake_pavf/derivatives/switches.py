@@ -39,7 +39,7 @@ def refuse_moving_jumps(linearisation: LinearisationPoint, time: float, length: 
 
 def _switches(linearisation: LinearisationPoint) -> list[IntervalExtension]:
     """Pairs of a condition in t and a parameter, and a term that contains it."""
-    clock = linearisation.system.clock
+    clock = linearisation.system.time.clock
 
     def moves(condition: Expr) -> bool:
         varies = any(depends_on(condition, parameter) for parameter in linearisation.parameters)
@@ -58,7 +58,7 @@ def _jumps(
     leaves = leaf_values(linearisation.system, extension.leaves)
 
     def evaluated(at: np.ndarray) -> list[np.ndarray]:
-        found = extension({**leaves, linearisation.system.clock: (at, at)})
+        found = extension({**leaves, linearisation.system.time.clock: (at, at)})
         return list(np.broadcast_arrays(*(low for low, _ in found)))
 
     early = times[:-1]

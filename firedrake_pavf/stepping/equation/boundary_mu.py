@@ -26,6 +26,7 @@ from ...symbolic.forms import depends_on, differentiate, map_integrands, substit
 from ...symbolic.scalars import scalarise
 from .boundary import Boundary
 from .canonical_pairs import free_partners
+from .forms import Forms
 
 _POINTWISE = 1e-9  # above the round-off of projecting μ, and below any term that matters
 _ROUND_OFF = 1e-13  # of the norm of a component of μ
@@ -68,23 +69,14 @@ class BoundaryMu:
         Whether it is the same at every step.
     """
 
-    def __init__(
-        self,
-        H: Form,
-        skew: Form,
-        dissipation: Form,
-        mass: Form,
-        u: Function,
-        clock: Constant,
-        boundary: Boundary,
-    ) -> None:
+    def __init__(self, forms: Forms, u: Function, clock: Constant, boundary: Boundary) -> None:
         self._u = u
         self._boundary = boundary
         self._comm = u.comm
         self._state = Function(u.function_space())
         self.weighed = Function(u.function_space())
-        self._mass = substitute(mass, {u: self.weighed})
-        self._candidates = self._find_candidates(H, skew, dissipation, clock)
+        self._mass = substitute(forms.mass, {u: self.weighed})
+        self._candidates = self._find_candidates(forms.H, forms.skew, forms.dissipation, clock)
         self._evaluators: dict[int, Callable[[], np.ndarray]] = {}
         self._steady_values: np.ndarray | None = None
         self._lifted, self.open, self.coupled = self._survey()

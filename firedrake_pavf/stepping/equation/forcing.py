@@ -51,7 +51,7 @@ class Forcing:
     def __init__(self, system: SemiDiscreteSystem) -> None:
         timed = timed_expressions(system)
         numbers = {t for x in timed for t in terminals(x) if is_number(t)}
-        found = signals(timed, system.clock, numbers)
+        found = signals(timed, system.time.clock, numbers)
         self._system = system
         self._extension = IntervalExtension(found)
         self._count = len(found)
@@ -74,7 +74,9 @@ class Forcing:
         """Over the intervals between these times, by signal, place and interval."""
         times = np.minimum(first, second), np.maximum(first, second)
         found = np.empty((2, self._count, self._places, len(first)))
-        for i, bounds in enumerate(self._extension({**self._leaves, self._system.clock: times})):
+        for i, bounds in enumerate(
+            self._extension({**self._leaves, self._system.time.clock: times})
+        ):
             found[0, i], found[1, i] = bounds
         found[np.isnan(found)] = 0
         low, high = found.clip(-FINITE, FINITE)
@@ -175,10 +177,17 @@ class LoadLimit:
 
 def timed_expressions(system: SemiDiscreteSystem) -> list[Expr]:
     """The integrands and Dirichlet data that depend on the time, in terms of the system's clock."""
-    forms = (system.hamiltonian.whole, system.operator, system.mass, system.source)
+    forms = (
+        system.hamiltonian.whole,
+        system.forms.operator,
+        system.forms.mass,
+        system.forms.source,
+    )
     written = [integral.integrand() for form in forms for integral in form.integrals()]
-    written += [ufl.replace(g, {system.t: system.clock}) for g in system.boundary.expressions]
-    return [x for x in written if depends_on(x, system.clock)]
+    written += [
+        ufl.replace(g, {system.time.t: system.time.clock}) for g in system.boundary.expressions
+    ]
+    return [x for x in written if depends_on(x, system.time.clock)]
 
 
 def _excess(bounds: Bounds, samples: np.ndarray, error_weights: np.ndarray | float) -> np.ndarray:

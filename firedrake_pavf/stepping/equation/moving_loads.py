@@ -34,7 +34,7 @@ class MovingLoad:
         """The lower and upper bounds between these times, by point and interval."""
         times = np.minimum(first, second), np.maximum(first, second)
         found = np.empty((2, self._count, len(first)))
-        ((found[0], found[1]),) = self._extension({**self._leaves, self._system.clock: times})
+        ((found[0], found[1]),) = self._extension({**self._leaves, self._system.time.clock: times})
         return np.nan_to_num(found).clip(-_FINITE, _FINITE)
 
     def _peak(self, start: float, end: float) -> float:

@@ -36,7 +36,7 @@ def leaf_values(
     The places are any `points`, or else a few that are the same on all ranks. A field's values
     span its range, but need not be those at the place.
     """
-    others = (leaf for leaf in leaves if leaf != system.clock)
+    others = (leaf for leaf in leaves if leaf != system.time.clock)
     values = {leaf: _samples(system, leaf, seed, points) for seed, leaf in enumerate(others)}
     return {leaf: (value, value) for leaf, value in values.items()}
 

@@ -48,16 +48,16 @@ class PowerMeter:
             inside, outside, rate_inside, rate_outside = parts
             self._write_parts = list(map(Writer, parts))
             terms = [
-                at(system.skew, inside, outside),
-                at(system.dissipation, outside, mu),
-                at(system.stepped_mass, outside, rate_inside),
-                at(scaled(-1, system.stepped_mass), rate_outside, inside),
+                at(system.forms.skew, inside, outside),
+                at(system.forms.dissipation, outside, mu),
+                at(system.forms.stepped_mass, outside, rate_inside),
+                at(scaled(-1, system.forms.stepped_mass), rate_outside, inside),
             ]
             self._boundary_power = ScalarAssembler(total(terms), system.parameters)
-        self._loss = ScalarAssembler(at(system.dissipation, mu, mu), system.parameters)
-        self._gain = ScalarAssembler(at(system.source, inside, inside), system.parameters)
-        self._set_clock = system.set_clock
-        self._timed = depends_on(system.source, system.clock)
+        self._loss = ScalarAssembler(at(system.forms.dissipation, mu, mu), system.parameters)
+        self._gain = ScalarAssembler(at(system.forms.source, inside, inside), system.parameters)
+        self._set_clock = system.time.set_clock
+        self._timed = depends_on(system.forms.source, system.time.clock)
 
     def __call__(
         self,

@@ -25,18 +25,18 @@ class Exchange:
     def __init__(self, system: SemiDiscreteSystem) -> None:
         self._system = system
         u = system.u
-        r = system.dissipation
-        f = system.source
+        r = system.forms.dissipation
+        f = system.forms.source
         self.damped, self.driven = map(entries_of_arguments, (r, f))
         state = Function(system.space)
         mu = Function(system.space)
         self._write_state = Writer(state)
         self._write_mu = Writer(mu)
         self._reads_state = depends_on(total([r, f]), u)
-        self.is_linear = not (depends_on(r, u) or depends_on(r, system.clock))
+        self.is_linear = not (depends_on(r, u) or depends_on(r, system.time.clock))
         self._matrix = Product(r, system.parameters) if self.damped and self.is_linear else None
         self._friction = VectorAssembler(substitute(applied(r, mu), {u: state}), system.parameters)
-        patterns, rest = _separated(f, u, system.clock)
+        patterns, rest = _separated(f, u, system.time.clock)
         self._patterns = {g: VectorAssembler(x, system.parameters) for g, x in patterns.items()}
         self._source = VectorAssembler(substitute(rest, {u: state}), system.parameters)
         self.forget()
@@ -53,7 +53,7 @@ class Exchange:
         if self._reads_state or time != self._time:
             self._load = None
             self._time = time
-        self._system.set_clock(time)
+        self._system.time.set_clock(time)
 
     def friction(self, mu: np.ndarray) -> np.ndarray:
         if self._matrix:

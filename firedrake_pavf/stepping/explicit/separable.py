@@ -50,15 +50,15 @@ class Partition:
         self.entries = {entry for i in dofs for entry in parts[i].values}
         self._by_entry = {parts[i].values.start: place for i, place in self.places.items()}
         self._fixed = np.flatnonzero(~self.free)
-        self.mass = MassMatrix(system.mass, indices, self.free, plan, system.work.add)
+        self.mass = MassMatrix(system.forms.mass, indices, self.free, plan, system.work.add)
         quadratic, self.rest = (terms_in(x, H.u, self.entries) for x in (H.quadratic, H.rest))
         self._matrix = None
         if not quadratic.empty():
-            self._matrix = Submatrix(system.hessian(quadratic), indices, plan)
+            self._matrix = Submatrix(system.forms.hessian(quadratic), indices, plan)
         self.is_quadratic = self.rest.empty()
         self._multiple = self._multiple_of_the_mass()
         lumped = self.rest if by_nodes and self.mass.is_diagonal else Form([])
-        self.nodal_terms = NodalTerms(lumped, H.u, system.clock, system.parameters)
+        self.nodal_terms = NodalTerms(lumped, H.u, system.time.clock, system.parameters)
         self._others = self.rest if lumped.empty() else self.nodal_terms.others
         self._state = Function(system.space)
         self._direction = Function(system.space)
@@ -96,7 +96,7 @@ class Partition:
     def _load(self, values: np.ndarray, time: float) -> None:
         self._whole[self.dofs] = values
         self._write(self._whole)
-        self._system.set_clock(time)
+        self._system.time.set_clock(time)
 
     def times_matrix(self, values: np.ndarray) -> np.ndarray:
         """The Hessian of the quadratic part of H, times `values`."""
@@ -236,7 +236,7 @@ class SeparableSystem:
             if partners and not on_any_rank(system.comm, held):
                 totals += parts[j].values
         constants = constant_fields(system.u) if totals else []
-        mass = Probe(system.mass, system.u, self._movable, system.parameters)
+        mass = Probe(system.forms.mass, system.u, self._movable, system.parameters)
         self._without_totals = Without([constants[i] for i in totals], mass)
         # Whether `admitted` leaves a change of the momenta as it is.
         self.admits_all = not on_any_rank(system.comm, totals or not self._movable[p.dofs].all())
@@ -251,17 +251,19 @@ class SeparableSystem:
 
 def _canonical(system: SemiDiscreteSystem) -> np.ndarray:
     """The operator as a matrix on the components, whatever their Dirichlet conditions."""
-    forms = total([system.skew, system.mass])
+    forms = total([system.forms.skew, system.forms.mass])
     matrix = None
     if system.algebraic or system.multipliers:
         _refuse("u has algebraic fields" if system.algebraic else "u has multipliers")
-    if system.mass_varies:
+    if system.forms.mass_varies:
         _refuse("the mass form contains u")
-    if system.skew.empty():
+    if system.forms.skew.empty():
         _refuse("there is no skew operator", "For a gradient flow use AVF(), with a tolerance.")
-    if not (depends_on(forms, system.u) or depends_on(forms, system.clock)):
+    if not (depends_on(forms, system.u) or depends_on(forms, system.time.clock)):
         everywhere = np.ones_like(system.stepped)
-        matrix = fit_nodal_map(system.skew, system.mass, system.u, everywhere, system.parameters)
+        matrix = fit_nodal_map(
+            system.forms.skew, system.forms.mass, system.u, everywhere, system.parameters
+        )
     if matrix is None:
         _refuse(
             "the skew operator is not a constant matrix on components with the same element, and "

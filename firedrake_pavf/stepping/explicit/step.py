@@ -87,10 +87,10 @@ class ExplicitStep(Step):
         self._by_nodes = planner.fast_path
         self._turns = turns_of(rule.composition)
         H = system.hamiltonian.whole
-        self._timed = depends_on(H, system.clock)
+        self._timed = depends_on(H, system.time.clock)
         self._conserves = not (self._timed or system.has_unmetered_work)
-        forms = [H, system.operator, system.mass]
-        self._watch = Watch(inputs(forms, system.u, system.clock))
+        forms = [H, system.forms.operator, system.forms.mass]
+        self._watch = Watch(inputs(forms, system.u, system.time.clock))
         self._build()
 
     def _build(self) -> None:
@@ -103,7 +103,7 @@ class ExplicitStep(Step):
         self._start: _Start | None = None
         self._amount: float | None = None  # of the last rescaling
         self._record = 0.0
-        self._last = (read(system.u), scalar(system.clock), read(system.u))
+        self._last = (read(system.u), scalar(system.time.clock), read(system.u))
         self._noise_of: tuple[float, np.ndarray] | None = None
 
     def _refresh(self, stretch: float | None) -> None:
@@ -116,7 +116,7 @@ class ExplicitStep(Step):
     @np.errstate(all="ignore")
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
         (level,) = levels
-        dt = self._system.step_size
+        dt = self._system.time.step_size
         partitions = self._partitions.both
         self._span = (level, time, dt)
         self._powers = list[tuple[float, float, float]]()
@@ -311,7 +311,7 @@ class ExplicitStep(Step):
         if not (self._noise_of and 1 / _SURGE < self._noise_of[0] / (sizes.sum() or 1) < _SURGE):
             with system.work.uncounted():
                 self._noise_of = sizes.sum(), gains(self._partitions, level, time, system)
-        return sizes + abs(system.step_size) * self._noise_of[1]
+        return sizes + abs(system.time.step_size) * self._noise_of[1]
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -340,7 +340,7 @@ class ExplicitStep(Step):
         if any(partition.nodal_terms for partition in partitions):
             reason = "their quadrature points are the nodes"
             lines.append(Decision("Force", "terms without derivatives node by node", reason))
-        limit = self.longest(read(self._system.u), scalar(self._system.t))
+        limit = self.longest(read(self._system.u), scalar(self._system.time.t))
         lines.append(Decision("Limit on dt", f"{limit:.4g}", "from the fastest mode on the mesh"))
         correction = Decision("Projection", "the momenta are rescaled, or at rest all is moved")
         none = Decision("Projection", "none", "H or the Dirichlet data depend on t")

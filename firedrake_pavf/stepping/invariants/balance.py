@@ -49,7 +49,7 @@ class Balance:
         It went from `levels`, the oldest of which is at `time`, to `level`.
         """
         transfer = solver.transfer()
-        if transfer is not None and transfer[0] * self._system.step_size < 0:
+        if transfer is not None and transfer[0] * self._system.time.step_size < 0:
             if self._invariant.exceeds(transfer[0], _NEGATIVE, 0, level):
                 raise NegativeDissipation(
                     f"The dissipation is negative: it would feed {abs(transfer[0]):.3g} of energy "
@@ -61,14 +61,14 @@ class Balance:
         if not system.has_unmetered_work:
             return transfer
         energy = self._invariant if len(levels) == len(self._invariant.fields) else self.energy
-        system.set_clock(time + len(levels) * system.step_size / 2)
+        system.time.set_clock(time + len(levels) * system.time.step_size / 2)
         dissipated = 0.0 if transfer is None else transfer[0]
         return np.array([dissipated, energy([*levels[1:], level]) - energy(levels) + dissipated])
 
     @cached_property
     def energy(self) -> Invariant:
         """The true Hamiltonian, of one level."""
-        return Invariant(self._manifold, 1, self._system.energy_form)
+        return Invariant(self._manifold, 1, self._system.forms.energy_form)
 
     def held(
         self, levels: Levels, before: np.ndarray, further: tuple[float, ...], target: float | None
@@ -129,7 +129,7 @@ class Balance:
         """Levels from `time` on, with the algebraic fields right from `first` on."""
         system = self._system
         return [
-            x if j < first else self._manifold.solved(x, time + j * system.step_size)
+            x if j < first else self._manifold.solved(x, time + j * system.time.step_size)
             for j, x in enumerate(levels)
         ]
 
@@ -178,7 +178,7 @@ class Balance:
         swings = (system.norms(level - mean) > system.norms(mean)).any()
         if target is None and not swings:
             return level
-        system.set_clock(time)
+        system.time.set_clock(time)
         energy = self._invariant([before + change]) if target is None else target
 
         def is_off(values: np.ndarray) -> bool:

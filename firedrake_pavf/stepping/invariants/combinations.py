@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend.vectors import summed
+from ..equation.semi_discrete import SemiDiscreteSystem
 from ..manifold.manifold import Manifold
 
 ROUND_OFF = 8 * sys.float_info.epsilon  # of the terms of a functional
@@ -96,3 +97,11 @@ class Combinations:
         """The least one that removes their errors, to first order."""
         slopes = summed(self._comm, self._rows @ self._directions.T)
         return -np.linalg.lstsq(slopes, self.mixing @ self._errors)[0] @ self._directions
+
+
+def spread(system: SemiDiscreteSystem, numbers: np.ndarray) -> np.ndarray:
+    """One number for each degree of freedom, from one for each field."""
+    result = np.zeros(system.stepped.size)
+    for field, number in zip(system.fields, numbers, strict=True):
+        result[field] = number
+    return result

@@ -29,7 +29,7 @@ class EnergyProjection:
 
     def __call__(self, levels: Levels, new: np.ndarray, target: float) -> np.ndarray | None:
         """`new`, which follows `levels`, with integrals such as ∫u right too; None if too far."""
-        increment = self._system.linear_invariants.removed_from(new - levels[0])
+        increment = self._system.properties.linear_invariants.removed_from(new - levels[0])
         window = [*levels[1:], self._manifold.trace.corrected(levels[0] + increment, new)]
         error = self._invariant(window) - target
         if abs(error) <= _ROUND_OFF * abs(target):

@@ -20,11 +20,11 @@ def fingerprint(system: SemiDiscreteSystem, invariant: Invariant, state: RunStat
     # Values of the forms do not depend on how the mesh is numbered, as matrix entries do.
     images = [
         Probe(form, system.u, system.boundary.free, system.parameters)(state.levels[0])
-        for form in (system.operator, system.mass, system.dissipation)
+        for form in (system.forms.operator, system.forms.mass, system.forms.dissipation)
         if not form.empty()
     ]
-    if not system.source.empty():
-        images.append(VectorAssembler(system.source, system.parameters)())
+    if not system.forms.source.empty():
+        images.append(VectorAssembler(system.forms.source, system.parameters)())
     for image in images:
         terms = image * state.levels[-1]
         prints.append(tuple(summed(system.comm, [terms.sum(), abs(terms).sum()]).tolist()))

@@ -13,9 +13,10 @@ from ...solvers.riesz_map import RieszMap
 from ...structure.probes import Probe, trial_states
 from ...symbolic.forms import depends_on, differentiate, substitute
 from ...symbolic.splitting import magnitude
+from ..equation.semi_discrete import SemiDiscreteSystem
 from ..manifold.manifold import Manifold
 from ..state.run_state import Levels
-from .combinations import ROUND_OFF, Combinations, Residuals
+from .combinations import ROUND_OFF, Combinations, Residuals, spread
 from .invariant import Invariant
 from .smoothing import SmoothingMetric
 
@@ -53,7 +54,7 @@ class FurtherInvariants:
         def gradient(form: Form, at: Function) -> VectorAssembler:
             return VectorAssembler(differentiate(form, at, test), system.parameters)
 
-        self.forms = [system.functional(f"conserve[{i}]", form) for i, form in enumerate(forms)]
+        self.forms = [_prepared(system, f"conserve[{i}]", form) for i, form in enumerate(forms)]
         own = [substitute(form, {u: field}) for form in self.forms]
         self._values = [ScalarAssembler(form, system.parameters) for form in own]
         self._sizes = [
@@ -61,10 +62,12 @@ class FurtherInvariants:
         ]
         self._gradients = [gradient(form, field) for form in own]
         self._invariant_gradient = gradient(invariant.form, invariant.fields[-1])
-        self._energy_gradient = gradient(system.energy_form(field), field)
-        self._source = VectorAssembler(substitute(system.source, {u: field}), system.parameters)
-        self._operator = Probe(system.operator, u, system.boundary.free, system.parameters)
-        self._mass = RieszMap(system.metric, system.boundary.free, system.parameters)
+        self._energy_gradient = gradient(system.forms.energy_form(field), field)
+        self._source = VectorAssembler(
+            substitute(system.forms.source, {u: field}), system.parameters
+        )
+        self._operator = Probe(system.forms.operator, u, system.boundary.free, system.parameters)
+        self._mass = RieszMap(system.forms.metric, system.boundary.free, system.parameters)
         self._smoothing = SmoothingMetric(system)
         self._removed = np.zeros(len(forms))
 
@@ -98,7 +101,7 @@ class FurtherInvariants:
     def check(self, level: np.ndarray, time: float | None = None) -> None:
         """Raise if the equation itself changes a functional here. The time step plays no part."""
         if time is not None:
-            self._system.set_clock(time)
+            self._system.time.set_clock(time)
         scales = self._scales(level)
         rate = self._rate(level)
         for index, gradient in enumerate(self._gradients):
@@ -106,7 +109,7 @@ class FurtherInvariants:
             scale = scales[index]
             change, size = summed(self._system.comm, [terms.sum(), abs(terms).sum()])
             creeps = abs(self._removed[index]) > _TOLERATED_CREEP * scale
-            noise = _NOISE * scale / abs(self._system.step_size)
+            noise = _NOISE * scale / abs(self._system.time.step_size)
             if abs(change) > max((_CREEPING if creeps else _CHANGING) * size, noise):
                 raise ValueError(
                     f"The equation does not conserve conserve[{index}] on this mesh: it changes at "
@@ -117,7 +120,9 @@ class FurtherInvariants:
     def _rate(self, level: np.ndarray) -> np.ndarray:
         system = self._system
         if self._manifold.constraints:
-            return self._manifold.constraints.rates(level, scalar(system.clock)) * system.stepped
+            return (
+                self._manifold.constraints.rates(level, scalar(system.time.clock)) * system.stepped
+            )
         write(self._operator.state, level)
         force = self._operator(self._manifold.mass_solver.mu(level)) + self._source()
         return self._manifold.mass_solver(level, force)
@@ -187,7 +192,7 @@ class FurtherInvariants:
 
     def _weights(self, sizes: np.ndarray) -> np.ndarray:
         """For fields of these sizes. They make the directions independent of units."""
-        return self._system.spread(sizes**2)
+        return spread(self._system, sizes**2)
 
     @cached_property
     def _chosen(self) -> list[int]:
@@ -198,7 +203,7 @@ class FurtherInvariants:
         """
         system = self._system
         everything = list(range(len(self.forms)))
-        if len(self._invariant.fields) == 1 or depends_on(self._invariant.form, system.clock):
+        if len(self._invariant.fields) == 1 or depends_on(self._invariant.form, system.time.clock):
             return everything
         # At generic states, only gradients of functionals that depend on each other are parallel.
         samples = []
@@ -237,3 +242,20 @@ class FurtherInvariants:
         scales = self._scales(level) + [norms(g) @ norms(level) for g in self._slopes(level)]
         errors = abs(self.values(level) - targets)
         return [index for index in self._chosen if errors[index] > _DRIFTED * scales[index]]
+
+
+def _prepared(system: SemiDiscreteSystem, name: str, form: Form) -> Form:
+    """A 0-form of the user's, made ready as H is."""
+    prepared = system.forms.prepared.functional(name, form)
+    system.forms.prepared.interpolants.refuse_time(system.time.t)
+    if depends_on(prepared, system.time.t) or system.boundary.moving:
+        raise ValueError(
+            f"{name} cannot be held, because it or the Dirichlet data depend on t. Track it "
+            "with run(functionals=...) instead."
+        )
+    if system.boundary_mu.active:
+        raise ValueError(
+            f"{name} cannot be held, because the Dirichlet data make δH/δu non-zero on the "
+            "boundary, through which it may flow. Track it with run(functionals=...) instead."
+        )
+    return prepared

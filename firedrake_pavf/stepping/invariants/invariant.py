@@ -63,13 +63,13 @@ class Invariant:
 
     def at(self, levels: Levels, time: float) -> float:
         """The value for levels from `time` on. If H contains t, it is taken at their mean time."""
-        self._system.set_clock(time + (len(levels) - 1) / 2 * self._system.step_size)
+        self._system.time.set_clock(time + (len(levels) - 1) / 2 * self._system.time.step_size)
         return self(levels)
 
     def noted(self, levels: Levels) -> np.ndarray:
         """The value as an array, which the trace knows."""
         system = self._system
-        how = Measured(scalar(system.clock), self, tuple(map(scalar, self.weighing)))
+        how = Measured(scalar(system.time.clock), self, tuple(map(scalar, self.weighing)))
         return self._manifold.trace.note(np.array([self(levels)]), how, *levels)
 
     @cached_property

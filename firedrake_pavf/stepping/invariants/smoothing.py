@@ -41,17 +41,17 @@ class SmoothingMetric:
     def _hessian(self) -> Form:
         space = self._system.space
         zero = Function(self._system.space)
-        gradient = differentiate(self._system.energy_form(zero), zero, TestFunction(space))
+        gradient = differentiate(self._system.forms.energy_form(zero), zero, TestFunction(space))
         return differentiate(gradient, zero, TrialFunction(space))
 
     @cached_property
     def _probes(self) -> list[Probe]:
         system = self._system
-        forms = (system.metric, self._hessian)
+        forms = (system.forms.metric, self._hessian)
         return [Probe(form, system.u, system.boundary.free, system.parameters) for form in forms]
 
     @cached_property
     def _metric(self) -> RieszMap:
         system = self._system
-        form = total([system.metric, scaled(self._weight, self._hessian)])
+        form = total([system.forms.metric, scaled(self._weight, self._hessian)])
         return RieszMap(form, system.boundary.free, system.parameters, stiff=True)

@@ -17,7 +17,7 @@ from ...structure.fields import block
 from ...symbolic.entries import flattened, merged, shaped, simplified
 from ...symbolic.forms import differentiate, scaled, total
 from ..manifold.manifold import Manifold
-from .combinations import ROUND_OFF, Combinations, Residuals
+from .combinations import ROUND_OFF, Combinations, Residuals, spread
 from .further import FurtherInvariants
 from .invariant import Invariant
 
@@ -52,7 +52,7 @@ class StiffProjection:
         test = TestFunction(space)
         trial = TrialFunction(space)
         self._write = Writer(state)
-        gradient = differentiate(system.energy_form(state), state, test)
+        gradient = differentiate(system.forms.energy_form(state), state, test)
         self._gradient = VectorAssembler(gradient, system.parameters)
         self._sizes = [Constant(0) for _ in space]
         self._theta = Constant(1)
@@ -71,7 +71,7 @@ class StiffProjection:
             simplified(hessian, {test: rows(test), trial: columns(trial)})
             for rows, columns in ((stepped, algebraic), (algebraic, stepped), (algebraic,) * 2)
         )
-        metric = block(system.metric, ~system.algebraic)
+        metric = block(system.forms.metric, ~system.algebraic)
         form = total([metric, upper, lower, scaled(self._theta, corner)])
         self._assemble = MatrixAssembler(form, form, "aij", system.parameters)
         self._assemble.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -98,9 +98,9 @@ class StiffProjection:
         system = self._system
         start = level
         solve = self._factorised(level, change)
-        restrict = system.linear_invariants.removed_from
+        restrict = system.properties.linear_invariants.removed_from
         sizes = system.norms(np.where(system.algebraic.dofs, level, change))
-        weights = system.spread(sizes**2)
+        weights = spread(system, sizes**2)
         tolerance = ROUND_OFF * self._energy.magnitude(level)
 
         def length(move: np.ndarray) -> float:

@@ -28,7 +28,7 @@ def symmetric_projection(
     Any other way to put the energy back would change the angular momentum.
     """
     constraints = manifold.constraints
-    later = time + manifold.system.step_size
+    later = time + manifold.system.time.step_size
     assert constraints
 
     def projected(level: np.ndarray) -> tuple[np.ndarray, float]:

@@ -40,7 +40,7 @@ class AlgebraicSolver:
         self._free = conditions.free
         self._null_space = conditions.null_space.only(fields.dofs)
         self._dofs = fields.dofs
-        self._set_clock = system.set_clock
+        self._set_clock = system.time.set_clock
         self._work = system.work
         self._trace = trace
         self._planner = planner.for_algebraic_fields()

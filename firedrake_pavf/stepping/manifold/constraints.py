@@ -60,20 +60,22 @@ class Constraints:
         self._mass_solver = mass_solver
         self._solved = solved
         self._rates = Rates(system, planner, mass_solver)
-        is_linear = bool(system.nodal_mu) and not depends_on(system.constraint, system.u)
+        is_linear = bool(system.elimination.nodal_mu) and not depends_on(
+            system.forms.constraint, system.u
+        )
         self.are_strict = bool(self._rates.strict)
         self.are_curved = self.are_strict and not is_linear
         self.do_work = (
-            system.boundary_mu.open or not block(system.source, system.multipliers).empty()
+            system.boundary_mu.open or not block(system.forms.source, system.multipliers).empty()
         )
-        terms = total([system.constraint, block(system.source, system.multipliers)])
-        self.are_timed = depends_on(terms, system.clock)
+        terms = total([system.forms.constraint, block(system.forms.source, system.multipliers)])
+        self.are_timed = depends_on(terms, system.time.clock)
         self.impulse = np.zeros(system.stepped.size)
         self._rough = random_generator(system.space).uniform(-1, 1, system.stepped.size)
         self._null_space = system.conditions.null_space.only(system.multipliers.dofs)
         self._state = Function(system.space)
         self._impulse = Function(system.space)
-        force = applied(substitute(system.reaction, {system.u: self._state}), self._impulse)
+        force = applied(substitute(system.forms.reaction, {system.u: self._state}), self._impulse)
         self._force = VectorAssembler(force, system.parameters)
 
     def refresh(self, structure_changed: bool) -> None:
@@ -103,7 +105,7 @@ class Constraints:
         system = self._system
         rates = self._rates
         if before is not None and (holonomic := self._holonomic):
-            system.set_clock(time)
+            system.time.set_clock(time)
 
             def stretch(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 middle = (x + before) / 2
@@ -164,7 +166,7 @@ class Constraints:
     def tangent(self, values: np.ndarray, time: float, direction: np.ndarray) -> np.ndarray:
         """`direction`, without what would take `values` off the constraints."""
         system = self._system
-        system.set_clock(time)
+        system.time.set_clock(time)
         # The solvers expect the size of a field, and a direction has any.
         unit = system.norms(direction).max() / (system.norms(values).max() or 1) or 1
         given = direction
@@ -179,13 +181,13 @@ class Constraints:
 
     def kick(self, values: np.ndarray, time: float, impulse: np.ndarray) -> np.ndarray:
         """The change that an impulse of the multipliers makes."""
-        self._system.set_clock(time)
+        self._system.time.set_clock(time)
         return self._mass_solver(values, self._force_of(values, impulse))
 
     def prevented(self, values: np.ndarray) -> np.ndarray:
         """The change that the multipliers alone would make in a step."""
-        time = scalar(self._system.clock)
-        return self.kick(values, time, self._system.step_size * self.rates(values, time))
+        time = scalar(self._system.time.clock)
+        return self.kick(values, time, self._system.time.step_size * self.rates(values, time))
 
     def _force_of(self, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         write(self._state, values)
@@ -209,7 +211,8 @@ class Constraints:
         for ones in self._null_space.ones:
             normal = self._force_of(values, ones)
             doubtful = sliding = 0.0
-            for part, field in zip(system.fields, system.measured, strict=True):
+            for part, number in zip(system.fields, (~system.multipliers).numbers, strict=True):
+                field = system.space[number]
                 normals = normal[part].reshape(-1, field.block_size)
                 velocities = mu[part].reshape(-1, field.block_size)
                 fluxes = abs((normals * velocities).sum(axis=1))

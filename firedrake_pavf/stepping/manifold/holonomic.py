@@ -51,7 +51,7 @@ class HolonomicConstraints:
             layout.split(z)[0]
             for z in (TestFunction(layout.space), TrialFunction(layout.space), unknown)
         )
-        fixed = applied(block(system.metric, ~fields), trial, test)
+        fixed = applied(block(system.forms.metric, ~fields), trial, test)
         borders = [applied(N, value, test), applied(N, test, value), applied(change, test=test)]
         problem = SplitProblem(layout, unknown, fixed, Form([]), state, total(borders), True)
         self.problem = problem
@@ -94,16 +94,24 @@ def holonomic_constraints(
     system: SemiDiscreteSystem, planner: Planner, mass_solver: MassSolver
 ) -> HolonomicConstraints | None:
     """Any constraints on u, which exist where the constrained μ follows from uₜ node by node."""
-    constraint = system.constraint
+    constraint = system.forms.constraint
     space = system.space
     is_moving = (
-        system.boundary.moving or system.boundary_mu.open or depends_on(constraint, system.clock)
+        system.boundary.moving
+        or system.boundary_mu.open
+        or depends_on(constraint, system.time.clock)
     )
-    if is_moving or constraint.empty() or system.drive.empty() or system.mass_varies:
+    if is_moving or constraint.empty() or system.forms.drive.empty() or system.forms.mass_varies:
         return None
     parts = components(space)
-    sourced = entries_of_arguments(system.source)
-    probed = system.drive, system.mass, system.u, system.boundary.free, system.parameters
+    sourced = entries_of_arguments(system.forms.source)
+    probed = (
+        system.forms.drive,
+        system.forms.mass,
+        system.u,
+        system.boundary.free,
+        system.parameters,
+    )
     columns = list(fit_columns(*probed))
     unknown = [i for i, x in enumerate(columns) if x is None or sourced & set(parts[i].values)]
     matrix = np.array([np.zeros(len(parts)) if x is None else x for x in columns]).T
@@ -134,7 +142,7 @@ def _is_holonomic(
     free = system.boundary.free
     comm = system.comm
     constraint, operator = (
-        Probe(form, system.u, free, system.parameters) for form in (N, system.operator)
+        Probe(form, system.u, free, system.parameters) for form in (N, system.forms.operator)
     )
     a, b = random_generator(system.space).standard_normal((2, free.size)) * free
 

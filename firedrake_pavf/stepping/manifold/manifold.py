@@ -42,21 +42,21 @@ class Manifold:
 
     def admissible(self, values: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The part of `direction` that keeps linear Casimirs, and the constraints at `values`."""
-        kept = self.system.linear_invariants.removed_from(direction)
+        kept = self.system.properties.linear_invariants.removed_from(direction)
         direction = self.trace.corrected(kept, direction)
         if self.constraints:
-            return self.constraints.tangent(values, scalar(self.system.clock), direction)
+            return self.constraints.tangent(values, scalar(self.system.time.clock), direction)
         return direction
 
     def try_to_refresh(self) -> bool:
         """Catch up with new coefficients. False means that all must be built again."""
-        revision = self.system.revision
+        properties = self.system.properties
         if not self.system.try_to_refresh():
             return False
         if self.algebraic_solver:
             self.algebraic_solver.refresh()
         if self.constraints:
-            self.constraints.refresh(self.system.revision != revision)
+            self.constraints.refresh(self.system.properties is not properties)
         return True
 
 

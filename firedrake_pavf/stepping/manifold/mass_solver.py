@@ -36,8 +36,8 @@ class MassSolver:
 
     def mu(self, values: np.ndarray) -> np.ndarray:
         """δH/δu at `values`."""
-        if self._system.nodal_mu:
-            return self._system.nodal_mu.nodal(values)
+        if self._system.elimination.nodal_mu:
+            return self._system.elimination.nodal_mu.nodal(values)
         mu_lift = self._system.boundary_mu.values(values)
         write(self._mu_lift, mu_lift)
         self._write(values)
@@ -57,12 +57,12 @@ class MassSolver:
 
     @property
     def _mass(self) -> Form:
-        return substitute(self._system.mass, {self._system.u: self._state})
+        return substitute(self._system.forms.mass, {self._system.u: self._state})
 
     @cached_property
     def _metric(self) -> RieszMap:
         system = self._system
-        factorises = bool(system.multipliers) and not system.mass_varies
+        factorises = bool(system.multipliers) and not system.forms.mass_varies
         return RieszMap(self._mass, system.boundary.free, system.parameters, stiff=factorises)
 
     @cached_property
@@ -72,7 +72,7 @@ class MassSolver:
     @cached_property
     def _gradient(self) -> VectorAssembler:
         system = self._system
-        energy = system.energy_form(self._state)
+        energy = system.forms.energy_form(self._state)
         terms = [differentiate(energy, self._state, TestFunction(system.space))]
         if system.boundary_mu.active:
             terms.append(scaled(-1, applied(self._mass, self._mu_lift)))

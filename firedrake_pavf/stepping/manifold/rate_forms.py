@@ -43,10 +43,13 @@ class RateForms:
         self.forces = Constant(0)
         self.defects = Constant(0)
         fields = system.multipliers.each()
-        strict = (f.numbers[0] for f in fields if block(system.reaction, f, f).empty())
+        strict = (f.numbers[0] for f in fields if block(system.forms.reaction, f, f).empty())
         self.strict = Fields(strict, space)
         self._constraint = total(
-            [applied(system.constraint, self.mu), block(system.source, system.multipliers)]
+            [
+                applied(system.forms.constraint, self.mu),
+                block(system.forms.source, system.multipliers),
+            ]
         )
         self.unmet = substitute(self._constraint, {system.u: self.state})
         self.defect = block(self.unmet, self.strict)
@@ -57,7 +60,7 @@ class RateForms:
         others = Fields(set(system.multipliers.numbers) - set(self.strict.numbers), system.space)
         if all(is_real(system.space[number]) for number in others.numbers):
             return False
-        own = block(system.reaction, others, others)
+        own = block(system.forms.reaction, others, others)
         response = Response(own, system.u, system.boundary.free, system.parameters)
         return bool(floating_entries(response, others))
 
@@ -72,7 +75,7 @@ class RateForms:
 
         def in_time(form: Form) -> Form:
             return scaled(
-                self.forces, map_integrands(partial(time_derivative, time=system.clock), form)
+                self.forces, map_integrands(partial(time_derivative, time=system.time.clock), form)
             )
 
         def rate(form: Form) -> Form:
@@ -83,12 +86,12 @@ class RateForms:
             return simplified(form, {u: self.state, test: weighted})
 
         # With the sign of the strict constraints reversed, the matrix is often symmetric.
-        ahead = Constant(_LOOK_AHEAD * system.step_size) if self._leaves_a_constant() else 0
+        ahead = Constant(_LOOK_AHEAD * system.time.step_size) if self._leaves_a_constant() else 0
         stepped = ~system.multipliers
         forces = [
-            applied(system.drive, self.mu),
-            block(system.source, stepped),
-            scaled(-1, applied(system.stepped_mass, self.known)),
+            applied(system.forms.drive, self.mu),
+            block(system.forms.source, stepped),
+            scaled(-1, applied(system.forms.stepped_mass, self.known)),
         ]
         forcing = [
             tested(scaled(self.forces, total(forces)), 0, 1),
@@ -97,21 +100,21 @@ class RateForms:
         ]
         gradient = [
             rate(differentiate(H.rest, u, test)),
-            scaled(-1, rate(applied(system.stepped_mass, self.mu))),
+            scaled(-1, rate(applied(system.forms.stepped_mass, self.mu))),
         ]
         return StepEquations(
-            mass=substitute(system.stepped_mass, {u: self.state}),
-            operator=tested(system.constraint, -1, ahead),
-            reaction=tested(system.reaction, -1, 1),
+            mass=substitute(system.forms.stepped_mass, {u: self.state}),
+            operator=tested(system.forms.constraint, -1, ahead),
+            reaction=tested(system.forms.reaction, -1, 1),
             forcing=total(forcing),
-            hessian=system.hessian(H.quadratic),
+            hessian=system.forms.hessian(H.quadratic),
             gradient=substitute(total(gradient), {u: self.state}),
             implicit=1,
             span=1,
             base=self.known,
             increment=increment,
-            changing=[self.state, self.mu, system.clock],
+            changing=[self.state, self.mu, system.time.clock],
             algebraic=system.algebraic.entries,
-            padding=system.padding,
+            padding=system.forms.padding,
             mu_lift=self.mu_lift,
         )

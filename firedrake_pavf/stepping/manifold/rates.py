@@ -40,15 +40,19 @@ class Rates:
         self._write_known = Writer(forms.known)
         self.strict = forms.strict
         self._defect = VectorAssembler(forms.defect, system.parameters)
-        task = Task(space, system.conditions, linear=True, needs_mu=system.needs_mu)
-        plan = planner.for_multipliers().plan(task._replace(nodal_mu=bool(system.nodal_mu)))
+        task = Task(space, system.conditions, linear=True, needs_mu=system.elimination.needs_mu)
+        plan = planner.for_multipliers().plan(
+            task._replace(nodal_mu=bool(system.elimination.nodal_mu))
+        )
         self._place = plan.layout.places[0]
         equations = forms.equations
         if plan.keeps_mu:
             problem = formulation.with_mu(equations, plan.layout, True)
         else:
-            assert system.nodal_mu
-            problem = formulation.with_nodal_mu(equations, plan.layout, True, system.nodal_mu)
+            assert system.elimination.nodal_mu
+            problem = formulation.with_nodal_mu(
+                equations, plan.layout, True, system.elimination.nodal_mu
+            )
         self._new_solver = partial(checked_solver, problem, plan)
         self._takes_boundary_mu = plan.keeps_mu
         # A solver is scaled for the sizes of its solutions, so each kind of load has its own.
@@ -60,7 +64,7 @@ class Rates:
 
     def load(self, values: np.ndarray, time: float) -> np.ndarray:
         """Take the state for all that follows, and return its μ."""
-        self._system.set_clock(time)
+        self._system.time.set_clock(time)
         mu = self._mass_solver.mu(values)
         self._time = time
         self._values = values
@@ -88,7 +92,7 @@ class Rates:
         return found
 
     def rates(self) -> np.ndarray:
-        known = self._system.boundary.rates(self._time, self._system.step_size)
+        known = self._system.boundary.rates(self._time, self._system.time.step_size)
         return known + self._with_boundary_mu(known, forces=1, defects=0)
 
     def projection(self) -> np.ndarray:
@@ -114,11 +118,11 @@ class Rates:
     def _rate_of_boundary_mu(self, motion: np.ndarray, rate_of_time: int) -> np.ndarray:
         system = self._system
         ends = []
-        nudge = _NUDGE * system.step_size if rate_of_time else 1
+        nudge = _NUDGE * system.time.step_size if rate_of_time else 1
         for sign in (1, -1):
-            system.set_clock(self._time + sign * nudge * rate_of_time)
+            system.time.set_clock(self._time + sign * nudge * rate_of_time)
             ends.append(system.boundary_mu.values(self._values + sign * nudge * motion))
-        system.set_clock(self._time)
+        system.time.set_clock(self._time)
         return (ends[0] - ends[1]) / (2 * nudge)
 
     def _solved(self, kind: tuple[int, int]) -> np.ndarray:

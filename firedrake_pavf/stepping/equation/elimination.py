@@ -1,0 +1,122 @@
+"""Sparing μ its equation."""
+
+import numpy as np
+from firedrake import TrialFunction
+
+from ...backend.vectors import components
+from ...backend.watching import Watch, inputs
+from ...schemes.rule import Hamiltonian
+from ...structure.nodal_map import NodalMap, fit_nodal_map, fit_recovery
+from ...symbolic.entries import entries_of_arguments, merged, simplified
+from ...symbolic.forms import depends_on, total
+from .boundary import Boundary
+from .boundary_mu import BoundaryMu
+from .forms import Forms
+from .time_variables import TimeVariables
+
+
+class Elimination:
+    """Looks for a matrix L on the components of u that eliminates μ.
+
+    Attributes
+    ----------
+    canonical
+        L, if the operator is m(μ, Lv).
+    needs_mu
+        Why it is not.
+    nodal_mu
+        Otherwise L, if μ = Lu.
+    """
+
+    def __init__(
+        self,
+        forms: Forms,
+        hamiltonian: Hamiltonian,
+        time: TimeVariables,
+        boundary: Boundary,
+        boundary_mu: BoundaryMu,
+        is_allowed: bool,
+    ) -> None:
+        self._forms = forms
+        self._H = hamiltonian
+        self._clock = time.clock
+        self._boundary = boundary
+        self._boundary_mu = boundary_mu
+        self._is_allowed = is_allowed
+        space = hamiltonian.u.function_space()
+        matrix, self.needs_mu = self._fit_operator()
+        self.canonical = None if matrix is None else NodalMap(matrix, space)
+        matrix = self._fit_energy() if is_allowed and matrix is None else None
+        self.nodal_mu = None if matrix is None else NodalMap(matrix, space)
+        read = inputs([hamiltonian.quadratic, forms.mass], hamiltonian.u)
+        self._energy_inputs = Watch(read if self.nodal_mu else [])
+
+    def mu_from(self, rate: np.ndarray) -> np.ndarray:
+        """Where the operator is canonical, those components of μ that the budget needs."""
+        assert self.canonical and self._recovery is not None
+        return self.canonical.nodal(rate, self._recovery)
+
+    def try_to_refresh(self, has_new_operator: bool) -> bool:
+        """Fit L to new coefficients. False means that steps need new forms."""
+        if self.canonical and has_new_operator:
+            matrix, _ = self._fit_operator()
+            return matrix is not None and self.canonical.update(matrix)
+        if not self.nodal_mu:
+            return True
+        if not self._energy_inputs.changed(self._H.u.comm):
+            return self._boundary_mu.agree_with(self.nodal_mu.nodal)
+        matrix = self._fit_energy()
+        if matrix is None or not self.nodal_mu.update(matrix):
+            return False
+        self._energy_inputs.accept()
+        return True
+
+    def _fit_energy(self) -> np.ndarray | None:
+        """The matrix L with dH(u; w) = m(Lu, w), for all w in the stepped fields."""
+        H = self._H
+        forms = self._forms
+        space = H.u.function_space()
+        unstepped = forms.prepared.algebraic.entries
+        nonlinear = entries_of_arguments(forms.gradient(H.rest)) - unstepped
+        if nonlinear or forms.mass_varies or depends_on(forms.mass, self._clock):
+            return None
+        hessian = forms.hessian(H.quadratic)
+        if unstepped:
+            trial = TrialFunction(space)
+            hessian = simplified(hessian, {trial: merged(unstepped, None, trial)})
+        if hessian.empty():
+            return None
+        everywhere = np.ones_like(self._boundary.free)
+        matrix = fit_nodal_map(hessian, forms.mass, H.u, everywhere, forms.prepared.parameters)
+        fits = matrix is not None and self._boundary_mu.agree_with(NodalMap(matrix, space).nodal)
+        return matrix if fits else None
+
+    def _fit_operator(self) -> tuple[np.ndarray | None, str]:
+        """The matrix L with b(μ, v) − r(μ, v) = m(μ, Lv), or else the reason that there is none."""
+        u = self._H.u
+        forms = self._forms
+        parts = components(u.function_space())
+        both = total([forms.operator, forms.mass])
+        if forms.prepared.multipliers:
+            return None, "the skew operator has multipliers"
+        if self._boundary_mu.active:
+            return None, "μ is not zero on a Dirichlet boundary"
+        if depends_on(both, u) or depends_on(both, self._clock):
+            return None, "the skew operator, the dissipation or the mass form contains u or t"
+        matrix = None
+        if self._is_allowed and (len(parts) > 1 or not forms.dissipation.empty()):
+            free = self._boundary.free
+            matrix = fit_nodal_map(forms.operator, forms.mass, u, free, forms.prepared.parameters)
+        if matrix is None:
+            return None, "the skew operator is not a constant matrix on like components"
+        if forms.source.empty() and forms.dissipation.empty():
+            return matrix, ""
+        # The budget needs μ, which must then follow from uₜ node by node.
+        driven, damped = (
+            {i for i, part in enumerate(parts) if found.intersection(part.values)}
+            for found in map(entries_of_arguments, (forms.source, forms.dissipation))
+        )
+        self._recovery = fit_recovery(matrix, driven | damped, driven)
+        if self._recovery is None or self._boundary.moving:
+            return None, "the energy budget needs μ"
+        return matrix, ""

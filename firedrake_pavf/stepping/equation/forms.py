@@ -1,0 +1,107 @@
+"""The forms of a system, on the stepper's own clock."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+from firedrake import Function, TestFunction, TrialFunction
+from ufl import Form
+from ufl.classes import Argument, Expr, Grad
+
+from ...structure.fields import Fields, block
+from ...structure.preparation import PreparedForms
+from ...symbolic.densities import differentiated_entries
+from ...symbolic.forms import (
+    differentiate,
+    map_integrands,
+    outermost,
+    scaled,
+    substitute,
+    terminals,
+    total,
+)
+from ...symbolic.scalars import scalarise
+from .time_variables import TimeVariables
+
+
+class Forms:
+    """The forms of m(uₜ, v) = b(μ, v) − r(μ, v) + f(v), with m(μ, w) = dH(u; w).
+
+    Attributes
+    ----------
+    skew, dissipation, source, stepped_mass
+        b, r, f and m.
+    operator
+        b − r. It is the sum of the `reaction` of the multipliers, their `constraint` on the rest of
+        μ, and the `drive`.
+    mass
+        m, plus the `padding` that makes it definite on the fields that are not stepped.
+    metric
+        `mass`, unless that contains u, and then the L² product.
+    """
+
+    def __init__(self, prepared: PreparedForms, u: Function, time: TimeVariables) -> None:
+        self.prepared = prepared
+        self._u = u
+        self._time = time
+        self.H = time.on_clock(prepared.H)
+        self.skew = time.on_clock(prepared.operator)
+        self.dissipation = time.on_clock(prepared.dissipation)
+        self.source = time.on_clock(prepared.source)
+        self.stepped_mass = time.on_clock(prepared.mass)
+        self.operator = total([self.skew, scaled(-1, self.dissipation)])
+        self.padding = prepared.padding
+        self.mass = total([self.stepped_mass, self.padding])
+        self.mass_varies = prepared.mass_varies
+        self.metric = total([prepared.metric, self.padding]) if self.mass_varies else self.mass
+        self.drive = self.operator
+        self.constraint = self.reaction = Form([])
+        if multipliers := prepared.multipliers:
+            self.drive = block(self.operator, ~multipliers, ~multipliers)
+            self.constraint = block(self.operator, multipliers, ~multipliers)
+            self.reaction = block(self.operator, None, multipliers)
+
+    def at(self, state: Expr) -> dict[str, Form]:
+        """The bilinear forms of a step, with `state` in place of u."""
+        forms = {
+            "mass": self.stepped_mass,
+            "operator": total([self.drive, self.constraint]),
+            "reaction": self.reaction,
+        }
+        return {name: substitute(form, {self._u: state}) for name, form in forms.items()}
+
+    def energy_form(self, field: Function) -> Form:
+        """H, of another field than u."""
+        return substitute(self.H, {self._u: field})
+
+    def gradient(self, energy: Form) -> Form:
+        """The derivative of a 0-form by u."""
+        return differentiate(energy, self._u, TestFunction(self._u.function_space()))
+
+    def hessian(self, energy: Form) -> Form:
+        """The second derivative of a 0-form by u."""
+        trial = TrialFunction(self._u.function_space())
+        return differentiate(self.gradient(energy), self._u, trial)
+
+    def padding_of(self, fields: Fields) -> Form:
+        both = self.prepared.algebraic and self.prepared.multipliers
+        return block(self.padding, fields) if both or not fields else self.padding
+
+    def polarisations(self, form: Form, fields: Sequence[Function]) -> Iterator[Form]:
+        """The candidates for a user's polarisation, on the clock."""
+        for candidate in self.prepared.polarisations(form, fields):
+            self.prepared.interpolants.refuse_time(self._time.t)
+            yield self._time.on_clock(candidate)
+
+    @cached_property
+    def has_nonlocal_response(self) -> bool:
+        """Whether a jump in the Dirichlet data is felt at once beyond the cells at the boundary."""
+        mass = map_integrands(scalarise, self.mass)
+        return bool(self.prepared.multipliers or differentiated_entries(mass, mass.arguments()[0]))
+
+    @cached_property
+    def damps_fast_modes(self) -> bool:
+        """Whether the equation is a gradient flow, or has diffusion."""
+        dissipation = map_integrands(scalarise, self.dissipation)
+        gradients = outermost(dissipation, lambda x: isinstance(x, Grad))
+        diffuses = any(isinstance(t, Argument) for x in gradients for t in terminals(x))
+        return diffuses or self.skew.empty()

@@ -1,0 +1,45 @@
+"""The time and the step size, as forms read them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from firedrake import Constant, Function
+from ufl import Form
+
+from ...backend import constants
+from ...backend.vectors import scalar
+from ...symbolic.forms import substitute
+
+
+class TimeVariables:
+    """A stepper's forms read `clock` and `dt`, so that the user's `t` never has to be moved."""
+
+    def __init__(self, t: Constant | Function, step_size: float) -> None:
+        self.t = t
+        self.clock = constants.Constant(scalar(t))
+        self.dt = constants.Constant(step_size)
+        self.step_size = step_size
+        self._time = self.clock.dat.data_wo
+
+    def on_clock(self, form: Form) -> Form:
+        """`form`, with `clock` in place of the user's t."""
+        return substitute(form, {self.t: self.clock})
+
+    def set_clock(self, time: float) -> None:
+        self._time[0] = time
+
+    def set_step_size(self, dt: float) -> None:
+        self.step_size = dt
+        self.dt.assign(dt)
+
+    @contextmanager
+    def step_of(self, length: float, refresh: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Use another dt for a while. `refresh` tells the solvers of each change."""
+        usual = self.step_size
+        try:
+            self.set_step_size(length)
+            refresh()
+            yield
+        finally:
+            self.set_step_size(usual)
+            refresh()
