@@ -54,7 +54,9 @@ def form_assembler(form: ufl.Form, **options: object) -> "FormAssembler":
     """Firedrake's reusable assembler, with the methods `allocate` and `assemble`."""
     from firedrake.assemble import _FORM_CACHE_KEY, get_assembler
 
-    assembler = get_assembler(form, **options)
+    # Firedrake would expand the derivatives of a matrix's form, as the form compiler does again.
+    is_plain = not form.base_form_operators()
+    assembler = get_assembler(form, is_base_form_preprocessed=is_plain, **options)
     # Cached on the form that it holds, it would keep its result alive in a cycle of references.
     form._cache.pop(_FORM_CACHE_KEY, None)
     return assembler

@@ -39,7 +39,7 @@ class NodalDerivative:
         self._test, self._trial = mass.arguments()
         self._only_differentiated: set[int] = set()
         found = atoms(self._density(mass), self._test)
-        undifferentiated = {atom.entry for atom in found if not atom.differentiated}
+        undifferentiated = {atom.entry for atom in found if not atom.order}
         self._only_differentiated = {atom.entry for atom in found} - undifferentiated
         self._weight = self._density(mass)
         self._rows: dict[int, list[Expr]] = {}
@@ -61,7 +61,7 @@ class NodalDerivative:
             for field in fields
             if self._only_differentiated and field.ufl_element() == self._space.ufl_element()
             for atom in atoms(density, field)
-            if atom.differentiated and atom.entry in self._only_differentiated
+            if atom.order and atom.entry in self._only_differentiated
         }
         return ufl.replace(density, stand_ins) if stand_ins else density
 

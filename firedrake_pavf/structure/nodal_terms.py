@@ -76,7 +76,7 @@ class NodalTerms:
         test = TestFunction(self._u.function_space())
         found = atoms(term, u)
         elements = {getattr(self._parts.get(atom.entry), "element", None) for atom in found}
-        if any(atom.differentiated for atom in found) or None in elements or len(elements) != 1:
+        if any(atom.order for atom in found) or None in elements or len(elements) != 1:
             raise NotImplementedError
         weight, density = split_factors(term, u)
         (element,) = elements

@@ -1,19 +1,17 @@
 """Telling the positions from the momenta."""
 
-from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
 from firedrake import Function
 from scipy.sparse.csgraph import connected_components
 from ufl import Form
-from ufl.classes import Expr
 
 from ..backend.vectors import components
 from ..symbolic.degree import Degree
 from ..symbolic.densities import atoms
-from ..symbolic.forms import map_integrands
-from ..symbolic.scalars import scalarise, summands
+from ..symbolic.entries import entries_in
+from ..symbolic.scalars import map_terms, terms
 
 
 def positions(H: Form, u: Function, matrix: np.ndarray) -> np.ndarray | None:
@@ -26,12 +24,12 @@ def positions(H: Form, u: Function, matrix: np.ndarray) -> np.ndarray | None:
     degree = Degree(u)
     together = np.zeros((count, count))
     stiffness = np.zeros(count)
-    for term in _terms(H, u):
+    for term in terms(H, u):
         found = atoms(term, u)
         for first, second in combinations({owners[atom.entry] for atom in found}, 2):
             together[first, second] = 1
         for atom in found:
-            rank = 2 * atom.differentiated + (degree(term) > 2)
+            rank = 2 * bool(atom.order) + (degree(term) > 2)
             stiffness[owners[atom.entry]] = max(stiffness[owners[atom.entry]], rank)
     # Node i stands for "component i is a position", and node count + i for the opposite.
     opposed = matrix != 0
@@ -48,20 +46,11 @@ def positions(H: Form, u: Function, matrix: np.ndarray) -> np.ndarray | None:
 
 def anchored_entries(H: Form, u: Function) -> set[int]:
     """The entries of u to which a constant cannot be added without changing the force."""
-    nonlinear = (term for term in _terms(H, u) if Degree(u)(term) > 1)
-    return {atom.entry for term in nonlinear for atom in atoms(term, u) if not atom.differentiated}
+    nonlinear = (term for term in terms(H, u) if Degree(u)(term) > 1)
+    return {atom.entry for term in nonlinear for atom in atoms(term, u) if not atom.order}
 
 
 def terms_in(form: Form, u: Function, entries: set[int]) -> Form:
     """The terms of a functional that contain these entries of `u`."""
 
-    def chosen(integrand: Expr) -> Expr:
-        terms = summands(scalarise(integrand), u)
-        return sum(term for term in terms if any(a.entry in entries for a in atoms(term, u)))
-
-    return map_integrands(chosen, form)
-
-
-def _terms(form: Form, u: Function) -> Iterator[Expr]:
-    for integral in form.integrals():
-        yield from summands(scalarise(integral.integrand()), u)
+    return map_terms(lambda term: term if entries_in(term, u) & entries else 0, form, u)

@@ -13,9 +13,9 @@ from ufl.classes import Coefficient, Expr
 
 from .degree import form_degree
 from .entries import entries_in, merged, simplified
-from .forms import map_integrands, scaled, substitute, total
+from .forms import scaled, substitute, total
 from .polarisation import Polarisation
-from .scalars import scalarise, summands
+from .scalars import map_terms, scalarise
 
 
 class AlgebraicTerms:
@@ -31,16 +31,16 @@ class AlgebraicTerms:
         def at(term: Expr, value: Expr) -> Expr:
             return scalarise(ufl.replace(term, {u: value}))
 
-        def parts(integrand: Expr) -> tuple[Expr, Expr]:
-            alone = []
-            joining = []
-            for term in summands(scalarise(integrand), u):
-                found = entries_in(term, u)
-                if not found.isdisjoint(algebraic):
-                    alone.append(at(term, only_y) - at(term, ufl.zero(u.ufl_shape)))
-                    if not found.issubset(algebraic):
-                        joining.append(term - at(term, without_y) - alone[-1])
-            return sum(alone), sum(joining)
+        def alone(term: Expr) -> Expr | int:
+            if entries_in(term, u).isdisjoint(algebraic):
+                return 0
+            return at(term, only_y) - at(term, ufl.zero(u.ufl_shape))
+
+        def joining(term: Expr) -> Expr | int:
+            found = entries_in(term, u)
+            if found.isdisjoint(algebraic) or found.issubset(algebraic):
+                return 0
+            return term - at(term, without_y) - alone(term)
 
         apart = {u: merged(algebraic, self._y, u)}
         if form_degree(simplified(H, apart), self._y) > 2:
@@ -48,8 +48,8 @@ class AlgebraicTerms:
                 "H is more than quadratic in the algebraic fields, so a polarised scheme cannot "
                 "find them by linear solves. Use AVF() or Furihata()."
             )
-        self._alone = map_integrands(lambda g: parts(g)[0], H)
-        self._joining = simplified(map_integrands(lambda g: parts(g)[1], H), apart)
+        self._alone = map_terms(alone, H, u)
+        self._joining = simplified(map_terms(joining, H, u), apart)
         self._degree = form_degree(self._joining, u)
         self.least_levels = 1 + math.ceil(self._degree / width)
 

@@ -5,7 +5,6 @@ and so is a polynomial of degree s in time. The rules for the rates make each en
 """
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -14,12 +13,11 @@ import ufl
 from ufl import Form
 from ufl import classes as c
 
+from .. import roundoff
 from .collocation import basis, gauss, moments
 from .forms import absolute, depends_on, map_integrands
 from .rules import Function, Rules, slope_of
 from .scalars import scalarise
-
-_ZERO = 1e-15  # a smaller weight is the round-off of one that is zero, and would cost a term
 
 
 def chain_rule_derivative(
@@ -41,8 +39,9 @@ def chain_rule_derivative(
 
 
 def _combination(weights: Sequence[float] | np.ndarray, terms: Sequence[c.Expr]) -> c.Expr:
-    pairs = zip(weights, terms, strict=True)
-    return ufl.as_ufl(sum(float(weight) * term for weight, term in pairs if abs(weight) > _ZERO))
+    # The weights are of size 1. One that is only round-off would cost a term.
+    pairs = zip(map(float, weights), terms, strict=True)
+    return ufl.as_ufl(sum(w * term for w, term in pairs if abs(w) > roundoff.ARITHMETIC))
 
 
 class _Path:
@@ -72,7 +71,7 @@ class _Path:
         return [self.start + _combination(row, self.rates) for row in rows]
 
 
-class _Paths(Rules):
+class _Paths(Rules[_Path]):
     """Map a scalarised expression to its `_Path`."""
 
     def __init__(
@@ -145,7 +144,7 @@ class _Paths(Rules):
         speed = _combination(weights, [x * x for x in a.rates])
         steepest = sum(map(absolute, slopes)) / self._stages
         sizes = absolute(first) + absolute(last) + steepest * absolute(end)
-        close = ufl.le(absolute(miss), 2 * sys.float_info.epsilon * sizes)
+        close = ufl.le(absolute(miss), 2 * roundoff.EPSILON * sizes)
         shift = ufl.conditional(close, 0, miss / ufl.conditional(close, 1, speed))
         return self._composed(f, a, [x + shift * y for x, y in zip(slopes, a.rates, strict=True)])
 

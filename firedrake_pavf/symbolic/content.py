@@ -12,6 +12,8 @@ from ufl import classes as c
 from ufl.classes import Expr
 from ufl.corealg.dag_traverser import DAGTraverser
 
+from .forms import operands
+
 
 class Key(NamedTuple):
     """`shape` can be ordered, and takes all Constants and all Functions for alike.
@@ -39,10 +41,10 @@ class Content(DAGTraverser):
             return self._key(self._label(o), 0, [], o)
         if not isinstance(o, c.Sum | c.Product):
             return self._key(type(o).__name__, 0, list(map(self, o.ufl_operands)))
-        operands = _flattened(o, type(o))
-        numbers = sorted(float(x) for x in operands if isinstance(x, c.RealValue))
+        parts = operands(o, type(o))
+        numbers = sorted(float(x) for x in parts if isinstance(x, c.RealValue))
         number = math.fsum(numbers) if isinstance(o, c.Sum) else math.prod(numbers)
-        others = sorted(self(x) for x in operands if not isinstance(x, c.RealValue))
+        others = sorted(self(x) for x in parts if not isinstance(x, c.RealValue))
         return self._key(type(o).__name__, number, others)
 
     def _label(self, o: c.Expr) -> str:
@@ -52,21 +54,9 @@ class Content(DAGTraverser):
             return "u" if o is self._u else "Function"
         return type(o).__name__
 
-    def _key(self, label: str, number: float, operands: list[Key], terminal: Expr = None) -> Key:
+    def _key(self, label: str, number: float, keys: list[Key], terminal: Expr = None) -> Key:
         # Equal shapes are made one object, so that comparing them does not walk their trees.
-        shapes = tuple(key.shape for key in operands)
+        shapes = tuple(key.shape for key in keys)
         shape = self._shapes.setdefault((label, number, *map(id, shapes)), (label, number, shapes))
-        content = (label, number, terminal, *(key.identity for key in operands))
+        content = (label, number, terminal, *(key.identity for key in keys))
         return Key(shape, self._identities.setdefault(content, len(self._identities)))
-
-
-def _flattened(o: c.Expr, kind: type) -> list[c.Expr]:
-    found = []
-    pending = [o]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, kind):
-            pending += node.ufl_operands  # type: ignore[attr-defined]
-        else:
-            found.append(node)
-    return found

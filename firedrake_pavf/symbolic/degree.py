@@ -1,13 +1,13 @@
 """The degree of a density in the unknown, found without expanding anything."""
 
 import math
-from functools import singledispatchmethod
 
 from ufl import Form
 from ufl import classes as c
 from ufl.corealg.dag_traverser import DAGTraverser
 
 from ..limits import MAX_DEGREE
+from .forms import integrands
 from .scalars import scalarise, whole_number
 
 
@@ -19,52 +19,26 @@ class Degree(DAGTraverser):
         self.u = u
         self.culprit: c.Expr | None = None
 
-    def _refuse(self, o: c.Expr) -> float:
+    def process(self, o: c.Expr) -> float:
+        degrees = list(map(self, o.ufl_operands))
+        match o:
+            case _ if not any(degrees):
+                return int(o == self.u)
+            case c.Sum() | c.Indexed() | c.Grad() | c.Restricted():
+                return max(degrees)
+            case c.CellAvg() | c.FacetAvg() if degrees[0] == 1:
+                return 1
+            case c.Product():
+                return sum(degrees)
+            case c.Division() if not degrees[1]:
+                return degrees[0]
+            case c.Power() if n := whole_number(o.ufl_operands[1]):
+                return n * degrees[0]
+            case c.Conditional() if not degrees[0]:
+                return max(degrees)
         if self.culprit is None:
             self.culprit = o
         return math.inf
-
-    @singledispatchmethod
-    def process(self, o: c.Expr) -> float:
-        return self._refuse(o) if any(self(x) for x in o.ufl_operands) else 0
-
-    @process.register(c.Terminal)
-    def _terminal(self, o: c.Expr) -> float:
-        return int(o == self.u)
-
-    @process.register(c.Sum)
-    @process.register(c.Indexed)
-    @process.register(c.Grad)
-    @process.register(c.Restricted)
-    def _linear(self, o: c.Expr) -> float:
-        return max(self(x) for x in o.ufl_operands)
-
-    @process.register(c.CellAvg)
-    @process.register(c.FacetAvg)
-    def _average(self, o: c.Expr) -> float:
-        degree = self(o.ufl_operands[0])
-        return degree if degree <= 1 else self._refuse(o)
-
-    @process.register(c.Product)
-    def _product(self, o: c.Expr) -> float:
-        return sum(self(x) for x in o.ufl_operands)
-
-    @process.register(c.Division)
-    def _division(self, o: c.Expr) -> float:
-        numerator, denominator = o.ufl_operands
-        return self._refuse(o) if self(denominator) else self(numerator)
-
-    @process.register(c.Power)
-    def _power(self, o: c.Expr) -> float:
-        base, exponent = o.ufl_operands
-        if n := whole_number(exponent):
-            return n * self(base)
-        return self._refuse(o) if self(base) or self(exponent) else 0
-
-    @process.register(c.Conditional)
-    def _conditional(self, o: c.Expr) -> float:
-        condition, *branches = o.ufl_operands
-        return self._refuse(o) if self(condition) else max(self(x) for x in branches)
 
 
 def form_degree(H: Form, u: c.Coefficient) -> float:
@@ -88,7 +62,7 @@ def polynomial_degree(H: Form, u: c.Coefficient) -> int:
 
 
 def _measure(H: Form, degree: Degree) -> float:
-    found = max((degree(scalarise(i.integrand())) for i in H.integrals()), default=0)
+    found = max((degree(scalarise(x)) for x in integrands(H)), default=0)
     if MAX_DEGREE < found < math.inf:
         raise ValueError(
             f"H has degree {found} in u, past the limit of {MAX_DEGREE}. Lower the degree, or "

@@ -8,25 +8,28 @@ import ufl
 from ufl import Form
 from ufl.classes import Expr, FormArgument, Indexed, Zero
 
-from .forms import depends_on, map_integrands, outermost
+from .forms import depends_on, integrands, map_integrands, outermost
+from .scalars import scalarise
 
 
 class Atom(NamedTuple):
-    """One entry of a function's flattened value, or of one of its derivatives."""
+    """One entry of a function's flattened value, or of its derivative of this `order`."""
 
     node: Expr
     entry: int
-    differentiated: bool
+    order: int
 
 
 def atoms(value: Form | Expr, function: Expr) -> list[Atom]:
+    """The atoms of `function` in any form, or in a scalarised expression."""
     found = []
     shape = function.ufl_shape
-    for node in outermost(value, lambda x: isinstance(x, Indexed | FormArgument)):
-        if depends_on(node, function):
-            whole, indices = node.ufl_operands if isinstance(node, Indexed) else (node, ())
-            entry = np.ravel_multi_index([*map(int, indices)][: len(shape)], shape) if shape else 0
-            found.append(Atom(node, int(entry), not isinstance(whole, FormArgument)))
+    for scalar in map(scalarise, integrands(value)) if isinstance(value, Form) else [value]:
+        for node in outermost(scalar, lambda x: isinstance(x, Indexed | FormArgument)):
+            if depends_on(node, function):
+                indices = [*map(int, node.ufl_operands[1])] if node.ufl_operands else []
+                entry = np.ravel_multi_index(indices[: len(shape)], shape) if shape else 0
+                found.append(Atom(node, int(entry), len(indices) - len(shape)))
     return found
 
 
@@ -35,8 +38,8 @@ def differentiated_entries(form: Form, function: Expr) -> set[int]:
     return {
         atom.entry
         for integral in form.integrals()
-        for atom in atoms(integral.integrand(), function)
-        if atom.differentiated or integral.integral_type().startswith("interior")
+        for atom in atoms(scalarise(integral.integrand()), function)
+        if atom.order or integral.integral_type().startswith("interior")
     }
 
 
@@ -49,20 +52,20 @@ def meets_a_derivative(form: Form, entries: Collection[int]) -> bool:
     """Whether a term of a bilinear form has one of these trial entries, and any derivative."""
     test, trial = form.arguments()
     others = {atom.entry for atom in atoms(form, trial)}.difference(entries)
-    terms = map_integrands(lambda integrand: without_entries(integrand, trial, others), form)
+    terms = map_integrands(lambda x: without_entries(scalarise(x), trial, others), form)
     return any(differentiated_entries(terms, argument) for argument in (test, trial))
 
 
 def factor_of(value: Expr, argument: Expr, entry: int) -> Expr:
     """What multiplies one entry of an argument, without a derivative, in a linear expression."""
-    chosen = {a: int(a.entry == entry and not a.differentiated) for a in atoms(value, argument)}
+    chosen = {a: int(a.entry == entry and not a.order) for a in atoms(value, argument)}
     return _replaced(value, chosen)
 
 
 def _replaced(value: Expr, numbers: Mapping[Atom, int]) -> Expr:
     # Derivatives go first, since UFL cannot differentiate a bare number.
     for differentiated in (True, False):
-        mapping = {a.node: x for a, x in numbers.items() if a.differentiated == differentiated}
+        mapping = {a.node: x for a, x in numbers.items() if bool(a.order) == differentiated}
         value = ufl.replace(value, mapping) if mapping else value
     return value
 

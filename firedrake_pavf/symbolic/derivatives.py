@@ -3,20 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 
-from numpy.polynomial.legendre import leggauss
+import numpy as np
 from ufl import Form
 from ufl.classes import Argument, Coefficient, Expr
 
 from ..limits import MAX_POINTS, checked_count
+from .collocation import gauss
 from .degree import form_degree
 from .forms import differentiate, require_density, scaled, substitute, total
 from .quadrature import pin_quadrature
 
 
-def gauss_rule(points: int) -> list[tuple[float, float]]:
-    """Nodes and weights of Gauss's rule on [0, 1]."""
-    nodes, weights = leggauss(points)
-    return list(zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True))
+def gauss_rule(points: int) -> list[list[float]]:
+    """Pairs of a node and its weight in Gauss's rule on [0, 1], as floats that UFL takes."""
+    return np.column_stack(gauss(points)).tolist()
 
 
 def exact_points(H: Form, u: Coefficient, stages: int = 1) -> int | None:

@@ -5,9 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import ufl
 from ufl import Form
-from ufl.classes import Expr, Grad, Indexed
+from ufl.classes import Expr
 
-from .forms import depends_on, map_integrands, outermost
+from .densities import atoms
+from .forms import depends_on, map_integrands
 from .scalars import scalarise
 
 
@@ -30,31 +31,32 @@ def merged(chosen: Collection[int], inside: Expr | None, outside: Expr | None) -
 
 def simplified(form: Form, mapping: Mapping[Expr, Expr]) -> Form:
     """Replace terminals, and drop the terms that this makes zero."""
-    return map_integrands(lambda integrand: scalarise(ufl.replace(integrand, dict(mapping))), form)
+    return map_integrands(lambda integrand: scalarise(ufl.replace(integrand, mapping)), form)
+
+
+def rows(form: Form, entries: Collection[int]) -> Form:
+    """The terms of a form that have these entries of its test function."""
+    return simplified(form, {v: merged(entries, v, None) for v in form.arguments()[:1]})
 
 
 def entries_in(value: Form | Expr, function: Expr) -> set[int]:
-    """The entries of `function` that a form or a scalar expression reads."""
-    if not function.ufl_shape:
+    """The entries of `function` that a form or a scalarised expression reads."""
+    if not function.ufl_shape:  # There is no need to scalarise.
         return {0} if depends_on(value, function) else set()
-    scalars = map_integrands(scalarise, value) if isinstance(value, Form) else scalarise(value)
-    rank = len(function.ufl_shape)
-    return {
-        int(np.ravel_multi_index([*map(int, atom.ufl_operands[1])][:rank], function.ufl_shape))
-        for atom in outermost(scalars, lambda node: isinstance(node, Indexed))
-        if depends_on(atom, function)
-    }
+    return {atom.entry for atom in atoms(value, function)}
 
 
 def entries_of_arguments(form: Form) -> set[int]:
     """The entries that `form` reads of its trial or its test function."""
-    return set().union(*(entries_in(form, a) for a in (() if form.empty() else form.arguments())))
+    return {entry for argument in form.arguments() for entry in entries_in(form, argument)}
+
+
+def trial_entries(form: Form) -> set[int]:
+    """The entries that a bilinear form reads of its trial function."""
+    return set() if form.empty() else entries_in(form, form.arguments()[1])
 
 
 def without_gradients(form: Form) -> Form:
     """The terms that differentiate neither the trial nor the test function."""
-    scalars = map_integrands(scalarise, form)
-    arguments = form.arguments()
-    gradients = outermost(scalars, lambda node: isinstance(node, Grad))
-    ours = (x for x in gradients if any(depends_on(x, argument) for argument in arguments))
-    return simplified(scalars, {x: ufl.zero(x.ufl_shape) for x in ours})
+    derivatives = {a.node: 0 for x in form.arguments() for a in atoms(form, x) if a.order}
+    return map_integrands(lambda x: ufl.replace(scalarise(x), derivatives), form)

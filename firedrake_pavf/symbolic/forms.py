@@ -3,35 +3,40 @@
 from collections.abc import Callable, Iterable, Mapping
 
 import ufl
+from firedrake import TestFunction, TrialFunction
 from ufl import Form, Integral
 from ufl.algorithms import expand_derivatives, strip_variables
 from ufl.classes import (
     Abs,
-    Argument,
     BaseForm,
     BaseFormOperator,
     Coefficient,
     Expr,
+    FormArgument,
     Zero,
     ZeroBaseForm,
 )
 from ufl.corealg.traversal import traverse_unique_terminals
 
 
-def depends_on(value: Form | Expr, terminal: Expr) -> bool:
-    """Whether `terminal` occurs in a form or an expression."""
-    return any(terminal == found for found in terminals(value))
+def integrands(value: Form | Expr) -> list[Expr]:
+    """Those of a form. An expression stands for itself."""
+    return [i.integrand() for i in value.integrals()] if isinstance(value, Form) else [value]
 
 
 def terminals(value: Form | Expr) -> list[Expr]:
     """The terminals of a form or an expression, in an order that all ranks share."""
-    roots = [i.integrand() for i in value.integrals()] if isinstance(value, Form) else [value]
-    return list(dict.fromkeys(t for root in roots for t in traverse_unique_terminals(root)))
+    return list(dict.fromkeys(t for x in integrands(value) for t in traverse_unique_terminals(x)))
+
+
+def depends_on(value: Form | Expr, terminal: Expr) -> bool:
+    """Whether `terminal` occurs in a form or an expression."""
+    return any(terminal in traverse_unique_terminals(x) for x in integrands(value))
 
 
 def outermost(value: Form | Expr, matches: Callable[[Expr], bool]) -> list[Expr]:
     """The nodes that match and are not inside another that does, in an order that ranks share."""
-    pending = [i.integrand() for i in value.integrals()] if isinstance(value, Form) else [value]
+    pending = integrands(value)
     found = []
     seen = set()
     while pending:
@@ -43,6 +48,19 @@ def outermost(value: Form | Expr, matches: Callable[[Expr], bool]) -> list[Expr]
             else:
                 pending += node.ufl_operands
     return list(dict.fromkeys(found))
+
+
+def operands(node: Expr, kind: type[Expr]) -> list[Expr]:
+    """The terms of a nested sum, or the factors of a nested product, from left to right."""
+    found = []
+    pending = [node]
+    while pending:  # A sum can be too deep for recursion.
+        node = pending.pop()
+        if isinstance(node, kind):
+            pending += reversed(node.ufl_operands)
+        else:
+            found.append(node)
+    return found
 
 
 def nonlocal_operators(form: Form | Expr) -> list[Expr]:
@@ -71,7 +89,10 @@ def map_integrands(function: Callable[[Expr], Expr | float], form: Form) -> Form
 
 def total(forms: Iterable[Form]) -> Form:
     """The sum of forms, any of which may be empty."""
-    return Form([integral for form in forms for integral in form.integrals()])
+    terms = [form for form in forms if not form.empty()]
+    if len(terms) == 1:  # A form remembers its signature, which is costly.
+        return terms[0]
+    return Form([integral for form in terms for integral in form.integrals()])
 
 
 def scaled(factor: Expr | float, form: Form) -> Form:
@@ -81,26 +102,33 @@ def scaled(factor: Expr | float, form: Form) -> Form:
 
 def substitute(form: Form, mapping: Mapping[Expr, Expr]) -> Form:
     """Replace terminals, all at once."""
-    return form if form.empty() else ufl.replace(form, dict(mapping))
+    return form if form.empty() or not mapping else ufl.replace(form, mapping)
 
 
 def differentiate(form: Form, field: Coefficient, direction: Expr) -> Form:
     """UFL's `derivative`, evaluated at once so that `field` can then be replaced."""
-    if not depends_on(form, field):
+    return differentiate_along(form, {field: direction})
+
+
+def differentiate_along(form: Form, directions: Mapping[Coefficient, Expr]) -> Form:
+    """The derivative in several fields at once, which shares their common subexpressions."""
+    fields = [field for field in directions if depends_on(form, field)]
+    if not fields:
         return Form([])
-    if not isinstance(direction, Argument | Coefficient):
-        stand_in = Coefficient(field.ufl_function_space())
-        return substitute(differentiate(form, field, stand_in), {stand_in: direction})
-    # UFL would answer with actions of these operators, even of those that are free of `field`.
+    # UFL takes no expression for a direction. And it would answer with actions of nonlocal
+    # operators, even of those that are free of the fields.
     masks = {
         node: Coefficient(node.ufl_function_space())
         for node in nonlocal_operators(form)
-        if not depends_on(node, field)
+        if not any(depends_on(node, field) for field in fields)
     }
-    if masks:
-        masked = differentiate(substitute(form, masks), field, direction)
-        return substitute(masked, {mask: node for node, mask in masks.items()})
-    derivative = expand_derivatives(ufl.derivative(form, field, direction))
+    hidden = {mask: node for node, mask in masks.items()}
+    arguments = [directions[field] for field in fields]
+    for i, field in enumerate(fields):
+        if not isinstance(arguments[i], FormArgument):
+            arguments[i] = Coefficient(field.ufl_function_space())
+            hidden[arguments[i]] = directions[field]
+    derivative = expand_derivatives(ufl.derivative(substitute(form, masks), fields, arguments))
     if isinstance(derivative, ZeroBaseForm):
         return Form([])
     if not isinstance(derivative, Form):
@@ -108,7 +136,13 @@ def differentiate(form: Form, field: Coefficient, direction: Expr) -> Form:
             f"The derivative of a form is a {type(derivative).__name__}, not a sum of integrals. "
             "Write the form without interpolate(...) or external operators of the unknown."
         )
-    return total([derivative])
+    return substitute(derivative, hidden)
+
+
+def hessian(H: Form, u: Coefficient) -> Form:
+    """The second derivative of a 0-form, as a bilinear form."""
+    space = u.ufl_function_space()
+    return differentiate(differentiate(H, u, TestFunction(space)), u, TrialFunction(space))
 
 
 def time_derivative(value: Expr, time: Expr) -> Expr:
@@ -143,20 +177,6 @@ def describe_operator(node: Expr) -> str:
     is_interpolation = isinstance(node, ufl.Interpolate)
     return (
         "interpolate(...)" if is_interpolation else f"the external operator {type(node).__name__}"
-    )
-
-
-def differentiate_along(form: Form, directions: Mapping[Coefficient, Expr]) -> Form:
-    """The derivative in several fields at once, which shares their common subexpressions."""
-    fields = [field for field in directions if depends_on(form, field)]
-    if not fields:
-        return Form([])
-    stand_ins = [Coefficient(field.ufl_function_space()) for field in fields]
-    derivative = expand_derivatives(ufl.derivative(form, tuple(fields), tuple(stand_ins)))
-    if isinstance(derivative, ZeroBaseForm):
-        return Form([])
-    return substitute(
-        derivative, {x: directions[f] for f, x in zip(fields, stand_ins, strict=True)}
     )
 
 

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,8 +9,9 @@ from ufl import classes as c
 
 from .scalars import whole_number
 
-Formula = Callable[[Any], Any]
-_OPERATIONS: Mapping[type, Callable[..., np.ndarray]] = {
+Values = np.ndarray | np.float64
+Formula = Callable[..., Values]  # of one argument, from which the leaves read their values
+OPERATIONS: Mapping[type, Callable[..., np.ndarray]] = {
     **{c.Sum: operator.add, c.Product: operator.mul, c.Division: operator.truediv},
     **{c.Power: np.power, c.Abs: np.abs, c.MinValue: np.minimum, c.MaxValue: np.maximum},
     **{c.Sqrt: np.sqrt, c.Exp: np.exp, c.Ln: np.log, c.Erf: special.erf, c.Atan2: np.arctan2},
@@ -30,17 +30,17 @@ def formula(node: c.Expr, leaf: Callable[[c.Expr], Formula | None]) -> Formula:
         return lambda values: number
     if not isinstance(node, c.Condition) and (known := leaf(node)):
         return known
-    if type(node) not in _OPERATIONS:
+    if type(node) not in OPERATIONS:
         raise NotImplementedError(type(node).__name__)
     operands = [formula(x, leaf) for x in node.ufl_operands]
     if isinstance(node, c.Power) and (power := whole_number(node.ufl_operands[1])):
         # NumPy's power takes fifty times as long as a product.
         return lambda values: _power(operands[0](values), power)
-    operation = _OPERATIONS[type(node)]
+    operation = OPERATIONS[type(node)]
     return lambda values: operation(*(operand(values) for operand in operands))
 
 
-def _power(base: np.ndarray, exponent: int) -> np.ndarray:
+def _power(base: Values, exponent: int) -> Values:
     if exponent == 1:
         return base
     result = _power(base * base, exponent // 2)

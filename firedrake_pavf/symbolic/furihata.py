@@ -1,6 +1,5 @@
 """Furihata's discrete variational derivative: divided differences and the product rule."""
 
-import sys
 from collections.abc import Callable
 from functools import reduce
 
@@ -8,8 +7,9 @@ import ufl
 from ufl import Form
 from ufl import classes as c
 
+from .. import roundoff
 from .derivatives import gauss_rule
-from .forms import absolute, depends_on, map_integrands, require_density
+from .forms import absolute, depends_on, map_integrands, operands, require_density
 from .quadrature import pin_quadrature
 from .rules import Function, Rules, slope_of
 from .scalars import scalarise
@@ -47,7 +47,7 @@ def divided_difference(f: Function, a: c.Expr, b: c.Expr) -> c.Expr:
     run = b - a
     rise = f(b) - f(a)
     limit = sum(weight * slope_of(f, a + node * run) for node, weight in gauss_rule(3))
-    round_off = 2 * sys.float_info.epsilon * (absolute(f(a)) + absolute(f(b)))
+    round_off = 2 * roundoff.EPSILON * (absolute(f(a)) + absolute(f(b)))
     close = ufl.le(abs(limit * run - rise), round_off)
     return ufl.conditional(close, limit, rise / ufl.conditional(close, 1, run))
 
@@ -63,7 +63,7 @@ def plain_quotient(node: c.Expr) -> c.Expr:
     return node
 
 
-class _Difference(Rules):
+class _Difference(Rules[c.Expr]):
     """Map e to an expression, linear in the test function, that equals e(new) − e(old) there."""
 
     def __init__(self, u: c.Coefficient, old: c.Expr, new: c.Expr, test: c.Argument) -> None:
@@ -80,8 +80,8 @@ class _Difference(Rules):
     def _atom(self, o: c.Expr) -> c.Expr:
         return ufl.replace(o, {self._u: self._test})
 
-    def _linear(self, function: Callable[..., c.Expr], *operands: c.Expr) -> c.Expr:
-        return function(*map(self, operands))
+    def _linear(self, function: Callable[..., c.Expr], *inputs: c.Expr) -> c.Expr:
+        return function(*map(self, inputs))
 
     def _function(self, f: Function, argument: c.Expr) -> c.Expr:
         return divided_difference(f, *self._ends(argument)) * self(argument)
@@ -89,7 +89,7 @@ class _Difference(Rules):
     def _product(self, o: c.Expr) -> c.Expr:
         # Factors in the same variables are one function: u·uₓ·uₓ is f(u) g(uₓ) however written.
         groups: dict[frozenset[c.Expr], tuple[c.Expr, c.Expr]] = {}
-        for factor in _factors(o):
+        for factor in operands(o, c.Product):
             key = self._atoms(factor)
             entry = (factor, self(factor))
             groups[key] = self._product_rule(groups[key], entry) if key in groups else entry
@@ -112,9 +112,3 @@ class _Difference(Rules):
     def _whole_power(self, base: c.Expr, n: int) -> c.Expr:
         before, after = self._ends(base)
         return sum(before**i * after ** (n - 1 - i) for i in range(n)) * self(base)
-
-
-def _factors(o: c.Expr) -> list[c.Expr]:
-    if isinstance(o, c.Product):
-        return [factor for operand in o.ufl_operands for factor in _factors(operand)]
-    return [o]

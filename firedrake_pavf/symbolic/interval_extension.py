@@ -1,18 +1,21 @@
 """Bounds on scalarised expressions, from bounds on their leaves, by interval arithmetic.
 
 Bounds are pairs of arrays. Where the leaves' bounds coincide, so do the result's, in its value. A
-condition is 0 or 1.
+condition is true or false.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
-from typing import Any
+from itertools import product, starmap
 
 import numpy as np
 from scipy import special
 from ufl import classes as c
 
-Bounds = tuple[Any, Any]
+from .formulas import OPERATIONS
+from .scalars import AVERAGES
+
+Bounds = tuple[np.ndarray, np.ndarray]
 
 
 def _hull(*values: np.ndarray) -> Bounds:
@@ -20,10 +23,8 @@ def _hull(*values: np.ndarray) -> Bounds:
 
 
 def _at_corners(function: Callable[..., np.ndarray], *operands: Bounds) -> Bounds:
-    """Exact for a function that is monotone in each of its one or two arguments."""
-    if len(operands) == 1:
-        return _hull(*map(function, operands[0]))
-    return _hull(*(function(a, b) for a in operands[0] for b in operands[1]))
+    """Exact for a function that is monotone in each of its arguments."""
+    return _hull(*starmap(function, product(*operands)))
 
 
 def _absolute(x: Bounds) -> Bounds:
@@ -49,17 +50,12 @@ def _wave(function: np.ufunc, crest: float, x: Bounds) -> Bounds:
 
 
 def _chosen(condition: Bounds, first: Bounds, second: Bounds) -> Bounds:
-    always = condition[0] > 0
-    ever = condition[1] > 0
+    always, ever = condition
     low, high = _hull(*first, *second)
     return (
         np.where(always, first[0], np.where(ever, low, second[0])),
         np.where(always, first[1], np.where(ever, high, second[1])),
     )
-
-
-def _comparison(test: Callable[..., np.ndarray]) -> Callable[..., Bounds]:
-    return partial(_at_corners, lambda a, b: 1.0 * test(a, b))
 
 
 def _tangent(x: Bounds) -> Bounds:
@@ -86,26 +82,12 @@ def _modified_bessel(order: Bounds, x: Bounds) -> Bounds:
     return _hull(*(special.iv(order[0], point) for point in (*x, nearest_to_zero)))
 
 
-_BY_CORNERS: dict[type, Callable[..., np.ndarray]] = {
-    c.Product: np.multiply,
-    c.Exp: np.exp,
-    c.Sqrt: lambda x: np.sqrt(np.maximum(x, 0)),
-    c.Ln: lambda x: np.log(np.maximum(x, 0)),
-    c.Sinh: np.sinh,
-    c.Tanh: np.tanh,
-    c.Erf: special.erf,
-    c.Asin: np.arcsin,
-    c.Acos: np.arccos,
-    c.Atan: np.arctan,
-    c.MinValue: np.minimum,
-    c.MaxValue: np.maximum,
-    c.AndCondition: np.minimum,
-    c.OrCondition: np.maximum,
-    c.NotCondition: lambda x: 1 - x,
-    c.BesselK: special.kv,
-}
 _RULES: dict[type, Callable[..., Bounds]] = {
-    **{kind: partial(_at_corners, function) for kind, function in _BY_CORNERS.items()},
+    # An operation is monotone in each argument, unless it has another rule below.
+    **{kind: partial(_at_corners, function) for kind, function in OPERATIONS.items()},
+    c.Sqrt: partial(_at_corners, lambda x: np.sqrt(np.maximum(x, 0))),
+    c.Ln: partial(_at_corners, lambda x: np.log(np.maximum(x, 0))),
+    c.BesselK: partial(_at_corners, special.kv),
     c.Sum: lambda a, b: (a[0] + b[0], a[1] + b[1]),
     c.Division: lambda a, b: _unbounded_at_zero(_at_corners(np.divide, a, b), b),
     c.Power: _power,
@@ -119,14 +101,7 @@ _RULES: dict[type, Callable[..., Bounds]] = {
     c.BesselY: partial(_oscillating, special.yv),
     c.BesselI: _modified_bessel,
     c.Conditional: _chosen,
-    c.LT: _comparison(np.less),
-    c.LE: _comparison(np.less_equal),
-    c.GT: _comparison(np.greater),
-    c.GE: _comparison(np.greater_equal),
-    c.EQ: _comparison(np.equal),
-    c.NE: _comparison(np.not_equal),
-    **dict.fromkeys((c.PositiveRestricted, c.NegativeRestricted), lambda x: x),
-    **dict.fromkeys((c.CellAvg, c.FacetAvg), lambda x: x),
+    **dict.fromkeys((c.PositiveRestricted, c.NegativeRestricted, *AVERAGES), lambda x: x),
 }
 
 

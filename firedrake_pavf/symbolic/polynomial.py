@@ -7,7 +7,7 @@ Sums of degree 1 and 2 stay whole: (div u)⁴ remains a fourth power and |u|⁸ 
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from functools import reduce, singledispatchmethod
+from functools import reduce
 
 import ufl
 from ufl import classes as c
@@ -16,7 +16,8 @@ from ufl.corealg.dag_traverser import DAGTraverser
 from ..limits import MAX_TERMS
 from .content import Content
 from .degree import Degree
-from .scalars import AVERAGES, whole_number
+from .forms import outermost
+from .scalars import AVERAGES
 
 
 @dataclass(frozen=True, order=True)
@@ -78,40 +79,25 @@ class Expander(DAGTraverser):
     def __call__(self, o: c.Expr) -> Polynomial:
         return super().__call__(o) if self._degree(o) else _collected([((), o)])
 
-    @singledispatchmethod
     def process(self, o: c.Expr) -> Polynomial:
-        if isinstance(o, c.Restricted) and isinstance(o.ufl_operands[0], AVERAGES):
-            return self._map_linear(o, self(o.ufl_operands[0]))
-        if isinstance(o, AVERAGES):
-            return self._map_linear(o, self(o.ufl_operands[0]))
-        name = str(o).replace(str(self._degree.u), "u")
-        return self._single_factor(o, 1, (name,))
-
-    @process.register(c.Sum)
-    def _sum(self, o: c.Expr) -> Polynomial:
-        return _collected(term for x in o.ufl_operands for term in self(x).items())
-
-    @process.register(c.Product)
-    def _product(self, o: c.Expr) -> Polynomial:
-        return self._multiply(*map(self, o.ufl_operands))
-
-    @process.register(c.Division)
-    def _division(self, o: c.Expr) -> Polynomial:
-        numerator, denominator = o.ufl_operands
-        return {monomial: value / denominator for monomial, value in self(numerator).items()}
-
-    @process.register(c.Power)
-    def _power(self, o: c.Expr) -> Polynomial:
-        base, exponent = o.ufl_operands
-        return reduce(self._multiply, [self(base)] * (whole_number(exponent) or 0))
-
-    @process.register(c.Conditional)
-    def _conditional(self, o: c.Expr) -> Polynomial:
-        condition = o.ufl_operands[0]
-        true, false = map(self, o.ufl_operands[1:])
-        return {
-            m: ufl.conditional(condition, true.get(m, 0), false.get(m, 0)) for m in true | false
-        }
+        inside = o.ufl_operands
+        match o:
+            case c.Sum():
+                return _collected(term for x in inside for term in self(x).items())
+            case c.Product():
+                return self._multiply(*map(self, inside))
+            case c.Division():
+                return {m: value / inside[1] for m, value in self(inside[0]).items()}
+            case c.Power():
+                return reduce(self._multiply, [self(inside[0])] * int(inside[1]))
+            case c.Conditional():
+                yes, no = map(self, inside[1:])
+                return {
+                    m: ufl.conditional(inside[0], yes.get(m, 0), no.get(m, 0)) for m in yes | no
+                }
+        if outermost(o, lambda node: isinstance(node, AVERAGES)):  # perhaps on one side of a facet
+            return self._map_linear(o, self(inside[0]))
+        return self._single_factor(o, 1, (str(o).replace(str(self._degree.u), "u"),))
 
     def _map_linear(self, o: c.Expr, operand: Polynomial) -> Polynomial:
         """Apply the linear operator `o` to the constant and the linear part of its operand."""

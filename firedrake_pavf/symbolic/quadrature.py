@@ -4,7 +4,6 @@ The rules are those that TSFC's `set_quad_rule` would choose.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import firedrake
 import numpy as np
@@ -18,8 +17,9 @@ from .forms import labels, outermost, terminals
 from .scalars import whole_number
 
 Degree = int | tuple[int, ...]
-Rule = dict[str, Any]  # entries for the metadata of an integral
+Rule = dict[str, object]  # entries for the metadata of an integral
 _UNSET = ("auto", "default", None, -1, "-1")
+_estimates: dict[str, Degree] = {}  # by signature, since each stepper pins its forms again
 
 
 def pin_quadrature(
@@ -57,12 +57,14 @@ def pin_quadrature(
 
 def estimate_degree(form: Form) -> Degree:
     """The highest degree that UFL estimates for an integral of `form`, geometry included."""
-    highest = np.array(0)
-    for integral in preprocess_form(form, complex_mode=False).integrals():
-        geometry = compute_integrand_scaling_factor(integral)[1]
-        integrand = estimate_total_polynomial_degree(integral.integrand())
-        highest = np.maximum(highest, np.add(integrand, geometry))
-    return _as_degree(highest)
+    if form.signature() not in _estimates:
+        highest = np.array(0)
+        for integral in preprocess_form(form, complex_mode=False).integrals():
+            geometry = compute_integrand_scaling_factor(integral)[1]
+            integrand = estimate_total_polynomial_degree(integral.integrand())
+            highest = np.maximum(highest, np.add(integrand, geometry))
+        _estimates[form.signature()] = _as_degree(highest)
+    return _estimates[form.signature()]
 
 
 class _Rules:
@@ -88,7 +90,7 @@ class _Rules:
         if not candidates:
             return self._chosen(integral, own)
         rules = [{**i.metadata(), **self._chosen(i, like)} for i in candidates]
-        return max(rules, key=lambda rule: np.max(rule.get("quadrature_degree", 0)))
+        return max(rules, key=_degree_of)
 
     def _chosen(self, integral: Integral, kernel: Sequence[Integral]) -> Rule:
         if _is_pinned(integral):
@@ -124,11 +126,11 @@ def _rule_of_elements(form: Form) -> Rule:
 
 def _are_exact(rules: Sequence[Rule], integral: Integral) -> bool:
     form = preprocess_form(Form([integral]), complex_mode=False)
-    needed = estimate_degree(form)
+    needed = np.max(estimate_degree(form))
     return (
         integral.ufl_domain().is_piecewise_linear_simplex_domain()
         and not outermost(form, lambda node: not _is_arithmetic(node))
-        and all(needed <= rule.get("quadrature_degree", -1) for rule in rules)
+        and all(needed <= _degree_of(rule) for rule in rules)
     )
 
 
@@ -141,6 +143,11 @@ def _is_arithmetic(o: c.Expr) -> bool:
     if isinstance(o, others | c.MinValue | c.MaxValue):
         return all(t.is_cellwise_constant() for t in terminals(o))
     return True
+
+
+def _degree_of(rule: Rule) -> int:
+    """The highest degree in any direction, or −1 for a rule that is given by its points."""
+    return int(np.array(rule.get("quadrature_degree", -1)).max())
 
 
 def _as_degree(value: np.ndarray) -> Degree:

@@ -5,18 +5,17 @@ component of the field or of a derivative, perhaps restricted to one side of a f
 """
 
 import itertools
-import math
-from collections.abc import Iterator
-from functools import singledispatchmethod
+from collections.abc import Callable
 
 import ufl
+from ufl import Form
 from ufl import classes as c
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from .forms import depends_on
+from .forms import depends_on, integrands, map_integrands, operands, outermost
 
 Component = tuple[int, ...]
 Bindings = tuple[tuple[int, int], ...]
@@ -42,13 +41,32 @@ def entries(tensor: c.Expr) -> list[c.Expr]:
 
 
 def _lowered(value: c.Expr) -> c.Expr:
+    """`value` in index notation, with derivatives only of fields. Often it is so already."""
+
+    def is_compound(o: c.Expr) -> bool:
+        if isinstance(o, c.Grad):
+            return not isinstance(o.ufl_operands[0], c.Grad | c.FormArgument)
+        return isinstance(o, (c.CompoundTensorOperator, c.Derivative, c.Conj, c.Real, c.Imag))
+
+    if not outermost(value, is_compound):
+        return value
     return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(value)))
+
+
+def terms(form: Form, u: c.Coefficient) -> list[c.Expr]:
+    """The `summands` of all integrands of a form."""
+    return [term for x in integrands(form) for term in summands(scalarise(x), u)]
+
+
+def map_terms(function: Callable[[c.Expr], c.Expr | int], form: Form, u: c.Coefficient) -> Form:
+    """Transform each of the `terms` of a form, in its own integral."""
+    return map_integrands(lambda x: sum(map(function, summands(scalarise(x), u))), form)
 
 
 def summands(density: c.Expr, u: c.Coefficient) -> list[c.Expr]:
     """The terms of a scalarised density, with outer factors free of `u` multiplied in."""
     if isinstance(density, c.Sum):
-        return [term for operand in density.ufl_operands for term in summands(operand, u)]
+        return [term for operand in operands(density, c.Sum) for term in summands(operand, u)]
     if isinstance(density, c.Product | c.Division):
         left, right = density.ufl_operands
         if not depends_on(right, u):
@@ -60,20 +78,12 @@ def summands(density: c.Expr, u: c.Coefficient) -> list[c.Expr]:
 
 def split_factors(term: c.Expr, u: c.Expr) -> tuple[c.Expr, c.Expr]:
     """A scalar as a product: of its factors that are free of `u`, and of the others."""
-    factors = list(_factors(term, u))
-    outer, inner = ([x for x in factors if depends_on(x, u) == has_u] for has_u in (False, True))
-    return ufl.as_ufl(math.prod(outer)), ufl.as_ufl(math.prod(inner))
-
-
-def _factors(term: c.Expr, u: c.Expr) -> Iterator[c.Expr]:
-    if isinstance(term, c.Product):
-        for operand in term.ufl_operands:
-            yield from _factors(operand, u)
-    elif isinstance(term, c.Division) and not depends_on(term.ufl_operands[1], u):
-        yield from _factors(term.ufl_operands[0], u)
-        yield ufl.as_ufl(1.0) / term.ufl_operands[1]
-    else:
-        yield term
+    if not depends_on(term, u):
+        return term, ufl.as_ufl(1)
+    if isinstance(term, c.Product | c.Division):
+        outer, inner = zip(*(split_factors(x, u) for x in term.ufl_operands), strict=True)
+        return type(term)(*outer), type(term)(*inner)
+    return ufl.as_ufl(1), term
 
 
 def whole_number(exponent: c.Expr) -> int | None:
@@ -92,78 +102,61 @@ class _Scalariser(DAGTraverser):
         used = tuple(binding for binding in bound if binding[0] in free)
         return self(o, at=at, bound=used, side=side)
 
-    @singledispatchmethod
     def process(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        return o._ufl_expr_reconstruct_(*self._operands(o, at, bound, side))
+        inside = o.ufl_operands
+        match o:
+            case c.Zero():
+                return c.Zero()
+            case (
+                c.Terminal()
+                | c.Grad()
+                | c.BaseFormOperator()
+                | c.ReferenceGrad()
+                | c.ReferenceValue()
+            ):
+                atom = o[at] if at else o
+                return atom(side) if side and not isinstance(atom, c.ConstantValue) else atom
+            case c.CellAvg() | c.FacetAvg():
+                average = type(o)(self.visit(inside[0], at, bound, None))
+                return average(side) if side else average
+            case c.Restricted():
+                side = o.side()
+            case c.Indexed():
+                values = dict(bound)
+                at = tuple(
+                    int(i) if isinstance(i, c.FixedIndex) else values[i.count()] for i in inside[1]
+                )
+            case c.ComponentTensor():
+                bound += tuple(zip((i.count() for i in inside[1]), at, strict=True))
+                at = ()
+            case c.ListTensor():
+                return self.visit(inside[at[0]], at[1:], bound, side)
+            case c.IndexSum():
+                return sum(
+                    self.visit(inside[0], at, (*bound, (o.index().count(), value)), side)
+                    for value in range(o.dimension())
+                )
+            case _ if not isinstance(o, c.Variable):
+                return _rebuilt(
+                    o, [self.visit(x, at if _is_tensor(x) else (), bound, side) for x in inside]
+                )
+        # The other nodes only choose a component of their first operand, or its side.
+        return self.visit(inside[0], at, bound, side)
 
-    def _operands(
-        self, o: c.Expr, at: Component, bound: Bindings, side: str | None
-    ) -> list[c.Expr]:
-        return [
-            self.visit(x, at if not isinstance(x, c.Condition) and x.ufl_shape else (), bound, side)
-            for x in o.ufl_operands
-        ]
 
-    @process.register(c.Terminal)
-    @process.register(c.Grad)
-    @process.register(c.ReferenceGrad)
-    @process.register(c.ReferenceValue)
-    @process.register(c.BaseFormOperator)
-    def _atom(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        if isinstance(o, c.Zero):
-            return c.Zero()
-        atom = o[at] if at else o
-        return atom(side) if side and not isinstance(atom, c.ConstantValue) else atom
+def _is_tensor(o: c.Expr) -> bool:
+    return not isinstance(o, c.Condition) and o.ufl_shape != ()
 
-    @process.register(c.CellAvg)
-    @process.register(c.FacetAvg)
-    def _average(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        average = type(o)(self.visit(o.ufl_operands[0], at, bound, None))
-        return average(side) if side else average
 
-    @process.register(c.Restricted)
-    def _restricted(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        return self.visit(o.ufl_operands[0], at, bound, o.side())
-
-    @process.register(c.Variable)
-    def _variable(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        return self.visit(o.ufl_operands[0], at, bound, side)
-
-    @process.register(c.Indexed)
-    def _indexed(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        tensor, indices = o.ufl_operands
-        values = dict(bound)
-        at = tuple(int(i) if isinstance(i, c.FixedIndex) else values[i.count()] for i in indices)
-        return self.visit(tensor, at, bound, side)
-
-    @process.register(c.IndexSum)
-    def _index_sum(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        summand, (index,) = o.ufl_operands
-        return sum(
-            self.visit(summand, at, (*bound, (index.count(), value)), side)
-            for value in range(o.dimension())
-        )
-
-    @process.register(c.ComponentTensor)
-    def _tensor(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        entry, indices = o.ufl_operands
-        values = zip((index.count() for index in indices), at, strict=True)
-        return self.visit(entry, (), (*bound, *values), side)
-
-    @process.register(c.ListTensor)
-    def _list(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        return self.visit(o.ufl_operands[at[0]], at[1:], bound, side)
-
-    @process.register(c.Product)
-    def _product(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        left, right = self._operands(o, at, bound, side)
-        if isinstance(left, c.Abs | c.Sqrt) and left == right:
-            return _power(left, ufl.as_ufl(2))
-        return left * right
-
-    @process.register(c.Power)
-    def _raised(self, o: c.Expr, at: Component, bound: Bindings, side: str | None) -> c.Expr:
-        return _power(*self._operands(o, at, bound, side))
+def _rebuilt(o: c.Expr, scalars: list[c.Expr]) -> c.Expr:
+    """The operation of `o` on other operands."""
+    if isinstance(o, c.Power):
+        return _power(*scalars)
+    if not isinstance(o, c.Product):
+        return o._ufl_expr_reconstruct_(*scalars)
+    left, right = scalars
+    is_square = isinstance(left, c.Abs | c.Sqrt) and left == right
+    return _power(left, ufl.as_ufl(2)) if is_square else left * right
 
 
 def _power(base: c.Expr, exponent: c.Expr) -> c.Expr:

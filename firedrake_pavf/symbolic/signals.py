@@ -1,17 +1,16 @@
 """The factors through which time enters an expression."""
 
 from collections.abc import Collection, Iterable
-from functools import cache
+from functools import cache, partial
 
 import ufl
 from ufl import classes as c
+from ufl.corealg.dag_traverser import DAGTraverser
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .degree import Degree
 from .forms import depends_on, terminals
-from .scalars import entries
-
-_ONE = ufl.as_ufl(1)
+from .scalars import entries, split_factors, summands
 
 
 def signals(expressions: Iterable[c.Expr], time: c.Expr, numbers: Iterable[c.Expr]) -> list[c.Expr]:
@@ -20,9 +19,9 @@ def signals(expressions: Iterable[c.Expr], time: c.Expr, numbers: Iterable[c.Exp
     Each jump and kink also gives one that jumps there. Polynomials are left out, as they have no
     features to miss. `numbers` are the terminals that are the same everywhere.
     """
-    splitter = _Splitter(time, set(numbers))
+    splitter = _Splitter(time, numbers)
     degree = Degree(time)
-    found = (part for x in expressions for entry in entries(x) for part in splitter.parts(entry))
+    found = (part for x in expressions for entry in entries(x) for part in splitter(entry))
     return [x for x in dict.fromkeys(found) if splitter.is_timed(x) and degree(x) == float("inf")]
 
 
@@ -33,18 +32,7 @@ def is_uniform(x: c.Expr, numbers: Collection[c.Expr]) -> bool:
 
 def timed_terms(x: c.Expr, time: c.Expr) -> list[c.Expr]:
     """The terms of a scalar expression, without their outer factors that are free of `time`."""
-    if not depends_on(x, time):
-        return [_ONE]
-    if isinstance(x, c.Sum):
-        found = [term for operand in x.ufl_operands for term in timed_terms(operand, time)]
-    elif isinstance(x, c.Product):
-        left, right = x.ufl_operands
-        if depends_on(left, time) and depends_on(right, time):
-            return [x]
-        found = timed_terms(left if depends_on(left, time) else right, time)
-    else:
-        found = [x]
-    return list(dict.fromkeys(found))
+    return [split_factors(term, time)[1] for term in summands(x, time)]
 
 
 def comparisons(x: c.Expr) -> list[c.Expr]:
@@ -52,32 +40,27 @@ def comparisons(x: c.Expr) -> list[c.Expr]:
     return [node for node in unique_pre_traversal(x) if _is_comparison(node)]
 
 
-class _Splitter:
-    def __init__(self, time: c.Expr, numbers: set[c.Expr]) -> None:
-        self._time = time
-        self._numbers = numbers | {time}
-        self._terminals = cache(lambda x: set(terminals(x)))
-        self.parts = cache(self._parts)
+class _Splitter(DAGTraverser):
+    """Map a scalarised expression to the parts of which it is a sum, with fixed coefficients."""
 
-    def is_timed(self, x: c.Expr) -> bool:
-        return self._time in self._terminals(x)
+    def __init__(self, time: c.Expr, numbers: Iterable[c.Expr]) -> None:
+        super().__init__(compress=False)
+        self._is_uniform = partial(is_uniform, numbers={*numbers, time})
+        self.is_timed = cache(partial(depends_on, terminal=time))
 
-    def _is_uniform(self, x: c.Expr) -> bool:
-        return is_uniform(x, self._numbers)
-
-    def _parts(self, x: c.Expr) -> list[c.Expr]:
+    def process(self, x: c.Expr) -> list[c.Expr]:
         if not self.is_timed(x):
             # An amplitude is kept, because it may be zero.
-            return [x if self._is_uniform(x) else _ONE]
+            return [x if self._is_uniform(x) else c.IntValue(1)]
         if isinstance(x, c.Sum):
-            found = [part for term in x.ufl_operands for part in self.parts(term)]
+            found = [part for term in x.ufl_operands for part in self(term)]
         elif isinstance(x, c.Product):
-            left, right = map(self.parts, x.ufl_operands)
+            left, right = map(self, x.ufl_operands)
             found = [a * b for a in left for b in right]
         elif isinstance(x, c.Division):
             above, below = x.ufl_operands
-            divisor = below if self.is_timed(below) or self._is_uniform(below) else _ONE
-            found = [part / divisor for part in self.parts(above)]
+            divisor = below if self.is_timed(below) or self._is_uniform(below) else 1
+            found = [part / divisor for part in self(above)]
         elif isinstance(x, c.Conditional):
             found = self._branches(*x.ufl_operands)
         else:
@@ -88,9 +71,9 @@ class _Splitter:
     def _branches(self, condition: c.Expr, first: c.Expr, second: c.Expr) -> list[c.Expr]:
         steps = [_step(x) for x in comparisons(condition) if self.is_timed(x)]
         if not self._is_uniform(condition):
-            return [*steps, *self.parts(first), *self.parts(second)]
-        taken = [ufl.conditional(condition, part, 0) for part in self.parts(first)]
-        return [*steps, *taken, *(ufl.conditional(condition, 0, x) for x in self.parts(second))]
+            return [*steps, *self(first), *self(second)]
+        taken = [ufl.conditional(condition, part, 0) for part in self(first)]
+        return [*steps, *taken, *(ufl.conditional(condition, 0, x) for x in self(second))]
 
 
 def _is_comparison(x: c.Expr) -> bool:

@@ -1,15 +1,15 @@
 """Finding the derivatives in a form that may vanish on their element."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from ufl import AbstractFiniteElement, Form
 from ufl import classes as c
 
-from .degree import Degree
+from .densities import atoms
 from .forms import depends_on, outermost
-from .polynomial import Expander
 from .scalars import entries
 
 _DERIVATIVES = (c.Grad, c.Div, c.Curl, c.NablaGrad, c.NablaDiv)
@@ -18,38 +18,37 @@ _SELECTIONS = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Trace, c.Sym, c.Skew,
 _COMPLETE = ("Brezzi-Douglas-Marini", "Nedelec 2nd kind H(curl)")
 
 
-@dataclass(frozen=True)
-class Suspect:
+class Suspect(NamedTuple):
     """What a derivative takes from one field at one order. It vanishes if all `values` do."""
 
     written: str
     field: int
     order: int
-    values: tuple[c.Expr, ...]  # linear in the function, with numbers up to 1 as coefficients
+    values: tuple[c.Expr, ...]  # linear in the function, with coefficients of size 1
 
 
 def suspects(form: Form, function: c.FormArgument, name: str) -> Iterator[Suspect]:
     """The derivatives of `function` of a higher order than its element is sure to carry."""
-    fields = list(function.ufl_function_space())
-    ends = np.cumsum([field.value_size for field in fields])
-    degrees = [_complete_degree(field.ufl_element()) for field in fields]
+    space = function.ufl_function_space()
+    owners = [i for i, field in enumerate(space) for _ in range(field.value_size)]
     for node in outermost(form, _is_derivative):
-        if not depends_on(node, function):
-            continue
-        groups: dict[tuple[int, int], list[c.Expr]] = {}
-        for entry in entries(node):
-            for combination in _combinations(entry, function):
-                parts: dict[tuple[int, int], c.Expr] = {}
-                for atom, weight in combination.items():
-                    component, order = _place(atom, function)
-                    key = int(np.searchsorted(ends, component, side="right")), order
-                    parts[key] = parts.get(key, 0) + weight * atom
-                for key, part in parts.items():
-                    groups.setdefault(key, []).append(part)
+        groups = defaultdict(list)
+        for entry in entries(node) if depends_on(node, function) else ():
+            places = {a.node: (owners[a.entry], a.order) for a in atoms(entry, function)}
+            # The atoms of sym(grad(u)) may cancel. Those of a product are taken one by one.
+            is_whole = len(set(places.values())) == 1 and _is_plain(node, function)
+            for atom, place in places.items():
+                groups[place].append(entry if is_whole else atom)
         for (field, order), values in groups.items():
-            if order > degrees[field]:
+            if order > _complete_degree(space[field].ufl_element()):
                 written = _written(node, function, name)
                 yield Suspect(written, field, order, tuple(dict.fromkeys(values)))
+
+
+def _is_plain(derivative: c.Expr, function: c.FormArgument) -> bool:
+    """Whether a derivative is one of `function` itself, or of some of its entries."""
+    plain = (*_DERIVATIVES, *_SELECTIONS, c.ListTensor, c.MultiIndex)
+    return outermost(derivative, lambda o: not isinstance(o, plain)) == [function]
 
 
 def _complete_degree(element: AbstractFiniteElement) -> int:
@@ -64,32 +63,6 @@ def _is_derivative(o: c.Expr) -> bool:
     while isinstance(o, _SELECTIONS):
         o = o.ufl_operands[0]
     return isinstance(o, _DERIVATIVES)
-
-
-def _combinations(entry: c.Expr, function: c.FormArgument) -> list[dict[c.Expr, float]]:
-    """The entry if it is a sum of atoms with numbers as weights, and otherwise each atom alone."""
-
-    def atoms(value: c.Expr) -> list[c.Expr]:
-        found = outermost(value, lambda o: isinstance(o, c.Indexed | c.Grad | c.Terminal))
-        return [atom for atom in found if depends_on(atom, function)]
-
-    if Degree(function)(entry) == 1:
-        terms = [(atoms(m[0].expression), x) for m, x in Expander(function)(entry).items() if m]
-        if all(len(found) == 1 and isinstance(x, c.RealValue) for found, x in terms):
-            largest = max((abs(float(x)) for _, x in terms), default=1)
-            weights = {found[0]: float(x) / largest for found, x in terms}
-            # An atom that occurs twice is taken from both sides of a facet.
-            if len(weights) == len(terms):
-                return [weights]
-    return [{atom: 1.0} for atom in atoms(entry)]
-
-
-def _place(atom: c.Expr, function: c.FormArgument) -> tuple[int, int]:
-    """The component of the flattened function that an atom reads, and its order."""
-    indices = [int(i) for i in atom.ufl_operands[1]] if isinstance(atom, c.Indexed) else []
-    shape = function.ufl_shape
-    component = np.ravel_multi_index(indices[: len(shape)], shape) if shape else 0
-    return int(component), len(indices) - len(shape)
 
 
 def _written(o: c.Expr, function: c.FormArgument, name: str) -> str:
