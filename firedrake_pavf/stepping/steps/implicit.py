@@ -187,6 +187,7 @@ class ImplicitStep(Step):
             self._lender.prepare_to_lend(level, time)
 
     def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
+        self.refresh()
         kept = self.kept_preconditioner
         if kept and kept.policy.due:
             self._load_at_rest(level, time)

@@ -49,6 +49,7 @@ class Step(ABC):
         self._system = system
         self.plan = plan
         self._dt = system.step_size
+        self._version = system.version
         self._given: np.ndarray | None = None
         self._frugal = False
         self.has_finest_rule = False  # whether AVF has run out of finer Gauss rules in ξ
@@ -116,13 +117,15 @@ class Step(ABC):
         return self.plan.keeps_mu
 
     def refresh(self) -> None:
-        """Catch up with changes to dt or to coefficients."""
-        self._refresh(None)
+        """Catch up with changes to coefficients, or to dt alone, which need not cost as much."""
+        system = self._system
+        if system.version != self._version:
+            self._version = system.version
+            self._refresh(None)
+        elif system.time.step_size != self._dt:
+            self._refresh(system.time.step_size / self._dt)
 
-    def follow_step_size(self) -> None:
-        """Catch up with dt alone, which need not cost a factorisation."""
-        if self._system.step_size != self._dt:
-            self._refresh(self._system.step_size / self._dt)
+    follow_step_size = refresh
 
     def _refresh(self, stretch: float | None) -> None:
         self._dt = self._system.step_size
@@ -144,6 +147,7 @@ class Step(ABC):
     ) -> np.ndarray:
         """The level after `levels`, which has the right energy but may miss the constraints."""
         system = self._system
+        self.refresh()
         with SOLVE:
             self.unsolved = new = self._next_level(levels, time, guess)
             if on_any_rank(system.comm, np.count_nonzero(np.isfinite(new)) < new.size):
