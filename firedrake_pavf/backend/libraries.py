@@ -8,7 +8,7 @@ import ctypes
 import hashlib
 import subprocess
 import tempfile
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,13 +36,13 @@ def shared_library(source: str, toolchain: Toolchain, comm: MPI.Comm) -> ctypes.
     The first rank fills the cache before the others look. A rank that cannot see that cache
     compiles for itself. Raises RuntimeError if the compiler fails.
     """
-    on_first_rank(comm, partial(_cached_file, source, toolchain))
-    return _loaded(_cached_file(source, toolchain))
+    on_first_rank(comm, lambda: bool(_loaded(source, toolchain)))
+    return _loaded(source, toolchain)
 
 
 @cache
-def _loaded(path: Path) -> ctypes.CDLL:
-    return ctypes.CDLL(str(path))
+def _loaded(source: str, toolchain: Toolchain) -> ctypes.CDLL:
+    return ctypes.CDLL(str(_cached_file(source, toolchain)))
 
 
 def _digest(data: bytes) -> str:

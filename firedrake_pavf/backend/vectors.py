@@ -21,9 +21,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg.blas import ddot, dnrm2
 from ufl import AbstractFiniteElement
 
+from .. import roundoff
 from .internals import dats, halo_expiry, owned_size
-
-_LEAST_SQUARE = 1e-280  # below this, terms that matter to a sum of squares may have underflowed
 
 
 def read(function: Function) -> np.ndarray:
@@ -120,7 +119,7 @@ def lengths(comm: MPI.Comm, values: np.ndarray, parts: Sequence[slice | np.ndarr
     """The Euclidean norm of each part, as floats. NumPy is ten times slower on so few numbers."""
     squares = [square(values, part) for part in parts]
     squares = squares if comm.size == 1 else summed(comm, squares).tolist()
-    if not squares or (min(squares) > _LEAST_SQUARE and sum(squares) < math.inf):
+    if not squares or (min(squares) > roundoff.TINY and sum(squares) < math.inf):
         return list(map(math.sqrt, squares))
     # This is slower, but squares nothing.
     own = [dnrm2(x) if x.size else 0.0 for x in (values[part] for part in parts)]

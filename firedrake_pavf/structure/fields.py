@@ -15,7 +15,7 @@ from ..symbolic.forms import total
 
 
 class Fields:
-    """Where they lie: by number, in the value of u, and in its array."""
+    """Some fields of u: their `numbers`, their `entries` in its value and `dofs` in its array."""
 
     def __init__(self, numbers: Iterable[int], space: WithGeometry) -> None:
         self.numbers = tuple(sorted(numbers))

@@ -1,57 +1,47 @@
 """Checking that constraints are independent, so that they determine their multipliers."""
 
+from collections.abc import Iterable
 from typing import NoReturn
 
 import numpy as np
-from firedrake import Function
 from firedrake.petsc import PETSc
 from ufl import H1, Form
 
-from ..backend.assembly import Parameters
+from .. import roundoff
 from ..backend.products import Product
 from ..backend.vectors import components, on_any_rank, summed, write
 from ..symbolic.entries import entries_in, without_gradients
 from ..symbolic.forms import substitute
 from .fields import Fields, block
 from .null_space import floating_entries
-from .probes import Response, constant_fields, is_plain_lagrange, random_generator, trial_states
+from .probes import Probe, constant_fields, is_plain_lagrange, trial_states
 
-# The least eigenvalue of the Schur complement, whose diagonal is 1, is about the squared share of
-# the domain that a cell spans. Far below that it is round-off, which the shift lets us solve with.
-_SINGULAR = 1e-11
-_SHIFT = 1e-13
-_ROUNDS = 3  # of inverse iteration, each of which favours such a mode a hundredfold or more
+_ROUNDS = 3  # of inverse iteration, each of which favours a null vector a hundredfold or more
 
 
-def check_inf_sup(
-    operator: Form,
-    mass: Form,
-    multipliers: Fields,
-    u: Function,
-    free: np.ndarray,
-    parameters: Parameters,
-) -> None:
-    """Raise if a multiplier other than a constant exerts no force. `mass` covers all fields."""
-    forces = block(operator, ~multipliers, multipliers)
-    strict = [f.numbers[0] for f in multipliers.each() if block(operator, f, f).empty()]
-    fields = Fields(
-        (i for i in strict if not block(forces, None, Fields([i], u.function_space())).empty()),
-        multipliers.space,
-    )
-    if not fields:
+def check_inf_sup(forces: Probe, mass: Form, multipliers: Iterable[Fields]) -> None:
+    """Raise if values of `multipliers` other than constants exert no force.
+
+    `mass` covers all fields.
+    """
+    numbers = list[int]()
+    for field in multipliers:
+        own = block(forces.form, None, field)
+        if not own.empty():
+            numbers += field.numbers
+            if _has_equal_orders(own, field):
+                _refuse(field, "on a fine mesh, rough values", "next to no")
+    if not numbers:
         return
-    for field in fields.each():
-        if _has_equal_orders(block(forces, None, field), field):
-            _refuse(field, "on a fine mesh, rough values", "next to no")
-    state = Function(fields.space)
-    tested = fields.dofs & free
-    floating = floating_entries(Response(forces, u, free, parameters), fields)
-    constants = [constant_fields(u)[entry] for entry in floating]
-    for values in reversed(trial_states(u)):
-        write(state, values)
-        B, M = (Product(substitute(f, {u: state}), parameters).matrix for f in (forces, mass))
-        least = _least_eigenvalue(B, M, free, tested, constants, state)
-        if least > _SINGULAR:
+    fields = Fields(numbers, forces.space)
+    constants = [constant_fields(forces.u)[entry] for entry in floating_entries(forces, fields)]
+    for values in reversed(trial_states(forces.u)):
+        write(forces.state, values)
+        forms = (substitute(form, {forces.u: forces.state}) for form in (forces.form, mass))
+        B, M = (Product(form, forces.parameters).matrix for form in forms)
+        least = _least_eigenvalue(B, M, forces, fields.dofs & forces.free, constants)
+        # For a stable pair it is about the squared share of the domain that a cell spans.
+        if least > roundoff.SOLVE:
             return
     if np.isfinite(least):
         _refuse(fields, "some values", "no")
@@ -91,16 +81,18 @@ def _has_equal_orders(forces: Form, multiplier: Fields) -> bool:
 def _least_eigenvalue(
     forces: PETSc.Mat,
     mass: PETSc.Mat,
-    free: np.ndarray,
+    probe: Probe,
     tested: np.ndarray,
     constants: list[np.ndarray],
-    state: Function,
 ) -> float:
-    """Of BᵀD⁻¹B on the `tested` nodes, beside the `constants`. D is the diagonal of the mass."""
-    comm = state.comm
-    (x, y) = forces.createVecs()
+    """The least eigenvalue of BᵀD⁻¹B on the `tested` nodes, beside those of the `constants`.
+
+    D is the diagonal of the mass matrix. The product is scaled to a diagonal of 1.
+    """
+    comm = probe.u.comm
+    x, y = forces.createVecs()
     with np.errstate(all="ignore"):
-        y.array_w[:] = free / np.sqrt(abs(mass.getDiagonal().array_r))
+        y.array_w[:] = probe.free / np.sqrt(abs(mass.getDiagonal().array_r))
     x.array_w[:] = tested
     forces.diagonalScale(y, x)
     schur = forces.transposeMatMult(forces)
@@ -112,15 +104,16 @@ def _least_eigenvalue(
     roots = np.sqrt(np.where(tested, diagonal, 1))
     x.array_w[:] = 1 / roots
     schur.diagonalScale(x, x)
-    schur.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    x.array_w[:] = np.where(tested, _SHIFT, 1)
+    x.array_w[:] = np.where(
+        tested, roundoff.ASSEMBLY, 1
+    )  # so that a singular one can be factorised
     shifted = PETSc.Mat().createDiagonal(x).convert("aij")
     shifted.axpy(1, schur)
     factors = PETSc.PC().create(comm)
     factors.setOperators(shifted)
     factors.setType("lu")
     factors.setFactorSolverType("mumps")
-    mode = random_generator(state.function_space()).standard_normal(free.size) * tested
+    mode = probe.noise() * tested
     for _ in range(_ROUNDS):
         x.array_w[:] = mode
         factors.apply(x, y)

@@ -6,9 +6,10 @@ import numpy as np
 from firedrake import Function
 from ufl import Form
 
+from .. import roundoff
 from ..backend.assembly import Parameters
-from ..backend.vectors import components, norms, on_any_rank, summed, write
-from .probes import TOLERANCE, Probe, constant_fields, random_generator, trial_states
+from ..backend.vectors import components, norms, on_any_rank, summed
+from .probes import Probe, constant_fields
 
 
 class LinearInvariants:
@@ -31,24 +32,17 @@ class LinearInvariants:
 
         `boundary_mu` marks the constrained nodes on which μ is not zero, and may carry a flux.
         """
-        self._comm = u.comm
-        apply_operator = Probe(operator, u, free | boundary_mu, parameters)
-        apply_mass = Probe(mass, u, free, parameters)
-        noise = random_generator(u.function_space()).standard_normal(free.size)
-        # The state of size 1 is the more generic, but may lie outside the operator's domain.
-        for state in reversed(trial_states(u)):
-            write(apply_operator.state, state)
-            if not on_any_rank(self._comm, not np.isfinite(apply_operator(noise)).all()):
-                break
-        parts = [part.dofs for part in components(u.function_space())]
+        probe = Probe(operator, u, free | boundary_mu, parameters)
+        probe.move_to_generic_state()
+        parts = [part.dofs for part in components(probe.space)]
         found = []
-        for constant in (c for i, c in enumerate(constant_fields(u)) if i not in driven):
-            images = [apply_operator(x, transposed=True) for x in (constant, constant * noise)]
-            sizes, typical = (norms(self._comm, y, parts) for y in images)
-            constrained = on_any_rank(self._comm, constant[~free].any())
-            if (sizes <= TOLERANCE * typical).all() and not constrained:
-                found.append(constant)
-        self.removed_from = Without(found, apply_mass)
+        for entry, constant in enumerate(constant_fields(u)):
+            if entry not in driven and not on_any_rank(u.comm, constant[~free].any()):
+                images = [probe(x, transposed=True) for x in (constant, constant * probe.noise())]
+                flat, rough = (norms(u.comm, y, parts) for y in images)
+                if (flat <= roundoff.SOLVE * rough).all():
+                    found.append(constant)
+        self.removed_from = Without(found, Probe(mass, u, free, parameters))
 
 
 class Without:

@@ -1,15 +1,13 @@
 """μ point by point: the derivative of the density of H, over the weight in the mass form."""
 
 from collections.abc import Callable, Collection, Sequence
-from itertools import accumulate, pairwise
+from functools import cache, partial
 
 import numpy as np
 import ufl
 from firedrake import (
     INC,
-    Constant,
     Function,
-    FunctionSpace,
     Projector,
     get_interpolator,
     interpolate,
@@ -18,11 +16,13 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 from ufl.classes import Expr, FormArgument, Zero
 
-from ..backend.vectors import field_slices, read, write
+from ..backend.vectors import as_function, field_slices, read
 from ..symbolic.densities import atoms, factor_of, solved
 from ..symbolic.entries import flattened, shaped
 from ..symbolic.forms import labels, outermost, terminals
 from ..symbolic.scalars import AVERAGES, scalarise
+from .fields import Fields
+from .subdomains import indicator
 
 
 class NodalDerivative:
@@ -35,7 +35,7 @@ class NodalDerivative:
 
     def __init__(self, mass: Form, space: WithGeometry) -> None:
         self._space = space
-        self._indicators = dict[int, Function]()
+        self._indicator = cache(partial(indicator, space.mesh().unique(), "cell"))
         self._test, self._trial = mass.arguments()
         self._only_differentiated: set[int] = set()
         found = atoms(self._density(mass), self._test)
@@ -43,8 +43,6 @@ class NodalDerivative:
         self._only_differentiated = {atom.entry for atom in found} - undifferentiated
         self._weight = self._density(mass)
         self._rows: dict[int, list[Expr]] = {}
-        ends = accumulate((field.value_size for field in space), initial=0)
-        self._entries = [range(*pair) for pair in pairwise(ends)]
 
     def _density(self, form: Form) -> Expr:
         """The sum of the integrands over cells, each where it applies."""
@@ -64,13 +62,6 @@ class NodalDerivative:
             if atom.order and atom.entry in self._only_differentiated
         }
         return ufl.replace(density, stand_ins) if stand_ins else density
-
-    def _indicator(self, label: int) -> Function:
-        if label not in self._indicators:
-            mesh = self._space.mesh().unique()
-            self._indicators[label] = Function(FunctionSpace(mesh, "DG", 0))
-            self._indicators[label].interpolate(Constant(1), subset=mesh.cell_subset(label))
-        return self._indicators[label]
 
     def _row(self, entry: int) -> list[Expr]:
         if entry not in self._rows:
@@ -106,7 +97,9 @@ class NodalDerivative:
         if any(outermost(x, _has_no_point_values) for x in expressions.values()):
             raise NotImplementedError("an average or a Quadrature coefficient has no nodal values")
         slices = field_slices(self._space)
-        for field, own, dofs in zip(self._space, self._entries, slices, strict=True):
+        for field, own, dofs in zip(
+            self._space, Fields((), self._space).ranges, slices, strict=True
+        ):
             flat: Sequence[Expr] = [expressions.get(i, ufl.zero()) for i in own]
             if not all(isinstance(x, Zero) for x in flat):
                 jobs.append((dofs, _transfer(shaped(flat, field.value_shape), field)))
@@ -133,8 +126,7 @@ def _transfer(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
 
 def averager(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
     """Interpolates. Where `value` jumps, the cells' mean is the same on any number of ranks."""
-    ones = Function(space)
-    write(ones, np.ones_like(read(ones)))
+    ones = as_function(space, np.ones(field_slices(space)[-1].stop))
     counts = np.rint(_adder(ones, space)())
     add = _adder(value, space)
     return lambda: add() / counts

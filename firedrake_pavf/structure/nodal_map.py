@@ -11,14 +11,12 @@ from mpi4py import MPI
 from ufl import Form
 from ufl.classes import Expr
 
+from .. import roundoff
 from ..backend.assembly import Parameters
 from ..backend.constants import Constant
 from ..backend.vectors import components, on_any_rank, summed
 from ..symbolic.entries import flattened, shaped
 from .probes import Probe, by_component, random_generator
-
-_ROUND_OFF = 1e-13  # of an assembled action; a larger misfit would show as drift
-_SAME = 2e-14  # the round-off of the fit, between two entries that are meant to be equal
 
 
 def fit_nodal_map(
@@ -30,12 +28,12 @@ def fit_nodal_map(
     Lv is again a test function. It is fitted to the assembled forms, so any way of writing the
     operator is recognised, and one with another quadrature rule than m is not.
     """
-    matrix = np.zeros((len(components(u.function_space())),) * 2)
-    for j, column in enumerate(fit_columns(operator, mass, u, free, parameters)):
+    columns = []
+    for column in fit_columns(operator, mass, u, free, parameters):
         if column is None:
             return None
-        matrix[:, j] = column
-    return _without_noise(matrix)
+        columns.append(column)
+    return _without_noise(np.column_stack(columns))
 
 
 def fit_columns(
@@ -44,25 +42,22 @@ def fit_columns(
     """The column of L for each component's equation, or None where that is of another kind."""
     space = u.function_space()
     parts = components(space)
-    peers = [
-        [
-            i
-            for i, other in enumerate(parts)
-            if other.element == part.element
-            and not on_any_rank(space.comm, (free[other.dofs] != free[part.dofs]).any())
-        ]
-        for part in parts
-    ]
     # Each probe lies in one component, or an entry in small units would drown in the others.
     noise = random_generator(space).standard_normal((2, free.size)) * free
     xs = np.stack([by_component(x, space) for x in noise], axis=1)
     probes = (Probe(form, u, free, parameters) for form in (mass, operator))
     masses, images = (np.array([[probe(x) for x in pair] for pair in xs]) for probe in probes)
-    for j, part in enumerate(parts):
-        basis = np.stack([_rows(masses, parts[i].dofs) for i in peers[j]], axis=1)
-        tests = {k: xs[k][:, parts[k].dofs].ravel() for k in peers[j]}
+    for part in parts:
+        peers = {
+            i: other.dofs
+            for i, other in enumerate(parts)
+            if other.element == part.element
+            and not on_any_rank(space.comm, (free[other.dofs] != free[part.dofs]).any())
+        }
+        basis = np.stack([_rows(masses, dofs) for dofs in peers.values()], axis=1)
+        tests = {i: xs[i][:, dofs].ravel() for i, dofs in peers.items()}
         column = _exact_combination(space.comm, basis, _rows(images, part.dofs), tests)
-        yield None if column is None else np.bincount(peers[j], column, len(parts))
+        yield None if column is None else np.bincount(list(peers), column, len(parts))
 
 
 def _rows(images: np.ndarray, dofs: slice) -> np.ndarray:
@@ -84,7 +79,7 @@ def _exact_combination(
         return np.sqrt(summed(comm, (vectors**2).sum(axis=-1)))
 
     terms = abs(weights) * lengths(basis)
-    noise = _ROUND_OFF * np.maximum(lengths(targets), terms.max(axis=1))
+    noise = roundoff.ASSEMBLY * np.maximum(lengths(targets), terms.max(axis=1))
     weights = np.where((terms > noise[:, None]).any(axis=0), weights, 0)
     return weights if (lengths(targets - weights @ basis) <= noise).all() else None
 
@@ -94,7 +89,7 @@ def _without_noise(matrix: np.ndarray) -> np.ndarray:
     seen: list[float] = []
     for index, value in np.ndenumerate(matrix):
         seen += [float(f"{abs(value):.8g}"), abs(value)]
-        size = next(known for known in seen if math.isclose(known, abs(value), rel_tol=_SAME))
+        size = next(x for x in seen if math.isclose(x, abs(value), rel_tol=roundoff.ASSEMBLY))
         matrix[index] = math.copysign(size, value)
     return matrix
 

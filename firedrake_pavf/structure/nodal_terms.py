@@ -2,23 +2,25 @@
 
 import operator
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Constant, Function, FunctionSpace, TestFunction
 from ufl import AbstractFiniteElement, Form, Integral
 from ufl import classes as c
 
+from .. import roundoff
 from ..backend.assembly import Parameters, VectorAssembler
 from ..backend.vectors import components, on_any_rank, read, scalar, write
-from ..symbolic.densities import atoms, factor_of
+from ..symbolic.densities import atoms
 from ..symbolic.entries import flattened
-from ..symbolic.forms import depends_on, differentiate, substitute, terminals, total
-from ..symbolic.formulas import Formula, formula
+from ..symbolic.forms import depends_on, differentiate, substitute, total
+from ..symbolic.formulas import Formula, Values, formula
+from ..symbolic.rules import partial_derivative
 from ..symbolic.scalars import scalarise, split_factors, summands
 from .probes import trial_states
 
-_ROUND_OFF = 1e-13  # of the largest force; another quadrature differs in the first digits
 Entries = Mapping[int, np.ndarray]  # the nodal values of entries of u
 
 
@@ -66,7 +68,7 @@ class NodalTerms:
 
     def value(self, entries: Entries) -> float:
         """This rank's share."""
-        return sum(float(term.weights @ term.density(entries)) for term in self._terms)
+        return sum(float(np.dot(term.weights, term.density(entries))) for term in self._terms)
 
     def add_gradient(self, entries: Entries, result: Entries) -> None:
         _add_gradient(self._terms, entries, result)
@@ -82,12 +84,11 @@ class NodalTerms:
         (element,) = elements
         first = found[0].entry
         at_nodes = self._formula(density, element)
-        (change,) = differentiate(_alone(integral, density), u, test).integrals()
         weights = _alone(integral, weight * flattened(test)[first])
         values = VectorAssembler(weights, self._parameters)()[self._parts[first].dofs]
         slopes = {}
-        for entry in sorted({atom.entry for atom in found}):
-            outer, inner = split_factors(factor_of(scalarise(change.integrand()), test, entry), u)
+        for node, entry, _ in found:
+            outer, inner = split_factors(partial_derivative(density, node), u)
             slopes[entry] = values * self._at_nodes(outer, element), self._formula(inner, element)
         return _Term(values.copy(), at_nodes, slopes)
 
@@ -101,15 +102,12 @@ class NodalTerms:
 
         return formula(expression, leaf)
 
-    def _at_nodes(self, node: c.Expr, element: AbstractFiniteElement) -> Any:
-        if isinstance(node, c.ScalarValue | c.Zero):
-            return float(node)
-        if isinstance(node, Constant):
-            return scalar(node)
+    def _at_nodes(self, node: c.Expr, element: AbstractFiniteElement) -> Values:
+        """The nodal values of an expression that is free of u, or one number for all."""
+        with suppress(NotImplementedError):
+            return formula(node, _constant)(None)
         space = FunctionSpace(self._u.function_space().mesh().unique(), element)
-        values = read(Function(space).interpolate(node))
-        is_uniform = not any(isinstance(x, Function | c.GeometricQuantity) for x in terminals(node))
-        return float(values[0]) if is_uniform and values.size else values
+        return read(Function(space).interpolate(node))
 
     def _agree(self, form: Form, terms: list[_Term]) -> bool:
         u = self._u
@@ -127,9 +125,13 @@ class NodalTerms:
             with np.errstate(all="ignore"):
                 _add_gradient(terms, *views)
             largest = max(comm.allgather(abs(expected).max(initial=0)))
-            differs = not (abs(found - expected) <= _ROUND_OFF * largest).all()
+            differs = not (abs(found - expected) <= roundoff.ASSEMBLY * largest).all()
             return largest > 0 and not on_any_rank(comm, differs)
         return False
+
+
+def _constant(node: c.Expr) -> Formula | None:
+    return (lambda _: np.float64(scalar(node))) if isinstance(node, Constant) else None
 
 
 def _add_gradient(terms: list[_Term], entries: Entries, result: Entries) -> None:

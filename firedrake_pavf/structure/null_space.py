@@ -1,24 +1,24 @@
 """Fields that the equations fix only up to a constant, and that are given zero mean."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import Constant, DirichletBC, Function, SpatialCoordinate, inner
+from firedrake import DirichletBC, Function, SpatialCoordinate, inner
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from ufl import Form
+from ufl.classes import Expr
 
+from .. import roundoff
 from ..backend.assembly import Parameters
-from ..backend.vectors import as_function, is_real, read, summed
-from ..symbolic.entries import shaped
+from ..backend.constants import Constant
+from ..backend.vectors import as_function, read, summed
+from ..symbolic.forms import scaled
 from .fields import Fields
-from .probes import Probe, Response, constant_fields, random_generator
-
-_ROUND_OFF = 1e-11  # of the action on a rough field: that on a constant, where cells are small
-_OFF_CENTRE = np.array([0.4871, 0.5213, 0.4659])  # of a box, where no two nodes are equally near
+from .probes import Probe, constant_fields
 
 
 class NullSpace(NamedTuple):
@@ -69,13 +69,13 @@ class NullSpace(NamedTuple):
         return NullSpace(self.comm, *(rows[chosen] for rows in self[1:]))
 
 
-def floating_entries(response: Response, fields: Fields) -> list[int]:
-    """The entries of `fields` whose constant a form takes to round-off."""
-    constants = constant_fields(response.u)
+def floating_entries(probe: Probe, fields: Fields) -> list[int]:
+    """The entries of `fields` whose constant a form takes to round-off, beside a rough field."""
+    constants = constant_fields(probe.u)
     found = []
-    rough = random_generator(fields.space).standard_normal(fields.dofs.size)
     for entry in sorted(fields.entries):
-        margins = _ROUND_OFF * response(constants[entry] * rough) - response(constants[entry])
+        rough = probe.responses(constants[entry] * probe.noise())
+        margins = roundoff.SOLVE * rough - probe.responses(constants[entry])
         if (margins >= 0).any() and not (margins < 0).any():
             found.append(entry)
     return found
@@ -84,46 +84,31 @@ def floating_entries(response: Response, fields: Fields) -> list[int]:
 def null_space_of(
     entries: Sequence[int], u: Function, product: Form, parameters: Parameters
 ) -> NullSpace:
-    """Means are taken in the `product`."""
-    ones, weights, pins = np.zeros((3, len(entries), read(u).size))
+    """The constants in these entries of `u`, with means that are taken in the `product`."""
+    size = read(u).size
+    ones, weights, pins = np.zeros((3, len(entries), size))
+    probe = partial(Probe, u=u, free=np.ones(size, dtype=bool), parameters=parameters)
     for row, entry in enumerate(entries):
         ones[row] = constant_fields(u)[entry]
-        weights[row] = Probe(product, u, np.ones(ones.shape[1], dtype=bool), parameters)(ones[row])
+        weights[row] = probe(product)(ones[row])
         weights[row] /= summed(u.comm, weights[row] @ ones[row])
-        node = _central(u.function_space(), entry, ones[row])
-        pins[row, node] = 1 / ones[row, node]
+        # A node near the centre leaves the least round-off. It must have a fair share of the mean.
+        shares = weights[row] * ones[row]
+        (nodes,) = np.nonzero(shares > max(u.comm.allgather(shares.max(initial=0))) / 2)
+        moments = probe(scaled(_squared_radius(product.ufl_domain()), product))(ones[row])
+        radii = moments[nodes] / weights[row, nodes]
+        if np.argmin(u.comm.allgather(radii.min(initial=np.inf))) == u.comm.rank:
+            node = nodes[radii.argmin()]
+            pins[row, node] = 1 / ones[row, node]
     return NullSpace(u.comm, ones, weights, pins)
 
 
-def _central(space: WithGeometry, entry: int, ones: np.ndarray) -> list[int]:
-    """One degree of freedom of a constant, if it is on this rank. The ranks do not decide which."""
-    comm = space.comm
-    mesh = space.mesh().unique()
+def _squared_radius(mesh: MeshGeometry) -> Expr:
+    """The squared distance from the mean of the vertices."""
     points = read(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
-    low = np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
-    distances = Function(space)
-    for field, values in zip(distances.subfunctions, Fields((), space).ranges, strict=True):
-        if entry in values and not is_real(field.function_space()):
-            centre = Function(field.function_space())
-            with suppress(NotImplementedError):  # Without interpolation, any node will do.
-                _interpolate_distance(centre, entry - values.start, low, high)
-            field.assign(centre)
-    largest = max(comm.allgather(abs(ones).max(initial=0)))
-    (candidates,) = np.nonzero(abs(ones) > largest / 2)
-    far = abs(read(distances)[candidates] / ones[candidates])
-    nearest = np.argmin(comm.allgather(far.min(initial=np.inf)))
-    return [candidates[far.argmin()]] if nearest == comm.rank else []
-
-
-def _interpolate_distance(field: Function, entry: int, low: np.ndarray, high: np.ndarray) -> None:
-    offset = SpatialCoordinate(field.function_space().mesh()) - Constant(
-        low + (high - low) * _OFF_CENTRE[: len(low)]
-    )
-    size = field.function_space().value_size
-    field.interpolate(
-        shaped([inner(offset, offset) if i == entry else 0 for i in range(size)], field.ufl_shape)
-    )
+    centre = summed(mesh.comm, points.sum(axis=0)) / summed(mesh.comm, len(points))
+    offset = SpatialCoordinate(mesh) - Constant(centre)
+    return inner(offset, offset)
 
 
 def pin_conditions(null_space: NullSpace, space: WithGeometry) -> list[DirichletBC]:

@@ -1,6 +1,7 @@
 """From the forms that the user wrote to those that are assembled."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import firedrake
 import numpy as np
@@ -14,13 +15,13 @@ from ..symbolic.entries import entries_in
 from ..symbolic.forms import depends_on, scaled, total
 from ..symbolic.quadrature import estimate_degree, pin_quadrature
 from .admission import check_form, expanded
-from .algebraic import check_determined, refuse_algebraic_arguments
-from .checks import check_mass, check_skew
-from .definiteness import check_dissipation
-from .fields import Fields
+from .algebraic import check_determined, curvature, refuse_algebraic_arguments
+from .checks import check_dissipation, check_mass, check_skew
+from .fields import Fields, block
 from .inf_sup import check_inf_sup
 from .interpolants import Interpolants
 from .multipliers import check_multipliers
+from .probes import Probe
 from .subdomains import Subdomains
 
 _KINDS = {  # the rank of each form, and an example
@@ -55,31 +56,30 @@ class PreparedForms:
         self.written = written
         self.multipliers = multipliers
         self.interpolants = Interpolants(u.comm)
-        plain = [self._plain(n, written[n]) if n in written else Form([]) for n in _KINDS]
-        named = dict(zip(_KINDS, plain, strict=True))
-        refuse_algebraic_arguments(algebraic, {k: x for k, x in named.items() if k != "H"})
+        plain = {name: self._plain(name, written.get(name, Form([]))) for name in _KINDS}
+        H = self._unpinned = plain["H"]
+        others = {name: form for name, form in plain.items() if name != "H"}
+        refuse_algebraic_arguments(algebraic, others)
         if multipliers:
-            check_multipliers(multipliers, named, u)
-        self._unpinned = plain[0]
-        if form_degree(plain[0], u) == 0:
+            check_multipliers(multipliers, plain, u)
+        if form_degree(H, u) == 0:
             raise ValueError(
                 "H does not depend on u. Write H in the very Function that you pass as u, using "
                 "split(u) for the fields of a mixed space."
             )
         self._subdomains = Subdomains(u.function_space().mesh().unique())
         unstepped = algebraic | multipliers
-        self.mass_varies = depends_on(named["mass"], u)
+        self.mass_varies = depends_on(plain["mass"], u)
         products = unstepped.product(), (~unstepped).product() if self.mass_varies else Form([])
-        others = map(self._uncapped, (*plain[1:], *products))
-        separated = self._subdomains.separated([pin_quadrature(plain[0], parameters), *others])
-        self.H, self.operator, self.mass, self.dissipation, self.source = separated[:5]
-        self.padding = separated[5]
-        self.metric = separated[6] if self.mass_varies else self.mass
+        # A cap on the degree that is meant for a rough density could make the mass singular.
+        uncapped = {**parameters, "max_quadrature_degree": None}
+        pinned = [pin_quadrature(form, uncapped) for form in (*others.values(), *products)]
+        separated = self._subdomains.separated([pin_quadrature(H, parameters), *pinned])
+        self.H, self.operator, self.mass, self.dissipation, self.source, self.padding, l2 = (
+            separated
+        )
+        self.metric = l2 if self.mass_varies else self.mass
         self.bilinear = [self.operator, self.mass, self.dissipation]
-
-    def _uncapped(self, form: Form) -> Form:
-        """A cap that is meant for a rough density could make the mass singular."""
-        return pin_quadrature(form, {**self.parameters, "max_quadrature_degree": None})
 
     def _plain(self, name: str, form: Form) -> Form:
         # Replacing would carry derivatives out anyway, so that comes first.
@@ -114,17 +114,20 @@ class PreparedForms:
 
     def check_structure(self, free: np.ndarray) -> None:
         """Raise unless the mass is an inner product, the operator skew, and so on."""
-        check_mass(total([self.mass, self.padding]), self.u, free, self.parameters)
+        probe = partial(Probe, u=self.u, free=free, parameters=self.parameters)
+        check_mass(probe(total([self.mass, self.padding])))
         if not self.operator.empty():
-            check_skew(self.operator, self.H, self.u, free, self.parameters)
+            check_skew(probe(self.operator), self.H)
         if not self.dissipation.empty():
-            check_dissipation(self.dissipation, self.u, free, self.parameters)
+            check_dissipation(probe(self.dissipation))
         if self.algebraic:
-            check_determined(self.algebraic, self.H, self.u, free, self.parameters)
+            check_determined(self.algebraic, probe(curvature(self.H, self.u, self.algebraic)))
         if self.multipliers:
             dynamics = total([self.operator, scaled(-1, self.dissipation)])
-            metric = total([self.metric, self.padding])
-            check_inf_sup(dynamics, metric, self.multipliers, self.u, free, self.parameters)
+            forces = block(dynamics, ~self.multipliers, self.multipliers)
+            # A multiplier with a term of its own, such as a stabilised pressure, needs no force.
+            strict = [f for f in self.multipliers.each() if block(dynamics, f, f).empty()]
+            check_inf_sup(probe(forces), total([self.metric, self.padding]), strict)
 
 
 class StructureCheck:

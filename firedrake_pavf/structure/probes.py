@@ -1,6 +1,7 @@
 """Measuring bilinear forms by their action on a few vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from firedrake import Constant, FiniteElement, Function, TestFunction
@@ -8,12 +9,10 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl import AbstractFiniteElement, Form
 
+from .. import roundoff
 from ..backend.assembly import Parameters, VectorAssembler
-from ..backend.vectors import components, is_real, norms, on_any_rank, read, write
+from ..backend.vectors import as_function, components, is_real, norms, on_any_rank, read, write
 from ..symbolic.forms import depends_on, substitute
-
-TOLERANCE = 1e-11  # of a block: above the round-off of assembly, and below a visible drift
-_APART = 1e-14  # of an entry: the round-off of basis functions at the nodes of others
 
 
 def random_generator(space: WithGeometry) -> np.random.Generator:
@@ -32,42 +31,62 @@ def trial_states(u: Function) -> list[np.ndarray]:
 
 
 class Probe:
-    """Applies a bilinear form, or its transpose, to vectors on the unconstrained nodes."""
+    """Applies a bilinear form, or its transpose, to vectors on the `free` nodes.
+
+    The form reads `state` in place of `u`. Nothing is compiled until it is needed.
+    """
 
     def __init__(self, form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
-        space = u.function_space()
-        self.state = Function(space).assign(u)
-        self._argument = Function(space)
+        self.form = form
+        self.u = u
         self.free = free
-        test, trial = form.arguments()
-        v = TestFunction(space)
-        self._actions = [
-            VectorAssembler(substitute(form, {**roles, u: self.state}), parameters)
-            for roles in ({trial: self._argument, test: v}, {trial: v, test: self._argument})
-        ]
+        self.parameters = parameters
+        self.space = u.function_space()
+        self.state = as_function(self.space, read(u))
+        self._argument = Function(self.space)
+        self._actions: dict[bool, VectorAssembler] = {}
 
     def __call__(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if transposed not in self._actions:
+            arguments = self.form.arguments()
+            roles = [TestFunction(self.space), self._argument]
+            mapping = dict(zip(arguments, roles[::-1] if transposed else roles, strict=False))
+            action = substitute(self.form, {**mapping, self.u: self.state})
+            self._actions[transposed] = VectorAssembler(action, self.parameters)
         write(self._argument, x * self.free)
         return self._actions[transposed]() * self.free
 
+    @cached_property
+    def varies(self) -> bool:
+        """Whether the form contains u."""
+        return depends_on(self.form, self.u)
 
-class Response:
-    """The norm of a form's action at several states. It is NaN where that is not finite."""
+    def noise(self) -> np.ndarray:
+        """A random vector, which is the same at each call."""
+        return random_generator(self.space).standard_normal(self.free.size)
 
-    def __init__(self, form: Form, u: Function, free: np.ndarray, parameters: Parameters) -> None:
-        self.u = u
-        self._probe = None if form.empty() else Probe(form, u, free, parameters)
-        self._varies = depends_on(form, u)
+    def visit(self, states: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        """Set `state` to each of these in turn. One will do if the form does not contain u."""
+        for values in states if self.varies else states[:1]:
+            write(self.state, values)
+            yield values
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        if self._probe is None:
-            return np.zeros(1)
-        found = []
-        for state in [read(self.u), *(trial_states(self.u) if self._varies else ())]:
-            write(self._probe.state, state)
-            with np.errstate(invalid="ignore"):
-                found += norms(self.u.comm, self._probe(x), [slice(None)]).tolist()
+    def move_to_generic_state(self) -> np.ndarray:
+        """Take the trial state of size 1, or the other if that is outside the form's domain."""
+        for values in self.visit(trial_states(self.u)[::-1]):
+            if not on_any_rank(self.u.comm, not np.isfinite(self(self.noise())).all()):
+                return values
+        return values
+
+    @np.errstate(invalid="ignore")
+    def responses(self, x: np.ndarray) -> np.ndarray:
+        """The norm of the image of `x` at u and at the trial states. NaN where it is not finite."""
+        states = self.visit([read(self.u), *trial_states(self.u)])
+        found = [norms(self.u.comm, self(x), [slice(None)])[0] for _ in states]
         return np.where(np.isfinite(found), found, np.nan)
+
+
+Response = Probe
 
 
 def by_component(x: np.ndarray, space: WithGeometry) -> np.ndarray:
@@ -79,38 +98,12 @@ def by_component(x: np.ndarray, space: WithGeometry) -> np.ndarray:
     return pieces
 
 
-def blocks(probe: Probe, space: WithGeometry, sign: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes of the blocks of A − sign·Aᵀ and of A, one for each pair of components."""
-    parts = [part.dofs for part in components(space)]
-    errors = []
-    sizes = []
-    for x in by_component(random_generator(space).standard_normal(probe.free.size), space):
-        with np.errstate(invalid="ignore"):
-            forward = probe(x)
-            backward = probe(x, transposed=True)
-            errors.append(norms(space.comm, forward - sign * backward, parts))
-        sizes.append(np.maximum(*(norms(space.comm, y, parts) for y in (forward, backward))))
-    return np.array(errors), np.array(sizes)
-
-
-def ratio(error: np.ndarray, size: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return error / np.where(size == 0, 1, size)
-
-
-def asymmetry(probe: Probe, space: WithGeometry) -> float:
-    """The skew part of the worst block, relative to its diagonal blocks. NaN if not finite."""
-    errors, sizes = blocks(probe, space, 1)
-    scales = np.sqrt(np.diag(sizes))
-    return float(ratio(errors, np.maximum(sizes, np.outer(scales, scales))).max())
-
-
 def is_diagonal(apply: Callable[[np.ndarray], np.ndarray], size: int, comm: MPI.Comm) -> bool:
     """Whether a matrix with so many rows on this rank is, but for round-off."""
     noise = np.random.default_rng(comm.rank).uniform(1, 2, size)
     image = apply(noise)
     sums = apply(np.ones(size))
-    return not on_any_rank(comm, (abs(image - sums * noise) > _APART * abs(image)).any())
+    return not on_any_rank(comm, (abs(image - sums * noise) > roundoff.ASSEMBLY * abs(image)).any())
 
 
 def constant_fields(u: Function) -> list[np.ndarray]:

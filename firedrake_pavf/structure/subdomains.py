@@ -7,13 +7,13 @@ remainder. In a sum of forms it would therefore count twice where two labels ove
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake import Function, FunctionSpace, Measure, TestFunction, assemble
+from firedrake import FunctionSpace, Measure, TestFunction, assemble
 from firedrake.mesh import MeshGeometry
 from ufl import Form, Integral
 from ufl.classes import Expr
 
 from ..backend.internals import labelled_entities
-from ..backend.vectors import on_any_rank, read, write
+from ..backend.vectors import as_function, on_any_rank, read
 from ..symbolic.forms import labels
 
 _OVER_CELLS = ("cell", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz")
@@ -45,29 +45,16 @@ class Subdomains:
         for other in kept:
             ours, theirs = (labelled_entities(self._mesh, kind, x) for x in (label, other))
             if on_any_rank(self._mesh.comm, np.intersect1d(ours, theirs).size):
-                self._indicators[kind, label] = self._indicator(kind, label, other)
+                lacks_trace = self._mesh.extruded or self._mesh.ufl_cell().cellname == "hexahedron"
+                if lacks_trace and kind not in _OVER_CELLS:
+                    raise ValueError(
+                        f"The facet labels {other} and {label} overlap. On hexahedra and extruded "
+                        "meshes, an integral over all facets would then count twice. Give the "
+                        "overlap a label of its own, or put labels on every facet integral."
+                    )
+                self._indicators[kind, label] = indicator(self._mesh, kind, label)
                 return
         kept.append(label)
-
-    def _indicator(self, kind: str, label: int, other: int) -> Expr:
-        if kind in _OVER_CELLS:
-            function = Function(FunctionSpace(self._mesh, "DG", 0))
-            marks = TestFunction(function.function_space()) * Measure("dx", self._mesh)(label)
-        elif self._mesh.extruded or self._mesh.ufl_cell().cellname == "hexahedron":
-            raise ValueError(
-                f"The facet labels {other} and {label} overlap. On hexahedra and extruded meshes, "
-                "an integral over all facets would then count twice. Give the overlap a label of "
-                "its own, or put labels on every facet integral."
-            )
-        else:
-            on_a_line = self._mesh.topological_dimension == 1
-            element = ("CG", 1) if on_a_line else ("HDiv Trace", 0)
-            function = Function(FunctionSpace(self._mesh, *element))
-            test = _one_sided(TestFunction(function.function_space()), kind)
-            marks = test * Measure(kind, self._mesh)(label)
-        sizes = read(assemble(marks, form_compiler_parameters={"quadrature_degree": 2}))
-        write(function, (sizes > 0).astype(float))
-        return _one_sided(function, kind)
 
     def _rewritten(self, integral: Integral) -> list[Integral]:
         kind = integral.integral_type()
@@ -82,6 +69,18 @@ class Subdomains:
             else integral.reconstruct(subdomain_id=label)
             for label in labels(integral)
         ]
+
+
+def indicator(mesh: MeshGeometry, kind: str, label: int) -> Expr:
+    """A factor for an integral of this kind, which is 1 on the cells or facets with a label."""
+    element = ("CG", 1) if mesh.topological_dimension == 1 else ("HDiv Trace", 0)
+    measure = kind
+    if kind in _OVER_CELLS:
+        element = ("DG", 0)
+        measure = "cell"
+    space = FunctionSpace(mesh, *element)
+    marks = _one_sided(TestFunction(space), measure) * Measure(measure, mesh)(label, degree=2)
+    return _one_sided(as_function(space, read(assemble(marks)) > 0), kind)
 
 
 def _one_sided(value: Expr, kind: str) -> Expr:

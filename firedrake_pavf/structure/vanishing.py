@@ -7,15 +7,13 @@ from firedrake import Function, dx
 from ufl import Form
 from ufl.classes import Expr
 
+from .. import roundoff
 from ..backend.assembly import ScalarAssembler
 from ..backend.vectors import read, write
 from ..errors import warn
 from ..symbolic.forms import map_integrands
 from ..symbolic.suspects import suspects
 from .probes import random_generator
-
-# The square of a derivative's size, in units of the field and the cell, that is only round-off.
-_ROUND_OFF = 1e-16
 
 
 def warn_of_vanishing_derivatives(forms: Mapping[str, Form], u: Function) -> None:
@@ -52,4 +50,5 @@ def _vanish(values: tuple[Expr, ...], sample: Function, field: int, order: int) 
     squares = map_integrands(lambda _: width_squared**order * sum(x**2 for x in values), reference)
     if squares.empty():
         return True
-    return ScalarAssembler(squares, None)() <= _ROUND_OFF * ScalarAssembler(reference, None)()
+    # In units of the field and the cell, a derivative that has lost half the digits is round-off.
+    return ScalarAssembler(squares, None)() <= roundoff.EPSILON * ScalarAssembler(reference, None)()

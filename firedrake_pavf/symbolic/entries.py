@@ -8,7 +8,7 @@ from ufl import Form
 from ufl.classes import Expr
 
 from .densities import atoms
-from .forms import depends_on, map_integrands
+from .forms import depends_on, integrands, map_integrands
 from .scalars import scalarise
 
 
@@ -60,3 +60,15 @@ def without_gradients(form: Form) -> Form:
     """The terms that differentiate neither the trial nor the test function."""
     derivatives = {a.node: 0 for x in form.arguments() for a in atoms(form, x) if a.order}
     return map_integrands(lambda x: ufl.replace(scalarise(x), derivatives), form)
+
+
+def is_symmetric(form: Form) -> bool:
+    """Whether a bilinear form is written the same way with its arguments exchanged."""
+    test, trial = form.arguments()
+    scalars = map(scalarise, integrands(form))
+    return all(x == ufl.replace(x, {test: trial, trial: test}) for x in scalars)
+
+
+def field_numbers(space: ufl.FunctionSpace) -> list[int]:
+    """For each entry of the flattened value, the number of its field."""
+    return [number for number, field in enumerate(space) for _ in range(field.value_size)]

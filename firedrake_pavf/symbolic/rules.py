@@ -26,6 +26,11 @@ def slope_of(f: Function, x: c.Expr) -> c.Expr:
     return ufl.replace(scalarise(ufl.diff(f(variable), variable)), {stand_in: x})
 
 
+def partial_derivative(density: c.Expr, atom: c.Expr) -> c.Expr:
+    """The derivative of a scalarised expression by one of its atoms."""
+    return slope_of(lambda x: ufl.replace(density, {atom: x}), atom)
+
+
 class Rules(DAGTraverser, Generic[Result]):
     """Reduces a scalarised expression to linear maps, products and functions of one argument.
 

@@ -9,6 +9,7 @@ from ufl import AbstractFiniteElement, Form
 from ufl import classes as c
 
 from .densities import atoms
+from .entries import field_numbers
 from .forms import depends_on, outermost
 from .scalars import entries
 
@@ -30,7 +31,7 @@ class Suspect(NamedTuple):
 def suspects(form: Form, function: c.FormArgument, name: str) -> Iterator[Suspect]:
     """The derivatives of `function` of a higher order than its element is sure to carry."""
     space = function.ufl_function_space()
-    owners = [i for i, field in enumerate(space) for _ in range(field.value_size)]
+    owners = field_numbers(space)
     for node in outermost(form, _is_derivative):
         groups = defaultdict(list)
         for entry in entries(node) if depends_on(node, function) else ():
