@@ -1,7 +1,7 @@
 """The equations of a scheme, from the `StepRule` that the stepper solves."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import re
+from collections.abc import Iterable, Iterator
 
 from firedrake import Constant, Function, TestFunction
 from pyadjoint import no_annotations
@@ -13,15 +13,22 @@ from ..schemes import AVF, PAVF, Scheme
 from ..schemes.rule import Composition, Hamiltonian, Implicitness, StepRule
 from ..symbolic.forms import differentiate, scaled, substitute, terminals, total
 from ..system import HamiltonianSystem, prepared_forms
-from .integrands import Translator, field_names, given_name
-from .notation import Name, Notation, Written
+from .integrands import Translator, entry_names, field_names, given_name
+from .notation import Written, joined, named, number, words, written
+
+_NEW_LINE = " \\\\\n"
 
 
-class Section(NamedTuple):
+class Section:
     """A sentence, and the equations that follow it."""
 
-    sentence: str
-    equations: tuple[Written, ...] = ()
+    def __init__(self, sentence: str, *equations: Written) -> None:
+        self.text = "\n    ".join([sentence, *(equation.text for equation in equations)])
+        lines = [
+            rf"&\text{{{latex_escape(sentence)}}}",
+            *(rf"&\qquad {x.latex}" for x in equations),
+        ]
+        self.latex = _NEW_LINE.join(lines)
 
 
 class DerivedScheme:
@@ -31,17 +38,11 @@ class DerivedScheme:
         self._sections = sections
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            "\n    ".join([sentence, *(equation.text for equation in equations)])
-            for sentence, equations in self._sections
-        )
+        return "\n\n".join(section.text for section in self._sections)
 
     def _repr_latex_(self) -> str:
-        lines = []
-        for sentence, equations in self._sections:
-            lines.append(rf"&\text{{{latex_escape(sentence)}}}")
-            lines += [rf"&\qquad {equation.latex}" for equation in equations]
-        return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
+        lines = _NEW_LINE.join(section.latex for section in self._sections)
+        return f"$$\\begin{{aligned}}\n{lines}\n\\end{{aligned}}$$"
 
 
 @no_annotations
@@ -75,25 +76,23 @@ class _Derivation:
                 u, forms.H, Form([]), forms.H, {}, forms.polarisations, forms.algebraic.entries
             )
         )
-        self._notation = Notation()
-        self._translate = Translator(self._notation, u)
-        self._names = field_names(u)
-        self._translate.name_fields(u, self._names)
+        self._translator = Translator()
+        self._write = self._translator.integrals
+        self._fields = field_names(u)
         inputs = terminals(total([forms.H, forms.source, *forms.bilinear]))
-        names = [given_name(x) for x in inputs if isinstance(x, Constant | Function)]
-        self._taken = {name.letter for name in (*names, *self._names) if name}
-        self._w = TestFunction(u.function_space())
-        self._translate.name_fields(self._w, self._beside("w"))
+        given = [given_name(x) for x in inputs if isinstance(x, Constant | Function)]
+        self._taken = {words(name)[0] for name in (*given, *self._fields) if name}
+        self._named(self._fields, function=u)
+        self._w = self._named(self._beside("w"), function=TestFunction(u.function_space()))
         self._v = self._named(self._beside("v"))
-        self._dt = self._notation.symbol("dt", self._unused(Written("dt", r"\Delta t")))
-        self._xi = self._notation.symbol("xi", self._unused(Written.named("xi")))
 
     def sections(self) -> Iterator[Section]:
         rule = self._rule
         yield Section(f"{type(self._scheme).__name__}, of order {rule.order}.")
-        yield Section(
-            "The Hamiltonian:", (_equation(_H, self._translate.functional(self._forms.H)),)
-        )
+        yield Section("The Hamiltonian:", _equation(named("H"), self._write(self._forms.H)))
+        if rule.composition or rule.stages:
+            derivative = self._write(differentiate(self._forms.H, self._u, self._w), self._w)
+            yield Section("Its derivative:", _equation(self._of_w(_DH), derivative))
         if rule.composition:
             yield from self._splitting(rule.composition)
         elif rule.stages:
@@ -105,181 +104,151 @@ class _Derivation:
     def _second_order(self) -> Iterator[Section]:
         rule = self._rule
         k = rule.levels
-        *levels, new = (self._at(f"n+{j}" if j else "n") for j in range(k + 1))
+        *levels, new = (self._named(self._fields, f"[n+{j}]") for j in range(k + 1))
         step = new - levels[0]
         if k > 1:
-            polarised = _equation(
-                Written("Hp", "H_p"), self._translate.functional(rule.invariant(*levels))
-            )
-            yield Section("The polarised Hamiltonian:", (polarised,))
+            polarised = _equation(named("Hp"), self._write(rule.invariant(*levels)))
+            yield Section("The polarised Hamiltonian:", polarised)
         yield Section(
             "The discrete variational derivative:"
             if rule.conservative
             else "In place of a discrete variational derivative (H is not conserved):",
-            (_equation(self._of_w(_G), self._discrete_derivative(levels, step)),),
+            _equation(self._of_w(_G), self._discrete_derivative(levels, step)),
         )
         state = rule.state(levels, step)
         mu = self._named(self._beside("mu"))
-        rate = step / (k * self._translate.stand_in(self._dt))
         force = self._force(state, mu)
-        linearised = rule.implicitness is Implicitness.LINEARISED
-        if linearised:
-            old_mu = self._named([x._replace(level=Written("n", "n")) for x in self._beside("mu")])
+        if rule.implicitness is Implicitness.LINEARISED:
+            old_mu = self._named(self._beside("mu"), "[n]")
             change = differentiate(self._force(self._u, old_mu), self._u, step / 2)
             force = total([force, substitute(change, {self._u: state})])
         kind = "" if rule.implicitness is Implicitness.NONLINEAR else "linear "
         yield Section(
             f"A step solves these {kind}equations for level n+{k}, for all test functions:",
-            self._weak_form(state, rate, mu, force, _G),
+            *self._weak_form(state, step / (k * self._variable("dt")), mu, force, _G),
         )
 
     def _discrete_derivative(self, levels: list[Coefficient], step: Expr) -> Written:
         rule = self._rule
         averages = isinstance(self._scheme, AVF | PAVF) and not rule.drift_advice
         if not (averages and rule.implicitness is Implicitness.NONLINEAR):
-            return self._translate.linear_form(rule.gradient(levels, step, self._w), self._w)
+            return self._write(rule.gradient(levels, step, self._w), self._w)
         # The Gauss rule in the solved form is exact to round-off, so show the integral it computes.
+        xi = self._variable("xi")
         derivative = differentiate(rule.invariant(*levels), levels[0], self._w)
-        along = levels[0] + self._translate.stand_in(self._xi) * step
-        derivative = scaled(len(levels), substitute(derivative, {levels[0]: along}))
-        return self._translate.linear_form(derivative, self._w, self._xi)
+        along = substitute(derivative, {levels[0]: levels[0] + xi * step})
+        return self._write(scaled(len(levels), along), self._w, xi)
 
     def _collocation(self, stages: int) -> Iterator[Section]:
-        yield self._variational_derivative()
         yield Section(
             f"Over a step, u is a polynomial of degree {stages} in time. With the {stages} Gauss "
             "points c and weights a on [0, 1]:",
-            (_STAGE_VALUES, _UPDATE),
+            _STAGE_VALUES,
+            _UPDATE,
         )
         if isinstance(self._scheme, AVF):
-            yield Section("The discrete variational derivative, with Lagrange's basis l:", (_MEAN,))
+            yield Section("The discrete variational derivative, with Lagrange's basis l:", _MEAN)
         else:
             yield Section(
                 "The discrete variational derivative is the rate of H, with w for the rate of u, "
                 "by these rules, where l is Lagrange's basis:",
-                _CHAIN_RULES,
+                *_CHAIN_RULES,
             )
-        state = self._at("i")
-        rate = self._named([_dotted(name)._replace(level=_I) for name in self._names])
-        mu = self._named([name._replace(level=_I) for name in self._beside("mu")])
         yield Section(
             "A step solves these equations at all Gauss points together, for all test functions:",
-            self._weak_form(state, rate, mu, self._force(state, mu), _STAGE_G),
+            *self._for_rates(self._named(self._fields, "[i]"), "[i]", _STAGE_G),
         )
 
     def _splitting(self, composition: Composition) -> Iterator[Section]:
-        yield self._variational_derivative()
-        rate = self._named([_dotted(name) for name in self._names])
-        mu = self._named(self._beside("mu"))
         yield Section(
             "The rates follow from these equations, for all test functions:",
-            self._weak_form(self._u, rate, mu, self._force(self._u, mu), _DH),
+            *self._for_rates(self._u, "", _DH),
         )
-        shares = {"momenta": composition.kicks, "positions": composition.drifts}
         yield Section(
             "If H is separable, momenta and positions move in turn by these shares of dt. A "
             "projection then restores H.",
-            tuple(
-                _equation(
-                    Written.named(name),
-                    Written.joined(", ", [self._notation.write_number(share) for share in values]),
-                )
-                for name, values in shares.items()
-            ),
+            _values("momenta", composition.kicks),
+            _values("positions", composition.drifts),
         )
-
-    def _variational_derivative(self) -> Section:
-        derivative = self._translate.linear_form(
-            differentiate(self._forms.H, self._u, self._w), self._w
-        )
-        return Section("Its derivative:", (_equation(self._of_w(_DH), derivative),))
 
     def _remarks(self) -> Iterator[Section]:
         system = self._system
-        if system.algebraic:
-            fields = tuple(self._names[number].written for number in system.algebraic)
-            yield Section("These fields then make H stationary at the new level:", fields)
-        if system.multipliers:
-            fields = tuple(self._beside("mu")[number].written for number in system.multipliers)
-            yield Section("These are the Lagrange multipliers:", fields)
+        if fields := [named(self._fields[i]) for i in system.algebraic]:
+            yield Section("These fields then make H stationary at the new level:", *fields)
+        if fields := [named(self._beside("mu")[i]) for i in system.multipliers]:
+            yield Section("These are the Lagrange multipliers:", *fields)
         if system.bcs:
             yield Section(
                 "The test functions vanish on the Dirichlet boundary. The manual's page on "
                 "boundary conditions gives the value of mu there."
             )
-        constants = [
-            _equation(
-                name.written, Written.joined(", ", [*map(self._notation.write_number, x.values())])
-            )
-            for x, name in self._translate.unnamed.items()
-            if isinstance(x, Constant)
-        ]
-        if constants:
-            yield Section("The present values of the Constants without a name:", tuple(constants))
+        unnamed = self._translator.unnamed.items()
+        if values := [_values(name, x.values()) for x, name in unnamed if isinstance(x, Constant)]:
+            yield Section("The present values of the Constants without a name:", *values)
 
     def _force(self, state: Expr, mu: Expr) -> Form:
         """b(μ, v) − r(μ, v) + f(v), with `state` for u."""
         forms = self._forms
-        operator = total([forms.operator, scaled(-1, forms.dissipation)])
-        terms = [self._applied(form, state, self._v, mu) for form in (operator, forms.source)]
-        return total(terms)
+        terms = forms.operator, scaled(-1, forms.dissipation), forms.source
+        return total(self._applied(form, state, self._v, mu) for form in terms)
 
     def _applied(self, form: Form, state: Expr, test: Expr, trial: Expr) -> Form:
         arguments = zip(form.arguments(), (test, trial), strict=False)
         return substitute(form, {self._u: state, **dict(arguments)})
 
+    def _for_rates(self, state: Expr, level: str, derivative: Written) -> Iterator[Written]:
+        """The weak form at one time, in the time derivatives of the fields."""
+        dotted = [re.sub("_|$", r"dot\g<0>", name, count=1) for name in self._fields]
+        rate = self._named(dotted, level)
+        mu = self._named(self._beside("mu"), level)
+        return self._weak_form(state, rate, mu, self._force(state, mu), derivative)
+
     def _weak_form(
         self, state: Expr, rate: Expr, mu: Expr, force: Form, derivative: Written
-    ) -> tuple[Written, Written]:
+    ) -> Iterator[Written]:
         """m(rate, v) = force(v) and m(μ, w) = derivative(w)."""
         inertia = self._applied(self._forms.mass, state, self._v, rate)
         projection = self._applied(self._forms.mass, state, self._w, mu)
-        return (
-            _equation(
-                self._translate.linear_form(inertia, self._v),
-                self._translate.linear_form(force, self._v),
-            ),
-            _equation(self._translate.linear_form(projection, self._w), self._of_w(derivative)),
-        )
+        yield _equation(self._write(inertia, self._v), self._write(force, self._v))
+        yield _equation(self._write(projection, self._w), self._of_w(derivative))
 
-    def _named(self, names: list[Name]) -> Coefficient:
-        function = Coefficient(self._u.ufl_function_space())
-        self._translate.name_fields(function, names)
+    def _named(self, names: list[str], level: str = "", function: Expr | None = None) -> Expr:
+        """A function in the space of u, by default a new one, with these names for its fields."""
+        function = Coefficient(self._u.ufl_function_space()) if function is None else function
+        fields = zip(names, self._u.subfunctions, strict=True)
+        entries = [entry for name, field in fields for entry in entry_names(name, field.ufl_shape)]
+        self._translator.names[function] = entries, level
         return function
 
-    def _at(self, level: str) -> Coefficient:
-        """u at a time level or a stage."""
-        return self._named([name._replace(level=Written(level, level)) for name in self._names])
+    def _variable(self, letter: str) -> Constant:
+        """A Constant to write into forms, which is shown as `letter`."""
+        constant = Constant(0)
+        self._translator.names[constant] = [self._unused(letter)], ""
+        return constant
 
-    def _beside(self, letter: str) -> list[Name]:
-        """Names such as v_q and v_p, for another function in the space of u."""
-        name = Name(self._unused(Written.named(letter)))
-        if len(self._names) == 1:
-            return [name]
-        if len({field.letter for field in self._names}) == 1:
-            return [name.subscripted(*field.subscripts) for field in self._names]
-        return [name.subscripted(field.letter, *field.subscripts) for field in self._names]
+    def _beside(self, letter: str) -> list[str]:
+        """Names such as v_q and v_p, for the fields of another function in the space of u."""
+        fields = list(map(words, self._fields))
+        share_a_letter = len({field[0] for field in fields}) == 1
+        return ["_".join([self._unused(letter), *field[share_a_letter:]]) for field in fields]
 
-    def _unused(self, letter: Written) -> Written:
+    def _unused(self, letter: str) -> str:
         """One of our letters, with a prime if the user has it too."""
-        return letter.primed() if letter in self._taken else letter
+        return f"{letter}'" if letter in self._taken else letter
 
     def _of_w(self, start: Written) -> Written:
         """A linear form such as g(w), from the part before w."""
-        return Written.joined("", [start, self._unused(Written.named("w")), Written(")", ")")])
+        return joined("", [start, named(self._unused("w")), Written(")", ")")])
 
 
-def _equation(left: Written, right: Written) -> Written:
-    return Written.joined(" = ", [left, right])
+def _equation(*sides: Written) -> Written:
+    return joined(" = ", sides)
 
 
-def _dotted(name: Name) -> Name:
-    """The name of a time derivative."""
-    return name._replace(letter=Written(f"{name.letter.text}dot", rf"\dot{{{name.letter.latex}}}"))
+def _values(name: str, values: Iterable[float]) -> Written:
+    return _equation(named(name), joined(", ", (written(number(float(x))) for x in values)))
 
 
-_H = Written("H", "H")
-_I = Written("i", "i")
 _G = Written("DH(", r"\overline{D}H(")
 _DH = Written("dH(u; ", "dH(u; ")
 _STAGE_G = Written("DH[i](", r"\overline{D}H^i(")
