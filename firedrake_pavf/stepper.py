@@ -1,5 +1,6 @@
 """The public time stepper."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Real
@@ -12,25 +13,28 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from ufl import Form
 
-from .backend.vectors import as_function, scalar
+from .backend.vectors import as_function, read, scalar
 from .history import History
 from .limits import checked_count
-from .running import loop
+from .running import loop, reports
 from .running.event import Conditions, Until
 from .running.event_location import EventLocator
+from .running.keepers import Keeper
 from .running.paraview import ParaViewWriter
-from .running.progress import compiler_notice
-from .running.records import Recorder, SaveAt
+from .running.progress import Progress, compiler_notice
+from .running.records import RowWriter, SaveAt
+from .running.run import Run, checked_step_size
 from .running.settings import checked_accuracy, checked_save_times, checked_stops
-from .running.steps import adaptive_steps, fixed_steps, plan
-from .running.trajectory import Keeper, Trajectory
+from .running.stepping import Stepping
+from .running.steps import AdaptiveSteps, Controller, FixedSteps, plan, steps_of
+from .running.trajectory import Trajectory
 from .schemes import Scheme
 from .solvers.options import Usage, gathered
 from .solvers.plan import account
 from .solvers.planner import Planner
+from .stepping.state.run_state import Change, RunState
 from .storage import checkpoints, file_format
 from .system import HamiltonianSystem
-from .taping.recorder import refused
 
 petsctools.add_citation(
     "DahlbyOwren",
@@ -141,11 +145,11 @@ class TimeStepper:
             restore_invariant=restore_invariant,
             conserve=tuple(conserve) if isinstance(conserve, list | tuple) else (conserve,),
         )
-        self._trajectory = Trajectory(system, scheme, self.t, self.dt, planner)
-        self._compiler_parameters = planner.form_compiler_parameters
-        self._space = system.u.function_space()
+        self._run = Run(system, scheme, self.t, self.dt, planner)
+        self._stepping = Stepping(self._run)
         self._history: History | None = None
         self._event: int | None = None
+        self._last_event = math.nan, math.nan
         petsctools.cite("DahlbyOwren")
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -164,7 +168,7 @@ class TimeStepper:
         ValueError
             If the forms or the data contain `t`, and it has not moved since the last step.
         """
-        self._trajectory.advance()
+        self._stepping.advance()
 
     def run(
         self,
@@ -228,32 +232,35 @@ class TimeStepper:
         record_every, callback_every, output_every, checkpoint_every
             The steps between two of each.
         """
-        trajectory = self._trajectory
-        parameters = self._compiler_parameters
+        run = self._run
+        parameters = run.discretisation.planner.form_compiler_parameters
         end = float(t_end)
         columns = [
             loop.evaluator(f"The functional {name!r}", functional, parameters)
             for name, functional in (functionals or {}).items()
         ]
-        accuracy = checked_accuracy(tolerance, absolute_tolerance, max_dt, len(self._space))
-        if accuracy:
-            trajectory.control_steps(accuracy)
-        notice = compiler_notice(trajectory.comm, progress)
+        accuracy = checked_accuracy(tolerance, absolute_tolerance, max_dt, run.discretisation)
+        notice = compiler_notice(run.comm, progress)
         with notice():
-            trajectory.catch_up(end)
-        own = (*trajectory.budget_columns, *(["dt"] if accuracy else []))
-        history = History(functionals or {}, trajectory.comm, own)
+            state = run.catch_up(end)
+        own = ["dissipated", "supplied"] if run.discretisation.has_budget else []
+        history = History(functionals or {}, run.comm, [*own, "dt"] if accuracy else own)
         start = scalar(self.t)
-        dt = trajectory.step_size
-        plan(start, end, dt)
+        whole, part = plan(start, end, state.dt)
         stops = checked_stops(() if stops is None else stops, start, end)
-        steps = (adaptive_steps if accuracy else fixed_steps)(trajectory, end, stops, progress)
-        conditions = Conditions([] if until is None else until, self.t, trajectory.comm, parameters)
-        locator = EventLocator(trajectory, conditions, bool(accuracy)) if conditions else None
-        if locator:
+        controller: Controller = FixedSteps(self._stepping, stops)
+        if accuracy:
+            controller = AdaptiveSteps(self._stepping, accuracy, end)
+        count = None if accuracy or stops else whole + bool(part)
+        steps = steps_of(
+            run, controller, end, stops, Progress(start, end, count, run.comm, progress)
+        )
+        locator = None
+        if conditions := Conditions([] if until is None else until, self.t, run.comm, parameters):
+            locator = EventLocator(run, conditions, bool(accuracy), self._last_event)
             steps = locator.ending(steps, callback is not None)
 
-        record = Recorder(trajectory, history, columns, bool(accuracy))
+        record = RowWriter(run, history, columns, bool(accuracy))
         sampler = None
         keepers: list[Keeper] = [record]
         always = {"first": True, "last": True, "rescue": True, "repeats": True}
@@ -263,8 +270,8 @@ class TimeStepper:
                 raise ValueError(
                     "save_at takes the place of record_every and output_every. Leave those out."
                 )
-            times = checked_save_times(save_at, start, end, resumes=trajectory.steps > 0)
-            sampler = SaveAt(trajectory, times, record)
+            times = checked_save_times(save_at, start, end, resumes=run.steps > 0)
+            sampler = SaveAt(run, times, record)
             actions = sampler.actions
             keepers.append(sampler)
         if callback is not None:
@@ -277,22 +284,24 @@ class TimeStepper:
         saving = []
         if checkpoint is not None:
             every = checked_count("checkpoint_every", checkpoint_every, 1)
-            file_format.prepare(checkpoint, trajectory.comm)
+            file_format.prepare(checkpoint, run.comm)
             saving = [loop.Action(partial(self.save, checkpoint), every, last=True, rescue=True)]
         if output is not None:  # Last, because it changes the file.
             every = checked_count("output_every", output_every, 1)
-            write = ParaViewWriter(output, trajectory.u, self.t, dt, continues=trajectory.steps > 0)
+            write = ParaViewWriter(output, run.u, self.t, state.dt, continues=run.steps > 0)
             keepers.append(write)
             if sampler:
                 sampler.write = write
             else:
                 actions.append(loop.Action(write, every, **always))
-        trajectory.add_keepers(keepers)
+        self._stepping.keepers.add(keepers, run.steps, state.since_rollback_point)
         self._history = history
         self._event = None
-        with notice(), history._taped(partial(refused, trajectory, 0.0, "a column of a history")):
-            loop.Loop(trajectory, actions + saving).run(steps)
-        self._event = locator.index if locator else None
+        with notice(), history._taped(partial(run.recorder.refused, 0.0, "a column of a history")):
+            loop.Loop(run, actions + saving).run(steps)
+        if locator:
+            self._event = locator.index
+            self._last_event = locator.last_event
         return history
 
     def invariant(self) -> float:
@@ -301,7 +310,11 @@ class TimeStepper:
         It includes `dissipated` minus `supplied`. `Midpoint` and `Kahan` do not conserve it.
         Before the first step, this computes the starting levels, but does not move ``u``.
         """
-        return refused(self._trajectory, self._trajectory.invariant(), "invariant()")
+        run = self._run
+        with run.protected():
+            state = run.completed()
+            value = run.discretisation.integrator.active(state).checked_value(state)
+        return run.recorder.refused(value, "invariant()")
 
     def dissipated(self) -> float:
         """The energy that the dissipation has removed since the start: ∫r(μ, μ) dt.
@@ -309,15 +322,18 @@ class TimeStepper:
         For a polarised scheme the integral runs between the mean times of the first and the present
         levels, which are those of Hp.
         """
-        return refused(self._trajectory, self._trajectory.budget()[0], "dissipated()")
+        return self._run.recorder.refused(reports.budget(self._run)[0], "dissipated()")
 
     def supplied(self) -> float:
         """The energy that the source and the Dirichlet data have added, as for `dissipated`."""
-        return refused(self._trajectory, self._trajectory.budget()[1], "supplied()")
+        return self._run.recorder.refused(reports.budget(self._run)[1], "supplied()")
 
     def energy(self) -> float:
         """The true Hamiltonian at the present ``u``."""
-        return self._trajectory.energy()
+        run = self._run
+        with run.protected():
+            state = run.current()
+            return run.recorder.energy(state, run.discretisation.method.energy(state))
 
     def error_estimate(self) -> float:
         """The relative error that the last step added, in the field where it is largest.
@@ -326,11 +342,11 @@ class TimeStepper:
         the first step, and after a load or a change of ``u`` or the forms, this is the error of
         the next step. It is infinite if that or the halves cannot be solved.
         """
-        return refused(self._trajectory, self._trajectory.error_estimate(), "error_estimate()")
+        return self._run.recorder.refused(reports.error_estimate(self._run), "error_estimate()")
 
     def explain(self) -> str:
         """How a step is solved, with the argument or option that decided each part. Print it."""
-        return account(self._trajectory.decisions())
+        return account(reports.decisions(self._stepping))
 
     def solver_stats(self) -> SolverStats:
         """Steps and iterations so far. A linear step counts as one nonlinear iteration.
@@ -338,17 +354,17 @@ class TimeStepper:
         Start-up and restarts are included. The measurements of the guard and of errors are not, nor
         are the solves between steps that project onto constraints and find multipliers.
         """
-        return SolverStats(self._trajectory.steps, *self._trajectory.iterations)
+        return SolverStats(self._run.steps, *self._run.discretisation.work.iterations)
 
     @property
     def rejected_steps(self) -> int:
         """How many steps of runs with a tolerance were too inaccurate, or could not be solved."""
-        return self._trajectory.rejected_steps
+        return self._stepping.rejected_steps
 
     @property
     def restarts(self) -> int:
         """How often the guard has removed a parasitic mode."""
-        return self._trajectory.restarts
+        return self._run.state.memory.restarts if self._run.state else 0
 
     @property
     def history(self) -> History | None:
@@ -363,34 +379,45 @@ class TimeStepper:
     @property
     def auxiliary(self) -> bool:
         """Whether a step solves for μ as well as the increment."""
-        return self._trajectory.solver.keeps_mu
+        return self._run.discretisation.integrator.active(self._run.state).step.keeps_mu
 
     @property
     def snes(self) -> PETSc.SNES:
         """The PETSc solver of a step, for inspection."""
-        return self._trajectory.solver.snes
+        return self._run.discretisation.integrator.active(self._run.state).step.snes
 
     def levels(self) -> list[Function]:
         """Copies of the k stored levels, oldest first. Once started, ``u`` is the newest."""
-        copies = (as_function(self._space, x) for x in self._trajectory.levels())
-        return [refused(self._trajectory, copy, "levels()") for copy in copies]
+        copies = (as_function(self._run.u.function_space(), x) for x in reports.levels(self._run))
+        return [self._run.recorder.refused(copy, "levels()") for copy in copies]
 
     def set_levels(self, levels: Sequence[Function]) -> None:
         """Start from your own k levels, at times t, t + dt, …, instead of from AVF steps.
 
         ``u`` becomes the first, and the next k − 1 calls of `advance` hand out the others.
         """
-        k = self._trajectory.level_count
+        run = self._run
+        k = run.discretisation.method.k
+        space = run.u.function_space()
         if len(levels) != k:
             raise ValueError(
                 f"This scheme has {k} levels, but got {len(levels)}. Pass the solution at "
                 "t, t + dt and so on, starting with the one at t."
             )
-        if not all(isinstance(x, Function) and x.function_space() == self._space for x in levels):
+        if not all(isinstance(x, Function) and x.function_space() == space for x in levels):
             raise TypeError(
                 "Each level must be a Function in the space of u. Interpolate it first."
             )
-        self._trajectory.set_levels(levels)
+        with run.protected(levels):
+            if run.clock.is_set_back(begins_run=True):
+                run.begin_anew()
+            given = RunState(list(map(read, levels)), scalar(self.t), checked_step_size(self.dt))
+            run.start(given, Change.STATE)
+            run.clock.caught_up()
+
+    @property
+    def _trajectory(self) -> Trajectory:
+        return Trajectory(self._stepping)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. An earlier file at `path` stays whole until the new one is.

@@ -1,12 +1,11 @@
 """What the user's t says about u, given that the caller of `advance` moves t only afterwards."""
 
-import math
-
 import numpy as np
 from firedrake import Constant, Function
 
+from .. import roundoff
 from ..backend.vectors import on_any_rank, read, scalar
-from .changes import same_time
+from ..stepping.state.horizon import is_beyond, same_time
 
 
 class Clock:
@@ -17,8 +16,8 @@ class Clock:
         self._t = t
         self._u = u
         self._stepped = stepped
-        self._left: float | None = None  # the value of t after the last step
-        self._length = 0.0  # of that step
+        self._left = 0.0  # the value of t after the last step
+        self.length = 0.0  # of that step, or zero if there has been none
         self._first = self._last = np.empty(0)  # u before and after the steps that t is behind
         self._steps_ahead = 0
 
@@ -26,12 +25,12 @@ class Clock:
         self, before: np.ndarray, after: np.ndarray, length: float, is_ahead: bool
     ) -> None:
         """Take in a step of u from `before` to `after`. If it `is_ahead`, t has yet to follow."""
-        if not self.is_unmoved or (before is not self._last and self._holds_first(before)):
+        if not self.is_unmoved or (before is not self._last and self._agree(before, self._first)):
             self._first = before
             self._steps_ahead = 0
         self._steps_ahead = self._steps_ahead + 1 if is_ahead else 0
         self._last = after
-        self._length = length
+        self.length = length
         self._left = scalar(self._t)
 
     def adjusted(self, values: np.ndarray) -> None:
@@ -40,26 +39,23 @@ class Clock:
 
     def caught_up(self) -> None:
         """Take the present t as the time of u."""
-        self._left = scalar(self._t) if self._length else None
+        self._left = scalar(self._t)
         self._steps_ahead = 0
 
     def forget(self) -> None:
         """Begin anew, as if no step had been taken."""
-        self._length = 0.0
+        self.length = 0.0
         self.caught_up()
 
     @property
     def is_unmoved(self) -> bool:
         """Whether t is still where it was before the last step."""
-        if self._left is None or not self._steps_ahead:
-            return False
-        return same_time(scalar(self._t), self._left, self._length)
+        return bool(self._steps_ahead) and same_time(
+            scalar(self._t), self._left, self.length, roundoff.SINGLE
+        )
 
     def _agree(self, first: np.ndarray, second: np.ndarray) -> bool:
         return not on_any_rank(self._u.comm, np.count_nonzero((first != second) & self._stepped))
-
-    def _holds_first(self, values: np.ndarray) -> bool:
-        return self._agree(values, self._first)
 
     @property
     def steps_behind(self) -> int:
@@ -69,13 +65,11 @@ class Clock:
 
     def is_set_back(self, begins_run: bool) -> bool:
         """Whether the user has gone back in time, or undone the steps that t has not followed."""
-        if self._left is None:
+        if not self.length:
             return False
         if self.is_unmoved:
-            return not self.steps_behind and (begins_run or self._holds_first(read(self._u)))
-        now = scalar(self._t)
-        is_earlier = math.copysign(1, self._length) * (now - self._left) < 0
-        return is_earlier and not same_time(now, self._left, self._length)
+            return not self.steps_behind and (begins_run or self._agree(read(self._u), self._first))
+        return is_beyond(self._left, scalar(self._t), self.length, roundoff.SINGLE)
 
     def require_moved(self) -> None:
         """Refuse a further step of a driven system at the same t.

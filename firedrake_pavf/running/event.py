@@ -11,11 +11,10 @@ from pyadjoint import stop_annotating
 from ufl import Form
 from ufl.classes import Expr
 
+from .. import roundoff
 from ..backend.vectors import scalar
 from ..backend.watching import inputs
 from .loop import Functional, evaluator
-
-_SAME = 1e-9  # two values that differ by this share differ by the round-off of a sum or a solve
 
 
 @dataclass(frozen=True)
@@ -111,4 +110,4 @@ def _number(name: str, found: np.ndarray) -> float:
 
 
 def _agree(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
-    return np.isclose(first, second, rtol=_SAME, atol=0, equal_nan=True)
+    return np.isclose(first, second, rtol=roundoff.ACCUMULATED, atol=0, equal_nan=True)

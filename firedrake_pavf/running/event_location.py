@@ -15,20 +15,20 @@ import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 from scipy.optimize import brentq, minimize_scalar
 
+from .. import roundoff
 from ..backend.vectors import on_any_rank, scalar
+from ..stepping.integrator import Move
 from ..stepping.state.horizon import time_roundoff
 from ..stepping.state.run_state import RunState
 from ..stepping.steps.step import TakenStep
 from ..structure.probes import random_generator
+from ..taping.events import EventWatch
 from .event import Conditions
-from .side_steps import Move
+from .run import Run
+from .side_steps import SideSteps
 from .steps import Steps
-from .trajectory import Trajectory
 
-_PRECISION = 1e-11  # of a bracket: below the error of any run, and a few iterations from any other
-_AT_THE_START = 1e-9  # of the first step: a root within this share is the one that the run began on
-_ROUND_OFF = 1e-13  # of u, or of a condition's change in a step
-_NUDGE = 1e-7  # of u: far above round-off, so that the slope of a condition shows
+_NUDGE = math.sqrt(roundoff.EPSILON)  # of u: the usual step of a difference quotient
 _EDGE = 1e-6  # of a step: how near to its ends, and how well, a turning point is found
 _FINE = 64  # intervals in a step, for a condition that comes near zero
 
@@ -53,14 +53,21 @@ class EventLocator:
     ----------
     index
         The number of the condition that has ended the run, if any has.
+    last_event
+        The time of the latest event of this run or an earlier one, and what was left of its
+        condition.
     """
 
-    def __init__(self, trajectory: Trajectory, conditions: Conditions, chosen_steps: bool) -> None:
-        self._trajectory = trajectory
+    def __init__(
+        self, run: Run, conditions: Conditions, chosen_steps: bool, last_event: tuple[float, float]
+    ) -> None:
+        self.last_event = last_event
+        self._side_steps = SideSteps(run)
+        self._run = run
         self._conditions = conditions
         self.index: int | None = None
         # Steps that a tolerance chooses can be radians long.
-        self._intervals = trajectory.integrator.order * (2 if chosen_steps else 1)
+        self._intervals = run.discretisation.method.rule.order * (2 if chosen_steps else 1)
         self._previous: TakenStep | None = None
         self._start = conditions()  # Any error in them comes before a file is replaced.
         conditions.require_repeatable(self._start)
@@ -71,15 +78,15 @@ class EventLocator:
 
     def _round_off(self) -> np.ndarray:
         """What the round-off in u, or the root at which the last run ended, leaves of a zero."""
-        trajectory = self._trajectory
-        state = trajectory.state
+        run = self._run
+        state = run.state
         assert state
-        shares = random_generator(trajectory.u.function_space()).uniform(size=state.values.size)
-        nudged = state.values * (1 + _NUDGE * shares * trajectory.integrator.system.stepped)
+        shares = random_generator(run.u.function_space()).uniform(size=state.values.size)
+        nudged = state.values * (1 + _NUDGE * shares * run.discretisation.system.stepped)
         slopes = abs(self._sampled(nudged, state.time) - self._start) / _NUDGE
-        time, residual = trajectory.last_event
+        time, residual = self.last_event
         is_last = (time == state.time) & (abs(self._start - residual) < abs(residual) / 2)
-        return np.fmax(_ROUND_OFF * slopes, np.where(is_last, 2 * abs(residual), 0))
+        return np.fmax(roundoff.ASSEMBLY * slopes, np.where(is_last, 2 * abs(residual), 0))
 
     def _follow(self, values: np.ndarray) -> None:
         has_sign = (self._signs != 0) | (abs(values) > self._noise)
@@ -90,13 +97,15 @@ class EventLocator:
 
     def ending(self, steps: Steps, has_callback: bool) -> Steps:
         """`steps`, cut short at the first event."""
-        trajectory = self._trajectory
+        run = self._run
         before = self._start
         replayed = _ReplayCheck(self._conditions)
 
         def watch() -> None:
             if annotate_tape():
-                trajectory.watch_replays(replayed.following(self._signs), self._conditions.inputs)
+                shown = RunState([], scalar(run.t), scalar(run.dt))
+                fires_at = partial(_fires_at, run, shown, replayed.following(self._signs))
+                EventWatch(run.u, self._conditions.inputs, fires_at, shown.time)
 
         watch()
         with closing(steps):
@@ -118,12 +127,15 @@ class EventLocator:
             root = self._first_root(_Point(0.0, before), _Point(1.0, after))
         if root is None:
             return False
-        trajectory = self._trajectory
+        run = self._run
         self.index = int(self._crossed(root.values).argmax())
-        trajectory.end_at_event(root.move, self._conditions.inputs)
+        with run.protected():
+            if root.move:
+                self._side_steps.end_at(root.move)
+            run.recorder.ended_by_event(self._conditions.inputs)
         residual = self._conditions()[self.index]
-        is_continuous = abs(residual) < _NUDGE * (abs(before) + abs(after))[self.index]
-        trajectory.last_event = scalar(trajectory.t), residual if is_continuous else math.nan
+        is_continuous = abs(residual) < _EDGE * (abs(before) + abs(after))[self.index]
+        self.last_event = scalar(run.t), residual if is_continuous else math.nan
         return True
 
     def _first_root(self, start: _Point, end: _Point) -> _Point | None:
@@ -143,18 +155,18 @@ class EventLocator:
 
     @property
     def _step(self) -> TakenStep:
-        assert self._trajectory.move
-        return self._trajectory.move.step
+        assert self._run.move
+        return self._run.move.step
 
     def _solved(self, share: float) -> _Point:
         """The conditions after a step of the scheme over this share of the last."""
-        move = self._trajectory.side_step(self._step.time + share * self._step.length)
-        with self._trajectory.showing(move.after):
+        move = self._side_steps(self._step.time + share * self._step.length)
+        with self._run.showing(move.after):
             return _Point(share, self._conditions(), move)
 
     def _sampled(self, values: np.ndarray, time: float) -> np.ndarray:
-        trajectory = self._trajectory
-        with stop_annotating(), trajectory.showing(RunState([values], time, trajectory.step_size)):
+        run = self._run
+        with stop_annotating(), run.showing(RunState([values], time, scalar(run.dt))):
             return self._conditions.unchecked()
 
     def _polynomial(self) -> Callable[[float], np.ndarray]:
@@ -167,10 +179,10 @@ class EventLocator:
         if len(step.increments) > 1:
             return lambda share: step.cut_to(share * step.length).after
         previous = self._previous
-        comm = self._trajectory.comm
+        comm = self._run.comm
         if previous is None or on_any_rank(comm, not np.array_equal(previous.after, step.before)):
             third = 0.5
-            level = self._trajectory.side_step(step.time + step.length / 2).after.values
+            level = self._side_steps(step.time + step.length / 2).after.values
         else:
             third = -previous.length / step.length
             level = previous.before
@@ -213,9 +225,9 @@ class EventLocator:
         """
         step = self._step
         changes = np.max([abs(point.values - start.values) for point in points], axis=0)
-        self._noise = np.maximum(self._noise, _ROUND_OFF * changes)
+        self._noise = np.maximum(self._noise, roundoff.ASSEMBLY * changes)
         self._signs = self._signs * (abs(start.values) > self._noise)
-        nearest = max(_AT_THE_START, time_roundoff(step.time) / abs(step.length))
+        nearest = max(roundoff.ACCUMULATED, time_roundoff(step.time) / abs(step.length))
         found = [points[0]]
         while True:
             moved = abs(found[-1].values - start.values)
@@ -248,7 +260,7 @@ class EventLocator:
             # A condition that stays at zero has reached it earlier, so a zero is no root yet.
             return float(sign * point.values[index]) or -float(sign * left.values[index])
 
-        brentq(distance, left.share, right.share, xtol=_PRECISION * right.share, disp=False)
+        brentq(distance, left.share, right.share, xtol=roundoff.SOLVE * right.share, disp=False)
         return past
 
 
@@ -270,6 +282,13 @@ def _extremum(
         lambda share: sign * sample(share)[condition], bounds=shares[::2], options={"xatol": _EDGE}
     )
     return float(found.x if found.fun < sign * values[1] else shares[1])
+
+
+def _fires_at(run: Run, state: RunState, fires: Callable[[], bool], u: np.ndarray) -> bool:
+    """What `fires` says of the values that a replay has for `u`, at the time of `state`."""
+    level = np.where(run.discretisation.system.multipliers.dofs, 0, u)
+    with run.showing(state._replace(levels=[level]), u):
+        return fires()
 
 
 class _ReplayCheck:

@@ -12,9 +12,10 @@ from ufl.classes import Expr
 from ..backend.assembly import ScalarAssembler
 from ..backend.vectors import scalar
 from ..symbolic.forms import require_form
+from .keepers import revisit_discarded_steps
 from .rendezvous import Rendezvous
+from .run import Run, checked_step_size
 from .steps import Steps
-from .trajectory import Trajectory
 
 _CLEANUP = 64  # steps
 Functional: TypeAlias = Form | Callable[[], float]
@@ -34,15 +35,15 @@ class Action(NamedTuple):
 class Loop:
     """Takes steps, with actions between them. No action is done twice for one state."""
 
-    def __init__(self, trajectory: Trajectory, actions: Sequence[Action]) -> None:
-        self._trajectory = trajectory
+    def __init__(self, run: Run, actions: Sequence[Action]) -> None:
+        self._run = run
         self._actions = actions
         self._done: dict[int, tuple[int, float]] = {}
 
     def run(self, steps: Steps) -> None:
-        trajectory = self._trajectory
-        interrupts = self._trajectory.interrupts
-        with interrupts, Rendezvous(trajectory.comm) as self._ranks, closing(steps):
+        run = self._run
+        interrupts = self._run.interrupts
+        with interrupts, Rendezvous(run.comm) as self._ranks, closing(steps):
             begun = False
             try:
                 self._perform(lambda action: action.first)
@@ -55,7 +56,7 @@ class Loop:
                 raise
 
     def _take(self, steps: Steps) -> None:
-        trajectory = self._trajectory
+        run = self._run
         count = 0
         finished = False
         stopping = False
@@ -65,17 +66,17 @@ class Loop:
             return bool(regular or (action.last and finished) or (action.rescue and stopping))
 
         for count, finished in enumerate(steps, 1):  # noqa: B007
-            trajectory.revisit_discarded_steps(partial(self._repeat, count))
-            stopping = trajectory.interrupts.pending()
+            revisit_discarded_steps(run, partial(self._repeat, count))
+            stopping = run.interrupts.pending()
             self._perform(is_due)
             if stopping:
                 return
             if count % _CLEANUP == 0:
                 # In parallel, PETSc frees what Python has dropped only when asked to.
-                PETSc.garbage_cleanup(trajectory.comm)
+                PETSc.garbage_cleanup(run.comm)
         # There may have been no step, or a callback may have moved t to the end.
         if any(a.last and self._is_new(i) for i, a in enumerate(self._actions)):
-            trajectory.catch_up()
+            run.catch_up()
             self._perform(lambda action: action.last)
 
     def _repeat(self, count: int, ago: int) -> None:
@@ -90,7 +91,7 @@ class Loop:
 
     @property
     def _moment(self) -> tuple[int, float]:
-        return self._trajectory.steps, scalar(self._trajectory.t)
+        return self._run.steps, scalar(self._run.t)
 
     def _perform(self, is_due: Callable[[Action], bool]) -> None:
         for index, action in enumerate(self._actions):
@@ -101,18 +102,18 @@ class Loop:
 
     def _rescue(self, error: BaseException) -> None:
         """Record, write and save as far as possible, without hiding `error`."""
-        trajectory = self._trajectory
+        run = self._run
         with ExitStack() as stack:
-            assert trajectory.state
+            assert run.state
             try:
                 # A dt that leads away from the end would be of no use in a checkpoint.
-                is_spoilt = trajectory.step_size * trajectory.state.dt < 0
+                is_spoilt = checked_step_size(run.dt) * run.state.dt < 0
                 if not is_spoilt:
-                    trajectory.catch_up()
+                    run.catch_up()
             except Exception:  # A callback has spoilt u, t or dt.
                 is_spoilt = True
             if is_spoilt:
-                stack.enter_context(trajectory.showing(trajectory.state))
+                stack.enter_context(run.showing(run.state))
             for index, action in enumerate(self._actions):
                 try:
                     if action.rescue and self._is_new(index):

@@ -11,11 +11,12 @@ from xml.sax.saxutils import escape
 from firedrake import Constant, Function
 from pyadjoint import stop_annotating
 
+from .. import roundoff
 from ..backend.files import native_path, on_every_rank, on_first_rank
 from ..backend.internals import paraview_frames
 from ..backend.optional import require
 from ..backend.vectors import scalar
-from .changes import is_beyond
+from ..stepping.state.horizon import is_beyond, same_time
 from .viewable import viewable_parts
 
 _HEADER = (
@@ -25,8 +26,6 @@ _HEADER = (
 )
 _FOOTER = b"</Collection>\n</VTKFile>\n"
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
-# Times that differ by this fraction of a step differ only by the round-off of many steps.
-_SAME_TIME = 1e-6
 
 
 class ParaViewWriter:
@@ -98,7 +97,9 @@ class ParaViewWriter:
         """Drop the last frames, as far as they are from beyond `time`."""
 
         times = on_first_rank(self._u.comm, self._times)
-        if late := list(takewhile(lambda x: is_beyond(x, time, dt), reversed(times))):
+        if late := list(
+            takewhile(lambda x: is_beyond(x, time, dt, roundoff.SINGLE), reversed(times))
+        ):
             self._has_start = False
             self._keep(len(times) - len(late))
 
@@ -159,7 +160,7 @@ def _frames_so_far(times: list[float], now: float, dt: float, continues: bool) -
     """How many frames, from the first on, lead to the present time, and whether they reach it."""
     # With a tolerance, dt is only a first try, and may be far longer than any step.
     step = min(abs(dt), max((abs(b - a) for a, b in pairwise(times)), default=math.inf))
-    present = [i for i, time in enumerate(times) if abs(time - now) <= _SAME_TIME * step]
+    present = [i for i, time in enumerate(times) if same_time(time, now, step, roundoff.SINGLE)]
     if not present:
         earlier = takewhile(lambda time: math.copysign(1, dt) * (now - time) > 0, times)
         return len(list(earlier)), False

@@ -2,17 +2,17 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 
 from firedrake import ProgressBar
 from mpi4py import MPI
 
+from .. import roundoff
 from ..backend.kernels.notice import when_compiling
 
 _LINES = 10
-_TICKS = 1000
 
 
 def compiler_notice(comm: MPI.Comm, shown: bool) -> Callable[[], AbstractContextManager[None]]:
@@ -27,58 +27,47 @@ def compiler_notice(comm: MPI.Comm, shown: bool) -> Callable[[], AbstractContext
     return partial(when_compiling, say) if shown and comm.rank == 0 else nullcontext
 
 
-def with_progress(steps: range, comm: MPI.Comm) -> Iterable[int]:
-    """Show a bar on a terminal. A log file, or the pipe of mpiexec, gets ten plain lines."""
-    if comm.rank > 0 or not steps:
-        return steps
-    if sys.stderr.isatty():
-        return ProgressBar("Stepping", comm=comm, file=sys.stderr).iter(steps)
-    return _with_lines(steps)
+class Progress:
+    """A bar on a terminal. A log file, or the pipe of mpiexec, gets ten plain lines.
 
+    It is called with the time after each step. `count` is the number of steps, if that is known.
+    """
 
-def _with_lines(steps: range) -> Iterator[int]:
-    start = time.perf_counter()
-    count = len(steps)
-    for done, step in enumerate(steps, 1):
-        yield step
-        if done * _LINES // count > (done - 1) * _LINES // count:
-            elapsed = time.perf_counter() - start
-            line = f"Stepping {done}/{count} ({100 * done // count}%), {elapsed:.1f} s"
-            print(line, file=sys.stderr, flush=True)
-
-
-class TimeProgress:
-    """Progress by the time reached, for steps whose number is not known in advance."""
-
-    def __init__(self, start: float, end: float, comm: MPI.Comm, shown: bool) -> None:
+    def __init__(
+        self, start: float, end: float, count: int | None, comm: MPI.Comm, shown: bool
+    ) -> None:
         self._start = start
         self._end = end
-        self._shown = shown and comm.rank == 0
-        self._began = time.perf_counter()
+        self._count = count
+        self._comm = comm
+        self._shown = shown and comm.rank == 0 and start != end
         self._steps = 0
         self._lines = 0
         self._bar = None
-        if self._shown and sys.stderr.isatty():
-            suffix = "t = %(now).6g, %(percent)d%% [%(elapsed_td)s]"
-            self._bar = ProgressBar(
-                "Stepping", comm=comm, file=sys.stderr, max=_TICKS, suffix=suffix, now=start
-            )
 
-    def __enter__(self) -> "TimeProgress":
-        return self
+    def __enter__(self) -> None:
+        self._began = time.perf_counter()
+        if self._shown and sys.stderr.isatty():
+            suffix = "%(reached)s, %(percent)d%% [%(elapsed_td)s]"
+            self._bar = ProgressBar(
+                "Stepping", comm=self._comm, file=sys.stderr, max=100, suffix=suffix, reached=""
+            )
 
     def __exit__(self, *error: object) -> None:
         if self._bar:
             self._bar.finish()
 
     def __call__(self, now: float) -> None:
+        if not self._shown:
+            return
         self._steps += 1
-        share = (now - self._start) / (self._end - self._start)
+        percent = int(100 * (now - self._start) / (self._end - self._start) + roundoff.SINGLE)
+        steps = f"{self._steps}/{self._count}" if self._count else self._steps
         if self._bar:
-            self._bar.now = now
-            self._bar.goto(int(_TICKS * share))
-        elif self._shown and int(_LINES * share) > self._lines:
-            self._lines = int(_LINES * share)
+            self._bar.reached = f"t = {now:.6g}, {steps} steps"
+            self._bar.goto(percent)
+        elif percent * _LINES // 100 > self._lines:
+            self._lines = percent * _LINES // 100
             elapsed = time.perf_counter() - self._began
-            line = f"Stepping t = {now:.6g} ({int(100 * share)}%), {self._steps} steps"
-            print(f"{line}, {elapsed:.1f} s", file=sys.stderr, flush=True)
+            line = f"Stepping t = {now:.6g} ({percent}%), {steps} steps, {elapsed:.1f} s"
+            print(line, file=sys.stderr, flush=True)

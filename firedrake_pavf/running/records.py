@@ -1,18 +1,18 @@
 """Filling the history and the output: after steps, or at times that the user chose."""
 
 import math
-import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
+from .. import roundoff
 from ..backend.vectors import scalar
-from ..stepping.state.horizon import time_roundoff
+from ..stepping.state.horizon import is_beyond, same_time
 from ..stepping.state.run_state import RunState
-from .changes import is_beyond
 from .loop import Action
-from .steps import NO_STEP
-from .trajectory import Trajectory
+from .reports import columns
+from .run import Run
+from .side_steps import SideSteps
 
 
 class Rows(Protocol):
@@ -23,41 +23,45 @@ class Rows(Protocol):
     def _drop_last(self, is_discarded: Callable[[float], bool]) -> None: ...
 
 
-class Recorder:
-    """Adds a row to the history when called."""
+class RowWriter:
+    """Adds a row to the history when called, right after `Run.catch_up` or a step."""
 
     def __init__(
-        self,
-        trajectory: Trajectory,
-        rows: Rows,
-        functionals: Sequence[Callable[[], float]],
-        with_dt: bool,
+        self, run: Run, rows: Rows, functionals: Sequence[Callable[[], float]], with_dt: bool
     ) -> None:
-        self._trajectory = weakref.proxy(trajectory)  # It keeps this object for its fallback.
+        self._run = run
         self._rows = rows
         self._functionals = functionals
         self._with_dt = with_dt
-        self._first_step = trajectory.steps
+        self._first_step = run.steps
 
-    def __call__(self, standard: list[float] | None = None) -> None:
-        trajectory = self._trajectory
-        row = (standard or trajectory.record())[: 3 + len(trajectory.budget_columns)]
-        if self._with_dt:
-            row.append(trajectory.last_length if trajectory.steps > self._first_step else 0.0)
+    def own(self, found: list[float] | None = None) -> list[float]:
+        """The stepper's own columns after the time, from those that were `found` or the present."""
+        run = self._run
+        if found is None:
+            with run.protected():
+                found = columns(run.discretisation, run.completed(run.state))
+        length = run.clock.length if run.steps > self._first_step else 0.0
+        row = found if run.discretisation.has_budget else found[:2]
+        return [*row, length] if self._with_dt else row
+
+    def __call__(self, own: list[float] | None = None) -> None:
+        row = [scalar(self._run.t), *(own or self.own())]
         self._rows._append([*row, *(float(functional()) for functional in self._functionals)])
 
     def discard_after(self, time: float, dt: float) -> None:
-        self._rows._drop_last(lambda recorded: is_beyond(recorded, time, dt))
+        self._rows._drop_last(lambda recorded: is_beyond(recorded, time, dt, roundoff.SINGLE))
 
 
 class SaveAt:
     """Records and writes at given times, with u and t set to each in turn."""
 
-    def __init__(self, trajectory: Trajectory, times: Sequence[float], record: Recorder) -> None:
-        self._trajectory = weakref.proxy(trajectory)  # It keeps this object for its fallback.
+    def __init__(self, run: Run, times: Sequence[float], record: RowWriter) -> None:
+        self._run = run
         self._times = deque(times)
         self._record = record
-        self._first_step = trajectory.steps
+        self._side_steps = SideSteps(run)
+        self._first_step = run.steps
         self._saved = math.nan
         self._passed: list[float] = []
         self.write: Callable[[], None] = lambda: None
@@ -72,32 +76,30 @@ class SaveAt:
             self._times.appendleft(self._passed.pop())
 
     def _catch_up(self) -> None:
-        trajectory = self._trajectory
+        run = self._run
         times = self._times
         side = None
-        now = scalar(trajectory.t)
-        dt = trajectory.step_size
-        move = trajectory.move if trajectory.steps > self._first_step else None
-        slack = time_roundoff(now) / 4 + NO_STEP * abs(move.step.length if move else 0)
-        while times and math.copysign(1, dt) * (times[0] - now) <= slack:
+        now = scalar(run.t)
+        step = run.move.step if run.move and run.steps > self._first_step else None
+        length = step.length if step else 0.0
+        while times and (same_time(times[0], now, length) or (now - times[0]) / scalar(run.dt) > 0):
             time = times.popleft()
             self._passed.append(time)
-            assert trajectory.state
-            if abs(time - now) <= slack:
-                row = [time, *trajectory.record()[1:]]
-                self._save(row, trajectory.state._replace(time=time))
-            elif move and 0 < (time - move.step.time) / move.step.length < 1:
-                side = trajectory.side_step(time, side)
-                self._save(trajectory.record_inside(side), side.after)
+            if same_time(time, now, length):
+                own = self._record.own()
+                assert run.state
+                self._save(own, run.state._replace(time=time))
+            elif step and 0 < (time - step.time) / length < 1:
+                side = self._side_steps(time, side)
+                self._save(self._record.own(self._side_steps.columns(side)), side.after)
 
-    def _save(self, row: list[float], state: RunState) -> None:
-        with self._trajectory.showing(state):
+    def _save(self, own: list[float], state: RunState) -> None:
+        with self._run.showing(state):
             self._saved = state.time
-            self._record(row)
+            self._record(own)
             self.write()
 
     def _rescue(self) -> None:
-        now = scalar(self._trajectory.t)
-        if not abs(self._saved - now) <= time_roundoff(now):
+        if not same_time(self._saved, scalar(self._run.t), self._run.clock.length):
             self._record()
             self.write()

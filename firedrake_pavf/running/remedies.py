@@ -1,14 +1,18 @@
 """Finding out why a step has failed, so that the advice is one that can help."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from firedrake import ConvergenceError, Function, TestFunction
 from firedrake.petsc import PETSc
 
 from ..backend.assembly import VectorAssembler
 from ..backend.vectors import as_function, norms, on_any_rank
-from ..solvers.outcome import OptionsError
+from ..solvers.outcome import OptionsError, unsupported_operation
 from ..solvers.problems.formulation import applied
 from ..solvers.riesz_map import RieszMap
+from ..stepping.discretisation import Discretisation
 from ..stepping.equation.semi_discrete import SemiDiscreteSystem
 from ..stepping.state.run_state import RunState
 from ..structure.algebraic import curvature
@@ -18,7 +22,29 @@ from ..symbolic.forms import differentiate, substitute
 _UNSOLVED = 1e-4  # of a load: far more than a factorisation leaves unless the matrix is singular
 
 
-def remedy(error: ConvergenceError, system: SemiDiscreteSystem, state: RunState) -> str:
+@contextmanager
+def with_remedy(discretisation: Discretisation, state: RunState, steps: int) -> Iterator[None]:
+    """Around the solves of the step from `state`, which comes after so many `steps`."""
+    try:
+        yield
+    except PETSc.Error as error:
+        missing = unsupported_operation(error)
+        if missing is None or discretisation.integrator.active(state).step.plan.direct:
+            raise
+        discretisation.is_damaged = True
+        raise ConvergenceError(
+            f"The solver that solver_parameters choose needs an operation that this step does "
+            f"not have ({missing}). Choose another snes_type, ksp_type or pc_type."
+        ) from error
+    except ConvergenceError as error:
+        advice = _remedy(error, discretisation.system, state)
+        raise ConvergenceError(
+            f"Step {steps + 1}, from t = {state.time:.12g} with dt = {state.dt:.6g}, "
+            f"failed: {error}. u and the stored levels are unchanged. {advice}"
+        ) from error
+
+
+def _remedy(error: ConvergenceError, system: SemiDiscreteSystem, state: RunState) -> str:
     """What to do about an `error` in the step from `state`."""
     if "ran out of" in str(error):
         return "Use more ranks, a coarser mesh, or an iterative solver in solver_parameters."
@@ -42,15 +68,15 @@ def remedy(error: ConvergenceError, system: SemiDiscreteSystem, state: RunState)
 
 def _undefined_form(system: SemiDiscreteSystem, level: Function, time: float) -> str | None:
     """The name of the first form that is not finite at this level and time."""
-    system.set_clock(time)
+    system.time.set_clock(time)
     forms = {
-        "The source": system.source,
+        "The source": system.forms.source,
         "The derivative of H": differentiate(
             system.hamiltonian.whole, system.u, TestFunction(system.space)
         ),
-        "The skew operator": applied(system.skew, level),
-        "The dissipation": applied(system.dissipation, level),
-        "The mass form": applied(system.stepped_mass, level),
+        "The skew operator": applied(system.forms.skew, level),
+        "The dissipation": applied(system.forms.dissipation, level),
+        "The mass form": applied(system.forms.stepped_mass, level),
     }
     for name, form in forms.items():
         if not form.empty():

@@ -1,11 +1,12 @@
 """Checking the steps that a tolerance chose against the solution of a replay."""
 
 import math
+from contextlib import suppress
 
 from firedrake import ConvergenceError
 
+from ..stepping.discretisation import Discretisation
 from ..stepping.equation.power import NegativeDissipation
-from ..stepping.one_level import OneLevelIntegrator
 from ..stepping.state.run_state import RunState
 from ..taping.actions import Part
 from .settings import Accuracy
@@ -22,7 +23,7 @@ class ReplayedSteps:
         self.tolerance = accuracy.relative
         self.longest_tested = 0.0
         self._control: StepControl | None = None
-        self._last: tuple[OneLevelIntegrator, float] | None = None  # and the time that it reached
+        self._reached = math.nan  # the time to which that has stepped
 
     def note(self, part: Part) -> Part:
         """Take in a step of the recorded run or of a replay."""
@@ -31,29 +32,24 @@ class ReplayedSteps:
         return part
 
     def retaken(
-        self, scheme: OneLevelIntegrator, state: RunState, recorded: Part
+        self, discretisation: Discretisation, state: RunState, recorded: Part
     ) -> tuple[RunState, list[Part]]:
         """The state after a `recorded` step, or after shorter ones if it is now too long."""
         if state.time == self._start:
             self.longest_tested = 0.0
-        last = self._last
-        follows = last and last[0] is scheme and math.isclose(last[1], state.time) and state.steps
-        if not (follows and self._control):
-            self._control = StepControl(scheme, self._accuracy, state, self._end)
         control = self._control
-        stop = state.time + recorded.length
-        self._last = scheme, stop
+        follows = state.steps and math.isclose(self._reached, state.time)
+        if not (follows and control and control.suits(discretisation)):
+            control = StepControl(discretisation, self._accuracy, state, self._end)
+        self._control = control
+        self._reached = state.time + recorded.length
         state = state._replace(motion=state.motion._replace(lag=0.0))
-        try:
-            kept = control.repeated(state, recorded)
-        except (ConvergenceError, NegativeDissipation):
-            kept = None
-        if kept:
-            return scheme.scaled(kept.state), [self.note(control.part(kept.step, recorded))]
+        with suppress(ConvergenceError, NegativeDissipation):
+            if kept := control.repeated(state, recorded):
+                return kept.after, [self.note(control.part(kept.step))]
         parts = []
         state = state._replace(dt=recorded.length / 2)
-        while state.time != stop:
-            state, step = control.step(state, stop)
-            state = scheme.scaled(state)
+        while state.time != self._reached:
+            _, state, step = control.step(state, self._reached)
             parts.append(self.note(control.part(step)))
         return state, parts

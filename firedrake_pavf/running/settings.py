@@ -3,26 +3,26 @@
 import math
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Constant
 
-from ..stepping.state.horizon import time_roundoff
-
-_TIGHTEST = 1e-13  # a smaller error could not be told from round-off
+from .. import roundoff
+from ..stepping.discretisation import Discretisation
+from ..stepping.state.horizon import is_beyond, same_time, time_roundoff
 
 
 class Accuracy(NamedTuple):
     """What the user asks of chosen steps."""
 
     relative: float
-    absolute: np.ndarray  # for each field
+    absolute: np.ndarray  # for each field but the multipliers
     max_dt: float
 
 
 def checked_accuracy(
-    tolerance: float | None, absolute: object, max_dt: float | None, fields: int
+    tolerance: float | None, absolute: object, max_dt: float | None, discretisation: Discretisation
 ) -> Accuracy | None:
     """None for a run with fixed steps."""
     if tolerance is None:
@@ -33,31 +33,37 @@ def checked_accuracy(
                     "tolerance=1e-4, or leave it out and set dt."
                 )
         return None
-    if not _TIGHTEST <= _number("tolerance", tolerance) < 1:
+    if not roundoff.ASSEMBLY <= _number("tolerance", tolerance) < 1:
         raise ValueError(
-            f"tolerance is a relative error, and must be at least {_TIGHTEST:g} and below 1, but "
-            f"is {tolerance}. Try 1e-6."
+            f"tolerance is a relative error, and must be at least {roundoff.ASSEMBLY:g} and below "
+            f"1, but is {tolerance}. Try 1e-6."
         )
     longest = math.inf if max_dt is None else _number("max_dt", max_dt)
     if not longest > 0:
         raise ValueError(f"max_dt must be positive, also for a run backwards, but is {max_dt}.")
+    fields = len(discretisation.system.space)
     sizes = _numbers("absolute_tolerance", 0 if absolute is None else absolute)
     if len(sizes) not in (1, fields) or min(sizes) < 0:
         raise ValueError(
             f"absolute_tolerance must be one number, or one for each of the {fields} field(s) of "
             f"u, and none may be negative, but is {sizes}."
         )
-    return Accuracy(float(tolerance), np.resize(sizes, fields), longest)
+    if discretisation.method.k > 1:
+        raise ValueError(
+            f"{type(discretisation.scheme).__name__} is a multistep scheme, which cannot change "
+            "its step as it goes. For a tolerance use AVF() or Furihata(), at any order; otherwise "
+            "leave tolerance out."
+        )
+    measured = list((~discretisation.system.multipliers).numbers)
+    return Accuracy(float(tolerance), np.resize(sizes, fields)[measured], longest)
 
 
 def checked_stops(stops: Iterable[float], start: float, end: float) -> list[float]:
     """The `stops` after `start` and up to `end`, in the order of the run."""
     sign = math.copysign(1, end - start)
-    times = (end if abs(x - end) <= time_roundoff(end) else x for x in _numbers("stops", stops))
-    return _ordered(
-        [x for x in times if sign * (x - start) > time_roundoff(start) and sign * (end - x) >= 0],
-        sign,
-    )
+    times = {end if same_time(x, end) else x for x in _numbers("stops", stops)}
+    inside = (x for x in times if is_beyond(x, start, sign, 0) and not is_beyond(x, end, sign, 0))
+    return sorted(inside, reverse=sign < 0)
 
 
 def checked_save_times(
@@ -65,11 +71,12 @@ def checked_save_times(
 ) -> list[float]:
     """In the order of the run. One that `resumes` has dealt with those before its `start`."""
     sign = math.copysign(1, end - start)
-    found = _ordered(_numbers("save_at", times), sign)
+    found = sorted(set(_numbers("save_at", times)), reverse=sign < 0)
+    margin = time_roundoff(start, end)
     if resumes:
-        found = [x for x in found if sign * (start - x) <= time_roundoff(start, x)]
+        found = [x for x in found if sign * (start - x) <= margin]
     for time in found:
-        if max(sign * (start - time), sign * (time - end)) > time_roundoff(start, end):
+        if max(sign * (start - time), sign * (time - end)) > margin:
             raise ValueError(
                 f"save_at has the time {time:.12g}, which is outside the run from t = {start:.12g} "
                 f"to {end:.12g}. Leave it out, or change t_end."
@@ -77,21 +84,18 @@ def checked_save_times(
     return found
 
 
-def _ordered(times: list[float], sign: float) -> list[float]:
-    return sorted(set(times), reverse=sign < 0)
-
-
-def _number(name: str, value: Any) -> float:
+def _number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real | Constant):
         raise TypeError(f"{name} must be a number such as 1e-6, but got {value!r}.")
     return float(value)
 
 
-def _numbers(name: str, values: Any) -> list[float]:
+def _numbers(name: str, values: object) -> list[float]:
     """One number or several, as an array."""
-    several = isinstance(values, Iterable) and not isinstance(values, str | Constant)
+    if isinstance(values, str | Constant) or not isinstance(values, Iterable):
+        values = [values]
     try:
-        found = [_number(name, value) for value in (values if several else [values])]
+        found = [_number(name, value) for value in values]
     except TypeError:
         raise TypeError(f"{name} must be a list of numbers, but got {values!r:.60}.") from None
     if not all(map(math.isfinite, found)):

@@ -1,125 +1,117 @@
-"""Choosing steps that meet a tolerance."""
+"""Trying steps until one meets a tolerance."""
 
 import math
-import sys
-from typing import NamedTuple
 
 import numpy as np
 from firedrake import ConvergenceError
 
+from .. import roundoff
 from ..backend.vectors import components, norms
+from ..stepping.discretisation import Discretisation
 from ..stepping.equation.forcing import LoadLimit
 from ..stepping.equation.power import NegativeDissipation
+from ..stepping.integrator import Move
 from ..stepping.one_level import OneLevelIntegrator
-from ..stepping.state.horizon import time_roundoff
+from ..stepping.state.horizon import same_time, time_roundoff
 from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.step import TakenStep
-from ..taping.actions import Part
+from ..taping.actions import SLACK, Part
 from .error_test import ErrorTest
 from .error_weights import Tolerance
 from .settings import Accuracy
+from .step_size import StepSize
 from .tolerance_floor import ToleranceFloor
 
-_TINY = sys.float_info.min
-# Of the allowed error: what a new dt aims at, and when one is due.
-_AIM = 0.5
-_CLOSE = 0.85
-_RUNGS = 8  # dt changes by whole powers of 2^(1/8), so that round-off seldom decides it
-# A longer dt spoils the solver's guess and factors. It must gain the first factor in the error, or
-# the second in dt, or have saved the third number of steps if it had come with the last change.
-_LEAST_GAIN = 5
-_LEAST_GROWTH = 1.4
-_COST_OF_A_CHANGE = 16
-# Beyond these, the order no longer predicts the error.
-_MOST_GROWTH = 3
-_DEEPEST_CUT = 0.1
-# After a failed solve: the next try, the ceiling on later steps, and its rise in each of them.
-_AFTER_FAILURE = 0.35
-_CEILING = 0.7
-_RECOVERY = 1.03
 _FRUGAL_TRIES = 4  # failures that may be put down to the Gauss rule in ξ before it is refined
-_MOST_TRIES = 60  # in which dt has shrunk by 27 orders of magnitude or more
 _STABLE = 0.9  # of the limit of an explicit scheme, which may fall as the solution moves
 _EVEN_END = 4  # steps, among which the rest of the way to a stop is shared
-_SAME = 1e-12  # lengths that differ by this share differ by round-off
-_STILL_SUITABLE = 4  # times the allowed error, up to which a replay keeps a recorded step
-_MINUTE = 1e-2  # an excess below this may be round-off, and says nothing of the steps to come
-
-
-class Accepted(NamedTuple):
-    state: RunState  # its dt is the next to try
-    step: TakenStep
 
 
 class StepControl:
-    """Takes one acceptable step at a time, and guesses the length of the next."""
+    """Takes one acceptable step at a time, on the way from `state` to the time `end`.
+
+    Attributes
+    ----------
+    rejections
+        The number of tries that failed in the last step.
+    """
 
     def __init__(
-        self, integrator: OneLevelIntegrator, accuracy: Accuracy, state: RunState, end: float
+        self, discretisation: Discretisation, accuracy: Accuracy, state: RunState, end: float
     ) -> None:
-        self._integrator = integrator
-        self._accuracy = accuracy
-        self._power = integrator.order + 1
-        system = integrator.system
-        loads = integrator.loads
-        tolerance = Tolerance(accuracy.relative, integrator.order, system.damps_fast_modes)
+        integrator = discretisation.integrator
+        assert isinstance(integrator, OneLevelIntegrator)
+        method = integrator.method
+        order = method.rule.order
+        estimator = discretisation.estimator(state)
+        tolerance = Tolerance(accuracy.relative, order, method.system.forms.damps_fast_modes)
         least = accuracy.absolute / accuracy.relative
-        least = least * integrator.motion_gauge.units if least.any() else least
+        least = least * estimator.norm.units if least.any() else least
+        floor = ToleranceFloor(integrator, estimator.norm, tolerance.angle)
         self._limit = None
-        floor = ToleranceFloor(integrator, tolerance.angle)
-        if loads:
-            survey = loads.survey(state.time, end)
-            stages = integrator.order // 2
-            self._limit = LoadLimit(loads, survey, stages, tolerance.per_step)
+        if method.loads:
+            survey = method.loads.survey(state.time, end)
+            self._limit = LoadLimit(method.loads, survey, order // 2, tolerance.per_step)
             floor.scout(state, survey, self._limit)
-        self._error_test = ErrorTest(integrator, tolerance, least, floor)
-        self._angle = tolerance.angle
+        self._integrator = integrator
+        self._version = method.system.version
+        self._max_dt = accuracy.max_dt
         self._end = end
-        self._is_limited = False  # whether a stop or max_dt has cut the last step short
-        self.rejections = 0  # in the last call
-        self._last: tuple[float, float] | None = None  # the length and excess of the last step
+        self._angle = tolerance.angle
+        self._test = ErrorTest(method, estimator, tolerance, least, floor)
+        self._size = StepSize(order)
+        self._length = math.nan  # of the last step
         self._change = np.zeros_like(least)  # of each field in it
-        self.allowed = np.zeros_like(least)  # to an inexact solve in it
-        self._held = 0  # steps of that length in a row
-        self._ceiling = math.inf  # near which solves have failed
-
-    def step(self, state: RunState, stop: float) -> Accepted:
-        """The next step from a completed state towards `stop`."""
-        integrator = self._integrator
-        judge = self._error_test
+        self._allowed = np.zeros_like(least)  # to an inexact solve in it
+        self._is_limited = False  # whether a stop or max_dt has cut it short
         self.rejections = 0
-        self._ceiling *= _RECOVERY
-        self._longest = _STABLE * integrator.step.longest(state.values, state.time)
-        wanted = self._capped(state.dt)
+
+    def suits(self, discretisation: Discretisation) -> bool:
+        """Whether the solvers and the inputs are still those for which this was made."""
+        is_same = discretisation.integrator is self._integrator
+        return is_same and discretisation.system.version == self._version
+
+    def step(self, state: RunState, stop: float) -> Move:
+        """The next step from a completed state towards `stop`. Its dt is the next to try."""
+        test = self._test
+        solver = self._integrator.method.step
+        solver.refresh()
+        longest = min(self._max_dt, _STABLE * solver.longest(state.values, state.time))
+        wanted = _capped(state.dt, longest)
+        shortest = max(4 * math.ulp(state.motion.age), roundoff.EPSILON**2 * abs(wanted))
+        self.rejections = 0
         failures = 0
-        cause = "the error is still too large"
-        while abs(wanted) > 4 * math.ulp(state.motion.age) and self.rejections < _MOST_TRIES:
-            length, wanted, arrival = self._fitted(state, wanted, stop)
-            self.allowed = judge.solves + _TINY
+        cause = too_large = "the error is still too large"
+        while abs(wanted) > shortest:
+            length, wanted, arrival = self._fitted(state, wanted, stop, longest)
+            self._allowed = test.solves + roundoff.TINY
+            error_ratio = None
             try:
-                new = integrator.tried(state, length, self.allowed, failures < _FRUGAL_TRIES)
-                step = integrator.taken(state, new, length)
-                motion, error_ratio = judge(state, step)
+                move = self._integrator.tried(
+                    state, length, self._allowed, failures < _FRUGAL_TRIES
+                )
+                motion, error_ratio = test(state, move.step)
+                cause = too_large
             except (ConvergenceError, NegativeDissipation) as error:
-                failures = failures + 1
+                failures += 1
                 cause = str(error)
-                self._ceiling = _CEILING * abs(length)
-                factor = _AFTER_FAILURE
-            else:
-                if error_ratio <= 1:
-                    self._held = self._held + 1 if self._last and self._last[0] == length else 1
-                    wanted = self._next(wanted, length, error_ratio, state.time + length)
-                    self._last = (length, error_ratio)
-                    self._change = judge.change
-                    judge.accept()
-                    is_short = abs(length) < abs(state.dt) and stop != self._end
-                    self._is_limited = is_short or abs(length) == self._accuracy.max_dt
-                    return Accepted(_timed(state, new, motion, length, arrival, wanted), step)
-                cause = "the error is still too large"
-                factor = _on_ladder(max(self._factor(error_ratio), _DEEPEST_CUT))
-            wanted = factor * length
-            self.rejections = self.rejections + 1
-            judge.reject(factor)
+            if error_ratio is not None and error_ratio <= 1:
+                test.accept()
+                dt = _capped(self._size.accepted(wanted, length, error_ratio), longest)
+                if (
+                    dt / wanted > 1
+                    and self._limit
+                    and not self._limit.sees(state.time + length, dt)
+                ):
+                    dt = wanted
+                self._length = length
+                self._change = test.change
+                is_short = abs(length) < abs(state.dt) and stop != self._end
+                self._is_limited = is_short or abs(length) == self._max_dt
+                return _timed(move, motion, arrival, dt)
+            wanted = self._size.rejected(length, error_ratio)
+            self.rejections += 1
+            test.reject(wanted / length)
         seen = "The solution has grown as the steps shrank, and may blow up there. "
         raise ConvergenceError(
             f"The step has shrunk to nothing at t = {state.time:.12g}: near dt = {wanted:.3g}, "
@@ -128,103 +120,75 @@ class StepControl:
             "or absolute_tolerance."
         )
 
-    def repeated(self, state: RunState, recorded: Part) -> Accepted | None:
+    def repeated(self, state: RunState, recorded: Part) -> Move | None:
         """A step of a recorded run again, unless its error is now far beyond the tolerance."""
         length = recorded.length
-        halves = (state.time + share * length for share in (0, 0.25, 0.5))
+        halves = (state.time + quarter * length / 4 for quarter in range(3))
         if self._limit and not all(self._limit.sees(time, length / 2) for time in halves):
             return None
-        new = self._integrator.tried(state, length, recorded.allowed, False)
-        step = self._integrator.taken(state, new, length)
-        with self._error_test.as_lenient_as(recorded.leniency):
-            motion, error_ratio = self._error_test(state, step)
-        if error_ratio > _STILL_SUITABLE:
-            self._error_test.reject(1)
+        move = self._integrator.tried(state, length, recorded.allowed)
+        motion, error_ratio = self._test(state, move.step, recorded.leniency)
+        if error_ratio > SLACK:
+            self._test.reject(1)
             return None
-        self._error_test.accept()
-        return Accepted(_timed(state, new, motion, length, math.nan, length), step)
+        self._test.accept()
+        self._allowed = recorded.allowed
+        self._is_limited = recorded.is_limited
+        return _timed(move, motion, None, length)
 
-    def part(self, step: TakenStep, recorded: Part | None = None) -> Part:
-        """What a replay needs of the step that was just accepted, perhaps as a `recorded` one.
+    def part(self, step: TakenStep) -> Part:
+        """What a replay needs of the step that was just accepted.
 
         Its error says nothing of the linearised equations in a component that is at rest. Nor does
         an error that is only round-off, unless the user has limited the step.
         """
-        system = self._integrator.system
+        system = self._integrator.method.system
         parts = [component.dofs for component in components(system.space)]
-        changes = norms(system.comm, (step.after - step.before) * system.stepped, parts)
-        sizes = norms(system.comm, step.after, parts)
-        can_move = norms(system.comm, 1.0 * system.stepped, parts) > 0
-        untested = changes <= _SAME * sizes
-        is_limited = recorded.is_limited if recorded else self._is_limited
-        if not (self._error_test.has_seen_an_error or is_limited):
-            untested[:] = True
-        allowed = recorded.allowed if recorded else self.allowed
-        tested = not (untested & can_move).any()
-        return Part(
-            step.length,
-            allowed,
-            self._error_test.leniency,
-            is_limited,
-            None if tested else untested,
+        changes, sizes, movable = (
+            norms(system.comm, x, parts)
+            for x in ((step.after - step.before) * system.stepped, step.after, 1.0 * system.stepped)
         )
+        untested = changes <= roundoff.SOLVE * sizes
+        untested |= not (self._test.has_seen_an_error or self._is_limited)
+        found = untested if movable[untested].any() else None
+        return Part(step.length, self._allowed, self._test.leniency, self._is_limited, found)
 
     def _is_blowing_up(self, state: RunState) -> bool:
         """Whether the last step moved a field as far as any before, though in next to no time."""
-        shortest = math.ulp(state.motion.age) / math.sqrt(sys.float_info.epsilon)
+        is_instant = abs(self._length) < math.sqrt(roundoff.EPSILON) * state.motion.age
         far = self._change > self._angle / 2 * np.array(state.motion.largest or np.inf)
-        return bool(self._last and abs(self._last[0]) < shortest and far.any())
+        return is_instant and bool(far.any())
 
-    def _fitted(self, state: RunState, wanted: float, stop: float) -> tuple[float, float, float]:
+    def _fitted(
+        self, state: RunState, wanted: float, stop: float, longest: float
+    ) -> tuple[float, float, float | None]:
         """The length to try; `wanted`, if the loads allow it; and the time of any stop or jump."""
         remaining = stop - state.time - state.motion.lag
-        present = self._integrator.system.step_size
-        count = max(math.ceil(min(remaining / wanted, _EVEN_END + 1) - _SAME), 1)
+        count = max(math.ceil(min(remaining / wanted, _EVEN_END + 1) - roundoff.SOLVE), 1)
         length = remaining / count if count <= _EVEN_END else wanted
-        length = self._capped(present if abs(length / present - 1) < _SAME else length)
+        if same_time(self._length, length, length, roundoff.SOLVE):
+            length = self._length  # Its matrices serve again.
+        length = _capped(length, longest)
         if self._limit:
             limited, abrupt = self._limit(state.time, length)
             if abs(limited - length) > time_roundoff(state.time + length):
-                if abrupt:
-                    return limited, wanted, state.time + limited
-                return limited, limited, math.nan
-        return length, wanted, stop if count == 1 else math.nan
-
-    def _capped(self, length: float) -> float:
-        return math.copysign(min(abs(length), self._accuracy.max_dt, self._longest), length)
-
-    def _factor(self, error_ratio: float) -> float:
-        return float((_AIM / max(error_ratio, sys.float_info.epsilon)) ** (1 / self._power))
-
-    def _next(self, wanted: float, length: float, error_ratio: float, time: float) -> float:
-        """Keep dt where that is nearly as good, since a change has its cost."""
-        power = self._power
-        if self._last and error_ratio > _MINUTE and self._last[1] > 0:
-            # An error that is rising at a fixed dt will go on rising.
-            trend = (error_ratio / self._last[1]) ** (1 / power) * self._last[0] / length
-            error_ratio *= min(max(trend, 1), 2.0) ** power
-        factor = length / wanted * self._factor(error_ratio)
-        if factor < (_AIM / _CLOSE) ** (1 / power) and error_ratio > _MINUTE:
-            return wanted * _on_ladder(max(factor, _DEEPEST_CUT))
-        factor = min(factor, _MOST_GROWTH, self._ceiling / abs(wanted))
-        least = min(_LEAST_GAIN ** (1 / power), _LEAST_GROWTH, 1 + _COST_OF_A_CHANGE / self._held)
-        if self.rejections or factor < least:
-            return wanted
-        longer = self._capped(wanted * _on_ladder(factor))
-        return longer if not self._limit or self._limit.sees(time, longer) else wanted
+                return (
+                    (limited, wanted, state.time + limited) if abrupt else (limited, limited, None)
+                )
+        return length, wanted, stop if count == 1 else None
 
 
-def _timed(
-    before: RunState, after: RunState, motion: Motion, length: float, arrival: float, dt: float
-) -> RunState:
-    """`after`, at its time. What round-off takes from that is kept, so that any step counts."""
-    if not math.isnan(arrival):
-        return after._replace(time=arrival, dt=dt, motion=motion._replace(age=0.0, lag=0.0))
-    length += before.motion.lag
+def _capped(length: float, longest: float) -> float:
+    return math.copysign(min(abs(length), longest), length)
+
+
+def _timed(move: Move, motion: Motion, arrival: float | None, dt: float) -> Move:
+    """`move`, at its time. What round-off takes from that is kept, so that any step counts."""
+    before = move.before
+    length = move.step.length + before.motion.lag
     time = before.time + length
-    lag = length - (time - before.time)
-    return after._replace(time=time, dt=dt, motion=motion._replace(lag=lag))
-
-
-def _on_ladder(factor: float) -> float:
-    return float(2 ** (math.floor(_RUNGS * math.log2(factor)) / _RUNGS))
+    motion = motion._replace(lag=length - (time - before.time))
+    if arrival is not None:
+        time = arrival
+        motion = motion._replace(age=0.0, lag=0.0)
+    return move._replace(after=move.after._replace(time=time, dt=dt, motion=motion))

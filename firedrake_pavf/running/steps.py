@@ -1,98 +1,147 @@
-"""The steps of a run. Each generator says of each step whether it was the last."""
+"""The steps of one call of `TimeStepper.run`: fixed or chosen, and clipped to the stops."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Generator, Sequence
-from typing import TypeAlias
+from functools import partial
+from typing import Protocol, TypeAlias
 
+import numpy as np
 from firedrake import ConvergenceError
 
-from ..backend.vectors import scalar
-from .progress import TimeProgress, with_progress
-from .trajectory import Trajectory
+from ..backend.vectors import scalar, write
+from ..stepping.state.horizon import is_beyond, same_time, time_roundoff
+from ..taping.actions import Chosen
+from .progress import Progress
+from .replayed_steps import ReplayedSteps
+from .run import Run, checked_step_size
+from .settings import Accuracy
+from .step_control import StepControl
+from .stepping import Stepping
 
-Steps: TypeAlias = Generator[bool, None, None]
-NO_STEP = 1e-9  # of dt: a remainder that is only the round-off of a division
-_ULPS = 8  # of t, which a few sums and products can be off by
+Steps: TypeAlias = Generator[bool, None, None]  # says of each step whether it was the last
 
 
 def plan(start: float, end: float, dt: float) -> tuple[int, float]:
     """The number of whole steps from `start` to `end`, and the length of a last, shorter one."""
     if not math.isfinite(end):
         raise ValueError(f"t_end must be finite, but is {end}.")
-    steps = (end - start) / dt
-    slack = NO_STEP + _ULPS * math.ulp(max(abs(start), abs(end))) / abs(dt)
-    if steps < -slack:
+    if is_beyond(start, end, dt):
         raise ValueError(
             f"t_end = {end} cannot be reached from t = {start} with dt = {dt}. t_end is a time, "
             "not a duration; to go backwards, give dt a negative value."
         )
-    whole = math.floor(steps + slack)
-    return whole, 0.0 if steps - whole <= slack else end - (start + whole * dt)
+    nearest = max(round((end - start) / dt), 0)
+    if same_time(nearest * dt, end - start, dt) or same_time(start + nearest * dt, end, dt):
+        return nearest, 0.0
+    whole = math.floor((end - start) / dt)
+    return whole, end - (start + whole * dt)
 
 
-def adaptive_steps(
-    trajectory: Trajectory, end: float, stops: Sequence[float], progress: bool
+class Controller(Protocol):
+    """Decides the length of each step, and takes it."""
+
+    def step_towards(self, stop: float) -> bool:
+        """Take one step that does not pass `stop`, and move t. False if t is there already."""
+
+
+def steps_of(
+    run: Run, controller: Controller, end: float, stops: Sequence[float], progress: Progress
 ) -> Steps:
-    """Steps that meet the trajectory's tolerance, until t is exactly `end`."""
-    t = trajectory.t
-    route = _Route(stops, end)
-    first_try = trajectory.step_size
-    with TimeProgress(scalar(t), end, trajectory.comm, progress) as show:
-        while abs(end - scalar(t)) > _ULPS * math.ulp(end):
-            # A callback may have moved t or turned dt round.
-            plan(scalar(t), end, math.copysign(end - scalar(t), trajectory.step_size))
-            try:
-                trajectory.step_towards(route.after(scalar(t), trajectory.step_size), end)
-            except ConvergenceError:
-                trajectory.dt.assign(first_try)  # No run could go on from one that has collapsed.
-                raise
-            show(scalar(t))
-            yield scalar(t) == end
-    t.assign(end)
+    """Steps until t is exactly `end`, of which one ends on each of the `stops`."""
+    ends = [*stops, end]
+    sign = math.copysign(1, end - scalar(run.t))
+    with progress:
+        while (now := scalar(run.t)) != end:
+            ahead = bisect_left(stops, True, key=partial(is_beyond, second=now, dt=sign, level=0))
+            if controller.step_towards(ends[ahead]):
+                progress(scalar(run.t))
+                yield scalar(run.t) == end
+            else:
+                run.t.assign(ends[ahead])
 
 
-def fixed_steps(
-    trajectory: Trajectory, end: float, stops: Sequence[float], progress: bool
-) -> Steps:
-    """Steps of dt, from a trajectory that has caught up, with a shorter one before each stop."""
-    t = trajectory.t
-    route = _Route(stops, end)
-    counted = progress and not stops
-    with TimeProgress(scalar(t), end, trajectory.comm, progress and not counted) as show:
-        while scalar(t) != end:
-            start = scalar(t)
-            dt = trajectory.step_size
-            stop = route.after(start, dt)
-            whole, part = plan(start, stop, dt)
-            steps = range(1, whole + bool(part) + 1)
-            if not steps:
-                t.assign(stop)
-            for n in with_progress(steps, trajectory.comm) if counted else steps:
-                # Multiplying keeps round-off from gathering in t.
-                now = stop if n == steps[-1] else start + n * dt
-                trajectory.step_to(now, None if n <= whole else part, now == stop and now in stops)
-                show(now)
-                yield now == end
-                if (scalar(t), scalar(trajectory.dt)) != (now, dt):
-                    counted = False  # A callback has changed the plan, and may do so at every step.
-                    break
+class FixedSteps:
+    """The `Controller` for steps of dt, with a shorter one before each stop."""
+
+    def __init__(self, stepping: Stepping, stops: Sequence[float]) -> None:
+        self._stepping = stepping
+        self._stops = stops
+        self._expected = math.nan, math.nan, math.nan  # t, dt and the stop, unless a user steps in
+        self._start = math.nan
+        self._count = 0
+        self._whole = 0
+        self._part = 0.0
+
+    def step_towards(self, stop: float) -> bool:
+        run = self._stepping.run
+        now = scalar(run.t)
+        dt = checked_step_size(run.dt)
+        if (now, dt, stop) != self._expected:
+            self._start = now
+            self._count = 0
+            self._whole, self._part = plan(now, stop, dt)
+        left = self._whole + bool(self._part) - self._count
+        if not left:
+            return False
+        self._count += 1
+        # Multiplying keeps round-off from gathering in t.
+        time = stop if left == 1 else self._start + self._count * dt
+        self._expected = time, dt, stop
+        lengths = [self._part] if self._count > self._whole else []
+        with run.protected():
+            boundary = run.discretisation.system.boundary
+            if left == 1 and boundary.moving and stop in self._stops:
+                margin = math.copysign(time_roundoff(time, dt), dt)
+                if boundary.jump(time, margin):
+                    # A step would spread the jump over its length, so one of no length crosses it.
+                    lengths = [time - now - margin, 2 * margin]
+            self._stepping.fixed(time, *lengths)
+        return True
 
 
-class _Route:
-    """Passes the stops in turn."""
+class AdaptiveSteps:
+    """The `Controller` for steps that meet a tolerance. It puts the next length to try into dt."""
 
-    def __init__(self, stops: Sequence[float], end: float) -> None:
-        self._stops = [*stops, end]
-        self._next = 0
+    def __init__(self, stepping: Stepping, accuracy: Accuracy, end: float) -> None:
+        self._stepping = stepping
+        self._accuracy = accuracy
+        self._end = end
+        self._first_try = scalar(stepping.run.dt)
+        self._control: StepControl | None = None
+        self._replays: ReplayedSteps | None = None
 
-    def after(self, time: float, dt: float) -> float:
-        """The first stop that is more than round-off ahead of `time`, or else the last."""
+    def step_towards(self, stop: float) -> bool:
+        run = self._stepping.run
+        now = scalar(run.t)
+        if same_time(now, stop):
+            return False
+        # A callback may have moved t or turned dt round.
+        plan(now, self._end, math.copysign(self._end - now, checked_step_size(run.dt)))
+        try:
+            with run.protected():
+                self._step(stop)
+        except ConvergenceError:
+            run.dt.assign(self._first_try)  # No run could go on from one that has collapsed.
+            raise
+        return True
 
-        def is_ahead(stop: float) -> bool:
-            return math.copysign(1, dt) * (stop - time) > _ULPS * math.ulp(stop)
-
-        while self._next and is_ahead(self._stops[self._next - 1]):
-            self._next -= 1  # A callback has turned t back.
-        while self._next + 1 < len(self._stops) and not is_ahead(self._stops[self._next]):
-            self._next += 1
-        return self._stops[self._next]
+    def _step(self, stop: float) -> None:
+        stepping = self._stepping
+        run = stepping.run
+        discretisation = run.discretisation
+        state = run.completed(stepping.begin())
+        stepping.remembers = True
+        if not (self._control and self._control.suits(discretisation)):
+            self._control = StepControl(discretisation, self._accuracy, state, self._end)
+        try:
+            move = self._control.step(state, stop)
+        finally:
+            stepping.rejected_steps += self._control.rejections
+        discretisation.method.check_drift(move.after)
+        stepping.accept(move, move.after.time)
+        if run.recorder:
+            self._replays = self._replays or ReplayedSteps(self._accuracy, state.time, self._end)
+            part = self._replays.note(self._control.part(move.step))
+            run.recorder.moved(Chosen(state.time, part, self._replays, [part]))
+        write(run.dt, np.array([move.after.dt]))

@@ -9,34 +9,38 @@ from contextlib import suppress
 import numpy as np
 from firedrake import ConvergenceError
 
+from .. import roundoff
 from ..stepping.equation.forcing import FINITE, LoadLimit, Survey
 from ..stepping.equation.power import NegativeDissipation
+from ..stepping.error.norm import ErrorNorm
 from ..stepping.one_level import OneLevelIntegrator
 from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.step import TakenStep
+from .error_weights import change_in
+from .step_size import MIN_FACTOR
 
 _SHARE = 1e-4  # of the size to come, from which on a field is followed: one trial is only a guess
 _EXPLAINED = 1e3  # the factor by which a motion may exceed that guess, and be put down to the load
 _EARLY = 1 / 16  # of the time to its arrival: a load that has begun by then has no long tail
 _HORIZON = 1e3  # runs' lengths, within which a load must level off to have a size at all
-# For a trial step that cannot be solved.
-_TRIES = 4
-_CUT = 1 / 8
+_TRIES = 4  # of a trial step that cannot be solved
 
 
 class ToleranceFloor:
     """Learns from trial steps: those that were too long, and one where a load has arrived."""
 
-    def __init__(self, integrator: OneLevelIntegrator, angle: float) -> None:
+    def __init__(self, integrator: OneLevelIntegrator, norm: ErrorNorm, angle: float) -> None:
         self._integrator = integrator
+        self._method = integrator.method
+        self._norm = norm
         self._angle = angle
-        self._tried = self._loaded = np.zeros(len(integrator.system.fields))
+        self._tried = self._loaded = np.zeros(len(integrator.method.system.fields))
         # The signal and place of that load, its value at the start, and how far it moves from that.
         self._load: tuple[tuple[int, int], float, float] | None = None
 
     def scout(self, state: RunState, survey: Survey, limit: LoadLimit) -> None:
         """If the first load is to draw a field out of nothing, take a step at its arrival."""
-        loads = self._integrator.loads
+        loads = self._method.loads
         end = survey.times[-1]
         moved = abs(survey.values - survey.values[..., :1])
         furthest = moved.max(axis=-1)
@@ -49,7 +53,7 @@ class ToleranceFloor:
         index = int(arrivals.min())
         self._load = which, survey.values[which][0], furthest[which]
         wait = survey.times[index] - state.time
-        at_rest = not self._integrator.system.norms(state.values).all()
+        at_rest = not self._method.system.norms(state.values).all()
         if not at_rest and self._arrived(state.time + _EARLY * wait) > _SHARE:
             return
         far = _HORIZON * (end - state.time)
@@ -58,26 +62,25 @@ class ToleranceFloor:
             return
         time = survey.times[index - 1] if index + 1 == len(survey.times) else survey.times[index]
         length = limit(time, min(wait, end - time, key=abs))[0]
-        constraints = self._integrator.manifold.constraints
-        if constraints and constraints.do_work:  # These pass a load on at once, in any step.
-            length *= _CUT**2
-        for _ in range(_TRIES):
-            with suppress(ConvergenceError, NegativeDissipation):
-                self._loaded = self._trial(state._replace(time=time), length)
+        constraints = self._method.manifold.constraints
+        # Constraints that do work pass a load on at once, in any step.
+        first = 2 if constraints and constraints.do_work else 0
+        for cuts in range(first, first + _TRIES):
+            with (
+                suppress(ConvergenceError, NegativeDissipation),
+                self._method.system.work.uncounted(),
+            ):
+                move = self._integrator.tried(
+                    state._replace(time=time), length * MIN_FACTOR**cuts, None, frugal=True
+                )
+                self._loaded = change_in(move.step, self._norm)
                 return
-            length *= _CUT
-
-    def _trial(self, state: RunState, length: float) -> np.ndarray:
-        integrator = self._integrator
-        with integrator.system.work.uncounted():
-            new = integrator.tried(state, length, None, frugal=True)
-        return integrator.motion_gauge.change(integrator.taken(state, new, length)).sizes
 
     def _arrived(self, time: float) -> float:
         """How much of the load there is."""
         assert self._load
         which, first, furthest = self._load
-        (value,) = self._integrator.loads.values(np.array([time]))[which]
+        (value,) = self._method.loads.values(np.array([time]))[which]
         return float(abs(value - first) / furthest)
 
     def __call__(self, motion: Motion, change: np.ndarray, step: TakenStep) -> np.ndarray:
@@ -88,7 +91,7 @@ class ToleranceFloor:
         waiting = np.array(motion.largest) < _SHARE * self._loaded
         if waiting.any():
             # A small motion that was there before the load keeps its own size.
-            share = self._arrived(step.time + step.length) + np.finfo(float).eps
+            share = self._arrived(step.time + step.length) + roundoff.EPSILON
             driven = waiting & (change <= _EXPLAINED * share * self._loaded)
             least = np.maximum(least, np.where(driven, _SHARE * self._loaded, 0))
         return least

@@ -1,94 +1,79 @@
 """Steps of a scheme that needs nothing but u."""
 
-from functools import cached_property
-
 import numpy as np
 
-from ..schemes.rule import StepRule
-from ..solvers.planner import Planner
-from .error.estimator import ErrorEstimator
-from .error.motion import MotionGauge
-from .integrator import Integrator
-from .invariants.invariant import Invariant
+from .. import roundoff
+from .integrator import Move
+from .method import Method
 from .state.budget import EnergyBudget
 from .state.run_state import Levels, RunState, Start
 from .steps.step import TakenStep
 
-_SWAMPED = 1e6  # the gain of round-off in a very long step, beyond which it would count as drift
 
+class OneLevelIntegrator:
+    """The `Integrator` of a one-step scheme, which can change its step at any time."""
 
-class OneLevelIntegrator(Integrator):
-    """Integrates with a one-step scheme, which can change its step at any time."""
+    def __init__(self, method: Method) -> None:
+        self.method = method
 
-    def started(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
+    def init(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
         return RunState(levels, time, dt, budget=before.budget if before else EnergyBudget())
 
     def completed(self, state: RunState) -> RunState:
         if not state.start:
-            value = self.value(state)
+            value = self.method.value(state)
             state = state._replace(start=Start(value, value))
-        return self._with_further(state)
+        return self.method.with_further(state)
 
-    def advanced(self, state: RunState) -> RunState:
-        return self._moved(self.completed(state), state.dt)
-
-    def shortened(self, state: RunState, *lengths: float) -> RunState:
-        new = self.completed(state)
+    def step(self, state: RunState, *lengths: float) -> Move:
+        start = self.completed(state)
+        if not lengths:
+            return self._move(start, state.dt, *self.method.next_level(start))
+        new = start
         for length in lengths:
-            with self.system.step_of(length, self.follow_step_size):
-                new = self._moved(new, length)
-        return new._replace(steps=state.steps + 1)
+            with self.method.system.time.step_of(length):
+                level, budget = self.method.next_level(new)
+            new = new._replace(levels=[level], time=new.time + length, budget=budget)
+        return self._move(start, sum(lengths), new.values, new.budget)
 
-    def aside(self, state: RunState) -> RunState:
-        """A step of the system's present dt, beside those of the run."""
-        self.follow_step_size()
-        return self._moved(self.completed(state), self.system.step_size)
+    def active(self, state: RunState | None) -> Method:
+        return self.method
 
-    def one_level_scheme(self) -> tuple[StepRule, Planner]:
-        return self.rule, self._planner
+    def levels(self, state: RunState) -> Levels:
+        return state.levels
 
     def tried(
-        self, state: RunState, length: float, allowed: np.ndarray | None, frugal: bool
-    ) -> RunState:
-        """A step of any length; see `Step.allow`. Only inexact solves use `allowed`."""
-        self.change_step_size(length)
-        self.step.allow(allowed if self.solves_inexactly else None, frugal)
+        self, state: RunState, length: float, allowed: np.ndarray | None, frugal: bool = False
+    ) -> Move:
+        """A step of any length from a completed state, which becomes the system's step size.
+
+        Only inexact solves use `allowed`; see `Step.allow`.
+        """
+        method = self.method
+        system = method.system
+        system.time.set_step_size(length)
+        method.step.allow(allowed if method.step.plan.inexact else None, frugal)
         try:
-            new = self._moved(state, length)
+            level, budget = method.next_level(state)
         finally:
-            self.step.allow(None)
-        system = self.system
-        sizes = state.scale.fields
-        if self.projects or not (sizes and (self.noise_scales() / _SWAMPED > sizes).all()):
-            return new
-        # The step damps its own round-off in all but integrals such as ∫u.
-        level = state.values + system.linear_invariants.removed_from(new.values - state.values)
-        return new._replace(
-            levels=[
-                self.manifold.solved(self.manifold.trace.corrected(level, new.values), new.time)
-            ]
-        )
+            method.step.allow(None)
+        noise = roundoff.EPSILON * method.step.noise_scales
+        sizes = np.array(state.scale.fields or np.inf)
+        if not method.projects and (noise > roundoff.SOLVE * sizes).all():
+            # A very long step damps its own round-off, but not in integrals such as ∫u.
+            kept = state.values + system.properties.linear_invariants.removed_from(
+                level - state.values
+            )
+            kept = method.manifold.trace.corrected(kept, level)
+            level = method.manifold.solved(kept, state.time + length)
+        return self._move(state, length, level, budget)
 
-    def taken(self, before: RunState, after: RunState, length: float) -> TakenStep:
-        stages = () if self.rule.composition else self.step.stages()
-        return TakenStep(before.values, after.values, before.time, length, *stages)
-
-    def _new_estimator(self) -> ErrorEstimator:
-        return ErrorEstimator(self.manifold, self.rule, self._planner, self.step)
-
-    def _moved(self, state: RunState, length: float) -> RunState:
-        new, budget = self._next_level(state)
-        return state.later(length)._replace(levels=[new], budget=budget)
-
-    @cached_property
-    def solves_inexactly(self) -> bool:
-        return self.step.plan.inexact
-
-    @cached_property
-    def motion_gauge(self) -> MotionGauge:
-        return MotionGauge(self.system, self.relative_error)
-
-    @cached_property
-    def hamiltonian(self) -> Invariant:
-        """The true energy, as a function of one level."""
-        return self.invariant
+    def _move(
+        self, state: RunState, length: float, level: np.ndarray, budget: EnergyBudget
+    ) -> Move:
+        method = self.method
+        system = method.system
+        after = state.later(length)._replace(levels=[level], budget=budget)
+        stages = () if method.rule.composition else method.step.stages()
+        step = TakenStep(state.values, level, state.time, length, *stages)
+        return Move(state, after.scaled(system.norms, system.fields), step)

@@ -5,10 +5,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..stepping.integrator import Integrator
+from ..stepping.discretisation import Discretisation
 from ..stepping.one_level import OneLevelIntegrator
 from ..stepping.state.memory import Verdict
-from ..stepping.state.run_state import Change, Levels, RunState
+from ..stepping.state.run_state import Change, RunState
+
+SLACK = 4  # tolerances, up to which a replay or a derivative keeps a recorded step
 
 
 class Start(NamedTuple):
@@ -18,19 +20,16 @@ class Start(NamedTuple):
     dt: float
     change: Change
 
-    def __call__(self, scheme: Integrator, levels: Levels, before: RunState | None) -> RunState:
-        return scheme.begun(levels, self.time, self.dt, before, self.change, warns=False)
-
 
 class Complete(NamedTuple):
     """The start-up of a multistep scheme."""
 
     time: float
     dt: float
-    verdict: Verdict | None
+    verdict: Verdict
 
-    def __call__(self, scheme: Integrator, state: RunState) -> RunState:
-        return scheme.completed(state)
+    def __call__(self, discretisation: Discretisation, state: RunState) -> RunState:
+        return discretisation.integrator.completed(state.bound_by(self.verdict))
 
 
 class Advance(NamedTuple):
@@ -38,22 +37,15 @@ class Advance(NamedTuple):
 
     time: float
     dt: float
-    verdict: Verdict | None
+    verdict: Verdict
     lengths: tuple[float, ...]
 
     @property
     def length(self) -> float:
         return sum(self.lengths) or self.dt
 
-    @property
-    def falls_back(self) -> bool:
-        return bool(self.verdict and self.verdict.falls_back)
-
-    def __call__(self, scheme: Integrator, state: RunState) -> RunState:
-        lengths = self.lengths
-        return scheme.scaled(
-            scheme.shortened(state, *lengths) if lengths else scheme.advanced(state)
-        )
+    def __call__(self, discretisation: Discretisation, state: RunState) -> RunState:
+        return discretisation.integrator.step(state.bound_by(self.verdict), *self.lengths).after
 
 
 class Part(NamedTuple):
@@ -66,14 +58,14 @@ class Part(NamedTuple):
     untested: np.ndarray | None  # whether each component's error said nothing; None if all did
 
 
-class Controller(Protocol):
+class Chooser(Protocol):
     """Chose the steps of one run, and checks them in a replay."""
 
     tolerance: float
     longest_tested: float  # of the steps whose errors were tested in every component
 
     def retaken(
-        self, scheme: OneLevelIntegrator, state: RunState, recorded: Part
+        self, discretisation: Discretisation, state: RunState, recorded: Part
     ) -> tuple[RunState, list[Part]]:
         """The state after a `recorded` step, or after shorter ones if it is now too long."""
 
@@ -92,10 +84,9 @@ class Chosen:
 
     time: float
     recorded: Part
-    controller: Controller
+    chooser: Chooser
     parts: list[Part] | None
     pieces: int = 1
-    verdict: None = None
 
     @property
     def dt(self) -> float:
@@ -103,21 +94,21 @@ class Chosen:
 
     length = dt
 
-    def __call__(self, scheme: Integrator, state: RunState) -> RunState:
-        assert isinstance(scheme, OneLevelIntegrator)
-        state = scheme.completed(state)
+    def __call__(self, discretisation: Discretisation, state: RunState) -> RunState:
+        integrator = discretisation.integrator
+        assert isinstance(integrator, OneLevelIntegrator)
+        state = integrator.completed(state)
         if self.parts is None:
-            state, self.parts = self.controller.retaken(scheme, state, self.recorded)
+            state, self.parts = self.chooser.retaken(discretisation, state, self.recorded)
             return state
         for part in self.parts:
             for _ in range(self.pieces):
-                new = scheme.tried(state, part.length / self.pieces, part.allowed, False)
-                state = scheme.scaled(new)
+                state = integrator.tried(state, part.length / self.pieces, part.allowed).after
         return state
 
     def untested(self) -> np.ndarray | None:
         """The components in which no error test vouches for steps as long as the present pieces."""
-        longest = self.controller.longest_tested * self.pieces
+        longest = self.chooser.longest_tested * self.pieces
         parts = (part for part in self.parts or () if abs(part.length) > longest)
         masks = [part.untested for part in parts if part.untested is not None]
         return np.any(masks, axis=0) if masks else None
@@ -137,5 +128,4 @@ class Measure(NamedTuple):
     dt: float
 
 
-Move = Complete | Advance | Chosen
-Action = Start | Move | Settle | Measure
+Action = Start | Complete | Advance | Chosen | Settle | Measure

@@ -1,8 +1,7 @@
 """A step, with all that it took, as a block on pyadjoint's tape."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +17,12 @@ from ..derivatives.levels import Nodes
 from ..derivatives.linearisation_point import LinearisationPoint
 from ..derivatives.switches import refuse_moving_jumps
 from ..errors import NotDifferentiable
-from ..stepping.manifold.manifold import Manifold
 from ..stepping.state.run_state import Change, RunState
 from ..stepping.state.trace import Origin, Shown
 from .actions import Action, Advance, Chosen, Settle, Start
 from .record import BlockTrace, Carrier, Record
 from .refinement import Compared, Result, refined
-from .replay import Host, Loan, data_of, holding, replayed
+from .replay import Host, replayed
 from .variables import add_gradient, holder, like, numbers, on_tape, saved, set_checkpoint
 
 _UNLIKE = (
@@ -81,7 +79,7 @@ class StepBlock(Block):
         self._actions = tuple(actions)
         self._bypassed = bypassed
         self._chosen = next((action for action in actions if isinstance(action, Chosen)), None)
-        self._data = data_of(host.integrator.system)
+        self._data = host.data
         self._given = self._depend_on(given)
         self._inputs = self._depend_on(host.inputs)
         self._clocks = self._depend_on([host.t, host.dt])
@@ -101,29 +99,22 @@ class StepBlock(Block):
         outputs = self.get_outputs()
         return outputs[1] if len(outputs) > 1 else None
 
-    @contextmanager
-    def _borrowed(self) -> Iterator[Loan]:
+    def _borrowed(self, replays: bool) -> AbstractContextManager[None]:
         host = self._host
         first = self._actions[0]
         values = {holder(variable.output): saved(variable) for variable in self._inputs}
         values |= {host.u: saved(self._given[0]), host.t: np.array([first.time])}
-        with host.lent() as loan, holding(host, values, self._data):
-            yield loan
-
-    def _replayed(self, loan: Loan) -> tuple[RunState | None, BlockTrace]:
-        host = self._host
-        first = self._actions[0]
-        before = self._before
-        inputs = [holder(variable.output) for variable in self._inputs]
         starts = isinstance(first, Start) and first.change is not Change.DT
-        if starts or not loan.is_ready(host.integrator.system, host.integrator):
-            host.follow_borrowed_inputs(first.dt)
-            loan.accept(inputs, host.integrator.system, host.integrator)
+        return host.lent(values, self._data, afresh=replays and starts)
+
+    def _replayed(self) -> tuple[RunState | None, BlockTrace]:
+        before = self._before
         if isinstance(before, BlockVariable):
             record = before.saved_output
             before = (record.latest if isinstance(record, Carrier) else record).state
         given = list(map(saved, self._given))
-        return replayed(host, self._actions, given, before, self._given[0].is_control)
+        u_is_control = self._given[0].is_control
+        return replayed(self._host.discretisation, self._actions, given, before, u_is_control)
 
     @no_annotations
     def recompute(self, markings: bool = False) -> None:
@@ -132,8 +123,8 @@ class StepBlock(Block):
             self._chosen.parts = None
             self._chosen.pieces = 1
         self._host.retained.keep(self.get_dependencies(), self.get_outputs()[0].creation_timestep)
-        with self._borrowed() as loan:
-            state, trace = self._replayed(loan)
+        with self._borrowed(replays=True):
+            state, trace = self._replayed()
         set_checkpoint(self.get_outputs()[0], trace.result.value)
         if state and self._carrier:
             record = Record(self._host.u.function_space(), state, trace)
@@ -170,40 +161,26 @@ class StepBlock(Block):
         self._host.retained.restore(self.get_dependencies())
         if any(variable.checkpoint is None for variable in varying):
             raise NotDifferentiable(_DROPPED)
-        inputs = [holder(variable.output) for variable in self._inputs]
         parameters = {x.output: Node(None) for x in self._inputs if x in varying}
-        with self._borrowed() as loan, ExitStack() as stack:
-
-            @cache
-            def linearisation_of(manifold: Manifold) -> LinearisationPoint:
-                if not loan.is_ready(manifold.system):
-                    manifold.try_to_refresh()
-                    loan.accept(inputs, manifold.system)
-                linearisation = stack.enter_context(
-                    LinearisationPoint(manifold, self._host.adjoint_cache, parameters).in_use()
-                )
-                add_stand_ins(linearisation)
-                return linearisation
-
-            record = self._carrier and self._carrier.checkpoint
-            is_cut = self._chosen and self._chosen.pieces > 1
-            is_outdated = is_cut or self._given[0].is_control
-            taken = record.trace if isinstance(record, Record) and not is_outdated else None
-            trace = taken or self._replayed(loan)[1]
+        record = self._carrier and self._carrier.checkpoint
+        is_outdated = (self._chosen and self._chosen.pieces > 1) or self._given[0].is_control
+        trace = record.trace if isinstance(record, Record) and not is_outdated else None
+        with self._borrowed(replays=trace is None), ExitStack() as stack:
+            manifold = self._host.discretisation.manifold
+            if trace is None or trace.manifold is not manifold:
+                trace = self._replayed()[1]
+            point = LinearisationPoint(manifold, self._host.adjoint_cache, parameters)
+            add_stand_ins(stack.enter_context(point.in_use()))
             for action in self._actions if parameters else ():
                 if isinstance(action, Advance | Chosen):
-                    refuse_moving_jumps(
-                        linearisation_of(self._host.integrator.manifold), action.time, action.length
-                    )
+                    refuse_moving_jumps(point, action.time, action.length)
             result = trace.result
-            if isinstance(result.how, Shown) and weighed and isinstance(result.owner, Manifold):
-                dofs = result.owner.system.multipliers.dofs
+            if isinstance(result.how, Shown) and weighed:
+                dofs = manifold.system.multipliers.dofs
                 sees = any(numbers(x)[dofs].any() for x in weighed if x is not None)
-                result = (
-                    result if on_any_rank(result.owner.system.comm, sees) else result.sources[0]
-                )
+                result = result if on_any_rank(manifold.system.comm, sees) else result.sources[0]
             results = [result, *trace.kept]
-            nodes = Nodes(linearisation_of).of([*results, *trace.given, *trace.carried])
+            nodes = Nodes(lambda _: point).of([*results, *trace.given, *trace.carried])
             leaves = {
                 nodes[o]: x for o, x in zip(trace.given, self._given, strict=True) if x in varying
             }
@@ -220,7 +197,7 @@ class StepBlock(Block):
 
     def _level_of(self, variable: BlockVariable, values: np.ndarray) -> np.ndarray:
         """Without the multipliers of a u that goes on, which no level has."""
-        multipliers = self._host.integrator.system.multipliers
+        multipliers = self._host.discretisation.system.multipliers
         goes_on = not isinstance(self._actions[0], Start | Settle) and variable in self._given
         return np.where(multipliers.dofs, 0, values) if multipliers and goes_on else values
 
@@ -229,7 +206,7 @@ class StepBlock(Block):
         trace = sweep.trace
         before = self._before
         if trace.carried and isinstance(before, BlockVariable) and before.tlm_value:
-            pairs = _fitted(before.tlm_value, trace.carried, trace.arrangements[0])
+            pairs = _fitted(before.tlm_value, trace.carried, trace.before)
             changes = {
                 sweep.nodes[origin]: rows for origin, rows in pairs if origin not in trace.given
             }
@@ -241,7 +218,7 @@ class StepBlock(Block):
     def _weights(self, sweep: _Sweep, name: str) -> Values:
         value, carried = [*(getattr(x, name) for x in self.get_outputs()), None][:2]
         weights = {} if value is None else {sweep.result: numbers(value)[None]}
-        for origin, rows in _fitted(carried, sweep.trace.kept, sweep.trace.arrangements[1]):
+        for origin, rows in _fitted(carried, sweep.trace.kept, sweep.trace.after):
             node = sweep.nodes[origin]
             weights[node] = weights[node] + rows if node in weights else rows
         return weights
@@ -259,7 +236,7 @@ class StepBlock(Block):
         if isinstance(self._before, BlockVariable) and any(x is not None for x in rows):
             if known := getattr(self._before, name):
                 rows = list(map(summed_up, zip(known.rows, rows, strict=True)))
-            setattr(self._before, name, Carried(sweep.trace.arrangements[0], rows))
+            setattr(self._before, name, Carried(sweep.trace.before, rows))
 
     def _check(self, arrays: Iterable[np.ndarray | None]) -> None:
         finite = all(np.isfinite(x).all() for x in arrays if x is not None)
@@ -310,7 +287,7 @@ class StepBlock(Block):
         change = np.zeros_like(sweep.trace.result.value) if change is None else change[0]
         output.add_tlm_output(like(output.output, change))
         if self._carrier:
-            self._carrier.tlm_value = Carried(sweep.trace.arrangements[1], rows)
+            self._carrier.tlm_value = Carried(sweep.trace.after, rows)
 
     @no_annotations
     def evaluate_hessian(self, markings: bool = False) -> None:

@@ -1,7 +1,7 @@
 """What one block hands to the next beside u: the other levels, and how they came about."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.adjoint_utils.checkpointing import disk_checkpointing
@@ -9,6 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import OverloadedType
 
 from ..backend.vectors import as_function, read
+from ..stepping.manifold.manifold import Manifold
 from ..stepping.state.run_state import RunState
 from ..stepping.state.trace import Origin
 
@@ -23,7 +24,7 @@ def levels_in(state: RunState) -> list[np.ndarray]:
     ]
 
 
-def _with_levels(state: RunState, levels: Sequence[Any]) -> RunState:
+def _with_levels(state: RunState, levels: Sequence[np.ndarray]) -> RunState:
     memory = state.memory
     k = len(state.levels)
     rollback_point = memory.rollback_point and memory.rollback_point._replace(
@@ -39,9 +40,8 @@ def _with_levels(state: RunState, levels: Sequence[Any]) -> RunState:
 def arrangement(state: RunState) -> tuple[int, ...]:
     """What says which level is which."""
     memory = state.memory
-    rollback_point = memory.rollback_point.steps - state.steps if memory.rollback_point else 0
     counts = len(state.levels), state.cursor, len(memory.past), bool(state.impulse)
-    return *counts, memory.fallen_back, rollback_point
+    return *counts, memory.fallen_back, state.since_rollback_point
 
 
 class BlockTrace(NamedTuple):
@@ -49,13 +49,16 @@ class BlockTrace(NamedTuple):
 
     `given` has an origin for each Function that it began from, and `carried` for each of the
     `levels_in` the state before. `result` is that of u or H, and `kept` those of the state after.
+    `before` and `after` are the arrangements of those states.
     """
 
+    manifold: Manifold
     given: Sequence[Origin]
     carried: Sequence[Origin]
+    before: tuple[int, ...] | None
     result: Origin
-    kept: Sequence[Origin]
-    arrangements: tuple[tuple[int, ...] | None, tuple[int, ...] | None]  # before and after
+    kept: Sequence[Origin] = ()
+    after: tuple[int, ...] | None = None
 
 
 class Record(OverloadedType):
@@ -82,7 +85,7 @@ class _OnDisk(OverloadedType):
         self._space = record.space
         levels = levels_in(record.state)
         self._files = [as_function(self._space, x)._ad_create_checkpoint() for x in levels]
-        self._state = _with_levels(record.state, [None] * len(levels))
+        self._state = _with_levels(record.state, [np.empty(0)] * len(levels))
 
     def restored(self) -> Record:
         levels = [read(file.restore()) for file in self._files]

@@ -1,9 +1,9 @@
 """Putting what a stepper does onto the working tape."""
 
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from operator import is_
+from typing import TypeVar, cast
 
 import numpy as np
 from firedrake import Constant, Function
@@ -11,247 +11,210 @@ from pyadjoint import AdjFloat, annotate_tape, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
 from ..backend.vectors import on_any_rank, read
+from ..stepping.discretisation import Discretisation
 from ..stepping.state.run_state import Change, Levels, RunState
-from .actions import Action, Advance, Complete, Measure, Move, Settle, Start
+from .actions import Action, Advance, Chosen, Measure, Settle, Start
+from .assignments import Assignments
 from .block import StepBlock
 from .events import EventEnd
-from .foreign_blocks import Observer, is_component
-from .record import BlockTrace, Carrier, Record, levels_in
-from .refusals import ComponentWritten, Overwritten, Refusal
+from .record import Carrier, Record, levels_in
+from .refusals import Overwritten, Refusal
 from .replay import Draft, Host
-from .saved_states import Copy
-from .variables import holder, newest_variable, on_tape, saved
+from .saved_states import copy_on_tape
+from .variables import on_tape
+
+Value = TypeVar("Value", float, Function)
+_INSIDE_A_STEP = (
+    "The functional uses u at a time inside a step, which is not recorded. Pass those times as "
+    "stops, so that steps end on them."
+)
 
 
-class _Seen(NamedTuple):
-    """The last known variable and values of u or an input. A strong reference would leak."""
+class _Chain:
+    """The blocks of one stepper on the working tape, and the actions that are not yet in one.
 
-    variable: "weakref.ref[BlockVariable]"
-    values: np.ndarray
+    A block is made at each step, of all that has been done since the last. So a look at the energy
+    before the first step does not stand between u and a `Control`.
+    """
+
+    def __init__(self, host: Host) -> None:
+        system = host.discretisation.system
+        self._host = host
+        self.assignments = Assignments(host.u, ~(system.algebraic | system.multipliers).dofs)
+        self.actions: list[Action] = []
+        self.draft: Draft | None = None
+        self.levels: list[np.ndarray] = []  # those of the state that the draft has reached
+        self.before: RunState | None = None  # the state before a start
+        self.given: Sequence[Function] = ()
+        self.has_to_start = False
+        self._carrier: Carrier | None = None
+        self._discardable: list[BlockVariable] = []  # the values of u since the rollback point
+
+    def add(self, actions: Sequence[Action], result: Function | AdjFloat) -> StepBlock:
+        """Put a block on the tape that takes these `actions` to give `result`."""
+        host = self._host
+        self.assignments.meet(host.inputs)
+        falls_back = any(isinstance(x, Advance) and x.verdict.falls_back for x in actions)
+        bypassed = self._discardable if falls_back else []
+        before = self._carrier or self.before
+        block = StepBlock(host, actions, self.given or [host.u], before, bypassed)
+        get_working_tape().add_block(block)
+        block.add_output(result.create_block_variable())
+        for item in host.inputs:
+            self.assignments.see(item)
+        return block
+
+    def conclude(self, state: RunState | None, u: np.ndarray) -> None:
+        """Make a block of the actions that have led from the values `u` to `state`, if due."""
+        host = self._host
+        system = host.discretisation.system
+        self.levels = levels_in(state) if state else []
+        if not (state and self.draft and self.draft.explains(state)):
+            self.actions = []
+            self.draft = None
+            return
+        if not self.actions:
+            return
+        shown = read(host.u)
+        has_stepped = isinstance(self.actions[-1], Advance | Chosen) or bool(self.given)
+        # Another control may change such fields, though this one has left them as they were.
+        may_move = isinstance(self.actions[0], Start) and (system.algebraic or system.multipliers)
+        if not (has_stepped or may_move or on_any_rank(system.comm, not np.array_equal(u, shown))):
+            return
+        block = self.add(self.actions, host.u)
+        age = state.since_rollback_point
+        self._discardable = [*self._discardable, host.u.block_variable][-age:] if age else []
+        self._carrier = self._carrier or Carrier()
+        self._carrier.latest = Record(system.space, state, self.draft.of_u(state, shown))
+        block.add_output(self._carrier.create_block_variable())
+        self._carrier.block_variable.save_output()
+        self.assignments.see(host.u, shown)
+        self.draft = Draft(host.discretisation.manifold, [state.values], state)
+        self.actions = []
+        self.before = None
+        self.has_to_start = not has_stepped
+
+    def begin_from_u(self) -> None:
+        """Take u as the output of another block, so that the next step starts afresh from it."""
+        self.actions = []
+        self.draft = None
+        self.assignments.see(self._host.u, read(self._host.u))
 
 
 class Recorder:
-    """A block is made at each step, of all that has been done since the last.
+    """Is told what a run does, and is true while that goes onto a tape."""
 
-    So a look at the energy before the first step does not stand between u and a `Control`.
-    """
+    def __init__(self, discretisation: Discretisation, dt: Constant | Function) -> None:
+        self._host = Host(discretisation, dt)
+        self._last: _Chain | None = None
+        self._open: _Chain | None = None  # while it records
+        self._is_aside = False
 
-    def __init__(self, observer: Observer) -> None:
-        self._observer = observer
-        observer.attach()
-        self._blocks: Callable[[], object] = lambda: None  # those of the tape that it last wrote on
-        self._is_on = self._is_aside = False
-        self._forget()
-
-    def _forget(self) -> None:
-        self._carrier: Carrier | None = None
-        self._seen: dict[Function | Constant, _Seen] = {}
-        self._actions: list[Action] = []
-        self._draft: Draft | None = None
-        self._levels: list[np.ndarray] = []  # those of the state that the draft has reached
-        self._before: RunState | None = None  # the state before a start
-        self._given: Sequence[Function] = ()
-        self._since_rollback_point: list[
-            BlockVariable
-        ] = []  # the values of u that a fallback would discard
-        self._scanned = 0
-        self._has_to_start = False
+    def __bool__(self) -> bool:
+        return self._open is not None
 
     @contextmanager
-    def recording(self, host: Host, given: Sequence[Function] = ()) -> Iterator[None]:
-        """Around anything that a stepper does. Any start in it is from the `given` levels."""
+    def recording(
+        self,
+        present: Callable[[], RunState | None],
+        outdate: Callable[[Change], None],
+        given: Sequence[Function],
+    ) -> Iterator[None]:
+        """Around anything that a run does. Any start in it is from the `given` levels.
+
+        It calls `outdate` if the tape does not lead to the `present` state.
+        """
         if self._is_aside:
             yield
             return
-        self._catch_up(host, given)
+        host = self._host
+        chain = self._last
+        if chain is None or not chain.assignments.is_of_working_tape:
+            chain = self._last = _Chain(host)
+        host.observer.attach()
+        changed = chain.assignments.changed([host.u, *given, *host.inputs])
+        levels = levels_in(state) if (state := present()) else []
+        same = len(levels) == len(chain.levels) and all(map(is_, levels, chain.levels))
+        if any(changed) or not (same and chain.draft):
+            outdate(Change.STATE if changed[0] else Change.INPUTS)
+        # pyadjoint forgets an overwritten value, unless a block or this function holds it.
         held = list(map(_saved_variable, (host.u, *(x for x in host.inputs if x is host.dt))))
-        self._host = host
-        self._given = given
-        self._is_on = True
-        before = [read(item) for item in (host.u, host.t, host.dt)]
+        u, *clocks = (read(item) for item in (host.u, host.t, host.dt))
+        chain.given = given
+        self._open = chain
         try:
-            with host.trace_store.kept_in(self._draft.origins if self._draft else {}):
+            with host.discretisation.trace_store.kept_in(
+                chain.draft.origins if chain.draft else {}
+            ):
                 yield
         finally:
-            self._is_on = False
-            del self._host
-            self._conclude(host, *before)
+            self._open = None
+            chain.conclude(present(), u)
+            for item, before in zip((host.t, host.dt), clocks, strict=True):
+                if read(item) != before:
+                    Overwritten(item, in_doubt=False)
             del held
-
-    def _catch_up(self, host: Host, given: Sequence[Function]) -> None:
-        blocks = get_working_tape().get_blocks()
-        levels = levels_in(host.state) if host.state else []
-        if self._blocks() is not blocks:
-            self._forget()
-            self._blocks = weakref.ref(blocks)
-        self._observer.attach()
-        written = [x.output for block in blocks[self._scanned :] for x in block.get_outputs()]
-        self._scanned = len(blocks)
-        items = (host.u, *given, *host.inputs)
-        views = [[x for x in written if is_component(x, item)] for item in items]
-        changed = [self._has_changed(host, *pair) for pair in zip(items, views, strict=True)]
-        same = len(levels) == len(self._levels) and all(map(_is, levels, self._levels))
-        if any(changed) or not (same and self._draft):
-            host.outdate(Change.STATE if changed[0] else Change.INPUTS)
-
-    def _has_changed(
-        self, host: Host, item: Function | Constant, components: Sequence[Function] = ()
-    ) -> bool:
-        """Whether `item` was assigned on the tape. Its variable is given its present value.
-
-        The tape has not linked it to any `components` that were assigned meanwhile.
-        """
-        seen = self._seen.get(item)
-        values = read(item)
-        item = on_tape(item)
-        variable = newest_variable(item)
-        is_new = not (seen and seen.variable() is variable)
-        if is_new and variable is not item.block_variable:
-            known = values  # A part of a mixed Function is read from the whole.
-        else:
-            known = saved(variable) if is_new or not seen else seen.values
-        differs = known != values
-        if item is host.u:
-            system = host.integrator.system
-            differs &= ~(system.algebraic | system.multipliers).dofs
-        if on_any_rank(host.u.comm, differs.any()):
-            whole = variable.output
-            blocks = get_working_tape().get_blocks()
-            if not is_new or any(
-                variable in (*x.get_dependencies(), *x.get_outputs()) for x in blocks
-            ):
-                Overwritten(whole, in_doubt=True)
-            else:
-                variable.save_output()
-        if components:
-            ComponentWritten(variable.output, dict.fromkeys(components))
-        self._see(holder(item), values)
-        return (is_new or bool(components)) and not isinstance(item, Constant)
-
-    def _see(self, item: Function | Constant, values: np.ndarray) -> None:
-        self._seen[item] = _Seen(weakref.ref(newest_variable(on_tape(item))), values)
-
-    def starts(self, levels: Levels, action: Start | Settle) -> None:
-        """The run begins afresh from `levels`."""
-        if self._is_on:
-            self._before = before = self._host.state
-            self._draft = Draft(levels, before if before and before.impulse else None)
-            self._actions = [action]
-            self._host.trace_store.origins = self._draft.origins
-            self._has_to_start = False
-
-    def moved(self, action: Move) -> None:
-        if self._is_on:
-            self._actions.append(action)
 
     @property
     def has_to_start(self) -> bool:
         """Whether the next step must begin afresh, as the u of the last start may be a control."""
-        return self._is_on and self._has_to_start
+        return bool(self._open and self._open.has_to_start)
 
-    def __bool__(self) -> bool:
-        return self._is_on
+    def starts(self, levels: Levels, action: Start | Settle, before: RunState | None) -> None:
+        """The run begins afresh from `levels`, after the state `before`."""
+        if chain := self._open:
+            discretisation = self._host.discretisation
+            carried = before if before and before.impulse else None
+            chain.before = before
+            chain.draft = Draft(discretisation.manifold, levels, carried)
+            chain.actions = [action]
+            chain.has_to_start = False
+            discretisation.trace_store.origins = chain.draft.origins
 
-    def _conclude(self, host: Host, u: np.ndarray, t: np.ndarray, dt: np.ndarray) -> None:
-        state = host.state
-        draft = self._draft
-        shown = read(host.u)
-        last = self._actions[-1] if self._actions else None
-        has_stepped = bool(last and not isinstance(last, Start | Complete | Settle)) or bool(
-            self._given
-        )
-        has_moved = on_any_rank(host.u.comm, not np.array_equal(u, shown))
-        if isinstance(last, Settle) or not (state and draft and draft.explains(state)):
-            self._actions = []
-            self._draft = None
-        elif last and (has_stepped or has_moved or self._has_unstepped_start(host)):
-            self._add_step(host, state, draft.of_u(host.integrator.manifold, state, shown))
-            self._has_to_start = not has_stepped
-        self._levels = levels_in(state) if state else []
-        for item, before in ((host.t, t), (host.dt, dt)):
-            if read(item) != before:
-                Overwritten(item, in_doubt=False)
+    def moved(self, action: Action) -> None:
+        if self._open:
+            self._open.actions.append(action)
 
-    def _has_unstepped_start(self, host: Host) -> bool:
-        """Another control may change such fields, though this one has left them as they were."""
-        system = host.integrator.system
-        return isinstance(self._actions[0], Start) and bool(system.algebraic or system.multipliers)
-
-    def _add(self, host: Host, actions: Sequence[Action], result: Function | AdjFloat) -> StepBlock:
-        for item in host.inputs:
-            if item not in self._seen:
-                self._has_changed(host, item)
-        falls_back = any(isinstance(x, Advance) and x.falls_back for x in actions)
-        before = self._carrier or self._before
-        bypassed = list(self._since_rollback_point) if falls_back else []
-        block = StepBlock(host, actions, self._given or [host.u], before, bypassed)
-        get_working_tape().add_block(block)
-        block.add_output(result.create_block_variable())
-        for item in host.inputs:
-            self._see(item, self._seen[item].values)
-        return block
-
-    def _add_step(self, host: Host, state: RunState, trace: BlockTrace) -> None:
-        block = self._add(host, self._actions, host.u)
-        self._carrier = carrier = self._carrier or Carrier()
-        rollback_point = state.memory.rollback_point
-        age = state.steps - rollback_point.steps if rollback_point else 0
-        self._since_rollback_point = (
-            [*self._since_rollback_point, host.u.block_variable][-age:] if age else []
-        )
-        carrier.latest = Record(host.u.function_space(), state, trace)
-        block.add_output(carrier.create_block_variable())
-        carrier.block_variable.save_output()
-        self._see(host.u, trace.result.value)
-        self._draft = Draft([state.values], state)
-        self._actions = []
-        self._before = None
-
-    def settled(self, host: Host, action: Settle) -> None:
+    def settled(self) -> None:
         """u has been given its algebraic fields and multipliers."""
-        if self._is_on:
-            self._add(host, [action], host.u)
-            self._see(host.u, read(host.u))
+        if self._open:
+            self._open.add(self._open.actions, self._host.u)
+            self._open.begin_from_u()
 
-    def energy(self, host: Host, state: RunState, value: float) -> float:
-        """`value`, as the output of a block."""
+    def energy(self, state: RunState, value: float) -> float:
+        """The `value` of H in `state`, as the output of a block."""
         if self._is_aside:
-            return refused(host, value, "energy() at a time of save_at", always=True)
-        if not self._is_on:
-            return value
-        self._add(host, [*self._actions, Measure(state.time, state.dt)], result := AdjFloat(value))
-        return result
+            return self._refusal(value, "energy() at a time of save_at")
+        if self._open:
+            value = AdjFloat(value)
+            self._open.add([*self._open.actions, Measure(state.time, state.dt)], value)
+        return value
 
-    def ended_by_event(self, host: Host, inputs: Sequence[Constant | Function]) -> None:
+    def ended_by_event(self, inputs: Sequence[Constant | Function]) -> None:
         """u is at an event whose condition reads these `inputs`."""
-        if self._is_on:
-            EventEnd(host.u, inputs)
-            self._begin_from_u(host)
+        if self._open:
+            EventEnd(self._host.u, inputs)
+            self._open.begin_from_u()
 
-    def loaded(self, host: Host, saved_copy: Function | None) -> None:
+    def loaded(self, saved_copy: Function | None) -> None:
         """u has been read from a checkpoint. It is data, unless the tape has a copy of it."""
-        if not self._is_on:
-            return
-        if saved_copy is None:
-            Overwritten(host.u, in_doubt=False)
-        else:
-            Copy(host.u, saved_copy)
-        self._begin_from_u(host)
-
-    def _begin_from_u(self, host: Host) -> None:
-        self._actions = []
-        self._draft = None
-        self._see(host.u, read(host.u))
+        if self._open:
+            if saved_copy is None:
+                Overwritten(self._host.u, in_doubt=False)
+            else:
+                copy_on_tape(self._host.u, saved_copy)
+            self._open.begin_from_u()
 
     @contextmanager
-    def aside(self, host: Host, cause: str | None) -> Iterator[None]:
-        """While t and dt show other values, and if there is a `cause` to refuse it, u too."""
+    def aside(self, keeps_u: bool) -> Iterator[None]:
+        """While t and dt show other values, and perhaps u too, which then has no gradient."""
         if not annotate_tape():
             yield
             return
+        host = self._host
         usual = {item: item.block_variable for item in (host.u, host.t, host.dt)}
-        if cause:
-            Refusal(host.u, [host.u], cause)
+        if not keeps_u:
+            Refusal(host.u, [host.u], _INSIDE_A_STEP)
         for item in (host.t, host.dt):
             Overwritten(item, in_doubt=False)
         was_aside = self._is_aside
@@ -263,27 +226,22 @@ class Recorder:
             for item, variable in usual.items():
                 item.block_variable = variable
 
+    def refused(self, value: Value, name: str) -> Value:
+        """The number or Function that `name` returns, with an error for any gradient through it."""
+        return self._refusal(value, name) if annotate_tape() else value
+
+    def _refusal(self, value: Value, name: str) -> Value:
+        result = value if isinstance(value, Function) else AdjFloat(value)
+        Refusal(
+            result,
+            [self._host.u, *map(on_tape, self._host.inputs)],
+            f"The functional uses {name}, which is not recorded. Write it with energy(), or with "
+            "forms in u that are assembled after each step.",
+        )
+        return cast(Value, result)
+
 
 def _saved_variable(item: Function | Constant) -> BlockVariable:
-    """Before its value is overwritten. Unless a block or the caller holds it, it is forgotten."""
     variable: BlockVariable = item.block_variable
     item._ad_will_add_as_dependency()
     return variable
-
-
-def _is(first: object, second: object) -> bool:
-    return first is second
-
-
-def refused(host: Host, value: Any, name: str, always: bool = False) -> Any:
-    """The number or Function that `name` returns, with an error for any gradient through it."""
-    if not (always or annotate_tape()):
-        return value
-    result = value if isinstance(value, Function) else AdjFloat(value)
-    Refusal(
-        result,
-        [host.u, *map(on_tape, host.inputs)],
-        f"The functional uses {name}, which is not recorded. Write it with energy(), or with "
-        "forms in u that are assembled after each step.",
-    )
-    return result

@@ -12,11 +12,10 @@ from mpi4py import MPI
 
 from ..backend.vectors import Component, norms
 from ..errors import NotDifferentiable
-from .actions import Chosen
+from ..stepping.error.norm import VISIBLE
+from .actions import SLACK, Chosen
 
 _MOST_PIECES = 1024
-_SLACK = 4  # tolerances, as for the steps of a replay
-_GROSS = 1e-2  # a difference that is still refused at the most pieces
 
 Result = TypeVar("Result")
 
@@ -41,11 +40,11 @@ def refined(
         step.pieces *= 2
         finer, fine = sweep()
         difference = _difference(coarse, fine, untested, parts, comm)
-        if difference <= _SLACK * step.controller.tolerance:
+        if difference <= SLACK * step.chooser.tolerance:
             step.pieces //= 2
             break
         if step.pieces >= _MOST_PIECES:
-            if difference <= _GROSS:
+            if difference <= VISIBLE:
                 return finer
             step.pieces = 1
             raise NotDifferentiable(

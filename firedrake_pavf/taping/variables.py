@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from firedrake import Cofunction, Constant, Function
@@ -12,7 +11,7 @@ from pyadjoint import AdjFloat, OverloadedType
 from pyadjoint.block_variable import BlockVariable
 
 from ..backend.internals import whole_of
-from ..backend.vectors import as_function, read, write
+from ..backend.vectors import as_function, on_any_rank, read, write
 
 
 def holder(item: OverloadedType) -> Function | Constant:
@@ -36,17 +35,21 @@ def saved(variable: BlockVariable) -> np.ndarray:
 @contextmanager
 def holding_values(values: Mapping[Constant | Function, np.ndarray]) -> Iterator[None]:
     """Give Functions and Constants other values for a while."""
-    usual = {item: read(item) for item in values}
+    usual = {}
     try:
         for item, value in values.items():
-            write(item, value)
+            present = read(item)
+            differs = not np.array_equal(value, present)
+            if on_any_rank(item.comm, differs) if isinstance(item, Function) else differs:
+                usual[item] = present
+                write(item, value)
         yield
     finally:
         for item, value in usual.items():
             write(item, value)
 
 
-def numbers(value: Any) -> np.ndarray:
+def numbers(value: Function | Cofunction | Constant | float) -> np.ndarray:
     return read(value) if hasattr(value, "dat") else np.array([float(value)])
 
 
@@ -91,7 +94,7 @@ class Retained:
 
     def __init__(self) -> None:
         self._timestep = -1
-        self._checkpoints = dict[BlockVariable, Any]()
+        self._checkpoints = dict[BlockVariable, object]()
 
     def keep(self, variables: Iterable[BlockVariable], timestep: int) -> None:
         if timestep != self._timestep:

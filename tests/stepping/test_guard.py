@@ -85,9 +85,9 @@ def test_a_planted_mode_is_removed_for_any_number_of_levels(levels):
     case, expected = henon_heiles(), henon_heiles()
     stepper = case.stepper(PAVF(levels=levels), 0.002)
     take_steps(stepper, 2 * levels)
-    state = stepper._trajectory.state
+    state = stepper._run.state
     spoilt = [x + 1e-3 * np.cos(2 * pi * j / levels) for j, x in enumerate(state.levels)]
-    stepper._trajectory._commit(state._replace(levels=spoilt, start=None))
+    stepper._run.commit(state._replace(levels=spoilt, start=None))
     stepper.run(0.2)
     expected.stepper(AVF(), 0.002).run(0.2)
     assert stepper.restarts == 1

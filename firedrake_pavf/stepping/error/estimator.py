@@ -8,17 +8,20 @@ from scipy.special import eval_legendre
 from ...schemes.rule import StepRule
 from ...solvers.planner import Planner
 from ...symbolic.collocation import basis, restriction
+from ..invariants.invariant import Invariant
 from ..manifold.manifold import Manifold
 from ..step_kinds import step_for
 from ..steps.implicit import ImplicitStep
 from ..steps.step import Step, TakenStep
+from .norm import ErrorNorm
 from .stiff_filter import StiffFilter
 
 
 class ErrorEstimator:
     """Estimates local errors by step doubling, with solvers that do not disturb the run's.
 
-    `rule` has one level. If `foreign`, the steps to judge are those of another scheme.
+    `rule` has one level, and `energy` is the true Hamiltonian. If `foreign`, the steps to judge are
+    those of another scheme.
     """
 
     def __init__(
@@ -27,12 +30,15 @@ class ErrorEstimator:
         rule: StepRule,
         planner: Planner,
         judged: Step,
-        foreign: bool = False,
+        energy: Invariant,
+        foreign: bool,
     ) -> None:
         self._manifold = manifold
         system = manifold.system
         self._system = system
         self._foreign = foreign
+        self.norm = ErrorNorm(system, energy)
+        self.judged = judged
         self._judged = judged if isinstance(judged, ImplicitStep) else None
         self._planner = planner.with_exact_solves()
         # The first Gauss rule in ξ is far more accurate than the step.
@@ -41,13 +47,8 @@ class ErrorEstimator:
         banded = judged.plan.direct and system.space.mesh().unique().topological_dimension == 1
         self._solver = step_for(manifold, rule, self._planner, None if banded else self._judged)
         self._gain = 2.0**rule.order
-        self._stale = False
         self._filter: StiffFilter | None = None
-
-    def expire(self) -> None:
-        """Coefficients have changed."""
-        self._stale = True
-        self._filter = None
+        self._version = system.version
 
     def error(
         self, step: TakenStep, allowed: np.ndarray | None = None, negligible: np.ndarray | float = 0
@@ -92,11 +93,7 @@ class ErrorEstimator:
         solver.borrow(step.before, step.time)  # before dt changes
         levels = [step.before]
         count = len(step.increments)
-        with system.work.uncounted(), system.step_of(length):
-            if self._stale:
-                solver.refresh()
-            solver.follow_step_size()
-            self._stale = False
+        with system.work.uncounted(), system.time.step_of(length):
             solver.allow(allowed)
             for part in range(parts):
                 matrix = restriction(count, part / parts, 1 / parts)
@@ -109,8 +106,11 @@ class ErrorEstimator:
         if self._judged is None:  # An explicit step has no modes that are too fast for it.
             return x
         self._judged.prepare_to_lend(step.before, step.time)  # before dt changes
-        with self._system.work.uncounted(), self._system.step_of(step.length):
-            if not self._filter or self._filter.lent is not self._judged.kept_preconditioner:
+        with self._system.work.uncounted(), self._system.time.step_of(step.length):
+            lent = self._judged.kept_preconditioner
+            is_current = self._version == self._system.version
+            if not (self._filter and is_current and self._filter.lent is lent):
+                self._version = self._system.version
                 self._filter = StiffFilter(self._system, self._planner, self._judged)
             return self._filter(x, step, allowed)
 

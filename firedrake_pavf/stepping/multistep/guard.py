@@ -9,34 +9,26 @@ with it and grow. AVF follows them, so they show only as a growing fourth differ
 """
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ... import roundoff
 from ...backend.vectors import worst_ratio
+from ..error.norm import VISIBLE
 from ..state.memory import GuardState
-from ..state.scale import Scale
+from ..state.scale import GLANCE, Scale
 
 _GROWTH = 3  # of an amplitude since the start, before it counts
 _FRACTION = 1 / 64  # of the second difference of the solution, before it matters
-# An amplitude beyond both of these shares, of the second difference and of the field, is too large
-# even if it has not grown.
-_GROSS_FRACTION = 1 / 16
-_GROSS_SIZE = 1e-2
-_FLOOR = 1e-11  # of the solution's scale: smaller amplitudes are round-off
-_NOISE = 1e-14  # of the terms that drive a field, which may itself be zero
-_LONGEST_WAIT = 128  # steps between checks, for each AVF step that a check takes
-_GLANCE = 4  # steps between looks at the differences in time
-ALTERNATION = (1 / 16, -4 / 16, 6 / 16, -4 / 16, 1 / 16)  # a fourth difference
-STENCIL = len(ALTERNATION)
+_GROSS_FRACTION = 1 / 16  # of that: too much even without growth, if it is visible in the field
 _SHRUNK = 1 / 4  # of all fields, which no mere oscillation brings about
-# Steps: a check costs about as much as the second number.
-_FIRST_WAIT = 8
-_LEAST_WAIT = 4
+_LONGEST_WAIT = 128  # steps between checks, for each AVF step that a check takes
 _CHECKS_IN_A_LIFE = 8  # of a start, so that a mode is caught soon after it passes its limit
-_RISING = 1.2  # between two amplitudes, which is more than their beating
+# This fourth difference is what has period 2 in the middle one of five levels.
+ALTERNATION = (1 / 16, -4 / 16, 6 / 16, -4 / 16, 1 / 16)
+STENCIL = len(ALTERNATION)
 
 
 class Measures(NamedTuple):
@@ -54,27 +46,14 @@ class Measures(NamedTuple):
 
 
 class Parasite(NamedTuple):
-    """What has grown: its part in the newest level, and its least share of a field that has it.
+    """What has grown: its defects, and its least share of a field that has it.
 
-    If `alternates`, it may be stiff, and then `values` is only some of it.
+    If it `alternates`, it may be stiff, and then the defects show only some of it.
     """
 
-    values: np.ndarray
+    defects: list[np.ndarray]
     relative_size: float
     alternates: bool
-
-
-def alternating_part(levels: Sequence[np.ndarray]) -> np.ndarray:
-    """What has period 2 in the middle one of five levels. For a smooth path it is O(dt⁴)."""
-    return np.dot(ALTERNATION, levels)
-
-
-def defect_weights(k: int) -> np.ndarray:
-    """The weights of the defects that give the parasitic part of the newest level.
-
-    Each defect is a difference of neighbouring parasitic parts, and the k parts sum to 0.
-    """
-    return np.arange(1, k) / k
 
 
 def inspect(
@@ -89,17 +68,17 @@ def inspect(
     norms = measures.norms
     curvature = norms(recent[-1] - 2 * recent[-2] + recent[-3])
     calm = worst_ratio(curvature.tolist(), state.curvature or curvature.tolist()) <= 2
-    if state.age < state.due and state.age % _GLANCE and calm:
+    if state.age < state.due and state.age % GLANCE and calm:
         return state, None
     # The mean of k levels is free of parasitic modes.
     sizes = norms(sum(recent[1 - k :], recent[-k])) / k
     state = _following_growth(_following_decay(state, sizes) if measures.damped else state, sizes)
     sizes = np.array(state.sizes)
     largest = measures.scale.of_fields(sizes)
-    floor = np.maximum(_FLOOR * largest, _NOISE * measures.noise_scales())
+    floor = np.maximum(roundoff.SOLVE * largest, roundoff.ASSEMBLY * measures.noise_scales())
     alternation = floor
     if k == 2 and len(recent) == STENCIL:
-        alternation = np.maximum(floor, norms(alternating_part(recent)))
+        alternation = np.maximum(floor, norms(np.dot(ALTERNATION, recent)))
         state = state._replace(first_alternation=_filled(state.first_alternation, alternation))
     first_alternation = np.maximum(floor, _filled(state.first_alternation, alternation))
     # The largest so far, because the second difference of a standing wave passes through zero.
@@ -113,22 +92,20 @@ def inspect(
         return state, None
 
     found = measures.defects()
-    floor = np.maximum(floor, _NOISE * measures.noise_scales())
+    floor = np.maximum(floor, roundoff.ASSEMBLY * measures.noise_scales())
     amplitude = np.max([floor, *(norms(defect) / 2 for defect in found)], axis=0)
     baseline = _filled(state.baseline, amplitude)
     limit = limit_for(np.maximum(baseline, floor))
     if patience == 1:
-        gross = np.max([_GROSS_FRACTION * curvature, _GROSS_SIZE * sizes, _GROWTH * floor], axis=0)
+        gross = np.max([_GROSS_FRACTION * curvature, VISIBLE * sizes, _GROWTH * floor], axis=0)
         # Nothing resolves the first moments of a solution that forcing draws out of zero.
         young = measures.forced & (np.array(state.baseline or 0 * sizes) == 0)
         limit = np.where(young, limit, np.minimum(limit, gross))
     if stiff_growth or (amplitude > limit).any():
-        values = defect_weights(k) @ found
-        shares = (amplitude / np.maximum(largest, amplitude + sys.float_info.min))[
-            amplitude > floor
-        ]
+        shown = amplitude > floor
+        shares = amplitude[shown] / np.maximum(largest, amplitude)[shown]
         alternates = bool((alternation > 2 * first_alternation).any())
-        return state, Parasite(values, float(min(shares, default=0)), alternates)
+        return state, Parasite(found, float(min(shares, default=0)), alternates)
     return state._replace(
         checked=state.age,
         due=state.age + _wait(state, amplitude, limit, k),
@@ -171,14 +148,12 @@ def _filled(known: tuple[float, ...], measured: np.ndarray) -> tuple[float, ...]
 def _wait(state: GuardState, amplitude: np.ndarray, limit: np.ndarray, k: int) -> int:
     """Steps to the next check: twice the last wait, or until the limit at the present growth."""
     elapsed = state.age - state.checked
-    wait: float = min(max(2 * elapsed, _FIRST_WAIT), _LONGEST_WAIT * (k - 1))
+    wait: float = min(2 * max(elapsed, GLANCE), _LONGEST_WAIT * (k - 1))
     if state.lifetime:
         # Modes that grew once will grow again, at much the same rate.
-        wait = min(wait, max(state.lifetime, state.age) / _CHECKS_IN_A_LIFE + _LEAST_WAIT)
+        wait = min(wait, max(state.lifetime, state.age) / _CHECKS_IN_A_LIFE + GLANCE)
     for now, before, allowed in zip(amplitude, state.amplitude or amplitude, limit, strict=True):
-        if now > _RISING * before > 0:
-            wait = min(
-                wait, _LEAST_WAIT + elapsed * math.log(allowed / now) / math.log(now / before)
-            )
+        if now > before > 0:
+            wait = min(wait, GLANCE + elapsed * math.log(allowed / now) / math.log(now / before))
     # A multiple of k sees the modes in the same phase each time.
     return k * math.ceil(wait / k)

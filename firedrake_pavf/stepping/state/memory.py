@@ -49,7 +49,8 @@ class Memory(NamedTuple):
     restart_rate: float = 0  # rises with each restart, and falls with each step
     fallen_back: bool = False
     offset: float = 0  # after falling back: what the invariant has beside H and the budget
-    stabilisation: tuple[float, ...] = ()  # see `Stabiliser`
+    stabilisation: tuple[float, ...] = ()  # the weights of the term that `stabilised` adds
+    alternated: bool = False  # whether the last restart took the mode for one of period 2
     # If the levels after u lie beyond the end of a run, and so were computed with earlier loads.
     provisional: Horizon | None = None
 
@@ -58,7 +59,7 @@ class Verdict(NamedTuple):
     """What the guard has decided in one move, for a replay to do the same."""
 
     restarts: bool
-    alternates: bool  # whether it took the mode for one of period 2
+    alternates: bool
     stabilisation: tuple[float, ...]
     is_rollback_point: bool
     falls_back: bool

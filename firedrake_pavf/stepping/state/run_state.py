@@ -1,15 +1,15 @@
 """Everything that the future of a run depends on."""
 
-from collections.abc import Sequence
-from enum import Enum, auto
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from enum import IntEnum, auto
+from typing import NamedTuple
 
 import numpy as np
 
 from .budget import EnergyBudget
 from .horizon import Horizon
-from .memory import Memory
-from .scale import Scale
+from .memory import Memory, RollbackPoint, Verdict
+from .scale import GLANCE, Scale
 
 Levels = Sequence[np.ndarray]
 
@@ -33,7 +33,7 @@ class Motion(NamedTuple):
     lag: float = 0.0  # what round-off has taken from the state's time
 
 
-class Change(Enum):
+class Change(IntEnum):
     """The most that the user has changed since a state was computed."""
 
     DT = auto()
@@ -69,6 +69,7 @@ class RunState(NamedTuple):
     motion: Motion = Motion()  # fixed steps leave it empty
     impulse: Impulse | None = None
     horizon: Horizon = Horizon()
+    binding: Verdict | None = None  # in a replay: what the guard decided in the recorded step
 
     @property
     def values(self) -> np.ndarray:
@@ -78,11 +79,61 @@ class RunState(NamedTuple):
     def oldest_time(self) -> float:
         return self.time - self.cursor * self.dt
 
+    @property
+    def pending_impulse(self) -> Impulse | None:
+        """An impulse that no step has followed yet."""
+        return None if self.impulse and self.impulse.duration else self.impulse
+
+    @property
+    def since_rollback_point(self) -> int:
+        """The number of steps that a fallback would take again."""
+        point = self.memory.rollback_point
+        return self.steps - point.steps if point else 0
+
     def later(self, length: float) -> "RunState":
         """This state's levels, with the time, the count and any impulse one step on."""
-        pending = self.impulse and not self.impulse.duration
-        impulse = Impulse(self.impulse.values, length) if self.impulse and pending else None
+        pending = self.pending_impulse
+        impulse = pending and Impulse(pending.values, length)
         return self._replace(time=self.time + length, steps=self.steps + 1, impulse=impulse)
 
-    def remembering(self, **changes: Any) -> "RunState":
-        return self._replace(memory=self.memory._replace(**changes))
+    def remembering(self, **changes: object) -> "RunState":
+        """This state, with other values in its `memory`."""
+        return self._replace(memory=self.memory._replace(**changes))  # type: ignore[arg-type]
+
+    def as_rollback_point(self) -> "RunState":
+        """This state, as the one that a fallback goes back to."""
+        total = self.budget.total(self.cursor).tolist()
+        return self.remembering(rollback_point=RollbackPoint(self.values, self.steps, total))
+
+    def from_level(self, level: np.ndarray) -> "RunState":
+        """This state with one `level` in place of u, and no others."""
+        return self._replace(levels=[level], cursor=0, budget=self.budget.from_level(self.cursor))
+
+    def without_look_ahead(self) -> "RunState":
+        """This state, without any levels beyond the end of the run that led to it."""
+        if self.memory.provisional is None:
+            return self
+        fresh = self.from_level(self.values)._replace(start=self.start if self.steps else None)
+        return fresh.remembering(provisional=None)
+
+    def scaled(self, norms: Callable[[np.ndarray], np.ndarray], fields: list[slice]) -> "RunState":
+        """This state, with the `norms` of the `fields` of u taken into its scale now and then."""
+        if self.steps > GLANCE and self.steps % GLANCE:
+            return self
+        return self._replace(scale=self.scale.raised_to(self.values, norms(self.values), fields))
+
+    def bound_by(self, verdict: Verdict) -> "RunState":
+        """This state, for a replay of the move from it in which the guard gave this `verdict`."""
+        return self._replace(binding=verdict, horizon=verdict.horizon)
+
+    def verdict(self, before: "RunState") -> Verdict:
+        """What the guard has decided in the move from `before` to this state."""
+        new = self.memory
+        return Verdict(
+            new.restarts > before.memory.restarts,
+            new.alternated,
+            new.stabilisation,
+            new.rollback_point is not before.memory.rollback_point,
+            new.fallen_back,
+            before.horizon,
+        )

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+GLANCE = 4  # steps between looks at a solution: no peak that they resolve is narrower
+_SOARING = 1.5  # growth over a few steps; any slower is well resolved
 _RISE = 1.25  # no check needs a size more exactly, and each new record costs a copy
 
 
@@ -34,6 +36,10 @@ class Scale(NamedTuple):
     def of_fields(self, norms: np.ndarray) -> np.ndarray:
         """The size of each field, where these are its norms at present."""
         return np.maximum(norms, self.fields or 0)
+
+    def is_soaring(self, older: np.ndarray, newer: np.ndarray) -> bool:
+        """Whether a field, whose norms a few steps apart these are, shoots beyond its scale."""
+        return bool(((newer > _SOARING * older) & (newer >= self.of_fields(newer))).any())
 
     def of_energy(self, magnitude: Callable[[np.ndarray], float]) -> float:
         """The size of H's terms. It costs an assembly, so checks ask only when they must."""

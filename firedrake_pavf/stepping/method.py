@@ -1,0 +1,223 @@
+"""A scheme applied to a system: its step, its invariant, and the projections between them."""
+
+from functools import cached_property, partial
+from itertools import repeat
+
+import numpy as np
+
+from ..backend.weak import weakly
+from ..errors import Warner
+from ..schemes import AVF
+from ..schemes.rule import StepRule
+from ..solvers.planner import Planner
+from ..symbolic.forms import depends_on
+from .equation.forcing import Forcing
+from .invariants.balance import Balance
+from .invariants.drift import DriftCheck, is_due
+from .invariants.energy_projection import EnergyProjection
+from .invariants.further import FurtherInvariants
+from .invariants.invariant import SUMMATION_NOISE, Invariant
+from .invariants.symmetric_projection import symmetric_projection
+from .manifold.manifold import Manifold
+from .state.budget import EnergyBudget
+from .state.run_state import Levels, RunState
+from .state.trace import Balanced
+from .step_kinds import step_for
+from .steps.implicit import ImplicitStep
+from .steps.step import Step
+
+_UNPROJECTED = 64  # exact steps in a row, whose round-off adds up to no more than that of H
+_DROWNED = 100  # a budget this many times the energy takes two of its digits
+
+
+class Method:
+    """Computes the level that follows k others, and evaluates what that conserves."""
+
+    def __init__(
+        self, manifold: Manifold, rule: StepRule, planner: Planner, warner: Warner
+    ) -> None:
+        system = manifold.system
+        self.manifold = manifold
+        self.system = system
+        self.rule = rule
+        self.planner = planner
+        self.warner = warner
+        self.k = rule.levels
+        self.invariant = Invariant(manifold, rule.levels, rule.invariant, rule.weighing)
+        forced = system.has_unmetered_work or depends_on(self.invariant.form, system.time.clock)
+        self.conservative = rule.conservative and not forced
+        if planner.restore_invariant and not self.conservative:
+            cause = "this scheme does not conserve H"
+            if rule.conservative and system.has_unmetered_work:
+                cause = "the work of these moving Dirichlet data is known only from the change in H"
+            elif rule.conservative:
+                cause = "H depends on t"
+            raise ValueError(
+                f"restore_invariant=True needs an invariant to restore, but {cause}. Leave the "
+                "option out."
+            )
+        self.projects = self.conservative and bool(planner.restore_invariant or rule.composition)
+        self.step = step_for(manifold, rule, planner)
+        self._energy_projection = EnergyProjection(manifold, self.invariant, self.step)
+        further = None
+        if planner.conserve:
+            further = FurtherInvariants(manifold, planner.conserve, self.invariant)
+        self.balance = Balance(manifold, self.invariant, further, weakly(self._ascent))
+        loose = self.step.plan.loose and not self.projects
+        self._drift = DriftCheck(self.invariant, further, rule, self.step, loose, warner)
+
+    @cached_property
+    def one_level(self) -> tuple[StepRule, Planner]:
+        """The rule and the options for steps beside the run's: those of the scheme, or of AVF."""
+        if self.k == 1:
+            return self.rule, self.planner
+        planner = self.planner.for_start_up(self.step.plan)
+        return AVF()._rule(self.system.hamiltonian), planner.with_exact_solves()
+
+    @cached_property
+    def starter(self) -> Step:
+        """The step that needs only one level."""
+        if self.k == 1:
+            return self.step
+        assert isinstance(self.step, ImplicitStep)
+        return step_for(self.manifold, *self.one_level, self.step)
+
+    @property
+    def noise_scales(self) -> np.ndarray:
+        """For each field, the norm of the terms whose round-off reaches it in a step."""
+        return np.maximum(self.step.noise_scales, self.starter.noise_scales)
+
+    @cached_property
+    def loads(self) -> Forcing:
+        return Forcing(self.system)
+
+    @property
+    def hamiltonian(self) -> Invariant:
+        """The true energy, as a function of one level."""
+        return self.invariant if self.k == 1 else self.balance.energy
+
+    def energy(self, state: RunState) -> float:
+        """The true energy of the state's u."""
+        return self.hamiltonian.at([state.values], state.time)
+
+    def weigh(self, state: RunState) -> None:
+        """Give the rule's stabilising term, if it has one, the weights of `state`."""
+        for root, weight in zip(
+            self.rule.weighing, state.memory.stabilisation or repeat(0), strict=False
+        ):
+            root.dat.data_wo[0] = weight**0.5
+
+    def value(self, state: RunState) -> float:
+        """The invariant of a completed state."""
+        if state.start and len(state.levels) < self.k:
+            return state.start.invariant
+        self.weigh(state)
+        time = state.oldest_time
+        if state.memory.provisional:
+            time = state.memory.provisional.latest(time, (self.k - 1) * state.dt)
+        return self.invariant.at(state.levels, time) + state.budget.net + state.memory.offset
+
+    def checked_value(self, state: RunState) -> float:
+        """The invariant of a completed state, with a warning if it has drifted."""
+        value = self.value(state)
+        if self.conservative:
+            self._drift.check(state, value)
+        return value
+
+    def check_drift(self, state: RunState) -> None:
+        """Now and then, warn if an invariant has moved more than round-off explains."""
+        if is_due(state):
+            self._drift.check_further(state)
+            if self.conservative:
+                assert state.start
+                value = self.checked_value(state)
+                size = abs(value) + state.budget.size
+                if abs(value - state.start.invariant) > SUMMATION_NOISE * size:
+                    self.step.tighten()
+
+    def with_further(self, state: RunState) -> RunState:
+        """`state`, with the values of the further invariants, which no checkpoint holds."""
+        further = self.balance.further
+        if not (further and state.start) or state.start.further:
+            return state
+        return state._replace(start=state.start._replace(further=further.begin(state.values)))
+
+    def next_level(self, state: RunState) -> tuple[np.ndarray, EnergyBudget]:
+        """The level after those of a completed state, corrected as the user asked."""
+        assert state.start
+        levels = state.levels
+        further = state.start.further
+        solved = self._solved(levels, state.oldest_time)
+        budget, target = self._booked(state, solved)
+        new = solved
+        if self.manifold.trace and target is not None:
+            self._note_target(target, levels, solved)
+        if self.projects and not (self.step.was_exact and state.steps % _UNPROJECTED):
+            assert target is not None
+            corrected = self._energy_projection(levels, solved, target)
+            if corrected is None and self.step.plan.inexact:
+                solved = self.step.to_round_off(levels, state.oldest_time)
+                budget, target = self._booked(state, solved)
+                assert target is not None
+                corrected = self._energy_projection(levels, solved, target)
+            new = solved if corrected is None else corrected
+        window: Levels = [*levels[1:], new]
+        hold = partial(self.balance.held, before=levels[-1], further=further, target=target)
+        if self.balance.further:
+            window = hold(window)
+        if self.system.algebraic:
+            first = self.k - 1
+            time = state.oldest_time + self.system.time.step_size
+            if window[-1] is not solved:
+                window = self.balance.solved(window, first, time)
+            if self.k == 1:
+                step = levels[0], self.step.stages()[0], time
+                window = [self.balance.closed(window[0], *step, further, target)]
+            else:
+                window = self.balance.settled(window, first, time, target, hold)
+        self.manifold.trace.corrected(window[-1], solved)
+        if self.manifold.constraints:
+            time = state.oldest_time + self.k * self.system.time.step_size
+            window, work = self.balance.constrained(window, levels[-1], time, further, target)
+            budget = budget.adjusted(np.array([0, work])) if work else budget
+        self.step.accept(window[-1])
+        return window[-1], budget
+
+    def _note_target(self, target: float, levels: Levels, solved: np.ndarray) -> None:
+        """Have the trace follow the shifts that even exact solves need."""
+        system = self.system
+        step = self.step
+        if self.rule.composition and not step.was_exact:
+            self.manifold.trace.aim_at(
+                target, self.manifold.trace.note(np.array([target]), Balanced(), solved)
+            )
+        elif not self.projects and (system.algebraic or self.manifold.constraints):
+            is_settled = self.k > 1 or not system.algebraic
+            window = [*levels[1:], solved if is_settled else step.unsolved]
+            self.manifold.trace.aim_at(target, self.invariant.noted(window))
+
+    def _solved(self, levels: Levels, time: float) -> np.ndarray:
+        new = self.step.unprojected(levels, time)
+        constraints = self.manifold.constraints
+        if not (constraints and constraints.are_curved and self.conservative and self.k == 1):
+            return new
+        if constraints.do_work or self.step.plan.inexact or self.step.plan.loose:
+            return new
+        return symmetric_projection(self.manifold, self.invariant, self.step, levels[0], new, time)
+
+    def _booked(self, state: RunState, new: np.ndarray) -> tuple[EnergyBudget, float | None]:
+        """The budget after the step just solved, and the energy that its levels must have."""
+        assert state.start
+        transfer = self.balance.transfer(self.step, state.levels, new, state.oldest_time)
+        budget = state.budget.moved(transfer, self.k)
+        if not self.conservative:
+            return budget, None
+        target = state.start.invariant - budget.net - state.memory.offset
+        if transfer is not None and budget.size > _DROWNED * abs(target):
+            # The little energy that is left would drown in the round-off of the budget.
+            target = self.invariant(state.levels) - transfer[0] + transfer[1]
+        return budget, target
+
+    def _ascent(self, change: np.ndarray) -> np.ndarray:
+        has_solved = not isinstance(self.step, ImplicitStep) or self.step.mu is not None
+        return (self.step if has_solved else self.starter).ascent(change)
