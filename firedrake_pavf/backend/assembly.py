@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from firedrake import Constant, Function
@@ -14,6 +14,9 @@ from .kernels.loops import BoundLoop
 from .real_blocks import Merged
 from .shutdown import keep_world_alive
 from .vectors import added, field_slices, has_real, read, writer_of
+
+if TYPE_CHECKING:
+    from .internals import FormAssembler, Tensor
 
 Parameters = Mapping[str, object] | None
 ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
@@ -28,13 +31,13 @@ class _Assembler:
         self._options = {"form_compiler_parameters": dict(parameters or {}), **options}
 
     @cached_property
-    def _assembler(self) -> Any:
+    def _assembler(self) -> "FormAssembler":
         # Whatever the package does with a mesh begins with an assembly, on all the mesh's ranks.
         keep_world_alive(self.form.ufl_domains()[0].comm)
         return form_assembler(self.form, **self._options)
 
     @cached_property
-    def _tensor(self) -> Any:
+    def _tensor(self) -> "Tensor":
         return self._assembler.allocate()
 
     @cached_property

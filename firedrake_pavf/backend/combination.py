@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache, partial
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -59,8 +58,8 @@ class Combiner:
         if self._in_c is None:
             return partial(_in_numpy, *arrays, add)
         fields = [field for x in arrays for field in _described(x)]
-        argument: Any = (ctypes.c_ssize_t * (len(fields) + 2))(*fields, out.shape[1], add)
-        argument.arrays = arrays  # C has only their addresses.
+        argument = (ctypes.c_ssize_t * (len(fields) + 2))(*fields, out.shape[1], add)
+        vars(argument)["arrays"] = arrays  # C has only their addresses.
         return partial(self._in_c, argument)
 
 

@@ -3,8 +3,6 @@
 Quadrature and trace elements have no values at the nodes of that space, only moments.
 """
 
-from typing import Any
-
 import numpy as np
 from finat.element_factory import create_element
 from finat.physically_mapped import NeedsCoordinateMappingElement
@@ -27,7 +25,8 @@ from firedrake import (
 )
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
-from ufl import AbstractFiniteElement, Form
+from ufl import AbstractFiniteElement, Form, Interpolate
+from ufl.classes import Expr
 
 from .internals import element_parts
 
@@ -70,7 +69,7 @@ def depends_on_geometry(element: AbstractFiniteElement) -> bool:
     return any(isinstance(part, NeedsCoordinateMappingElement) for part in parts)
 
 
-def nodal_values(field: WithGeometry, element: AbstractFiniteElement, space: WithGeometry) -> Any:
+def nodal_values(field: Expr, element: AbstractFiniteElement, space: WithGeometry) -> Interpolate:
     """The symbolic interpolant in `space` of `field`, which is made of `element`."""
     if depends_on_geometry(element):
         # Firedrake overlooks this in a vector, product or sum of such elements, and passes its
@@ -79,7 +78,7 @@ def nodal_values(field: WithGeometry, element: AbstractFiniteElement, space: Wit
     return interpolate(field, space)
 
 
-def moments(field: WithGeometry, element: AbstractFiniteElement, space: WithGeometry) -> Form:
+def moments(field: Expr, element: AbstractFiniteElement, space: WithGeometry) -> Form:
     """The integrals of `field` against the basis of `space`, over the places that `element` has."""
     rule = next((leaf for leaf in leaves(element) if leaf.family() in QUADRATURE), None)
     degrees = (int(np.max(e.degree())) for e in (element, space.ufl_element()))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import petsctools
@@ -43,6 +43,8 @@ if TYPE_CHECKING:
     from firedrake.assemble import FormAssembler
     from pyop2 import op2
     from pyop2.compilation import Compiler
+
+    Tensor: TypeAlias = op2.Global | Cofunction | Matrix  # what forms of rank 0, 1 and 2 give
 
 Calls = list[Callable[[], object]]
 _DIFFERENT = (AttributeError, ImportError, TypeError)  # what other internals would raise
@@ -77,9 +79,7 @@ def release_with(owner: object, matrix: Matrix) -> None:
     weakref.finalize(owner, release).atexit = False
 
 
-def direct_kernels(
-    assembler: "FormAssembler", tensor: "op2.Global | Cofunction | Matrix"
-) -> Calls | None:
+def direct_kernels(assembler: "FormAssembler", tensor: "Tensor") -> Calls | None:
     """Calls of our own C that assemble into `tensor`. None if Firedrake must assemble it.
 
     PyOP2 spends about 0.2 ms on each call. A vector comes out finished. For a number or a matrix,

@@ -18,6 +18,12 @@ def classes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return labels, order[is_new]
 
 
+def copies(rows: np.ndarray) -> np.ndarray:
+    """For each row, the number of rows that are equal to it."""
+    labels, _ = classes(rows)
+    return np.bincount(labels)[labels]
+
+
 def facets_of(cells: Elements) -> np.ndarray:
     """The corners of each facet of each cell, a facet a row."""
     return cells.corners[:, cells.shape.facets].reshape(-1, len(cells.shape.facets[0]))
@@ -39,8 +45,7 @@ def distinct(elements: Elements) -> tuple[Elements, np.ndarray]:
 def _require_whole_repeats(elements: Elements, labels: np.ndarray) -> None:
     """A group may list an entity twice. A single element twice has taken the place of another."""
     parts, first_of_part = classes(np.column_stack([elements.entities, elements.groups]))
-    copies, _ = classes(np.column_stack([parts, labels]))
-    counts = np.bincount(copies)[copies]
+    counts = copies(np.column_stack([parts, labels]))
     fewest = counts[first_of_part]
     np.minimum.at(fewest, parts, counts)
     repeated = elements.numbers[counts > fewest[parts]]
@@ -87,10 +92,9 @@ def periodic_pairs(contents: Contents, cells: Elements) -> np.ndarray:
     originals = order[np.unique(families[order], return_index=True)[1]][families]
 
     facets = facets_of(cells)
-    before = classes(np.sort(facets))[0]
     after = classes(np.sort(originals[facets]))[0]
     sharing = np.bincount(after)[after]
-    is_joined = sharing > np.bincount(before)[before]
+    is_joined = sharing > copies(np.sort(facets))
     # On the axis of a sector too few cells meet to keep their facets apart, however fine they are.
     on_axis = np.isin(cells.corners, pairs[pairs[:, 0] == pairs[:, 1]]).any(axis=1)
     is_excused = np.isin(after, after[np.repeat(on_axis, len(cells.shape.facets))])

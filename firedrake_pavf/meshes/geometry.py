@@ -3,20 +3,22 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .connectivity import classes, facets_of
+from .. import roundoff
+from .connectivity import copies, facets_of
 from .gmsh_format import Elements
 from .refusals import Refusal
 from .shapes import Shape
 
-# Gmsh writes 16 digits, so a ratio of lengths or a sine below this is round-off.
-_ROUND_OFF = 1e-12
-_NOISE = 1e-6  # of the size of a mesh: what single precision or a CAD kernel leaves
+# A smaller sine or ratio of lengths is round-off, since short edges are differences of long
+# vectors.
+_FLAT = roundoff.SOLVE
 
 
 def count_coordinates(points: np.ndarray, cells: Elements, is_meant_flat: bool) -> int:
     """How many of x, y and z the cells need. If the mesh `is_meant_flat`, noise does not count."""
     extents = np.ptp(_scaled(points, cells)[_used(points, cells)], axis=0)
-    varying = np.flatnonzero(extents > (_NOISE if is_meant_flat else _ROUND_OFF) * extents.max())
+    noise = roundoff.SINGLE if is_meant_flat else _FLAT  # as a CAD kernel may leave
+    varying = np.flatnonzero(extents > noise * extents.max())
     return max(cells.shape.dimension, 1 + int(varying.max(initial=0)))
 
 
@@ -31,14 +33,14 @@ def require_valid_cells(points: np.ndarray, cells: Elements) -> None:
     volumes, bounds = (np.column_stack(columns) for columns in zip(*measures, strict=True))
     has_sides = points.shape[1] == cells.shape.dimension
     volumes *= _handedness(cells.shape) if has_sides else 1
-    _refuse(cells.numbers[abs(volumes.sum(axis=1)) <= _ROUND_OFF * bounds.sum(axis=1)], "is flat")
+    _refuse(cells.numbers[abs(volumes.sum(axis=1)) <= _FLAT * bounds.sum(axis=1)], "is flat")
     signs = np.sign(volumes.sum(axis=1))
     if has_sides:
         if cells.nodes.shape[1] > len(corners):
             signs = _curved_signs(points, cells, signs)
         _refuse(cells.numbers[_is_folded(cells, signs)], "is inside out, or overlaps a neighbour")
-    sharing = _copies(np.sort(facets_of(cells))).reshape(len(signs), -1)
-    is_convex = volumes * signs[:, None] > _ROUND_OFF * bounds
+    sharing = copies(np.sort(facets_of(cells))).reshape(len(signs), -1)
+    is_convex = volumes * signs[:, None] > _FLAT * bounds
     _require_room_at_the_boundary(points, cells, sharing == 1, is_convex)
     if not has_sides and cells.shape.dimension == 2:
         _refuse(cells.numbers[_is_stuck_on(cells, sharing)], "sticks out of the surface")
@@ -67,12 +69,7 @@ def _is_folded(cells: Elements, signs: np.ndarray) -> np.ndarray:
     """Whether each cell lies on the same side of a facet as another, given how each is oriented."""
     facets = facets_of(cells)
     side = _runs_upwards(facets) == np.repeat(signs > 0, len(cells.shape.facets))
-    return _copies(np.column_stack([np.sort(facets), side])).reshape(len(signs), -1).max(axis=1) > 1
-
-
-def _copies(rows: np.ndarray) -> np.ndarray:
-    labels, _ = classes(rows)
-    return np.bincount(labels)[labels]
+    return copies(np.column_stack([np.sort(facets), side])).reshape(len(signs), -1).max(axis=1) > 1
 
 
 def _curved_signs(points: np.ndarray, cells: Elements, straight: np.ndarray) -> np.ndarray:
@@ -116,7 +113,7 @@ def _require_room_at_the_boundary(
     lines = edges.sum(axis=1)[probe]
     weights = np.einsum("pi,pij->pj", lines, np.linalg.pinv(edges)[other])
     aside = abs(np.einsum("pj,pji->pi", weights, edges[other]) - lines).max(axis=1)
-    is_inside = np.maximum(aside, -weights.min(axis=1)) <= _ROUND_OFF * weights.max(axis=1)
+    is_inside = np.maximum(aside, -weights.min(axis=1)) <= _FLAT * weights.max(axis=1)
     _refuse(cells.numbers[cell[probe[is_inside & (probe != other)]]], "overlaps another")
 
 

@@ -17,7 +17,7 @@ class Entity(NamedTuple):
 def read_entities(sections: Sections) -> dict[Key, Entity] | None:
     """All entities, with the pieces that partitions cut them into. None if the file lists none."""
     if not sections.bodies.keys() & {"Entities", "PartitionedEntities"}:
-        if sections.version == 4.0:
+        if sections.version == "4":
             raise Refusal("has format 4.0 but no $Entities. Save it in format 2.2 or 4.1.")
         return None
     entities: dict[Key, Entity] = {}
@@ -46,13 +46,13 @@ def require_all_partitions(entities: dict[Key, Entity], with_elements: set[Key])
         )
 
 
-def _listed(numbers: Numbers, version: float, partitioned: bool) -> Iterator[tuple[Key, Entity]]:
+def _listed(numbers: Numbers, version: str, partitioned: bool) -> Iterator[tuple[Key, Entity]]:
     for dimension, count in enumerate([numbers.count() for _ in range(4)]):
         for _ in range(count):
             (number,) = numbers.take("i").tolist()
             parent_dimension = numbers.take("i", 2)[0] if partitioned else dimension
             partitions = tuple(numbers.counted()) if partitioned else ()
-            numbers.take("d", 3 if dimension == 0 and version == 4.1 else 6)  # its bounding box
+            numbers.take("d", 3 if dimension == 0 and version == "4.1" else 6)  # its bounding box
             # A minus sign only reverses the entity.
             groups = tuple(dict.fromkeys(map(abs, numbers.counted())))
             if dimension > 0:

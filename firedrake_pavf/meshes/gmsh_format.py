@@ -6,6 +6,7 @@ only one of an element's groups.
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -47,43 +48,33 @@ class Contents(NamedTuple):
 
 
 def parse(data: bytes) -> Contents:
+    """The contents of a file in any format that is supported."""
     sections = Sections(data)
-    if sections.version < 4:
-        (numbers, points) = _nodes_2(sections)
-        tables = _elements_2(sections)
-    else:
-        (numbers, points) = _nodes_4(sections)
-        tables = _elements_4(sections)
+    is_2 = sections.version.startswith("2")
+    numbers, points = _nodes_2(sections) if is_2 else _nodes_4(sections)
+    tables = _elements_2(sections) if is_2 else _elements_4(sections)
     lost = numbers[~np.isfinite(points).all(axis=1)]
     if lost.size:
         raise damaged(f"node {lost[0]} has a coordinate that is not finite")
-    index = _NodeIndex(numbers)
-    elements = []
-    for code, rows in tables.items():
-        if ((rows[:, 2] < NO_GROUP) | (rows[:, 2] > np.iinfo(np.int32).max)).any():
-            raise damaged("the tag of a physical group is too large")
-        nodes = index(rows[:, 3:], "Elements")
-        elements.append(
-            Elements(shape_and_size(code)[0], rows[:, 0], rows[:, 1], rows[:, 2], nodes)
-        )
-    return Contents(numbers, points, elements, index(_periodic(sections), "Periodic"))
+    # The numbers of the nodes may have gaps, and come in any order.
+    known, places, counts = np.unique(numbers, return_index=True, return_counts=True)
+    if len(known) < len(numbers):
+        raise damaged(f"$Nodes has node {known[counts > 1][0]} twice")
 
-
-class _NodeIndex:
-    """Finds nodes by their numbers, which may have gaps and come in any order."""
-
-    def __init__(self, numbers: np.ndarray) -> None:
-        self._order = np.argsort(numbers, kind="stable")
-        self._sorted = numbers[self._order]
-        repeated = self._sorted[1:][self._sorted[1:] == self._sorted[:-1]]
-        if repeated.size:
-            raise damaged(f"$Nodes has node {repeated[0]} twice")
-
-    def __call__(self, numbers: np.ndarray, section: str) -> np.ndarray:
-        missing = numbers[~np.isin(numbers, self._sorted)]
+    def indices(named: np.ndarray, section: str) -> np.ndarray:
+        missing = named[~np.isin(named, known)]
         if missing.size:
             raise damaged(f"${section} names node {missing[0]}, which is not in $Nodes")
-        return self._order[np.searchsorted(self._sorted, numbers)]
+        return places[np.searchsorted(known, named)]
+
+    elements = []
+    for code, rows in tables.items():
+        labels, entities, groups = rows[:, :3].T
+        if ((groups < NO_GROUP) | (groups > np.iinfo(np.int32).max)).any():
+            raise damaged("the tag of a physical group is too large")
+        nodes = indices(rows[:, 3:], "Elements")
+        elements.append(Elements(shape_and_size(code)[0], labels, entities, groups, nodes))
+    return Contents(numbers, points, elements, indices(_periodic(sections), "Periodic"))
 
 
 def _nodes_2(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
@@ -131,31 +122,32 @@ def _elements_2(sections: Sections) -> _Rows:
     return tables
 
 
-def _blocks_and_total(numbers: Numbers, version: float) -> tuple[int, int]:
-    counts = numbers.count(), numbers.count()
-    if version == 4.1:
+def _blocks(numbers: Numbers, version: str) -> Iterator[list[int]]:
+    """The three ints and the count that open each block of format 4. The caller reads its rows."""
+    blocks = numbers.count()
+    total = numbers.count()
+    if version == "4.1":
         numbers.take("n", 2)  # the least and the greatest number, which some writers get wrong
-    return counts
+    for _ in range(blocks):
+        header = [*numbers.take("i", 3).tolist(), numbers.count()]
+        total -= header[-1]
+        yield header
+    numbers.finish()
+    if total:
+        raise numbers.miscounted()
 
 
 def _nodes_4(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
     numbers = sections.numbers("Nodes")
-    blocks, total = _blocks_and_total(numbers, sections.version)
     found = [(np.empty(0, int), np.empty((0, 3)))]
-    for _ in range(blocks):
-        is_parametric = numbers.take("i", 3)[2]
-        count = numbers.count()
+    for *_, is_parametric, count in _blocks(numbers, sections.version):
         if is_parametric:
             # After the first block, a lost line can look the same.
             raise parametric() if is_parametric == 1 else numbers.miscounted()
-        if sections.version == 4.0:
+        if sections.version == "4":
             found.append(numbers.numbered_points(count))
         else:
             found.append((numbers.take("n", count), numbers.take("d", 3 * count).reshape(-1, 3)))
-        total -= count
-    numbers.finish()
-    if total:
-        raise numbers.miscounted()
     node_numbers, points = map(np.concatenate, zip(*found, strict=True))
     return node_numbers, points
 
@@ -163,14 +155,10 @@ def _nodes_4(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
 def _elements_4(sections: Sections) -> _Rows:
     entities = read_entities(sections)
     numbers = sections.numbers("Elements")
-    blocks, total = _blocks_and_total(numbers, sections.version)
     tables = defaultdict(list)
     with_elements = set()
-    for _ in range(blocks):
-        (dimension, number, code) = numbers.take("i", 3).tolist()
-        count = numbers.count()
-        if sections.version == 4.0:
-            dimension, number = number, dimension
+    for first, second, code, count in _blocks(numbers, sections.version):
+        dimension, number = (second, first) if sections.version == "4" else (first, second)
         if not count:
             continue
         entity = Entity() if entities is None else entities.get((dimension, number))
@@ -182,14 +170,10 @@ def _elements_4(sections: Sections) -> _Rows:
         shape, size = shape_and_size(code)
         if shape.dimension != dimension:
             raise damaged(f"$Elements has elements of type {code} in dimension {dimension}")
-        rows = numbers.take("i" if sections.version == 4.0 else "n", count * (1 + size))
+        rows = numbers.take("i" if sections.version == "4" else "n", count * (1 + size))
         for group in entity.groups or [NO_GROUP]:
             tables[code].append(np.insert(rows.reshape(count, -1), [1, 1], [number, group], axis=1))
         with_elements.add((dimension, number))
-        total -= count
-    numbers.finish()
-    if total:
-        raise numbers.miscounted()
     require_all_partitions(entities or {}, with_elements)
     return {code: np.concatenate(parts) for code, parts in tables.items()}
 
@@ -197,8 +181,8 @@ def _elements_4(sections: Sections) -> _Rows:
 def _periodic(sections: Sections) -> np.ndarray:
     pairs = [np.empty(0, int)]
     if "Periodic" in sections.bodies:
-        is_latest = sections.version == 4.1
-        if is_latest or (sections.version == 4.0 and sections.is_binary):
+        is_latest = sections.version == "4.1"
+        if is_latest or (sections.version == "4" and sections.is_binary):
             numbers = sections.numbers("Periodic")
         else:
             numbers = Numbers(

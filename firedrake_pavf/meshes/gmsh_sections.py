@@ -8,6 +8,7 @@ from itertools import chain
 
 import numpy as np
 
+from .. import roundoff
 from .refusals import Refusal, damaged, parametric
 
 _HEADER = re.compile(rb"\s*(\d+(?:\.\d*)?)\s+([01])\s+(\d+)[ \t\r]*\n(.*)", re.DOTALL)
@@ -15,7 +16,6 @@ _START = re.compile(rb"^[ \t]*\$(?!End)(\w+)[ \t\r]*\n", re.MULTILINE)
 _END = re.compile(rb"\$End(\w+)")
 _NEEDED = ("MeshFormat", "Entities", "PartitionedEntities", "Nodes", "Elements", "Periodic")
 _BYTE_ORDERS = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
-_EXACT_INTEGERS = 2**53  # Text is read as doubles.
 
 
 class Sections:
@@ -26,9 +26,9 @@ class Sections:
         header = _HEADER.match(self.bodies.get("MeshFormat", b""))
         if not header:
             raise Refusal("is not a Gmsh mesh. Make one from a .geo file with: gmsh -2 FILE")
-        self.version = round(float(header[1]), 4)
-        if self.version not in (2.0, 2.1, 2.2, 4.0, 4.1):
-            raise Refusal(f"has Gmsh format {self.version:g}. Save it in format 2.2 or 4.1.")
+        self.version = f"{float(header[1]):.5g}"
+        if self.version not in ("2", "2.1", "2.2", "4", "4.1"):
+            raise Refusal(f"has Gmsh format {self.version}. Save it in format 2.2 or 4.1.")
         if "ParametricNodes" in self.bodies:
             raise parametric()
         if "Nodes" not in self.bodies or "Elements" not in self.bodies:
@@ -108,7 +108,8 @@ class Numbers:
 
     def _integers(self, values: np.ndarray) -> np.ndarray:
         if not self._types:
-            wrong = values[(values != np.floor(values)) | (abs(values) >= _EXACT_INTEGERS)]
+            # Text is read as doubles, which beyond some size skip integers.
+            wrong = values[(values != np.floor(values)) | (abs(values) >= 2 / roundoff.EPSILON)]
             if wrong.size:
                 raise damaged(f"${self._name} has {wrong[0]:g} where a count or a number belongs")
         return values.astype(np.int64)

@@ -74,7 +74,8 @@ def _gmsh_file(mesh: CheckedMesh) -> bytes:
 
     def block(elements: Elements, *tags: np.ndarray) -> bytes:
         rows = np.column_stack([np.arange(len(elements.numbers)), *tags, elements.corners])
-        return ints([elements.shape.code, len(rows), len(tags)]) + ints(rows) if len(rows) else b""
+        code, *_ = elements.shape.types
+        return ints([code, len(rows), len(tags)]) + ints(rows) if len(rows) else b""
 
     nodes = np.zeros(len(mesh.points), [("number", np.int32), ("point", float, 3)])
     nodes["number"] = np.arange(len(nodes))

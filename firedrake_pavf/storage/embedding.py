@@ -5,16 +5,20 @@ nodal Lagrange elements. `CheckpointFile` has an embedding of its own for the ot
 digits on curved cells and to solver tolerances, and all that is not one polynomial in a cell.
 """
 
+import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from FIAT import FiniteElement
 from finat.element_factory import create_base_element, create_element
 from firedrake import TrialFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl import BaseForm
+from ufl.classes import Expr
 
+from .. import roundoff
 from ..backend.discontinuous import (
     discontinuous_element,
     discontinuous_space,
@@ -25,13 +29,9 @@ from ..backend.discontinuous import (
 )
 from ..backend.vectors import as_function, read
 
-_TOLERANCE = 1e-11  # of the values: the round-off of another rank's basis
 _EXTRA_DEGREES = 16  # tried in turn; a bound, so that the search ends
 _PROGRESS = 0.9  # a refinement that leaves more of the remainder has met round-off
-_ROUND_TRIP = 1e-8  # half the digits: a map with no inverse loses all of some component
-_SHIFT = 1e-14  # of the normal equations, so that those of such a map can be solved
 _ROUGHLY = {"rtol": 1e-10, "max_it": 200}  # refinement makes up for the rest
-_RANK = 1e-7  # of the largest singular value: the normal equations square it
 
 
 class Embedding:
@@ -50,12 +50,12 @@ class Embedding:
 
     def matches(self, values: np.ndarray, stored: np.ndarray) -> bool:
         """Whether `values` are mapped to `stored`, to round-off."""
-        return self._largest(self(values) - stored) <= _TOLERANCE * self._largest(stored)
+        return self._largest(self(values) - stored) <= roundoff.SOLVE * self._largest(stored)
 
     def recover(self, stored: np.ndarray) -> np.ndarray:
         """The least-squares inverse, refined until only round-off is missing."""
         matrix, solver, scale = self._normal_equations
-        (correction, missing) = matrix.createVecs()
+        correction, missing = matrix.createVecs()
         right = matrix.createVecRight()
         values = np.zeros(len(scale))
         previous = np.inf
@@ -71,12 +71,13 @@ class Embedding:
             previous = size
 
     def is_invertible(self) -> bool:
-        """Whether a random function survives the round trip."""
+        """Whether half the digits of a random function survive the round trip."""
         *_, scale = self._normal_equations
         probe = np.random.default_rng(self.space.comm.rank).uniform(-1, 1, len(scale))
-        return self._largest(self.recover(self(scale * probe)) / scale - probe) < _ROUND_TRIP
+        error = self._largest(self.recover(self(scale * probe)) / scale - probe)
+        return error < math.sqrt(roundoff.EPSILON)
 
-    def _applied_to(self, field: WithGeometry) -> Any:
+    def _applied_to(self, field: Expr) -> BaseForm:
         element = self.space.ufl_element()
         carried = moments if has_only_moments(element) else nodal_values
         return carried(field, element, self.storage)
@@ -90,7 +91,7 @@ class Embedding:
         scale.array[:] = np.where(scale.array_r > 0, scale.array_r, 1) ** -0.5
         matrix.diagonalScale(R=scale)
         normal.diagonalScale(scale, scale)
-        normal.shift(_SHIFT)
+        normal.shift(roundoff.ARITHMETIC)  # so that those of a map with no inverse can be solved
         solver = PETSc.KSP().create(matrix.comm)
         solver.setOperators(normal)
         solver.setType("cg")
@@ -136,13 +137,15 @@ def storage_degree(space: WithGeometry) -> int:
         nodal = create_element(discontinuous_element(space.mesh(), degree)).fiat_equivalent
         pair = nodal, base.fiat_equivalent
         table = _values_at_nodes(*pair).T if is_quadrature else _values_at_nodes(*pair[::-1])
-        if np.linalg.matrix_rank(table, _RANK * np.linalg.norm(table, 2)) == len(table):
+        # The normal equations square the singular values.
+        least = math.sqrt(roundoff.ARITHMETIC) * np.linalg.norm(table, 2)
+        if np.linalg.matrix_rank(table, least) == len(table):
             break
     # Points and subcells may turn with the cell. With data to spare, that shows as a misfit.
     return degree + 1
 
 
-def _values_at_nodes(basis: Any, nodal: Any) -> np.ndarray:
+def _values_at_nodes(basis: FiniteElement, nodal: FiniteElement) -> np.ndarray:
     """A row for each function of one FIAT element, with its values at the nodes of another."""
     points = [point for node in nodal.dual_basis() for point in node.get_point_dict()]
     (table,) = basis.tabulate(0, np.array(points)).values()

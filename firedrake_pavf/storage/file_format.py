@@ -3,8 +3,8 @@
 import hashlib
 import json
 import os
-from collections.abc import Collection, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -80,28 +80,23 @@ def write_file(
     scratch = prepare(path, mesh.comm)
     target = native_path(path).resolve()
 
+    @_telling_a_full_disk(scratch)
     def write() -> None:
-        try:
-            with open_file(scratch, "w", mesh.comm) as file:
-                file.save_mesh(mesh)
-                for name, function in functions.items():
-                    file.save_function(function, name=name)
-                for name, values in (arrays or {}).items():
-                    _write_array(file, name, values, mesh.comm)
-        except (PETSc.Error, RuntimeError, OSError):
-            _ask_for_room(scratch)
-            raise
+        with open_file(scratch, "w", mesh.comm) as file:
+            file.save_mesh(mesh)
+            for name, function in functions.items():
+                file.save_function(function, name=name)
+            for name, values in (arrays or {}).items():
+                share, size = _share(len(values), mesh.comm)
+                # PETSc cannot close the file while a handle to the dataset lives.
+                file.h5pyfile.create_dataset(f"{_GROUP}/{name}", size, values.dtype)[share] = values
 
     def finish() -> str:
-        try:
-            with h5py.File(scratch, "a") as file:
-                text = json.dumps({**record, "mesh": mesh.name})
-                attributes = file.require_group(_GROUP).attrs
-                attributes.update(format_version=FORMAT_VERSION, record=text)
-                attributes["checksum"] = checksum = _checksum(file)
-        except (RuntimeError, OSError):
-            _ask_for_room(scratch)
-            raise
+        with _telling_a_full_disk(scratch), h5py.File(scratch, "a") as file:
+            text = json.dumps({**record, "mesh": mesh.name})
+            attributes = file.require_group(_GROUP).attrs
+            attributes.update(format_version=FORMAT_VERSION, record=text)
+            attributes["checksum"] = checksum = _checksum(file)
         with open(scratch, "rb+") as file:
             os.fsync(file.fileno())
         if (
@@ -122,12 +117,17 @@ def write_file(
         raise _not_written(path, error) from error
 
 
-def _ask_for_room(path: Path) -> None:
+@contextmanager
+def _telling_a_full_disk(path: Path) -> Iterator[None]:
     """Raise the operating system's own error if a file cannot grow. HDF5 does not pass it on."""
-    with open(path, "ab") as file:
-        file.write(bytes(_ROOM))
-        file.flush()
-        os.fsync(file.fileno())
+    try:
+        yield
+    except (PETSc.Error, RuntimeError, OSError):
+        with open(path, "ab") as file:
+            file.write(bytes(_ROOM))
+            file.flush()
+            os.fsync(file.fileno())
+        raise
 
 
 def _stored_checksum(path: Path) -> str | None:
@@ -135,12 +135,6 @@ def _stored_checksum(path: Path) -> str | None:
     with suppress(OSError, KeyError), h5py.File(path, "r", locking=False) as file:
         return str(file[_GROUP].attrs["checksum"])
     return None
-
-
-def _write_array(file: CheckpointFile, name: str, values: np.ndarray, comm: MPI.Comm) -> None:
-    share, total = _share(len(values), comm)
-    # PETSc cannot close the file while a handle to the dataset lives.
-    file.h5pyfile.create_dataset(f"{_GROUP}/{name}", (total,), values.dtype)[share] = values
 
 
 def read_array(file: CheckpointFile, name: str, size: int, comm: MPI.Comm) -> np.ndarray:

@@ -120,7 +120,9 @@ class _Reader:
             )
         raise self._needs_its_ranks(field)
 
-    def _storage(self, index: int, field: WithGeometry, theirs: WithGeometry) -> WithGeometry:
+    def _storage(
+        self, index: int, field: WithGeometry, theirs: AbstractFiniteElement
+    ) -> WithGeometry:
         """The space of the stored functions, on the mesh of `field`."""
         if not self._is_old:
             degree = self._record["storage_degrees"][index]
@@ -133,7 +135,9 @@ class _Reader:
             return discontinuous_embedding(field)
         if is_shown and describe(theirs) != describe(ours):
             raise _another_space(self._path, describe(theirs), describe(ours))
-        if self._ranks != field.comm.size and not is_nodal(ours) and _turns_with_cells(field):
+        # The order of several nodes on an edge, face or cell depends on its orientation.
+        turns = not is_nodal(ours) and most_nodes_on_an_entity(field) > 1
+        if turns and self._ranks != field.comm.size:
             raise self._needs_its_ranks(field)
         return field
 
@@ -145,11 +149,6 @@ class _Reader:
         )
 
 
-def _turns_with_cells(field: WithGeometry) -> bool:
-    """Whether some edge, face or cell has several nodes, whose order depends on its orientation."""
-    return most_nodes_on_an_entity(field) > 1
-
-
 def _fields(space: WithGeometry) -> list[WithGeometry]:
     return [field if field.index is None else field.collapse() for field in space]
 
@@ -158,10 +157,10 @@ def _name(level: int, field: int) -> str:
     return f"level_{level}_field_{field}"
 
 
-def _describe(space: WithGeometry, version: int) -> list[dict[str, Any]]:
+def _describe(space: WithGeometry, version: int) -> list[dict[str, object]]:
     """What `load` compares. These keys are part of the file format."""
 
-    def facts(element: AbstractFiniteElement) -> dict[str, Any]:
+    def facts(element: AbstractFiniteElement) -> dict[str, object]:
         if version == 1:
             return {"family": element.family(), "degree": np.ravel(element.degree()).tolist()}
         return {"element": describe(element)}
@@ -172,7 +171,7 @@ def _describe(space: WithGeometry, version: int) -> list[dict[str, Any]]:
     ]
 
 
-def _another_space(path: Path, theirs: WithGeometry, ours: WithGeometry) -> ValueError:
+def _another_space(path: Path, theirs: object, ours: object) -> ValueError:
     return ValueError(
         f"{path} was written with another space: it has {theirs}, but this stepper has {ours}. "
         "Build the stepper with the space that wrote the file."

@@ -20,7 +20,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 
 def integrands(value: Form | Expr) -> list[Expr]:
-    """Those of a form. An expression stands for itself."""
+    """The integrands of a form. An expression stands for itself."""
     return [i.integrand() for i in value.integrals()] if isinstance(value, Form) else [value]
 
 

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import loopy
 import numpy as np
 from pymbolic import primitives
 
+if TYPE_CHECKING:
+    from islpy import BasicSet
+
+Key = TypeVar("Key")
 _TYPES = {
     "float64": "double",
     **{f"{sign}int{bits}": f"{sign}int{bits}_t" for sign in ("", "u") for bits in (8, 32, 64)},
@@ -75,7 +79,7 @@ def _statements(kernel: loopy.LoopKernel, printer: "_Printer") -> Iterator[str]:
     yield "}" * len(opened)
 
 
-def _extents(domains: Iterable[Any]) -> Iterator[tuple[str, int]]:
+def _extents(domains: Iterable["BasicSet"]) -> Iterator[tuple[str, int]]:
     for domain in domains:
         names = domain.get_var_dict()
         indices = domain.to_set()
@@ -90,7 +94,7 @@ class _Printer:
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self._shapes = shapes
 
-    def __call__(self, node: Any) -> str:
+    def __call__(self, node: primitives.ExpressionNode) -> str:
         match node:
             case primitives.Variable():
                 return node.name
@@ -119,7 +123,7 @@ class _Printer:
         return " + ".join(terms)
 
 
-def _number(value: Any) -> str:
+def _number(value: object) -> str:
     if isinstance(value, int | np.integer):
         return str(int(value))
     if not (isinstance(value, float) and math.isfinite(value)):
@@ -127,7 +131,7 @@ def _number(value: Any) -> str:
     return repr(float(value))
 
 
-def _known(table: Mapping[Any, str], key: Any) -> str:
+def _known(table: Mapping[Key, str], key: Key) -> str:
     if key not in table:
         raise NotImplementedError(str(key))
     return table[key]
