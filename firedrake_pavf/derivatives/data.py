@@ -35,30 +35,30 @@ def _interpolated(expression: Expr, space: WithGeometry, what: str) -> Interpola
     return Interpolated(expression, _alone(space))
 
 
-def add_stand_ins(linearisation: LinearisationPoint) -> None:
+def add_stand_ins(point: LinearisationPoint) -> None:
     """Count those interpolants as parameters that are made from parameters."""
-    for function, node in linearisation.system.forms.prepared.interpolants.stand_ins.items():
-        if not linearisation.varies_in(node):
+    for function, node in point.system.forms.prepared.interpolants.stand_ins.items():
+        if not point.varies_in(node):
             continue
         what = describe_operator(node)
         space = function.function_space()
         operand = node.ufl_operands[0] if isinstance(node, ufl.Interpolate) else node
-        term = linearisation.kept(function, lambda: _interpolated(operand, space, what))  # noqa: B023
-        linearisation.parameters[function] = term(linearisation, {}, ()).valued(read(function))
+        term = point.kept(function, lambda: _interpolated(operand, space, what))  # noqa: B023
+        point.parameters[function] = term(point, {}, ()).valued(read(function))
 
 
 class Data:
     """The Dirichlet data of the present conditions, as nodes."""
 
-    def __init__(self, linearisation: LinearisationPoint) -> None:
-        system = linearisation.system
+    def __init__(self, point: LinearisationPoint) -> None:
+        system = point.system
         self._space = system.space
         boundary = system.boundary
         self._expressions = boundary.expressions
         self._terms = dict[Any, Interpolated]()
         self._spaces = [bc.function_space() for bc in boundary.applied]
         # For each degree of freedom: the last condition on it, and its place in that one's space.
-        self._owners, self._places = np.full((2, linearisation.size), -1)
+        self._owners, self._places = np.full((2, point.size), -1)
         for number, (bc, space) in enumerate(zip(boundary.applied, self._spaces, strict=True)):
             places = Function(space)
             marker = Function(self._space)
@@ -70,46 +70,40 @@ class Data:
         self._sizes = [read(Function(space)).size for space in self._spaces]
 
     @staticmethod
-    def of(linearisation: LinearisationPoint) -> "Data":
-        expressions = linearisation.system.boundary.expressions
-        return linearisation.kept(("data", *expressions), lambda: Data(linearisation))
+    def of(point: LinearisationPoint) -> "Data":
+        expressions = point.system.boundary.expressions
+        return point.kept(("data", *expressions), lambda: Data(point))
 
-    def imposed(self, linearisation: LinearisationPoint, level: Node, time: float) -> Node:
+    def imposed(self, point: LinearisationPoint, level: Node, time: float) -> Node:
         def value() -> np.ndarray:
-            return linearisation.system.boundary.imposed(level.value[0], time)
+            return point.system.boundary.imposed(level.value[0], time)
 
-        return _Known(
-            [level * (self._owners < 0), *self._varying(linearisation, time, False)], value
-        )
+        return _Known([level * (self._owners < 0), *self._varying(point, time, False)], value)
 
-    def rates(self, linearisation: LinearisationPoint, time: float) -> Node:
-        varying = (
-            self._varying(linearisation, time, True) if linearisation.system.boundary.moving else ()
-        )
+    def rates(self, point: LinearisationPoint, time: float) -> Node:
+        varying = self._varying(point, time, True) if point.system.boundary.moving else ()
         return _Known(
             varying,
-            lambda: linearisation.system.boundary.rates(time, linearisation.system.time.step_size),
+            lambda: point.system.boundary.rates(time, point.system.time.step_size),
         )
 
-    def _varying(
-        self, linearisation: LinearisationPoint, time: float, rate: bool
-    ) -> Iterator[Node]:
-        t = linearisation.system.time.t
+    def _varying(self, point: LinearisationPoint, time: float, rate: bool) -> Iterator[Node]:
+        t = point.system.time.t
         for number, data in enumerate(self._expressions):
-            if not linearisation.varies_in(data):
+            if not point.varies_in(data):
                 continue
             space = self._spaces[number]
             data = time_derivative(data, t) if rate else data
             if isinstance(data, Zero):
                 continue
-            if data in linearisation.parameters and data.ufl_element() == space.ufl_element():
-                whole = linearisation.parameters[data]
+            if data in point.parameters and data.ufl_element() == space.ufl_element():
+                whole = point.parameters[data]
             else:
                 if (number, rate) not in self._terms:
                     self._terms[number, rate] = _interpolated(data, space, "the Dirichlet data")
-                whole = self._terms[number, rate](linearisation, {}, [(t, time)])
+                whole = self._terms[number, rate](point, {}, [(t, time)])
             ours = np.flatnonzero(self._owners == number)
-            yield whole.at(self._places[ours], self._sizes[number]).placed(ours, linearisation.size)
+            yield whole.at(self._places[ours], self._sizes[number]).placed(ours, point.size)
 
 
 class _Known(Sum):
@@ -123,23 +117,23 @@ class _Known(Sum):
         return self._value()[None]
 
 
-def boundary_mu_varies(linearisation: LinearisationPoint) -> bool:
+def boundary_mu_varies(point: LinearisationPoint) -> bool:
     """Whether μ can change on a Dirichlet boundary. It may well be zero there at present."""
-    system = linearisation.system
+    system = point.system
     if not system.boundary_mu.are_possible:
         return False
-    if data_vary(linearisation):
-        linearisation.kept("any data", system.boundary_mu.require_any_data)
+    if data_vary(point):
+        point.kept("any data", system.boundary_mu.require_any_data)
     return (
         system.boundary_mu.coupled
-        or data_vary(linearisation)
-        or linearisation.varies_in(system.hamiltonian.whole, system.forms.mass)
+        or data_vary(point)
+        or point.varies_in(system.hamiltonian.whole, system.forms.mass)
     )
 
 
-def data_vary(linearisation: LinearisationPoint) -> bool:
-    boundary = linearisation.system.boundary
-    return len(boundary.applied) < len(boundary.conditions) or linearisation.varies_in(
+def data_vary(point: LinearisationPoint) -> bool:
+    boundary = point.system.boundary
+    return len(boundary.applied) < len(boundary.conditions) or point.varies_in(
         *boundary.expressions
     )
 
@@ -147,8 +141,8 @@ def data_vary(linearisation: LinearisationPoint) -> bool:
 class BoundaryMuValues:
     """Some entries of μ, point by point, on the Dirichlet nodes. It is zero on all others."""
 
-    def __init__(self, linearisation: LinearisationPoint, entries: Mapping[int, Expr]) -> None:
-        space = linearisation.system.space
+    def __init__(self, point: LinearisationPoint, entries: Mapping[int, Expr]) -> None:
+        space = point.system.space
         first = 0
         self._terms = []
         for field, dofs in zip(space, field_slices(space), strict=True):
@@ -162,19 +156,16 @@ class BoundaryMuValues:
 
     def __call__(
         self,
-        linearisation: LinearisationPoint,
+        point: LinearisationPoint,
         known: Mapping[Function, Node | None],
         *rows: Settings,
     ) -> Node:
-        free = linearisation.system.boundary.free
+        free = point.system.boundary.free
 
         def on_boundary(values: np.ndarray) -> np.ndarray:
             return np.where(free, 0, values)  # The others need not be finite.
 
-        parts = (
-            term(linearisation, known, *rows).placed(dofs, linearisation.size)
-            for term, dofs in self._terms
-        )
+        parts = (term(point, known, *rows).placed(dofs, point.size) for term, dofs in self._terms)
         return Linear(
-            Sum([Node(np.zeros((len(rows), linearisation.size))), *parts]), on_boundary, on_boundary
+            Sum([Node(np.zeros((len(rows), point.size))), *parts]), on_boundary, on_boundary
         )

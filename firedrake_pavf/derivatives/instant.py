@@ -1,151 +1,94 @@
-"""What is found at one instant: μ, algebraic fields and energies."""
+"""What is found at one instant: the values of forms, μ, and algebraic fields."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction
-from ufl import Form
+from firedrake import Function
 from ufl.classes import Expr
 
-from ..solvers.plan import Task
-from ..solvers.problems import formulation
-from ..stepping.invariants.invariant import Measured
-from ..symbolic.forms import differentiate, substitute
+from ..stepping.equation.evaluator import Evaluator
+from ..symbolic.forms import substitute
 from .data import BoundaryMuValues, boundary_mu_varies
-from .equations import Equation, Known, spares_mu
-from .graph import Node, Sum
-from .linearisation_point import LinearisationPoint
+from .equations import Equation, spares_mu
+from .graph import Map, Node
+from .implicit_function import ImplicitFunction
+from .linearisation_point import LinearisationPoint, Settings
 from .terms import FormTerm
 
 
-def has_mu_lift(linearisation: LinearisationPoint) -> bool:
-    return linearisation.system.boundary_mu.active or boundary_mu_varies(linearisation)
+def evaluated(
+    point: LinearisationPoint,
+    evaluator: Evaluator[float] | Evaluator[np.ndarray],
+    settings: Settings,
+    *values: Node,
+) -> Node:
+    """The result of an evaluator, whose form must not be empty."""
+    term = point.kept(evaluator, lambda: FormTerm(evaluator.form, point.system.parameters))
+    return term(point, dict(zip(evaluator.fields, values, strict=False)), settings)
 
 
-def boundary_mu_entries(linearisation: LinearisationPoint, state: Function) -> dict[int, Expr]:
-    system = linearisation.system
-    gradient = differentiate(system.forms.energy_form(state), state, TestFunction(system.space))
+def inverted(product: Callable[[Node], Node], solve: Map, load: Node) -> Node:
+    """The z with product(z) = `load`, for a symmetric matrix that `solve` inverts."""
+    return ImplicitFunction(
+        solve(load.value[0])[None],
+        lambda z: product(z) - load,
+        lambda action, rows, transposed: -solve(rows[0])[None],
+    )
+
+
+def over_the_mass(point: LinearisationPoint, level: Node, load: Node, time: float) -> Node:
+    """The result of the manifold's `RieszMap`."""
+    riesz_map = point.manifold.riesz_map
+    settings = point.at(time)
+
+    def solve(values: np.ndarray) -> np.ndarray:
+        point.put(settings)
+        return riesz_map(level.value[0], values)
+
+    return inverted(lambda z: evaluated(point, riesz_map.mass, settings, level, z), solve, load)
+
+
+def has_mu_lift(point: LinearisationPoint) -> bool:
+    return point.system.boundary_mu.active or boundary_mu_varies(point)
+
+
+def boundary_mu_entries(point: LinearisationPoint, state: Function) -> dict[int, Expr]:
+    """The entries of δH/δu at `state` that can be non-zero on the Dirichlet nodes."""
+    system = point.system
+    gradient = substitute(system.forms.gradient(system.forms.H), {system.u: state})
     entries = system.boundary_mu.entries(gradient)
     return {i: ufl.replace(x, {system.boundary_mu.weighed: state}) for i, x in entries.items()}
 
 
-def energy(linearisation: LinearisationPoint, level: Node, time: float) -> Node:
-    def made() -> tuple[FormTerm, Function]:
-        state = Function(linearisation.system.space)
-        return FormTerm(
-            linearisation.system.forms.energy_form(state), linearisation.system.parameters
-        ), state
-
-    term, state = linearisation.kept("energy", made)
-    return term(linearisation, {state: level}, linearisation.at(time))
-
-
-def measured(linearisation: LinearisationPoint, levels: Sequence[Node], how: Measured) -> Node:
-    if (invariant := how.invariant) is None:
-        return energy(linearisation, levels[0], how.time)
-    term = linearisation.kept(
-        invariant, lambda: FormTerm(invariant.form, linearisation.system.parameters)
-    )
-    settings = [*linearisation.at(how.time), *zip(invariant.weighing, how.weights, strict=True)]
-    return term(linearisation, dict(zip(invariant.fields, levels, strict=True)), settings)
-
-
-def mu_at(linearisation: LinearisationPoint, level: Node, time: float) -> Node:
+def mu_at(point: LinearisationPoint, level: Node, time: float) -> Node:
     """δH/δu."""
-    if (nodal := linearisation.system.elimination.nodal_mu) and spares_mu(linearisation):
+    if (nodal := point.system.elimination.nodal_mu) and spares_mu(point):
         return level.mapped(nodal.nodal, nodal.transposed)
-    return linearisation.kept(("mu", has_mu_lift(linearisation)), lambda: _Mu(linearisation))(
-        linearisation, level, time
-    )
+    riesz_map = point.manifold.riesz_map
+    settings = point.at(time)
+    load = evaluated(point, riesz_map.gradient, settings, level)
+    if not has_mu_lift(point):
+        return over_the_mass(point, level, load, time)
+    (state,) = riesz_map.gradient.fields
+    values = point.kept("mu", lambda: BoundaryMuValues(point, boundary_mu_entries(point, state)))
+    on_boundary = values(point, {state: level}, settings)
+    load -= evaluated(point, riesz_map.mass, settings, level, on_boundary)
+    return over_the_mass(point, level, load, time) + on_boundary
 
 
-class OverTheMass:
-    """Solves m(state; z + mu_lift, w) = load(w), with z zero in all but the stepped entries."""
-
-    def __init__(
-        self,
-        linearisation: LinearisationPoint,
-        state: Function,
-        load: Form,
-        mu_lift: Function | None,
-        **more: Form,
-    ) -> None:
-        """A `hessian` among `more` adds its product with the state to the load."""
-        system = linearisation.system
-        space = linearisation.system.space
-        parts = {"gradient": load, "implicit": 0, "mu_lift": mu_lift, "hessian": Form([]), **more}
-        equations = system.equations(state, Function(space), **parts)
-        plan = linearisation.planner.plan(Task(space, system.conditions, linear=True, apart=True))
-        self._equation = Equation(formulation.mass_solve_for_mu(equations, plan.layout), plan)
-
-    def __call__(self, linearisation: LinearisationPoint, known: Known, time: float) -> Node:
-        z = self._equation.root(linearisation, linearisation.at(time), known)
-        return self._equation.copy(z, 0) * linearisation.system.stepped
-
-
-def responded(linearisation: LinearisationPoint, level: Node, imposed: Node, time: float) -> Node:
-    """`imposed`, plus the response of the free nodes to the jump in the data from `level`."""
-    system = linearisation.system
-
-    def made() -> tuple[OverTheMass, Function, Function]:
-        state = Function(system.space)
-        jump = Function(system.space)
-        load = formulation.applied(substitute(system.forms.stepped_mass, {system.u: state}), jump)
-        return OverTheMass(linearisation, state, load, None), state, jump
-
-    over_the_mass, state, jump = linearisation.kept("response", made)
-    return imposed - over_the_mass(linearisation, {state: level, jump: imposed - level}, time)
-
-
-class _Mu:
-    def __init__(self, linearisation: LinearisationPoint) -> None:
-        system = linearisation.system
-        space = linearisation.system.space
-        H = linearisation.system.hamiltonian
-        self._state = state = Function(space)
-        self._mu_lift = Function(space) if has_mu_lift(linearisation) else None
-        gradient = differentiate(substitute(H.rest, {H.u: state}), state, TestFunction(space))
-        hessian = system.forms.hessian(H.quadratic)
-        self._over_the_mass = OverTheMass(
-            linearisation, state, gradient, self._mu_lift, hessian=hessian
-        )
-        self._boundary_mu = (
-            BoundaryMuValues(linearisation, boundary_mu_entries(linearisation, state))
-            if has_mu_lift(linearisation)
-            else None
-        )
-
-    def __call__(self, linearisation: LinearisationPoint, level: Node, time: float) -> Node:
-        known = {self._state: level}
-        mu_lift = (
-            self._boundary_mu(linearisation, known, linearisation.at(time))
-            if self._boundary_mu
-            else None
-        )
-        return Sum(
-            [self._over_the_mass(linearisation, {**known, self._mu_lift: mu_lift}, time), mu_lift]
-        )
-
-
-def solved(
-    linearisation: LinearisationPoint, level: Node, time: float, result: np.ndarray | None = None
-) -> Node:
-    """`level` with its algebraic fields right. A `result` spares solving for them."""
-    system = linearisation.system
-    solver = linearisation.manifold.algebraic_solver
-    if not solver:
-        return level
-    result = linearisation.manifold.solved(level.value[0], time) if result is None else result
+def solved(point: LinearisationPoint, level: Node, time: float, result: np.ndarray) -> Node:
+    """`level` with its algebraic fields right, which makes it `result`."""
+    system = point.system
+    solver = point.manifold.algebraic_solver
+    assert solver
 
     def made() -> Equation:
-        plan = linearisation.planner.plan(solver.task)
+        plan = point.planner.plan(solver.task)
         return Equation(solver.formulated(plan.layout), plan)
 
-    equation = linearisation.kept("algebraic", made)
+    equation = point.kept("algebraic", made)
     dofs = system.algebraic.dofs
     state = (level * ~(dofs & system.boundary.free)).valued(result)
-    z = equation.root(
-        linearisation, linearisation.at(time), {solver.problem.base: state}, is_solved=True
-    )
-    return state + equation.copy(z, 0).placed(dofs, linearisation.size)
+    z = equation.root(point, point.at(time), {solver.problem.base: state}, is_solved=True)
+    return state + equation.copy(z, 0).placed(dofs, point.size)

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from ..stepping.equation.evaluator import Evaluated
 from ..stepping.explicit.step import Leapt
-from ..stepping.invariants.invariant import Measured
-from ..stepping.manifold.holonomic import HolonomicProjection, Tangent
+from ..stepping.manifold.holonomic import Undone
 from ..stepping.manifold.manifold import Manifold
 from ..stepping.state import trace
 from ..stepping.state.trace import Origin
 from . import constraints, instant
 from .data import Data
-from .explicit import Leapfrog
+from .explicit import leapt
 from .graph import Node, Sum, dot, reached, times
 from .implicit import Outcome, stepped
 from .implicit_function import ImplicitFunction, solve_for_a_number
@@ -31,7 +31,6 @@ class Nodes:
         self._linearisation_of = linearisation_of
         self._nodes: dict[Origin, Node] = {}
         self._outcomes: dict[Origin, Outcome] = {}
-        self._impulses: dict[Origin, Node | None] = {}
 
     def of(self, results: Iterable[Origin]) -> dict[Origin, Node]:
         """The nodes of the `results`, and of all that they come from."""
@@ -47,53 +46,43 @@ class Nodes:
                 known[origin] = Node(origin.value[None])
         return known
 
-    def _made(self, linearisation: LinearisationPoint, origin: Origin) -> Node:
+    def _made(self, point: LinearisationPoint, origin: Origin) -> Node:
         how = origin.how
         sources = [self._nodes[source] for source in origin.sources]
         match how, sources:
             case trace.Combined(weights), _:
                 return Sum(weight * x for weight, x in zip(weights, sources, strict=True))
             case trace.Imposed(time), [level]:
-                return Data.of(linearisation).imposed(linearisation, level, time)
-            case trace.Responded(time), [level, imposed]:
-                return instant.responded(linearisation, level, imposed, time)
-            case trace.Pushed(), _:
-                return Sum([self._impulses[origin.sources[0]]])
+                return Data.of(point).imposed(point, level, time)
+            case Evaluated(evaluator, settings), _:
+                return instant.evaluated(point, evaluator, settings, *sources)
+            case trace.OverTheMass(time), [level, load]:
+                return instant.over_the_mass(point, level, load, time)
+            case trace.Moved(time), _:
+                return constraints.motion(point, time, 0, *sources)
+            case Undone(), _:
+                return constraints.undone(point, how, *sources)
             case trace.Solved(time), [level]:
-                return instant.solved(linearisation, level, time, origin.value)
-            case Measured(), levels:
-                return instant.measured(linearisation, levels, how)
+                return instant.solved(point, level, time, origin.value)
             case trace.Stepped(), levels:
-                return self._outcomes.setdefault(origin, stepped(linearisation, how, levels)).level
+                return self._outcomes.setdefault(origin, stepped(point, how, levels)).level
             case Leapt(), [level]:
                 return self._outcomes.setdefault(
-                    origin, Leapfrog(linearisation, how)(level, origin.value)
+                    origin, leapt(point, how, level, origin.value)
                 ).level
             case trace.Balanced(), _:
                 return Sum([self._outcome(origin.sources[0]).target])
             case trace.Ascent(), [increment, _]:
-                return _ascent(linearisation, how, increment, self._outcome(origin.sources[1]))
+                return _ascent(point, how, increment, self._outcome(origin.sources[1]))
             case trace.Tuned(), _:
                 return self._tuned(origin)
             case trace.Shifted(), [level, amount, direction]:
-                return level + times(amount, direction, linearisation.system.comm)
+                return level + times(amount, direction, point.system.comm)
             case trace.Shown(time, duration), [level, *impulses]:
+                rates = constraints.motion(point, time, 1, level)
                 forces = [impulse / duration for impulse in impulses]
-                return Sum([constraints.with_multipliers(linearisation, level, time), *forces])
-            case trace.Projected(rounds=0), [level] if origin.sources[0] in self._impulses:
-                return level
-            case trace.Projected(), [level]:
-                level, self._impulses[origin] = constraints.projected(linearisation, level, how)
-                return level
-            case trace.ConstraintImpulse(time), [level, _]:
-                return constraints.kick(
-                    linearisation, level, Sum([self._impulses[origin.sources[1]]]), time
-                )
-            case HolonomicProjection(), [level, before]:
-                return constraints.linked(linearisation, level, before, how)
-            case Tangent(), [level, direction]:
-                return constraints.tangent(linearisation, level, direction, how)
-        raise TypeError(f"A journal holds {type(how).__name__}, which has no derivative.")
+                return Sum([level, rates * point.system.multipliers.dofs, *forces])
+        raise TypeError(f"A trace holds {type(how).__name__}, which has no derivative.")
 
     def _outcome(self, origin: Origin) -> Outcome:
         """The outcome of the step that a level comes from."""
@@ -110,20 +99,19 @@ class Nodes:
             trial = Nodes(self._linearisation_of)
             trial._nodes = self._nodes | {origin: number}
             trial._outcomes = dict(self._outcomes)
-            trial._impulses = dict(self._impulses)
             return trial.of([error])[error]
 
         return ImplicitFunction(origin.value[None], error_at, solve_for_a_number)
 
 
 def _ascent(
-    linearisation: LinearisationPoint, how: trace.Ascent, increment: Node, outcome: Outcome
+    point: LinearisationPoint, how: trace.Ascent, increment: Node, outcome: Outcome
 ) -> Node:
-    system = linearisation.system
+    system = point.system
     terms = []
     direction = outcome.gradient(increment) * system.stepped
     for part in how.parts:
-        mask = np.zeros(linearisation.size)
+        mask = np.zeros(point.size)
         mask[part] = 1
         square = dot(increment, increment * mask, system.comm)
         terms.append(times(square, direction * mask, system.comm))

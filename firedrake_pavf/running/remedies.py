@@ -9,9 +9,9 @@ from firedrake.petsc import PETSc
 
 from ..backend.assembly import VectorAssembler
 from ..backend.vectors import as_function, norms, on_any_rank
+from ..solvers.mass import PIVOTING, MassSolver
 from ..solvers.outcome import OptionsError, unsupported_operation
 from ..solvers.problems.formulation import applied
-from ..solvers.riesz_map import RieszMap
 from ..stepping.discretisation import Discretisation
 from ..stepping.equation.semi_discrete import SemiDiscreteSystem
 from ..stepping.state.run_state import RunState
@@ -94,8 +94,7 @@ def _has_singular_algebraic_fields(system: SemiDiscreteSystem, level: Function) 
     unknown &= ~system.conditions.null_space.pins.any(axis=0)
     load = random_generator(system.space).uniform(-1, 1, unknown.size) * unknown
     try:
-        solver = RieszMap(hessian, unknown, system.parameters, stiff=True, indefinite=True)
-        solution = solver(load, _UNSOLVED)
+        solution = MassSolver(hessian, unknown, system.parameters, PIVOTING)(load)
     except (ConvergenceError, PETSc.Error):
         return True
     image = VectorAssembler(

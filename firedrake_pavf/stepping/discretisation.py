@@ -45,7 +45,7 @@ class Inputs:
 
     def __init__(self, method: Method) -> None:
         system = method.system
-        further = method.balance.further
+        further = method.further
         forms = [
             method.invariant.form,
             system.hamiltonian.whole,
@@ -139,10 +139,6 @@ class Discretisation:
         self.inputs.watch.expire_halos()
         if self.manifold.try_to_refresh():
             self.inputs = Inputs(self.method)
-            if "loads" in vars(self.method):
-                self.method.loads.refresh()
-            if self.method.balance.further:
-                self.method.balance.further.refresh()
         else:
             self._build(self.system.time.t, self.system.time.step_size)
         self.is_current = True

@@ -7,7 +7,7 @@ from ..errors import Warner
 from .integrator import Integrator
 from .manifold.manifold import Manifold
 from .state.run_state import Change, Impulse, RunState
-from .state.trace import Combined, Imposed, Pushed, Responded
+from .state.trace import Combined, Imposed
 
 _MISFIT = 1e-3  # of u on Dirichlet nodes: more than the tail of a pulse that a boundary cuts off
 _OFF_CONSTRAINTS = 5e-2  # of a field: more than interpolation leaves on a coarse mesh
@@ -57,8 +57,8 @@ def started(
     ):
         warner.once("boundary", _NEW_DATA if jumps else _OFF_THE_DATA)
     if jumps and system.forms.has_nonlocal_response:
-        moved = imposed[0] + manifold.mass_solver.response(level, imposed[0] - level)
-        imposed = [manifold.trace.note(moved, Responded(time), level, imposed[0])]
+        system.time.set_clock(time)
+        imposed = [manifold.riesz_map.after_a_jump(level, imposed[0])]
     settled = [_settled(manifold, *pair) for pair in zip(imposed, times, strict=True)]
     is_checked = constraints and not jumps
     if warner and is_checked and differ(settled[0], imposed[0], _OFF_CONSTRAINTS, system.stepped):
@@ -73,7 +73,7 @@ def started(
         work = method.energy(state) - method.energy(given)
         state = state._replace(budget=state.budget.adjusted(np.array([0, work])))
     if jumps and constraints and constraints.are_strict:
-        impulse = manifold.trace.note(constraints.impulse.copy(), Pushed(), state.values)
+        impulse = constraints.impulse
         if state.impulse:
             impulse = manifold.trace.combined([1, 1], impulse, state.impulse.values)
         state = state._replace(impulse=Impulse(impulse))

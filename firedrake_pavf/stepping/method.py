@@ -1,23 +1,22 @@
 """A scheme applied to a system: its step, its invariant, and the projections between them."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import repeat
 
 import numpy as np
 
-from ..backend.weak import weakly
 from ..errors import Warner
 from ..schemes import AVF
 from ..schemes.rule import StepRule
 from ..solvers.planner import Planner
 from ..symbolic.forms import depends_on
 from .equation.forcing import Forcing
-from .invariants.balance import Balance
 from .invariants.drift import DriftCheck, is_due
-from .invariants.energy_projection import EnergyProjection
 from .invariants.further import FurtherInvariants
 from .invariants.invariant import SUMMATION_NOISE, Invariant
+from .invariants.projection import Goal, Projection
 from .invariants.symmetric_projection import symmetric_projection
+from .invariants.transfer import transfer
 from .manifold.manifold import Manifold
 from .state.budget import EnergyBudget
 from .state.run_state import Levels, RunState
@@ -58,13 +57,12 @@ class Method:
             )
         self.projects = self.conservative and bool(planner.restore_invariant or rule.composition)
         self.step = step_for(manifold, rule, planner)
-        self._energy_projection = EnergyProjection(manifold, self.invariant, self.step)
-        further = None
+        self.further = None
         if planner.conserve:
-            further = FurtherInvariants(manifold, planner.conserve, self.invariant)
-        self.balance = Balance(manifold, self.invariant, further, weakly(self._ascent))
+            self.further = FurtherInvariants(manifold, planner.conserve, self.invariant)
+        self._projection = Projection(manifold, self.invariant, self.further, self.step)
         loose = self.step.plan.loose and not self.projects
-        self._drift = DriftCheck(self.invariant, further, rule, self.step, loose, warner)
+        self._drift = DriftCheck(self.invariant, self.further, rule, self.step, loose, warner)
 
     @cached_property
     def one_level(self) -> tuple[StepRule, Planner]:
@@ -91,10 +89,12 @@ class Method:
     def loads(self) -> Forcing:
         return Forcing(self.system)
 
-    @property
+    @cached_property
     def hamiltonian(self) -> Invariant:
         """The true energy, as a function of one level."""
-        return self.invariant if self.k == 1 else self.balance.energy
+        if self.k == 1:
+            return self.invariant
+        return Invariant(self.manifold, 1, self.system.forms.energy_form)
 
     def energy(self, state: RunState) -> float:
         """The true energy of the state's u."""
@@ -137,51 +137,28 @@ class Method:
 
     def with_further(self, state: RunState) -> RunState:
         """`state`, with the values of the further invariants, which no checkpoint holds."""
-        further = self.balance.further
+        further = self.further
         if not (further and state.start) or state.start.further:
             return state
         return state._replace(start=state.start._replace(further=further.begin(state.values)))
 
     def next_level(self, state: RunState) -> tuple[np.ndarray, EnergyBudget]:
         """The level after those of a completed state, corrected as the user asked."""
-        assert state.start
         levels = state.levels
-        further = state.start.further
         solved = self._solved(levels, state.oldest_time)
-        budget, target = self._booked(state, solved)
-        new = solved
-        if self.manifold.trace and target is not None:
-            self._note_target(target, levels, solved)
+        budget, goal = self._booked(state, solved)
+        if self.manifold.trace and goal.energy is not None:
+            self._note_target(goal.energy, levels, solved)
+        new = None
         if self.projects and not (self.step.was_exact and state.steps % _UNPROJECTED):
-            assert target is not None
-            corrected = self._energy_projection(levels, solved, target)
-            if corrected is None and self.step.plan.inexact:
+            new = self._projection.restored(levels, solved, goal)
+            if new is None and self.step.plan.inexact:
                 solved = self.step.to_round_off(levels, state.oldest_time)
-                budget, target = self._booked(state, solved)
-                assert target is not None
-                corrected = self._energy_projection(levels, solved, target)
-            new = solved if corrected is None else corrected
-        window: Levels = [*levels[1:], new]
-        hold = partial(self.balance.held, before=levels[-1], further=further, target=target)
-        if self.balance.further:
-            window = hold(window)
-        if self.system.algebraic:
-            first = self.k - 1
-            time = state.oldest_time + self.system.time.step_size
-            if window[-1] is not solved:
-                window = self.balance.solved(window, first, time)
-            if self.k == 1:
-                step = levels[0], self.step.stages()[0], time
-                window = [self.balance.closed(window[0], *step, further, target)]
-            else:
-                window = self.balance.settled(window, first, time, target, hold)
-        self.manifold.trace.corrected(window[-1], solved)
-        if self.manifold.constraints:
-            time = state.oldest_time + self.k * self.system.time.step_size
-            window, work = self.balance.constrained(window, levels[-1], time, further, target)
-            budget = budget.adjusted(np.array([0, work])) if work else budget
-        self.step.accept(window[-1])
-        return window[-1], budget
+                budget, goal = self._booked(state, solved)
+                new = self._projection.restored(levels, solved, goal)
+        (*_, new), work = self._projection([*levels[1:], solved if new is None else new], goal)
+        self.step.accept(new)
+        return new, budget.adjusted(np.array([0, work])) if work else budget
 
     def _note_target(self, target: float, levels: Levels, solved: np.ndarray) -> None:
         """Have the trace follow the shifts that even exact solves need."""
@@ -205,19 +182,16 @@ class Method:
             return new
         return symmetric_projection(self.manifold, self.invariant, self.step, levels[0], new, time)
 
-    def _booked(self, state: RunState, new: np.ndarray) -> tuple[EnergyBudget, float | None]:
-        """The budget after the step just solved, and the energy that its levels must have."""
+    def _booked(self, state: RunState, new: np.ndarray) -> tuple[EnergyBudget, Goal]:
+        """The budget after the step just solved, and what its level must meet."""
         assert state.start
-        transfer = self.balance.transfer(self.step, state.levels, new, state.oldest_time)
-        budget = state.budget.moved(transfer, self.k)
-        if not self.conservative:
-            return budget, None
+        levels = state.levels
+        booked = transfer(self.system, self.step, self.invariant, levels, new, state.oldest_time)
+        budget = state.budget.moved(booked, self.k)
         target = state.start.invariant - budget.net - state.memory.offset
-        if transfer is not None and budget.size > _DROWNED * abs(target):
+        if self.conservative and booked is not None and budget.size > _DROWNED * abs(target):
             # The little energy that is left would drown in the round-off of the budget.
-            target = self.invariant(state.levels) - transfer[0] + transfer[1]
-        return budget, target
-
-    def _ascent(self, change: np.ndarray) -> np.ndarray:
-        has_solved = not isinstance(self.step, ImplicitStep) or self.step.mu is not None
-        return (self.step if has_solved else self.starter).ascent(change)
+            target = self.invariant(levels) - booked[0] + booked[1]
+        time = state.oldest_time + self.k * self.system.time.step_size
+        energy = target if self.conservative else None
+        return budget, Goal(levels[-1], time, state.start.further, energy)

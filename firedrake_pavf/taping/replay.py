@@ -13,7 +13,7 @@ from ..backend.vectors import on_any_rank
 from ..derivatives.linearisation_point import AdjointCache
 from ..stepping import initial
 from ..stepping.discretisation import Discretisation
-from ..stepping.invariants.invariant import Measured
+from ..stepping.equation.evaluator import Evaluated
 from ..stepping.manifold.manifold import Manifold
 from ..stepping.method import Method
 from ..stepping.state.run_state import Levels, RunState
@@ -136,7 +136,8 @@ def replayed(
             if isinstance(action, Measure):
                 energy = np.array([method.energy(state)])
                 sources = [draft.origins[id(state.values)]]
-                return None, draft.of(Origin(energy, Measured(state.time), sources, manifold))
+                how = Evaluated(manifold.energy, [(method.system.time.clock, state.time)])
+                return None, draft.of(Origin(energy, how, sources, manifold))
             try:
                 state = action(discretisation, state)
             except ConvergenceError as error:

@@ -67,7 +67,7 @@ EQUATIONS = {
 @pytest.mark.parametrize(
     "name, scheme", [(name, x) for name, (_, schemes) in EQUATIONS.items() for x in schemes.split()]
 )
-@sweep(but=["1-star-AVF2", "1-at_rest-PAVF", "1-tiny-AVF6", "2-ground-AVF2"])
+@sweep(but=["1-star-AVF2", "1-at_rest-PAVF", "1-tiny-AVF6", "1-pendulum-AVF2", "2-ground-AVF2"])
 def test_kinds_of_equation(name, scheme):
     Recorded(EQUATIONS[name][0], summed_along(SCHEMES[scheme])).check()
 

@@ -1,7 +1,6 @@
 """Dirichlet data, at any time."""
 
 import math
-import sys
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
@@ -9,6 +8,7 @@ import numpy as np
 from firedrake import Constant, DirichletBC, Function
 from ufl.classes import Expr
 
+from ... import roundoff
 from ...backend.internals import boundary_expression, dats
 from ...backend.vectors import norms, on_any_rank, read, scalar, write
 from ...solvers.problems.layout import on_the_nodes_of
@@ -17,7 +17,7 @@ from ...symbolic.forms import depends_on, terminals, time_derivative
 from ...system import HamiltonianSystem, check_finite, dirichlet_nodes, not_finite
 from ..state.horizon import time_roundoff
 
-_HALF_THE_DIGITS = math.sqrt(sys.float_info.epsilon)
+_HALF_THE_DIGITS = math.sqrt(roundoff.EPSILON)
 _RUN_UP = 1000  # margins, over which smooth data change far more than over two
 _SAME = 1e-6  # above the error of projecting data, and far below the differences of random ones
 
@@ -119,7 +119,7 @@ class Boundary:
         zero = np.zeros(self.free.size)
         a, b, c = (self.imposed(zero, time + x * margin) for x in (-_RUN_UP, -1, 1))
         before, across, size = (norms(self._u.comm, x, [slice(None)]) for x in (b - a, c - b, b))
-        return bool(across > before + _RUN_UP * sys.float_info.epsilon * size)
+        return bool(across > before + roundoff.ASSEMBLY * size)
 
     def imposed_now(self, values: np.ndarray) -> np.ndarray:
         return self.imposed(values, scalar(self._t))

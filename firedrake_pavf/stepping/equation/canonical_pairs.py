@@ -21,9 +21,8 @@ from ...structure.nodal_derivative import NodalDerivative
 from ...structure.preparation import PreparedForms
 from ...symbolic.degree import Degree
 from ...symbolic.densities import atoms, differentiated_entries, factor_of, without_entries
-from ...symbolic.entries import entries_of_arguments, flattened, merged, shaped, simplified
-from ...symbolic.forms import depends_on, differentiate, map_integrands, time_derivative, total
-from ...symbolic.scalars import scalarise
+from ...symbolic.entries import entries_of_arguments, flattened, rows, shaped, trial_entries
+from ...symbolic.forms import depends_on, differentiate, time_derivative, total
 from ...system import HamiltonianSystem, dirichlet_nodes
 
 
@@ -31,7 +30,7 @@ def free_partners(
     skew: Form, u: Function, part: Component, fixed: np.ndarray, free: np.ndarray
 ) -> list[Component]:
     """The components that `skew` couples to `part`, and that have no data where it is `fixed`."""
-    coupled = _trial_entries(_row(skew, part))
+    coupled = trial_entries(rows(skew, part.values))
 
     def lacks_data(other: Component) -> bool:
         if other.element == part.element:
@@ -40,18 +39,6 @@ def free_partners(
 
     others = (x for x in components(u.function_space()) if x != part)
     return [x for x in others if coupled.intersection(x.values) and lacks_data(x)]
-
-
-def _row(form: Form, part: Component) -> Form:
-    """The terms of a bilinear form that are in the equation of one component."""
-    if form.empty():
-        return form
-    test = form.arguments()[0]
-    return simplified(form, {test: merged(part.values, test, None)})
-
-
-def _trial_entries(form: Form) -> set[int]:
-    return set() if form.empty() else {atom.entry for atom in atoms(form, form.arguments()[1])}
 
 
 class ImpliedConditions:
@@ -90,17 +77,18 @@ class ImpliedConditions:
     def _is_differentiated(self, part: Component) -> bool:
         """Whether H or the mass form has derivatives of a component."""
         forms = self._forms
-        entries = differentiated_entries(map_integrands(scalarise, forms.H), self._system.u)
-        mass = map_integrands(scalarise, forms.mass)
-        entries |= differentiated_entries(mass, mass.arguments()[0])
+        entries = differentiated_entries(forms.H, self._system.u)
+        entries |= differentiated_entries(forms.mass, forms.mass.arguments()[0])
         return not entries.isdisjoint(part.values)
 
     def _is_pointwise(self, part: Component) -> bool:
         """Whether the rate of a component is a multiple of other components of μ."""
-        row = _row(self._forms.operator, part)
+        row = rows(self._forms.operator, part.values)
         derivatives = any(differentiated_entries(row, argument) for argument in row.arguments())
-        constrained = _trial_entries(row) & self._forms.multipliers.entries
-        return _row(self._forms.dissipation, part).empty() and not (derivatives or constrained)
+        constrained = trial_entries(row) & self._forms.multipliers.entries
+        return rows(self._forms.dissipation, part.values).empty() and not (
+            derivatives or constrained
+        )
 
     def _conditions(
         self, bc: DirichletBC, part: Component, partners: Sequence[Component], rates: Sequence[Expr]
@@ -113,7 +101,7 @@ class ImpliedConditions:
             if moves or forced or not self._is_pointwise(partner):
                 self._refuse(part, partner, "they have different elements")
             return
-        if not _trial_entries(_row(self._forms.operator, part)) <= set(partner.values):
+        if not trial_entries(rows(self._forms.operator, part.values)) <= set(partner.values):
             self._refuse(part, partner, "other components drive it too")
         if self._is_differentiated(partner):
             self._refuse(part, partner, "H or the mass form has derivatives of both")
@@ -132,7 +120,7 @@ class ImpliedConditions:
         gradient = differentiate(forms.H, u, TestFunction(self._space))
         known = nodal.expressions(gradient, partner.values)
         mu = shaped([known.get(i, ufl.zero()) for i in range(self._space.value_size)], u.ufl_shape)
-        drive = total([applied(_row(forms.operator, part), mu), forms.source])
+        drive = total([applied(rows(forms.operator, part.values), mu), forms.source])
         velocities = nodal.expressions(drive, part.values).values()
         for entry, velocity, rate in zip(partner.values, velocities, rates, strict=True):
             offset = without_entries(velocity, u, partner.values)

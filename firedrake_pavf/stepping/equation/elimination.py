@@ -12,7 +12,6 @@ from ...symbolic.forms import depends_on, total
 from .boundary import Boundary
 from .boundary_mu import BoundaryMu
 from .forms import Forms
-from .time_variables import TimeVariables
 
 
 class Elimination:
@@ -32,14 +31,12 @@ class Elimination:
         self,
         forms: Forms,
         hamiltonian: Hamiltonian,
-        time: TimeVariables,
         boundary: Boundary,
         boundary_mu: BoundaryMu,
         is_allowed: bool,
     ) -> None:
         self._forms = forms
         self._H = hamiltonian
-        self._clock = time.clock
         self._boundary = boundary
         self._boundary_mu = boundary_mu
         self._is_allowed = is_allowed
@@ -78,7 +75,7 @@ class Elimination:
         space = H.u.function_space()
         unstepped = forms.prepared.algebraic.entries
         nonlinear = entries_of_arguments(forms.gradient(H.rest)) - unstepped
-        if nonlinear or forms.mass_varies or depends_on(forms.mass, self._clock):
+        if nonlinear or forms.mass_varies or depends_on(forms.mass, forms.time.clock):
             return None
         hessian = forms.hessian(H.quadratic)
         if unstepped:
@@ -87,7 +84,7 @@ class Elimination:
         if hessian.empty():
             return None
         everywhere = np.ones_like(self._boundary.free)
-        matrix = fit_nodal_map(hessian, forms.mass, H.u, everywhere, forms.prepared.parameters)
+        matrix = fit_nodal_map(hessian, forms.mass, H.u, everywhere, forms.parameters)
         fits = matrix is not None and self._boundary_mu.agree_with(NodalMap(matrix, space).nodal)
         return matrix if fits else None
 
@@ -101,12 +98,12 @@ class Elimination:
             return None, "the skew operator has multipliers"
         if self._boundary_mu.active:
             return None, "μ is not zero on a Dirichlet boundary"
-        if depends_on(both, u) or depends_on(both, self._clock):
+        if depends_on(both, u) or depends_on(both, forms.time.clock):
             return None, "the skew operator, the dissipation or the mass form contains u or t"
         matrix = None
         if self._is_allowed and (len(parts) > 1 or not forms.dissipation.empty()):
             free = self._boundary.free
-            matrix = fit_nodal_map(forms.operator, forms.mass, u, free, forms.prepared.parameters)
+            matrix = fit_nodal_map(forms.operator, forms.mass, u, free, forms.parameters)
         if matrix is None:
             return None, "the skew operator is not a constant matrix on like components"
         if forms.source.empty() and forms.dissipation.empty():

@@ -9,29 +9,22 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import ufl
-from ufl.classes import Expr
 
+from ... import roundoff
 from ...symbolic.collocation import basis, gauss, moments
-from ...symbolic.forms import depends_on, terminals
-from ...symbolic.interval_extension import Bounds, IntervalExtension
+from ...symbolic.forms import terminals
+from ...symbolic.interval_extension import IntervalExtension
 from ...symbolic.signals import is_uniform, signals
 from ..state.horizon import BLUR, time_roundoff
-from .moving_loads import MovingLoad, moving_loads
-from .places import is_number, leaf_values
+from .caching import cached_by
+from .moving_loads import HIDDEN, MovingLoad
 from .semi_discrete import SemiDiscreteSystem
+from .signals import FINITE as FINITE
+from .signals import HALVINGS, SAMPLES, Signals, is_number, timed_expressions
 
-_PIECES = 16  # of an interval, each with its own bounds
-_ROUNDS = 16  # of cutting pieces into pieces, which exhaust the digits of t
 _MISFIT = 0.05  # of a signal's range in a step: far above that of any step that meets a tolerance
-# Bounds are too wide by a term of first order, so they cannot be held to the range in a short
-# step. These shares of the range in the whole run, and of the value, are always let through.
-_HIDDEN = 1e-2
-_HIDDEN_IN_VALUE = 1e-4
 _LEAD = 4  # widths of a feature: if it lies further ahead, one step leads up to it
-_NOISE = 1e-14  # of a value: the round-off of a long formula
 _RISING = 4  # more than a steady rise gains over twice the time, or a square
-FINITE = 1e300  # bounds are clipped here, so that their differences do not overflow
 
 
 class Survey(NamedTuple):
@@ -46,58 +39,44 @@ class Survey(NamedTuple):
 
 
 class Forcing:
-    """The signals of a system, with the coefficients as they were when this was made."""
+    """The signals of a system: the factors of its loads that depend on t."""
 
     def __init__(self, system: SemiDiscreteSystem) -> None:
         timed = timed_expressions(system)
         numbers = {t for x in timed for t in terminals(x) if is_number(t)}
-        found = signals(timed, system.time.clock, numbers)
         self._system = system
-        self._extension = IntervalExtension(found)
-        self._count = len(found)
-        self._in_space = [x for x in found if not is_uniform(x, numbers)]
-        self.refresh()
+        self._found = signals(timed, system.time.clock, numbers)
+        self._extension = IntervalExtension(self._found)
+        self._in_space = [x for x in self._found if not is_uniform(x, numbers)]
 
     def __bool__(self) -> bool:
-        return bool(self._count)
+        return bool(self._found)
 
-    def refresh(self) -> None:
-        """Take the present values of the coefficients."""
-        self._leaves = leaf_values(self._system, self._extension.leaves)
-        self._places = max((np.size(value) for value, _ in self._leaves.values()), default=1)
+    @cached_by("_system.version")
+    def signals(self) -> Signals:
+        return Signals(self._system, self._extension)
 
     def moving(self, start: float, end: float) -> list[MovingLoad]:
         """The signals that vary in space, on the whole mesh, for a run between these times."""
-        return moving_loads(self._system, self._in_space, start, end)
-
-    def _bounds(self, first: np.ndarray, second: np.ndarray) -> Bounds:
-        """Over the intervals between these times, by signal, place and interval."""
-        times = np.minimum(first, second), np.maximum(first, second)
-        found = np.empty((2, self._count, self._places, len(first)))
-        for i, bounds in enumerate(
-            self._extension({**self._leaves, self._system.time.clock: times})
-        ):
-            found[0, i], found[1, i] = bounds
-        found[np.isnan(found)] = 0
-        low, high = found.clip(-FINITE, FINITE)
-        return low, high
+        return [MovingLoad(self._system, signal, start, end) for signal in self._in_space]
 
     def values(self, times: np.ndarray) -> np.ndarray:
-        return self._bounds(times, times)[0]
+        """By signal, place and time."""
+        return self.signals.values(times)
 
     def survey(self, start: float, end: float) -> Survey:
         """Sample the signals, and more finely wherever their bounds are far outside the samples."""
-        times = np.linspace(start, end, _PIECES**2 + 1)
+        times = np.linspace(start, end, SAMPLES**2 + 1)
         values = self.values(times)
         first = times[:-1]
         second = times[1:]
-        for _ in range(_ROUNDS):
-            excess = _excess(self._bounds(first, second), values, 0).reshape(-1, len(first))
+        for _ in range(HALVINGS):
+            excess = _excess(self.signals.bounds(first, second), values, 0).reshape(-1, len(first))
             # For each signal the worst piece, which may be one of many.
             worst = np.unique(excess.argmax(axis=1)[excess.max(axis=1) > 0])
             if not worst.size:
                 break
-            cuts = np.linspace(first[worst], second[worst], _PIECES + 1)
+            cuts = np.linspace(first[worst], second[worst], SAMPLES + 1)
             first = np.append(np.delete(first, worst), cuts[:-1])
             second = np.append(np.delete(second, worst), cuts[1:])
             times = np.append(times, cuts)
@@ -109,8 +88,8 @@ class Forcing:
         """Whether a signal will change several times as much in the next steps as in the last."""
         if not self:
             return False
-        values = self.values(time + dt * np.arange(-_PIECES, _PIECES + 1))
-        past, future = (np.ptp(x, axis=-1) for x in (values[..., : _PIECES + 1], values))
+        values = self.values(time + dt * np.arange(-SAMPLES, SAMPLES + 1))
+        past, future = (np.ptp(x, axis=-1) for x in (values[..., : SAMPLES + 1], values))
         return bool(((future > _RISING * past) & (past > 0)).any())
 
 
@@ -131,14 +110,15 @@ class LoadLimit:
             return True
         starts, ends, interpolation = _pattern(self._stages)
         times = (time + margin + (length - 2 * margin) * x for x in (starts, ends))
-        low, high = self._loads._bounds(*times)
-        grid = low[..., _PIECES : 2 * _PIECES + 1]
-        nodes = low[..., 2 * _PIECES + 1 :]
+        bounds = self._loads.signals.bounds(*times)
+        _, grid, nodes = np.split(bounds[0], [SAMPLES, 2 * SAMPLES + 1], axis=-1)
         size = abs(grid).max(axis=-1, keepdims=True)
-        hidden = _HIDDEN * self._ranges + _HIDDEN_IN_VALUE * size
-        if (_excess((low[..., :_PIECES], high[..., :_PIECES]), grid, hidden) > 0).any():
+        # Bounds are too wide by a term of first order, so they cannot be held to the range in a
+        # short step. A share of the range in the run, or of a share of the value, is let through.
+        hidden = HIDDEN * (self._ranges + HIDDEN * size)
+        if (_excess(bounds[..., :SAMPLES], grid, hidden) > 0).any():
             return False
-        seen = _MISFIT * np.ptp(grid, axis=-1, keepdims=True) + _NOISE * size
+        seen = _MISFIT * np.ptp(grid, axis=-1, keepdims=True) + roundoff.ASSEMBLY * size
         misfit = abs(nodes @ interpolation - grid)
         if not (misfit <= seen + self._negligible * self._ranges).all():
             return False
@@ -163,38 +143,23 @@ class LoadLimit:
                 width = width / 2
             abrupt = abs(start - time) > _LEAD * abs(width)
             length = start - time if abrupt else length / 2
-            if abrupt and abs(width) <= _PIECES * time_roundoff(start):
+            if abrupt and abs(width) <= SAMPLES * time_roundoff(start):
                 length = self._jump(time, start, start + width) - time
         return length, abrupt
 
     def _jump(self, time: float, start: float, end: float) -> float:
         """The last time before the first jump between `start` and `end`."""
-        times = np.linspace(start, end, _PIECES * BLUR + 1)
+        times = np.linspace(start, end, SAMPLES * BLUR + 1)
         changes = abs(np.diff(self._loads.values(times))) / np.where(self._ranges, self._ranges, 1)
         found = float(times[changes.max(axis=(0, 1)).argmax()])
         return found if self.sees(time, found - time) else start
 
 
-def timed_expressions(system: SemiDiscreteSystem) -> list[Expr]:
-    """The integrands and Dirichlet data that depend on the time, in terms of the system's clock."""
-    forms = (
-        system.hamiltonian.whole,
-        system.forms.operator,
-        system.forms.mass,
-        system.forms.source,
-    )
-    written = [integral.integrand() for form in forms for integral in form.integrals()]
-    written += [
-        ufl.replace(g, {system.time.t: system.time.clock}) for g in system.boundary.expressions
-    ]
-    return [x for x in written if depends_on(x, system.time.clock)]
-
-
-def _excess(bounds: Bounds, samples: np.ndarray, error_weights: np.ndarray | float) -> np.ndarray:
+def _excess(bounds: np.ndarray, samples: np.ndarray, allowed: np.ndarray | float) -> np.ndarray:
     """How far bounds stand out beyond three times the range of the samples."""
     low = samples.min(axis=-1, keepdims=True)
     high = samples.max(axis=-1, keepdims=True)
-    margin = high - low + error_weights + _NOISE * np.maximum(high, -low)
+    margin = high - low + allowed + roundoff.ASSEMBLY * np.maximum(high, -low)
     return np.asarray(np.maximum(low - bounds[0], bounds[1] - high) - margin)
 
 
@@ -203,7 +168,7 @@ def _pattern(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two ends of: the pieces of a step, an even grid, and about as many Gauss points as the
     step and its halves have. Then the matrix that interpolates from the last to the grid."""
     count = 2 * stages + 1
-    grid = np.linspace(0, 1, _PIECES + 1)
+    grid = np.linspace(0, 1, SAMPLES + 1)
     points = [*grid, *gauss(count)[0]]
     interpolation = (basis(count, grid) @ moments(count, count)).T
     return np.array([*grid[:-1], *points]), np.array([*grid[1:], *points]), interpolation

@@ -3,23 +3,20 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
-from firedrake import Function, TestFunction, TrialFunction
+from firedrake import Function, TestFunction
 from ufl import Form
-from ufl.classes import Argument, Expr, Grad
+from ufl.classes import Expr
 
 from ...structure.fields import Fields, block
 from ...structure.preparation import PreparedForms
-from ...symbolic.densities import differentiated_entries
+from ...symbolic.densities import atoms, differentiated_entries
 from ...symbolic.forms import (
     differentiate,
-    map_integrands,
-    outermost,
+    hessian,
     scaled,
     substitute,
-    terminals,
     total,
 )
-from ...symbolic.scalars import scalarise
 from .time_variables import TimeVariables
 
 
@@ -41,8 +38,9 @@ class Forms:
 
     def __init__(self, prepared: PreparedForms, u: Function, time: TimeVariables) -> None:
         self.prepared = prepared
-        self._u = u
-        self._time = time
+        self.parameters = prepared.parameters
+        self.u = u
+        self.time = time
         self.H = time.on_clock(prepared.H)
         self.skew = time.on_clock(prepared.operator)
         self.dissipation = time.on_clock(prepared.dissipation)
@@ -67,20 +65,19 @@ class Forms:
             "operator": total([self.drive, self.constraint]),
             "reaction": self.reaction,
         }
-        return {name: substitute(form, {self._u: state}) for name, form in forms.items()}
+        return {name: substitute(form, {self.u: state}) for name, form in forms.items()}
 
     def energy_form(self, field: Function) -> Form:
         """H, of another field than u."""
-        return substitute(self.H, {self._u: field})
+        return substitute(self.H, {self.u: field})
 
     def gradient(self, energy: Form) -> Form:
         """The derivative of a 0-form by u."""
-        return differentiate(energy, self._u, TestFunction(self._u.function_space()))
+        return differentiate(energy, self.u, TestFunction(self.u.function_space()))
 
     def hessian(self, energy: Form) -> Form:
         """The second derivative of a 0-form by u."""
-        trial = TrialFunction(self._u.function_space())
-        return differentiate(self.gradient(energy), self._u, trial)
+        return hessian(energy, self.u)
 
     def padding_of(self, fields: Fields) -> Form:
         both = self.prepared.algebraic and self.prepared.multipliers
@@ -89,19 +86,17 @@ class Forms:
     def polarisations(self, form: Form, fields: Sequence[Function]) -> Iterator[Form]:
         """The candidates for a user's polarisation, on the clock."""
         for candidate in self.prepared.polarisations(form, fields):
-            self.prepared.interpolants.refuse_time(self._time.t)
-            yield self._time.on_clock(candidate)
+            self.prepared.interpolants.refuse_time(self.time.t)
+            yield self.time.on_clock(candidate)
 
     @cached_property
     def has_nonlocal_response(self) -> bool:
         """Whether a jump in the Dirichlet data is felt at once beyond the cells at the boundary."""
-        mass = map_integrands(scalarise, self.mass)
-        return bool(self.prepared.multipliers or differentiated_entries(mass, mass.arguments()[0]))
+        in_mass = differentiated_entries(self.mass, self.mass.arguments()[0])
+        return bool(self.prepared.multipliers or in_mass)
 
     @cached_property
     def damps_fast_modes(self) -> bool:
         """Whether the equation is a gradient flow, or has diffusion."""
-        dissipation = map_integrands(scalarise, self.dissipation)
-        gradients = outermost(dissipation, lambda x: isinstance(x, Grad))
-        diffuses = any(isinstance(t, Argument) for x in gradients for t in terminals(x))
-        return diffuses or self.skew.empty()
+        r = self.dissipation
+        return self.skew.empty() or any(atom.order for x in r.arguments() for atom in atoms(r, x))

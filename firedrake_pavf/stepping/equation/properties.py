@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from firedrake import Constant, Function
+from firedrake import Function
 
 from ...backend.vectors import write
 from ...backend.watching import Watch, inputs
@@ -18,20 +18,16 @@ from .forms import Forms
 class Properties:
     """Measures each property when it is first asked for. New coefficients need a new object."""
 
-    def __init__(
-        self, forms: Forms, u: Function, clock: Constant, free: np.ndarray, mu_nodes: np.ndarray
-    ) -> None:
+    def __init__(self, forms: Forms, free: np.ndarray, mu_nodes: np.ndarray) -> None:
         """`mu_nodes` marks the Dirichlet nodes on which μ is not zero."""
         self._forms = forms
-        self._u = u
-        self._clock = clock
         self._free = free
         self._mu_nodes = mu_nodes
-        self.watch = Watch(inputs([forms.operator, forms.mass], u, clock))
+        self.watch = Watch(inputs([forms.operator, forms.mass], forms.u, forms.time.clock))
 
     @cached_property
     def _mass(self) -> Probe:
-        return Probe(self._forms.mass, self._u, self._free, self._forms.prepared.parameters)
+        return Probe(self._forms.mass, self._forms.u, self._free, self._forms.parameters)
 
     def check_mass_at(self, values: np.ndarray) -> None:
         """Raise if the mass form contains u, and is no inner product at these `values`."""
@@ -42,17 +38,19 @@ class Properties:
     @cached_property
     def is_lumped(self) -> bool:
         """Whether the mass matrix is diagonal, at all times."""
-        fixed = not (self._forms.mass_varies or depends_on(self._forms.mass, self._clock))
-        return fixed and is_diagonal(self._mass, self._free.size, self._u.comm)
+        fixed = not (
+            self._forms.mass_varies or depends_on(self._forms.mass, self._forms.time.clock)
+        )
+        return fixed and is_diagonal(self._mass, self._free.size, self._forms.u.comm)
 
     @cached_property
     def linear_invariants(self) -> LinearInvariants:
         forms = self._forms
         prepared = forms.prepared
-        u = self._u
+        u = forms.u
         weighted = differentiate(forms.mass, u, Function(u.function_space()))
         driven = entries_of_arguments(forms.source) | entries_of_arguments(weighted)
         driven |= (prepared.algebraic | prepared.multipliers).entries
         return LinearInvariants(
-            forms.operator, forms.mass, u, self._free, prepared.parameters, driven, self._mu_nodes
+            forms.operator, forms.mass, u, self._free, forms.parameters, driven, self._mu_nodes
         )

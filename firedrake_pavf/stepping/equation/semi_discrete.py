@@ -81,14 +81,14 @@ class SemiDiscreteSystem:
         )
         if not system._checked.covers(prepared, boundary.free):
             prepared.check_structure(boundary.free)
-        self._gauging: Final = Gauging(prepared, forms.H, forms.reaction, u, boundary)
+        self._gauging: Final = Gauging(forms, boundary)
         self.conditions: Final = self._gauging.conditions
-        self.boundary_mu: Final = BoundaryMu(forms, u, clock, boundary)
+        self.boundary_mu: Final = BoundaryMu(forms, boundary)
         self.exchanges_energy: Final = (
             self.boundary_mu.open or not total([forms.dissipation, forms.source]).empty()
         )
         self.elimination: Final = Elimination(
-            forms, self.hamiltonian, self.time, boundary, self.boundary_mu, eliminates
+            forms, self.hamiltonian, boundary, self.boundary_mu, eliminates
         )
         self.properties = self._measured()
         self.version = 0
@@ -105,8 +105,7 @@ class SemiDiscreteSystem:
         raise AttributeError(name)
 
     def _measured(self) -> Properties:
-        free = self.boundary.free
-        return Properties(self.forms, self.u, self.time.clock, free, self.boundary_mu.nodes)
+        return Properties(self.forms, self.boundary.free, self.boundary_mu.nodes)
 
     def try_to_refresh(self) -> bool:
         """Take up new values of the user's inputs. False means that a new system is needed."""

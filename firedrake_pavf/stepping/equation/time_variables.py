@@ -29,8 +29,9 @@ class TimeVariables:
         self._time[0] = time
 
     def set_step_size(self, dt: float) -> None:
-        self.step_size = dt
-        self.dt.assign(dt)
+        if dt != self.step_size:
+            self.step_size = dt
+            self.dt.assign(dt)
 
     @contextmanager
     def step_of(self, length: float, refresh: Callable[[], None] = lambda: None) -> Iterator[None]:

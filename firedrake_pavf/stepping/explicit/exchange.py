@@ -1,6 +1,5 @@
 """The dissipation and the source, as loads on the nodes."""
 
-import math
 from collections import defaultdict
 
 import numpy as np
@@ -10,65 +9,51 @@ from ufl.classes import Expr
 
 from ...backend.assembly import VectorAssembler
 from ...backend.products import Product
-from ...backend.vectors import Writer, scalar
-from ...solvers.problems.formulation import applied
+from ...backend.vectors import scalar
 from ...symbolic.entries import entries_of_arguments
-from ...symbolic.forms import depends_on, substitute, total
+from ...symbolic.forms import depends_on
 from ...symbolic.formulas import Formula, formula
 from ...symbolic.scalars import scalarise, split_factors, summands
+from ..equation.caching import cached_by
+from ..equation.evaluator import Evaluator
 from ..equation.semi_discrete import SemiDiscreteSystem
 
 
 class Exchange:
-    """Arrays are whole levels. A fixed dissipation counts with the coefficients that it has now."""
+    """Takes whole levels, with the clock set. A fixed dissipation counts as it is now."""
 
     def __init__(self, system: SemiDiscreteSystem) -> None:
         self._system = system
-        u = system.u
-        r = system.forms.dissipation
-        f = system.forms.source
-        self.damped, self.driven = map(entries_of_arguments, (r, f))
-        state = Function(system.space)
-        mu = Function(system.space)
-        self._write_state = Writer(state)
-        self._write_mu = Writer(mu)
-        self._reads_state = depends_on(total([r, f]), u)
-        self.is_linear = not (depends_on(r, u) or depends_on(r, system.time.clock))
+        forms = system.forms
+        clock = system.time.clock
+        r = forms.dissipation
+        self.damped, self.driven = map(entries_of_arguments, (r, forms.source))
+        self.is_linear = not (depends_on(r, system.u) or depends_on(r, clock))
         self._matrix = Product(r, system.parameters) if self.damped and self.is_linear else None
-        self._friction = VectorAssembler(substitute(applied(r, mu), {u: state}), system.parameters)
-        patterns, rest = _separated(f, u, system.time.clock)
+        self._friction = Evaluator[np.ndarray](forms, r)
+        patterns, rest = _separated(forms.source, system.u, clock)
         self._patterns = {g: VectorAssembler(x, system.parameters) for g, x in patterns.items()}
-        self._source = VectorAssembler(substitute(rest, {u: state}), system.parameters)
-        self.forget()
+        self._rest = Evaluator[np.ndarray](forms, rest)
+        self._reads_state = depends_on(rest, system.u)
+        self._last: tuple[object, np.ndarray] = (None, np.empty(0))
 
-    def forget(self) -> None:
-        """The coefficients of the source may have changed."""
-        self._loads: dict[Formula, np.ndarray] | None = None
-        self._load: np.ndarray | None = None
-        self._time = math.nan
-
-    def move_to(self, level: np.ndarray, time: float) -> None:
-        if self._reads_state:
-            self._write_state(level)
-        if self._reads_state or time != self._time:
-            self._load = None
-            self._time = time
-        self._system.time.set_clock(time)
-
-    def friction(self, mu: np.ndarray) -> np.ndarray:
+    def friction(self, level: np.ndarray, mu: np.ndarray) -> np.ndarray:
         if self._matrix:
             return self._matrix(mu[None])[0]
-        self._write_mu(mu)
-        return self._friction() if self.damped else np.zeros_like(mu)
+        return self._friction(level, mu) if self.damped else np.zeros_like(mu)
 
-    def source(self) -> np.ndarray:
-        if self._loads is None:
-            self._loads = {signal: pattern().copy() for signal, pattern in self._patterns.items()}
-        if self._load is None:
-            self._load = np.zeros(self._system.stepped.size) + self._source()
-            for signal, load in self._loads.items():
-                self._load += signal(None) * load
-        return self._load
+    @cached_by("_system.version")
+    def _loads(self) -> dict[Formula, np.ndarray]:
+        return {signal: pattern().copy() for signal, pattern in self._patterns.items()}
+
+    def source(self, level: np.ndarray, time: float) -> np.ndarray:
+        key = time, self._system.version
+        if self._reads_state or key != self._last[0]:
+            load = np.zeros_like(level) + self._rest(level)
+            for signal, pattern in self._loads.items():
+                load += signal(None) * pattern
+            self._last = key, load
+        return self._last[1]
 
 
 def _separated(source: Form, u: Function, clock: Expr) -> tuple[dict[Formula, Form], Form]:

@@ -1,48 +1,40 @@
 """The longest step at which a composition is stable."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import count
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 from firedrake import ConvergenceError
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.optimize import bisect
 
-from ...backend.vectors import norms, summed
+from ... import roundoff
+from ...backend.vectors import norms
 from ...schemes.rule import Composition
+from ...structure.lanczos import Operator, lanczos
 from ...structure.probes import random_generator
 from ..equation.semi_discrete import SemiDiscreteSystem
-from .exchange import Exchange
-from .separable import Partition, SeparableSystem
+from .partition import Partition
+from .separable import SeparableSystem
 
 _PRECISION = 1e-3  # of an eigenvalue, and half that of the limit
-_ROUND = 4  # steps of Lanczos' method between two looks at its result
-_EXHAUSTED = 1e-16  # the share of a square that is left once the Krylov space is complete
-_NEUTRAL = 1e-10  # growth in a step that is only round-off
 _MODES = np.linspace(0, 1, 65)[:, None], np.linspace(0, 1, 5)  # shares of the highest ω and γ
-_BISECTIONS = 20
-Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class Limit:
     """Bounds the highest frequency and rate of damping at a state, only as closely as it must."""
 
     def __init__(
-        self,
-        system: SemiDiscreteSystem,
-        partitions: SeparableSystem,
-        exchange: Exchange,
-        composition: Composition,
+        self, system: SemiDiscreteSystem, partitions: SeparableSystem, composition: Composition
     ) -> None:
         self._system = system
         self._partitions = partitions
-        self._exchange = exchange
         self._composition = composition
-        self.is_fixed = exchange.is_linear and all(
-            partition.is_linear for partition in partitions.both
-        )
+        self.is_fixed = partitions.loads.is_linear and all(x.is_linear for x in partitions.both)
         self.known: float | None = None  # as last measured in full
         self._passed = 0.0
+        self._record = 0.0
 
     def check(self, level: np.ndarray, time: float, dt: float, afresh: bool = False) -> None:
         """Raise if `dt` is beyond it. Unless `afresh`, an earlier verdict stands."""
@@ -60,6 +52,22 @@ class Limit:
             f"highest frequency is {rates[0]:.4g}{damping}. AVF() and PAVF() have no such limit"
         )
 
+    def watch(
+        self, force: np.ndarray, before: np.ndarray, level: np.ndarray, time: float, dt: float
+    ) -> None:
+        """Check afresh if the change of the force in a step is twice its record.
+
+        An unstable mode is fast, so it shows there long before it shows in u. The projection would
+        hold the energy of an unstable run, and so hide that it is one.
+        """
+        if self.is_fixed:
+            return
+        (size,) = norms(self._system.comm, force - before, [slice(None)])
+        if 2 * self._record < size < math.inf:
+            if self._record:
+                self.check(level, time, dt, afresh=True)
+            self._record = size
+
     def __call__(self, level: np.ndarray, time: float) -> float:
         if self.known is None:
             *_, rates = self._bounds(level, time)
@@ -68,92 +76,50 @@ class Limit:
 
     def _bounds(self, level: np.ndarray, time: float) -> Iterator[tuple[float, float]]:
         """Closer and closer upper bounds of ω and γ."""
-        (q, p) = self._partitions.both
-        (to_q, to_p) = self._partitions.drives
-        self._exchange.move_to(level, time)
+        q, p = self._partitions.both
+        to_q, to_p = self._partitions.drives
+        loads = self._partitions.loads
+        self._system.time.set_clock(time)
 
-        def curvature(partition: Partition) -> Operator:
-            values = level[partition.dofs].copy()
-            return lambda direction: partition.curvature(values, time, direction) * partition.free
+        def curvature(partition: Partition, direction: np.ndarray) -> np.ndarray:
+            return partition.curvature(level, direction) * partition.free
 
-        def friction(partition: Partition) -> Operator:
-            def apply(force: np.ndarray) -> np.ndarray:
-                mu = np.zeros_like(level)
-                mu[partition.dofs] = partition.mass.solve(force)
-                return partition.mass.solve(self._exchange.friction(mu)[partition.dofs])
-
-            return apply
-
-        inertia = curvature(p)
+        def friction(partition: Partition, force: np.ndarray) -> np.ndarray:
+            mu = partition.whole(partition.solve(force))
+            return partition.solve(loads.friction(level, mu)[partition.dofs])
 
         def mobility(force: np.ndarray) -> np.ndarray:
-            return -to_q(p.mass.solve(inertia(to_p(q.mass.solve(force)))))
+            return -to_q(p.solve(curvature(p, to_p(q.solve(force)))))
 
-        searches = [self._largest(q, mobility, curvature(q))]
-        for partition in (q, p):
-            if partition.entries & self._exchange.damped:
-                searches.append(self._largest(partition, friction(partition), curvature(partition)))
+        metrics = [(q, mobility)]
+        metrics += [(x, partial(friction, x)) for x in (q, p) if x.entries & loads.damped]
+        searches = [self._largest(x, partial(curvature, x), metric) for x, metric in metrics]
+        found = [0.0] * len(searches)
         with self._system.work.uncounted():
-            found = [0.0] * len(searches)
-            while (latest := [next(each, None) for each in searches]) != [None] * len(searches):
-                found = [
-                    old if new is None else new for old, new in zip(found, latest, strict=True)
-                ]
+            for latest in zip_longest(*searches):
+                found = [old if x is None else x for old, x in zip(found, latest, strict=True)]
                 yield math.sqrt(found[0]), sum(found[1:])
 
-    def _largest(
-        self, partition: Partition, metric: Operator, stiffness: Operator
-    ) -> Iterator[float]:
-        """Upper bounds of the eigenvalues of the product of two symmetric matrices, by Lanczos.
+    def _largest(self, partition: Partition, matrix: Operator, metric: Operator) -> Iterator[float]:
+        """Upper bounds of the eigenvalues of the product of two symmetric matrices.
 
-        From a random start, k steps miss the largest by less than (ln n / 2k)² of it.
+        From a random start, k steps of Lanczos' method miss the largest by less than (ln n / 2k)²
+        of it. There is a new bound whenever that margin has halved.
         """
-        comm = self._system.comm
-        logarithm = math.log(self._system.space.dim())
-        new = random_generator(self._system.space).standard_normal(partition.free.size)
-        new *= partition.free * partition.mass.diagonal**0.5
-        old = np.zeros_like(new)
-        image = metric(new)
-        square = float(summed(comm, new @ image))
-        sign = math.copysign(1, square)
-        diagonal = list[float]()
-        beside = list[float]()
-        for steps in count(1) if square else ():
-            length = math.sqrt(abs(square))
-            vector = new / length
-            image = image / length
-            new = stiffness(image)
-            diagonal.append(sign * float(summed(comm, new @ image)))
-            new -= diagonal[-1] * vector + length * old
-            old = vector
-            image = metric(new)
-            square = float(summed(comm, new @ image))
-            if not math.isfinite(square):
-                raise ConvergenceError("the second derivative of H is not finite")
-            is_exhausted = sign * square <= _EXHAUSTED * diagonal[-1] ** 2
-            margin = 0 if is_exhausted else (logarithm / (2 * steps)) ** 2
-            if is_exhausted or (steps % _ROUND == 0 and margin < 1 / 2):
-                yield max(eigvalsh_tridiagonal(diagonal, beside)[-1], 0) / (1 - margin)
+        space = self._system.space
+        start = random_generator(space).standard_normal(partition.free.size)
+        start *= partition.free * partition.solve.diagonal**0.5
+        last = 1.0
+        try:
+            for steps, found in enumerate(lanczos(space.comm, start, matrix, metric), 1):
+                margin = 0 if found.is_complete else (math.log(space.dim()) / (2 * steps)) ** 2
+                if margin < max(last / 2, _PRECISION):
+                    yield max(found.ritz_values()[-1], 0) / (1 - margin)
+                    last = margin
                 if margin < _PRECISION:
                     return
-            beside.append(math.sqrt(abs(square)))
-        yield 0.0
-
-
-def gains(
-    partitions: SeparableSystem, level: np.ndarray, time: float, system: SemiDiscreteSystem
-) -> np.ndarray:
-    """The norm of the rate of each field, if the other partition had rough values of their norm."""
-    rates = np.zeros_like(level)
-    for partition, other, drive in zip(
-        partitions.both, partitions.both[::-1], partitions.drives, strict=True
-    ):
-        values = level[other.dofs].copy()
-        noise = random_generator(system.space).choice([-1.0, 1.0], values.size)
-        size, unit = (norms(system.comm, x, [slice(None)])[0] for x in (values, noise))
-        force = other.curvature(values, time, noise * (size / unit))
-        rates[partition.dofs] = drive(other.mass.solve(force))
-    return np.nan_to_num(system.norms(rates), posinf=0)
+        except FloatingPointError:
+            raise ConvergenceError("the second derivative of H is not finite") from None
 
 
 def _is_stable(composition: Composition, dt: float, frequency: float, damping: float) -> bool:
@@ -169,20 +135,17 @@ def _is_stable(composition: Composition, dt: float, frequency: float, damping: f
         q = q + drift * p
     trace = q[0] + p[1]
     determinant = q[0] * p[1] - q[1] * p[0]
-    return bool(((determinant <= 1 + _NEUTRAL) & (abs(trace) <= 1 + determinant + _NEUTRAL)).all())
+    return bool(np.maximum(determinant, abs(trace) - determinant).max() <= 1 + roundoff.SOLVE)
 
 
 def _longest(composition: Composition, frequency: float, damping: float) -> float:
     if not frequency + damping:
         return math.inf
-    stable = 0.0
     unstable = 1 / (frequency + damping)
     while _is_stable(composition, unstable, frequency, damping):
         unstable *= 2
-    for _ in range(_BISECTIONS):
-        middle = (stable + unstable) / 2
-        if _is_stable(composition, middle, frequency, damping):
-            stable = middle
-        else:
-            unstable = middle
-    return stable
+    margin = _PRECISION**2 * unstable
+    edge = bisect(
+        lambda dt: _is_stable(composition, dt, frequency, damping) - 1 / 2, 0, unstable, xtol=margin
+    )
+    return float(edge - 2 * margin)

@@ -1,5 +1,6 @@
 """Warning when what should be conserved is not."""
 
+from ... import roundoff
 from ...errors import Warner
 from ...schemes.rule import StepRule
 from ..state.run_state import RunState
@@ -9,7 +10,6 @@ from .invariant import Invariant
 
 _INTERVAL = 32  # steps, among which one more assembly is not noticed
 _DRIFT = 1e-10  # a hundred times what exact solves leave
-_DRIFT_PER_STEP = 1e-15  # in case round-off adds up in one direction
 _NOT_SMOOTH = (
     "AVF's quadrature in ξ cannot resolve the energy density, which has a kink or varies too much "
     "in a step. Use Furihata(), which needs no quadrature."
@@ -52,7 +52,8 @@ class DriftCheck:
         if not state.start or self._warner.has_given("drift"):
             return
         drift = value - state.start.invariant
-        tolerance = _DRIFT + _DRIFT_PER_STEP * state.steps
+        # Round-off may add up in one direction.
+        tolerance = _DRIFT + roundoff.ARITHMETIC * state.steps
         size = abs(value) + state.budget.size
         if self._invariant.is_alarming(drift, tolerance, size, state.levels[-1], state.scale):
             cause = _NOT_SMOOTH if self._step.has_finest_rule else self._cause

@@ -1,5 +1,6 @@
 """Telling whether a saved state belongs to the present equation."""
 
+from ... import roundoff
 from ...backend.assembly import VectorAssembler
 from ...backend.vectors import summed
 from ...structure.probes import Probe
@@ -8,7 +9,6 @@ from ..state.run_state import RunState
 from .invariant import Invariant
 
 Fingerprint = list[tuple[float, ...]]
-_SAME = 1e-9  # of the terms: above the round-off of another partition or compiler
 
 
 def fingerprint(system: SemiDiscreteSystem, invariant: Invariant, state: RunState) -> Fingerprint:
@@ -35,5 +35,5 @@ def fingerprint(system: SemiDiscreteSystem, invariant: Invariant, state: RunStat
 def agree(first: Fingerprint, second: Fingerprint) -> bool:
     pairs = zip(first, second, strict=True)
     return len(first) == len(second) and not any(
-        abs(x - y) > _SAME * max(a, b) for (x, a), (y, b) in pairs
+        abs(x - y) > roundoff.ACCUMULATED * max(a, b) for (x, a), (y, b) in pairs
     )

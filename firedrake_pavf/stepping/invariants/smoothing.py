@@ -3,14 +3,14 @@
 from functools import cached_property
 
 import numpy as np
-from firedrake import Function, TestFunction, TrialFunction
+from firedrake import Function
 from ufl import Form
 
 from ...backend.constants import Constant
 from ...backend.vectors import summed
-from ...solvers.riesz_map import RieszMap
-from ...structure.probes import Probe
-from ...symbolic.forms import differentiate, scaled, total
+from ...solvers.mass import MassSolver, factorised
+from ...symbolic.forms import scaled, substitute, total
+from ..equation.evaluator import Evaluator
 from ..equation.semi_discrete import SemiDiscreteSystem
 
 
@@ -25,11 +25,11 @@ class SmoothingMetric:
         self._system = system
         self._weight = Constant(1)
 
-    def at(self, level: np.ndarray) -> RieszMap | None:
+    def at(self, level: np.ndarray) -> MassSolver | None:
         """The metric whose two parts weigh alike at `level`; None if the Hessian is of no use."""
-        if self._hessian.empty():
-            return None
-        mass, stiffness = summed(self._system.comm, [level @ p(level) for p in self._probes])
+        free = level * self._system.boundary.free
+        products = [(free * part(level, free)).sum() for part in self._parts]
+        mass, stiffness = summed(self._system.comm, products)
         if not 0 < abs(stiffness) < np.inf:
             return None
         # As a power of 2 the weight seldom changes, and so the factors last.
@@ -39,19 +39,18 @@ class SmoothingMetric:
 
     @cached_property
     def _hessian(self) -> Form:
-        space = self._system.space
-        zero = Function(self._system.space)
-        gradient = differentiate(self._system.forms.energy_form(zero), zero, TestFunction(space))
-        return differentiate(gradient, zero, TrialFunction(space))
+        forms = self._system.forms
+        return substitute(forms.hessian(forms.H), {forms.u: Function(self._system.space)})
 
     @cached_property
-    def _probes(self) -> list[Probe]:
-        system = self._system
-        forms = (system.forms.metric, self._hessian)
-        return [Probe(form, system.u, system.boundary.free, system.parameters) for form in forms]
+    def _parts(self) -> list[Evaluator[np.ndarray]]:
+        forms = self._system.forms
+        return [Evaluator(forms, form) for form in (forms.metric, self._hessian)]
 
     @cached_property
-    def _metric(self) -> RieszMap:
+    def _metric(self) -> MassSolver:
         system = self._system
         form = total([system.forms.metric, scaled(self._weight, self._hessian)])
-        return RieszMap(form, system.boundary.free, system.parameters, stiff=True)
+        return MassSolver(
+            form, system.boundary.free, system.parameters, factorised(system.comm.size)
+        )

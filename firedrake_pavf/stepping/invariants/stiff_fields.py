@@ -1,27 +1,22 @@
 """Ending a step whose algebraic fields are too stiff to be solved for on their own."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from firedrake import Function, TestFunction, TrialFunction
-from firedrake.petsc import PETSc
+from firedrake import Function
 from ufl.classes import Expr
 
-from ...backend.assembly import MatrixAssembler, VectorAssembler
 from ...backend.constants import Constant
-from ...backend.vectors import Writer, field_slices, summed
-from ...solvers.factors.choices import MUMPS
-from ...solvers.factors.factorisation import Factorisation
+from ...backend.vectors import field_slices, summed, write
+from ...solvers.mass import PIVOTING, MassSolver
 from ...structure.fields import block
-from ...symbolic.entries import flattened, merged, shaped, simplified
-from ...symbolic.forms import differentiate, scaled, total
+from ...symbolic.entries import flattened, shaped, simplified
+from ...symbolic.forms import scaled, substitute, total
+from ..equation.evaluator import Evaluator
+from ..manifold.constraints import MOST_ITERATIONS
 from ..manifold.manifold import Manifold
-from .combinations import ROUND_OFF, Combinations, Residuals, spread
-from .further import FurtherInvariants
+from .gauss_newton import Condition, GaussNewton, Metric, spread
 from .invariant import Invariant
-
-_ITERATIONS = 50  # it stops once the updates cease to shrink, as a rule after a few
 
 
 class StiffProjection:
@@ -38,44 +33,34 @@ class StiffProjection:
     in which G = Hᵧᵤ, S holds the sizes of the changes, and θ = −yᵀ Hᵧᵧ y.
     """
 
-    def __init__(
-        self, manifold: Manifold, energy: Invariant, further: FurtherInvariants | None
-    ) -> None:
+    def __init__(self, manifold: Manifold, energy: Invariant) -> None:
         self._manifold = manifold
         system = manifold.system
         self._system = system
         self._energy = energy
-        self._further = further
+        forms = system.forms
         space = system.space
-        entries = system.algebraic.entries
-        state = Function(space)
-        test = TestFunction(space)
-        trial = TrialFunction(space)
-        self._write = Writer(state)
-        gradient = differentiate(system.forms.energy_form(state), state, test)
-        self._gradient = VectorAssembler(gradient, system.parameters)
-        self._sizes = [Constant(0) for _ in space]
+        algebraic = system.algebraic
+        self._state = Function(space).assign(system.u)
+        self._sizes = [Constant(1) for _ in space]
         self._theta = Constant(1)
         widths = zip(self._sizes, space, strict=True)
         factors = [size for size, field in widths for _ in range(field.value_size)]
 
-        def stepped(z: Expr) -> Expr:
-            sized = [a * b for a, b in zip(factors, flattened(z), strict=True)]
-            return merged(entries, None, shaped(sized, z.ufl_shape))
+        def sized(z: Expr) -> Expr:
+            return shaped([a * b for a, b in zip(factors, flattened(z), strict=True)], z.ufl_shape)
 
-        def algebraic(z: Expr) -> Expr:
-            return merged(entries, z, None)
-
-        hessian = differentiate(gradient, state, trial)
-        upper, lower, corner = (
-            simplified(hessian, {test: rows(test), trial: columns(trial)})
-            for rows, columns in ((stepped, algebraic), (algebraic, stepped), (algebraic,) * 2)
-        )
-        metric = block(system.forms.metric, ~system.algebraic)
+        hessian = forms.hessian(forms.H)
+        test, trial = hessian.arguments()
+        metric = block(forms.metric, ~algebraic)
+        corner = block(hessian, algebraic, algebraic)
+        upper = simplified(block(hessian, ~algebraic, algebraic), {test: sized(test)})
+        lower = simplified(block(hessian, algebraic, ~algebraic), {trial: sized(trial)})
+        self._uncoupled = Evaluator[np.ndarray](forms, total([metric, corner]))
         form = total([metric, upper, lower, scaled(self._theta, corner)])
-        self._assemble = MatrixAssembler(form, form, "aij", system.parameters)
-        self._assemble.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._x, self._y = self._assemble.matrix.createVecs()
+        form = substitute(form, {system.u: self._state})
+        # The corner is all but zero, so the factors must pivot.
+        self._solve = MassSolver(form, system.conditions.unknown, system.parameters, PIVOTING)
 
     def is_unresolved(self, level: np.ndarray, other: np.ndarray, change: np.ndarray) -> bool:
         """Whether the spring that gives `level` other algebraic fields is too fast for the step.
@@ -83,87 +68,56 @@ class StiffProjection:
         It is if stretching it by the `change` of a step would take more energy than there is.
         """
         system = self._system
-        forces = []
-        for values in (level, other):
-            self._write(values)
-            forces.append(self._gradient() * system.stepped)
-        work = system.norms(forces[0] - forces[1]) @ system.norms(change)
+        first, second = (self._energy.gradient(x) * system.stepped for x in (level, other))
+        work = system.norms(first - second) @ system.norms(change)
         stored = abs(self._energy([level]) - self._energy([other]))
         return bool(work**2 > 4 * stored * self._energy.magnitude(other))
 
     def __call__(
-        self, level: np.ndarray, change: np.ndarray, energy: float, further: Sequence[float]
+        self, level: np.ndarray, change: np.ndarray, conditions: Sequence[Condition]
     ) -> np.ndarray | None:
         """`level`, which a step has reached by `change`, moved. None if it is too far to go."""
         system = self._system
-        start = level
-        solve = self._factorised(level, change)
-        restrict = system.properties.linear_invariants.removed_from
-        sizes = system.norms(np.where(system.algebraic.dofs, level, change))
-        weights = spread(system, sizes**2)
-        tolerance = ROUND_OFF * self._energy.magnitude(level)
+        typical = np.where(system.algebraic.dofs, level, change)
+        metric = self._metric(level, typical)
+        reach = system.norms(change * system.stepped)
 
         def length(move: np.ndarray) -> float:
-            """Of its stepped part, as a share of the step."""
-            norms = system.norms(move * system.stepped)
-            return float((norms / np.where(sizes > 0, sizes, math.inf)).max())
+            """The size of the stepped part of a move, as a share of the step."""
+            return float((system.norms(move) / np.where(reach > 0, reach, np.inf)).max())
 
-        previous = math.inf
-        for _ in range(_ITERATIONS):
-            self._write(level)
-            moved = level - restrict(solve(self._gradient() * system.algebraic.dofs))
-            self._write(moved)
-            parts = [[self._gradient() * system.stepped], [self._energy([moved]) - energy]]
-            residuals = Residuals(*map(np.array, (*parts, [tolerance])))
-            if self._further:
-                pairs = zip(residuals, self._further.residuals(moved, further), strict=True)
-                residuals = Residuals(*map(np.concatenate, pairs))
-            if not np.isfinite(residuals.errors).all():
-                return None
-            moved += Combinations(
-                self._manifold, residuals, moved, solve, weights, favoured=True
-            ).shift()
-            update = length(moved - level)
-            level = moved
-            if not 0 < update < previous:
-                break
-            previous = update
-        return level if length(level - start) <= 1 else None
+        def stationary(values: np.ndarray) -> np.ndarray:
+            previous = np.inf
+            for _ in range(MOST_ITERATIONS):
+                move = metric(self._energy.gradient(values) * system.algebraic.dofs)
+                values = values - system.properties.linear_invariants.removed_from(move)
+                if not 0 < (update := length(move)) < previous:
+                    break
+                previous = update
+            return values
 
-    def _factorised(
-        self, level: np.ndarray, change: np.ndarray
-    ) -> Callable[[np.ndarray], np.ndarray]:
+        weights = spread(self._manifold, system.norms(typical) ** 2)
+        project = GaussNewton(self._manifold, weights, favours_first=True)
+        moved = project(level, conditions, iter([metric]), reach, stationary)
+        return moved if length(moved - level) <= 1 else None
+
+    def _metric(self, level: np.ndarray, typical: np.ndarray) -> Metric:
         """What gives the move for a load on the stepped fields and a defect in the others."""
         system = self._system
-        x = self._x
-        y = self._y
         is_algebraic = system.algebraic.dofs
-        free = system.conditions.unknown
         fields = field_slices(system.space)
-        null_space = system.conditions.null_space
-        self._write(level)
-        # Without its coupling, the matrix measures each field.
-        self._set(np.zeros(len(self._sizes)), 1)
-        x.array_w[:] = np.where(is_algebraic, level, change)
-        self._assemble().mult(x, y)
-        squares = summed(system.comm, [x.array_r[f] @ y.array_r[f] for f in fields])
+        image = self._uncoupled(level, typical)
+        squares = summed(system.comm, [typical[field] @ image[field] for field in fields])
         sizes = np.sqrt(abs(squares))
         theta = -squares[list(system.algebraic.numbers)].sum()
-        self._set(sizes, theta)
-        matrix = self._assemble()
-        rows = np.flatnonzero(~free) + matrix.getOwnershipRange()[0]
-        matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
-        factors = Factorisation(matrix, [MUMPS])  # The corner is all but zero, so it must pivot.
-        factors.set_up()
-        units = free * np.repeat(sizes, [field.stop - field.start for field in fields])
-
-        def solve(load: np.ndarray) -> np.ndarray:
-            x.array_w[:] = null_space.balanced(load) * np.where(is_algebraic, free, units)
-            factors.pc.apply(x, y)
-            return np.nan_to_num(y.array_r, posinf=0) * np.where(is_algebraic, theta * free, units)
-
-        return solve
-
-    def _set(self, sizes: np.ndarray, theta: float) -> None:
         for constant, value in zip([*self._sizes, self._theta], [*sizes, theta], strict=True):
             constant.assign(value)
+        write(self._state, level)
+        self._solve.refresh()
+        units = np.repeat(sizes, [field.stop - field.start for field in fields])
+
+        def solve(load: np.ndarray) -> np.ndarray:
+            load = system.conditions.null_space.balanced(load) * np.where(is_algebraic, 1, units)
+            return np.nan_to_num(self._solve(load), posinf=0) * np.where(is_algebraic, theta, units)
+
+        return solve

@@ -1,16 +1,12 @@
 """Ending a step on curved constraints without losing energy, or any momentum."""
 
-import sys
-
 import numpy as np
 
 from ..manifold.manifold import Manifold
-from ..state.trace import ConstraintImpulse, Shifted, Tuned
+from ..state.trace import Shifted, Tuned
 from ..steps.step import Step
 from .invariant import Invariant
-
-_ROUNDS = 8  # of the secant method, on a function that is nearly linear
-_EXACT = 2 * sys.float_info.epsilon  # of the terms of H
+from .secant import Root, secant
 
 
 def symmetric_projection(
@@ -28,37 +24,32 @@ def symmetric_projection(
     Any other way to put the energy back would change the angular momentum.
     """
     constraints = manifold.constraints
+    trace = manifold.trace
     later = time + manifold.system.time.step_size
     assert constraints
-
-    def projected(level: np.ndarray) -> tuple[np.ndarray, float]:
-        new = constraints.projected(level, later)
-        return new, energy([new]) - energy([level])
-
-    (closed, error) = projected(end)
-    initial = energy([start])
-    if not energy.exceeds(error, _EXACT, initial, start):
-        return closed
+    closed = constraints.projected(end, later)
     # A defect keeps its size over a step, and changes its sign with each stage.
-    kick = manifold.trace.note(
-        constraints.kick(start, time, constraints.impulse), ConstraintImpulse(time), start, closed
-    )
-    kick = manifold.trace.combined([(-1) ** len(step.stages()[0])], kick)
-    share = 0.0
-    change = 0.5
-    for _ in range(_ROUNDS):
-        share = share + change
-        previous = error
-        number = manifold.trace.note(np.array([share]), Tuned())
-        kicked = manifold.solved(
-            manifold.trace.note(start + share * kick, Shifted(), start, number, kick), time
-        )
-        closed, error = projected(end := step.unprojected([kicked], time, step.stages()))
-        error += energy([kicked]) - initial
-        if not (abs(error) < abs(previous) and energy.exceeds(error, _EXACT, initial, start)):
-            break
-        change *= error / (previous - error)
-    if manifold.trace:
+    impulse = trace.combined([(-1) ** len(step.stages()[0])], constraints.impulse)
+    kick = constraints.kick(start, time, impulse)
+
+    def gain(share: float) -> float:
+        nonlocal closed
+        number = trace.note(np.array([share]), Tuned())
+        kicked = trace.note(start + share * kick, Shifted(), start, number, kick)
+        kicked = manifold.solved(kicked, time)
+        end = step.unprojected([kicked], time, step.stages())
+        closed = constraints.projected(end, later)
         energies = (energy.noted([level]) for level in (closed, end, kicked, start))
-        manifold.trace.tune(number, manifold.trace.combined([1, -1, 1, -1], *energies))
+        error = trace.combined([1, -1, 1, -1], *energies)
+        trace.tune(number, error)
+        return error.item()
+
+    # The last try counts, since the step remembers that one.
+    secant(
+        gain,
+        Root(0, energy([closed]) - energy([end]), 0),
+        1 / 2,
+        np.inf,
+        energy.magnitude(start) / 2,
+    )
     return closed

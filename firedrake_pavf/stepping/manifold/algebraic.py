@@ -10,7 +10,6 @@ from ufl import Form
 from ufl.classes import Expr
 
 from ...backend.vectors import Writer, norms
-from ...solvers.driving.checked import checked_solver
 from ...solvers.driving.search import Search
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
@@ -19,56 +18,51 @@ from ...solvers.problems.layout import Layout, some_fields
 from ...structure.probes import random_generator
 from ...symbolic.degree import form_degree
 from ...symbolic.entries import flattened, shaped, simplified
-from ...symbolic.forms import differentiate
 from ..equation.semi_discrete import SemiDiscreteSystem
 from ..state.trace import Solved, Trace
+from .current_solver import CurrentSolver
 
 _CANCELLED = 1e-2  # a result below this share of the guess has lost digits to it
 
 
 class AlgebraicSolver:
-    """Makes H stationary in them. That is a linear solve if H is at most quadratic in them.
+    """Makes H stationary in those fields. That is a linear solve if H is at most quadratic in them.
 
     Otherwise it is Newton's method with reused factors, which suits the good guess that a step
     leaves. Where that fails, a `Search` finds a better one.
     """
 
     def __init__(self, system: SemiDiscreteSystem, planner: Planner, trace: Trace) -> None:
-        self._H = H = system.hamiltonian
-        self._fields = fields = system.algebraic
+        self._system = system
         conditions = system.conditions
-        self._free = conditions.free
-        self._null_space = conditions.null_space.only(fields.dofs)
-        self._dofs = fields.dofs
-        self._set_clock = system.time.set_clock
-        self._work = system.work
+        self._dofs = system.algebraic.dofs
+        self._null_space = conditions.null_space.only(self._dofs)
         self._trace = trace
         self._planner = planner.for_algebraic_fields()
-        self._state = Function(H.u.function_space())
+        self._state = Function(system.space)
         self._write = Writer(self._state)
-        self.task = Task(*some_fields(fields, conditions), linear=True, apart=True)
+        self.task = Task(*some_fields(system.algebraic, conditions), linear=True, apart=True)
         # Whether it is linear shows on any layout.
         linear = self.formulated(Layout(self.task.space, 1, self.task.conditions, False)).linear
         self._plan = self._planner.plan(self.task._replace(linear=linear))
         self.problem = self.formulated(self._plan.layout)
-        self._solver = checked_solver(self.problem, self._plan)
+        self._solver = CurrentSolver(self._system, self.problem, self._plan)
 
     def formulated(self, layout: Layout) -> SplitProblem:
-        H = self._H
-        fields = self._fields
+        H = self._system.hamiltonian
+        entries = self._system.algebraic.entries
         state = self._state
-        space = self._state.function_space()
+        space = self._system.space
         unknown = layout.function()
 
         def embedded(z: Expr) -> Expr:
             values = iter(flattened(layout.split(z)[0]))
-            flat = [next(values) if i in fields.entries else 0 for i in range(space.value_size)]
+            flat = [next(values) if i in entries else 0 for i in range(space.value_size)]
             return shaped(flat, H.u.ufl_shape)
 
         def gradient(form: Form, at: Expr) -> Form:
-            w = TestFunction(space)
-            mapping = {H.u: at, w: embedded(TestFunction(layout.space))}
-            return simplified(differentiate(form, H.u, w), mapping)
+            mapping = {H.u: at, TestFunction(space): embedded(TestFunction(layout.space))}
+            return simplified(self._system.forms.gradient(form), mapping)
 
         fixed = gradient(H.quadratic, embedded(TrialFunction(layout.space)))
         load = gradient(H.quadratic, TrialFunction(space))
@@ -76,15 +70,12 @@ class AlgebraicSolver:
         linear = form_degree(varying, unknown) <= 1
         return SplitProblem(layout, unknown, fixed, load, state, varying, linear)
 
-    def refresh(self) -> None:
-        self._solver.refresh()
-
     def __call__(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the algebraic fields right. They must have their Dirichlet data."""
         return self._trace.note(self._found(values, time), Solved(time), values)
 
     def _found(self, values: np.ndarray, time: float) -> np.ndarray:
-        self._set_clock(time)
+        self._system.time.set_clock(time)
         try:
             return self._solved(values)
         except ConvergenceError as error:
@@ -111,22 +102,22 @@ class AlgebraicSolver:
         self._write(values)
         try:
             with np.errstate(all="ignore"):
-                change = self._solver.solve(values[self._dofs], None, follows=False)
+                change = self._solver(values[self._dofs])
         except ConvergenceError:
             # The sizes that it has measured are those of a place far from the solution.
-            self._solver = checked_solver(self.problem, self._plan)
+            self._solver = CurrentSolver(self._system, self.problem, self._plan)
             raise
-        self._work.add(0, int(self._solver.iterations[1]))
+        self._system.work.add(0, int(self._solver.solver.iterations[1]))
         result = values.copy()
-        result[self._dofs] += change[self.problem.layout.places[0]]
+        result[self._dofs] += change
         return result
 
     def _guesses(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """H may overflow at the first, and be undefined or singular at zero."""
-        unknown = self._dofs & self._free
+        unknown = self._dofs & self._system.boundary.free
         yield values
         yield np.where(unknown, 0, values)
-        generic = random_generator(self._state.function_space()).uniform(0.5, 1.5, values.size)
+        generic = random_generator(self._system.space).uniform(0.5, 1.5, values.size)
         yield np.where(unknown, generic, values)
 
     @cached_property
@@ -142,5 +133,5 @@ class AlgebraicSolver:
             self._write(result)
 
         move_to(self._search(values[self._dofs], move_to))
-        self._work.add(0, self._search.linear_iterations)
+        self._system.work.add(0, self._search.linear_iterations)
         return result

@@ -1,30 +1,26 @@
 """The constraints of a system, as the rest of a stepper uses them."""
 
-import sys
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from firedrake import ConvergenceError, Function
+from firedrake import ConvergenceError
 from numpy.linalg import norm
 
-from ...backend.assembly import VectorAssembler
-from ...backend.vectors import norms, scalar, summed, write
+from ... import roundoff
+from ...backend.vectors import norms, scalar, summed
 from ...solvers.planner import Planner
-from ...solvers.problems.formulation import applied
 from ...structure.fields import Fields, block
 from ...structure.probes import random_generator
-from ...symbolic.forms import depends_on, substitute, total
+from ...symbolic.forms import depends_on, total
+from ..equation.caching import cached_by
+from ..equation.evaluator import Evaluator
 from ..equation.semi_discrete import SemiDiscreteSystem
-from ..state.trace import Projected, Shown, Trace
-from .holonomic import HolonomicConstraints, HolonomicProjection, Tangent, holonomic_constraints
-from .mass_solver import MassSolver
+from ..state.trace import Moved, Shown, Solved, Trace
+from .holonomic import HolonomicConstraints, holonomic_constraints
 from .rates import Rates
+from .riesz_map import RieszMap
 
-# Defects, as shares of that of a rough field: one that is round-off, and one that may be.
-_MET = 8 * sys.float_info.epsilon
-_NOISE = 1e-11
-_ROUNDS = 20  # of Newton's method, which needs a few
+MOST_ITERATIONS = 40  # of any projection, which as a rule ceases to gain after a few
 _UNBALANCED = 1e-2  # of the data at a node: more than interpolating them explains
 
 
@@ -50,16 +46,16 @@ class Constraints:
         system: SemiDiscreteSystem,
         planner: Planner,
         trace: Trace,
-        mass_solver: MassSolver,
+        riesz_map: RieszMap,
         solved: Callable[[np.ndarray, float], np.ndarray],
     ) -> None:
         """`solved` makes the algebraic fields of a level right at a given time."""
         self._system = system
         self._planner = planner
         self._trace = trace
-        self._mass_solver = mass_solver
+        self._riesz_map = riesz_map
         self._solved = solved
-        self._rates = Rates(system, planner, mass_solver)
+        self._rates = Rates(system, planner, riesz_map)
         is_linear = bool(system.elimination.nodal_mu) and not depends_on(
             system.forms.constraint, system.u
         )
@@ -73,26 +69,15 @@ class Constraints:
         self.impulse = np.zeros(system.stepped.size)
         self._rough = random_generator(system.space).uniform(-1, 1, system.stepped.size)
         self._null_space = system.conditions.null_space.only(system.multipliers.dofs)
-        self._state = Function(system.space)
-        self._impulse = Function(system.space)
-        force = applied(substitute(system.forms.reaction, {system.u: self._state}), self._impulse)
-        self._force = VectorAssembler(force, system.parameters)
+        self._force = Evaluator[np.ndarray](system.forms, system.forms.reaction)
 
-    def refresh(self, structure_changed: bool) -> None:
-        self._rates.refresh()
-        if structure_changed:
-            vars(self).pop("_holonomic", None)
-        elif holonomic := vars(self).get("_holonomic"):
-            holonomic.refresh()
-
-    @cached_property
+    @cached_by("_system.properties")
     def _holonomic(self) -> HolonomicConstraints | None:
-        return holonomic_constraints(self._system, self._planner, self._mass_solver)
+        return holonomic_constraints(self._system, self._planner, self._riesz_map, self._trace)
 
     def rates(self, values: np.ndarray, time: float) -> np.ndarray:
         """uₜ, with the multipliers in their entries."""
-        self._rates.load(values, time)
-        return self._rates.rates()
+        return self._rates.rates(values, time)
 
     def with_multipliers(self, values: np.ndarray, time: float) -> np.ndarray:
         shown = np.where(self._system.multipliers.dofs, self.rates(values, time), values)
@@ -101,98 +86,112 @@ class Constraints:
     def projected(
         self, values: np.ndarray, time: float, before: np.ndarray | None = None
     ) -> np.ndarray:
-        """`values`, projected onto the constraints, with any holonomic ones as `before`."""
+        """`values`, projected onto the constraints, with any holonomic ones as a step `before`."""
         system = self._system
         rates = self._rates
         if before is not None and (holonomic := self._holonomic):
             system.time.set_clock(time)
 
-            def stretch(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                middle = (x + before) / 2
-                return holonomic.change(middle, x - before), holonomic.change(
-                    middle, self._rough * x
+            def stretch(x: np.ndarray) -> Iterator[np.ndarray]:
+                return (
+                    holonomic.change((x + before) / 2, y) for y in (x - before, self._rough * x)
                 )
 
-            def shorten(x: np.ndarray) -> np.ndarray:
-                return holonomic.undoing(x, (x + before) / 2, x - before)
-
-            linked, rounds = self._newton(values, time, holonomic.fields, stretch, shorten)
-            if rounds:
-                values = self._trace.note(
-                    linked, HolonomicProjection(time, rounds, holonomic), values, before
+            def shorten(x: np.ndarray, solves: bool) -> np.ndarray:
+                middle = self._trace.combined([1 / 2, 1 / 2], x, before)
+                return holonomic.undoing(
+                    x, middle, self._trace.combined([1, -1], x, before), solves
                 )
 
-        def defect(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            rates.load(x, time)
-            return rates.defect(), rates.defect(self._rough)
+            values, _ = self._newton(values, time, holonomic.fields, stretch, shorten, False, True)
 
-        def push(x: np.ndarray) -> np.ndarray:
-            move = rates.projection()
-            self.impulse = self.impulse + move * system.multipliers.dofs
-            return move * system.stepped
+        def defect(x: np.ndarray) -> Iterator[np.ndarray]:
+            mu = rates.load(x, time)
+            return (rates.unmet(x, y) for y in (mu, self._rough * mu))
+
+        def push(x: np.ndarray, solves: bool) -> np.ndarray:
+            return self._trace.note(rates.move() if solves else 0 * x, Moved(time), x)
 
         self._check_balance(values, time)
-        self.impulse = np.zeros_like(values)
-        if not rates.strict:
-            return values
-        new, rounds = self._newton(values, time, rates.strict, defect, push)
-        return self._trace.note(new, Projected(time, rounds, before is not None), values)
+        moves: list[np.ndarray] = []
+        if rates.strict:
+            # Only linear constraints with fixed data are met by a step whatever the controls are.
+            varies = before is None or self.are_curved or self.are_timed or system.boundary.moving
+            values, moves = self._newton(
+                values, time, rates.strict, defect, push, varies, self.are_curved
+            )
+        weights = [np.zeros(1), *[system.multipliers.dofs] * len(moves)]
+        self.impulse = self._trace.combined(weights, values, *moves)
+        return values
 
     def _newton(
         self,
         values: np.ndarray,
         time: float,
         fields: Fields,
-        measure: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-        move: Callable[[np.ndarray], np.ndarray],
-    ) -> tuple[np.ndarray, int]:
-        """Newton's result and its moves. `measure` gives the defect, and that of a rough field."""
+        measure: Callable[[np.ndarray], Iterator[np.ndarray]],
+        move: Callable[[np.ndarray, bool], np.ndarray],
+        varies: bool,
+        is_curved: bool,
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Newton's result and its moves. `measure` gives the defect, and that of a rough field.
+
+        Derivatives follow the moves, and may need more than the values do: one if the defect
+        `varies` though it is zero, and one after the last for the second derivatives of a
+        constraint that `is_curved`. The trace gets those, as zeros that `move` is told not to solve
+        for.
+        """
         system = self._system
-        sizes = np.full(1, sys.float_info.min)
+        trace = self._trace
+        free = system.boundary.free
+        sizes = np.full(1, roundoff.TINY)
         previous = np.inf
-        for moves in range(_ROUNDS):
-            defect, rough = measure(values)
+        moves: list[np.ndarray] = []
+        while True:
+            defect, rough = (x * free for x in measure(values))
             defects = norms(system.comm, self._null_space.balanced(defect), fields.slices)
             sizes = np.maximum(np.maximum(sizes, defects), norms(system.comm, rough, fields.slices))
             excess = (defects / sizes).max()
-            if excess <= _MET or previous / 2 < excess < _NOISE:
-                return values, moves
-            if not np.isfinite(excess):
+            if excess <= roundoff.ARITHMETIC / 2 or previous / 2 < excess < roundoff.SOLVE:
                 break
-            values = self._solved(values + move(values), time)
+            if len(moves) == MOST_ITERATIONS or not np.isfinite(excess):
+                raise ConvergenceError(f"no state nearby meets the constraints at t = {time:.12g}")
+            moves.append(move(values, True))
+            values = self._solved(trace.combined([1, system.stepped], values, moves[-1]), time)
             previous = excess
-        raise ConvergenceError(f"no state nearby meets the constraints at t = {time:.12g}")
+        for _ in range((not moves) + is_curved if trace and (moves or varies) else 0):
+            moves.append(move(values, False))
+            values = trace.combined([1, system.stepped], values, moves[-1])
+            if system.algebraic:
+                values = trace.note(values.copy(), Solved(time), values)
+        return values, moves
 
     def tangent(self, values: np.ndarray, time: float, direction: np.ndarray) -> np.ndarray:
         """`direction`, without what would take `values` off the constraints."""
         system = self._system
+        trace = self._trace
         system.time.set_clock(time)
         # The solvers expect the size of a field, and a direction has any.
         unit = system.norms(direction).max() / (system.norms(values).max() or 1) or 1
-        given = direction
-        direction = direction / unit
+        direction = trace.combined([1 / unit], direction)
         if self._holonomic:
-            direction = direction + self._holonomic.undoing(values, values, direction)
+            move = self._holonomic.undoing(values, values, direction)
+            direction = trace.combined([1, system.stepped], direction, move)
         if self._rates.strict:
             self._rates.load(values, time)
-            direction = self._rates.tangent(direction)
-        how = Tangent(time, self._holonomic)
-        return self._trace.note(unit * direction * system.stepped, how, values, given)
+            move = trace.note(self._rates.move(direction), Moved(time), values, direction)
+            direction = trace.combined([1, 1], direction, move)
+        return trace.combined([unit * system.stepped], direction)
 
     def kick(self, values: np.ndarray, time: float, impulse: np.ndarray) -> np.ndarray:
         """The change that an impulse of the multipliers makes."""
         self._system.time.set_clock(time)
-        return self._mass_solver(values, self._force_of(values, impulse))
+        return self._riesz_map(values, self._force.noted(self._trace, values, impulse))
 
     def prevented(self, values: np.ndarray) -> np.ndarray:
         """The change that the multipliers alone would make in a step."""
         time = scalar(self._system.time.clock)
         return self.kick(values, time, self._system.time.step_size * self.rates(values, time))
-
-    def _force_of(self, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        write(self._state, values)
-        write(self._impulse, multipliers)
-        return self._force()
 
     def _check_balance(self, values: np.ndarray, time: float) -> None:
         """Refuse data that do not balance, where a multiplier is fixed only up to a constant.
@@ -205,11 +204,12 @@ class Constraints:
         if not (self.do_work and len(self._null_space.ones)):
             return
         mu = self._rates.load(values, time)
-        sources = self._rates.unmet(0)
-        rough = abs(self._rates.unmet(self._rough))
-        unmet = self._rates.unmet(1)
+        sources, rough, unmet = (
+            self._rates.unmet(values, weights * mu) * system.boundary.free
+            for weights in (0, self._rough, 1)
+        )
         for ones in self._null_space.ones:
-            normal = self._force_of(values, ones)
+            normal = self._force(values, ones)
             doubtful = sliding = 0.0
             for part, number in zip(system.fields, (~system.multipliers).numbers, strict=True):
                 field = system.space[number]
@@ -219,7 +219,7 @@ class Constraints:
                 turned = _UNBALANCED * norm(normals, axis=1) * norm(velocities, axis=1)
                 doubtful += np.minimum(fluxes, turned).sum()
                 sliding += turned.sum()
-            doubtful += abs(ones) @ (_UNBALANCED * abs(sources) + _NOISE * rough)
+            doubtful += abs(ones) @ (_UNBALANCED * abs(sources) + roundoff.SOLVE * abs(rough))
             corners = (normal * mu)[system.boundary.corners].sum()
             totals = summed(system.comm, [ones @ unmet, doubtful, corners, sliding])
             net, doubtful, corners, sliding = totals

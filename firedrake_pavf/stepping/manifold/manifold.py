@@ -1,14 +1,17 @@
 """The solvers that put a level among the states that a system admits."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ...backend.vectors import scalar
 from ...solvers.planner import Planner
+from ..equation.evaluator import Evaluator
 from ..equation.semi_discrete import SemiDiscreteSystem
 from ..state.trace import Trace, TraceStore
 from .algebraic import AlgebraicSolver
 from .constraints import Constraints
-from .mass_solver import MassSolver
+from .riesz_map import RieszMap
 
 
 class Manifold:
@@ -29,16 +32,26 @@ class Manifold:
     ) -> None:
         self.system = system
         self.trace = Trace(trace_store, self)
-        self.mass_solver = MassSolver(system)
+        self.riesz_map = RieszMap(system, self.trace)
         self.algebraic_solver = None
         if system.algebraic:
             self.algebraic_solver = AlgebraicSolver(system, planner, self.trace)
         self.solved = self.algebraic_solver or _unchanged
         self.constraints = None
         if system.multipliers:
-            self.constraints = Constraints(
-                system, planner, self.trace, self.mass_solver, self.solved
-            )
+            self.constraints = Constraints(system, planner, self.trace, self.riesz_map, self.solved)
+
+    @cached_property
+    def energy(self) -> Evaluator[float]:
+        """Takes a level to H."""
+        return Evaluator(self.system.forms, self.system.forms.H)
+
+    def retracted(
+        self, values: np.ndarray, time: float, before: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`values`, put on the manifold, with any holonomic constraints as they were `before`."""
+        values = self.solved(values, time)
+        return self.constraints.projected(values, time, before) if self.constraints else values
 
     def admissible(self, values: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The part of `direction` that keeps linear Casimirs, and the constraints at `values`."""
@@ -50,14 +63,7 @@ class Manifold:
 
     def try_to_refresh(self) -> bool:
         """Catch up with new coefficients. False means that all must be built again."""
-        properties = self.system.properties
-        if not self.system.try_to_refresh():
-            return False
-        if self.algebraic_solver:
-            self.algebraic_solver.refresh()
-        if self.constraints:
-            self.constraints.refresh(self.system.properties is not properties)
-        return True
+        return self.system.try_to_refresh()
 
 
 def _unchanged(values: np.ndarray, time: float) -> np.ndarray:

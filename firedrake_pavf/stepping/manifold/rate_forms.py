@@ -52,7 +52,6 @@ class RateForms:
             ]
         )
         self.unmet = substitute(self._constraint, {system.u: self.state})
-        self.defect = block(self.unmet, self.strict)
         self.equations = self._equations()
 
     def _leaves_a_constant(self) -> bool:

@@ -99,8 +99,7 @@ class MultistepIntegrator:
         new = state.from_level(state.values)
         for length in lengths:
             with method.system.time.step_of(length):
-                level = method.starter(new.levels, new.time)
-                transfer = method.balance.transfer(method.starter, new.levels, level, new.time)
+                level, transfer = self._restarts.start_up.stepped(new.values, new.time)
             budget = new.budget.extended(transfer).from_level(1)
             new = new._replace(levels=[level], time=new.time + length, budget=budget)
         guard = state.memory.guard

@@ -34,7 +34,7 @@ class Restarts:
         self._method = method
         self._system = system
         self._trace = method.manifold.trace
-        self.start_up = StartUp(method.manifold, method.invariant, method.balance, method.starter)
+        self.start_up = StartUp(method)
         self._is_damped = not system.forms.dissipation.empty()
         self._is_unforced = method.conservative and system.forms.source.empty()
 

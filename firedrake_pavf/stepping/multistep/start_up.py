@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..invariants.balance import Balance
-from ..invariants.invariant import SUMMATION_NOISE, Invariant
-from ..manifold.manifold import Manifold
+from ..invariants.invariant import SUMMATION_NOISE
+from ..invariants.projection import Goal, Projection
+from ..invariants.transfer import transfer
+from ..method import Method
 from ..state.run_state import Levels, RunState
-from ..steps.step import Step
 
 Aim = Callable[[Levels], np.ndarray]
 
@@ -22,17 +22,23 @@ _BUDGET_NOISE = 1e-14  # of its entries, each of which is a long sum
 
 
 class StartUp:
-    """Takes one-level steps with `starter`."""
+    """Takes one-level steps with the `starter` of a method."""
 
-    def __init__(
-        self, manifold: Manifold, invariant: Invariant, balance: Balance, starter: Step
-    ) -> None:
+    def __init__(self, method: Method) -> None:
+        manifold = method.manifold
         self._manifold = manifold
-        system = manifold.system
-        self._system = system
-        self._invariant = invariant
-        self._balance = balance
-        self.starter = starter
+        self._system = method.system
+        self._invariant = method.invariant
+        self._energy = method.hamiltonian
+        self._further = method.further
+        self.starter = method.starter
+        self._of_one_level = Projection(manifold, self._energy, method.further, self.starter)
+        self._of_all = Projection(manifold, self._invariant, method.further, self.starter)
+
+    def stepped(self, level: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray | None]:
+        """The level after one step from `time`, and the energy that was dissipated and supplied."""
+        new = self.starter([level], time)
+        return new, transfer(self._system, self.starter, self._energy, [level], new, time)
 
     def extended(self, state: RunState, count: int) -> RunState:
         """`state`, with its levels continued until there are `count`."""
@@ -44,21 +50,13 @@ class StartUp:
                 newest = state.horizon.latest(due, state.dt)
                 if newest != due:
                     state = state.remembering(provisional=state.horizon)
-                new = solved = self.starter(levels[-1:], newest)
-                budget = budget.extended(
-                    self._balance.transfer(self.starter, levels[-1:], new, newest)
-                )
-                new = self._balance.started(self.starter, new, levels[-1], newest + state.dt)
-                if self._balance.further:
-                    held = self._balance.further.values(levels[0]).tolist()
-                    new = self._balance.further.held([new], levels[-1], held, None)
-                    new = self._manifold.solved(
-                        self._manifold.trace.corrected(new, solved), newest + state.dt
-                    )
-                    if self._manifold.constraints:
-                        step = levels[-1], newest + state.dt, tuple(held)
-                        (new,), _ = self._balance.constrained([new], *step, None)
-                levels.append(self._manifold.trace.corrected(new, solved))
+                new, booked = self.stepped(levels[-1], newest)
+                budget = budget.extended(booked)
+                if self._further or self._system.algebraic:
+                    held = self._further.values(levels[0]) if self._further else ()
+                    goal = Goal(levels[-1], newest + state.dt, held, None)
+                    (new,), _ = self._of_one_level([new], goal)
+                levels.append(new)
         return state._replace(levels=levels, budget=budget)
 
     def restarted(
@@ -74,65 +72,51 @@ class StartUp:
         While a trace is kept, `aim` tells it the energy that the new levels must have.
         """
         assert before.start
-        balance = self._balance
-        further = before.start.further
-        (values,) = fresh.levels
-        if balance.further:
-            held = balance.further.held([values], before.values, further, None)
-            values = self._manifold.trace.corrected(held, values)
-        values = self._manifold.solved(values, fresh.time)
-        constraints = self._manifold.constraints
-        if constraints:
-            values = constraints.projected(values, fresh.time, before.values)
+        goal = Goal(before.values, fresh.time, before.start.further, None)
+        (values,) = self._of_one_level.shifted(fresh.levels, goal)
+        if self._manifold.constraints:
+            values = self._manifold.constraints.projected(values, fresh.time, before.values)
         fresh = self.extended(fresh._replace(levels=[values]), len(self._invariant.fields))
         fresh = fresh._replace(budget=fresh.budget.opened())
         if value is None:
             return fresh, True
         target = value - fresh.budget.net
-        first = int(keep_first)
         if booked := self._booked(fresh, before, target, share=0.5):
             return booked, True
         if aim:
             self._manifold.trace.aim_at(target, aim(fresh.levels))
-        path = fresh.levels if balance.further else self.extended(fresh, 3).levels
-
-        def shift(levels: Levels) -> Levels:
-            if balance.further:
-                return balance.held(levels, levels[-2], further, target)
-            return self._shifted(levels, first, path, target) or levels
-
-        levels = shift(fresh.levels)
-        if self._system.algebraic:
-            levels = balance.solved(levels, first, fresh.time)
-            levels = balance.settled(levels, first, fresh.time, target, shift)
-        if constraints:
-            starts = fresh.time + fresh.dt * np.arange(-1, len(levels) - 1)
-            times = [fresh.horizon.latest(start, fresh.dt) + fresh.dt for start in starts]
-            pairs = zip(levels[:-1], times, strict=False)
-            levels = [*(constraints.projected(*pair, before.values) for pair in pairs), levels[-1]]
-            levels, _ = balance.constrained(levels, levels[-2], times[-1], further, target, True)
-        fresh = fresh._replace(
-            levels=list(map(self._manifold.trace.corrected, levels, fresh.levels))
-        )
+        levels = fresh.levels if self._further else self._shifted(fresh, int(keep_first), target)
+        starts = fresh.time + fresh.dt * np.arange(-1, len(levels) - 1)
+        times = [fresh.horizon.latest(start, fresh.dt) + fresh.dt for start in starts]
+        levels = [
+            new if new is old else self._manifold.retracted(new, time, before.values)
+            for new, old, time in zip(levels, fresh.levels, times, strict=True)
+        ]
+        if self._further or self._system.algebraic or self._manifold.constraints:
+            levels, _ = self._of_all(levels, goal._replace(time=times[-1], energy=target), True)
+        fresh = fresh._replace(levels=levels)
         error = self._invariant(levels) - target
         if not self._invariant.is_alarming(error, _KEPT, target, levels[-1], before.scale):
             return fresh, True
         booked = self._booked(fresh, before, target, share=np.inf)
         return booked or fresh, booked is not None
 
-    def _shifted(self, levels: Levels, first: int, path: Levels, target: float) -> Levels | None:
+    def _shifted(self, fresh: RunState, first: int, target: float) -> Levels:
+        """The levels of `fresh`, shifted from the `first` on towards the `target` energy."""
         # A difference of levels keeps every linear invariant. Along the second difference, H
         # changes at the rate −d²H(δ, δ), which is seldom near zero.
         system = self._system
-        curvature = self._manifold.trace.combined(
-            [system.boundary.free], self._manifold.trace.combined([1, -2, 1], *path[:3])
-        )
+        combined = self._manifold.trace.combined
+        path = self.extended(fresh, 3).levels
+        curvature = combined([system.boundary.free], combined([1, -2, 1], *path[:3]))
         reach = system.norms(curvature)
-        change = self._manifold.trace.combined([-1, 1], *path[:2])
-        if shifted := self._invariant.restored(levels, first, curvature, target, reach):
-            return shifted
-        reach = np.maximum(_CURVATURES * reach, _OF_A_STEP * self._system.norms(change))
-        return self._invariant.restored(levels, first, self.starter.ascent(change), target, reach)
+        shifted, _ = self._invariant.restored(fresh.levels, first, curvature, target, reach)
+        if not shifted:
+            change = combined([-1, 1], *path[:2])
+            reach = np.maximum(_CURVATURES * reach, _OF_A_STEP * system.norms(change))
+            ascent = self.starter.ascent(change)
+            shifted, _ = self._invariant.restored(fresh.levels, first, ascent, target, reach)
+        return shifted or fresh.levels
 
     def _booked(
         self, fresh: RunState, before: RunState, target: float, share: float

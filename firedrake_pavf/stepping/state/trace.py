@@ -32,14 +32,10 @@ class Imposed(NamedTuple):
     time: float
 
 
-class Responded(NamedTuple):
-    """The second source, plus the response of the free nodes to the jump from the first."""
+class OverTheMass(NamedTuple):
+    """The field that the second source is the load of, in the mass form at the first."""
 
     time: float
-
-
-class Pushed(NamedTuple):
-    """The impulse of the multipliers that projected its source."""
 
 
 class Solved(NamedTuple):
@@ -48,12 +44,13 @@ class Solved(NamedTuple):
     time: float
 
 
-class Projected(NamedTuple):
-    """The source, projected onto the constraints by so many steps of Newton's method."""
+class Moved(NamedTuple):
+    """Newton's step from its source towards the constraints, with the impulse of the multipliers.
+
+    With a second source, it is the change that makes that direction tangent to them.
+    """
 
     time: float
-    rounds: int
-    follows_a_step: bool
 
 
 class Shown(NamedTuple):
@@ -61,12 +58,6 @@ class Shown(NamedTuple):
 
     time: float
     duration: float = 0.0
-
-
-class ConstraintImpulse(NamedTuple):
-    """What the impulse that projected its second source would do to the first."""
-
-    time: float
 
 
 class Ascent(NamedTuple):

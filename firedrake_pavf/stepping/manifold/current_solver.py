@@ -1,0 +1,25 @@
+"""A solver that follows the user's inputs by itself."""
+
+import numpy as np
+
+from ...solvers.driving.checked import checked_solver
+from ...solvers.plan import Plan
+from ...solvers.problems.formulation import SplitProblem
+from ..equation.semi_discrete import SemiDiscreteSystem
+
+
+class CurrentSolver:
+    """Solves a problem of one instant, with the present values of the system's coefficients."""
+
+    def __init__(self, system: SemiDiscreteSystem, problem: SplitProblem, plan: Plan) -> None:
+        self._system = system
+        self._version = system.version
+        self._place = plan.layout.places[0]
+        self.solver = checked_solver(problem, plan)
+
+    def __call__(self, typical: np.ndarray | None = None) -> np.ndarray:
+        """The increment that solves the problem, for unknowns of any `typical` values."""
+        if self._version != self._system.version:
+            self.solver.refresh()
+            self._version = self._system.version
+        return self.solver.solve(typical, None, follows=False)[self._place].copy()
