@@ -205,12 +205,7 @@ class Graph:
 
     def gradients(self, weights: Mapping[Node, np.ndarray], live: set[Node]) -> Values:
         """The gradient of Σ weights · values, by each leaf from which `live` was made."""
-        found = dict(weights)
-        for node in reversed(self.nodes):
-            if node in live and node in found:
-                wanted = [x in live for x in node.inputs]
-                _add(found, node, wanted, node.pullback(found.pop(node), wanted))
-        return found
+        return self.curvatures({}, weights, {}, live)
 
     def curvatures(
         self,
@@ -222,13 +217,15 @@ class Graph:
         """The derivative of `gradients`, as both the weights and the nodes change."""
         first = dict(weights)
         second = dict(changes_of_weights)
-        for node in (node for node in reversed(self.nodes) if node in live):
+        for node in reversed(self.nodes):
+            if node not in live:
+                continue
             wanted = [x in live for x in node.inputs]
-            changes = list(map(tangents.get, node.inputs))
             if node in second:
                 _add(second, node, wanted, node.pullback(second.pop(node), wanted))
             if node in first:
                 weight = first.pop(node)
+                changes = list(map(tangents.get, node.inputs))
                 if any(change is not None for change in changes):
                     _add(second, node, wanted, node.curvature(weight, changes, wanted))
                 _add(first, node, wanted, node.pullback(weight, wanted))

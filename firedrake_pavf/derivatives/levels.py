@@ -1,13 +1,13 @@
 """From the origins in a trace to nodes."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..stepping.equation.evaluator import Evaluated
 from ..stepping.explicit.step import Leapt
 from ..stepping.manifold.holonomic import Undone
-from ..stepping.manifold.manifold import Manifold
 from ..stepping.state import trace
 from ..stepping.state.trace import Origin
 from . import constraints, instant
@@ -27,8 +27,8 @@ def _needed_for(origin: Origin) -> Sequence[Origin]:
 class Nodes:
     """Makes the node of each origin in a trace, once."""
 
-    def __init__(self, linearisation_of: Callable[[Manifold], LinearisationPoint]) -> None:
-        self._linearisation_of = linearisation_of
+    def __init__(self, point: LinearisationPoint) -> None:
+        self._point = point
         self._nodes: dict[Origin, Node] = {}
         self._outcomes: dict[Origin, Outcome] = {}
 
@@ -36,20 +36,22 @@ class Nodes:
         """The nodes of the `results`, and of all that they come from."""
         known = self._nodes
         for origin in reached(results, lambda x: () if x in known else _needed_for(x)):
-            if origin in known:
-                continue
-            if isinstance(origin.owner, Manifold):
-                known[origin] = self._made(self._linearisation_of(origin.owner), origin).valued(
-                    origin.value
-                )
-            else:
-                known[origin] = Node(origin.value[None])
+            if origin not in known:
+                node = self._made(origin)
+                known[origin] = node.valued(origin.value) if origin.how is not None else node
         return known
 
-    def _made(self, point: LinearisationPoint, origin: Origin) -> Node:
+    def _made(self, origin: Origin) -> Node:
+        point = self._point
         how = origin.how
         sources = [self._nodes[source] for source in origin.sources]
         match how, sources:
+            case None | trace.Tuned(error=None), _:
+                return Node(origin.value[None])
+            case trace.Tuned(error=Origin() as error), _:
+                return ImplicitFunction(
+                    origin.value[None], partial(self._error, error, origin), solve_for_a_number
+                )
             case trace.Combined(weights), _:
                 return Sum(weight * x for weight, x in zip(weights, sources, strict=True))
             case trace.Imposed(time), [level]:
@@ -74,8 +76,6 @@ class Nodes:
                 return Sum([self._outcome(origin.sources[0]).target])
             case trace.Ascent(), [increment, _]:
                 return _ascent(point, how, increment, self._outcome(origin.sources[1]))
-            case trace.Tuned(), _:
-                return self._tuned(origin)
             case trace.Shifted(), [level, amount, direction]:
                 return level + times(amount, direction, point.system.comm)
             case trace.Shown(time, duration), [level, *impulses]:
@@ -90,18 +90,12 @@ class Nodes:
             origin = origin.sources[0]
         return self._outcomes[origin]
 
-    def _tuned(self, origin: Origin) -> Node:
-        assert isinstance(origin.how, trace.Tuned)
-        if (error := origin.how.error) is None:
-            return Node(origin.value[None])
-
-        def error_at(number: Node) -> Node:
-            trial = Nodes(self._linearisation_of)
-            trial._nodes = self._nodes | {origin: number}
-            trial._outcomes = dict(self._outcomes)
-            return trial.of([error])[error]
-
-        return ImplicitFunction(origin.value[None], error_at, solve_for_a_number)
+    def _error(self, error: Origin, tuned: Origin, number: Node) -> Node:
+        """The node of an `error`, with this `number` in place of one that was `tuned`."""
+        trial = Nodes(self._point)
+        trial._nodes = self._nodes | {tuned: number}
+        trial._outcomes = dict(self._outcomes)
+        return trial.of([error])[error]
 
 
 def _ascent(

@@ -29,7 +29,7 @@ from .multistep.integrator import MultistepIntegrator
 from .multistep.stabiliser import stabilised
 from .one_level import OneLevelIntegrator
 from .state.run_state import RunState
-from .state.trace import TraceStore
+from .state.trace import Trace
 
 
 class Inputs:
@@ -104,7 +104,7 @@ class Discretisation:
         self.planner = planner
         self.work = Work()
         self.warner = Warner()
-        self.trace_store = TraceStore()
+        self.trace = Trace()
         self.has_budget = False
         self.is_current = True
         with stop_annotating():
@@ -112,7 +112,7 @@ class Discretisation:
 
     def _build(self, t: Constant | Function, dt: float) -> None:
         system = SemiDiscreteSystem(self._equation, t, dt, self.planner, self.work)
-        manifold = Manifold(system, self.planner, self.trace_store)
+        manifold = Manifold(system, self.planner, self.trace)
         rule = stabilised(system, self.scheme._rule(system.hamiltonian))
         self._install(Method(manifold, rule, self.planner, self.warner))
         self.inputs = Inputs(self.method)

@@ -180,7 +180,7 @@ class StepBlock(Block):
                 sees = any(numbers(x)[dofs].any() for x in weighed if x is not None)
                 result = result if on_any_rank(manifold.system.comm, sees) else result.sources[0]
             results = [result, *trace.kept]
-            nodes = Nodes(lambda _: point).of([*results, *trace.given, *trace.carried])
+            nodes = Nodes(point).of([*results, *trace.given, *trace.carried])
             leaves = {
                 nodes[o]: x for o, x in zip(trace.given, self._given, strict=True) if x in varying
             }

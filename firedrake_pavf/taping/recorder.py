@@ -143,9 +143,7 @@ class Recorder:
         chain.given = given
         self._open = chain
         try:
-            with host.discretisation.trace_store.kept_in(
-                chain.draft.origins if chain.draft else {}
-            ):
+            with host.discretisation.trace.kept_in(chain.draft.origins if chain.draft else {}):
                 yield
         finally:
             self._open = None
@@ -169,7 +167,7 @@ class Recorder:
             chain.draft = Draft(discretisation.manifold, levels, carried)
             chain.actions = [action]
             chain.has_to_start = False
-            discretisation.trace_store.origins = chain.draft.origins
+            discretisation.trace.origins = chain.draft.origins
 
     def moved(self, action: Action) -> None:
         if self._open:

@@ -91,7 +91,7 @@ class Draft:
         if self._manifold.constraints:
             duration = state.impulse.duration if state.impulse else 0.0
             sources = [result, kept[-1]] if duration else [result]
-            result = Origin(shown, Shown(state.time, duration), sources, self._manifold)
+            result = Origin(shown, Shown(state.time, duration), sources)
         return self.of(result)._replace(kept=kept, after=arrangement(state))
 
     def of(self, result: Origin) -> BlockTrace:
@@ -119,7 +119,7 @@ def replayed(
         state = state if moves_levels else _with_u(state, level, system.comm)
         given = [level if moves_levels else state.values]
     draft = Draft(manifold, given, state if continues or (state and state.impulse) else None)
-    with discretisation.trace_store.kept_in(draft.origins):
+    with discretisation.trace.kept_in(draft.origins):
         for action in actions:
             system.time.set_step_size(action.dt)
             if isinstance(action, Settle):
@@ -137,7 +137,7 @@ def replayed(
                 energy = np.array([method.energy(state)])
                 sources = [draft.origins[id(state.values)]]
                 how = Evaluated(manifold.energy, [(method.system.time.clock, state.time)])
-                return None, draft.of(Origin(energy, how, sources, manifold))
+                return None, draft.of(Origin(energy, how, sources))
             try:
                 state = action(discretisation, state)
             except ConvergenceError as error:

@@ -21,7 +21,14 @@ from ...structure.nodal_derivative import NodalDerivative
 from ...structure.preparation import PreparedForms
 from ...symbolic.degree import Degree
 from ...symbolic.densities import atoms, differentiated_entries, factor_of, without_entries
-from ...symbolic.entries import entries_of_arguments, flattened, rows, shaped, trial_entries
+from ...symbolic.entries import (
+    entries_of_arguments,
+    field_numbers,
+    flattened,
+    rows,
+    shaped,
+    trial_entries,
+)
 from ...symbolic.forms import depends_on, differentiate, time_derivative, total
 from ...system import HamiltonianSystem, dirichlet_nodes
 
@@ -134,10 +141,10 @@ class ImpliedConditions:
 
     def _locate(self, part: Component) -> tuple[int, int | None]:
         """The number of a component's field, and its index in that field if there are several."""
-        ranges = self._forms.multipliers.ranges
-        field = next(i for i, entries in enumerate(ranges) if part.values.start in entries)
-        index = (part.values.start - ranges[field].start) // len(part.values)
-        return field, None if part.values == ranges[field] else index
+        field = field_numbers(self._space)[part.values.start]
+        entries = self._forms.multipliers.ranges[field]
+        index = (part.values.start - entries.start) // len(part.values)
+        return field, None if part.values == entries else index
 
     def _subspace(self, part: Component) -> ufl.FunctionSpace:
         field, index = self._locate(part)

@@ -8,7 +8,7 @@ from ...backend.vectors import on_any_rank
 from ...solvers.problems.layout import Conditions
 from ...structure.algebraic import curvature
 from ...structure.null_space import floating_entries, null_space_of
-from ...structure.probes import Response
+from ...structure.probes import Probe
 from ...symbolic.entries import without_gradients
 from .boundary import Boundary
 from .forms import Forms
@@ -26,16 +26,14 @@ class Gauging:
         self._boundary = boundary
         self._multipliers = forms.prepared.multipliers
         self._refuse_data_for_multipliers()
-        response = partial(Response, u=u, free=boundary.free, parameters=forms.parameters)
+        probe = partial(Probe, u=u, free=boundary.free, parameters=forms.parameters)
         self._tests = []
         if self._multipliers:
-            self._tests.append((self._multipliers, [response(forms.reaction)]))
+            self._tests.append((self._multipliers, [probe(forms.reaction)]))
         if algebraic:
             # However small a term without derivatives is beside the others, it fixes the constant.
             hessian = curvature(forms.H, u, algebraic)
-            self._tests.append(
-                (algebraic, [response(hessian), response(without_gradients(hessian))])
-            )
+            self._tests.append((algebraic, [probe(hessian), probe(without_gradients(hessian))]))
         self._floating = self._floating_entries()
         null_space = null_space_of(self._floating, u, forms.padding, forms.parameters)
         numbers = self._multipliers.numbers

@@ -18,7 +18,7 @@ from ... import roundoff
 from ...backend.vectors import Component, components, norms, on_any_rank, write
 from ...structure.nodal_derivative import NodalDerivative
 from ...symbolic.densities import differentiated_entries, meets_a_derivative, without_entries
-from ...symbolic.entries import entries_of_arguments
+from ...symbolic.entries import entries_of_arguments, field_numbers
 from ...symbolic.forms import depends_on, substitute
 from .canonical_pairs import free_partners
 from .evaluator import Evaluator
@@ -62,7 +62,6 @@ class PointwiseMu:
 
     def _candidates(self, free: np.ndarray) -> Iterator[Candidate]:
         forms = self._forms
-        ends = np.cumsum([field.value_size for field in self._space])
         for part in components(self._space):
             if not on_any_rank(self._space.comm, not free[part.dofs].all()):
                 continue
@@ -72,7 +71,7 @@ class PointwiseMu:
                 continue
             # Derivatives in H alone raise the order, and μ = 0 is then a condition of its own.
             second_order = differentiated_entries(forms.H, forms.u) - self._differentiated_in_mass
-            field = int(np.searchsorted(ends, part.values.start, "right"))
+            field = field_numbers(self._space)[part.values.start]
             if not second_order.isdisjoint(part.values):
                 continue
             if second_order.isdisjoint(self.nodal.tied_to(part.values)):

@@ -1,6 +1,6 @@
 """The time and the step size, as forms read them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from firedrake import Constant, Function
@@ -34,13 +34,11 @@ class TimeVariables:
             self.dt.assign(dt)
 
     @contextmanager
-    def step_of(self, length: float, refresh: Callable[[], None] = lambda: None) -> Iterator[None]:
-        """Use another dt for a while. `refresh` tells the solvers of each change."""
+    def step_of(self, length: float) -> Iterator[None]:
+        """Use another dt for a while."""
         usual = self.step_size
         try:
             self.set_step_size(length)
-            refresh()
             yield
         finally:
             self.set_step_size(usual)
-            refresh()

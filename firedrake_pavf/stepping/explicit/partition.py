@@ -7,7 +7,7 @@ from ufl import Form
 
 from ... import roundoff
 from ...backend.products import Product
-from ...backend.vectors import added, compact, components, norms, on_any_rank, summed
+from ...backend.vectors import added, compact, components, norms, on_any_rank
 from ...solvers.mass import MassSolver, Method, submatrix
 from ...structure.nodal_terms import NodalTerms
 from ...structure.separation import terms_in
@@ -97,25 +97,16 @@ class Partition:
         return self.solve.product(self.whole(values)[None])[0, self.dofs]
 
     def _multiple_of_the_mass(self) -> np.ndarray | None:
-        """The factors that give μ from the values, if H is the energy of the mass form here."""
+        """The factors that give μ from the values, if H is a multiple of m(u, u) here."""
         comm = self._system.comm
-        places = list(self.places.values())
         noise = np.random.default_rng(0).uniform(1, 2, self.free.size)
         image = self.stiffness(noise)
         mass = self.mass(noise)
-        factors = image / mass
-        if self.solve.is_diagonal:  # The factors may then differ from node to node.
-            noise = noise**2
-            image = self.stiffness(noise)
-        else:
-            for place in places:
-                factors[place] = np.divide(
-                    *summed(comm, [x[place] @ noise[place] for x in (image, mass)])
-                )
+        factor = added(comm, image @ noise) / added(comm, mass @ noise)
         errors, sizes = (
-            norms(comm, x, places) for x in (image - self.mass(factors * noise), image)
+            norms(comm, x, [*self.places.values()]) for x in (image - factor * mass, image)
         )
-        return factors * self.free if (errors <= roundoff.ASSEMBLY * sizes).all() else None
+        return factor * self.free if (errors <= roundoff.ASSEMBLY * sizes).all() else None
 
     def _views(self, values: np.ndarray) -> dict[int, np.ndarray]:
         return {entry: values[place] for entry, place in self._by_entry.items()}

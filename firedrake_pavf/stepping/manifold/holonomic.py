@@ -7,13 +7,13 @@ from firedrake import Function, TestFunction, TrialFunction
 from ufl import Form
 
 from ... import roundoff
-from ...backend.vectors import components, norms, on_any_rank, scalar, write
+from ...backend.vectors import components, norms, scalar, write
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
 from ...solvers.problems.formulation import SplitProblem, applied
 from ...structure.fields import Fields, block
 from ...structure.nodal_map import NodalMap, fit_columns, fit_recovery
-from ...structure.probes import random_generator, trial_states
+from ...structure.probes import Probe, random_generator
 from ...symbolic.degree import form_degree
 from ...symbolic.entries import entries_in, entries_of_arguments
 from ...symbolic.forms import depends_on, substitute, total
@@ -125,9 +125,8 @@ def _is_holonomic(system: SemiDiscreteSystem, riesz_map: RieszMap, N: Form, fiel
     """Whether N(u; uₜ) is the constraint at a generic state, and N the derivative of something."""
     free = system.boundary.free
     comm = system.comm
-    constraint, operator = (
-        Evaluator[np.ndarray](system.forms, x) for x in (N, system.forms.operator)
-    )
+    constraint = Evaluator[np.ndarray](system.forms, N)
+    operator = Probe(system.forms.operator, system.u, free, system.parameters)
     a, b = random_generator(system.space).standard_normal((2, free.size)) * free
 
     def agree(first: np.ndarray, second: np.ndarray) -> bool:
@@ -136,10 +135,8 @@ def _is_holonomic(system: SemiDiscreteSystem, riesz_map: RieszMap, N: Form, fiel
         )
         return bool(misfit <= roundoff.ACCUMULATED * size)
 
-    for state in reversed(trial_states(system.u)):
-        image = operator(state, a) * free
-        if not on_any_rank(comm, not np.isfinite(image).all()):
-            break
+    state = operator.move_to_generic_state()
+    image = operator(a)
     # Both ways from 0 to a + b must change g alike.
     ways = (constraint(x / 2, x).copy() + constraint(x + y / 2, y) for x, y in ((a, b), (b, a)))
     return agree(constraint(state, riesz_map(state, image)), image) and agree(*ways)

@@ -8,7 +8,7 @@ from ...backend.vectors import scalar
 from ...solvers.planner import Planner
 from ..equation.evaluator import Evaluator
 from ..equation.semi_discrete import SemiDiscreteSystem
-from ..state.trace import Trace, TraceStore
+from ..state.trace import Trace
 from .algebraic import AlgebraicSolver
 from .constraints import Constraints
 from .riesz_map import RieszMap
@@ -27,11 +27,9 @@ class Manifold:
         None if the system has no multipliers.
     """
 
-    def __init__(
-        self, system: SemiDiscreteSystem, planner: Planner, trace_store: TraceStore
-    ) -> None:
+    def __init__(self, system: SemiDiscreteSystem, planner: Planner, trace: Trace) -> None:
         self.system = system
-        self.trace = Trace(trace_store, self)
+        self.trace = trace
         self.riesz_map = RieszMap(system, self.trace)
         self.algebraic_solver = None
         if system.algebraic:

@@ -3,7 +3,6 @@
 Levels are never modified, so they are known by their identity.
 """
 
-import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,10 +13,6 @@ import numpy as np
 
 from ...schemes.rule import StepRule
 from ...symbolic.collocation import Sampling
-
-
-class Given(NamedTuple):
-    """A level from before the recording began."""
 
 
 class Combined(NamedTuple):
@@ -98,23 +93,25 @@ class Stepped(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """An array, the operation that made it from its `sources`, and the manifold that it lies on."""
+    """An array, and the operation that made it from its `sources`. None if it was given."""
 
     value: np.ndarray
-    how: object = Given()
+    how: object = None
     sources: Sequence["Origin"] = ()
-    owner: object = None
     number: int = field(default_factory=count().__next__)  # larger than those of its sources
 
 
 Origins = dict[int | str, Origin]  # by the id of the value, which they keep alive
 
 
-class TraceStore:
-    """Where the traces of one stepper write. Outside a recording there is nowhere."""
+class Trace:
+    """Notes how the levels of a stepper come about. It is false while nothing records."""
 
     def __init__(self) -> None:
         self.origins: Origins | None = None
+
+    def __bool__(self) -> bool:
+        return self.origins is not None
 
     @contextmanager
     def kept_in(self, origins: Origins) -> Iterator[None]:
@@ -124,23 +121,12 @@ class TraceStore:
         finally:
             self.origins = None
 
-
-class Trace:
-    """Notes how levels come about on the manifold `owner`. It is false while nothing records."""
-
-    def __init__(self, trace_store: TraceStore, owner: object) -> None:
-        self._store = trace_store
-        self._owner = weakref.ref(owner)
-
-    def __bool__(self) -> bool:
-        return self._store.origins is not None
-
     def note(self, result: np.ndarray, how: object, *sources: np.ndarray) -> np.ndarray:
         """Record that `result` came from `sources`, unless one is unknown. Returns `result`."""
-        origins = self._store.origins
+        origins = self.origins
         if origins is not None and all(id(source) in origins for source in sources):
             known = [origins[id(source)] for source in sources]
-            origins[id(result)] = Origin(result, how, known, self._owner())
+            origins[id(result)] = Origin(result, how, known)
         return result
 
     def corrected(self, result: np.ndarray, source: np.ndarray) -> np.ndarray:
@@ -148,7 +134,7 @@ class Trace:
 
         A `result` that is known already keeps its origin.
         """
-        if id(result) not in (self._store.origins or {}):
+        if id(result) not in (self.origins or {}):
             self.note(result, Combined([1]), source)
         return result
 
@@ -159,17 +145,17 @@ class Trace:
 
     def aim_at(self, target: float, energy: np.ndarray) -> None:
         """Say which recorded `energy` a `target` is. Projections onto others count as fixed."""
-        origins = self._store.origins
+        origins = self.origins
         if origins is not None and id(energy) in origins:
             origins[target.hex()] = origins[id(energy)]
 
     def aim(self, target: float) -> np.ndarray | None:
         """The recorded energy that `aim_at` gave for `target`, if any."""
-        origin = (self._store.origins or {}).get(target.hex())
+        origin = (self.origins or {}).get(target.hex())
         return origin.value if origin else None
 
     def tune(self, number: np.ndarray, error: np.ndarray) -> None:
         """Say which `error` a number that is `Tuned` has made zero."""
-        origins = self._store.origins
+        origins = self.origins
         if origins is not None and isinstance(how := origins[id(number)].how, Tuned):
             how.error = origins.get(id(error))
