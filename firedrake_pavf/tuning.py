@@ -14,6 +14,7 @@ from mpi4py import MPI
 from .backend.vectors import read, write
 from .errors import PAVFWarning
 from .limits import checked_count
+from .running import reports
 from .schemes import Scheme
 from .solvers.plan import Decision, account
 from .stepper import TimeStepper
@@ -94,7 +95,7 @@ def compare_solvers(
                     system, scheme, t, dt, solver_parameters=parameters, **stepper_options
                 )
                 trial = Trial(name, *_measure(stepper, steps, system.u.comm))
-                decisions = stepper._trajectory.decisions()
+                decisions = reports.decisions(stepper._stepping)
                 trial.solver = _in_brief(decisions)
                 trial.explanation = account(decisions)
                 comparison.append(trial)

@@ -115,15 +115,17 @@ def test_matched_solves_and_a_further_invariant():
     assert history.drift().max() < 1e-13
 
 
-@pytest.mark.parametrize("skipped", [2, 3], ids=["small matrix", "all stages"])
+@pytest.mark.parametrize("skipped", [1, 2], ids=["single stage", "all stages"])
 def test_newtons_method_on_all_stages(monkeypatch, skipped):
     whole = fallback_chain.FallbackChain
     monkeypatch.setattr(
         fallback_chain,
         "FallbackChain",
-        lambda candidates, lendable, comm: whole(candidates[skipped:], 0, comm),
+        lambda candidates, stationary: whole(candidates[skipped:], False),
     )
-    assert beside_one_rank(string, AVF(order=4)).snes.ksp.getType() == "fgmres"
+    assert "under a Krylov method" in " ".join(
+        beside_one_rank(string, AVF(order=4)).explain().split()
+    )
 
 
 @pytest.mark.parametrize("make_case", [string, nls])

@@ -27,7 +27,7 @@ def test_a_dropped_stepper_is_freed_at_once(name):
     try:
         stepper.run(0.0045, **options)
         stepper.error_estimate()
-        integrator = stepper._trajectory.integrator
+        integrator = stepper._run.discretisation.method
         parts = [weakref.ref(x) for x in (stepper, integrator, integrator.step, integrator.system)]
         del stepper, integrator
         assert [part() for part in parts] == [None] * 4

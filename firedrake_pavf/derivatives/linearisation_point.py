@@ -62,7 +62,7 @@ class LinearisationPoint:
 
     def at(self, time: float, dt: float | None = None) -> Settings:
         system = self.system
-        return [(system.clock, time), *([] if dt is None else [(system.dt, dt)])]
+        return [(system.time.clock, time), *([] if dt is None else [(system.time.dt, dt)])]
 
     def put(self, settings: Iterable[tuple[Function | Constant, float]]) -> None:
         for constant, value in settings:

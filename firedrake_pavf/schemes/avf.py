@@ -13,9 +13,6 @@ from ..symbolic.derivatives import average_along, exact_points
 from ..symbolic.forms import differentiate, substitute
 from .rule import Hamiltonian, SchemeWithOrder, Stages, StepRule, choose_points, one_level_rule
 
-# Beyond the number of stages, for a density that is not polynomial. The last rule only checks.
-_EXTRA_POINTS = (2, 4, 7, 12, 20, 36, 60)
-
 
 @dataclass(frozen=True, kw_only=True)
 class AVF(SchemeWithOrder):
@@ -45,11 +42,8 @@ class AVF(SchemeWithOrder):
     def _rule(self, H: Hamiltonian) -> StepRule:
         stages = self.order // 2
         exact = exact_points(H.whole, H.u, stages)
-        points = self.points or exact
-        if stages == 1:
-            rule = choose_points(partial(averaged_rule, H), points)
-        else:
-            rule = replace(averaged_rule(H, 1), stages=_stages(H, stages, points))
+        build = partial(averaged_rule, H, stages=stages)
+        rule = choose_points(build, self.points or exact, stages)
         if self.points and (exact is None or self.points < exact):
             advice = (
                 f"The rule of AVF(points={self.points}) is not exact for H: raise the number of "
@@ -59,17 +53,16 @@ class AVF(SchemeWithOrder):
         return rule
 
 
-def _stages(H: Hamiltonian, count: int, points: int | None) -> Stages:
-    def gradient(inputs: Sequence[Expr], switches: object, time: object, w: Argument) -> Form:
-        return substitute(differentiate(H.rest, H.u, w), {H.u: inputs[0]})
+def averaged_rule(H: Hamiltonian, points: int, stages: int = 1) -> StepRule:
+    """The step that averages δH/δu along its path, by a Gauss rule with so many `points`."""
 
-    counts = [points] if points else [count + extra for extra in _EXTRA_POINTS]
-    first, *finer = (at_gauss_points(count, n) for n in counts)
-    return Stages(count, gradient, first, finer)
-
-
-def averaged_rule(H: Hamiltonian, points: int) -> StepRule:
     def gradient(levels: Sequence[Expr], step: Expr, w: Argument) -> Form:
         return average_along(differentiate(H.rest, H.u, w), H.u, levels[0], step, points)
 
-    return one_level_rule(H, gradient)
+    def at_one_point(inputs: Sequence[Expr], switches: object, time: object, w: Argument) -> Form:
+        return substitute(differentiate(H.rest, H.u, w), {H.u: inputs[0]})
+
+    rule = one_level_rule(H, gradient)
+    if stages == 1:
+        return rule
+    return replace(rule, stages=Stages(stages, at_one_point, at_gauss_points(stages, points)))

@@ -16,8 +16,8 @@ from ..symbolic.forms import substitute
 
 Gradient = Callable[[Sequence[Expr], Expr, Argument], Form]
 
-# The Gauss rules tried in turn on a density that is not polynomial. The last only checks.
-_POINTS = (3, 5, 8, 13, 21, 32)
+# Gauss points beyond the number of stages, tried in turn on a density that is not polynomial.
+_EXTRA_POINTS = (2, 4, 7, 12, 20, 36, 60)
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,6 @@ class Stages:
     count: int
     gradient: Callable[[Sequence[Expr], Sequence[Expr], tuple[Expr, Expr], Argument], Form]
     sampling: Sampling
-    finer: Sequence[Sampling] = ()  # to move on to in turn, if no rule is exact
 
 
 @dataclass(frozen=True)
@@ -108,6 +107,11 @@ class StepRule:
         return len(self.weights)
 
     @property
+    def count(self) -> int:
+        """The number of stages."""
+        return self.stages.count if self.stages else 1
+
+    @property
     def weighs_levels(self) -> bool:
         """Whether the quadratic part of H enters through `weights` alone."""
         return any(self.weights) and self.quadratic is None
@@ -116,7 +120,7 @@ class StepRule:
     def order(self) -> int:
         if self.composition:
             return self.composition.order
-        return 2 * self.stages.count if self.stages else 2
+        return 2 * self.count
 
 
 class Scheme(ABC):
@@ -163,11 +167,14 @@ def one_level_rule(H: Hamiltonian, gradient: Gradient) -> StepRule:
     )
 
 
-def choose_points(build: Callable[[int], StepRule], points: int | None) -> StepRule:
-    """Use `points` if known; otherwise start low and say how to refine."""
+def choose_points(
+    build: Callable[[int], StepRule], points: int | None, stages: int = 1
+) -> StepRule:
+    """The rule with so many Gauss `points` if that is known; otherwise the first of a sequence."""
 
-    def with_rule(index: int) -> StepRule:
-        refined = partial(with_rule, index + 1) if index + 1 < len(_POINTS) else None
-        return replace(build(_POINTS[index]), refined=refined)
+    def with_first_of(extras: Sequence[int]) -> StepRule:
+        refined = partial(with_first_of, extras[1:]) if extras[1:] else None
+        return replace(build(stages + extras[0]), refined=refined)
 
-    return build(points) if points else with_rule(0)
+    # With one stage the points are written out in the form, and the last would compile for long.
+    return build(points) if points else with_first_of(_EXTRA_POINTS[: -1 if stages == 1 else None])

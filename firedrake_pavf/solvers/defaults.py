@@ -18,6 +18,7 @@ from .problems.layout import Layout
 _READ_FORMS = ("python", "fieldsplit", "mg", "patch", "fas", "bddc", "hpddm")
 # Of those, the ones that can serve for many steps once Firedrake has set them up.
 _KEPT = ("fieldsplit", "mg", "firedrake.P1PC", "firedrake.PMGPC")
+_TRANSPOSING = ("bicg", "lsqr", "cgne", "cgls", "qcg", "ibcgs", "ksptransposeonly")
 _BLOCK_AWARE = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "none")
 _FULL_STEPS = ("none", "basic")  # the name from PETSc 3.26 on, and the one before
 _FULL_STEP = _FULL_STEPS[PETSc.Sys.getVersion() < (3, 26)]
@@ -87,6 +88,8 @@ class Defaults:
         reasons += ["pmat_type"] * ("pmat_type" in chosen)
         reasons += ["mat_type"] * (chosen.get("mat_type", "aij") not in ("aij", "baij"))
         reasons += [key for k, key in self.kinds.items() if k in _READ_FORMS and k not in _KEPT]
+        methods = [chosen.get("ksp_type"), chosen.get("snes_type")]
+        reasons += [f"{x} needs its transpose" for x in methods if x in _TRANSPOSING]
         return ", ".join(reasons)
 
     @property

@@ -22,13 +22,15 @@ class SolveFailed(Exception):
 
     @classmethod
     def of(cls, snes: PETSc.SNES, pc: PETSc.PC | None = None) -> "SolveFailed":
-        reason = snes.getConvergedReason()
+        """The failure of the last solve, in which `pc` or else that of the KSP held the factors."""
+        pc = pc or snes.ksp.pc
+        reason = _Reason.DIVERGED_LINEAR_SOLVE if failed_reason(pc) else snes.getConvergedReason()
         if reason == _Reason.DIVERGED_DTOL:
             return cls("DIVERGED_DTOL: the iteration gains too little", linear=False)
         if reason != _Reason.DIVERGED_LINEAR_SOLVE:
             return cls(_name(_Reason, reason), linear=False)
         cause = _name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())
-        cause += _preconditioner_failure(pc or snes.ksp.pc)
+        cause += _preconditioner_failure(pc)
         return cls(f"DIVERGED_LINEAR_SOLVE ({cause})", linear=True)
 
 

@@ -1,6 +1,7 @@
 """Solving a problem with Firedrake's own variational solver, which supports every option."""
 
 import weakref
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -28,20 +29,29 @@ class _Solver(Manager, NonlinearVariationalSolver):
 class PlainDriver:
     """Assembles the whole residual and Jacobian at every step. See `Driver` for the methods."""
 
-    def __init__(self, problem: SplitProblem, scaling: Equilibration, plan: Plan) -> None:
+    def __init__(
+        self,
+        problem: SplitProblem,
+        scaling: Equilibration,
+        plan: Plan,
+        load: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`load` is called when a step begins."""
+        self._load = load
         self._layout = layout = problem.layout
         parameters = around_real_fields({**plan.iteration, **plan.factors[0]}, layout.space)
         self._null_space = scaling.layout.null_space
-        preconditioner = plan.Jp(problem.jacobian()) if plan.Jp else None
+        assert plan.for_firedrake
+        appctx, Jp, near_nullspace = plan.for_firedrake
+        preconditioner = Jp(problem.jacobian()) if Jp else None
         if isinstance(preconditioner, Form):
             preconditioner = scaling.of_form(preconditioner)
         problem = scaling.of_problem(problem)
-        self._unknown = problem.unknown
+        self.unknown = problem.unknown
         self._direction = layout.function()
         self._residual = VectorAssembler(problem.residual(), plan.form_compiler_parameters)
         self._parameters = plan.form_compiler_parameters
         self._watch = Watch(inputs([problem.fixed, problem.load]))
-        near_nullspace = plan.near_nullspace
         self._new_solver = partial(
             _Solver,
             plan.usage,
@@ -55,7 +65,7 @@ class PlainDriver:
             ),
             solver_parameters=parameters,
             options_prefix=plan.prefix,
-            appctx=plan.appctx,
+            appctx=appctx,
             near_nullspace=near_nullspace(layout.space) if near_nullspace else None,
             post_function_callback=partial(_gauged, weakref.ref(self))
             if self._null_space
@@ -63,7 +73,7 @@ class PlainDriver:
         )
         self._plan = plan
         self.iterations = (0, 0)
-        self.test = RoundOffTest(scaling.layout, parameters)
+        self.test = RoundOffTest(scaling, parameters)
         self._create_solver()
 
     def _create_solver(self) -> None:
@@ -81,14 +91,15 @@ class PlainDriver:
                 self._create_solver()  # The old one would keep its matrix.
         return changed
 
-    def begin_step(self) -> None:
-        """Nothing is kept from step to step."""
+    def rescale(self) -> None:
+        self.reassemble_if_changed(None)
 
-    def forget(self) -> None:
-        """Nothing is predicted."""
+    def begin_step(self) -> None:
+        self.iterations = (0, 0)
+        self._load()
 
     def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
-        write(self._unknown, np.zeros(self._layout.size) if guess is None else guess)
+        write(self.unknown, np.zeros(self._layout.size) if guess is None else guess)
         if resume:
             self.snes.ksp.atol = 0
         self._has_solved = True
@@ -97,11 +108,12 @@ class PlainDriver:
         except ConvergenceError:
             if not self.test.passed(self.snes):
                 raise SolveFailed.of(self.snes) from None
-        self.iterations = iteration_counts(self.snes)
-        return read(self._unknown)
+        nonlinear, linear = iteration_counts(self.snes)
+        self.iterations = (self.iterations[0] + nonlinear, self.iterations[1] + linear)
+        return read(self.unknown)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        write(self._unknown, self._null_space.centred(x))
+        write(self.unknown, self._null_space.centred(x))
         return self._on_free_nodes(self._residual)
 
     def final_residual(self, solution: np.ndarray) -> np.ndarray:
@@ -113,7 +125,7 @@ class PlainDriver:
 
     @cached_property
     def _action(self) -> VectorAssembler:
-        form = differentiate(self._residual.form, self._unknown, self._direction)
+        form = differentiate(self._residual.form, self.unknown, self._direction)
         return VectorAssembler(form, self._parameters)
 
     def _on_free_nodes(self, assembler: VectorAssembler) -> np.ndarray:
@@ -126,4 +138,4 @@ def _gauged(driver: "weakref.ref[PlainDriver]", x: PETSc.Vec, residual: PETSc.Ve
     """Replace Firedrake's residual, since no form can take the mean of the unknown."""
     if (alive := driver()) is not None:
         residual.array_w[:] = alive.residual(x.array_r)
-        write(alive._unknown, x.array_r)
+        write(alive.unknown, x.array_r)

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from enum import Flag, auto
 from typing import NamedTuple
 
 from firedrake import VectorSpaceBasis
@@ -50,20 +51,40 @@ def account(decisions: Iterable[Decision]) -> str:
     return "\n".join(lines)
 
 
+class Candidate(Flag):
+    """The preconditioners that may be tried, besides that of the whole single-stage matrix."""
+
+    BORROWED = auto()  # the one of the run's main solver
+    DIAGONALISATION = auto()  # one for each eigenvalue of the stages
+    ON_CELLS = auto()  # one without the varying terms between cells
+    ALL_STAGES = auto()  # a factorisation of all stages
+
+
+class ForFiredrake(NamedTuple):
+    """The user's arguments that only Firedrake's own solver takes."""
+
+    appctx: dict[str, object] | None
+    Jp: Callable[[Form], Form] | None
+    near_nullspace: Callable[[WithGeometry], VectorSpaceBasis] | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Plan:
+    """How one problem is solved, with the reason for each decision."""
+
     # The formulation.
     layout: Layout
     keeps_mu: bool
     mat_type: str
 
     # The iteration.
-    by_firedrake: bool  # Firedrake's own solver drives it, with `iteration` and `factors[0]`
+    for_firedrake: ForFiredrake | None  # if that drives it, with `iteration` and `factors[0]`
     iteration: Options  # for the SNES and its KSP
     newton: bool
     inexact: bool  # whether solves stop at an error that the step's own error decides
     at_once: bool  # whether a problem that exact factors solve may do without the SNES
-    simplified_iterations: int  # the most that such a solve may take outside the SNES
+    stationary: bool  # whether a nonlinear solve first tries to do without it
+    simplified_iterations: int  # the most that an inexact solve may take without it
     tolerances: tuple[float, float]  # the loosest that the user set: relative and absolute
     loose: bool  # whether any of the user's tolerances can stop a solve short of round-off
 
@@ -73,11 +94,7 @@ class Plan:
     set_up_by: "Plan | None"  # a solver of Firedrake's, for one that reads forms or a hierarchy
     keeps: bool  # from one solve to the next
     lagged: bool  # whether PETSc keeps a matrix of its own accord
-    may_borrow: bool  # that of the run's main solver
-    stationary: bool  # whether a nonlinear stage first tries to do without the KSP
-    thins: bool  # whether the first factors may leave out varying terms between cells
-    eigenbasis: bool  # whether several stages try that first
-    all_stages: bool  # whether they may end on a factorisation of all
+    candidates: Candidate
 
     # The check.
     checks_residual: bool
@@ -88,13 +105,12 @@ class Plan:
     # What is handed on as it came.
     prefix: str | None
     form_compiler_parameters: Mapping[str, object]
-    appctx: dict[str, object] | None
-    Jp: Callable[[Form], Form] | None
-    near_nullspace: Callable[[WithGeometry], VectorSpaceBasis] | None
 
     chosen: tuple[str, ...]  # the user's options that differ from the defaults
     usage: Usage
     decisions: Mapping[str, Decision]  # by topic
 
-    def __str__(self) -> str:
-        return account(self.decisions.values())
+    @property
+    def by_firedrake(self) -> bool:
+        """Whether Firedrake's own solver drives it."""
+        return self.for_firedrake is not None

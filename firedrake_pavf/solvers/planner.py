@@ -12,19 +12,17 @@ from firedrake import VectorSpaceBasis
 from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 
+from .. import roundoff
 from .defaults import Defaults, is_tolerance
 from .factors.choices import FACTORISATIONS, Factoriser
 from .options import Options, Usage, is_outer, only_reports, under
-from .plan import Decision, Plan, Task
+from .plan import Candidate, Decision, ForFiredrake, Plan, Task
 from .problems.layout import Layout
 
 _OTHERS = "startup_", "algebraic_", "multipliers_", "adjoint_"
 _START_UP, _ALGEBRAIC, _MULTIPLIERS, _ADJOINT = _OTHERS
 _CANONICAL = "the skew operator is a constant matrix"
-_ROUND_OFF = 1e-13  # the loosest relative tolerance that conserves
-_MOST_SIMPLIFIED_ITERATIONS = (
-    20  # at the slowest contraction that is put up with, these gain six digits
-)
+_MOST_INEXACT = 20  # iterations, which gain six digits at the slowest contraction put up with
 # These choose how to iterate. Limits and tolerances only say when to stop.
 _KSP_METHODS = (
     "ksp_type",
@@ -167,44 +165,48 @@ class _Planning:
         linear = defaults.tolerances(newton=False)
         newton = defaults.tolerances(newton=True)
         ours = not defaults.reason_to_read_forms and planner.fast_path
+        arguments = ForFiredrake(planner.appctx, planner.Jp, planner.near_nullspace)
         return Plan(
             layout=self._layout,
             keeps_mu=bool(self._mu),
             mat_type="baij" if self._all["mat_type"] == "baij" else "aij",
-            by_firedrake=self._by_firedrake,
+            for_firedrake=arguments if self._by_firedrake else None,
             iteration=self._iteration,
             newton=self._newton,
             inexact=self._inexact,
             at_once=self._direct and not self._is_tuned,
             simplified_iterations=self._simplified_iterations,
             tolerances=newton if self._newton else linear,
-            loose=max(linear[0], newton[0]) > _ROUND_OFF or max(linear[1], newton[1]) > 0,
+            loose=max(linear[0], newton[0]) > roundoff.ASSEMBLY or max(linear[1], newton[1]) > 0,
             factors=factoriser.choices(exact=False),
             exact_factors=factoriser.choices(exact=True),
             set_up_by=self._set_up_by(),
             keeps=self._keeps,
             lagged=defaults.lagged and (self._task.stages == 1 or self._by_firedrake),
-            may_borrow=ours
-            and self._keeps
-            and not (self._methods or planner._has_own_preconditioner),
             stationary=self._stationary,
-            thins=not (self._is_tuned or factoriser.reason_against_ours),
-            eigenbasis=self._task.stages > 1 and not factoriser.reason_against_several,
-            # Whoever chose an iterative solver may have no room for a larger factorisation.
-            all_stages=self._all["pc_type"] in FACTORISATIONS,
+            candidates=self._candidates(ours),
             checks_residual=bool(self._reason_to_check),
             reluctant_scaling=planner.near_nullspace is not None or "python" in defaults.kinds,
             direct=self._direct,
             usual_iteration=ours and not self._methods,
             prefix=planner.prefix,
             form_compiler_parameters=planner.form_compiler_parameters,
-            appctx=planner.appctx,
-            Jp=planner.Jp,
-            near_nullspace=planner.near_nullspace,
             chosen=tuple(self._chosen),
             usage=planner.usage,
             decisions={decision.topic: decision for decision in self._decisions()},
         )
+
+    def _candidates(self, ours: bool) -> Candidate:
+        is_staged = self._task.stages > 1
+        has_its_own = self._methods or self._planner._has_own_preconditioner
+        conditions = {
+            Candidate.BORROWED: ours and self._keeps and not has_its_own,
+            Candidate.DIAGONALISATION: is_staged and not self._factoriser.reason_against_several,
+            Candidate.ON_CELLS: not (self._is_tuned or self._factoriser.reason_against_ours),
+            # Whoever chose an iterative solver may have no room for a larger factorisation.
+            Candidate.ALL_STAGES: is_staged and self._all["pc_type"] in FACTORISATIONS,
+        }
+        return Candidate(sum(each.value for each, holds in conditions.items() if holds))
 
     def _named(self, *starts: str) -> list[str]:
         return [key for key in self._chosen if key.startswith(starts) and not only_reports(key)]
@@ -244,14 +246,8 @@ class _Planning:
         )
         if not (self._inexact and self._keeps and settles) or self._methods:
             return 0
-        limit = self._chosen.get(
-            "snes_max_it" if self._newton else "ksp_max_it", _MOST_SIMPLIFIED_ITERATIONS
-        )
-        return (
-            min(int(limit), _MOST_SIMPLIFIED_ITERATIONS)
-            if str(limit).isdigit()
-            else _MOST_SIMPLIFIED_ITERATIONS
-        )
+        limit = str(self._chosen.get("snes_max_it" if self._newton else "ksp_max_it"))
+        return min(int(limit), _MOST_INEXACT) if limit.isdigit() else _MOST_INEXACT
 
     @cached_property
     def _factoriser(self) -> Factoriser:
@@ -269,6 +265,8 @@ class _Planning:
 
     @cached_property
     def _stationary(self) -> bool:
+        if self._task.stages > 1:  # No preconditioner is exact, so the KSP only accelerates.
+            return not self._named("snes_type", *_SNES_METHODS)
         # In a small problem, the kernels that this saves are not where the time goes.
         return self._newton and not (self._is_tuned or self._factoriser.reason_against_ours)
 
@@ -313,7 +311,7 @@ class _Planning:
             reason = self._defaults.reason_for_firedrake_to_solve
             return Decision("Driver", f"Firedrake's own solver, with {methods}", reason)
         choice = f"our SNES, with {methods}"
-        if self._task.stages > 1 or self._stationary:
+        if self._stationary:
             choice += " only where iterating with the preconditioner stalls"
         if self._simplified_iterations:
             choice = f"simplified Newton, z ← z − P⁻¹R(z), or where that fails {choice}"

@@ -13,6 +13,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 
+@cache
 def gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights of Gauss's rule on [0, 1]."""
     nodes, weights = legendre.leggauss(points)
@@ -27,6 +28,12 @@ def basis(stages: int, at: ArrayLike, derivative: int = 0) -> np.ndarray:
     else:
         series = legendre.legder(series, derivative, scl=2)
     return legendre.legval(2 * np.atleast_1d(at) - 1.0, series).T
+
+
+@cache
+def gauss_values(stages: int, derivative: int = 0) -> np.ndarray:
+    """`basis` at as many Gauss points as there are stages."""
+    return basis(stages, gauss(stages)[0], derivative)
 
 
 def moments(stages: int, points: int) -> np.ndarray:
@@ -44,11 +51,13 @@ def integration(stages: int) -> np.ndarray:
     return matrix
 
 
+@cache
 def by_parts(stages: int) -> tuple[np.ndarray, np.ndarray]:
     """Fractions of a step, and the matrix that takes the changes of a function there to its Zⱼ."""
     nodes, weights = gauss(stages)
     rows = np.vstack([-weights[:, None] * basis(stages, nodes, 1), basis(stages, 1)])
-    return np.append(nodes, 1), rows.T
+    is_needed = rows.any(axis=1)
+    return np.append(nodes, 1)[is_needed], rows[is_needed].T
 
 
 def restriction(stages: int, start: float, length: float) -> np.ndarray:
@@ -95,7 +104,7 @@ def at_gauss_points(stages: int, points: int, with_rate: bool = False) -> Sampli
 
 def by_rates(stages: int) -> Sampling:
     """For a form in U and all the rates at the Gauss points, whose Constants choose one point."""
-    mixing = np.vstack([np.zeros(stages), basis(stages, gauss(stages)[0])])
+    mixing = np.vstack([np.zeros(stages), gauss_values(stages)])
     return Sampling(
         starts=np.eye(stages + 1)[0],
         mixing=np.stack([mixing] * stages),
@@ -103,3 +112,9 @@ def by_rates(stages: int) -> Sampling:
         times=np.zeros(stages),
         weights=moments(stages, stages),
     )
+
+
+def at_the_increment() -> Sampling:
+    """For a form in the unknown of a step with one stage, taken in the middle of the step."""
+    one = np.ones((1, 1))
+    return Sampling(np.zeros(1), one[None], np.zeros((1, 0)), np.full(1, 1 / 2), one)

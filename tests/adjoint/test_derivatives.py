@@ -7,7 +7,7 @@ from controlled import *
 from equations import sweep
 
 from firedrake_pavf import *
-from firedrake_pavf.solvers.preconditioning import one_stage
+from firedrake_pavf.solvers.preconditioning import inner
 
 pytestmark = careless
 lumped_string = partial(string, lumped=True)
@@ -104,7 +104,9 @@ def to_the_end(scheme, shortening=1, end=2, **options):
 @pytest.mark.parametrize("scheme", ["PAVF", "AVF2", "AVF4"])
 @sweep(but=["AVF2"])
 def test_matched_solves_give_the_gradient_to_within_the_error_of_the_run(scheme, monkeypatch):
-    monkeypatch.setattr(one_stage, "_LEAST_ITERATIONS", 0)  # PAVF would not iterate on an interval.
+    monkeypatch.setattr(
+        inner.Assembled, "is_cheap", False
+    )  # PAVF would not iterate on an interval.
     build, scheme = partial(lumped_string, moving=False), SCHEMES[scheme]
     exact, finer, matched = (
         Recorded(build, to_the_end(scheme, *x, **y)).gradient()

@@ -8,7 +8,7 @@ from hard_problems import cantilever
 
 from benchmarks.parasitic_problems import nls_on
 from firedrake_pavf import *
-from firedrake_pavf.solvers.preconditioning import one_stage
+from firedrake_pavf.solvers.preconditioning import inner
 from firedrake_pavf.stepping.steps.step import Step
 
 
@@ -54,7 +54,9 @@ def test_exact_new_factors_are_no_reason_to_trust_them_in_the_next_step():
 @pytest.mark.sweep(but=["a wave on", "stiff", "operator"])
 @pytest.mark.grid(most=2)
 def test_the_error_is_that_of_exact_solves(name, monkeypatch):
-    monkeypatch.setattr(one_stage, "_LEAST_ITERATIONS", 0)  # PAVF would not iterate on an interval.
+    monkeypatch.setattr(
+        inner.Assembled, "is_cheap", False
+    )  # PAVF would not iterate on an interval.
     make_case, end, steps = RUNS[name]
     reference = solved(make_case, AVF(order=6), list(steps.values())[-1] / 4, end)[0]
     for scheme, dt in steps.items():

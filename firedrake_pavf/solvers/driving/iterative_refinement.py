@@ -2,13 +2,11 @@
 
 import numpy as np
 
+from ... import roundoff
 from ...backend.vectors import added, square
+from ..newton import Reason
 from ..plan import Decision, Plan
 from .driver import Driver
-from .report import Report
-
-_MOST_APPLICATIONS = 2  # where one refinement does not reach round-off, a Krylov method is needed
-_REFINED = 1e-8  # a refinement of this relative size leaves its square
 
 
 class IterativeRefinement:
@@ -16,13 +14,12 @@ class IterativeRefinement:
 
     The caller checks the residual now and then, and whenever the result is `in_doubt`. A second
     application refines the result if the factors lose digits, or are new at each step and so
-    unchecked.
+    unchecked. Where that does not reach round-off, a Krylov method is needed.
     """
 
     def __init__(self, driver: Driver, size: int, plan: Plan) -> None:
         self._driver = driver
-        self._zero = np.zeros(size)
-        self._report = Report(driver, plan)
+        self._size = size
         self._is_linear = not plan.newton
         self.in_doubt = True
         self._comm = plan.layout.space.comm
@@ -37,8 +34,7 @@ class IterativeRefinement:
     def serves(self) -> bool:
         current = self._driver.chain.current
         applies = current.is_exact or (self._is_linear and current.is_cheap)
-        is_enough = self.applications <= _MOST_APPLICATIONS
-        return applies and is_enough and not self._driver.has_foreign_test
+        return applies and self.applications <= 2 and not self._driver.krylov.has_foreign_test
 
     def decisions(self) -> list[Decision]:
         """The decisions that replace the plan's while this `serves`."""
@@ -59,22 +55,22 @@ class IterativeRefinement:
         driver = self._driver
         afresh = not driver.chain.current.is_exact
         driver.chain.current.policy.due |= afresh
-        self.in_doubt |= driver.prepare(None) and not afresh
+        x = np.zeros(self._size)
+        self.in_doubt |= driver.chain.prepare(x) and not afresh
         if not self.serves:
             return None
-        driver.forget()
-        driver.attach()
+        driver.predictor.clear()
         self.applications = max(self.applications, self.least, 1 + afresh)
-        x = self._zero
-        preconditioner = driver.chain.current
-        for _ in range(self.applications):
-            residual = driver.residual(x)
-            self._report.add(residual)
-            x = x - (update := preconditioner.solve(residual))
-        if afresh:
-            change, size = (added(self._comm, square(each)) for each in (update, x))
-            self.in_doubt |= not change < _REFINED**2 * size
-        self._report.finish(x, converged=True)
+
+        def stop(count: int, residual: np.ndarray, update: np.ndarray) -> int:
+            if count < self.applications:
+                return Reason.ITERATING
+            if afresh:  # A refinement leaves the square of its relative size.
+                change, size = (added(self._comm, square(each)) for each in (update, x))
+                self.in_doubt |= not change < roundoff.EPSILON * size
+            return Reason.CONVERGED_ITS
+
+        driver.iterate(x, stop, is_newton=False)
         return x
 
     def judge(self, is_polished: bool, is_solved: bool) -> None:

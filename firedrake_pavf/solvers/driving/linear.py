@@ -7,55 +7,48 @@ import numpy as np
 
 from ...backend.vectors import norms, scalar
 from ...backend.watching import Watch, inputs
-from ..plan import Plan
+from ..plan import Candidate, Plan
 from ..problems.equilibration import Equilibration
-from ..problems.formulation import SplitProblem
-from ..problems.layout import Layout, StackedLayout
-from ..problems.linearised import Action, LinearOperators, LinearStageOperators
-from ..problems.stages import StageProblem, StepClock
+from ..problems.linearised import Action, GivenEquations
+from ..problems.operators import Operators
+from ..problems.sampling import StepClock
+from ..problems.stages import StageProblem
 from .checked import CheckedSolver
 from .driver import Driver
+from .sizes import FADING
 
 _UNLIKE = 100  # between two loads, beyond which sizes and guesses from the first are of no use
 _MOST_SLACK = 1e-3  # A step of a field that hardly moves says little about its derivative.
-_FADING = 0.9  # of a remembered size at each solve, so that a passage through zero does not count
 
 
 class LinearSolver:
     """Like that of a step, it keeps its factors and predicts each solution from the last few."""
 
     def __init__(
-        self, problem: SplitProblem | StageProblem, plan: Plan, transposed: bool, clock: StepClock
+        self, problem: StageProblem, plan: Plan, transposed: bool, clock: StepClock
     ) -> None:
         if plan.by_firedrake:
             raise ValueError(
                 'The options under "adjoint" in solver_parameters need Firedrake\'s own solver '
                 f"({plan.decisions['Driver'].reason}), which derivatives cannot use. Remove it."
             )
-        plan = replace(plan, checks_residual=True, all_stages=False)
-        count = problem.count if isinstance(problem, StageProblem) else 1
-        self._layout: Layout | StackedLayout = problem.layout
-        if count > 1:
-            self._layout = StackedLayout(problem.layout, count)
-        scaling = Equilibration(self._layout, plan.reluctant_scaling)
-        others = transposed, scaling, plan.mat_type, plan.form_compiler_parameters
-        self._operators: LinearOperators | LinearStageOperators
-        if isinstance(problem, StageProblem):
-            self._operators = LinearStageOperators(problem, *others)
-            fixed = problem.single_stage.fixed
-        else:
-            self._operators = LinearOperators(problem, *others)
-            fixed = problem.fixed
-        self._solver = CheckedSolver(Driver(self._operators, plan, None), scaling, plan)
+        candidates = plan.candidates & ~Candidate.ALL_STAGES  # That is assembled from the terms.
+        plan = replace(plan, checks_residual=True, candidates=candidates)
+        scaling = Equilibration(problem.layout, problem.count, plan.reluctant_scaling)
+        self._layout = scaling.layout
+        self._equations = GivenEquations(problem, transposed)
+        operators = Operators(
+            self._equations, scaling, plan.mat_type, plan.form_compiler_parameters
+        )
+        self._solver = CheckedSolver(Driver(operators, plan, None), scaling, plan)
         # Reversing time turns the transpose of X into X.
-        self._signs = (-1.0) ** np.arange(count)[:, None] if transposed and count > 1 else None
+        self._signs = (-1.0 if transposed else 1.0) ** np.arange(problem.count)[:, None]
         self._clock = clock
-        self._watch = Watch(inputs([fixed], clock.dt))
+        self._watch = Watch(inputs([problem.single_stage.fixed], clock.dt))
         self._time = scalar(clock.time)
         self._dt = scalar(clock.dt)
         self._heading = 0.0
-        self._parts = [component.dofs for component in self._layout.components]
-        self._sizes = np.zeros(len(self._parts))  # of the loads
+        self._sizes = np.zeros(len(self._layout.components))  # of the loads
         self._last = np.zeros(len(self._layout.fields))  # those of the last solution
 
     def __call__(
@@ -67,23 +60,19 @@ class LinearSolver:
         """
         comm = self._layout.space.comm
         signs = self._signs
-        load = load if signs is None else signs * load
+        load = signs * load
         counted = self._layout.null_space.balanced(load).flatten()
         counted[self._layout.constrained] = 0
-        sizes = norms(comm, counted, self._parts)
+        sizes = self._solver.sizes.of(counted)
         if not sizes.any():
             return None
         locate()
-        if isinstance(self._operators, LinearOperators):
-            self._operators.pose(action, load)
-        else:
-            turned = action if signs is None else lambda z: signs * action(signs * z)
-            self._operators.pose(turned, load, locate)
+        self._equations.pose(lambda z: signs * action(signs * z), load, locate)
         self._catch_up()
         risen = sizes > _UNLIKE * self._sizes
         fallen = _UNLIKE * sizes <= self._sizes
         follows = not (self._has_turned() or risen.any() or fallen.all())
-        self._sizes = np.maximum(sizes, _FADING * self._sizes * (not fallen.all()))
+        self._sizes = np.maximum(sizes, FADING * self._sizes * (not fallen.all()))
         if not follows:
             self._solver.forget_sizes()
         allowed = None
@@ -92,8 +81,7 @@ class LinearSolver:
         solution = self._solver.solve(None, None, follows, allowed)
         if slack:
             self._last = norms(comm, solution, self._layout.fields)
-        solution = solution.reshape(load.shape)
-        return solution if signs is None else signs * solution
+        return signs * solution.reshape(load.shape)
 
     def _has_turned(self) -> bool:
         """Whether time has, as it does when another sweep over the run begins."""

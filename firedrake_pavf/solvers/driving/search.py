@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -36,8 +35,8 @@ class Search:
     def __init__(self, problem: SplitProblem, plan: Plan) -> None:
         """The `plan` is that of a linear problem, for Firedrake's own solver."""
         self._layout = problem.layout
-        scaling = Equilibration(problem.layout, reluctant=True)
-        self._new_solver = partial(PlainDriver, replace(problem, linear=True), scaling, plan)
+        scaling = Equilibration(problem.layout, 1, reluctant=True)
+        self._new_solver = partial(PlainDriver, problem, scaling, plan)
         self._solver = self._new_solver()
         self.linear_iterations = 0
 
@@ -54,6 +53,7 @@ class Search:
         point = point + self._constant_step()
         for _ in range(_ITERATIONS):
             move_to(point)
+            self._solver.begin_step()
             try:
                 direction = self._solver.solve(None, follows=False, resume=False)
             except SolveFailed:

@@ -22,7 +22,6 @@ _INCOMPLETE = {"pc_type": "ilu", "pc_factor_levels": 1}  # Level 0 takes 2.5 tim
 SMALL = 5000  # unknowns, below which Python takes more of a step than the factors do
 _FEW_RANKS = 4  # beyond these, work that each rank repeats costs more than MUMPS' messages
 _OVERLAP = 4  # layers of nodes, over which the inverse of a perturbed mass matrix dies away
-_TRANSPOSING = ("bicg", "lsqr", "cgne", "cgls", "qcg", "ibcgs", "ksptransposeonly")
 
 
 def is_small(space: WithGeometry) -> bool:
@@ -94,12 +93,7 @@ class Factoriser:
     @cached_property
     def reason_against_several(self) -> str:
         """Why there is to be only the one factorisation, of the matrix as it is assembled."""
-        transposes = {self._all["ksp_type"], self._all["snes_type"]}.intersection(_TRANSPOSING)
-        return (
-            self._reason_for_one_choice
-            or self._named("pc_type", "pc_factor")
-            or "".join(f"{method} needs its transpose" for method in transposes)
-        )
+        return self._reason_for_one_choice or self._named("pc_type", "pc_factor")
 
     @cached_property
     def reason_against_ours(self) -> str:

@@ -1,68 +1,74 @@
 """The last resort: a factorisation of the exact Jacobian of all stages."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 from firedrake import TrialFunction
 from firedrake.petsc import PETSc
 from scipy.sparse import bsr_matrix
 
 from ...backend.assembly import MatrixAssembler
-from ...symbolic.collocation import integration
-from ...symbolic.forms import substitute, total
+from ...backend.constants import Constant
+from ...symbolic.forms import total
 from ..factors.choices import MUMPS
 from ..factors.factorisation import Factorisation
 from ..plan import Plan
-from ..problems.stage_operators import StageOperators
+from ..problems.formulation import applied
+from ..problems.jacobian import scale
+from ..problems.operators import Operators
+from ..problems.stages import StageEquations
 from .backoff import Backoff
-from .stages import OfStages
+from .base import Preconditioner
+from .inner import FEW_ITERATIONS
 
-_SLOW_KRYLOV = 4  # iterations, where exact factors need one
 
-
-class AllStages(OfStages):
+class AllStages(Preconditioner):
     """An LU of the Jacobian of all stages, which has an s × s block for each entry of one.
 
-    Where it is needed the Jacobian changes quickly, so it is always due.
+    Where it is needed the Jacobian changes quickly, so it is built for every solve.
     """
 
     name = "MUMPS' LU of all stages"
     has_the_jacobian = True
 
-    def __init__(self, operators: StageOperators, plan: Plan) -> None:
+    def __init__(self, operators: Operators, plan: Plan) -> None:
         super().__init__(operators, False, Backoff())
-        problem = operators.problem
-        parameters = plan.form_compiler_parameters
-        self._problem = problem
-        layout = problem.layout
-        load = problem.structure.load
-        if not load.empty():
-            increment = layout.split(TrialFunction(layout.space))[0]
-            load = substitute(load, {load.arguments()[1]: increment})
-        jacobians = [term.jacobian(layout) for term in problem.terms]
-        forms = [problem.structure.fixed, load, *(form for form, _ in jacobians)]
-        self._fixed, self._load, *self._terms = (
-            MatrixAssembler(form, total(forms), "aij", parameters) for form in forms
-        )
-        self._weights = [factors for _, factors in jacobians]
+        self.stationary_backoff = Backoff(math.inf)
+        self.stationary_backoff.rest()
+        self._parameters = plan.form_compiler_parameters
         self._factorisation: Factorisation | None = None
 
+    @cached_property
+    def _assemblers(self) -> tuple[list[MatrixAssembler], list[list[Constant]]]:
+        """For the fixed part, the load and each term, with the factors of that term's inputs."""
+        problem = self.operators.problem
+        layout = problem.layout
+        load = applied(problem.structure.load, layout.split(TrialFunction(layout.space))[0])
+        jacobians = [term.jacobian(layout) for term in problem.terms]
+        forms = [problem.structure.fixed, load, *(form for form, _ in jacobians)]
+        assemblers = [MatrixAssembler(x, total(forms), "aij", self._parameters) for x in forms]
+        return assemblers, [factors for _, factors in jacobians]
+
     def is_outrun(self, iterations: int, rebuilt: bool) -> bool:
-        return iterations > _SLOW_KRYLOV
+        return iterations > FEW_ITERATIONS
 
     @property
     def factors(self) -> list[PETSc.PC]:
         return [self._factorisation.pc] if self._factorisation else []
 
-    def rebuild(self, unknown: np.ndarray) -> bool:
-        operators = self._operators
-        point = operators.point(operators.physical(unknown))
-        s = self._problem.count
-        single = self._fixed()
+    def rebuild(self, x: np.ndarray) -> bool:
+        operators = self.operators
+        problem = operators.problem
+        assert isinstance(operators.equations, StageEquations)
+        point = operators.equations.point(operators.physical(x))
+        s = problem.count
+        (fixed, load, *assemblers), weights = self._assemblers
+        single = fixed()
         starts, columns, values = single.getValuesCSR()
         blocks = np.multiply.outer(values, np.eye(s))
-        blocks += np.multiply.outer(self._load().getValuesCSR()[2], integration(s))
-        for term, assemble, factors in zip(
-            self._problem.terms, self._terms, self._weights, strict=True
-        ):
+        blocks += np.multiply.outer(load().getValuesCSR()[2], problem.X)
+        for term, assemble, factors in zip(problem.terms, assemblers, weights, strict=True):
             for q in term.visit(*point):
                 for k in range(s):
                     for factor, weight in zip(factors, term.sampling.mixing[q, :, k], strict=True):
@@ -83,15 +89,15 @@ class AllStages(OfStages):
             matrix = self._factorisation.matrix
             matrix.setValuesCSR(*entries)
             matrix.assemble()
-        self._y.array_w[:] = np.repeat(operators.rows, s)
-        self._x.array_w[:] = np.repeat(operators.units, s)
-        matrix.diagonalScale(self._y, self._x)
-        fixed = np.add.outer((operators.constrained + first) * s, np.arange(s))
-        matrix.zeroRowsColumns(fixed.ravel().astype(PETSc.IntType))
+        scale(
+            matrix, np.repeat(operators.scaling.weights, s), np.repeat(operators.scaling.units, s)
+        )
+        rows = np.add.outer((problem.layout.constrained + first) * s, np.arange(s))
+        matrix.zeroRowsColumns(rows.ravel().astype(PETSc.IntType))
         self._factorisation.set_up()
         return True
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
-        self._x.array_w[:] = residual.reshape(self._operators.shape).T.ravel()
+        self._x.array_w[:] = residual.reshape(self.operators.shape).T.ravel()
         self.factors[0].apply(self._x, self._y)
-        return self._y.array_r.reshape(-1, self._operators.count).T.ravel()
+        return self._y.array_r.reshape(-1, self.operators.problem.count).T.ravel()

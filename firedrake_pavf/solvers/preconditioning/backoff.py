@@ -2,13 +2,17 @@
 
 import math
 
+# Solves. A failure costs about as many iterations as the first rest would save, and among the
+# longest one wasted try is no longer noticed.
+_FIRST_REST = 8
+_LONGEST_REST = 512
+
 
 class Backoff:
     """Rests for `first` solves, and twice as long after each failure that it has not paid for."""
 
-    def __init__(self, first: float = math.inf, longest: float = math.inf) -> None:
+    def __init__(self, first: float = _FIRST_REST) -> None:
         self._first = first
-        self._longest = longest
         self._span = first
         self._wait = 0.0
         self.solves = 0
@@ -18,14 +22,14 @@ class Backoff:
         return self._wait > 0
 
     def rest(self, wasted: bool = True) -> None:
-        """Only `wasted` work makes the next rest longer."""
+        """Begin a rest. Only `wasted` work makes the next one longer."""
         self._wait = self._span
-        self._span = min((1 + wasted) * self._span, self._longest)
+        self._span = min((1 + wasted) * self._span, _LONGEST_REST)
 
     def count_solve(self, served: bool) -> None:
-        """Each one that it has `served` for takes one off the next rest."""
-        self._wait = self._wait - 1
-        self.solves = self.solves + 1
+        """Let a solve pass. One that it has `served` for takes one off the next rest."""
+        self._wait -= 1
+        self.solves += 1
         self._span = max(self._span - served, self._first)
 
     def wake(self) -> None:

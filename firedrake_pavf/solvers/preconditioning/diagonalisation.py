@@ -1,122 +1,101 @@
 """A better preconditioner than the single-stage matrix: one for each eigenvalue of the stages."""
 
 from functools import partial
-from operator import is_
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ...backend.combination import Combiner
 from ...backend.vectors import on_any_rank
 from ..factors.block_factors import BlockFactors
 from ..factors.blocks import Pattern
 from ..factors.choices import name_of
 from ..plan import Plan
-from ..problems.stage_operators import StageOperators
+from ..problems.jacobian import scale
+from ..problems.operators import Operators
 from .backoff import Backoff
 from .base import Preconditioner
 from .eigenbasis import Conjugates, Eigenbasis, Schrodinger, Wave
 from .splittings import splitting
-from .stages import OfStages
 
-_FIRST_REST = 16  # solves, which save about what a build costs
-# Changes so many solves apart leave a build time to pay twice over. Exact factors save far more.
-_RARE = 2 * _FIRST_REST
-_RARE_IF_EXACT = 8
+_PAYS = 16  # solves, which save about what a build costs; with exact factors a quarter as many do
 _CONVERSIONS = 4  # iterations that take as long as putting the matrices together
 
 
-class ButcherDiagonalisation(OfStages):
+class ButcherDiagonalisation(Preconditioner):
     """Keeps an `Eigenbasis`. That is dear to build, so it rests after failures or many changes."""
 
-    stationary = True
+    is_worth_a_krylov_method = False
 
-    def __init__(self, operators: StageOperators, plan: Plan, single_stage: Preconditioner) -> None:
-        """Building overwrites the matrix of `single_stage`, which must then be built again."""
-        super().__init__(operators, operators.single_stage.constant, Backoff(_FIRST_REST))
+    def __init__(self, operators: Operators, plan: Plan) -> None:
+        super().__init__(operators, operators.single_stage.constant, Backoff(_PAYS))
         self._plan = plan
-        self._single_stage = single_stage
         self._pairs = operators.problem.pairs
-        self.name = f"{name_of(plan.factors[0])} for each eigenvalue of the stages"
-        space = plan.layout.space
-        width = space.block_size if len(space) == 1 else 1
-        self._free = np.ones((plan.layout.size // width, width), dtype=bool)
-        self._free.flat[operators.constrained] = False
-        self._shape = operators.count, plan.layout.size // width, width
+        layout = plan.layout
+        width = layout.space.block_size if len(layout.space) == 1 else 1
+        self._free = np.ones((layout.size // width, width), dtype=bool)
+        self._free.flat[layout.constrained] = False
+        self._shape = operators.problem.count, *self._free.shape
         self._basis: Eigenbasis | None = None
-        self._rate: tuple[tuple[object, ...], np.ndarray] | None = None  # J₀, and its sources
-        self._revision = operators.revision
         self._changed_at = 0
+
+    @property
+    def name(self) -> str:
+        return f"{name_of(self._plan.factors[0])} for each eigenvalue of the stages"
 
     @property
     def is_exact(self) -> bool:
         return self.constant
 
-    def refresh(self, changed: bool, stretch: float | None) -> None:
-        """Catch up with changes. A new scaling is none, since the factors keep their own units."""
-        if self._revision != self._operators.revision:
-            self.policy.changed(stretch)
-            if self.policy.due:
-                since = self.backoff.solves - self._changed_at
-                self._changed_at += since
-                if 0 < since < (_RARE_IF_EXACT if self._constant else _RARE):
-                    self.backoff.rest(wasted=bool(self._basis))
-                self.release()
-        self._revision = self._operators.revision
+    def refresh(self, stretch: float | None) -> None:
+        super().refresh(stretch)
+        if self.policy.due:
+            since = self.backoff.solves - self._changed_at
+            self._changed_at += since
+            # A build is made only if it has time to pay twice over.
+            if 0 < since < 2 * _PAYS / (4 if self._constant else 1):
+                self.backoff.rest(wasted=bool(self._basis))
+            self.release()
+
+    def rescale(self) -> None:
+        """The factors keep the units that they were built in."""
 
     def release(self) -> None:
         self._basis = None
-        self._rate = None
         self.policy.due = True
 
-    def rebuild(self, unknown: np.ndarray) -> bool:
-        # Complex factors of the full size take four times as long as those of the single-stage
-        # matrix.
+    def rebuild(self, x: np.ndarray) -> bool:
+        # Complex factors of the full size take four times as long as single-stage ones.
         if self._basis and self._pairs is None and not (self.constant or self.policy.has_paid):
             self.backoff.rest()  # The last build has cost more than it saved, so this counts twice.
             return False
-        operators = self._operators
-        operators.single_stage.assemble(operators.linearise(unknown))
-        self._single_stage.policy.due = True
+        operators = self.operators
+        scaling = operators.scaling
+        single_stage = operators.single_stage.assemble(operators.linearise(x))
         if self._basis is None:
-            self._pattern = Pattern(operators.single_stage.matrix, self._free.shape[1])
+            self._pattern = Pattern(single_stage, self._free.shape[1])
         # Pairs show their structure only in the user's units.
         self._units = None
-        if self._pairs is None and operators.is_scaled:
-            self._units = operators.rows, operators.units
-        rows, units = self._units or (1, 1)
-        J0 = self._rate_blocks(rows, units)
-        J1 = self._blocks(
-            operators.single_stage.matrix, rows / operators.rows, units / operators.units
-        )
-        J1 = (J1 - J0) / splitting(operators.count)[1][0, 0]
+        if self._pairs is None and scaling.is_active:
+            self._units = scaling.weights.copy(), scaling.units.copy()
+        J0 = self._blocks(operators.rate().matrix)
+        J1 = (self._blocks(single_stage) - J0) / splitting(operators.problem.count)[1][0, 0]
         basis = self._basis or self._new_basis(J0, J1)
         self._basis = basis if basis.rebuild(J0, J1) else None
         if self._basis:
             self.policy.rebuilt(self.factors[0], _CONVERSIONS)
         elif self._pairs is not None and self.constant:
             self._pairs = None  # A nonlinear problem that defeats the pairs would defeat this too.
-            return self.rebuild(unknown)
+            return self.rebuild(x)
         return bool(self._basis)
 
-    def _rate_blocks(self, *factors: np.ndarray | int) -> np.ndarray:
-        """The blocks of J₀. They are kept if there will be more builds, as J₀ seldom varies."""
-        sources = matrix, *_ = self._operators.rate_matrix, *factors
-        if self._rate and all(map(is_, sources, self._rate[0])):
-            return self._rate[1]
-        blocks = self._blocks(matrix, *factors)
-        self._rate = None if self._constant else (sources, blocks)
-        return blocks
-
-    def _blocks(self, matrix: PETSc.Mat, *factors: np.ndarray | int) -> np.ndarray:
-        """The blocks of `matrix`, scaled, with the constrained rows and columns zero."""
-        weights = [factor * self._free.ravel() for factor in factors]
+    def _blocks(self, matrix: PETSc.Mat) -> np.ndarray:
+        """The blocks of `matrix` in the factors' units, with constrained rows and columns zero."""
+        weights = [factor * self._free.ravel() for factor in self._units or (1, 1)]
         if not on_any_rank(self._pattern.comm, np.not_equal(weights, 1).any()):
             return self._pattern.blocks(matrix)
         scaled = matrix.copy()
-        vectors = matrix.createVecs()
-        for vector, values in zip(vectors, weights, strict=True):
-            vector.array_w[:] = values
-        scaled.diagonalScale(*vectors)
+        scale(scaled, *weights)
         blocks = self._pattern.blocks(scaled)
         scaled.destroy()
         return blocks
@@ -124,7 +103,7 @@ class ButcherDiagonalisation(OfStages):
     def _new_basis(self, J0: np.ndarray, J1: np.ndarray) -> Eigenbasis:
         pattern = self._pattern
         plan = self._plan
-        shared = self._shape, self.constant, self._operators.combine, pattern
+        shared = self._shape, self.constant, Combiner(pattern.comm), pattern
         choices = plan.exact_factors if self.constant else plan.factors
         if self._pairs is None:
             return Conjugates(*shared, partial(BlockFactors, pattern, self._free, choices))
@@ -146,11 +125,13 @@ class ButcherDiagonalisation(OfStages):
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         assert self._basis
-        operators = self._operators
-        shape = self._shape
-        loads = operators.unweighted(residual)
+        operators = self.operators
+        scaling = operators.scaling
+        loads = residual.reshape(operators.shape)
+        loads = loads / scaling.weights if scaling.is_active else loads
         loads = loads * self._units[0] if self._units else loads
-        update = self._basis.solve(loads.reshape(shape), operators.latest.reshape(shape))
-        if self._units:
-            update = update.reshape(operators.shape) * self._units[1]
-        return operators.in_own_units(update)
+        update = self._basis.solve(
+            loads.reshape(self._shape), operators.latest.reshape(self._shape)
+        )
+        update = update.reshape(operators.shape)
+        return scaling.scaled(update * self._units[1] if self._units else update)

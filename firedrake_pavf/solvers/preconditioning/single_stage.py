@@ -1,59 +1,70 @@
-"""Nearly inverting the Jacobian of all stages, with one solve for each; see `splittings`."""
+"""Preconditioning any number of stages with one solve each; see `splittings`."""
+
+from abc import abstractmethod
 
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from ..factors.factorisation import is_factorisation
-from ..problems.stage_operators import StageOperators
-from .around import Around
+from ..problems.operators import Operators
 from .backoff import Backoff
 from .base import Preconditioner
-from .one_stage import Borrowed
 from .splittings import splitting
-from .stages import OfStages
-
-_SLOW_KRYLOV = 4  # iterations for each stage; with a new matrix, about two reach Newton's tolerance
 
 
-class SingleStage(Around, OfStages):
-    """`single_stage` is the preconditioner of J₀ + γJ₁."""
+class SingleStage(Preconditioner):
+    """Built on an approximate inverse of J₀ + γJ₁, which for one stage is the Jacobian itself."""
 
-    def __init__(
-        self, operators: StageOperators, single_stage: Preconditioner, stationary: bool
-    ) -> None:
-        # A borrowed one is left for good if even a Krylov method fails with it.
-        returns = stationary or not isinstance(single_stage, Borrowed)
-        OfStages.__init__(self, operators, False, Backoff())
-        self._surround(single_stage, stationary, returns)
-        self._Q, L = splitting(operators.count)
-        self._carried = L / L[0, 0]
+    def __init__(self, operators: Operators, constant: bool, backoff: Backoff) -> None:
+        super().__init__(operators, constant, backoff)
+        self.stages = operators.problem.count
+        if self.stages > 1:
+            self._Q, L = splitting(self.stages)
+            self._carried = L / L[0, 0]
 
     @property
-    def name(self) -> str:  # type: ignore[override]
-        method = "" if self.stationary else ", under a Krylov method"
-        return f"a solve for each stage with {self._inner.name} of the single-stage matrix{method}"
+    @abstractmethod
+    def inner_name(self) -> str:
+        """The name of that approximate inverse."""
 
-    def rebuild(self, unknown: np.ndarray) -> bool:
-        return self._inner.rebuild(self._operators.linearise(unknown))
+    @abstractmethod
+    def apply(self, load: np.ndarray) -> np.ndarray:
+        """Its product with the scaled load of one stage, which the next call may overwrite."""
 
-    def is_outrun(self, iterations: int, rebuilt: bool) -> bool:
-        slow = iterations > _SLOW_KRYLOV * self._operators.count
-        return slow and is_factorisation(self._inner.pc)
+    @abstractmethod
+    def _build(self, unknown: np.ndarray) -> None:
+        """Build it at this unknown of the single-stage problem."""
+
+    @property
+    def name(self) -> str:
+        if self.stages == 1:
+            return self.inner_name
+        return f"a solve for each stage with {self.inner_name} of the single-stage matrix"
+
+    def rebuild(self, x: np.ndarray) -> bool:
+        self._build(self.operators.linearise(x))
+        if self.stages > 1:
+            self._rate = self.operators.rate()
+        return True
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
+        if self.stages == 1:
+            return self.apply(residual)
         # Forward substitution. As (J₀ + γJ₁)y = r, the product γJ₁y is r − J₀y.
-        operators = self._operators
-        loads = self._Q.T.dot(residual.reshape(operators.shape))
-        solved = np.empty(operators.shape)
-        constrained = operators.constrained if operators.constrained.size else None
+        constrained = self.operators.problem.layout.constrained
+        loads = self._Q.T.dot(residual.reshape(self.operators.shape))
+        solved = np.empty(loads.shape)
         for i, load in enumerate(loads):
-            solved[i] = self._inner.solve(load)
-            if constrained is not None:
-                solved[i, constrained] = 0
+            solved[i] = self.apply(load)
+            solved[i][constrained] = 0
             if i + 1 < len(loads):
-                load -= operators.times_rate_matrix(solved[i])
-                if constrained is not None:
-                    load[constrained] = 0
+                load -= self._times_rate(solved[i])
+                load[constrained] = 0
                 for j in range(i + 1, len(loads)) if load.size else ():  # SciPy refuses none.
                     daxpy(load, loads[j], a=-self._carried[j, i])
         return self._Q.dot(solved).ravel()
+
+    def _times_rate(self, x: np.ndarray) -> np.ndarray:
+        scaling = self.operators.scaling
+        z = x * scaling.units if scaling.is_active else x
+        image = self._rate(scaling.layout.null_space.centred(z[None]))[0]
+        return image * scaling.weights if scaling.is_active else image

@@ -12,6 +12,7 @@ import numpy as np
 from ufl import Form
 from ufl.classes import Expr
 
+from ... import roundoff
 from ...backend.constants import Constant
 from ...symbolic.entries import flattened, shaped
 from ...symbolic.forms import substitute
@@ -23,30 +24,40 @@ _DRIFT = 1e3  # beyond that, by which sizes may go on before the factors are cha
 # The ratio of the sizes of two equations, and the least size of a diagonal block, to put up with.
 _USUAL = 128.0, 1e-8  # a solve then loses two digits, and a Schur complement is still no zero pivot
 _RELUCTANT = 1e6, 1e-13  # solving again can still mend this, and PETSc's zero pivot is 2e-14
-SMALLEST = 1e-280  # of the sizes that count: products of smaller ones lose digits to underflow
 
 
 class Equilibration:
-    """The factors, as Constants in the forms. They are powers of 2, and so cost no digits.
+    """The factors, as arrays and as Constants for forms. Being powers of 2, they cost no digits.
 
     If `reluctant`, they stay 1 for as long as possible: a preconditioner that the user built
     from other forms knows nothing of them.
     """
 
-    def __init__(self, layout: Layout | StackedLayout, reluctant: bool) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, stages: int, reluctant: bool) -> None:
+        self._single = layout
+        self.layout = StackedLayout(layout, stages)
         self._imbalance, self._least_diagonal = _RELUCTANT if reluctant else _USUAL
         self.rows, self.columns = np.ones((2, len(layout.components)))
         self._constants = [[Constant(1) for _ in layout.components] for _ in range(2)]
-        # `rows` and `columns`, for each degree of freedom.
-        self.weights: np.ndarray | float = 1.0
-        self.units: np.ndarray | float = 1.0
+        # `rows` and `columns`, for each degree of freedom of a stage.
+        self.weights, self.units = np.ones((2, layout.size))
+        self.is_active = False
+
+    def scaled(self, z: np.ndarray) -> np.ndarray:
+        """The unknowns of all stages in the solver's units, as one vector."""
+        return (z.reshape(self.layout.shape) / self.units if self.is_active else z).ravel()
+
+    def unscaled(self, x: np.ndarray) -> np.ndarray:
+        """The solver's vector in the user's units."""
+        return (x.reshape(self.layout.shape) * self.units).ravel() if self.is_active else x
 
     def of_problem(self, problem: SplitProblem) -> SplitProblem:
         """`problem`, in the scaled unknown."""
-        unknown = {problem.unknown: self._times(self._constants[1], problem.unknown)}
+        scaled = problem.layout.function()
+        unknown = {problem.unknown: self._times(self._constants[1], scaled)}
         return replace(
             problem,
+            unknown=scaled,
             fixed=self.of_form(problem.fixed),
             load=self.of_form(problem.load, count=1),
             varying=self.of_form(substitute(problem.varying, unknown)),
@@ -68,7 +79,7 @@ class Equilibration:
     def balance(self, terms: np.ndarray, diagonal: np.ndarray) -> bool:
         """Choose new factors if these do not suit equations of such sizes; say whether it did."""
         active = np.isfinite(terms) & (terms > 0)
-        terms = np.maximum(terms, SMALLEST)
+        terms = np.maximum(terms, roundoff.TINY)
         if not (diagonal > 0).all() or self._suits(terms, diagonal, active):
             return False
         # rows · columns alone reaches the diagonal blocks and their Schur complements.
@@ -84,10 +95,10 @@ class Equilibration:
         for constants, values in zip(self._constants, (self.rows, self.columns), strict=True):
             for constant, value in zip(constants, values, strict=True):
                 constant.assign(value)
-        self.weights, self.units = weights, units = np.empty((2, self.layout.size))
-        for part, row, column in zip(self.layout.components, self.rows, self.columns, strict=True):
-            weights[part.dofs] = row
-            units[part.dofs] = column
+        for part, row, column in zip(self._single.components, self.rows, self.columns, strict=True):
+            self.weights[part.dofs] = row
+            self.units[part.dofs] = column
+        self.is_active = True
         return True
 
     def _suits(self, terms: np.ndarray, diagonal: np.ndarray, active: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from .layout import Layout
 
 @dataclass(frozen=True)
 class StepEquations:
-    """A step as forms on V, for δ = increment + lift and μ:
+    """A step as forms on V, for δ = increment and μ:
 
         mass(δ, v) = span (operator(μ, v) + forcing(v)) + reaction(δ, v)
         mass(μ, w) = hessian(base + implicit · increment, w) + gradient(w)
@@ -41,7 +41,6 @@ class StepEquations:
     changing: Sequence[Function | Constant]
     algebraic: frozenset[int]
     padding: Form
-    lift: Function | None = None
     mu_lift: Function | None = None
 
     @property
@@ -121,8 +120,6 @@ class _Builder:
     def mass_of_delta(self, test: Expr) -> None:
         self.bilinear(1, self.equations.mass, 0, test)
         self.bilinear(-1, self.equations.reaction, 0, test)
-        if self.equations.lift is not None:
-            self.known(1, applied(self.equations.mass, self.equations.lift), test)
 
     def of_mu(self, factor: Expr | float, form: Form, copy: int, test: Expr) -> None:
         self.bilinear(factor, form, copy, test)

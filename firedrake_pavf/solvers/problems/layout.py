@@ -116,6 +116,11 @@ class Layout:
             result[place] = array
         return result
 
+    def stacked(self, first: np.ndarray, second: np.ndarray | None) -> np.ndarray:
+        """`gather` for each row of two arrays. A missing second is zero; one copy ignores it."""
+        copies = [first, np.zeros_like(first) if second is None else second][: self.copies]
+        return np.array([self.gather(list(rows)) for rows in zip(*copies, strict=True)])
+
     def split(self, z: Expr) -> list[Expr]:
         """A function or argument of the whole space, as one expression for each copy."""
         if self.space is self._V:
@@ -143,6 +148,8 @@ class Layout:
 
     def repeated(self, times: int) -> "Layout":
         """So many copies, with the vectors of a `StackedLayout` unless this is interleaved."""
+        if times == 1:
+            return self
         return Layout(self._V, times * self.copies, self._conditions, interleave=False)
 
     def function(self) -> Function:
@@ -178,6 +185,7 @@ class StackedLayout:
 
         self.space = single.space
         self.copies = single.copies
+        self.shape = (stages, single.size)
         self.size = stages * single.size
         self.components_of_u = single.components_of_u
         self.membership = single.membership

@@ -42,13 +42,12 @@ class ErrorEstimator:
         self._judged = judged if isinstance(judged, ImplicitStep) else None
         self._planner = planner.with_exact_solves()
         # The first Gauss rule in ξ is far more accurate than the step.
-        rule = replace(rule, refined=None, stages=rule.stages and replace(rule.stages, finer=()))
+        rule = replace(rule, refined=None)
         # Half steps converge slowly with the factors of a whole one, and banded ones cost little.
         banded = judged.plan.direct and system.space.mesh().unique().topological_dimension == 1
         self._solver = step_for(manifold, rule, self._planner, None if banded else self._judged)
         self._gain = 2.0**rule.order
         self._filter: StiffFilter | None = None
-        self._version = system.version
 
     def error(
         self, step: TakenStep, allowed: np.ndarray | None = None, negligible: np.ndarray | float = 0
@@ -107,10 +106,7 @@ class ErrorEstimator:
             return x
         self._judged.prepare_to_lend(step.before, step.time)  # before dt changes
         with self._system.work.uncounted(), self._system.time.step_of(step.length):
-            lent = self._judged.kept_preconditioner
-            is_current = self._version == self._system.version
-            if not (self._filter and is_current and self._filter.lent is lent):
-                self._version = self._system.version
+            if not self._filter:
                 self._filter = StiffFilter(self._system, self._planner, self._judged)
             return self._filter(x, step, allowed)
 

@@ -10,6 +10,7 @@ from ...solvers.planner import Planner
 from ...symbolic.forms import differentiate, substitute
 from ..equation.semi_discrete import SemiDiscreteSystem
 from ..steps.implicit import ImplicitStep
+from ..steps.stage_forms import formulated
 from ..steps.step import TakenStep
 
 
@@ -18,41 +19,42 @@ class StiffFilter:
 
     def __init__(self, system: SemiDiscreteSystem, planner: Planner, judged: ImplicitStep) -> None:
         self._system = system
-        self._gamma = judged.implicit
-        self._dt = system.step_size
+        self._judged = judged
+        self._gamma = judged.solver.forms.gamma
         self._state, self._error, change = (Function(system.space) for _ in range(3))
         u = system.u
-        H = system.hamiltonian
         gamma = Constant(self._gamma)
-        gradient = differentiate(H.rest, u, TestFunction(system.space))
+        gradient = differentiate(system.hamiltonian.rest, u, TestFunction(system.space))
         linearised = differentiate(gradient, u, self._error + gamma * change)
-        at_the_state = {u: self._state}
         equations = system.equations(
             self._error,
             change,
             states=[self._state],
-            **system.forms_at(self._state),
-            gradient=substitute(linearised, at_the_state),
+            **system.forms.at(self._state),
+            gradient=substitute(linearised, {u: self._state}),
             implicit=gamma,
         )
         if judged.plan.by_firedrake and judged.task.stages > 1:
             planner = planner.with_defaults()  # The user's options are for another space.
-        plan = planner.plan(judged.task._replace(linear=True, stages=1))
-        self._place = plan.layout.places[0]
-        self.lent = judged.kept_preconditioner
-        self._solver = checked_solver(judged.formulated(equations, True, plan), plan, self.lent)
+        self._plan = planner.plan(judged.task._replace(linear=True, stages=1))
+        self._problem = formulated(system, self._plan, equations, linear=True)
+        self._built_for: tuple[object, int] | None = None
 
     def __call__(
         self, error: np.ndarray, step: TakenStep, allowed: np.ndarray | None
     ) -> np.ndarray:
         system = self._system
-        if system.step_size != self._dt:
-            self._solver.refresh(system.step_size / self._dt)
-            self._dt = system.step_size
-        system.set_clock(step.time + step.length / 2)
+        dt = system.time.step_size
+        lent = self._judged.solver.kept_preconditioner
+        if self._built_for != (lent, system.version):
+            self._built_for = (lent, system.version)
+            self._solver = checked_solver(self._problem, self._plan, lent)
+        elif dt != self._dt:
+            self._solver.refresh(dt / self._dt)
+        self._dt: float = dt
+        system.time.set_clock(step.time + step.length / 2)
         write(self._state, (step.before + step.after) / 2)
         write(self._error, error)
-        solved = self._solver.solve(
-            error, None, False, None if allowed is None else allowed.tolist()
-        )
-        return error + self._gamma * solved[self._place]
+        norms = None if allowed is None else allowed.tolist()
+        solved = self._solver.solve(error, None, False, norms)
+        return error + self._gamma * solved[self._plan.layout.places[0]]

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...schemes.rule import StepRule
-from ...symbolic.collocation import Sampling
 
 
 class Combined(NamedTuple):
@@ -86,7 +85,6 @@ class Stepped(NamedTuple):
     increments: np.ndarray
     mu: np.ndarray | None
     keeps_mu: bool
-    sampling: Sampling | None
     weights: tuple[float, ...]  # the values of `rule.weighing`
     slack: float  # the relative error that an inexact solve was allowed
 

@@ -1,270 +1,187 @@
-"""What steps that solve for their unknowns have in common."""
+"""A step that solves the stage equations."""
 
-import sys
-from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...backend.vectors import on_any_rank, scalar
+from ...backend.vectors import scalar, summed
 from ...errors import warn
-from ...schemes.rule import StepRule
-from ...solvers.anderson import Anderson
-from ...solvers.driving.checked import CheckedSolver
-from ...solvers.plan import Decision, Plan, Task
+from ...schemes.rule import Implicitness, StepRule
+from ...solvers.plan import Candidate, Decision
 from ...solvers.planner import Planner
-from ...solvers.preconditioning.base import Preconditioner
-from ...solvers.problems import formulation
-from ...solvers.problems.layout import Layout
-from ...symbolic.collocation import Sampling
+from ...symbolic.collocation import gauss, gauss_values
+from ...symbolic.forms import depends_on
 from ..equation.power import PowerMeter
+from ..equation.semi_discrete import SemiDiscreteSystem
 from ..manifold.manifold import Manifold
 from ..state.trace import Stepped
 from .differences import AllowedError
+from .quadrature_check import FINEST_RULE
+from .stage_solver import StageSolver
 from .step import Guess, Step, Unknowns
 
 _FRUGAL_REFINEMENTS = 2  # a third compiles for longer than the shorter steps take
-WORK_MARGIN = 16  # the terms of the change in H carry about this many roundings each
-_FINEST_RULE = (
-    "AVF has reached its finest Gauss rule in ξ, and H may not be conserved to round-off. The "
-    "energy density is not smooth, or dt is large. Use Furihata(), which needs no such rule, or "
-    "lower dt."
-)
-_BOUNDARY_ROUNDS = 40  # solves, for μ on the boundary to settle; a reasonable step takes under 10
-_ROUND_OFF = 1e-14  # of the norm of a field
-
-
-def stacked(unknowns: Unknowns, layout: Layout) -> np.ndarray:
-    """δ and μ in the solver's order, with a row for each stage."""
-    delta, mu = unknowns
-    copies = [delta, 0 * delta if mu is None else mu][: layout.copies]
-    return np.array([layout.gather(list(stage)) for stage in zip(*copies, strict=True)])
-
-
-def gathered(guess: Unknowns, layout: Layout) -> np.ndarray:
-    """A guess as a vector of the solver's unknowns, which are zero on Dirichlet nodes."""
-    stages = layout.null_space.pinned(stacked(guess, layout))
-    stages[:, layout.constrained] = 0
-    return stages.ravel()
 
 
 class ImplicitStep(Step):
-    """A step that solves equations for its increment, and perhaps for μ."""
+    """Solves for the Legendre coefficients of dt u′, and perhaps of μ, over the step.
 
-    implicit: float  # the γ in the matrix M − γ dt A that it factorises
+    With a `lender`, it uses that step's preconditioner where the plan allows.
+    """
+
+    solver: StageSolver
 
     def __init__(
         self,
         manifold: Manifold,
+        rule: StepRule,
         planner: Planner,
-        task: Task,
-        levels: int,
-        lender: "ImplicitStep | None",
+        lender: "ImplicitStep | None" = None,
     ) -> None:
-        """With a `lender`, use its preconditioner where the plan allows."""
         system = manifold.system
-        super().__init__(manifold, planner.plan(task))
+        _refuse_what_it_cannot_do(system, rule.implicitness)
+        is_explicit = rule.implicitness is Implicitness.EXPLICIT
+        diagonal = is_explicit and system.properties.is_lumped
+        self.task = system.task(rule, stages=rule.count, apart=is_explicit, diagonal=diagonal)
+        super().__init__(manifold, planner.plan(self.task))
         self._planner = planner
-        self.task = task
-        self._solvers: list[CheckedSolver] = []  # the last one finds δ
-        self._allowed = AllowedError(system.lengths, levels)
+        self._allowed = AllowedError(system.lengths, rule.levels)
         self._refinements = 0
-        self._may_refine = False
-        self.mu: np.ndarray | None = None
-        self._canonical = None if self.plan.keeps_mu else system.canonical
-        self._nodal = system.nodal_mu if task.nodal_mu and not self.plan.keeps_mu else None
+        self.mu: np.ndarray | None = None  # its mean over the last step, unless it is eliminated
         self._meter = PowerMeter(system) if system.exchanges_energy else None
         self._lender = lender if lender and lender._lends_to(self) else None
+        self._build(rule)
 
-    @abstractmethod
-    def _solve(self, guess: Guess, follows: bool, mu_lift: np.ndarray | None) -> Unknowns:
-        """The loaded step, with μ = `mu_lift` on the Dirichlet nodes. δ is left zero there."""
-
-    @abstractmethod
-    def _nodal_mu(self, increments: np.ndarray) -> np.ndarray:
-        """The scheme's discrete derivative node by node at these `increments`."""
-
-    @abstractmethod
-    def _mean_power(self, meter: PowerMeter) -> np.ndarray: ...
-
-    @abstractmethod
-    def _load_at_rest(self, level: np.ndarray, time: float) -> None:
-        """Set up a step from `level`, for its matrix alone."""
-
-    @abstractmethod
-    def _rule_error(self, found: Unknowns) -> tuple[float, float]:
-        """By how much the next Gauss rule in ξ differs on the change in H, and its terms' size."""
-
-    @abstractmethod
-    def _refine(self) -> bool:
-        """Move to that rule, and say if there is a finer one still."""
-
-    def _solve_with_a_fine_rule(self, level: np.ndarray, guess: Guess) -> Unknowns:
-        """The loaded step, with a Gauss rule in ξ that conserves H to round-off."""
-        found = self._solve_with_boundary_mu(level, guess)
-        while self._may_refine:
-            error, size = self._rule_error(found)
-            if not abs(error) > sys.float_info.epsilon / 2 * size:
-                break
-            if self._frugal and self._refinements >= _FRUGAL_REFINEMENTS:
-                raise ConvergenceError("the Gauss rule in ξ falls short")
-            self._may_refine = self._refine()
-            self._refinements = self._refinements + 1
-            if not self._may_refine:
-                self.has_finest_rule = True
-                warn(_FINEST_RULE)
-            found = self._solve_with_boundary_mu(level, found)
-        self.was_exact = self._solvers[-1].was_exact
-        return found
-
-    def _solve_with_boundary_mu(self, level: np.ndarray, guess: Guess) -> Unknowns:
-        """The loaded step, which comes after `level`, with μ right on the Dirichlet nodes."""
-        boundary_mu = self._system.boundary_mu
-        follows = level is self._newest
-        if self._nodal or not boundary_mu.active:
-            return self._solve(guess, follows, None)
-        mu_lift, expected = np.zeros((2, self.task.stages, level.size))
-        if boundary_mu.steady:
-            mu_lift[0] = boundary_mu.values(level)
-            return self._solve(guess, follows, mu_lift)
-        if boundary_mu.coupled and (guess or follows):
-            expected = (guess or self.stages())[0] * self._system.boundary.free
-        mu_lift[:, boundary_mu.nodes] = self._finite_on_boundary(self._nodal_mu(expected))
-        found = self._solve(guess, follows, mu_lift)
-        return (
-            self._with_consistent_boundary_mu(level, found, mu_lift)
-            if boundary_mu.coupled
-            else found
-        )
-
-    def _with_consistent_boundary_mu(
-        self, level: np.ndarray, found: Unknowns, mu_lift: np.ndarray
-    ) -> Unknowns:
-        """Solve again until `mu_lift` is what the result implies. The energy balances anyway."""
-        system = self._system
-        boundary_mu = self._system.boundary_mu
-        accelerated = Anderson(system.comm)
-        scales = None
-        for _ in range(_BOUNDARY_ROUNDS):
-            mu = self._nodal_mu(found[0])
-            implied = self._finite_on_boundary(mu)
-            scales = boundary_mu.scales(mu) if scales is None else scales
-            misfit = (implied - mu_lift[:, boundary_mu.nodes]) / np.where(scales > 0, scales, 1)
-            if not on_any_rank(system.comm, (abs(misfit) > _ROUND_OFF).any()):
-                return found
-            mu_lift[:, boundary_mu.nodes] = accelerated(implied, misfit)
-            before = found
-            found = self._solve(found, False, mu_lift)
-            allowed = _ROUND_OFF * (system.norms(level + found[0][0]) + self.noise_scales)
-            if self._allowed_norms is not None:
-                allowed = np.maximum(allowed, self._allowed_norms)
-            if all((system.norms(change) <= allowed).all() for change in found[0] - before[0]):
-                return found
-        raise ConvergenceError("δH/δu on the Dirichlet boundary does not settle")
-
-    def _finite_on_boundary(self, mu: np.ndarray) -> np.ndarray:
-        values = mu[:, self._system.boundary_mu.nodes]
-        if on_any_rank(self._system.comm, not np.isfinite(values).all()):
-            raise ConvergenceError("δH/δu is not finite at the Dirichlet data")
-        return values
+    def _build(self, rule: StepRule) -> None:
+        lent = self._lender.solver.kept_preconditioner if self._lender else None
+        self.solver = StageSolver(self._system, rule, self._planner, self.task, self.plan, lent)
 
     def _lends_to(self, other: "ImplicitStep") -> bool:
-        return (
-            self.kept_preconditioner is not None
-            and other.plan.may_borrow
-            and self.keeps_mu == other.keeps_mu
-        )
-
-    @property
-    def kept_preconditioner(self) -> Preconditioner | None:
-        return self._solvers[-1].kept_preconditioner
+        # Neither a mass matrix nor one without the algebraic equations is of use to others.
+        rule = self.solver.rule
+        is_partial = rule.implicitness is Implicitness.EXPLICIT or rule.quadratic is not None
+        suits = Candidate.BORROWED in other.plan.candidates and self.keeps_mu == other.keeps_mu
+        return suits and self.plan.keeps and not is_partial
 
     def borrow(self, level: np.ndarray, time: float) -> None:
         if self._lender:
             self._lender.prepare_to_lend(level, time)
 
     def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
+        """Build the preconditioner for a step from `level`, if it is due."""
         self.refresh()
-        kept = self.kept_preconditioner
-        if kept and kept.policy.due:
-            self._load_at_rest(level, time)
-            self._solvers[-1].prepare(level)
+        self.solver.prepare_to_lend(level, time)
 
-    @property
-    def _allowed_norms(self) -> list[float] | None:
-        return self._allowed.norms if self._given is None else self._given.tolist()
-
-    @property
-    def _estimates_errors(self) -> bool:
-        """Whether to judge from each step what error the next solve may leave."""
-        return self.plan.inexact and self._given is None and self._solvers[-1].iterates
-
-    def _noted(
-        self,
-        new: np.ndarray,
-        levels: Sequence[np.ndarray],
-        time: float,
-        rule: StepRule,
-        sampling: Sampling | None,
-    ) -> np.ndarray:
-        """`new`, once any trace knows that it is the result of the step just solved."""
-        system = self._system
-        if self._manifold.trace:
-            (delta, mu) = self.stages()
+    def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
+        if self._lender and self._lender.solver.kept_preconditioner is not self.solver.lent:
+            self._build(self.solver.rule)  # The lender has moved to a finer rule.
+        self.borrow(levels[-1], time)
+        follows = levels[-1] is self._newest
+        allowed = self._allowed.norms if self._given is None else self._given.tolist()
+        found = self.solver(levels, time, guess, follows, allowed)
+        while (check := self.solver.check) and not check.passes(levels[0], found[0]):
+            self._refine(check.finer)
+            found = self.solver(levels, time, found, False, allowed)
+        increments, mu = found
+        self.mu = None if mu is None else mu[0]
+        self._last = levels, time, found
+        self.was_exact = self.solver.main.was_exact
+        if self.plan.inexact and self._given is None and not self.solver.main.is_direct:
+            self._allowed.record(levels[0], increments / len(levels), follows)
+        new = levels[0] + increments[0]
+        if trace := self._manifold.trace:
+            rule = self.solver.rule
+            sizes = self._system.norms(increments[0])
+            shares = [x / size for x, size in zip(allowed or (), sizes, strict=False) if size]
             weights = tuple(map(scalar, rule.weighing))
-            slack = 0.0
-            sizes = system.norms(delta[0])
-            if self._allowed_norms is not None and sizes.any():
-                slack = float((np.array(self._allowed_norms)[sizes > 0] / sizes[sizes > 0]).min())
-            details: Any = self.keeps_mu, sampling, weights, slack
-            how = Stepped(rule, time, system.step_size, delta, mu, *details)
-            self._manifold.trace.note(new, how, *levels)
+            dt = self._system.time.step_size
+            slack = min(shares, default=0.0)
+            trace.note(
+                new, Stepped(rule, time, dt, increments, mu, self.keeps_mu, weights, slack), *levels
+            )
         return new
 
-    def transfer(self) -> np.ndarray | None:
-        return self._system.step_size * self._mean_power(self._meter) if self._meter else None
+    def _refine(self, finer: StepRule) -> None:
+        if self._frugal and self._refinements >= _FRUGAL_REFINEMENTS:
+            raise ConvergenceError("the Gauss rule in ξ falls short")
+        self._refinements += 1
+        self._build(finer)
+        if not finer.refined:
+            self.has_finest_rule = True
+            warn(FINEST_RULE)
 
-    def formulated(
-        self, equations: formulation.StepEquations, linear: bool, plan: Plan | None = None
-    ) -> formulation.SplitProblem:
-        """The equations as a problem for the unknowns of a plan, by default this step's."""
-        layout = (plan or self.plan).layout
-        if self._canonical:
-            return formulation.without_mu(equations, layout, linear, self._canonical)
-        if self._nodal:
-            return formulation.with_nodal_mu(equations, layout, linear, self._nodal)
-        return formulation.with_mu(equations, layout, linear)
+    def stages(self) -> Unknowns:
+        return self._last[2]
+
+    def transfer(self) -> np.ndarray | None:
+        if not self._meter:
+            return None
+        system = self._system
+        forms = self.solver.forms
+        levels, time, (increments, mu) = self._last
+        dt = system.time.step_size
+        k = len(levels)
+        rates = increments / (k * dt)
+        work = 0.0
+        if system.boundary_mu.active and system.boundary.moving:
+            gradient = sum(term(levels[0], increments) for term in forms.derivative)
+            work = float(summed(system.comm, (gradient * rates * ~system.boundary.free).sum()))
+        if mu is None:
+            mu = np.array(list(map(system.elimination.mu_from, rates)))
+        states = np.concatenate(forms.states([level[None] for level in levels], increments))
+        if self.solver.rule.implicitness is Implicitness.LINEARISED:
+            states += increments / 2
+        nodes, weights = gauss(len(rates))
+        values = gauss_values(len(rates))
+        meter = partial(self._meter, offsets=[(j - (k - 1) / 2) * dt for j in range(k)])
+        powers = list(map(meter, states, values @ mu, values @ rates, time + nodes * k * dt))
+        return dt * (weights @ powers + [0, work])
+
+    def _gradient_along(self, increment: np.ndarray) -> np.ndarray:
+        if self.mu is not None:
+            return self.mu
+        assert self._system.elimination.canonical
+        return self._system.elimination.canonical.nodal(increment)
 
     def decisions(self) -> list[Decision]:
-        return self._solvers[-1].decisions()
+        return self.solver.main.decisions()
 
     @property
     def snes(self) -> PETSc.SNES:
-        return self._solvers[-1].snes
+        return self.solver.main.snes
 
     @property
     def noise_scales(self) -> np.ndarray:
-        return self._solvers[-1].noise_scales
+        return self.solver.main.sizes.noise_scales
 
     @property
     def prevented(self) -> np.ndarray:
-        return self._solvers[-1].prevented
+        return self.solver.main.sizes.prevented
 
     def tighten(self) -> None:
-        for solver in self._solvers:
+        for solver in self.solver.all:
             solver.tighten()
 
     def _refresh(self, stretch: float | None) -> None:
         super()._refresh(stretch)
         self._allowed.reset()
-        for solver in self._solvers:
+        for solver in self.solver.all:
             solver.refresh(stretch)
 
-    def _gradient_along(self, increment: np.ndarray) -> np.ndarray:
-        if self._canonical:
-            return self._canonical.nodal(increment)
-        assert self.mu is not None
-        return self.mu
+
+def _refuse_what_it_cannot_do(system: SemiDiscreteSystem, kind: Implicitness) -> None:
+    if kind is Implicitness.EXPLICIT and system.multipliers:
+        raise ValueError(
+            "ExplicitPAVF cannot find multipliers, because no constraint on its μ contains the new "
+            "level. Use PAVF(), AVF() or Furihata()."
+        )
+    if kind is Implicitness.LINEARISED and (
+        system.forms.mass_varies or depends_on(system.forms.reaction, system.u)
+    ):
+        raise ValueError(
+            "Kahan's method does not expand a mass form or a constraint that contains u. Use "
+            "PAVF(), AVF() or Furihata()."
+        )

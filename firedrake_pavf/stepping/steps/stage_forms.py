@@ -1,102 +1,235 @@
-"""The equations of a step of order 4 or more."""
+"""A scheme's rule as the equations of a step, for any number of stages and levels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, reduce
+from operator import add, mul
+from typing import TypeVar
 
 import numpy as np
+import ufl
 from firedrake import Function, TestFunction
 from ufl import Form
+from ufl.classes import Expr
 
 from ...backend.constants import Constant
-from ...schemes.rule import Stages
+from ...backend.vectors import Writer
+from ...schemes.rule import Implicitness, StepRule
+from ...solvers.plan import Plan
 from ...solvers.preconditioning.splittings import splitting
-from ...solvers.problems.formulation import SplitProblem, StepEquations
-from ...solvers.problems.stages import SampledTerm, StageProblem, StepClock
-from ...symbolic.collocation import Sampling, at_gauss_points
-from ...symbolic.forms import depends_on, differentiate, substitute
+from ...solvers.problems import formulation
+from ...solvers.problems.formulation import SplitProblem, StepEquations, applied
+from ...solvers.problems.sampling import SampledTerm, StepClock
+from ...solvers.problems.stages import StageProblem
+from ...symbolic.collocation import at_gauss_points, at_the_increment, gauss_values, integration
+from ...symbolic.forms import depends_on, differentiate, map_integrands, scaled, substitute, total
 from ..equation.semi_discrete import SemiDiscreteSystem
+
+Rows = TypeVar("Rows", bound=Expr)
+
+
+def formulated(
+    system: SemiDiscreteSystem, plan: Plan, equations: StepEquations, linear: bool
+) -> SplitProblem:
+    """The equations as a problem for the unknowns that `plan` has chosen."""
+    if plan.keeps_mu:
+        return formulation.with_mu(equations, plan.layout, linear)
+    if canonical := system.elimination.canonical:
+        return formulation.without_mu(equations, plan.layout, linear, canonical)
+    assert system.elimination.nodal_mu
+    return formulation.with_nodal_mu(equations, plan.layout, linear, system.elimination.nodal_mu)
 
 
 class StageForms:
-    """`problem` is for the unknowns that `formulated` chooses.
+    """The `problem` of a step, and the Functions that it reads.
 
-    The discrete derivative of H is the sum of `quadratic` and `measured`, as forms on the space of
-    u. In the problem, `gradient` stands for the second.
+    The quadratic part of H is differentiated at δⱼ₀ `base` + Σₖ Xⱼₖ Zₖ for stage j, where `base`
+    is the rule's weighted sum of the `levels`. `mu` holds a μ that is known before the solve.
+    `gamma` is the γ in the matrix M − γ dt A that the solver factorises.
     """
 
-    def __init__(
-        self,
-        system: SemiDiscreteSystem,
-        stages: Stages,
-        formulated: Callable[[StepEquations], SplitProblem],
-        pairs: np.ndarray | None,
-    ) -> None:
+    def __init__(self, system: SemiDiscreteSystem, rule: StepRule, plan: Plan) -> None:
         self._system = system
-        self._count = (count := stages.count)
-        self.state = (state := Function(system.space))
-        increment = Function(system.space)
-        self.clock = StepClock(system.clock, system.dt)
-        nothing = Form([])
-        u = system.u
+        self._rule = rule
+        self._plan = plan
+        space = system.space
+        self.levels = [Function(space) for _ in rule.weights]
+        self.base = Function(space)
+        self.mu = Function(space)
+        self._writers = [Writer(x) for x in (self.base, *self.levels)]
+        self._clock = StepClock(system.time.clock, system.time.dt, rule.levels)
+        self.X = integration(rule.stages.count) if rule.stages else np.array([[rule.implicit]])
+        self.gamma = rule.levels * rule.implicit
+        self.remainder = self.remainder_of(rule)
+        problem = self._several_stages() if rule.stages else self._one_stage()
+        is_lifted = system.boundary.moving or (system.boundary_mu.active and plan.keeps_mu)
+        lift = np.zeros((len(self.X), plan.layout.size)) if is_lifted else None
+        self.problem = replace(problem, base=self.base, lift=lift, clock=self._clock)
+
+    def load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray:
+        """Take the levels, the oldest of which is at `time`, and return the values of `base`."""
+        base = reduce(add, map(mul, self._rule.weights, levels))
+        for write, values in zip(self._writers, (base, *levels), strict=True):
+            write(values)
+        self._clock.start = time
+        self._clock.move_to_middle()
+        return base
+
+    def states(self, levels: Sequence[Rows], increments: Rows) -> list[Rows]:
+        """Where the operator and the mass form are evaluated, at each Gauss point.
+
+        The arguments are arrays, or stand for them. A level has one row.
+        """
+        if not self._rule.stages:
+            return [self._rule.state(levels, increments)]
+        return [levels[0] + row[None] @ increments for row in gauss_values(len(self.X), -1)]
+
+    @cached_property
+    def derivative(self) -> list[SampledTerm]:
+        """Terms on the space of u, whose sum is the discrete derivative of H."""
+        count = len(self.X)
+        change = Function(self._system.space)
+        sampling = at_gauss_points(count, count)
+        mixing = sampling.mixing if self._rule.stages else self.X[None]
+        sampling = sampling._replace(starts=np.zeros(1), mixing=mixing)
+        form = applied(self._hessian, self.base + change)
+        quadratic = SampledTerm(form, [change], sampling, self._system.parameters)
+        return [term for term in (quadratic, self.remainder) if not term.form.empty()]
+
+    def remainder_of(self, rule: StepRule) -> SampledTerm:
+        """The discrete derivative by `rule` of the part of H that is not quadratic."""
+        system = self._system
         test = TestFunction(system.space)
-
-        def formulate(**changes: Any) -> SplitProblem:
-            return formulated(replace(equations, **changes))
-
-        gamma = Constant(splitting(count)[1][0, 0])
-        forcing = substitute(system.source, {u: state})
-        equations = system.equations(
-            state, increment, forcing=forcing, gradient=nothing, implicit=0
-        )
-        structure = formulate()
-        sampling = stages.sampling
+        sampling = rule.stages.sampling if rule.stages else at_the_increment()
         inputs = [Function(system.space) for _ in sampling.starts]
         switches = [Constant(0) for _ in sampling.switches[0]]
-        gradient = stages.gradient(inputs, switches, (system.clock, system.dt), test)
-        others = dict.fromkeys(("mass", "operator", "reaction", "forcing", "hessian"), nothing)
-        form = formulate(gradient=gradient, **others).varying
-        self.gradient = self._term(form, inputs, switches, sampling)
-        self.measured = self._term(gradient, inputs, switches, sampling)
-        at_points = at_gauss_points(count, count, with_rate=True)
-        whole = structure.unknown
-        terms = [self.gradient, self._term(structure.varying, [state, whole], [], at_points, whole)]
+        if rule.stages:
+            form = rule.stages.gradient(inputs, switches, (system.time.clock, system.time.dt), test)
+        else:
+            form = self._over_midpoints(rule.gradient(self.levels, inputs[0], test))
+        return SampledTerm(form, inputs, sampling, system.parameters, self._clock, switches)
 
-        shifted = {u: state + gamma * increment}
-        single_stage = formulate(
-            **system.forms_at(shifted[u]),
-            forcing=substitute(system.source, shifted),
-            gradient=substitute(differentiate(system.hamiltonian.rest, u, test), shifted),
-            implicit=gamma,
-        )
-        terms = [term for term in terms if not term.form.empty()]
-        single_stage = replace(single_stage, load=nothing)
-        lifted = system.boundary.moving or system.boundary_mu.active
-        pairs = pairs if len(structure.layout.space) == 1 else None
-        self.problem = StageProblem(
-            count, structure, terms, single_stage, self.clock, lifted, pairs
+    def problem_for_mu(self, plan: Plan) -> SplitProblem:
+        """The second equation of a step with one stage, at δ = 0."""
+        return formulation.mass_solve_for_mu(self._equations, plan.layout)
+
+    @cached_property
+    def _hessian(self) -> Form:
+        own = self._rule.quadratic
+        return self._system.forms.hessian(
+            self._system.hamiltonian.quadratic if own is None else own
         )
 
     @cached_property
-    def quadratic(self) -> SampledTerm:
+    def _equations(self) -> StepEquations:
+        """The equations of a step with one stage."""
         system = self._system
-        state = self.state
-        form = differentiate(system.hamiltonian.quadratic, system.u, TestFunction(system.space))
-        sampling = at_gauss_points(self._count, self._count)
-        return self._term(substitute(form, {system.u: state}), [state], [], sampling)
+        forms = system.forms
+        rule = self._rule
+        increment = Function(system.space)
+        forcing = self._over_midpoints(forms.source)
+        if rule.implicitness is Implicitness.LINEARISED:
+            change = differentiate(
+                total([applied(forms.operator, self.mu), forcing]), system.u, increment
+            )
+            forcing = total([forcing, scaled(0.5, change)])
+        state = rule.state(self.levels, increment)
+        equations = system.equations(
+            self.base,
+            increment,
+            states=self.levels,
+            steps=rule.levels,
+            **forms.at(state),
+            forcing=substitute(forcing, {system.u: state}),
+            hessian=self._hessian,
+            gradient=substitute(self.remainder.form, {self.remainder.inputs[0]: increment}),
+            implicit=Constant(rule.implicit) if rule.implicit else 0,
+        )
+        if rule.quadratic is None:
+            return equations
+        return replace(
+            equations,
+            mass=total([equations.mass, forms.padding_of(system.algebraic)]),
+            algebraic=frozenset(),
+            padding=forms.padding_of(system.multipliers),
+        )
 
-    def derivative_terms(self) -> list[SampledTerm]:
-        self.measured.sampling = self.gradient.sampling
-        return [term for term in (self.quadratic, self.measured) if not term.form.empty()]
+    def _one_stage(self) -> StageProblem:
+        plan = self._plan
+        if plan.keeps_mu and plan.layout.copies == 1:
+            problem = formulation.mass_solve_for_delta(self._equations, plan.layout, self.mu)
+        else:
+            linear = self._rule.implicitness is not Implicitness.NONLINEAR
+            problem = formulated(self._system, plan, self._equations, linear)
+        return StageProblem.of_one_stage(problem, self._system.parameters)
 
-    def _term(
-        self,
-        form: Form,
-        inputs: Sequence[Function],
-        switches: Sequence[Constant],
-        sampling: Sampling,
-        whole: Function | None = None,
-    ) -> SampledTerm:
-        clock = self.clock if depends_on(form, self._system.clock) else None
-        return SampledTerm(form, inputs, switches, sampling, clock, self._system.parameters, whole)
+    def _several_stages(self) -> StageProblem:
+        system = self._system
+        u = system.u
+        count = len(self.X)
+        state = Function(system.space)
+        increment = Function(system.space)
+        nothing = Form([])
+        forcing = substitute(system.forms.source, {u: state})
+        equations = system.equations(
+            state, increment, forcing=forcing, gradient=nothing, implicit=0
+        )
+
+        def problem_with(changed: StepEquations) -> SplitProblem:
+            return formulated(system, self._plan, changed, linear=False)
+
+        structure = problem_with(equations)
+        whole = structure.unknown
+        at_points = at_gauss_points(count, count, with_rate=True)
+        others = dict.fromkeys(("mass", "operator", "reaction", "forcing", "hessian"), nothing)
+        gradient = problem_with(replace(equations, gradient=self.remainder.form, **others)).varying
+        terms = [
+            self.remainder.with_form(gradient),
+            SampledTerm(
+                structure.varying,
+                [state, whole],
+                at_points,
+                system.parameters,
+                self._clock,
+                (),
+                whole,
+            ),
+        ]
+        self.gamma = splitting(count)[1][0, 0]
+        gamma = Constant(self.gamma)
+        shifted = {u: state + gamma * increment}
+        rest = differentiate(system.hamiltonian.rest, u, TestFunction(system.space))
+        single_stage = replace(
+            equations,
+            **system.forms.at(shifted[u]),
+            forcing=substitute(system.forms.source, shifted),
+            gradient=substitute(rest, shifted),
+            implicit=gamma,
+        )
+        canonical = None if self._plan.keeps_mu else system.elimination.canonical
+        return StageProblem(
+            structure,
+            replace(problem_with(single_stage), load=nothing),
+            self.X,
+            [term for term in terms if not term.form.empty()],
+            self.base,
+            start=self.levels[0],
+            pairs=canonical.pairs() if canonical and len(structure.layout.space) == 1 else None,
+        )
+
+    def _over_midpoints(self, form: Form) -> Form:
+        """The mean of `form` over the middles of the k intervals that a step spans.
+
+        Start-up sees the forcing at those times. Any others would excite a parasitic mode.
+        """
+        clock = self._system.time.clock
+        dt = self._system.time.dt
+        k = len(self.levels)
+
+        def mean(integrand: Expr) -> Expr:
+            if k == 1 or not depends_on(integrand, clock):
+                return integrand
+            times = (clock + (j - (k - 1) / 2) * dt for j in range(k))
+            return sum(ufl.replace(integrand, {clock: time}) for time in times) / k
+
+        return map_integrands(mean, form)

@@ -48,7 +48,7 @@ class Step(ABC):
         system = manifold.system
         self._system = system
         self.plan = plan
-        self._dt = system.step_size
+        self._dt = system.time.step_size
         self._version = system.version
         self._given: np.ndarray | None = None
         self._frugal = False
@@ -125,10 +125,8 @@ class Step(ABC):
         elif system.time.step_size != self._dt:
             self._refresh(system.time.step_size / self._dt)
 
-    follow_step_size = refresh
-
     def _refresh(self, stretch: float | None) -> None:
-        self._dt = self._system.step_size
+        self._dt = self._system.time.step_size
         self._newest = self._newest if stretch is None else None
 
     def __call__(
@@ -138,7 +136,9 @@ class Step(ABC):
         system = self._system
         new = self.unprojected(levels, time, guess)
         if self._manifold.constraints:
-            new = self._manifold.constraints.projected(new, time + len(levels) * system.step_size)
+            new = self._manifold.constraints.projected(
+                new, time + len(levels) * system.time.step_size
+            )
             self.accept(new)
         return new
 
@@ -154,7 +154,7 @@ class Step(ABC):
                 raise ConvergenceError("the solution is no longer finite")
             for multiplier in system.multipliers.slices:
                 new[multiplier] = 0
-            self._newest = self._manifold.solved(new, time + len(levels) * system.step_size)
+            self._newest = self._manifold.solved(new, time + len(levels) * system.time.step_size)
             return self._newest
 
     def to_round_off(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray:
@@ -178,7 +178,7 @@ class Step(ABC):
         ascent = np.zeros(direction.size)
         for part, size in zip(self._components, sizes, strict=True):
             ascent[part] = direction[part] * (size * size)
-        ascent = self._system.linear_invariants.removed_from(ascent)
+        ascent = self._system.properties.linear_invariants.removed_from(ascent)
         # H then has much the same slope along it from step to step.
         slope = added(self._system.comm, ascent.dot(direction)) or 1
         how = Ascent(self._components, slope)

@@ -1,0 +1,152 @@
+"""Solving the stage equations of one rule, with their boundary data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...backend.vectors import columns, write
+from ...schemes.rule import Implicitness, StepRule
+from ...solvers.driving.checked import checked_solver
+from ...solvers.plan import Plan, Task
+from ...solvers.planner import Planner
+from ...solvers.preconditioning.single_stage import SingleStage
+from ...solvers.problems.stages import StageProblem
+from ...symbolic.collocation import by_parts
+from ...symbolic.forms import depends_on
+from ..equation.semi_discrete import SemiDiscreteSystem
+from .boundary_coupling import BoundaryCoupling
+from .quadrature_check import QuadratureCheck
+from .stage_forms import StageForms
+from .step import Guess, Unknowns
+
+
+class StageSolver:
+    """Maps levels to the stages of the step after them.
+
+    The solver `main` finds δ, perhaps with `lent` factors. An explicit step finds μ before that,
+    and so does Kahan's, which expands the operator about it.
+    """
+
+    def __init__(
+        self,
+        system: SemiDiscreteSystem,
+        rule: StepRule,
+        planner: Planner,
+        task: Task,
+        plan: Plan,
+        lent: SingleStage | None,
+    ) -> None:
+        self._system = system
+        self.rule = rule
+        self.lent = lent
+        self.forms = forms = StageForms(system, rule, plan)
+        self.main = checked_solver(forms.problem, plan, lent)
+        self.kept_preconditioner = self.main.kept_preconditioner
+        self.check = QuadratureCheck(system, forms, rule.refined()) if rule.refined else None
+        self._coupling = BoundaryCoupling(system, forms)
+        self._nodal = None if plan.keeps_mu else system.elimination.nodal_mu
+        self._expands = rule.implicitness is Implicitness.LINEARISED
+        self._expands &= depends_on(system.forms.operator, system.u)
+        self._free_increments = np.zeros((rule.count, system.stepped.size))  # of the last step
+        self.all = [self.main]
+        if plan.keeps_mu and (task.apart or self._expands):
+            for_mu = planner.plan(task._replace(apart=True))
+            problem = StageProblem.of_one_stage(forms.problem_for_mu(for_mu), system.parameters)
+            self._for_mu = replace(problem, lift=np.zeros((1, for_mu.layout.size)))
+            self.all.append(checked_solver(self._for_mu, for_mu))
+
+    def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
+        """Build `kept_preconditioner` for a step from `level`, if it is due."""
+        if self.kept_preconditioner and self.kept_preconditioner.policy.due:
+            self.forms.load([level] * self.rule.levels, time)
+            self.main.prepare_to_lend(level)
+
+    def __call__(
+        self,
+        levels: Sequence[np.ndarray],
+        time: float,
+        guess: Guess,
+        follows: bool,
+        allowed: list[float] | None,
+    ) -> Unknowns:
+        """The stages after `levels`, the oldest of which is at `time`.
+
+        The other arguments are those of `CheckedSolver.solve`.
+        """
+        system = self._system
+        boundary = system.boundary
+        lift = np.zeros(self._free_increments.shape)
+        if boundary.moving:
+            fractions, weights = by_parts(len(lift))
+            times = time + fractions * len(levels) * system.time.step_size
+            lift = weights @ (np.array([boundary.imposed(levels[0], t) for t in times]) - levels[0])
+        base = self.forms.load(levels, time)
+        if self._expands:
+            self._find_old_mu(levels[0], follows)
+
+        def solve(mu_lift: np.ndarray | None, before: Guess) -> Unknowns:
+            start = before or guess
+            return self._solve(levels[0], (lift, mu_lift), start, follows and not before, allowed)
+
+        if system.boundary_mu.active and not self._nodal:
+            expected = guess[0] if guess else self._free_increments * follows
+            expected = lift + expected * boundary.free * system.boundary_mu.coupled
+            bounds = partial(self._bounds, allowed)
+            increments, mu = self._coupling.solved(levels, expected, solve, bounds)
+            self._free_increments = increments
+        else:
+            increments, mu = solve(None, None)
+        if self._nodal:
+            means = self.forms.X @ increments
+            means[0] += base
+            mu = np.array(list(map(self._nodal.nodal, means)))
+        return increments, mu
+
+    def _bounds(self, allowed: list[float] | None) -> tuple[np.ndarray, np.ndarray | float]:
+        return self.main.sizes.noise_scales, np.array(allowed or 0.0)
+
+    def _solve(
+        self,
+        start: np.ndarray,
+        lifts: Unknowns,
+        guess: Guess,
+        follows: bool,
+        allowed: list[float] | None,
+    ) -> Unknowns:
+        """The loaded step, with the `lifts` as the values of δ and μ on Dirichlet nodes."""
+        problem = self.forms.problem
+        layout = problem.layout
+        mu = None
+        if self.main.plan.keeps_mu and layout.copies == 1:
+            mu = self._solve_for_mu(lifts[1], follows)
+        first = None
+        if guess:
+            first = layout.null_space.pinned(layout.stacked(*guess))
+            first[:, layout.constrained] = 0
+        if problem.lift is not None:
+            problem.lift[:] = layout.stacked(*lifts)
+        stages = self.main.solve(start, first, follows, allowed).reshape(problem.count, layout.size)
+        self._system.work.add(*self.main.iterations)
+        if problem.lift is not None:
+            stages = stages + problem.lift
+        if layout.copies == 2:
+            mu = columns(stages, layout.places[1])
+        return columns(stages, layout.places[0]), mu
+
+    def _find_old_mu(self, level: np.ndarray, follows: bool) -> None:
+        if self._nodal:
+            write(self.forms.mu, self._nodal.nodal(level))
+        else:
+            self._solve_for_mu(self._system.boundary_mu.values(level)[None], follows)
+
+    def _solve_for_mu(self, mu_lift: np.ndarray | None, follows: bool) -> np.ndarray:
+        problem = self._for_mu
+        solver = self.all[1]
+        assert problem.lift is not None
+        problem.lift[:] = 0 if mu_lift is None else problem.layout.stacked(mu_lift, None)
+        mu = columns(solver.solve(None, None, follows) + problem.lift, problem.layout.places[0])
+        self._system.work.add(*solver.iterations)
+        write(self.forms.mu, mu[0])
+        return mu
