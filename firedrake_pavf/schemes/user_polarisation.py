@@ -10,6 +10,7 @@ from firedrake import Function
 from ufl import Form
 from ufl.classes import Expr
 
+from .. import roundoff
 from ..backend.assembly import ScalarAssembler
 from ..backend.vectors import write
 from ..errors import warn
@@ -20,8 +21,6 @@ from ..symbolic.forms import scaled, substitute, total
 from ..symbolic.polarisation import count_levels
 from ..symbolic.splitting import magnitude
 from .rule import Hamiltonian
-
-_TOLERANCE = 1e-11  # of the terms: above their round-off, and below any slip in a formula
 
 
 class _InconsistentError(ValueError):
@@ -100,14 +99,14 @@ def _check(Hp: Callable[..., Form], fields: list[Function], H: Hamiltonian) -> b
         if not np.isfinite(scale):
             continue
         checked = True
-        reversible &= abs(mirrored - value) <= _TOLERANCE * scale
-        if not abs(diagonal - energy) <= _TOLERANCE * scale:
+        reversible &= abs(mirrored - value) <= roundoff.SOLVE * scale
+        if not abs(diagonal - energy) <= roundoff.SOLVE * scale:
             raise _InconsistentError(
                 "The polarisation is not consistent: for a random w, Hp(w, …, w) = "
                 f"{diagonal:.12g} but H(w) = {energy:.12g}. Check its coefficients, and give both "
                 "the same quadrature rule."
             )
-        if not abs(shifted - value) <= _TOLERANCE * scale:
+        if not abs(shifted - value) <= roundoff.SOLVE * scale:
             raise ValueError(
                 f"The polarisation is not cyclic: shifting its arguments turns {value:.12g} into "
                 f"{shifted:.12g}. Average it over the cyclic shifts of its arguments."

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
+from .. import roundoff
 from .factors.choices import FACTORISATIONS, MUMPS, is_bulky, is_small
 from .factors.frontal.tree import ORDERING
 from .options import Options, are_the_same, is_true
@@ -24,7 +25,7 @@ _FULL_STEPS = ("none", "basic")  # the name from PETSc 3.26 on, and the one befo
 _FULL_STEP = _FULL_STEPS[PETSc.Sys.getVersion() < (3, 26)]
 # The increment is a small part of u, so 1e-13 of it is round-off in u. Small problems run for many
 # more steps and an iteration costs them little, so they get another digit.
-_RTOL = 1e-13
+_RTOL = roundoff.ASSEMBLY
 _SMALL_RTOL = 1e-14
 _NEWTON_RTOL = 1e-4  # a Newton iteration from a predicted guess gains no more than this
 _DIRECT_MAX_IT = 60  # a reused factorisation that needs more would sooner be made again

@@ -1,6 +1,5 @@
 """Solving a problem in any units, by the cheapest iteration that is sure to have solved it."""
 
-import math
 from operator import truediv
 
 import numpy as np
@@ -18,15 +17,11 @@ from ..problems.formulation import SplitProblem
 from ..problems.monolithic import Monolithic
 from ..problems.operators import Operators
 from ..problems.stages import StageEquations, StageProblem
+from .balancer import Balancer
 from .driver import Driver
 from .inexact import InexactNewton
 from .iterative_refinement import IterativeRefinement
 from .residual_check import LOOSEST, POLISHED, SLACK, SOLVED, ResidualCheck
-from .sizes import Sizes
-
-# After a smaller solution, the next may be so much larger that its squares overflow in these units.
-_NEXT_TO_NOTHING = 1e-100
-_INTERVAL = 32  # solves between looks at the scaling
 
 
 def checked_solver(
@@ -51,7 +46,8 @@ class CheckedSolver:
         self._driver = driver
         self._scaling = scaling
         self.plan = plan
-        self.sizes = Sizes(scaling)
+        self.balancer = Balancer(driver, scaling)
+        self.sizes = self.balancer.sizes
         self._check = ResidualCheck(driver, scaling, self.sizes, plan.tolerances)
         self._inexact = self._refinement = None
         self.kept_preconditioner: SingleStage | None = None
@@ -63,10 +59,6 @@ class CheckedSolver:
                 self._refinement = IterativeRefinement(driver, scaling.layout.size, plan)
         self.was_exact = False  # whether the last solve reached round-off, whatever it was allowed
         self._exact = [0.0] * len(scaling.layout.fields)  # the errors that an exact solve may leave
-        self._knows_blocks = False
-        # Since the sizes were last taken afresh.
-        self._solves = 0
-        self._stretch = 1.0
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -116,9 +108,9 @@ class CheckedSolver:
         """Build `kept_preconditioner` now, for a solver that borrows it."""
         assert self.kept_preconditioner
         self._driver.begin_step()
-        self._note_state(state)
-        if not self._knows_blocks:
-            self._survey()
+        self.balancer.note_state(state)
+        if not self.balancer.knows_blocks:
+            self.balancer.survey()
         self.kept_preconditioner.rebuild(np.zeros(self._scaling.layout.size))
 
     def refresh(self, stretch: float | None = None) -> None:
@@ -127,16 +119,7 @@ class CheckedSolver:
         for shortcut in (self._refinement, self._inexact):
             if changed and shortcut:
                 shortcut.reset()
-        self._stretch *= stretch or math.inf
-        if not 1 / 2 < self._stretch < 2:  # Sizes count only to within such a factor.
-            self._knows_blocks &= not changed
-            self._solves = 0
-            self._stretch = 1.0
-
-    def forget_sizes(self) -> None:
-        """The next load is unlike those before."""
-        self.sizes.solution[:] = 0
-        self._solves = 0
+        self.balancer.refresh(changed, stretch)
 
     def solve(
         self,
@@ -159,16 +142,13 @@ class CheckedSolver:
             The norm of the error that each field of δ may keep, if that is more than round-off.
         """
         self._driver.begin_step()
-        self._solves += 1
-        known = self.sizes.solution.tolist()
-        is_early = self._solves < _INTERVAL and self._solves.bit_count() == 1
-        due = is_early or self._solves % _INTERVAL == 0 or not all(known)
-        if not self._knows_blocks or max(known) < _NEXT_TO_NOTHING:
-            due = True
-            self._note_state(state)
-            follows &= not self._survey()
-        elif due:
-            self._note_state(state)
+        balancer = self.balancer
+        needs_survey = balancer.needs_survey
+        due = balancer.count_solve() or needs_survey
+        if due:
+            balancer.note_state(state)
+        if needs_survey:
+            follows &= not balancer.survey()
         if allowed is not None and len(allowed) > 1:
             allowed = [min(map(truediv, allowed, gains)) for gains in self.sizes.gains.T.tolist()]
         self.was_exact = False
@@ -188,13 +168,13 @@ class CheckedSolver:
         if not (due or refinement.in_doubt):
             return solution
         self._allow(None)
-        self._note_state(state)
+        self.balancer.note_state(state)
         self.sizes.note_solution(solution)
         if not np.isfinite(self.sizes.solution).all():
             self.sizes.solution[:] = 0
             refinement.judge(False, False)
             return None
-        self._rebalance()
+        self.balancer.rebalance()
         residual = self._check.residual(solution)
         sizes = self.sizes.of(residual)
         refinement.judge(
@@ -208,7 +188,7 @@ class CheckedSolver:
         solution = self._scaling.unscaled(x)
         if due:
             self.sizes.note_solution(solution)
-            self._rebalance()
+            self.balancer.rebalance()
             self._exact = (SOLVED * self.sizes.by_field(self.sizes.solution)).tolist()
         self.was_exact = worst_ratio(self._inexact.left, self._exact) <= 1
         return solution
@@ -225,14 +205,14 @@ class CheckedSolver:
         # An assembled matrix has only the pin of a null space, and so is not quite the Jacobian.
         checks = plan.checks_residual or (plan.layout.null_space and not plan.keeps)
         if checks and not due:
-            self._note_state(state)
+            self.balancer.note_state(state)
         self._allow(allowed)
         solution = self._run(guess, follows, resume=False)
         if due or checks:
             self.sizes.note_solution(solution)
         if due:
             self._allow(allowed)  # Before a first solution, its share of that was not known.
-        if due and self._rebalance():
+        if due and self.balancer.rebalance():
             return self._verified(solution, self._check.residual(solution))
         if not checks:
             return solution
@@ -265,7 +245,7 @@ class CheckedSolver:
         )
 
     def _failure(self, message: str, in_method: bool) -> ConvergenceError:
-        self._knows_blocks = False
+        self.balancer.knows_blocks = False
         blamed = in_method and not self.plan.direct
         return OptionsError(message) if blamed else ConvergenceError(message)
 
@@ -275,29 +255,3 @@ class CheckedSolver:
         test.allowed_share = 0.0
         if allowed is not None and (sizes := self.sizes.by_field(self.sizes.solution)).all():
             test.allowed_share = min(float((allowed / sizes).min()), LOOSEST * SLACK)
-
-    def _note_state(self, state: np.ndarray | None) -> None:
-        if state is not None:
-            self.sizes.note_state(state)
-            self._driver.test.sizes = self.sizes.by_field(self.sizes.state).tolist()
-
-    def _survey(self) -> bool:
-        """Estimate the sizes before there is a solution; say whether that changed the scaling."""
-        sizes = self.sizes
-        load = sizes.of(self._driver.residual(np.zeros(self._scaling.layout.size)))
-        if not self._knows_blocks:
-            sizes.measure_blocks(self._driver.action)
-        self._knows_blocks = True
-        sizes.expect(load / self._scaling.rows)
-        self._check.noise = 0.0
-        rescaled = self._rebalance()
-        sizes.solution[:] = 0
-        return rescaled
-
-    def _rebalance(self) -> bool:
-        sizes = self.sizes
-        sizes.follow_round_off()
-        self._driver.test.noise_scales = sizes.noise_scales.tolist()
-        if rescaled := self._scaling.balance(sizes.terms, sizes.blocks.diagonal()):
-            self._driver.rescale()
-        return rescaled

@@ -74,7 +74,7 @@ class LinearSolver:
         follows = not (self._has_turned() or risen.any() or fallen.all())
         self._sizes = np.maximum(sizes, FADING * self._sizes * (not fallen.all()))
         if not follows:
-            self._solver.forget_sizes()
+            self._solver.balancer.restart()
         allowed = None
         if slack and follows and self._solver.plan.inexact and self._last.all():
             allowed = (min(slack, _MOST_SLACK) * self._last).tolist()

@@ -43,7 +43,6 @@ class ResidualCheck:
         self._scaling = scaling
         self._sizes = sizes
         self._tolerances = tolerances
-        self.noise: np.ndarray | float = 0.0  # the round-off in each equation, if it was measured
 
     def residual(self, solution: np.ndarray) -> np.ndarray:
         """The scaled residual at a solution in the user's units."""
@@ -76,7 +75,7 @@ class ResidualCheck:
             residual = counts * sizes.of(self.residual(solution))
         sizes.measure_blocks(self._driver.action)
         if self.error_ratios(residual, _TOLERATED).max() > 1:
-            self.noise = self._measure_noise(solution)
+            sizes.noise = self._measure_noise(solution)
         return self._with_zero_blocks(solution, residual)
 
     def error_ratios(self, scaled_residual: np.ndarray, aim: float) -> np.ndarray:
@@ -91,7 +90,7 @@ class ResidualCheck:
             np.minimum(absolute / sizes.roots / rows, LOOSEST * terms),
         )
         allowed = asked + aim * (terms + _STATE_SHARE * (sizes.blocks @ sizes.state))
-        allowed += _NOISE_MARGIN * self.noise
+        allowed += _NOISE_MARGIN * sizes.noise
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return np.where(scaled_residual == 0, 0, scaled_residual / rows / allowed)
 

@@ -1,6 +1,7 @@
 """Newton's method for a stationary point, from a guess that may be far away."""
 
 import math
+import sys
 from collections.abc import Callable
 from functools import partial
 
@@ -17,9 +18,7 @@ _ITERATIONS = 100  # a bound, so that a search with no solution ends
 _NEAR = 1e-6  # a relative update, from which full steps are sure to converge
 _LEVEL = 0.1  # the share of the slope that a full step may leave
 _STEEPER = 2  # the slope can grow only on the way to a saddle, and then limits the step
-# Steps, as powers of 2. An exponential can need such ranges.
-_SHORTEST = -1024
-_LONGEST = 16
+_LONGEST = 16  # power of 2. A step may be as short as any number, which an exponential can need.
 _BISECTIONS = 12  # of the power of 2, which fix a length to 0.02%
 
 
@@ -94,7 +93,7 @@ class Search:
         inner = 0.0
         outer = 1.0 if lengthen else -1.0
         while is_short(outer) == lengthen:
-            if not _SHORTEST < outer < _LONGEST:
+            if not sys.float_info.min_exp < outer < _LONGEST:
                 return 2**outer if lengthen else 0.0
             inner = outer
             outer = 2 * outer

@@ -16,7 +16,8 @@ class Sizes:
     """Root mean squares, one for each component of the unknown or of the residual.
 
     `blocks` has those of the Jacobian's blocks, `solution` those of recent solutions, and `state`
-    those of the level that a solution is added to.
+    those of the level that a solution is added to. `noise` is the round-off in each equation, if
+    that has had to be measured.
     """
 
     def __init__(self, scaling: Equilibration) -> None:
@@ -28,7 +29,7 @@ class Sizes:
         of_delta = np.arange(len(self.parts)) < self._count
         self._multipliers = of_delta & ~layout.membership.any(axis=0)  # marks their components
         self.roots = np.maximum(norms(self._comm, np.ones(layout.size), self.parts), 1)
-        self.solution, self.state = np.zeros((2, len(self.parts)))
+        self.solution, self.state, self.noise = np.zeros((3, len(self.parts)))
         self.blocks = np.eye(len(self.parts))
         self.coupled = self.blocks > 0  # which unknowns each equation has
         self.gains = np.eye(len(layout.fields))  # see `_gains_between_fields`
@@ -92,6 +93,7 @@ class Sizes:
             cancelling = sizes[~multipliers] @ pushes / (pushes**2).sum(axis=0)
         sizes[multipliers] = np.fmax(sizes[multipliers], cancelling)
         self.solution = sizes
+        self.noise[:] = 0
 
     def follow_round_off(self) -> None:
         """Bring `gains`, `noise_scales` and `prevented` up to date."""

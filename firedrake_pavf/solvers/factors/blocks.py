@@ -4,9 +4,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import bsr_matrix, csr_matrix
 
+from ... import roundoff
 from ...backend.vectors import on_any_rank
-
-_ROUND_OFF = 1e-10  # of a row: above the noise of assembly, and harmless to a preconditioner
 
 
 class Pattern:
@@ -70,7 +69,7 @@ class Pattern:
         lower = blocks[:, -1, 0].real
         size = self.nodes[0]
         misfit = np.bincount(self.rows, upper, size) - np.bincount(self.columns, lower, size)
-        bounds = _ROUND_OFF * self.row_sums(blocks)
+        bounds = roundoff.SOLVE * self.row_sums(blocks)
         if (abs(misfit) > bounds[:, 0]).any():
             return False
         mirror = np.argsort(self.columns, kind="stable")  # where each block is in the transpose

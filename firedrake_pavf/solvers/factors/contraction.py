@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-_EXACT = 1e-8  # what is left below this is round-off, and would show no contraction
+from ... import roundoff
+
 _ROUNDS = 3  # enough for the worst error to stand out by a factor that matters
 
 
@@ -16,7 +17,7 @@ def contraction(matrix: PETSc.Mat, apply: Callable[[PETSc.Vec, PETSc.Vec], None]
     solved = matrix.createVecRight()
     error.array_w[:] = np.random.default_rng(0).uniform(0, 1, error.getLocalSize())
     for _ in range(_ROUNDS):
-        if error.normalize() <= _EXACT:
+        if error.normalize() <= roundoff.ACCUMULATED:  # Round-off would show no contraction.
             return 0.0
         matrix.mult(error, image)
         apply(image, solved)

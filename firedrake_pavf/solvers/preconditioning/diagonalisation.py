@@ -10,6 +10,7 @@ from ...backend.vectors import on_any_rank
 from ..factors.block_factors import BlockFactors
 from ..factors.blocks import Pattern
 from ..factors.choices import name_of
+from ..factors.frontal.condensation import StaticCondensation
 from ..plan import Plan
 from ..problems.jacobian import scale
 from ..problems.operators import Operators
@@ -109,14 +110,13 @@ class ButcherDiagonalisation(Preconditioner):
             return Conjugates(*shared, partial(BlockFactors, pattern, self._free, choices))
         first, second = self._pairs.T
         new_factors = partial(BlockFactors, pattern, self._free[:, first], choices)
-        forwards, backwards = (
-            np.isfinite(Wave.rates(pattern, J0, J1, *pair))
-            for pair in ((first, second), (second, first))
-        )
-        if not (forwards | backwards).all():
+        followers = StaticCondensation(pattern, J0 + J1)
+        if len(followers.q) != len(first):
             return Schrodinger(*shared, new_factors, first=first, second=second)
-        q, p = np.where(forwards, [first, second], [second, first])
-        mass = BlockFactors(pattern, self._free[:, first], plan.exact_factors)
+        q = followers.q
+        p = followers.p
+        new_factors = partial(BlockFactors, pattern, self._free[:, p], choices)
+        mass = BlockFactors(pattern, self._free[:, q], plan.exact_factors)
         return Wave(*shared, new_factors, q=q, p=p, mass=mass)
 
     @property

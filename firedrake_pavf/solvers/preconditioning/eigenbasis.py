@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ... import roundoff
 from ...backend.combination import Call, Combiner, run
 from ...backend.vectors import summed
 from ...symbolic.collocation import integration
 from ..factors.block_factors import BlockFactors
 from ..factors.blocks import Pattern, complex_parts, part
+from ..factors.frontal.condensation import StaticCondensation
 
-_ROUND_OFF = 1e-10  # of a row: above the noise of assembly, and harmless to a preconditioner
-_NOISE = 3e-15  # share of the increments
 # What the factors of a nonlinear problem may take beyond those of order 2, in complex entries of
 # the matrices. With their set-up that is up to some 250 MB, or half the memory of order 2.
 _EXTRA_ROOM = 720_000
@@ -158,9 +158,9 @@ class Schrodinger(Eigenbasis):
         )
         pattern = self._pattern
         sizes = self._pattern.row_sums(mass)
-        if pattern.exceeds(uneven, _ROUND_OFF * sizes):
+        if pattern.exceeds(uneven, roundoff.SOLVE * sizes):
             return False
-        if pattern.exceeds(conjugate, (_ROUND_OFF if self._exact else _CONJUGATE_PART) * sizes):
+        if pattern.exceeds(conjugate, (roundoff.SOLVE if self._exact else _CONJUGATE_PART) * sizes):
             return False
         self._factorise(mass, linear)
         return True
@@ -171,7 +171,7 @@ class Schrodinger(Eigenbasis):
 
 
 class Wave(Conjugates):
-    """Each pair is a q and a p, and the equations of q read M (q − λcp) = r with a number c.
+    """Half of the components are a q, whose equations read M (q − λCp) = r with a small matrix C.
 
     That eliminates q.
     """
@@ -186,8 +186,11 @@ class Wave(Conjugates):
         pattern = self._pattern
         q = self._first
         p = self._second
-        rates = self.rates(pattern, J0, J1, q, p)
-        if np.isnan(rates).any() or pattern.exceeds(part(J0, p, q), np.zeros(1)):
+        followers = StaticCondensation(pattern, J0 + J1)
+        bounds = roundoff.SOLVE * pattern.row_sums(part(J0, q, q))
+        if not np.array_equal(followers.q, q) or pattern.exceeds(part(J1, q, q), bounds):
+            return False
+        if pattern.exceeds(abs(part(J0, p, q)) + abs(part(J0, q, p)), np.zeros(1)):
             return False
         if not self.factors:
             mass = part(J0, q, q)
@@ -199,34 +202,13 @@ class Wave(Conjugates):
         stiffness = part(J1, p, q)
         self._stiffness = pattern.matrix(stiffness)
         self._following = [
-            self._combine(self._update[..., i], rate * self._X, self._update[..., j])
-            for i, j, rate in zip(q, p, rates, strict=True)
+            self._combine(self._update[..., i], row[j] * self._X, self._update[..., p[j]], n > 0)
+            for i, row in zip(q, followers.rates, strict=True)
+            for n, j in enumerate(np.flatnonzero(row))
         ]
         self._x, self._y = self._stiffness.createVecs()
-        self._factorise(mass, damping, stiffness * rates)
+        self._factorise(mass, damping, stiffness @ followers.rates)
         return True
-
-    @staticmethod
-    def rates(
-        pattern: Pattern, J0: np.ndarray, J1: np.ndarray, q: np.ndarray, p: np.ndarray
-    ) -> np.ndarray:
-        """The c of each pair, or NaN where the equations of q are of another kind."""
-        rates = np.full(len(q), np.nan)
-        for pair, (i, j) in enumerate(zip(q, p, strict=True)):
-            mass = J0[:, i, i]
-            drive = J1[:, i, j]
-            traces = summed(pattern.comm, [x[pattern.diagonal].sum() for x in (drive, mass)])
-            rate = -traces[0] / (traces[1] or 1)
-            sizes = pattern.row_sums(mass[:, None, None])
-            misfits = [
-                ((drive + rate * mass)[:, None], _ROUND_OFF * abs(rate)),
-                (J1[:, i, [i]], _ROUND_OFF),
-                (np.delete(J1[:, i], [i, j], axis=1), 0),
-                (np.delete(J0[:, i], i, axis=1), 0),
-            ]
-            if not any(pattern.exceeds(x[:, None], share * sizes) for x, share in misfits):
-                rates[pair] = rate
-        return rates
 
     def _links(self) -> list[_Link]:
         return [_Link(p, pair) for pair, p in enumerate(self._second)]
@@ -238,7 +220,7 @@ class Wave(Conjugates):
         shift = left * self._lumped
         squares = [_squares(shift, range(len(self._first))), _squares(point, self._first)]
         size, whole = summed(self._pattern.comm, squares)
-        if (size >= _NOISE**2 * whole).any():  # also if both have underflowed
+        if (size >= roundoff.ARITHMETIC**2 * whole).any():  # also if both have underflowed
             shift = np.array([self._mass.solve(stage) for stage in left])
             forces = np.tensordot(self._X, list(map(self._force, shift)), 1)
             self._loads[..., self._second] -= forces

@@ -7,19 +7,11 @@ from firedrake.petsc import PETSc
 from ..factors.frontal.pc import frontal_part
 
 # Assembly and set-up, in iterations; fitted to P2 problems in one and two dimensions.
-_SHARED_FACTORISATION = 50  # each rank has its own cost, but all must decide alike
-# A library's solves are slow too, so its factors count for fewer.
-_INCOMPLETE = 20
-_LIBRARY = 15
-# PETSc's LU takes the square of the entries in a row, over the second.
-_ASSEMBLY = 2
-_FILL = 250
+_OUR_FACTORS = 50  # each rank has its own cost, but all must decide alike
+_OTHERS = 20  # incomplete factors are quick to make, and a library's are slow to apply
+_FILL = 250  # PETSc's LU takes the square of the entries in a row, over this
 _RECENT = 4  # solves in a running mean, which even out counts that flicker
-_MARGIN = 0.5  # keeps a count that alternates between two integers from forcing a rebuild
 _STRETCH = 1.35  # the factor by which dt may change before a preconditioner is rebuilt for it
-# Within this one, it waits for so many iterations to be lost, however cheap a rebuild is.
-_SMALL_STRETCH = 1.12
-_PATIENCE = 100
 _LONGER_LIFE = 1.1  # for each preconditioner that has not failed, so that a limit is tried again
 
 
@@ -41,7 +33,7 @@ class ReusePolicy:
     @property
     def has_paid(self) -> bool:
         """Whether the last rebuild was cheap, or has served for as many iterations as it cost."""
-        return self.cost < _SHARED_FACTORISATION or self._spent >= 2 * self.cost
+        return self.cost < _OUR_FACTORS or self._spent >= 2 * self.cost
 
     def changed(self, stretch: float | None) -> None:
         """The matrix has changed: by this factor in dt, or if None in any way."""
@@ -74,20 +66,19 @@ class ReusePolicy:
         self._recent += (iterations - self._recent) / min(self.solves, _RECENT)
         if self.stretch == 1:
             self._usual = self._recent
-            self.due |= self._recent > self._spent / self.solves + _MARGIN
+            # A count that alternates between two integers is no reason.
+            self.due |= self._recent > self._spent / self.solves + 1 / 2
         if self.solves + 1 > self._life:
             self.due = True
             self._life = _LONGER_LIFE * self._life
-        single_stage = 1 / _SMALL_STRETCH < self.stretch < _SMALL_STRETCH
-        self.due |= self._lost > max(self.cost, _PATIENCE if single_stage else 0)
+        self.due |= self._lost > self.cost
 
 
 def _rebuild_cost(pc: PETSc.PC) -> float:
-    if frontal_part(pc) or (pc.getType() == "asm" and pc.getASMSubKSP()[0].pc.getType() == "lu"):
-        return _SHARED_FACTORISATION
-    if pc.getType() not in ("lu", "cholesky"):
-        return _SHARED_FACTORISATION if pc.getType() == "telescope" else _INCOMPLETE
-    factor = pc.getFactorMatrix()
-    if pc.getFactorSolverType() != "petsc":
-        return _LIBRARY
-    return _ASSEMBLY + (factor.getInfo()["nz_used"] / factor.getSize()[0]) ** 2 / _FILL
+    kind = pc.getType()
+    if kind in ("lu", "cholesky") and pc.getFactorSolverType() == "petsc":
+        factor = pc.getFactorMatrix()
+        # Assembly takes as long as two iterations.
+        return 2 + (factor.getInfo()["nz_used"] / factor.getSize()[0]) ** 2 / _FILL
+    is_shared = kind == "telescope" or (kind == "asm" and pc.getASMSubKSP()[0].pc.getType() == "lu")
+    return _OUR_FACTORS if is_shared or frontal_part(pc) else _OTHERS

@@ -9,15 +9,15 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .... import roundoff
 from ....backend.vectors import norms, open_vector, summed
 from ..blocks import Pattern, part
 
 Solve = Callable[[np.ndarray, np.ndarray], None]
-_ROUND_OFF = 1e-13  # of a row, as assembled
 
 
 class StaticCondensation:
-    """Eliminates components that follow others. `mass` is M, and `reduced` the matrix for p."""
+    """Finds and eliminates the components `q` that follow the others, `p`. `rates` is C."""
 
     def __init__(self, pattern: Pattern, blocks: np.ndarray) -> None:
         self._pattern = pattern
@@ -34,36 +34,36 @@ class StaticCondensation:
             if row[i] and not is_bound and self._is_one_matrix(blocks[:, i], i, row / row[i]):
                 rates[i] = -row / row[i]
                 followers = [*followers, i]
-        self._q = np.array(followers, dtype=int)
-        self._p = np.setdiff1d(np.arange(self._width), self._q)
-        self._rates = rates[np.ix_(self._q, self._p)]
-        self._follows = self._follows[:, self._q]
+        self.q = np.array(followers, dtype=int)
+        self.p = np.setdiff1d(np.arange(self._width), self.q)
+        self.rates = rates[np.ix_(self.q, self.p)]
+        self._follows = self._follows[:, self.q]
 
     def __bool__(self) -> bool:
-        return bool(self._q.size)
+        return bool(self.q.size)
 
     def _is_one_matrix(self, entries: np.ndarray, i: int, multiples: np.ndarray) -> bool:
         pattern = self._pattern
         mass = entries[:, i, None]
         misfit = entries - multiples * mass * self._follows[pattern.rows, i, None]
         misfit[:, i] = 0
-        bounds = _ROUND_OFF * pattern.row_sums(mass[:, None]) * abs(multiples)
+        bounds = roundoff.ASSEMBLY * pattern.row_sums(mass[:, None]) * abs(multiples)
         return not pattern.exceeds(misfit[..., None], bounds)
 
     def split(self, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """M, and the matrix for p."""
-        q = self._q
-        p = self._p
+        q = self.q
+        p = self.p
         self._force = _Product(self._pattern, part(blocks, p, q))
-        return part(blocks, q, q), part(blocks, p, p) + part(blocks, p, q) @ self._rates
+        return part(blocks, q, q), part(blocks, p, p) + part(blocks, p, q) @ self.rates
 
     def solve(
         self, load: np.ndarray, solution: np.ndarray, mass: Solve, reduced: Solve, rough: float
     ) -> None:
         """M⁻¹r is left out if r is below the share `rough` of the load, as after one update."""
         load, solution = (x.reshape(-1, self._width) for x in (load, solution))
-        left = load.take(self._q, axis=1)
-        right = load.take(self._p, axis=1)
+        left = load.take(self.q, axis=1)
+        right = load.take(self.p, axis=1)
         shift = np.zeros_like(left)
         p = np.empty_like(right)
         sizes = [norms(self._pattern.comm, x.ravel(), [slice(None)]) for x in (left, right)]
@@ -71,8 +71,8 @@ class StaticCondensation:
             mass(left, shift)
             right -= self._force(shift)
         reduced(right, p)
-        solution[:, self._q] = p.dot(self._rates.T) * self._follows + shift
-        solution[:, self._p] = p
+        solution[:, self.q] = p.dot(self.rates.T) * self._follows + shift
+        solution[:, self.p] = p
 
 
 class _Product:

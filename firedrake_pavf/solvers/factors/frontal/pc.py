@@ -5,6 +5,7 @@ from enum import IntEnum
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .... import roundoff
 from ..blocks import Pattern, complex_parts
 from ..contraction import contraction
 from .condensation import StaticCondensation
@@ -34,9 +35,7 @@ class FrontalPC:
 
     def __init__(self) -> None:
         self._pattern: Pattern | None = None
-        self.precision = (
-            FactorPrecision.COMPLEX
-        )  # The smaller ones have failed, and are not tried again.
+        self.precision = FactorPrecision.COMPLEX  # Smaller ones have failed, and are not retried.
         self.factors: Factors | None = None
         self._followers: StaticCondensation | None = None
         self._has_followers = True  # until a matrix is seen to have none
@@ -143,7 +142,7 @@ class FrontalPC:
 class ExactFrontalPC(FrontalPC):
     """For a matrix that never changes, so that one application can solve."""
 
-    _left_out = 1e-10
+    _left_out = roundoff.SOLVE
     _rounding = 0.0
 
 

@@ -1,0 +1,78 @@
+"""When to measure the sizes in a problem, and to equilibrate it anew."""
+
+import math
+
+import numpy as np
+
+from ..plain import PlainDriver
+from ..problems.equilibration import Equilibration
+from .driver import Driver
+from .sizes import Sizes
+
+# After a smaller solution, the next may be so much larger that its squares overflow in these units.
+_NEXT_TO_NOTHING = 1e-100
+_INTERVAL = 32  # solves between looks at the sizes, after the first few
+
+
+class Balancer:
+    """Keeps the `sizes`, the equilibration and the driver's stopping test in step."""
+
+    def __init__(self, driver: Driver | PlainDriver, scaling: Equilibration) -> None:
+        self._driver = driver
+        self._scaling = scaling
+        self.sizes = Sizes(scaling)
+        self.knows_blocks = False
+        # Since the sizes were last taken afresh.
+        self._solves = 0
+        self._stretch = 1.0
+
+    def count_solve(self) -> bool:
+        """Say whether the sizes are due to be looked at in this one."""
+        self._solves += 1
+        is_early = self._solves < _INTERVAL and self._solves.bit_count() == 1
+        return is_early or self._solves % _INTERVAL == 0 or not all(self.sizes.solution.tolist())
+
+    @property
+    def needs_survey(self) -> bool:
+        """Whether no solution has yet shown the sizes of the present problem."""
+        return not self.knows_blocks or max(self.sizes.solution.tolist()) < _NEXT_TO_NOTHING
+
+    def refresh(self, changed: bool, stretch: float | None) -> None:
+        """Follow a change in the inputs, which may have `changed` the matrix, or `stretch` dt."""
+        self._stretch *= stretch or math.inf
+        if not 1 / 2 < self._stretch < 2:  # Sizes count only to within such a factor.
+            self.knows_blocks &= not changed
+            self._solves = 0
+            self._stretch = 1.0
+
+    def restart(self) -> None:
+        """The next load is unlike those before."""
+        self.sizes.solution[:] = 0
+        self._solves = 0
+
+    def note_state(self, state: np.ndarray | None) -> None:
+        """Take the sizes of the level that the solution is added to, if there is one."""
+        if state is not None:
+            self.sizes.note_state(state)
+            self._driver.test.sizes = self.sizes.by_field(self.sizes.state).tolist()
+
+    def survey(self) -> bool:
+        """Estimate the sizes before there is a solution; say whether that changed the scaling."""
+        sizes = self.sizes
+        load = sizes.of(self._driver.residual(np.zeros(self._scaling.layout.size)))
+        if not self.knows_blocks:
+            sizes.measure_blocks(self._driver.action)
+        self.knows_blocks = True
+        sizes.expect(load / self._scaling.rows)
+        rescaled = self.rebalance()
+        sizes.solution[:] = 0
+        return rescaled
+
+    def rebalance(self) -> bool:
+        """Change the scaling if it does not suit the present sizes, and say whether it did."""
+        sizes = self.sizes
+        sizes.follow_round_off()
+        self._driver.test.noise_scales = sizes.noise_scales.tolist()
+        if rescaled := self._scaling.balance(sizes.terms, sizes.blocks.diagonal()):
+            self._driver.rescale()
+        return rescaled
