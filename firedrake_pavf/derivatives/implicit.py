@@ -19,7 +19,7 @@ from .linearisation_point import LinearisationPoint, Settings
 
 
 class Outcome(NamedTuple):
-    """A step's level, its `Step._gradient_along`, and any energy that it has yet to get."""
+    """A step's level, its `Step.gradient_along`, and any energy that it has yet to get."""
 
     level: Node
     gradient: Callable[[Node], Node]

@@ -1,16 +1,13 @@
 """What is found at one instant: the values of forms, μ, and algebraic fields."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
-import ufl
-from firedrake import Function
-from ufl.classes import Expr
+from ufl import Form
 
 from ..stepping.equation.evaluator import Evaluator
-from ..symbolic.forms import substitute
 from .data import BoundaryMuValues, boundary_mu_varies
-from .equations import Equation, spares_mu
+from .equations import Equation, Known, spares_mu
 from .graph import Map, Node
 from .implicit_function import ImplicitFunction
 from .linearisation_point import LinearisationPoint, Settings
@@ -53,12 +50,18 @@ def has_mu_lift(point: LinearisationPoint) -> bool:
     return point.system.boundary_mu.active or boundary_mu_varies(point)
 
 
-def boundary_mu_entries(point: LinearisationPoint, state: Function) -> dict[int, Expr]:
-    """The entries of δH/δu at `state` that can be non-zero on the Dirichlet nodes."""
-    system = point.system
-    gradient = substitute(system.forms.gradient(system.forms.H), {system.u: state})
-    entries = system.boundary_mu.entries(gradient)
-    return {i: ufl.replace(x, {system.boundary_mu.weighed: state}) for i, x in entries.items()}
+def on_the_boundary(
+    point: LinearisationPoint,
+    key: Hashable,
+    derivative: Callable[[], Form],
+    known: Known,
+    level: Node,
+    settings: Settings,
+) -> Node:
+    """The μ of a `derivative` on the Dirichlet nodes, with the mass form at `level`."""
+    boundary_mu = point.system.boundary_mu
+    values = point.kept(key, lambda: BoundaryMuValues(point, boundary_mu.entries(derivative())))
+    return values(point, {**known, boundary_mu.weighed: level}, settings)
 
 
 def mu_at(point: LinearisationPoint, level: Node, time: float) -> Node:
@@ -70,9 +73,10 @@ def mu_at(point: LinearisationPoint, level: Node, time: float) -> Node:
     load = evaluated(point, riesz_map.gradient, settings, level)
     if not has_mu_lift(point):
         return over_the_mass(point, level, load, time)
-    (state,) = riesz_map.gradient.fields
-    values = point.kept("mu", lambda: BoundaryMuValues(point, boundary_mu_entries(point, state)))
-    on_boundary = values(point, {state: level}, settings)
+    known = {riesz_map.gradient.fields[0]: level}
+    on_boundary = on_the_boundary(
+        point, "mu", lambda: riesz_map.gradient.form, known, level, settings
+    )
     load -= evaluated(point, riesz_map.mass, settings, level, on_boundary)
     return over_the_mass(point, level, load, time) + on_boundary
 

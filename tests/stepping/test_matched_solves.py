@@ -9,7 +9,7 @@ from hard_problems import cantilever
 from benchmarks.parasitic_problems import nls_on
 from firedrake_pavf import *
 from firedrake_pavf.solvers.preconditioning import inner
-from firedrake_pavf.stepping.steps.step import Step
+from firedrake_pavf.stepping.invariants.projection import Projection
 
 
 def soliton():
@@ -121,8 +121,8 @@ def test_a_steady_state_and_then_a_change(scheme):
 
 
 def test_a_solve_that_has_left_only_round_off_is_not_shifted(monkeypatch):
-    shifts, ascent = [], Step.ascent
-    monkeypatch.setattr(Step, "ascent", lambda *given: shifts.append(1) or ascent(*given))
+    shifts, ascent = [], Projection.ascent
+    monkeypatch.setattr(Projection, "ascent", lambda *given: shifts.append(1) or ascent(*given))
     history = solved(noisy(0), AVF(order=4), 1e-3, 0.1, restore_invariant=True)[1]
     assert history.drift().max() < 1e-14
     assert 0 < len(shifts) < 20  # of 40 solves that are not known to be exact

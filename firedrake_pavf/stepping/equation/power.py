@@ -6,9 +6,9 @@ import numpy as np
 from firedrake import Function
 from ufl import Form
 
-from ...backend.assembly import ScalarAssembler
-from ...backend.vectors import Writer
+from ...solvers.problems.formulation import applied
 from ...symbolic.forms import depends_on, scaled, substitute, total
+from .evaluator import Evaluator
 from .semi_discrete import SemiDiscreteSystem
 
 
@@ -28,36 +28,29 @@ class PowerMeter:
     """
 
     def __init__(self, system: SemiDiscreteSystem) -> None:
-        state = Function(system.space)
-        mu = Function(system.space)
+        forms = system.forms
+        self._system = system
+        self._timed = depends_on(forms.source, system.time.clock)
+        state, mu = fields = [Function(system.space) for _ in range(2)]
 
-        def at(form: Form, test: Function, trial: Function) -> Form:
-            values = dict(
-                zip(() if form.empty() else form.arguments(), (test, trial), strict=False)
-            )
-            return substitute(form, {**values, system.u: state})
+        def power(*terms: tuple[Form, Function, Function]) -> Evaluator[float]:
+            """The sum of forms, each with a trial and a test function."""
+            form = total(applied(*term) for term in terms)
+            return Evaluator(forms, substitute(form, {system.u: state}), fields)
 
-        self._write_state = Writer(state)
-        self._write_mu = Writer(mu)
-        self._multipliers = system.multipliers  # A step has them among the rates.
-        self._free = system.boundary.free
-        self._boundary_power = None
         inside = mu
+        self._on_boundary = None
         if system.boundary_mu.active:
-            parts = [Function(system.space) for _ in range(4)]
-            inside, outside, rate_inside, rate_outside = parts
-            self._write_parts = list(map(Writer, parts))
-            terms = [
-                at(system.forms.skew, inside, outside),
-                at(system.forms.dissipation, outside, mu),
-                at(system.forms.stepped_mass, outside, rate_inside),
-                at(scaled(-1, system.forms.stepped_mass), rate_outside, inside),
-            ]
-            self._boundary_power = ScalarAssembler(total(terms), system.parameters)
-        self._loss = ScalarAssembler(at(system.forms.dissipation, mu, mu), system.parameters)
-        self._gain = ScalarAssembler(at(system.forms.source, inside, inside), system.parameters)
-        self._set_clock = system.time.set_clock
-        self._timed = depends_on(system.forms.source, system.time.clock)
+            fields += [Function(system.space) for _ in range(4)]
+            inside, outside, rate_inside, rate_outside = fields[2:]
+            self._on_boundary = power(
+                (forms.skew, outside, inside),
+                (forms.dissipation, mu, outside),
+                (forms.stepped_mass, rate_inside, outside),
+                (scaled(-1, forms.stepped_mass), inside, rate_outside),
+            )
+        self._loss = power((forms.dissipation, mu, mu))
+        self._gain = power((forms.source, inside, inside))
 
     def __call__(
         self,
@@ -68,20 +61,21 @@ class PowerMeter:
         offsets: Sequence[float] = (0,),
     ) -> np.ndarray:
         """The loss and the gain. That of the source is its mean over the `offsets` from `time`."""
-        if self._multipliers:
-            mu = np.where(self._multipliers.dofs, rate, mu)
-        self._write_state(state)
-        self._write_mu(mu)
-        if self._boundary_power:
-            parts = (x * mask for x in (mu, rate) for mask in (self._free, ~self._free))
-            for write, part in zip(self._write_parts, parts, strict=True):
-                write(part)
-        gains = []
-        for offset in offsets if self._timed else (0,):
-            self._set_clock(time + offset)
-            gains.append(self._gain())
-        self._set_clock(time)
-        gain = sum(gains) / len(gains)
-        return np.array(
-            [self._loss(), gain + self._boundary_power() if self._boundary_power else gain]
-        )
+        system = self._system
+        if system.multipliers:  # A step has them among the rates.
+            mu = np.where(system.multipliers.dofs, rate, mu)
+        system.time.set_clock(time)
+        # The evaluators share their fields, so each is given only what those before lack.
+        loss = self._loss(state, mu)
+        gain = 0.0
+        if self._on_boundary:
+            free = system.boundary.free
+            gain = self._on_boundary(
+                state, mu, *(x * mask for x in (mu, rate) for mask in (free, ~free))
+            )
+        offsets = offsets if self._timed else (0,)
+        for offset in offsets:
+            system.time.set_clock(time + offset)
+            gain += self._gain() / len(offsets)
+        system.time.set_clock(time)
+        return np.array([loss, gain])

@@ -161,7 +161,7 @@ class ExplicitStep(Step):
     def stages(self) -> Unknowns:
         return (self._end.level - self._start.level)[None], None
 
-    def _gradient_along(self, increment: np.ndarray) -> np.ndarray:
+    def gradient_along(self, increment: np.ndarray) -> np.ndarray:
         end = self._end
         mu = [end.force, self._partitions.mu(P, end.values[P], end.time)]
         return self._partitions.admitted(self._partitions.joined(mu))

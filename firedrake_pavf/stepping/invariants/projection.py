@@ -9,11 +9,12 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ... import roundoff
+from ...backend.vectors import added, components, lengths
 from ...symbolic.collocation import integration
 from ..manifold.constraints import MOST_ITERATIONS, Constraints
 from ..manifold.manifold import Manifold
 from ..state.run_state import Levels
-from ..state.trace import Combined
+from ..state.trace import Ascent, Combined
 from ..steps.step import Step
 from .further import FurtherInvariants
 from .gauss_newton import Condition
@@ -50,6 +51,26 @@ class Projection:
         self._further = further
         self._step = step
         self._slope = 0.0
+        # Scaled as a whole, a field of μ still meets its constraints.
+        parts = [part.dofs for part in components(self._system.space)]
+        self._parts = self._system.fields if manifold.constraints else parts
+
+    def ascent(self, increment: np.ndarray) -> np.ndarray:
+        """A direction in which H grows, which keeps the boundary values and integrals like ∫u."""
+        system = self._system
+        direction = self._step.gradient_along(increment) * system.stepped
+        # This gives each component the units of u, times a common factor.
+        ascent = np.zeros(direction.size)
+        for part, size in zip(
+            self._parts, lengths(system.comm, increment, self._parts), strict=True
+        ):
+            ascent[part] = direction[part] * (size * size)
+        ascent = system.properties.linear_invariants.removed_from(ascent)
+        # H then has much the same slope along it from step to step.
+        slope = added(system.comm, ascent.dot(direction)) or 1
+        return self._trace.note(
+            ascent / slope, Ascent(self._parts, slope), increment, self._step.unsolved
+        )
 
     def restored(self, levels: Levels, new: np.ndarray, goal: Goal) -> np.ndarray | None:
         """`new`, from an inexact step after `levels`, with the energy and integrals like ∫u right.
@@ -65,7 +86,7 @@ class Projection:
         start = Root(0, self._invariant(window) - goal.energy, self._slope)
         if not abs(start.error) <= 2 * roundoff.ARITHMETIC * abs(goal.energy):
             self._trace.note(increment, Combined([1, -1]), new, levels[0])
-            ascent = self._step.ascent(increment)
+            ascent = self.ascent(increment)
             reach = system.norms(increment)
             window, self._slope = self._invariant.restored(
                 window, -1, ascent, goal.energy, reach, start
@@ -101,7 +122,7 @@ class Projection:
         # The scheme's own comes first, should the others be out of reach.
         if goal.energy is not None:
             change = self._trace.combined([1, -1], new, before)
-            ascent = self._step.ascent(change)
+            ascent = self.ascent(change)
             if self._manifold.constraints:
                 ascent = self._manifold.admissible(new, ascent)
             reach = self._system.norms(change)

@@ -8,10 +8,18 @@ from ufl.classes import Expr
 
 from ...backend.constants import Constant
 from ...backend.vectors import is_real
-from ...solvers.problems.formulation import StepEquations, applied
+from ...solvers.plan import Plan, Task
+from ...solvers.planner import Planner
+from ...solvers.problems.formulation import (
+    SplitProblem,
+    StepEquations,
+    applied,
+    with_mu,
+    with_nodal_mu,
+)
 from ...structure.fields import Fields, block
 from ...structure.null_space import floating_entries
-from ...structure.probes import Response
+from ...structure.probes import Probe
 from ...symbolic.entries import merged, simplified
 from ...symbolic.forms import (
     differentiate,
@@ -54,14 +62,27 @@ class RateForms:
         self.unmet = substitute(self._constraint, {system.u: self.state})
         self.equations = self._equations()
 
+    def formulated(self, planner: Planner, spares_mu: bool) -> tuple[SplitProblem, Plan]:
+        """The equations as a problem. If it `spares_mu`, that is eliminated where it can be."""
+        system = self._system
+        nodal = system.elimination.nodal_mu if spares_mu else None
+        needs_mu = system.elimination.needs_mu
+        plan = planner.plan(
+            Task(system.space, system.conditions, True, needs_mu=needs_mu, nodal_mu=bool(nodal))
+        )
+        if nodal and not plan.keeps_mu:
+            return with_nodal_mu(self.equations, plan.layout, True, nodal), plan
+        return with_mu(self.equations, plan.layout, True), plan
+
     def _leaves_a_constant(self) -> bool:
         system = self._system
         others = Fields(set(system.multipliers.numbers) - set(self.strict.numbers), system.space)
         if all(is_real(system.space[number]) for number in others.numbers):
             return False
         own = block(system.forms.reaction, others, others)
-        response = Response(own, system.u, system.boundary.free, system.parameters)
-        return bool(floating_entries(response, others))
+        return bool(
+            floating_entries(Probe(own, system.u, system.boundary.free, system.parameters), others)
+        )
 
     def _equations(self) -> StepEquations:
         system = self._system
@@ -98,7 +119,7 @@ class RateForms:
             tested(rate(self._constraint), -1, ahead),
         ]
         gradient = [
-            rate(differentiate(H.rest, u, test)),
+            rate(system.forms.gradient(H.rest)),
             scaled(-1, rate(applied(system.forms.stepped_mass, self.mu))),
         ]
         return StepEquations(

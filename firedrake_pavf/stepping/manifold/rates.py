@@ -10,16 +10,13 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ...backend.vectors import Writer, write
-from ...solvers.plan import Task
 from ...solvers.planner import Planner
-from ...solvers.problems import formulation
 from ..equation.evaluator import Evaluator
 from ..equation.semi_discrete import SemiDiscreteSystem
 from .current_solver import CurrentSolver
 from .rate_forms import RateForms
 from .riesz_map import RieszMap
 
-_NUDGE = 1e-4  # of a step: a central difference over it has lost four digits, and errs in the ninth
 # For the rate of μ on a boundary that depends on free values. Each round gains a digit.
 _BOUNDARY_ROUNDS = 6
 
@@ -30,26 +27,16 @@ class Rates:
     def __init__(self, system: SemiDiscreteSystem, planner: Planner, riesz_map: RieszMap) -> None:
         self._riesz_map = riesz_map
         self._system = system
-        space = system.space
         self._forms = forms = RateForms(system, system.boundary_mu.active)
         self._writers = [Writer(x) for x in (forms.state, forms.mu, forms.known)]
         self.strict = forms.strict
         # Of a state and a μ: the residual of all constraints without their multipliers.
         self.unmet = Evaluator[np.ndarray](system.forms, forms.unmet, [forms.state, forms.mu])
-        task = Task(space, system.conditions, linear=True, needs_mu=system.elimination.needs_mu)
-        plan = planner.for_multipliers().plan(
-            task._replace(nodal_mu=bool(system.elimination.nodal_mu))
-        )
-        equations = forms.equations
-        if plan.keeps_mu:
-            problem = formulation.with_mu(equations, plan.layout, True)
-        else:
-            assert system.elimination.nodal_mu
-            problem = formulation.with_nodal_mu(
-                equations, plan.layout, True, system.elimination.nodal_mu
-            )
+        problem, plan = forms.formulated(planner.for_multipliers(), spares_mu=True)
         self._new_solver = partial(CurrentSolver, system, problem, plan)
-        self._takes_boundary_mu = plan.keeps_mu
+        self._rate_on_boundary = None
+        if plan.keeps_mu and system.boundary_mu.active and not system.boundary_mu.steady:
+            self._rate_on_boundary = system.boundary_mu.evaluator(forms.equations.derivative())
         # A solver is scaled for the sizes of its solutions, so each kind of load has its own.
         self._solvers: dict[tuple[int, int], CurrentSolver] = {}
 
@@ -73,27 +60,19 @@ class Rates:
 
     def _with_boundary_mu(self, known: np.ndarray, forces: int, defects: int) -> np.ndarray:
         boundary_mu = self._system.boundary_mu
-        found = np.zeros_like(known)
         for write_input, values in zip(self._writers, (self._values, self._mu, known), strict=True):
             write_input(values)
         self._forms.forces.assign(forces)
         self._forms.defects.assign(defects)
-        moves = self._takes_boundary_mu and boundary_mu.active and not boundary_mu.steady
-        for _ in range(_BOUNDARY_ROUNDS if moves and boundary_mu.coupled else 1):
-            if moves:
-                write(self._forms.mu_lift, self._rate_of_boundary_mu(known + found, forces))
+        if not self._rate_on_boundary:
+            return self._solved((forces, defects))
+        boundary_mu.weigh_at(self._values)
+        found = np.zeros_like(known)
+        for _ in range(_BOUNDARY_ROUNDS if boundary_mu.coupled else 1):
+            write(self._forms.equations.increment, found)
+            write(self._forms.mu_lift, np.where(boundary_mu.nodes, self._rate_on_boundary(), 0))
             found = self._solved((forces, defects))
         return found
-
-    def _rate_of_boundary_mu(self, motion: np.ndarray, rate_of_time: int) -> np.ndarray:
-        system = self._system
-        ends = []
-        nudge = _NUDGE * system.time.step_size if rate_of_time else 1
-        for sign in (1, -1):
-            system.time.set_clock(self._time + sign * nudge * rate_of_time)
-            ends.append(system.boundary_mu.values(self._values + sign * nudge * motion))
-        system.time.set_clock(self._time)
-        return (ends[0] - ends[1]) / (2 * nudge)
 
     def _solved(self, kind: tuple[int, int]) -> np.ndarray:
         if kind not in self._solvers:

@@ -114,7 +114,7 @@ class StartUp:
         if not shifted:
             change = combined([-1, 1], *path[:2])
             reach = np.maximum(_CURVATURES * reach, _OF_A_STEP * system.norms(change))
-            ascent = self.starter.ascent(change)
+            ascent = self._of_all.ascent(change)
             shifted, _ = self._invariant.restored(fresh.levels, first, ascent, target, reach)
         return shifted or fresh.levels
 

@@ -55,7 +55,7 @@ class Shown(NamedTuple):
 
 
 class Ascent(NamedTuple):
-    """`Step.ascent`, of an increment and the result of a step. It was divided by `slope`."""
+    """`Projection.ascent`, of an increment and the result of a step. It was divided by `slope`."""
 
     parts: Sequence[slice | np.ndarray]
     slope: float

@@ -140,7 +140,7 @@ class ImplicitStep(Step):
         powers = list(map(meter, states, values @ mu, values @ rates, time + nodes * k * dt))
         return dt * (weights @ powers + [0, work])
 
-    def _gradient_along(self, increment: np.ndarray) -> np.ndarray:
+    def gradient_along(self, increment: np.ndarray) -> np.ndarray:
         if self.mu is not None:
             return self.mu
         assert self._system.elimination.canonical

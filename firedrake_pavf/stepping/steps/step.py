@@ -8,11 +8,10 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...backend.vectors import added, components, lengths, on_any_rank
+from ...backend.vectors import on_any_rank
 from ...solvers.plan import Decision, Plan
 from ...symbolic.collocation import restriction
 from ..manifold.manifold import Manifold
-from ..state.trace import Ascent
 
 SOLVE = PETSc.Log.Event("PAVFSolve")
 Unknowns = tuple[np.ndarray, np.ndarray | None]  # δ and μ, with a row for each stage
@@ -56,9 +55,6 @@ class Step(ABC):
         self.was_exact = False  # whether the last result is known to need no correction
         self._newest: np.ndarray | None = None
         self.unsolved = np.empty(0)  # the last result, before its algebraic fields were solved for
-        # Scaled as a whole, a field of μ still meets its constraints.
-        parts = [part.dofs for part in components(system.space)]
-        self._components = system.fields if system.multipliers else parts
 
     @abstractmethod
     def _next_level(
@@ -74,7 +70,7 @@ class Step(ABC):
         """The energy dissipated and supplied in the last step, if the system exchanges any."""
 
     @abstractmethod
-    def _gradient_along(self, increment: np.ndarray) -> np.ndarray:
+    def gradient_along(self, increment: np.ndarray) -> np.ndarray:
         """A multiple of the last step's μ."""
 
     @abstractmethod
@@ -169,17 +165,3 @@ class Step(ABC):
     def accept(self, adjusted: np.ndarray) -> None:
         """Take a small adjustment of the last result as the level that the next step follows."""
         self._newest = adjusted
-
-    def ascent(self, increment: np.ndarray) -> np.ndarray:
-        """A direction in which H grows, which keeps the boundary values and integrals like ∫u."""
-        # This gives each component the units of u, times a common factor.
-        sizes = lengths(self._system.comm, increment, self._components)
-        direction = self._gradient_along(increment) * self._system.stepped
-        ascent = np.zeros(direction.size)
-        for part, size in zip(self._components, sizes, strict=True):
-            ascent[part] = direction[part] * (size * size)
-        ascent = self._system.properties.linear_invariants.removed_from(ascent)
-        # H then has much the same slope along it from step to step.
-        slope = added(self._system.comm, ascent.dot(direction)) or 1
-        how = Ascent(self._components, slope)
-        return self._manifold.trace.note(ascent / slope, how, increment, self.unsolved)
