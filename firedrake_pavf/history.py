@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import AdjFloat, annotate_tape, no_annotations
 
+from . import roundoff
 from .backend.files import native_path, on_first_rank
 from .backend.optional import require
 from .taping.untaped_arrays import untaped
@@ -151,7 +152,7 @@ class History:
             names = [*(["energy"] if same else ["invariant", "energy"]), *names]
         for name in names:
             # No drift at all is drawn at round-off, since a logarithmic axis has no zero.
-            drift = np.maximum(self.drift(name), 1e-16)
+            drift = np.maximum(self.drift(name), roundoff.EPSILON / 2)
             style = {"linestyle": ":", "color": f"C{len(lines)}"} if self._budget else {}
             label = f"drift of {name}" if self._budget else name
             lines += drifts.semilogy(self.time[1:], drift[1:], label=label, linewidth=1, **style)

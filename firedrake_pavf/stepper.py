@@ -27,7 +27,6 @@ from .running.run import Run, checked_step_size
 from .running.settings import checked_accuracy, checked_save_times, checked_stops
 from .running.stepping import Stepping
 from .running.steps import AdaptiveSteps, Controller, FixedSteps, plan, steps_of
-from .running.trajectory import Trajectory
 from .schemes import Scheme
 from .solvers.options import Usage, gathered
 from .solvers.plan import account
@@ -415,17 +414,13 @@ class TimeStepper:
             run.start(given, Change.STATE)
             run.clock.caught_up()
 
-    @property
-    def _trajectory(self) -> Trajectory:
-        return Trajectory(self._stepping)
-
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. An earlier file at `path` stays whole until the new one is.
 
         If this run neither wrote nor loaded that file, it is kept under a numbered name, such as
         ``state.1.h5``.
         """
-        checkpoints.save(self._trajectory, path)
+        checkpoints.save(self._stepping, path)
 
     def load(self, path: str | PathLike[str]) -> None:
         """Set ``u``, `t`, `dt`, the stored levels and the counters from a checkpoint.
@@ -433,7 +428,7 @@ class TimeStepper:
         The scheme and the space must be those that wrote it. To resume on another number of
         ranks, build the system on the mesh from `load_mesh`.
         """
-        checkpoints.load(self._trajectory, path)
+        checkpoints.load(self._stepping, path)
 
 
 def _checked_scalar(name: str, value: Constant | Function) -> Constant | Function:

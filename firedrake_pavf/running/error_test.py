@@ -10,6 +10,7 @@ from ..stepping.error.estimator import ErrorEstimator
 from ..stepping.error.norm import INEXACT, quotient
 from ..stepping.method import Method
 from ..stepping.state.run_state import Motion, RunState
+from ..stepping.state.scale import INTERVAL
 from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
 from .error_weights import ErrorWeights, Tolerance, change_in
@@ -18,7 +19,6 @@ from .tolerance_floor import ToleranceFloor
 
 _TRUSTED_GAIN = 1e3  # of round-off in a first step; a stiffer one must be reached by shorter ones
 _WORST_JITTER = 1e-4  # of a step's change, that may be put down to the round-off in t
-_LONGEST_COVER = 32  # steps, beyond which measuring less often would save no noticeable time
 
 
 class _Measurement(NamedTuple):
@@ -121,7 +121,7 @@ class ErrorTest:
         self._covered = 0
         if likely is not None:
             has_held = error_ratio <= 2 * max(likely, MINOR)
-            self._cover = min(2 * self._cover + 2, _LONGEST_COVER) if has_held else 0
+            self._cover = min(2 * self._cover + 2, INTERVAL) if has_held else 0
         return motion, error_ratio
 
     def _measured(
@@ -135,8 +135,8 @@ class ErrorTest:
         estimator = self._estimator
         norm = estimator.norm
         change = change_in(step, norm)
-        is_calm = max(state.motion.calm, default=0) * self._tolerance.angle > abs(step.length)
-        motions = np.array(state.motion.sizes if is_calm else np.inf)
+        is_calm = state.motion.calm.max() * self._tolerance.angle > abs(step.length)
+        motions = state.motion.sizes if is_calm else np.array(np.inf)
         variation = norm.variation(step, motions, self._step.noise_scales)
         motion, weights = self._weights(state, step, change, variation, leniency)
         noise = self._round_off(state.motion, step, moved)
@@ -167,7 +167,7 @@ class ErrorTest:
     ) -> tuple[Motion, ErrorWeights]:
         self.change = change
         motion = self._tolerance.after(state.motion, change, step.length)
-        sizes = np.array(motion.sizes)
+        sizes = motion.sizes
         foreseen = np.maximum(self._floor(motion, change, step), leniency * sizes)
         self.leniency = foreseen / np.where(sizes > 0, sizes, np.inf)
         least = np.maximum(self._least, foreseen)
@@ -180,6 +180,6 @@ class ErrorTest:
         noise = self._step.noise_scales
         gain = float(quotient(noise, sizes)[sizes > 0].min(initial=math.inf))
         if _TRUSTED_GAIN < gain < math.inf:
-            noise = noise * min(1, _TRUSTED_GAIN / gain + min(motion.calm or [0]) / length)
+            noise = noise * min(1, _TRUSTED_GAIN / gain + motion.calm.min() / length)
         jitter = min(self._is_timed * math.ulp(step.time) / length, _WORST_JITTER)
         return roundoff.ARITHMETIC * (sizes + noise) + jitter * moved

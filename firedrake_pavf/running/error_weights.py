@@ -67,17 +67,21 @@ class Tolerance:
 
     def after(self, motion: Motion, change: np.ndarray, length: float) -> Motion:
         """`motion`, followed by a step in which the fields `change` by these norms."""
-        sizes, largest, speeds, calm = (np.array(x or 0.0) for x in motion[:4])
         # The remembered motion is spent twice as fast as the field moves, to follow a decay. Steps
         # of a radian pass over any pause, and a decay can outrun their spending.
-        remembered = (1 - self.angle**2) * sizes - 2 * change
+        remembered = (1 - self.angle**2) * motion.sizes - 2 * change
         sizes = np.maximum(change / self.angle, remembered)
         with np.errstate(over="ignore"):
-            doubled = change / abs(length) > 2 * speeds
-            speeds = np.where(doubled, change / abs(length), speeds)
-        calm = np.where(doubled, 0, calm + abs(length))
-        rows = (tuple(row.tolist()) for row in (sizes, np.maximum(largest, sizes), speeds, calm))
-        return Motion._make([*rows, motion.age + abs(length), motion.lag])
+            speeds = change / abs(length)
+            doubled = speeds > 2 * motion.speeds
+        return Motion(
+            sizes,
+            np.maximum(motion.largest, sizes),
+            np.where(doubled, speeds, motion.speeds),
+            np.where(doubled, 0, motion.calm + abs(length)),
+            motion.age + abs(length),
+            motion.lag,
+        )
 
     def weights(
         self,
@@ -88,8 +92,8 @@ class Tolerance:
         least: np.ndarray,
     ) -> ErrorWeights:
         """For the step that has led to `motion`. No field counts as smaller than `least`."""
-        sizes = np.maximum(np.maximum(motion.sizes, least), _FADED * np.array(motion.largest))
-        limit = self.angle * np.maximum(np.array(motion.calm) - abs(length), 0)
+        sizes = np.maximum(np.maximum(motion.sizes, least), _FADED * motion.largest)
+        limit = self.angle * np.maximum(motion.calm - abs(length), 0)
         with np.errstate(over="ignore", divide="ignore"):
             short = (abs(length) / limit) ** (self._order + 1)
             harmless = change / (self._harmless * variation + roundoff.TINY)

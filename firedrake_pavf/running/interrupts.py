@@ -2,11 +2,17 @@
 
 import signal
 import threading
+from collections.abc import Callable
+from types import FrameType
 
 from mpi4py import MPI
 
 from ..backend.vectors import on_any_rank
 
+_USUAL: dict[int, Callable[[int, FrameType | None], object] | signal.Handlers] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
 _TERMINATED = 128 + signal.SIGTERM  # the exit status by which shells report that signal
 
 
@@ -20,26 +26,24 @@ class Interrupts:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
-        self._depth = self._received = 0
-        self._installed = self._holds_termination = self._is_terminated = False
+        self._depth = 0
+        self._received = 0
+        self._is_terminated = False
+        self._held: list[int] = []  # the signals whose handlers are ours
 
     def __enter__(self) -> None:
         if not self._depth and threading.current_thread() is threading.main_thread():
             self._received %= 2  # Two have been raised already.
-            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-                signal.signal(signal.SIGINT, self._note)
-                self._installed = True
-            if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
-                signal.signal(signal.SIGTERM, self._note_termination)
-                self._holds_termination = True
+            for number, usual in _USUAL.items():
+                if signal.getsignal(number) is usual:
+                    self._held.append(number)
+                    signal.signal(number, self._note)
         self._depth += 1
 
-    def _note_termination(self, number: int, frame: object) -> None:
-        self._is_terminated = True
-
     def _note(self, number: int, frame: object) -> None:
-        self._received += 1
-        if self._received > 1:
+        self._is_terminated |= number == signal.SIGTERM
+        self._received += number == signal.SIGINT
+        if self.urgent and number == signal.SIGINT:
             # This can strike anywhere, even in `__exit__`, so it ends all the contexts itself.
             self._received = 2
             self._depth = 0
@@ -47,11 +51,9 @@ class Interrupts:
             raise KeyboardInterrupt
 
     def _uninstall(self) -> None:
-        if self._installed:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        if self._holds_termination:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        self._installed = self._holds_termination = False
+        for number in self._held:
+            signal.signal(number, _USUAL[number])
+        self._held = []
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._depth = max(self._depth - 1, 0)
@@ -59,7 +61,7 @@ class Interrupts:
             return
         alone = self._comm.size == 1
         try:
-            stopped = self._received > 1 or _caused_by_interrupt(error)
+            stopped = self.urgent or _caused_by_interrupt(error)
             if not stopped and error is None and self.pending():
                 stopped = True
                 self._is_terminated = on_any_rank(self._comm, self._is_terminated)
@@ -83,9 +85,9 @@ class Interrupts:
 
     def pending(self) -> bool:
         """Whether any rank has been interrupted."""
-        if self._holds_termination:
+        if signal.SIGTERM in self._held:
             # METIS borrows this signal, and hands our handler back as one that serves only once.
-            signal.signal(signal.SIGTERM, self._note_termination)
+            signal.signal(signal.SIGTERM, self._note)
         return on_any_rank(self._comm, self._received or self._is_terminated)
 
 

@@ -12,16 +12,14 @@ from ..stepping.discretisation import Discretisation
 from ..stepping.equation.power import NegativeDissipation
 from ..stepping.error.norm import INEXACT, SMALL, VISIBLE, quotient
 from ..stepping.integrator import Move
-from ..stepping.state.scale import GLANCE
+from ..stepping.state.scale import GLANCE, INTERVAL
 from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
-from .step_size import step_factor
+from .step_size import TRIES, step_factor
 
-_INTERVAL = 32  # steps between looks, after a few early ones
 _SUSPECT = 3e-3  # an indicated error that is worth measuring
 _ADDS_UP = 0.03  # the least error of one step that is too large if it adds up
 _GROSS = 0.3  # one that is too large by itself
-_TRIES = 4  # of shorter steps, for the dt to suggest
 
 
 class StepCheck:
@@ -34,7 +32,7 @@ class StepCheck:
 
     def __call__(self, discretisation: Discretisation, move: Move, count: int) -> None:
         """Take in a `move`, which is the step of the run with this `count`."""
-        wait = -count % (GLANCE if count <= _INTERVAL // 2 else _INTERVAL)
+        wait = -count % (GLANCE if count <= INTERVAL // 2 else INTERVAL)
         if wait >= STEPS or discretisation.warner.has_given("dt"):
             return
         self._recent.append(move.step)
@@ -51,7 +49,9 @@ class StepCheck:
         method = discretisation.integrator.active(state)
         norms = system.norms
         lengths = np.max([norms(each.after) for each in recent], axis=0)
-        largest = np.maximum(state.scale.of_fields(lengths), roundoff.SOLVE * method.noise_scales)
+        largest = np.maximum(
+            np.maximum(lengths, state.scale.fields), roundoff.SOLVE * method.noise_scales
+        )
         differences = Differences()
         for each in recent:
             differences = differences.after(each.increments, each.length)
@@ -113,7 +113,7 @@ def _checked_error(
             return error
     length = step.length
     left = error
-    for _ in range(_TRIES):
+    for _ in range(TRIES):
         length *= step_factor(left / SMALL, method.rule.order)
         trial = step.cut_to(length)
         with suppress(ConvergenceError, NegativeDissipation):

@@ -19,10 +19,9 @@ from ..taping.actions import SLACK, Part
 from .error_test import ErrorTest
 from .error_weights import Tolerance
 from .settings import Accuracy
-from .step_size import StepSize
+from .step_size import TRIES, StepSize
 from .tolerance_floor import ToleranceFloor
 
-_FRUGAL_TRIES = 4  # failures that may be put down to the Gauss rule in ξ before it is refined
 _STABLE = 0.9  # of the limit of an explicit scheme, which may fall as the solution moves
 _EVEN_END = 4  # steps, among which the rest of the way to a stop is shared
 
@@ -87,9 +86,8 @@ class StepControl:
             self._allowed = test.solves + roundoff.TINY
             error_ratio = None
             try:
-                move = self._integrator.tried(
-                    state, length, self._allowed, failures < _FRUGAL_TRIES
-                )
+                # A shorter step is cheaper than a finer Gauss rule in ξ, if it helps.
+                move = self._integrator.tried(state, length, self._allowed, failures < TRIES)
                 motion, error_ratio = test(state, move.step)
                 cause = too_large
             except (ConvergenceError, NegativeDissipation) as error:
@@ -156,7 +154,7 @@ class StepControl:
     def _is_blowing_up(self, state: RunState) -> bool:
         """Whether the last step moved a field as far as any before, though in next to no time."""
         is_instant = abs(self._length) < math.sqrt(roundoff.EPSILON) * state.motion.age
-        far = self._change > self._angle / 2 * np.array(state.motion.largest or np.inf)
+        far = self._change > self._angle / 2 * state.motion.largest
         return is_instant and bool(far.any())
 
     def _fitted(

@@ -13,7 +13,8 @@ MINOR = 0.04  # one below this decides nothing: it may be round-off, or from fas
 # Beyond these factors in dt, the order no longer predicts the error.
 MIN_FACTOR = 0.1
 _MAX_FACTOR = 3
-_LEAST_GROWTH = 1.2  # that pays for spoiling the solver's guess and the last measurement
+TRIES = 4  # ever shorter steps, after which shortening is taken not to help
+_LEAST_GROWTH = 1.3  # that pays for spoiling the solver's guess, and soon its factors
 _RUNGS = 8  # dt changes by whole powers of 2^(1/8), so that round-off seldom decides it
 _RECOVERY = 1.03  # in each step, of the ceiling that a failed solve puts on dt
 

@@ -30,7 +30,7 @@ class Stepping:
     def __init__(self, run: Run) -> None:
         self.run = run
         self.keepers = Keepers()
-        self.check = StepCheck()
+        self._check = StepCheck()
         self.rejected_steps = 0
         self.remembers = False
         self.must_forget = False
@@ -49,14 +49,12 @@ class Stepping:
         """Take a step of dt, or of these shorter `lengths`. Without a `time`, t is not moved."""
         run = self.run
         discretisation = run.discretisation
-        state = self.begin()
-        if state.motion.sizes:
-            state = state._replace(motion=Motion())
+        state = self.begin()._replace(motion=Motion())
         with with_remedy(discretisation, state, run.steps):
             move = discretisation.integrator.step(state, *lengths)
         discretisation.integrator.active(move.after).check_drift(move.after)
         if not lengths:
-            self.check(discretisation, move, run.steps + 1)
+            self._check(discretisation, move, run.steps + 1)
         # After Ctrl-C the caller will not move t, so u must not move either.
         if time is None and run.interrupts.pending():
             return
@@ -71,7 +69,7 @@ class Stepping:
         state = run.current(stepping=True)
         if self.must_forget:
             run.discretisation.forget()
-            self.check = StepCheck()
+            self._check = StepCheck()
             self.remembers = False
             self.must_forget = False
         method = run.discretisation.method
@@ -99,6 +97,13 @@ class Stepping:
                     f"No solver has used these options: {', '.join(unused)}. Check their spelling, "
                     "and that they belong to a method that stepper.explain() shows."
                 )
+
+    def resume(self, rejected_steps: int) -> None:
+        """Go on from a checkpoint, which no earlier record or look at the error leads to."""
+        self.keepers = Keepers()
+        self._check = StepCheck()
+        self.rejected_steps = rejected_steps
+        self.must_forget = self.remembers
 
     def unused_options(self) -> list[str]:
         """The user's options that no solver has read, once all have had their turn."""

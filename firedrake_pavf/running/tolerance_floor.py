@@ -17,13 +17,12 @@ from ..stepping.one_level import OneLevelIntegrator
 from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.step import TakenStep
 from .error_weights import change_in
-from .step_size import MIN_FACTOR
+from .step_size import MIN_FACTOR, TRIES
 
 _SHARE = 1e-4  # of the size to come, from which on a field is followed: one trial is only a guess
 _EXPLAINED = 1e3  # the factor by which a motion may exceed that guess, and be put down to the load
 _EARLY = 1 / 16  # of the time to its arrival: a load that has begun by then has no long tail
 _HORIZON = 1e3  # runs' lengths, within which a load must level off to have a size at all
-_TRIES = 4  # of a trial step that cannot be solved
 
 
 class ToleranceFloor:
@@ -65,7 +64,7 @@ class ToleranceFloor:
         constraints = self._method.manifold.constraints
         # Constraints that do work pass a load on at once, in any step.
         first = 2 if constraints and constraints.do_work else 0
-        for cuts in range(first, first + _TRIES):
+        for cuts in range(first, first + TRIES):
             with (
                 suppress(ConvergenceError, NegativeDissipation),
                 self._method.system.work.uncounted(),
@@ -86,9 +85,9 @@ class ToleranceFloor:
     def __call__(self, motion: Motion, change: np.ndarray, step: TakenStep) -> np.ndarray:
         """The least size of each field in a `step` that is tried, and leads to `motion`."""
         self._tried = np.maximum(self._tried, change)
-        rising = change / self._angle >= np.array(motion.largest) / 2
+        rising = change / self._angle >= motion.largest / 2
         least = np.where(rising, _SHARE * self._tried, 0)
-        waiting = np.array(motion.largest) < _SHARE * self._loaded
+        waiting = motion.largest < _SHARE * self._loaded
         if waiting.any():
             # A small motion that was there before the load keeps its own size.
             share = self._arrived(step.time + step.length) + roundoff.EPSILON

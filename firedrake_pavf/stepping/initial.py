@@ -4,12 +4,12 @@ import numpy as np
 
 from .. import roundoff
 from ..errors import Warner
+from .error.norm import SMALL
 from .integrator import Integrator
 from .manifold.manifold import Manifold
 from .state.run_state import Change, Impulse, RunState
 from .state.trace import Combined, Imposed
 
-_MISFIT = 1e-3  # of u on Dirichlet nodes: more than the tail of a pulse that a boundary cuts off
 _OFF_CONSTRAINTS = 5e-2  # of a field: more than interpolation leaves on a coarse mesh
 _NEW_DATA = (
     "The Dirichlet data have been changed, so u's boundary values were replaced. Data that are "
@@ -52,9 +52,7 @@ def started(
     jumps = change is Change.INPUTS and (
         (constraints and constraints.do_work) or differ(imposed[0], level, roundoff.SOLVE, True)
     )
-    if warner and differ(
-        imposed[0], level, _MISFIT, system.boundary.given & ~system.algebraic.dofs
-    ):
+    if warner and differ(imposed[0], level, SMALL, system.boundary.given & ~system.algebraic.dofs):
         warner.once("boundary", _NEW_DATA if jumps else _OFF_THE_DATA)
     if jumps and system.forms.has_nonlocal_response:
         system.time.set_clock(time)

@@ -58,8 +58,7 @@ class OneLevelIntegrator:
         finally:
             method.step.allow(None)
         noise = roundoff.EPSILON * method.step.noise_scales
-        sizes = np.array(state.scale.fields or np.inf)
-        if not method.projects and (noise > roundoff.SOLVE * sizes).all():
+        if not method.projects and (noise > roundoff.SOLVE * state.scale.fields).all():
             # A very long step damps its own round-off, but not in integrals such as ∫u.
             kept = state.values + system.properties.linear_invariants.removed_from(
                 level - state.values

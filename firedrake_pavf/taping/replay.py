@@ -5,7 +5,6 @@ from contextlib import contextmanager
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
-from mpi4py import MPI
 from ufl.classes import Expr
 
 from ..backend.internals import boundary_expression
@@ -116,7 +115,9 @@ def replayed(
     if continues:
         assert state
         level = np.where(system.multipliers.dofs, 0, given[0])
-        state = state if moves_levels else _with_u(state, level, system.comm)
+        # The two differ only if u is a control in the middle of a run.
+        if not moves_levels and on_any_rank(system.comm, not np.array_equal(level, state.values)):
+            state = state.with_u(level)._replace(start=None)
         given = [level if moves_levels else state.values]
     draft = Draft(manifold, given, state if continues or (state and state.impulse) else None)
     with discretisation.trace.kept_in(draft.origins):
@@ -150,14 +151,6 @@ def replayed(
     return state, draft.of_u(
         state, initial.shown(manifold, state.values, state.time, state.impulse)
     )
-
-
-def _with_u(state: RunState, u: np.ndarray, comm: MPI.Comm) -> RunState:
-    """`state` with this u, which differs only if u is a control in the middle of a run."""
-    if not on_any_rank(comm, not np.array_equal(u, state.values)):
-        return state
-    levels = [u if j == state.cursor else x for j, x in enumerate(state.levels)]
-    return state._replace(levels=levels, start=None)
 
 
 def _moved_with_u(method: Method, state: RunState, u: np.ndarray) -> RunState:

@@ -10,7 +10,7 @@ from equations import *
 from firedrake import *
 
 from firedrake_pavf import AVF, PAVF
-from firedrake_pavf.backend.assembly import VectorAssembler
+from firedrake_pavf.solvers.driving.checked import CheckedSolver
 
 
 @pytest.fixture(autouse=True)
@@ -53,18 +53,18 @@ def test_inside_a_solve(interrupt, call, scheme, fast_path):
 
 
 @pytest.mark.parallel([1, 2])
-def test_on_one_rank_during_assembly(monkeypatch):
-    case, assemble_vector = gkdv(), VectorAssembler.__call__
+def test_on_one_rank_during_a_step(monkeypatch):
+    case, solve = gkdv(), CheckedSolver.solve
     stepper = case.stepper(PAVF(), 0.1)
     stepper.run(0.3)
 
-    def interrupted(assembler):
+    def interrupted(*arguments, **keywords):
         monkeypatch.undo()
         if COMM_WORLD.rank == 0:
             os.kill(os.getpid(), signal.SIGINT)
-        return assemble_vector(assembler)
+        return solve(*arguments, **keywords)
 
-    monkeypatch.setattr(VectorAssembler, "__call__", interrupted)
+    monkeypatch.setattr(CheckedSolver, "solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
         stepper.advance()
     assert stepper.solver_stats().steps == 3

@@ -15,10 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import roundoff
-from ...backend.vectors import worst_ratio
 from ..error.norm import VISIBLE
 from ..state.memory import GuardState
-from ..state.scale import GLANCE, Scale
+from ..state.scale import GLANCE, UNKNOWN, Scale
 
 _GROWTH = 3  # of an amplitude since the start, before it counts
 _FRACTION = 1 / 64  # of the second difference of the solution, before it matters
@@ -67,82 +66,78 @@ def inspect(
     state = state._replace(age=state.age + 1)
     norms = measures.norms
     curvature = norms(recent[-1] - 2 * recent[-2] + recent[-3])
-    calm = worst_ratio(curvature.tolist(), state.curvature or curvature.tolist()) <= 2
-    if state.age < state.due and state.age % GLANCE and calm:
+    is_calm = (curvature <= 2 * state.curvature).all()
+    if is_calm and state.age < state.due and state.age % GLANCE:
         return state, None
     # The mean of k levels is free of parasitic modes.
-    sizes = norms(sum(recent[1 - k :], recent[-k])) / k
-    state = _following_growth(_following_decay(state, sizes) if measures.damped else state, sizes)
-    sizes = np.array(state.sizes)
-    largest = measures.scale.of_fields(sizes)
-    floor = np.maximum(roundoff.SOLVE * largest, roundoff.ASSEMBLY * measures.noise_scales())
-    alternation = floor
+    state = _resized(state, norms(sum(recent[1 - k :], recent[-k])) / k, measures.damped)
+    largest = np.maximum(measures.scale.fields, state.sizes)
+
+    def round_off() -> np.ndarray:
+        return np.maximum(roundoff.SOLVE * largest, roundoff.ASSEMBLY * measures.noise_scales())
+
+    alternation = floor = round_off()
     if k == 2 and len(recent) == STENCIL:
         alternation = np.maximum(floor, norms(np.dot(ALTERNATION, recent)))
         state = state._replace(first_alternation=_filled(state.first_alternation, alternation))
-    first_alternation = np.maximum(floor, _filled(state.first_alternation, alternation))
+    first_alternation = np.maximum(floor, state.first_alternation)
     # The largest so far, because the second difference of a standing wave passes through zero.
-    curvature = np.maximum(curvature, state.curvature or floor)
+    curvature = np.maximum(np.maximum(curvature, floor), state.curvature)
 
     def limit_for(first: np.ndarray) -> np.ndarray:
         return patience * np.maximum(_GROWTH * first, _FRACTION * curvature)
 
     stiff_growth = (alternation > limit_for(first_alternation)).any()
-    if state.age < state.due and calm and not stiff_growth:
+    if is_calm and state.age < state.due and not stiff_growth:
         return state, None
 
-    found = measures.defects()
-    floor = np.maximum(floor, roundoff.ASSEMBLY * measures.noise_scales())
-    amplitude = np.max([floor, *(norms(defect) / 2 for defect in found)], axis=0)
+    defects = measures.defects()
+    floor = round_off()  # The steps that measure have shown their own.
+    amplitude = np.max([floor, *(norms(defect) / 2 for defect in defects)], axis=0)
     baseline = _filled(state.baseline, amplitude)
     limit = limit_for(np.maximum(baseline, floor))
     if patience == 1:
-        gross = np.max([_GROSS_FRACTION * curvature, VISIBLE * sizes, _GROWTH * floor], axis=0)
+        gross = [_GROSS_FRACTION * curvature, VISIBLE * state.sizes, _GROWTH * floor]
         # Nothing resolves the first moments of a solution that forcing draws out of zero.
-        young = measures.forced & (np.array(state.baseline or 0 * sizes) == 0)
-        limit = np.where(young, limit, np.minimum(limit, gross))
+        is_young = measures.forced & (state.baseline == 0)
+        limit = np.where(is_young, limit, np.minimum(limit, np.max(gross, axis=0)))
     if stiff_growth or (amplitude > limit).any():
         shown = amplitude > floor
         shares = amplitude[shown] / np.maximum(largest, amplitude)[shown]
         alternates = bool((alternation > 2 * first_alternation).any())
-        return state, Parasite(found, float(min(shares, default=0)), alternates)
+        return state, Parasite(defects, float(min(shares, default=0)), alternates)
     return state._replace(
         checked=state.age,
         due=state.age + _wait(state, amplitude, limit, k),
         baseline=baseline,
-        amplitude=tuple(amplitude.tolist()),
-        curvature=tuple(curvature.tolist()),
+        amplitude=amplitude,
+        curvature=curvature,
     ), None
 
 
-def _following_growth(state: GuardState, sizes: np.ndarray) -> GuardState:
-    """Forget the first amplitudes in a field that has doubled, as one does from zero."""
-    grown = sizes > 2 * np.array(state.sizes or sizes)
-    if state.sizes and not grown.any():
+def _resized(state: GuardState, sizes: np.ndarray, is_damped: bool) -> GuardState:
+    """`state`, for a solution whose fields now have these `sizes`.
+
+    Once all have shrunk, it judges by their new size, since a parasitic mode need not follow. It
+    forgets the first amplitudes in a field that has doubled, as one does from zero.
+    """
+    factor = (sizes / np.where(state.sizes > 0, state.sizes, np.inf)).max() if is_damped else 1
+    if 0 < factor < _SHRUNK:
+        state = state._replace(
+            sizes=factor * state.sizes, curvature=factor * state.curvature, due=0
+        )
+    grown = sizes > 2 * state.sizes
+    if state.sizes is not UNKNOWN and not grown.any():
         return state
-
-    def forgotten(first: tuple[float, ...]) -> tuple[float, ...]:
-        return first and tuple(np.where(grown, 0, first).tolist())
-
     return state._replace(
-        sizes=_filled(forgotten(state.sizes), sizes),
-        baseline=forgotten(state.baseline),
-        first_alternation=forgotten(state.first_alternation),
+        sizes=np.where(grown, sizes, state.sizes),
+        baseline=state.baseline * ~grown,
+        first_alternation=state.first_alternation * ~grown,
     )
 
 
-def _following_decay(state: GuardState, sizes: np.ndarray) -> GuardState:
-    """Once all fields have shrunk, judge by their new size: a parasitic mode need not follow."""
-    known = np.array(state.sizes or sizes)
-    factor = float(max(sizes[known > 0] / known[known > 0], default=1))
-    if not 0 < factor < _SHRUNK:
-        return state
-    curvature = tuple(factor * value for value in state.curvature)
-    return state._replace(sizes=tuple((factor * known).tolist()), curvature=curvature, due=0)
-
-
-def _filled(known: tuple[float, ...], measured: np.ndarray) -> tuple[float, ...]:
-    return tuple(np.where(np.array(known or measured) > 0, known or measured, measured).tolist())
+def _filled(known: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    return np.where(known > 0, known, measured)
 
 
 def _wait(state: GuardState, amplitude: np.ndarray, limit: np.ndarray, k: int) -> int:
@@ -152,8 +147,8 @@ def _wait(state: GuardState, amplitude: np.ndarray, limit: np.ndarray, k: int) -
     if state.lifetime:
         # Modes that grew once will grow again, at much the same rate.
         wait = min(wait, max(state.lifetime, state.age) / _CHECKS_IN_A_LIFE + GLANCE)
-    for now, before, allowed in zip(amplitude, state.amplitude or amplitude, limit, strict=True):
-        if now > before > 0:
-            wait = min(wait, GLANCE + elapsed * math.log(allowed / now) / math.log(now / before))
+    for now, before, allowed in np.broadcast(amplitude, state.amplitude, limit):
+        if now > before > 0 and (growth := math.log(now / before)):
+            wait = min(wait, GLANCE + elapsed * math.log(allowed / now) / growth)
     # A multiple of k sees the modes in the same phase each time.
     return k * math.ceil(wait / k)

@@ -18,7 +18,6 @@ from .true_energy import check_true_energy, complain, is_fit_for_rollback
 # A restart costs about ten steps. Beyond one in this many, a one-level scheme is the faster.
 STEPS_PER_RESTART = 25
 _MOST_RESTARTS = 3.5  # three in a row may follow one jump in a load; a fourth may not
-_ROLLBACK_AGE = 16  # steps after a start, before a check that passes means much
 _PATIENCE = 4  # with a mode's size, where a needless warning would take a harmless restart's place
 _CURE = 1.1  # the rise in a stabilising weight that is more than the noise of measuring it
 
@@ -65,7 +64,10 @@ class Restarts:
         if parasite is None:
             if binding:
                 return after.as_rollback_point() if binding.is_rollback_point else after
-            passed = guard.checked == guard.age >= _ROLLBACK_AGE and not after.memory.restart_rate
+            # A check that passes means little until the start has lasted.
+            passed = (
+                guard.checked == guard.age >= STEPS_PER_RESTART and not after.memory.restart_rate
+            )
             is_fit = passed and is_fit_for_rollback(method, after)
             return after.as_rollback_point() if is_fit else after
         if binding and binding.restarts:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .horizon import Horizon
+from .scale import UNKNOWN
 
 
 class GuardState(NamedTuple):
-    """What the guard remembers since the last start. Tuples have one entry for each field.
+    """What the guard remembers since the last start. Arrays have one entry for each field.
 
     A zero in `baseline` or `first_alternation` waits for the next measurement.
     """
@@ -17,12 +18,12 @@ class GuardState(NamedTuple):
     age: int = 0
     checked: int = 0
     due: int = 1
-    baseline: tuple[float, ...] = ()
-    amplitude: tuple[float, ...] = ()
-    curvature: tuple[float, ...] = ()
+    baseline: np.ndarray = UNKNOWN
+    amplitude: np.ndarray = UNKNOWN
+    curvature: np.ndarray = UNKNOWN
     lifetime: int = 0  # the age at which the previous start had to be replaced, if any
-    first_alternation: tuple[float, ...] = ()
-    sizes: tuple[float, ...] = ()  # of the solution, when it had last doubled
+    first_alternation: np.ndarray = UNKNOWN
+    sizes: np.ndarray = UNKNOWN  # of the solution, when it had last doubled
 
     def after_restart(self, lifetime: int) -> "GuardState":
         # Stiff modes can outlive a restart, so their first size is not measured again.

@@ -9,7 +9,7 @@ import numpy as np
 from .budget import EnergyBudget
 from .horizon import Horizon
 from .memory import Memory, RollbackPoint, Verdict
-from .scale import GLANCE, Scale
+from .scale import GLANCE, UNKNOWN, Scale
 
 Levels = Sequence[np.ndarray]
 
@@ -25,10 +25,10 @@ class Start(NamedTuple):
 class Motion(NamedTuple):
     """What chosen steps have shown of each field. Sizes are norms in the mass form."""
 
-    sizes: tuple[float, ...] = ()  # how far it moves on its own time scale
-    largest: tuple[float, ...] = ()  # of those
-    speeds: tuple[float, ...] = ()  # when they last doubled
-    calm: tuple[float, ...] = ()  # the time since then
+    sizes: np.ndarray = UNKNOWN  # how far it moves on its own time scale
+    largest: np.ndarray = UNKNOWN  # of those
+    speeds: np.ndarray = UNKNOWN  # when they last doubled
+    calm: np.ndarray = UNKNOWN  # the time since then
     age: float = 0.0  # the time since the last start, stop or jump
     lag: float = 0.0  # what round-off has taken from the state's time
 
@@ -104,6 +104,12 @@ class RunState(NamedTuple):
         """This state, as the one that a fallback goes back to."""
         total = self.budget.total(self.cursor).tolist()
         return self.remembering(rollback_point=RollbackPoint(self.values, self.steps, total))
+
+    def with_u(self, level: np.ndarray) -> "RunState":
+        """This state with another `level` in place of u."""
+        return self._replace(
+            levels=[*self.levels[: self.cursor], level, *self.levels[self.cursor + 1 :]]
+        )
 
     def from_level(self, level: np.ndarray) -> "RunState":
         """This state with one `level` in place of u, and no others."""

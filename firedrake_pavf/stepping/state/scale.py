@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+UNKNOWN = np.zeros(())  # a size for each field, none of which has been measured yet
 GLANCE = 4  # steps between looks at a solution: no peak that they resolve is narrower
+INTERVAL = 32  # steps, among which one more measurement costs no noticeable time
 _SOARING = 1.5  # growth over a few steps; any slower is well resolved
 _RISE = 1.25  # no check needs a size more exactly, and each new record costs a copy
 
@@ -17,29 +19,25 @@ _RISE = 1.25  # no check needs a size more exactly, and each new record costs a 
 class Scale(NamedTuple):
     """Each field at its largest since the last change by the user."""
 
-    fields: tuple[float, ...] = ()  # Euclidean norms
+    fields: np.ndarray = UNKNOWN  # Euclidean norms
     energy: float = 0.0  # the size of the terms of H, apart from those at `peaks`
     peaks: np.ndarray | None = None  # a level made of those fields, until `energy` covers it
 
     def raised_to(self, level: np.ndarray, norms: np.ndarray, parts: list[slice]) -> "Scale":
         """Take in a `level` whose fields have these `norms`, and lie at these `parts`."""
-        risen = norms > _RISE * np.array(self.fields or 0.0)
-        if self.fields and not risen.any():
+        risen = norms > _RISE * self.fields
+        if self.fields is not UNKNOWN and not risen.any():
             return self
         peaks = level
         if self.peaks is not None:
             peaks = self.peaks.copy()
             for index in np.flatnonzero(risen):
                 peaks[parts[index]] = level[parts[index]]
-        return Scale(tuple(np.where(risen, norms, self.fields or 0).tolist()), self.energy, peaks)
-
-    def of_fields(self, norms: np.ndarray) -> np.ndarray:
-        """The size of each field, where these are its norms at present."""
-        return np.maximum(norms, self.fields or 0)
+        return Scale(np.where(risen, norms, self.fields), self.energy, peaks)
 
     def is_soaring(self, older: np.ndarray, newer: np.ndarray) -> bool:
         """Whether a field, whose norms a few steps apart these are, shoots beyond its scale."""
-        return bool(((newer > _SOARING * older) & (newer >= self.of_fields(newer))).any())
+        return bool(((newer > _SOARING * older) & (newer >= self.fields)).any())
 
     def of_energy(self, magnitude: Callable[[np.ndarray], float]) -> float:
         """The size of H's terms. It costs an assembly, so checks ask only when they must."""
