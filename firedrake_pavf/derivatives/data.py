@@ -1,7 +1,6 @@
 """Dirichlet data, μ on the boundary, and interpolants in the forms, as nodes."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import ufl
@@ -19,20 +18,17 @@ from .linearisation_point import LinearisationPoint, Settings
 from .terms import Interpolated
 
 
-def _alone(space: WithGeometry) -> Any:
-    return FunctionSpace(space.mesh().unique(), space.ufl_element())
-
-
 def _interpolated(expression: Expr, space: WithGeometry, what: str) -> Interpolated:
+    mesh = space.mesh().unique()
     meshes = {
         x.function_space().mesh().unique() for x in terminals(expression) if isinstance(x, Function)
     }
-    if nonlocal_operators(expression) or meshes - {space.mesh().unique()}:
+    if nonlocal_operators(expression) or meshes - {mesh}:
         raise NotDifferentiable(
             f"A control reaches {what} through another mesh, an inner interpolation or an external "
             "operator. Put that value into a Function first, while pyadjoint records."
         )
-    return Interpolated(expression, _alone(space))
+    return Interpolated(expression, FunctionSpace(mesh, space.ufl_element()))
 
 
 def add_stand_ins(point: LinearisationPoint) -> None:
@@ -52,22 +48,19 @@ class Data:
 
     def __init__(self, point: LinearisationPoint) -> None:
         system = point.system
-        self._space = system.space
-        boundary = system.boundary
-        self._expressions = boundary.expressions
-        self._terms = dict[Any, Interpolated]()
-        self._spaces = [bc.function_space() for bc in boundary.applied]
+        self._terms = dict[tuple[int, bool], Interpolated]()
         # For each degree of freedom: the last condition on it, and its place in that one's space.
         self._owners, self._places = np.full((2, point.size), -1)
-        for number, (bc, space) in enumerate(zip(boundary.applied, self._spaces, strict=True)):
-            places = Function(space)
-            marker = Function(self._space)
-            write(places, 1.0 + np.arange(read(places).size))
-            on_the_nodes_of(bc)(space, places, bc.sub_domain).apply(marker)
+        self._sizes = []
+        for number, bc in enumerate(system.boundary.applied):
+            places = Function(bc.function_space())
+            marker = Function(system.space)
+            self._sizes.append(read(places).size)
+            write(places, 1.0 + np.arange(self._sizes[-1]))
+            on_the_nodes_of(bc)(bc.function_space(), places, bc.sub_domain).apply(marker)
             marked = read(marker).astype(int)
             self._owners[marked > 0] = number
             self._places[marked > 0] = marked[marked > 0] - 1
-        self._sizes = [read(Function(space)).size for space in self._spaces]
 
     @staticmethod
     def of(point: LinearisationPoint) -> "Data":
@@ -78,10 +71,10 @@ class Data:
         def value() -> np.ndarray:
             return point.system.boundary.imposed(level.value[0], time)
 
-        return _Known([level * (self._owners < 0), *self._varying(point, time, False)], value)
+        return _Known([level * (self._owners < 0), *self._varying(point, time, rate=False)], value)
 
     def rates(self, point: LinearisationPoint, time: float) -> Node:
-        varying = self._varying(point, time, True) if point.system.boundary.moving else ()
+        varying = self._varying(point, time, rate=True) if point.system.boundary.moving else ()
         return _Known(
             varying,
             lambda: point.system.boundary.rates(time, point.system.time.step_size),
@@ -89,10 +82,11 @@ class Data:
 
     def _varying(self, point: LinearisationPoint, time: float, rate: bool) -> Iterator[Node]:
         t = point.system.time.t
-        for number, data in enumerate(self._expressions):
+        boundary = point.system.boundary
+        for number, data in enumerate(boundary.expressions):
             if not point.varies_in(data):
                 continue
-            space = self._spaces[number]
+            space = boundary.applied[number].function_space()
             data = time_derivative(data, t) if rate else data
             if isinstance(data, Zero):
                 continue
@@ -109,7 +103,7 @@ class Data:
 class _Known(Sum):
     """A node whose value is given, and whose terms supply only its derivatives."""
 
-    def __init__(self, terms: Any, value: Any) -> None:
+    def __init__(self, terms: Iterable[Node], value: Callable[[], np.ndarray]) -> None:
         super().__init__(terms)
         self._value = value
 

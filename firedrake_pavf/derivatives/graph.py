@@ -6,14 +6,17 @@ row of one entry, the same on all ranks. None stands for zero.
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import count
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
+from ..stepping.state.trace import Origin
+
 Changes = Sequence[np.ndarray | None]
 Values = dict["Node", np.ndarray]
 Map = Callable[[np.ndarray], np.ndarray]
+Item = TypeVar("Item", "Node", Origin)
 _NUMBERS = count()
 
 
@@ -169,7 +172,7 @@ def times(number: Node, rows: Node, comm: MPI.Comm) -> Node:
     return Bilinear(number, rows, np.multiply, _inner(comm), np.multiply)
 
 
-def reached(results: Iterable[Any], before: Callable[[Any], Iterable[Any]]) -> list[Any]:
+def reached(results: Iterable[Item], before: Callable[[Item], Iterable[Item]]) -> list[Item]:
     """`results` and all that comes before them, in the order of their numbers."""
     found = set()
     pending = list(results)

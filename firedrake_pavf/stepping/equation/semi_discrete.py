@@ -149,14 +149,22 @@ class SemiDiscreteSystem:
         """`norms`, as floats."""
         return lengths(self.comm, values, self.fields)
 
-    def task(self, rule: StepRule, **more: Any) -> Task:
-        """What a step of this rule has to solve."""
-        linear = rule.implicitness is not Implicitness.NONLINEAR
-        nodal = bool(self.elimination.nodal_mu)
-        more |= {"needs_mu": self.elimination.needs_mu, "nodal_mu": nodal and rule.weighs_levels}
-        if depends_on(self.forms.reaction, self.u):
-            more["exact"] = "the constraints contain u, and only exact solves keep them"
-        return Task(self.space, self.conditions, linear, **more)
+    def task(
+        self, rule: StepRule, stages: int, apart: bool = False, diagonal: bool = False
+    ) -> Task:
+        """What a step of this rule has to solve. See `Task` for the other arguments."""
+        exact = "the constraints contain u, and only exact solves keep them"
+        return Task(
+            self.space,
+            self.conditions,
+            linear=rule.implicitness is not Implicitness.NONLINEAR,
+            stages=stages,
+            needs_mu=self.elimination.needs_mu,
+            nodal_mu=bool(self.elimination.nodal_mu) and rule.weighs_levels,
+            diagonal=diagonal,
+            apart=apart,
+            exact=exact if depends_on(self.forms.reaction, self.u) else "",
+        )
 
     def equations(self, base: Function, increment: Function, **parts: Any) -> StepEquations:
         """The equations of a step. Unless `parts` say otherwise, u is `base` and has no data."""
