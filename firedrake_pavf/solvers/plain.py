@@ -67,9 +67,7 @@ class PlainDriver:
             options_prefix=plan.prefix,
             appctx=appctx,
             near_nullspace=near_nullspace(layout.space) if near_nullspace else None,
-            post_function_callback=partial(_gauged, weakref.ref(self))
-            if self._null_space
-            else None,
+            post_function_callback=partial(_amend, weakref.ref(self)),
         )
         self._plan = plan
         self.iterations = (0, 0)
@@ -134,8 +132,13 @@ class PlainDriver:
         return values
 
 
-def _gauged(driver: "weakref.ref[PlainDriver]", x: PETSc.Vec, residual: PETSc.Vec) -> None:
-    """Replace Firedrake's residual, since no form can take the mean of the unknown."""
-    if (alive := driver()) is not None:
+def _amend(driver: "weakref.ref[PlainDriver]", x: PETSc.Vec, residual: PETSc.Vec) -> None:
+    """Complete Firedrake's residual."""
+    if (alive := driver()) is None:
+        return
+    if alive._null_space:  # No form can take the mean of the unknown.
         residual.array_w[:] = alive.residual(x.array_r)
         write(alive.unknown, x.array_r)
+    # An inexact linear solve moves Dirichlet values, and with zero here they would never return.
+    constrained = alive._layout.constrained
+    residual.array[constrained] = x.array_r[constrained]

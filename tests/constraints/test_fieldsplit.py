@@ -30,4 +30,6 @@ def test_iterations_stay_flat_under_refinement(scheme):
     direct = channel(case.u.function_space().mesh().unique())
     direct.stepper(scheme, 0.02).run(0.06)
     assert distance(case.u, direct.u) < 1e-10
+    walls = case.system.bcs[1].nodes
+    assert not case.u.sub(0).dat.data_ro_with_halos[walls].any()
     assert counts[1] < 1.2 * counts[0]

@@ -157,7 +157,9 @@ class CheckedSolver:
             solution = self._solve_inexactly(allowed, due)
         if solution is None:
             solution = self._solve_fully(state, guess, follows, allowed, due)
-        return self._scaling.layout.null_space.centred(solution)
+        layout = self._scaling.layout
+        solution[layout.constrained] = 0  # Iterative solvers leave them only nearly so.
+        return layout.null_space.centred(solution)
 
     def _solve_directly(self, state: np.ndarray | None, due: bool) -> np.ndarray | None:
         refinement = self._refinement
