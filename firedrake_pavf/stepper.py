@@ -378,7 +378,7 @@ class TimeStepper:
     @property
     def auxiliary(self) -> bool:
         """Whether a step solves for μ as well as the increment."""
-        return self._run.discretisation.integrator.active(self._run.state).step.keeps_mu
+        return self._run.discretisation.integrator.active(self._run.state).step.plan.keeps_mu
 
     @property
     def snes(self) -> PETSc.SNES:

@@ -61,7 +61,7 @@ class Conditions:
         ]
         self._t = t
         self._comm = comm
-        self.directions = np.array([event.direction for event in events])
+        self._directions = np.array([event.direction for event in events])
         self.inputs = inputs([x.condition for x in events if isinstance(x.condition, Form)], t)
 
     def __len__(self) -> int:
@@ -89,6 +89,10 @@ class Conditions:
                 f"{self._names[index]} is NaN at t = {scalar(self._t):.12g}. Check it."
             )
         return values
+
+    def crossed(self, signs: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Which have reached zero from the side of their `signs`, in a direction that counts."""
+        return (signs != 0) & (signs * np.sign(values) <= 0) & (self._directions != signs)
 
     def require_repeatable(self, values: np.ndarray) -> None:
         """Raise unless the conditions have these `values` again."""

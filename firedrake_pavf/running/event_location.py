@@ -8,11 +8,10 @@ monotone, so a change of sign brackets exactly one root, which Brent's method fi
 import math
 from collections.abc import Callable, Iterable
 from contextlib import closing
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from pyadjoint import annotate_tape, stop_annotating
+from pyadjoint import stop_annotating
 from scipy.optimize import brentq, minimize_scalar
 
 from .. import roundoff
@@ -22,8 +21,8 @@ from ..stepping.state.horizon import time_roundoff
 from ..stepping.state.run_state import RunState
 from ..stepping.steps.step import TakenStep
 from ..structure.probes import random_generator
-from ..taping.events import EventWatch
 from .event import Conditions
+from .replayed_events import ReplayedEvents
 from .run import Run
 from .side_steps import SideSteps
 from .steps import Steps
@@ -39,11 +38,6 @@ class _Point(NamedTuple):
     share: float
     values: np.ndarray
     move: Move | None = None
-
-
-def crossed(signs: np.ndarray, directions: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Which conditions have reached zero from the side of their `signs`, in a way that counts."""
-    return (signs != 0) & (signs * np.sign(values) <= 0) & (directions != signs)
 
 
 class EventLocator:
@@ -93,28 +87,20 @@ class EventLocator:
         self._signs = np.sign(values) * has_sign
 
     def _crossed(self, values: np.ndarray) -> np.ndarray:
-        return crossed(self._signs, self._conditions.directions, values)
+        return self._conditions.crossed(self._signs, values)
 
     def ending(self, steps: Steps, has_callback: bool) -> Steps:
         """`steps`, cut short at the first event."""
-        run = self._run
         before = self._start
-        replayed = _ReplayCheck(self._conditions)
-
-        def watch() -> None:
-            if annotate_tape():
-                shown = RunState([], scalar(run.t), scalar(run.dt))
-                fires_at = partial(_fires_at, run, shown, replayed.following(self._signs))
-                EventWatch(run.u, self._conditions.inputs, fires_at, shown.time)
-
-        watch()
+        replayed = ReplayedEvents(self._run, self._conditions)
+        replayed.watch(self._signs)
         with closing(steps):
             for finished in steps:
                 after = self._conditions()
                 if self._ends_in_last_step(before, after):
                     yield True
                     return
-                watch()
+                replayed.watch(self._signs)
                 yield finished
                 before = self._conditions() if has_callback else after
                 if (fired := self._crossed(before)).any():
@@ -282,31 +268,3 @@ def _extremum(
         lambda share: sign * sample(share)[condition], bounds=shares[::2], options={"xatol": _EDGE}
     )
     return float(found.x if found.fun < sign * values[1] else shares[1])
-
-
-def _fires_at(run: Run, state: RunState, fires: Callable[[], bool], u: np.ndarray) -> bool:
-    """What `fires` says of the values that a replay has for `u`, at the time of `state`."""
-    level = np.where(run.discretisation.system.multipliers.dofs, 0, u)
-    with run.showing(state._replace(levels=[level]), u):
-        return fires()
-
-
-class _ReplayCheck:
-    """Tells whether a replay meets an event that the recorded run did not."""
-
-    def __init__(self, conditions: Conditions) -> None:
-        self._conditions = conditions
-        self._signs: list[np.ndarray] = []  # at the start, and after each step
-        self._has_sign: list[np.ndarray] = []  # whether they were off zero in the recorded run
-
-    def following(self, signs: np.ndarray) -> Callable[[], bool]:
-        """The test for the state that has these `signs`, to be called with a replay's in u."""
-        self._signs.append(signs)
-        self._has_sign.append(signs != 0)
-        return partial(self._fires, len(self._signs) - 1)
-
-    def _fires(self, step: int) -> bool:
-        values = self._conditions()
-        self._signs[step] = np.sign(values) * self._has_sign[step]
-        directions = self._conditions.directions
-        return step > 0 and bool(crossed(self._signs[step - 1], directions, values).any())

@@ -41,8 +41,8 @@ def plan(start: float, end: float, dt: float) -> tuple[int, float]:
 class Controller(Protocol):
     """Decides the length of each step, and takes it."""
 
-    def step_towards(self, stop: float) -> bool:
-        """Take one step that does not pass `stop`, and move t. False if t is there already."""
+    def step(self, now: float, stop: float) -> bool:
+        """Take a step from `now` that does not pass `stop`, and move t. False if t is there."""
 
 
 def steps_of(
@@ -54,9 +54,10 @@ def steps_of(
     with progress:
         while (now := scalar(run.t)) != end:
             ahead = bisect_left(stops, True, key=partial(is_beyond, second=now, dt=sign, level=0))
-            if controller.step_towards(ends[ahead]):
-                progress(scalar(run.t))
-                yield scalar(run.t) == end
+            if controller.step(now, ends[ahead]):
+                now = scalar(run.t)
+                progress(now)
+                yield now == end
             else:
                 run.t.assign(ends[ahead])
 
@@ -73,9 +74,8 @@ class FixedSteps:
         self._whole = 0
         self._part = 0.0
 
-    def step_towards(self, stop: float) -> bool:
+    def step(self, now: float, stop: float) -> bool:
         run = self._stepping.run
-        now = scalar(run.t)
         dt = checked_step_size(run.dt)
         if (now, dt, stop) != self._expected:
             self._start = now
@@ -111,9 +111,8 @@ class AdaptiveSteps:
         self._control: StepControl | None = None
         self._replays: ReplayedSteps | None = None
 
-    def step_towards(self, stop: float) -> bool:
+    def step(self, now: float, stop: float) -> bool:
         run = self._stepping.run
-        now = scalar(run.t)
         if same_time(now, stop):
             return False
         # A callback may have moved t or turned dt round.

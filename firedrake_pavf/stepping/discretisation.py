@@ -7,6 +7,7 @@ something compares that number, and the step size, with those that it last saw.
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from copy import copy
 
 from firedrake import Constant, ConvergenceError, Function
 from pyadjoint import stop_annotating
@@ -45,31 +46,29 @@ class Inputs:
 
     def __init__(self, method: Method) -> None:
         system = method.system
-        further = method.further
-        forms = [
-            method.invariant.form,
-            system.hamiltonian.whole,
-            system.forms.operator,
-            system.forms.mass,
-        ]
-        forms.append(system.forms.source)
-        is_timed = any(depends_on(form, system.time.clock) for form in forms)
+        time = system.time
+        forms = [method.invariant.form, system.hamiltonian.whole, system.forms.source]
+        forms += [system.forms.operator, system.forms.mass]
+        is_timed = any(depends_on(form, time.clock) for form in forms)
         self.is_autonomous = not (is_timed or system.boundary.moving)
+        forms += method.further.forms if method.further else []
+        self._ours = system.u, time.t, time.clock, *method.invariant.fields, *method.rule.weighing
         self._boundary = system.boundary
-        self._data = system.boundary.data
-        read = [*forms, *(further.forms if further else ()), *system.boundary.expressions]
-        ours = (
-            system.u,
-            system.time.t,
-            system.time.clock,
-            *method.invariant.fields,
-            *method.rule.weighing,
-        )
-        watched = [*inputs(read, *ours), *system.forms.prepared.interpolants.inputs]
+        self._interpolants = system.forms.prepared.interpolants
+        self._in_forms = [*inputs(forms, *self._ours), *self._interpolants.inputs]
+        self._copy_values()
+
+    def _copy_values(self) -> None:
+        self._data = self._boundary.data
+        watched = dict.fromkeys([*self._in_forms, *inputs(self._boundary.expressions, *self._ours)])
         self.watch = Watch(watched)
-        self.items = [
-            item for item in watched if item not in system.forms.prepared.interpolants.stand_ins
-        ]
+        self.items = [item for item in watched if item not in self._interpolants.stand_ins]
+
+    def renewed(self) -> "Inputs":
+        """Another copy, of the present values. It spares going through the forms again."""
+        new = copy(self)
+        new._copy_values()
+        return new
 
     def changed_here(self) -> bool:
         """Whether anything differs from the copy on this rank."""
@@ -138,7 +137,7 @@ class Discretisation:
         self.is_current = False
         self.inputs.watch.expire_halos()
         if self.manifold.try_to_refresh():
-            self.inputs = Inputs(self.method)
+            self.inputs = self.inputs.renewed()
         else:
             self._build(self.system.time.t, self.system.time.step_size)
         self.is_current = True
@@ -158,8 +157,7 @@ class Discretisation:
                 raise
 
     def estimator(self, state: RunState, keep: bool = True) -> ErrorEstimator:
-        """What measures the errors of steps from `state`. Its solvers are not worth keeping for
-        a rare measurement."""
+        """What measures the errors of steps from `state`. A rare use need not `keep` it."""
         method = self.integrator.active(state)
         estimator = self._estimator
         if estimator is None or estimator.judged is not method.step:

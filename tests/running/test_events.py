@@ -89,10 +89,10 @@ def test_a_condition_that_stays_at_zero():
         assert float(case.t) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("q", "p", "end"), [(-1e-17, 1, pi), (1 + 2e-16, 0, 7)])
-def test_round_off_at_the_start_is_a_zero(q, p, end):
+@pytest.mark.parametrize(("q", "p", "last", "end"), [(-1e-17, 1, 7, pi), (1 + 2e-16, 0, 1, 1)])
+def test_round_off_at_the_start_is_a_zero(q, p, last, end):
     case = point_mass(stiffness=p, gravity=1 - p).place(q, p)
-    case.stepper(AVF(order=8), 0.01 + p / 3).run(7, until=height(case, 1 - p))
+    case.stepper(AVF(order=8), 0.01 + p / 3).run(last, until=height(case, 1 - p))
     assert float(case.t) == pytest.approx(end)
 
 

@@ -30,7 +30,8 @@ def test_records_are_those_of_the_steps_that_were_taken_again(tmp_path, options)
         stepper = case.stepper(scheme, 0.05)
         with gives_up() if histories else nullcontext():
             x = {"x": case.u[0] * dx}
-            histories.append(stepper.run(2, functionals=x, output=path, **options))
+            output = path if histories else None
+            histories.append(stepper.run(2, functionals=x, output=output, **options))
     exact, found = histories
     assert found.time == pytest.approx(exact.time)
     assert found["x"] == pytest.approx(exact["x"], abs=2e-3 if "save_at" in options else 1e-12)

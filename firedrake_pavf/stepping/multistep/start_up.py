@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ... import roundoff
+from ..error.norm import WRONG
 from ..invariants.invariant import SUMMATION_NOISE
 from ..invariants.projection import Goal, Projection
 from ..invariants.transfer import transfer
@@ -14,11 +16,7 @@ from ..state.run_state import Levels, RunState
 Aim = Callable[[Levels], np.ndarray]
 
 STARTUP = PETSc.Log.Event("PAVFStartUp")
-_KEPT = 2 * SUMMATION_NOISE  # what a shift may leave, and the evaluation after it
-# A shift up the gradient may be a few second differences, or where those vanish a part of a step.
-_CURVATURES = 4
-_OF_A_STEP = 1 / 16
-_BUDGET_NOISE = 1e-14  # of its entries, each of which is a long sum
+_CURVATURES = 4  # the second differences that a shift up the gradient may be long
 
 
 class StartUp:
@@ -96,7 +94,8 @@ class StartUp:
             levels, _ = self._of_all(levels, goal._replace(time=times[-1], energy=target), True)
         fresh = fresh._replace(levels=levels)
         error = self._invariant(levels) - target
-        if not self._invariant.is_alarming(error, _KEPT, target, levels[-1], before.scale):
+        noise = 2 * SUMMATION_NOISE  # what a shift may leave, and the evaluation after it
+        if not self._invariant.is_alarming(error, noise, target, levels[-1], before.scale):
             return fresh, True
         booked = self._booked(fresh, before, target, share=np.inf)
         return booked or fresh, booked is not None
@@ -113,7 +112,8 @@ class StartUp:
         shifted, _ = self._invariant.restored(fresh.levels, first, curvature, target, reach)
         if not shifted:
             change = combined([-1, 1], *path[:2])
-            reach = np.maximum(_CURVATURES * reach, _OF_A_STEP * system.norms(change))
+            # Where those vanish, a small part of a step is allowed.
+            reach = np.maximum(_CURVATURES * reach, WRONG * system.norms(change))
             ascent = self._of_all.ascent(change)
             shifted, _ = self._invariant.restored(fresh.levels, first, ascent, target, reach)
         return shifted or fresh.levels
@@ -128,12 +128,11 @@ class StartUp:
         if not self._system.exchanges_energy:
             return None
         missing = target - self._invariant(fresh.levels)
-        lost, gained = fresh.budget.reported - before.budget.reported
-        noise = _BUDGET_NOISE * fresh.budget.size
-        if abs(missing) <= noise:
+        if abs(missing) <= roundoff.ARITHMETIC * fresh.budget.size:
             return fresh
-        if lost > 0 and -lost <= missing <= share * lost and -missing <= share * lost:
+        lost, gained = (fresh.budget.reported - before.budget.reported).tolist()
+        if abs(missing) <= share * lost and missing >= -lost:
             return fresh._replace(budget=fresh.budget.adjusted(np.array([missing, 0])))
-        if gained and abs(missing) <= share * abs(gained):
+        if abs(missing) <= share * abs(gained):
             return fresh._replace(budget=fresh.budget.adjusted(np.array([0, -missing])))
         return None
