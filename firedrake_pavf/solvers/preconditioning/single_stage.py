@@ -28,7 +28,7 @@ class SingleStage(Preconditioner):
 
     @abstractmethod
     def apply(self, load: np.ndarray) -> np.ndarray:
-        """Its product with the scaled load of one stage, which the next call may overwrite."""
+        """Solve with the scaled load of one stage. The next call may overwrite the result."""
 
     @abstractmethod
     def _build(self, unknown: np.ndarray) -> None:
