@@ -43,10 +43,12 @@ def write(function: Function, values: np.ndarray) -> None:
     if not isinstance(data, tuple):
         data[...] = values.reshape(data.shape)
         return
-    space = function.function_space()
-    for array, field, part in zip(data, space, field_slices(space), strict=True):
-        own = function.comm.bcast(values[part]) if is_real(field) else values[part]
-        array[...] = own.reshape(array.shape)
+    comm = function.comm
+    for array, field in zip(data, function.function_space(), strict=True):
+        is_shared = comm.size > 1 and is_real(field)
+        own = values[: 0 if is_shared and comm.rank else array.size]
+        values = values[len(own) :]
+        array[...] = (comm.bcast(own) if is_shared else own).reshape(array.shape)
 
 
 class Writer:

@@ -86,9 +86,6 @@ class Probe:
         return np.where(np.isfinite(found), found, np.nan)
 
 
-Response = Probe
-
-
 def by_component(x: np.ndarray, space: WithGeometry) -> np.ndarray:
     """Copies of `x`, each of which is zero outside one component."""
     parts = components(space)

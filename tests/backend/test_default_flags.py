@@ -1,10 +1,8 @@
 """The other tests compile at -O1. These run an equation of each kind with Firedrake's own flags."""
 
-import pytest
 from equations import run_python
 
 SCRIPT = """
-import sys
 from constrained_equations import *
 from equations import *
 from open_equations import *
@@ -18,22 +16,19 @@ def flow_in_3d():
     bcs = DirichletBC(z.function_space().sub(0), 0, "on_boundary")
     return Case(navier_stokes(z, 0.01, bcs=bcs))
 
-case, scheme = eval(sys.argv[1]), eval(sys.argv[2])
-print(case.stepper(scheme, 0.01).run(0.03).drift().max())
+for case, scheme in [
+    (flow_in_3d(), AVF()),
+    (gkdv(), PAVF()),
+    (gross_pitaevskii(), Furihata(order=4)),
+    (euler(), AVF()),
+    (cahn_hilliard(), AVF(order=4)),
+    (acoustics(UnitCubeMesh(2, 2, 2), degree=1), AVF()),
+]:
+    print(case.stepper(scheme, 0.01).run(0.03).drift().max(), flush=True)
 """
 
 
-@pytest.mark.parametrize(
-    ("case", "scheme"),
-    [
-        ("flow_in_3d()", "AVF()"),
-        ("gkdv()", "PAVF()"),
-        ("gross_pitaevskii()", "Furihata(order=4)"),
-        ("euler()", "AVF()"),
-        ("cahn_hilliard()", "AVF(order=4)"),
-        ("acoustics(UnitCubeMesh(2, 2, 2), degree=1)", "AVF()"),
-    ],
-)
-def test_an_equation_runs(monkeypatch, case, scheme):
+def test_the_equations_run(monkeypatch):
     monkeypatch.delenv("PYOP2_CFLAGS", raising=False)
-    assert float(run_python("-W", "ignore", "-c", SCRIPT, case, scheme).stdout) < 1e-11
+    drifts = run_python("-W", "ignore", "-c", SCRIPT).stdout.split()
+    assert [float(drift) < 1e-11 for drift in drifts] == [True] * 6
