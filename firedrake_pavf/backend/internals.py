@@ -8,7 +8,7 @@ import ctypes
 import math
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -27,6 +27,7 @@ from firedrake import (
     FunctionSpace,
     Matrix,
     NonlinearVariationalSolver,
+    get_interpolator,
 )
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
@@ -172,6 +173,27 @@ def _halo_updates(loops: "Sequence[op2.Parloop]") -> Calls:
                 end(READ)
 
     return [update] if dats else []
+
+
+def repeated_interpolation(
+    expression: ufl.Interpolate, result: Function | Cofunction
+) -> Callable[[], Function | Cofunction]:
+    """A call that assembles `expression` into `result`, and compiles it at first use.
+
+    Firedrake's own call would build its loops anew each time, which takes milliseconds.
+    """
+    interpolator = get_interpolator(expression)
+
+    @cache
+    def prepared() -> Callable[[], Function | Cofunction]:
+        with suppress(*_DIFFERENT):
+            from firedrake.interpolation import SameMeshInterpolator
+
+            if isinstance(interpolator, SameMeshInterpolator):
+                return interpolator._get_callable(tensor=result)
+        return partial(interpolator.assemble, tensor=result)
+
+    return lambda: prepared()()
 
 
 def compiled(source: str, comm: MPI.Comm, linker_flags: Sequence[str] = ()) -> ctypes.CDLL | None:

@@ -13,17 +13,19 @@ from .fields import Fields
 
 def check_multipliers(fields: Fields, forms: Mapping[str, Form], u: Function) -> None:
     """Raise unless each has its trial and test functions where they belong, and nothing else."""
+    in_mass = entries_of_arguments(forms["mass"])
+    of_u = {name: entries_in(form, u) for name, form in forms.items()}
     dynamics = entries_of_arguments(total([forms["operator"], forms["dissipation"]]))
     for field in fields.each():
         (number,) = field.numbers
-        for name, form in forms.items():
-            if entries_in(form, u) & field.entries:
+        for name, entries in of_u.items():
+            if entries & field.entries:
                 raise ValueError(
                     f"{name} contains field {number} of u, which is a multiplier. Write its trial "
                     "function in the operator or the dissipation instead. If H is stationary in "
                     "the field, list it in algebraic=."
                 )
-        if entries_of_arguments(forms["mass"]) & field.entries:
+        if in_mass & field.entries:
             raise ValueError(
                 f"The mass form contains field {number}, which is a multiplier and has no time "
                 "derivative. Leave its terms out."

@@ -9,13 +9,13 @@ from firedrake import (
     INC,
     Function,
     Projector,
-    get_interpolator,
     interpolate,
 )
 from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 from ufl.classes import Expr, FormArgument, Zero
 
+from ..backend.internals import repeated_interpolation
 from ..backend.vectors import as_function, field_slices, read
 from ..symbolic.densities import atoms, factor_of, solved
 from ..symbolic.entries import flattened, shaped
@@ -134,9 +134,8 @@ def averager(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
 
 def _adder(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
     """Gives each node the sum of what the cells around it interpolate."""
-    interpolator = get_interpolator(interpolate(value, space, access=INC))
-    result = Function(space)
-    return lambda: read(interpolator.assemble(tensor=result))
+    add = repeated_interpolation(interpolate(value, space, access=INC), Function(space))
+    return lambda: read(add())
 
 
 def _has_no_point_values(node: Expr) -> bool:

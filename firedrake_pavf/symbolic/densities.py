@@ -1,5 +1,6 @@
 """Reading a scalarised form point by point: what multiplies each entry of an argument."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -24,7 +25,8 @@ def atoms(value: Form | Expr, function: Expr) -> list[Atom]:
     """The atoms of `function` in any form, or in a scalarised expression."""
     found = []
     shape = function.ufl_shape
-    for scalar in map(scalarise, integrands(value)) if isinstance(value, Form) else [value]:
+    roots = [x for x in integrands(value) if depends_on(x, function)]
+    for scalar in map(scalarise, roots) if isinstance(value, Form) else roots:
         for node in outermost(scalar, lambda x: isinstance(x, Indexed | FormArgument)):
             if depends_on(node, function):
                 indices = [*map(int, node.ufl_operands[1])] if node.ufl_operands else []
@@ -51,7 +53,7 @@ def without_entries(value: Expr, function: Expr, entries: Collection[int]) -> Ex
 def meets_a_derivative(form: Form, entries: Collection[int]) -> bool:
     """Whether a term of a bilinear form has one of these trial entries, and any derivative."""
     test, trial = form.arguments()
-    others = {atom.entry for atom in atoms(form, trial)}.difference(entries)
+    others = set(range(math.prod(trial.ufl_shape))).difference(entries)
     terms = map_integrands(lambda x: without_entries(scalarise(x), trial, others), form)
     return any(differentiated_entries(terms, argument) for argument in (test, trial))
 

@@ -48,7 +48,8 @@ def entries_in(value: Form | Expr, function: Expr) -> set[int]:
 
 def entries_of_arguments(form: Form) -> set[int]:
     """The entries that `form` reads of its trial or its test function."""
-    return {entry for argument in form.arguments() for entry in entries_in(form, argument)}
+    scalars = map(scalarise, integrands(form))
+    return {entry for x in scalars for v in form.arguments() for entry in entries_in(x, v)}
 
 
 def trial_entries(form: Form) -> set[int]:

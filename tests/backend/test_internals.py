@@ -44,6 +44,28 @@ def test_compiled_code():
     assert internals.compiled("int twice(int n) { return 2 * n; }", COMM_WORLD).twice(21) == 42
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_repeated_interpolation_follows_its_inputs_and_is_built_once(monkeypatch):
+    mesh = UnitSquareMesh(3, 3)
+    V, W = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "CG", 2)
+    f, c, weight = Function(V), Constant(1), Cofunction(W.dual())
+    cases = [
+        (interpolate(c * f**2, W), Function(W)),
+        (interpolate(c * f * TestFunction(V), weight), Cofunction(V.dual())),
+    ]
+    calls = [internals.repeated_interpolation(*case) for case in cases]
+    for seed in (1, 2):
+        f.assign(RandomGenerator(PCG64(seed=seed)).uniform(V))
+        weight.dat.data[:] += seed
+        c.assign(seed)
+        expected = [values(assemble(expression)) for expression, _ in cases]
+        with monkeypatch.context() as patch:
+            if seed > 1:
+                patch.delattr("firedrake.interpolation._build_interpolation_callables")
+            for call, reference in zip(calls, expected, strict=True):
+                assert values(call()) == pytest.approx(reference, rel=1e-14)
+
+
 def test_boundary_data():
     V, t = FunctionSpace(UnitIntervalMesh(2), "CG", 1), Constant(0)
     bc = DirichletBC(V, sin(t), 1)
