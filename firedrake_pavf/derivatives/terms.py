@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Cofunction, Function, TestFunction, get_interpolator, interpolate
+from firedrake import Cofunction, Function, TestFunction, interpolate
 from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Zero
 
 from ..backend.assembly import Parameters, ScalarAssembler, VectorAssembler
+from ..backend.internals import repeated_interpolation
 from ..backend.products import Product
 from ..backend.vectors import Writer, is_mixed, is_real, read, write
 from ..backend.watching import Watch, inputs
@@ -169,9 +170,9 @@ class Interpolated(Term):
         space = variable.function_space()
         if (derivative := self._derivative(expression, {variable: TestFunction(space)})) is None:
             return None
-        interpolator = get_interpolator(interpolate(derivative, self._weight))
-        result = Cofunction(space.dual())
-        return lambda: read(interpolator.assemble(tensor=result)), set(terminals(derivative))
+        transposed = interpolate(derivative, self._weight)
+        assemble = repeated_interpolation(transposed, Cofunction(space.dual()))
+        return lambda: read(assemble()), set(terminals(derivative))
 
 
 class Evaluation(Node):
