@@ -25,20 +25,18 @@ _UNBALANCED = 1e-2  # of the data at a node: more than interpolating them explai
 
 
 class Constraints:
-    """Levels have zero for the multipliers. Only `with_multipliers` finds their values.
+    """Projects levels onto the constraints, and finds the multipliers, for which levels have zero.
 
     Attributes
     ----------
     are_strict
-        Whether any bind u.
+        Whether any constraints bind u.
     are_curved
-        Whether they are nonlinear in u, so that a step meets them at its Gauss points only.
-    are_timed
-        Whether their forms contain t.
+        Whether those are nonlinear in u, so that a step meets them at its Gauss points only.
     do_work
-        Whether they can, because data or a source enter them.
+        Whether they can change the energy, because data or a source enter them.
     impulse
-        That of the multipliers in the last projection.
+        The impulse of the multipliers in the last projection.
     """
 
     def __init__(
@@ -56,16 +54,16 @@ class Constraints:
         self._riesz_map = riesz_map
         self._solved = solved
         self._rates = Rates(system, planner, riesz_map)
-        is_linear = bool(system.elimination.nodal_mu) and not depends_on(
-            system.forms.constraint, system.u
-        )
+        constraint = system.forms.constraint
+        source = block(system.forms.source, system.multipliers)
+        is_linear = system.elimination.nodal_mu and not depends_on(constraint, system.u)
         self.are_strict = bool(self._rates.strict)
         self.are_curved = self.are_strict and not is_linear
-        self.do_work = (
-            system.boundary_mu.open or not block(system.forms.source, system.multipliers).empty()
+        self.do_work = system.boundary_mu.open or not source.empty()
+        is_timed = system.boundary.moving or depends_on(
+            total([constraint, source]), system.time.clock
         )
-        terms = total([system.forms.constraint, block(system.forms.source, system.multipliers)])
-        self.are_timed = depends_on(terms, system.time.clock)
+        self._are_kept_by_steps = not (self.are_curved or is_timed)  # whatever the controls are
         self.impulse = np.zeros(system.stepped.size)
         self._rough = random_generator(system.space).uniform(-1, 1, system.stepped.size)
         self._null_space = system.conditions.null_space.only(system.multipliers.dofs)
@@ -80,6 +78,7 @@ class Constraints:
         return self._rates.rates(values, time)
 
     def with_multipliers(self, values: np.ndarray, time: float) -> np.ndarray:
+        """A level, with the values of its multipliers."""
         shown = np.where(self._system.multipliers.dofs, self.rates(values, time), values)
         return self._trace.note(shown, Shown(time), values)
 
@@ -103,7 +102,9 @@ class Constraints:
                     x, middle, self._trace.combined([1, -1], x, before), solves
                 )
 
-            values, _ = self._newton(values, time, holonomic.fields, stretch, shorten, False, True)
+            values, _ = self._newton(
+                values, time, holonomic.fields, stretch, shorten, varies=False, is_curved=True
+            )
 
         def defect(x: np.ndarray) -> Iterator[np.ndarray]:
             mu = rates.load(x, time)
@@ -115,8 +116,7 @@ class Constraints:
         self._check_balance(values, time)
         moves: list[np.ndarray] = []
         if rates.strict:
-            # Only linear constraints with fixed data are met by a step whatever the controls are.
-            varies = before is None or self.are_curved or self.are_timed or system.boundary.moving
+            varies = before is None or not self._are_kept_by_steps
             values, moves = self._newton(
                 values, time, rates.strict, defect, push, varies, self.are_curved
             )
@@ -138,8 +138,7 @@ class Constraints:
 
         Derivatives follow the moves, and may need more than the values do: one if the defect
         `varies` though it is zero, and one after the last for the second derivatives of a
-        constraint that `is_curved`. The trace gets those, as zeros that `move` is told not to solve
-        for.
+        constraint that `is_curved`. For those, `move` is told to record a zero without solving.
         """
         system = self._system
         trace = self._trace
