@@ -93,17 +93,6 @@ class SemiDiscreteSystem:
         self.properties = self._measured()
         self.version = 0
 
-    def __getattr__(self, name: str) -> Any:
-        """Former names, until their callers have moved."""
-        if name == "forms_at":
-            return self.forms.at
-        if name in ("extra_inputs", "stand_ins"):
-            return getattr(self.forms.prepared.interpolants, name.removeprefix("extra_"))
-        for part in ("time", "forms", "elimination", "properties"):
-            if name in dir(owner := vars(self).get(part)):
-                return getattr(owner, name)
-        raise AttributeError(name)
-
     def _measured(self) -> Properties:
         return Properties(self.forms, self.boundary.free, self.boundary_mu.nodes)
 
