@@ -23,7 +23,7 @@ ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
 
 
 class _Assembler:
-    """Compiles its form at first use."""
+    """What the assemblers of each rank share. The form is compiled at first use."""
 
     def __init__(self, form: Form, parameters: Parameters, **options: object) -> None:
         self.form = form
@@ -42,7 +42,7 @@ class _Assembler:
 
     @cached_property
     def _kernels(self) -> list[Callable[[], object]] | None:
-        """Our own, unless the result has entries in the Real space, which all ranks share."""
+        """Direct calls of the kernels. None for a result in the Real space, which ranks share."""
         if any(has_real(argument.function_space()) for argument in self.form.arguments()):
             return None
         return direct_kernels(self._assembler, self._tensor)

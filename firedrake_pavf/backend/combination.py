@@ -30,7 +30,7 @@ def _source() -> str:
 
 
 class Combiner:
-    """Makes such calls. All ranks create it together. If the C cannot be built, NumPy serves."""
+    """Prepares calls that combine rows in C, or else in NumPy. All ranks create it together."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._in_c = None
@@ -45,7 +45,7 @@ class Combiner:
         add: bool = False,
         scale: np.ndarray | None = None,
     ) -> Call:
-        """What sets `out` to weights @ rows, times a `scale` for each column, or adds that to it.
+        """A call that puts weights @ rows, times a `scale` for each column, in `out`, or adds it.
 
         Each call reads the arrays afresh. They may be any views of doubles, but `out` shares no
         entry with the others. No weights stand for the identity.

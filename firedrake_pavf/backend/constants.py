@@ -4,9 +4,10 @@ import firedrake
 
 
 class Constant(firedrake.Constant):
-    """UFL sorts operands by repr, which for Firedrake's own class starts with the value.
+    """A Constant whose repr does not show its value.
 
-    Another dt could then mean another kernel, and other round-off.
+    UFL sorts operands by repr, which for Firedrake's own class starts with the value. Another dt
+    could then mean another kernel, and other round-off.
     """
 
     def __repr__(self) -> str:

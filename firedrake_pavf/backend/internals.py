@@ -334,7 +334,7 @@ def owned_cell_nodes(space: WithGeometry) -> np.ndarray:
 
 @needed_for("checkpoints")
 def most_nodes_on_an_entity(space: WithGeometry) -> int:
-    """On any vertex, edge, face or cell."""
+    """The largest number of nodes on any vertex, edge, face or cell."""
     entities = space.finat_element.entity_dofs().values()
     return max(len(nodes) for by_number in entities for nodes in by_number.values())
 

@@ -13,7 +13,7 @@ from .vectors import open_vector
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A copy that does not store them."""
+    """A copy of `matrix` that stores no zeros."""
     starts, columns, values = matrix.getValuesCSR()
     sizes = (rows, _), (_, width) = matrix.getSizes()
     local = csr_matrix((values, columns, starts), shape=(rows, width))
@@ -51,7 +51,7 @@ class Product:
         self._prepared: dict[int, tuple[np.ndarray, Call, np.ndarray]] = {}
 
     def prepared(self, count: int) -> tuple[np.ndarray, Call, np.ndarray]:
-        """So many rows to fill, what multiplies them, and the products. `assemble` outdates all."""
+        """`count` rows to fill, a call that multiplies them, and the products, until `assemble`."""
         if count not in self._prepared:
             self._prepared[count] = self._prepare(count)
         return self._prepared[count]

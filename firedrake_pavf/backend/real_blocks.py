@@ -13,7 +13,10 @@ Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
 
 
 class Merged:
-    """`matrix` has a dense row and column for each such field, and the values of the last call."""
+    """A nested matrix as one `matrix`, with a dense row and column for each Real field.
+
+    Each call copies the present values.
+    """
 
     def __init__(self, nest: PETSc.Mat, rows: WithGeometry, columns: WithGeometry) -> None:
         self._nest = nest

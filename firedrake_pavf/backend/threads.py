@@ -45,7 +45,7 @@ def threads_of(extension: ModuleType) -> Threads | None:
 
 @contextmanager
 def firedrakes_blas_threads() -> Iterator[None]:
-    """Within this, NumPy and SciPy use as many as PETSc. The user's own work keeps its numbers."""
+    """Within this, NumPy and SciPy use as many threads as PETSc, and afterwards their own."""
     petsc = threads_of(PETSc)
     wanted = petsc.get() if petsc else 1
     others = filter(None, map(threads_of, (_umath_linalg, cython_blas)))

@@ -59,7 +59,7 @@ def block(form: Form, rows: Fields | None, columns: Fields | None = None) -> For
 
 
 def checked_numbers(name: str, numbers: Iterable[int], count: int) -> list[int]:
-    """The argument of this name, which lists some of so many fields."""
+    """The user's argument `name` as a list. Raises unless it numbers some of `count` fields."""
     listed = list(numbers) if isinstance(numbers, Iterable) else [numbers]
     if any(isinstance(n, bool) or not isinstance(n, Integral) for n in listed):
         raise TypeError(

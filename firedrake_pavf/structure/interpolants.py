@@ -37,7 +37,7 @@ class Interpolants:
         return {function: node for node, (function, _) in self._known.items()}
 
     def refresh(self) -> None:
-        """Compute again those whose inputs have changed."""
+        """Compute again the stand-ins whose inputs have changed."""
         for node, (function, watch) in self._known.items():
             if on_any_rank(self._comm, watch.changed_here()):
                 write(function, read(assemble(node)))

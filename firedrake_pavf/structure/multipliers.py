@@ -12,7 +12,7 @@ from .fields import Fields
 
 
 def check_multipliers(fields: Fields, forms: Mapping[str, Form], u: Function) -> None:
-    """Raise unless each has its trial and test functions where they belong, and nothing else."""
+    """Raise unless each multiplier occurs only by its trial and test functions, in b or r."""
     in_mass = entries_of_arguments(forms["mass"])
     of_u = {name: entries_in(form, u) for name, form in forms.items()}
     dynamics = entries_of_arguments(total([forms["operator"], forms["dissipation"]]))

@@ -77,7 +77,7 @@ class NodalDerivative:
         return sorted(entries) if found <= set(entries) else self.tied_to(found.union(entries))
 
     def expressions(self, g: Form, entries: Collection[int]) -> dict[int, Expr]:
-        """These entries of μ."""
+        """Formulas for some entries of the μ that solves m(μ, w) = g(w)."""
         if g.empty():
             return dict.fromkeys(entries, ufl.zero())
         tied = self.tied_to(entries)
@@ -88,7 +88,7 @@ class NodalDerivative:
         return {entry: found[tied.index(entry)] for entry in entries}
 
     def evaluator(self, g: Form, entries: Collection[int]) -> Callable[[], np.ndarray]:
-        """Interpolates these entries of μ, with zero for the others.
+        """A call that interpolates some entries of μ, with zero for the others.
 
         Raises NotImplementedError, perhaps only when it is called, if Firedrake cannot do that.
         """
@@ -125,7 +125,10 @@ def _transfer(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
 
 
 def averager(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
-    """Interpolates. Where `value` jumps, the cells' mean is the same on any number of ranks."""
+    """A call that interpolates `value`, and takes the mean over the cells where it jumps.
+
+    The result is then the same on any number of ranks.
+    """
     ones = as_function(space, np.ones(field_slices(space)[-1].stop))
     counts = np.rint(_adder(ones, space)())
     add = _adder(value, space)
@@ -133,7 +136,7 @@ def averager(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
 
 
 def _adder(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
-    """Gives each node the sum of what the cells around it interpolate."""
+    """A call that gives each node the sum of what the cells around it interpolate."""
     add = repeated_interpolation(interpolate(value, space, access=INC), Function(space))
     return lambda: read(add())
 

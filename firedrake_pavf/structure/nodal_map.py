@@ -118,7 +118,7 @@ def fit_recovery(
 
 
 class NodalMap:
-    """The matrix L as UFL. Its entries are Constants, so new values need no new kernels."""
+    """A matrix L on the components of u. In UFL it holds Constants, so that it may change."""
 
     def __init__(self, matrix: np.ndarray, space: WithGeometry) -> None:
         self._parts = components(space)
@@ -149,7 +149,7 @@ class NodalMap:
         return shaped(list(result), v.ufl_shape)
 
     def nodal(self, values: np.ndarray, matrix: np.ndarray | None = None) -> np.ndarray:
-        """Lv for an array, or the same with another matrix."""
+        """Lv for an array of nodal values, with any other `matrix` in place of L."""
         result = np.zeros_like(values)
         matrix = self._matrix if matrix is None else matrix
         for i, j in zip(*matrix.nonzero(), strict=True):

@@ -33,7 +33,7 @@ class _Term(NamedTuple):
 
 
 class NodalTerms:
-    """Takes such terms out of `form`, and leaves the `others`.
+    """The lumped terms of a functional, with the `others` left as a form.
 
     An integral counts as lumped if its kernel agrees at a generic state, so any rule whose points
     are the nodes will do. Coefficients count with the values that they have now.
@@ -67,7 +67,7 @@ class NodalTerms:
         return bool(self._terms)
 
     def value(self, entries: Entries) -> float:
-        """This rank's share."""
+        """This rank's share of the lumped terms."""
         return sum(float(np.dot(term.weights, term.density(entries))) for term in self._terms)
 
     def add_gradient(self, entries: Entries, result: Entries) -> None:

@@ -22,9 +22,11 @@ from .probes import Probe, constant_fields
 
 
 class NullSpace(NamedTuple):
-    """Each has a row in the arrays, which act on the vectors of one stage or of several.
+    """Constant fields that the equations do not see, with a row for each in the arrays.
 
-    A solver leaves out one node of each. The others stand for the `centred` field, and their
+    The methods take the vectors of one stage or of several.
+
+    A solver leaves out one node of each field. The others stand for the `centred` field, and their
     equations are `balanced`, which implies the one that is left out.
     """
 
@@ -37,15 +39,15 @@ class NullSpace(NamedTuple):
         return bool(len(self.ones))
 
     def centred(self, values: np.ndarray) -> np.ndarray:
-        """With zero mean."""
+        """`values` less their mean."""
         return self._without(values, self.weights, self.ones)
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
-        """Less a uniform load of the same total."""
+        """`load` less a uniform load of the same total."""
         return self._without(load, self.ones, self.weights)
 
     def pinned(self, values: np.ndarray) -> np.ndarray:
-        """With zero at the node that is left out."""
+        """`values` less their value at the node that is left out."""
         return self._without(values, self.pins, self.ones)
 
     def _without(self, values: np.ndarray, measure: np.ndarray, part: np.ndarray) -> np.ndarray:
@@ -59,7 +61,7 @@ class NullSpace(NamedTuple):
         return values - (amounts @ part).reshape(values.shape)
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray], size: int) -> "NullSpace":
-        """For vectors of another size, to which `move` takes ours."""
+        """The null space for vectors of another `size`, to which `move` takes these vectors."""
         arrays = (np.reshape(list(map(move, rows)), (len(rows), size)) for rows in self[1:])
         return NullSpace(self.comm, *arrays)
 

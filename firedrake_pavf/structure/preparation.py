@@ -36,8 +36,8 @@ _KINDS = {  # the rank of each form, and an example
 class PreparedForms:
     """A system's forms as plain integrals with fixed rules, which are safe to add.
 
-    Those that it lacks are empty. `padding` stands in for the mass form on the fields that are not
-    stepped, and `metric` on the others wherever it must be free of u.
+    Forms that the system lacks are empty. `padding` stands in for the mass form on the fields that
+    are not stepped, and `metric` on the others wherever it must be free of u.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class PreparedForms:
         return self.interpolants.replaced(expanded(name, form))
 
     def functional(self, name: str, form: Form) -> Form:
-        """Another 0-form in u."""
+        """A further 0-form of the user's in u, checked and prepared as H is."""
         check_form(name, form, self.u, 0, "inner(u, u) * dx")
         form = self._plain(name, form)
         if form_degree(form, self.u) == 0:

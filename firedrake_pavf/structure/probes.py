@@ -66,7 +66,7 @@ class Probe:
         return random_generator(self.space).standard_normal(self.free.size)
 
     def visit(self, states: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-        """Set `state` to each of these in turn. One will do if the form does not contain u."""
+        """Set `state` to each of `states` in turn. One will do if the form does not contain u."""
         for values in states if self.varies else states[:1]:
             write(self.state, values)
             yield values
@@ -96,7 +96,7 @@ def by_component(x: np.ndarray, space: WithGeometry) -> np.ndarray:
 
 
 def is_diagonal(apply: Callable[[np.ndarray], np.ndarray], size: int, comm: MPI.Comm) -> bool:
-    """Whether a matrix with so many rows on this rank is, but for round-off."""
+    """Whether a matrix with `size` rows on this rank is diagonal, but for round-off."""
     noise = np.random.default_rng(comm.rank).uniform(1, 2, size)
     image = apply(noise)
     sums = apply(np.ones(size))

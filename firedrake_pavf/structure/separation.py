@@ -15,9 +15,10 @@ from ..symbolic.scalars import map_terms, terms
 
 
 def positions(H: Form, u: Function, matrix: np.ndarray) -> np.ndarray | None:
-    """Marks those components. None unless H = T(p) + V(q), and `matrix` couples only q with p.
+    """A mask of the components that are positions q, if H = T(p) + V(q), and otherwise None.
 
-    Where either could be V, it is the one with derivatives, or else that of higher degree.
+    The operator's `matrix` must couple only q with p. Where either part of H could be V, it is the
+    one with derivatives, or else that of higher degree.
     """
     owners = [i for i, part in enumerate(components(u.function_space())) for _ in part.values]
     count = len(matrix)

@@ -17,7 +17,7 @@ from .probes import random_generator
 
 
 def warn_of_vanishing_derivatives(forms: Mapping[str, Form], u: Function) -> None:
-    """Give one warning that names all of them."""
+    """Give one warning that names all derivatives in `forms` that are zero on their element."""
     space = u.function_space()
     sample = Function(space)
     write(sample, random_generator(space).standard_normal(read(u).size))

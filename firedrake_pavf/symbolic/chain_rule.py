@@ -62,7 +62,7 @@ class _Path:
 
     @cached_property
     def values(self) -> list[c.Expr]:
-        """At the Gauss points."""
+        """The values at the Gauss points."""
         return self.at(gauss(len(self.rates))[0])
 
     def at(self, times: Sequence[float] | np.ndarray) -> list[c.Expr]:

@@ -16,9 +16,10 @@ from .forms import operands
 
 
 class Key(NamedTuple):
-    """`shape` can be ordered, and takes all Constants and all Functions for alike.
+    """What an expression says, however its tree is arranged.
 
-    `identity` tells them apart, but its order means nothing.
+    `shape` can be ordered, and takes all Constants and all Functions for alike. `identity` tells
+    them apart, but its order means nothing.
     """
 
     shape: tuple[Hashable, ...]

@@ -24,7 +24,10 @@ OPERATIONS: Mapping[type, Callable[..., np.ndarray]] = {
 
 
 def formula(node: c.Expr, leaf: Callable[[c.Expr], Formula | None]) -> Formula:
-    """`leaf` may give that of any part. An unknown operation raises NotImplementedError."""
+    """A NumPy function for `node`, in which `leaf` may give the function for any part.
+
+    An unknown operation raises NotImplementedError.
+    """
     if isinstance(node, c.ScalarValue | c.Zero):
         number = np.float64(float(node))
         return lambda values: number

@@ -23,7 +23,7 @@ def _hull(*values: np.ndarray) -> Bounds:
 
 
 def _at_corners(function: Callable[..., np.ndarray], *operands: Bounds) -> Bounds:
-    """Exact for a function that is monotone in each of its arguments."""
+    """The exact bounds of a function that is monotone in each of its arguments."""
     return _hull(*starmap(function, product(*operands)))
 
 
@@ -71,7 +71,7 @@ def _angle(y: Bounds, x: Bounds) -> Bounds:
 
 
 def _oscillating(function: Callable[..., np.ndarray], order: Bounds, x: Bounds) -> Bounds:
-    """For Bessel's J and Y, whose slope is below 1 wherever they are not monotone."""
+    """Bounds on Bessel's J and Y, whose slope is below 1 wherever they are not monotone."""
     low, high = _at_corners(function, order, x)
     reach = (x[1] - x[0]) / 2
     return np.fmin(low, np.maximum(low - reach, -1)), np.fmax(high, np.minimum(high + reach, 1))

@@ -296,6 +296,7 @@ VANISHING = {
     r"u.dx\(1\).dx\(1\) in H \(field 1, Q1": ("Q", 1, lambda u: u.dx(1).dx(1) ** 2, True),
     r"grad\(u\) in H \(field 1, DG0": ("DG", 0, lambda u: inner(grad(u), grad(u))),
     r"curl\(u\) in H \(field 1, RT1": ("RT", 1, lambda u: curl(u) ** 2 + div(u) ** 2),
+    r"sym\(grad\(u\)\) in H \(field 1, N1curl1": ("N1curl", 1, lambda u: sym(grad(u)) ** 2),
     r"div\(u\) in H \(field 1, N1curl1": ("N1curl", 1, lambda u: curl(u) ** 2 + div(u) ** 2),
 }
 
@@ -320,6 +321,7 @@ def test_vanishing_derivatives_in_the_operator_and_the_mass():
 
 def test_derivatives_that_survive_do_not_warn(monkeypatch, recwarn):
     system_with("Q", 1, lambda u: u.dx(0).dx(1) ** 2, True)
+    system_with("Q", 1, lambda u: (1e-12 * u).dx(0).dx(1) ** 2, True)
     monkeypatch.delattr(vanishing, "ScalarAssembler")
     system_with("CG", 1, lambda u: inner(grad(u), grad(u)))
     assert not [w for w in recwarn if w.category is PAVFWarning]

@@ -42,7 +42,7 @@ class Operand(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """The first operand is the result."""
+    """A kernel over `size` cells or facets. The first operand is the result."""
 
     kernel: str  # from `c_function`
     operands: Sequence[Operand]
