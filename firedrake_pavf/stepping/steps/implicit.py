@@ -63,7 +63,10 @@ class ImplicitStep(Step):
         # Neither a mass matrix nor one without the algebraic equations is of use to others.
         rule = self.solver.rule
         is_partial = rule.implicitness is Implicitness.EXPLICIT or rule.quadratic is not None
-        suits = Candidate.BORROWED in other.plan.candidates and self.keeps_mu == other.keeps_mu
+        suits = (
+            Candidate.BORROWED in other.plan.candidates
+            and self.plan.keeps_mu == other.plan.keeps_mu
+        )
         return suits and self.plan.keeps and not is_partial
 
     def borrow(self, level: np.ndarray, time: float) -> None:
@@ -100,7 +103,9 @@ class ImplicitStep(Step):
             dt = self._system.time.step_size
             slack = min(shares, default=0.0)
             trace.note(
-                new, Stepped(rule, time, dt, increments, mu, self.keeps_mu, weights, slack), *levels
+                new,
+                Stepped(rule, time, dt, increments, mu, self.plan.keeps_mu, weights, slack),
+                *levels,
             )
         return new
 

@@ -108,10 +108,6 @@ class Step(ABC):
         self._given = norms
         self._frugal = frugal
 
-    @property
-    def keeps_mu(self) -> bool:
-        return self.plan.keeps_mu
-
     def refresh(self) -> None:
         """Catch up with changes to coefficients, or to dt alone, which need not cost as much."""
         system = self._system
