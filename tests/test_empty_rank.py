@@ -1,5 +1,7 @@
 """Three ranks, of which the first has no cells, give what one does."""
 
+import math
+
 import numpy as np
 import pytest
 from equations import *
@@ -12,6 +14,7 @@ from firedrake_pavf.solvers.factors import choices
 from firedrake_pavf.solvers.factors.frontal import subdomain
 from firedrake_pavf.solvers.factors.frontal.pc import frontal_part
 from firedrake_pavf.solvers.preconditioning import fallback_chain
+from firedrake_pavf.solvers.preconditioning.backoff import Backoff
 
 pytestmark = [pytest.mark.parallel(3), coarse_steps]
 CELLS, DT = 24, 0.02
@@ -118,11 +121,14 @@ def test_matched_solves_and_a_further_invariant():
 @pytest.mark.parametrize("skipped", [1, 2], ids=["single stage", "all stages"])
 def test_newtons_method_on_all_stages(monkeypatch, skipped):
     whole = fallback_chain.FallbackChain
-    monkeypatch.setattr(
-        fallback_chain,
-        "FallbackChain",
-        lambda candidates, stationary: whole(candidates[skipped:], False),
-    )
+
+    def without_the_first(candidates, may_be_stationary):
+        for candidate in candidates[:skipped]:
+            candidate.backoff = Backoff(math.inf)
+            candidate.backoff.rest()
+        return whole(candidates, False)
+
+    monkeypatch.setattr(fallback_chain, "FallbackChain", without_the_first)
     assert "under a Krylov method" in " ".join(
         beside_one_rank(string, AVF(order=4)).explain().split()
     )
