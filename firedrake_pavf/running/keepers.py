@@ -18,19 +18,19 @@ class Keeper(Protocol):
 
 
 class Keepers:
-    """Those that a fallback can still reach, each with the step at which it began."""
+    """The keepers that a fallback can still reach, each with the step at which it began."""
 
     def __init__(self) -> None:
         self._all: list[tuple[int, Keeper]] = []
 
     def add(self, keepers: Iterable[Keeper], steps: int, reach: int) -> None:
-        """Register some that begin after so many `steps`, of which a fallback can `reach` some."""
+        """Register `keepers` after so many `steps`. A fallback would go back by `reach` steps."""
         first = max((step for step, _ in self._all if step <= steps - reach), default=0)
         kept = [pair for pair in self._all if pair[0] >= first and reach]
         self._all = [*kept, *((steps, keeper) for keeper in keepers)]
 
     def follow(self, move: Move) -> None:
-        """Have all discard what a fallback in this `move` has replaced."""
+        """Have the keepers discard what a fallback in this `move` has replaced."""
         if count := _discarded_steps(move):
             for _, keeper in self._all:
                 keeper.discard_after(move.before.time - count * move.before.dt, move.before.dt)

@@ -22,6 +22,7 @@ from .settings import Accuracy
 from .step_size import TRIES, StepSize
 from .tolerance_floor import ToleranceFloor
 
+_TOO_LARGE = "the error is still too large"
 _STABLE = 0.9  # of the limit of an explicit scheme, which may fall as the solution moves
 _EVEN_END = 4  # steps, among which the rest of the way to a stop is shared
 
@@ -80,7 +81,7 @@ class StepControl:
         shortest = max(4 * math.ulp(state.motion.age), roundoff.EPSILON**2 * abs(wanted))
         self.rejections = 0
         failures = 0
-        cause = too_large = "the error is still too large"
+        cause = _TOO_LARGE
         while abs(wanted) > shortest:
             length, wanted, arrival = self._fitted(state, wanted, stop, longest)
             self._allowed = test.solves + roundoff.TINY
@@ -89,7 +90,7 @@ class StepControl:
                 # A shorter step is cheaper than a finer Gauss rule in ξ, if it helps.
                 move = self._integrator.tried(state, length, self._allowed, failures < TRIES)
                 motion, error_ratio = test(state, move.step)
-                cause = too_large
+                cause = _TOO_LARGE
             except (ConvergenceError, NegativeDissipation) as error:
                 failures += 1
                 cause = str(error)

@@ -32,6 +32,7 @@ def plan(start: float, end: float, dt: float) -> tuple[int, float]:
             "not a duration; to go backwards, give dt a negative value."
         )
     nearest = max(round((end - start) / dt), 0)
+    # The round-off is that of the span or that of the end, whichever is larger.
     if same_time(nearest * dt, end - start, dt) or same_time(start + nearest * dt, end, dt):
         return nearest, 0.0
     whole = math.floor((end - start) / dt)

@@ -102,7 +102,7 @@ class _Chain:
 
 
 class Recorder:
-    """Is told what a run does, and is true while that goes onto a tape."""
+    """Puts the actions of a run on the working tape. It is true while it records."""
 
     def __init__(self, discretisation: Discretisation, dt: Constant | Function) -> None:
         self._host = Host(discretisation, dt)

@@ -80,6 +80,23 @@ def test_a_change_gives_what_a_new_stepper_would(change, scheme, before):
     assert distance(found, a.u) < 1e-12
 
 
+@pytest.mark.parametrize("change", ["Constant in the quadratic part", "array behind a Function"])
+def test_the_solvers_beside_the_run_follow_a_change(change):
+    found = []
+    for is_warm in (False, True):
+        a = Adjustable()
+        start, stepper = a.u.copy(deepcopy=True), None
+        if is_warm:
+            stepper = TimeStepper(a.system, AVF(), a.t, a.dt)
+            stepper.run(0.03, 1e-3, save_at=[0.005])
+        CHANGES[change](a)
+        a.u.assign(start), a.t.assign(0), a.dt.assign(0.01)
+        stepper = stepper or TimeStepper(a.system, AVF(), a.t, a.dt)
+        history = stepper.run(0.02, save_at=[0.005], functionals={"q": a.u[1] * dx})
+        found.append([*history["q"], stepper.error_estimate()])
+    assert found[1] == pytest.approx(found[0], rel=1e-6)
+
+
 def test_assigning_the_same_values_changes_nothing():
     a, b = Adjustable(), Adjustable()
     take_steps(TimeStepper(a.system, PAVF(), a.t, a.dt), 10)
