@@ -20,7 +20,7 @@ Metric = Callable[[np.ndarray], np.ndarray]  # turns a gradient into a direction
 
 
 class Condition(NamedTuple):
-    """That an invariant has its `target`, for a level that follows the `earlier` ones."""
+    """A `target` for an invariant, as a function of the level that follows the `earlier` ones."""
 
     invariant: Invariant
     target: float
