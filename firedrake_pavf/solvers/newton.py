@@ -83,6 +83,15 @@ class RoundOffTest:
             return False
         return sizes[-1] > SLOW ** (_WINDOW - 1) * sizes[-1 - _WINDOW]
 
+    @property
+    def has_strayed(self) -> bool:
+        """Whether the iterate has moved by its own size, with little gain in the residual.
+
+        Updates also vanish far out on a flat part of the residual, where nothing is solved.
+        """
+        has_moved = max(self._updates, default=0) > SLOW
+        return has_moved and self._residuals[-1] > _SUSPECTED_NOISE * max(self._residuals)
+
     def _done(self, updates: list[float], moves: list[float]) -> bool:
         scales = [a + b + sys.float_info.min for a, b in zip(self.sizes, moves, strict=True)]
         # A field that is zero but for round-off never converges relative to itself.

@@ -124,7 +124,7 @@ def test_other_nonlinearities(density, slope, load):
     system = HamiltonianSystem((q * y - density(y)) * dx, z, dissipation=mu * v * dx, algebraic=[1])
     stepper = TimeStepper(system, AVF(), Constant(0), 0.01)
     expected = brentq(lambda y: slope(y) - load, 1e-9, 1e9, xtol=1e-20, maxiter=500)
-    for guess in 0, 30, -1e12:
+    for guess in 0, 30, -1e12, 3, 7, -13, 100:
         z.sub(0).assign(load)
         z.sub(1).assign(guess)
         stepper.energy()

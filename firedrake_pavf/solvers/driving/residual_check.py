@@ -61,6 +61,8 @@ class ResidualCheck:
         residual = sizes.of(scaled_residual)
         if not np.isfinite(residual).all():
             raise ConvergenceError("the solution is no longer finite")
+        if self._driver.test.has_strayed:  # The Jacobian of another place would excuse anything.
+            sizes.measure_blocks(self._driver.action)
         # An equation that reads 0 = 0 has no size to hold the round-off of later pivoting against.
         counts = (residual > 0) | (sizes.terms > 0)
         for _ in range(_ROUNDS):
