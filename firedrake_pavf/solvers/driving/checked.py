@@ -35,7 +35,7 @@ def checked_solver(
     if plan.by_firedrake:
         whole = Monolithic(problem)
         return CheckedSolver(PlainDriver(whole.problem, scaling, plan, whole.load), scaling, plan)
-    operators = Operators(StageEquations(problem, parameters), scaling, plan.mat_type, parameters)
+    operators = Operators(StageEquations(problem, plan.mat_type, parameters), scaling, parameters)
     return CheckedSolver(Driver(operators, plan, lender), scaling, plan)
 
 

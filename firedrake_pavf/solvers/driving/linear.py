@@ -36,10 +36,9 @@ class LinearSolver:
         plan = replace(plan, checks_residual=True, candidates=candidates)
         scaling = Equilibration(problem.layout, problem.count, plan.reluctant_scaling)
         self._layout = scaling.layout
-        self._equations = GivenEquations(problem, transposed)
-        operators = Operators(
-            self._equations, scaling, plan.mat_type, plan.form_compiler_parameters
-        )
+        parameters = plan.form_compiler_parameters
+        self._equations = GivenEquations(problem, transposed, plan.mat_type, parameters)
+        operators = Operators(self._equations, scaling, parameters)
         self._solver = CheckedSolver(Driver(operators, plan, None), scaling, plan)
         # Reversing time turns the transpose of X into X.
         self._signs = (-1.0 if transposed else 1.0) ** np.arange(problem.count)[:, None]

@@ -1,13 +1,15 @@
 """The Jacobian of a problem with one stage as a matrix, with its fixed part assembled once."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 from ufl import Form
 
 from ...backend.assembly import MatrixAssembler, Parameters, VectorAssembler
+from ...backend.combination import Call
+from ...backend.products import without_zeros
 from ...backend.vectors import Writer, on_any_rank
 from ...symbolic.forms import differentiate, total
 from .equilibration import Equilibration
@@ -29,7 +31,7 @@ class Jacobian:
         self.constant = self._varying.empty()
         self._pattern = total([problem.fixed, self._varying])
         self._fixed = MatrixAssembler(problem.fixed, self._pattern, mat_type, parameters)
-        self._fixed()
+        self.reassemble()
         self.move_to = Writer(problem.unknown)
         self._constrained = problem.layout.constrained
         self._has_bcs = on_any_rank(problem.layout.space.comm, self._constrained.size)
@@ -54,6 +56,23 @@ class Jacobian:
     def reassemble(self) -> None:
         """Take the present values of the coefficients in the fixed part."""
         self._fixed()
+        self._compact: PETSc.Mat | None = None
+
+    def times_fixed(self, x: np.ndarray, y: np.ndarray) -> Call:
+        """A call that sets `y` to the fixed part times `x`, until the next `reassemble`.
+
+        The fixed part has room for the entries of the varying one. With terms between cells, as in
+        shallow water, those zeros would add half to the time of a step.
+        """
+        full = self._fixed.matrix
+        if self._compact is None:
+            copy = without_zeros(full)
+            entries, stored = (each.getInfo()["nz_used"] for each in (copy, full))
+            # An entry takes 12 bytes with its index, and at least 8 in a block.
+            self._compact = copy if 12 * entries < 8 * stored else full
+        sizes = full.getSizes()[0]
+        vectors = (PETSc.Vec().createWithArray(each, sizes, comm=full.comm) for each in (x, y))
+        return partial(self._compact.mult, *vectors)
 
     def assemble(self, unknown: np.ndarray) -> PETSc.Mat:
         """The Jacobian at `unknown`, in the user's units and without boundary conditions."""

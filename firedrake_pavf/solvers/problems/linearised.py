@@ -10,8 +10,10 @@ import numpy as np
 import ufl
 from ufl import Form
 
+from ...backend.assembly import Parameters
 from ...backend.vectors import on_any_rank
 from .formulation import SplitProblem, applied
+from .jacobian import Jacobian
 from .stages import StageProblem
 
 Action = Callable[[np.ndarray], np.ndarray]  # on arrays with a row for each stage
@@ -42,12 +44,15 @@ class GivenEquations:
 
     fixed = None  # No part of the matrix is assembled here.
 
-    def __init__(self, problem: StageProblem, transposed: bool) -> None:
+    def __init__(
+        self, problem: StageProblem, transposed: bool, mat_type: str, parameters: Parameters
+    ) -> None:
         structure = _linearised(problem.structure, transposed)
         single_stage = structure
         if problem.count > 1:
             single_stage = _linearised(problem.single_stage, transposed)
         self.problem = replace(problem, structure=structure, single_stage=single_stage, terms=())
+        self.single_stage = Jacobian(single_stage, mat_type, parameters)
 
     def pose(self, action: Action, load: np.ndarray, locate: Callable[[], None]) -> None:
         """Take an `action` that neither keeps its argument nor its result.
@@ -67,7 +72,7 @@ class GivenEquations:
         return self._load + (0 if is_zero else self.action(z))
 
     def reassemble(self) -> None:
-        """Nothing is assembled."""
+        self.single_stage.reassemble()
 
     def begin_step(self) -> None:
         """`pose` has given all."""

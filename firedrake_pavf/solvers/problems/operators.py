@@ -9,7 +9,6 @@ from ...backend.assembly import Parameters
 from ...backend.products import Product
 from ...backend.watching import Watch, inputs
 from .equilibration import Equilibration
-from .jacobian import Jacobian
 from .linearised import GivenEquations
 from .stages import StageEquations
 
@@ -26,7 +25,6 @@ class Operators:
         self,
         equations: StageEquations | GivenEquations,
         scaling: Equilibration,
-        mat_type: str,
         parameters: Parameters,
     ) -> None:
         self.equations = equations
@@ -36,7 +34,7 @@ class Operators:
         self.shape = (problem.count, problem.layout.size)
         self._null_space = layout.null_space or None
         self._constrained = layout.constrained if layout.constrained.size else None
-        self.single_stage = Jacobian(problem.single_stage, mat_type, parameters)
+        self.single_stage = equations.single_stage
         self._parameters = parameters
         self._rate: Product | None = None
         fixed = problem.structure.fixed, problem.structure.load, problem.single_stage.fixed
@@ -50,7 +48,6 @@ class Operators:
         changed = self._watch.changed(self.layout.space.comm)
         if changed:
             self.equations.reassemble()
-            self.single_stage.reassemble()
             self._watch.accept()
         return changed
 

@@ -13,6 +13,7 @@ from ...backend.products import Product
 from ...backend.vectors import columns, on_any_rank, read, write
 from ...symbolic.collocation import at_the_increment
 from .formulation import SplitProblem
+from .jacobian import Jacobian
 from .layout import Layout
 from .sampling import SampledTerm, StepClock
 
@@ -84,13 +85,15 @@ class StageEquations:
     next of its kind.
     """
 
-    def __init__(self, problem: StageProblem, parameters: Parameters) -> None:
+    def __init__(self, problem: StageProblem, mat_type: str, parameters: Parameters) -> None:
         self.problem = problem
+        self.single_stage = Jacobian(problem.single_stage, mat_type, parameters)
         layout = problem.layout
         structure = problem.structure
         self._comm = layout.space.comm
         self._combine = Combiner(self._comm)
-        self.fixed = None if structure.fixed.empty() else Product(structure.fixed, parameters)
+        has_its_own = problem.count > 1 and not structure.fixed.empty()
+        self.fixed = Product(structure.fixed, parameters) if has_its_own else None
         self._load = None if structure.load.empty() else Product(structure.load, parameters)
         self._start = np.zeros(layout.size // layout.copies)
         self._loaded = np.zeros((1, layout.size))
@@ -99,14 +102,15 @@ class StageEquations:
             columns(x, layout.places[0]) for x in (self._z, self._dz)
         )
         # A linear solve starts from zero, where the products can be left out.
-        self._is_linear = structure.linear or problem.single_stage.varying_jacobian().empty()
-        self._prepare_products()
+        self._is_linear = structure.linear or self.single_stage.constant
+        self._products: tuple[list[Call], list[Call]] | None = None
 
     def reassemble(self) -> None:
         """Take the present values of the coefficients in the fixed parts."""
         for product in filter(None, (self.fixed, self._load)):
             product.assemble()
-        self._prepare_products()
+        self.single_stage.reassemble()
+        self._products = None
 
     def begin_step(self) -> None:
         """Take up what the caller has written."""
@@ -132,14 +136,14 @@ class StageEquations:
             self._residual.fill(0)
             self._increments.fill(0)
         else:
-            run(self._linear_residual)
+            run(self._linear_parts()[0])
         run(self._sampled_residual)
         return self._residual
 
     def action(self, dz: np.ndarray) -> np.ndarray:
         """The Jacobian at the point of the last residual, times `dz`."""
         self._dz[:] = dz
-        run(self._linear_action)
+        run(self._linear_parts()[1])
         run(self._sampled_action)
         return self._image
 
@@ -155,14 +159,20 @@ class StageEquations:
         arrays = self._image, self._changes, self._dz
         return [call for term in self.problem.terms for call in term.adding_action(*arrays)]
 
-    def _prepare_products(self) -> None:
-        self._linear_residual = self._multiplying(self._residual, self._increments, self._z)
-        self._linear_action = self._multiplying(self._image, self._changes, self._dz)
+    def _linear_parts(self) -> tuple[list[Call], list[Call]]:
+        """The calls for the fixed terms of the residual, and for those of the action."""
+        self._products = self._products or (
+            self._multiplying(self._residual, self._increments, self._z),
+            self._multiplying(self._image, self._changes, self._dz),
+        )
+        return self._products
 
     def _multiplying(self, result: np.ndarray, increments: np.ndarray, z: np.ndarray) -> list[Call]:
         """Calls that take the `increments` from `z`, and set `result` to the fixed terms."""
         X = self.problem.X
         calls: list[Call] = []
+        if len(X) == 1:
+            calls.append(self.single_stage.times_fixed(z[0], result[0]))
         parts = (self.fixed, None, z), (self._load if X.any() else None, X, increments)
         for product, weights, rows in parts:
             if product:

@@ -49,7 +49,8 @@ class StageSolver:
         self._nodal = None if plan.keeps_mu else system.elimination.nodal_mu
         self._expands = rule.implicitness is Implicitness.LINEARISED
         self._expands &= depends_on(system.forms.operator, system.u)
-        self._free_increments = np.zeros((rule.count, system.stepped.size))  # of the last step
+        self._no_lift = np.zeros((rule.count, system.stepped.size))
+        self._last_increments = self._no_lift
         self.all = [self.main]
         if plan.keeps_mu and (task.apart or self._expands):
             for_mu = planner.plan(task._replace(apart=True))
@@ -77,7 +78,7 @@ class StageSolver:
         """
         system = self._system
         boundary = system.boundary
-        lift = np.zeros(self._free_increments.shape)
+        lift = self._no_lift
         if boundary.moving:
             fractions, weights = by_parts(len(lift))
             times = time + fractions * len(levels) * system.time.step_size
@@ -91,15 +92,16 @@ class StageSolver:
             return self._solve(levels[0], (lift, mu_lift), start, follows and not before, allowed)
 
         if system.boundary_mu.active and not self._nodal:
-            expected = guess[0] if guess else self._free_increments * follows
+            expected = guess[0] if guess else self._last_increments * follows
             expected = lift + expected * boundary.free * system.boundary_mu.coupled
             bounds = partial(self._bounds, allowed)
             increments, mu = self._coupling.solved(levels, expected, solve, bounds)
-            self._free_increments = increments
+            self._last_increments = increments
         else:
             increments, mu = solve(None, None)
         if self._nodal:
-            means = self.forms.X @ increments
+            X = self.forms.X
+            means = X @ increments if len(X) > 1 else X * increments  # BLAS is slow with one row.
             means[0] += base
             mu = np.array(list(map(self._nodal.nodal, means)))
         return increments, mu
