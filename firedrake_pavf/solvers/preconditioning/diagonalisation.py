@@ -38,6 +38,7 @@ class ButcherDiagonalisation(Preconditioner):
         self._free.flat[layout.constrained] = False
         self._shape = operators.problem.count, *self._free.shape
         self._basis: Eigenbasis | None = None
+        self._rate: tuple[PETSc.Mat, np.ndarray] | None = None  # J₀, and its blocks
         self._changed_at = 0
 
     @property
@@ -59,10 +60,10 @@ class ButcherDiagonalisation(Preconditioner):
             self.release()
 
     def rescale(self) -> None:
-        """The factors keep the units that they were built in."""
+        self._rate = None  # The factors keep the units that they were built in.
 
     def release(self) -> None:
-        self._basis = None
+        self._basis = self._rate = None
         self.policy.due = True
 
     def rebuild(self, x: np.ndarray) -> bool:
@@ -79,7 +80,10 @@ class ButcherDiagonalisation(Preconditioner):
         self._units = None
         if self._pairs is None and scaling.is_active:
             self._units = scaling.weights.copy(), scaling.units.copy()
-        J0 = self._blocks(operators.rate().matrix)
+        rate = operators.rate().matrix
+        J0 = self._rate[1] if self._rate and self._rate[0] is rate else self._blocks(rate)
+        # J₀ seldom varies, so its blocks are kept if more builds in the same units will follow.
+        self._rate = None if self._constant or scaling.is_active else (rate, J0)
         J1 = (self._blocks(single_stage) - J0) / splitting(operators.problem.count)[1][0, 0]
         basis = self._basis or self._new_basis(J0, J1)
         self._basis = basis if basis.rebuild(J0, J1) else None
