@@ -6,7 +6,7 @@ MAX_DEGREE = 32  # of H in u, which takes the most levels
 MAX_LEVELS = 16  # the kernels grow with their square
 MAX_TERMS = 5000  # of an expanded density, each of which is copied for every level
 MAX_ORDERS = 720  # ways to order the factors of one term: 6!
-MAX_POINTS = 64  # Gauss points in ξ, twice as many as any run refines to
+MAX_POINTS = 64  # Gauss points in ξ, as many as any run refines to
 
 
 def checked_count(name: str, value: object, least: int, most: int | None = None) -> int:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import roundoff
+from ..schedule import INTERVAL
 from ..stepping.error.estimator import ErrorEstimator
 from ..stepping.error.norm import INEXACT, quotient
 from ..stepping.method import Method
 from ..stepping.state.run_state import Motion, RunState
-from ..stepping.state.scale import INTERVAL
 from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
 from .error_weights import ErrorWeights, Tolerance, change_in

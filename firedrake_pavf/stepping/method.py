@@ -6,12 +6,13 @@ from itertools import repeat
 import numpy as np
 
 from ..errors import Warner
+from ..schedule import is_due
 from ..schemes import AVF
 from ..schemes.rule import StepRule
 from ..solvers.planner import Planner
 from ..symbolic.forms import depends_on
 from .equation.forcing import Forcing
-from .invariants.drift import DriftCheck, is_due
+from .invariants.drift import DriftCheck
 from .invariants.further import FurtherInvariants
 from .invariants.invariant import SUMMATION_NOISE, Invariant
 from .invariants.projection import Goal, Projection
@@ -126,7 +127,7 @@ class Method:
 
     def check_drift(self, state: RunState) -> None:
         """Now and then, warn if an invariant has moved more than round-off explains."""
-        if is_due(state):
+        if state.start and is_due(state.steps):
             self._drift.check_further(state)
             if self.conservative:
                 assert state.start

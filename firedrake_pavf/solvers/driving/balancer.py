@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...schedule import is_due
 from ..plain import PlainDriver
 from ..problems.equilibration import Equilibration
 from .driver import Driver
@@ -11,7 +12,6 @@ from .sizes import Sizes
 
 # After a smaller solution, the next may be so much larger that its squares overflow in these units.
 _NEXT_TO_NOTHING = 1e-100
-_INTERVAL = 32  # solves between looks at the sizes, after the first few
 
 
 class Balancer:
@@ -29,8 +29,7 @@ class Balancer:
     def count_solve(self) -> bool:
         """Say whether the sizes are due to be looked at in this one."""
         self._solves += 1
-        is_early = self._solves < _INTERVAL and self._solves.bit_count() == 1
-        return is_early or self._solves % _INTERVAL == 0 or not all(self.sizes.solution.tolist())
+        return is_due(self._solves) or not all(self.sizes.solution.tolist())
 
     @property
     def needs_survey(self) -> bool:

@@ -8,18 +8,11 @@ from ..steps.step import Step
 from .further import FurtherInvariants
 from .invariant import Invariant
 
-_INTERVAL = 32  # steps, among which one more assembly is not noticed
 _DRIFT = 1e-10  # a hundred times what exact solves leave
 _NOT_SMOOTH = (
     "AVF's quadrature in ξ cannot resolve the energy density, which has a kink or varies too much "
     "in a step. Use Furihata(), which needs no quadrature."
 )
-
-
-def is_due(state: RunState) -> bool:
-    """Whether to check a state: often at first, and later too seldom to cost time."""
-    early = state.steps < _INTERVAL and state.steps.bit_count() == 1
-    return bool(state.start) and (early or state.steps % _INTERVAL == 0)
 
 
 class DriftCheck:

@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import roundoff
+from ...schedule import GLANCE
 from ..error.norm import VISIBLE
 from ..state.memory import GuardState
-from ..state.scale import GLANCE, UNKNOWN, Scale
+from ..state.scale import UNKNOWN, Scale
 
 _GROWTH = 3  # of an amplitude since the start, before it counts
 _FRACTION = 1 / 64  # of the second difference of the solution, before it matters

@@ -5,8 +5,8 @@ from functools import cached_property
 
 from firedrake.petsc import PETSc
 
+from ...schedule import is_due
 from ..integrator import Move
-from ..invariants.drift import is_due
 from ..method import Method
 from ..state.budget import EnergyBudget
 from ..state.memory import Memory
@@ -88,7 +88,7 @@ class MultistepIntegrator:
         if not method.warner.has_given("parasitic"):
             with GUARD:
                 new = self._restarts.guarded(state, new, recent)
-        if is_due(new):
+        if new.start and is_due(new.steps):
             check_true_energy(method, new)
         return new
 

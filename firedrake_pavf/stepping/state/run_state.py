@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...schedule import GLANCE
 from .budget import EnergyBudget
 from .horizon import Horizon
 from .memory import Memory, RollbackPoint, Verdict
-from .scale import GLANCE, UNKNOWN, Scale
+from .scale import UNKNOWN, Scale
 
 Levels = Sequence[np.ndarray]
 

@@ -10,8 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 UNKNOWN = np.zeros(())  # a size for each field, none of which has been measured yet
-GLANCE = 4  # steps between looks at a solution: no peak that they resolve is narrower
-INTERVAL = 32  # steps, among which one more measurement costs no noticeable time
 _SOARING = 1.5  # growth over a few steps; any slower is well resolved
 _RISE = 1.25  # no check needs a size more exactly, and each new record costs a copy
 
