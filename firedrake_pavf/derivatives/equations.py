@@ -9,9 +9,7 @@ from firedrake import Function
 from ..backend.vectors import write
 from ..solvers.driving.linear import LinearSolver
 from ..solvers.plan import Plan
-from ..solvers.problems import formulation
-from ..solvers.problems.formulation import SplitProblem, StepEquations
-from ..solvers.problems.layout import Layout
+from ..solvers.problems.formulation import SplitProblem
 from ..solvers.problems.sampling import SampledTerm, StepClock
 from ..solvers.problems.stages import StageProblem
 from ..symbolic.forms import terminals
@@ -33,18 +31,6 @@ def spares_mu(linearisation: LinearisationPoint) -> bool:
         linearisation
     )
     return bool(system.elimination.nodal_mu) and not moves
-
-
-def formulated(
-    linearisation: LinearisationPoint, layout: Layout, linear: bool, equations: StepEquations
-) -> SplitProblem:
-    system = linearisation.system
-    if layout.copies == 2:
-        return formulation.with_mu(equations, layout, linear)
-    if system.elimination.canonical:
-        return formulation.without_mu(equations, layout, linear, system.elimination.canonical)
-    assert system.elimination.nodal_mu
-    return formulation.with_nodal_mu(equations, layout, linear, system.elimination.nodal_mu)
 
 
 class Equation:

@@ -66,7 +66,6 @@ class SplitProblem:
     load: Form
     base: Function
     varying: Form
-    linear: bool
 
     def residual(self) -> Form:
         """The whole left-hand side, as one form."""
@@ -143,14 +142,12 @@ class _Builder:
         self._load.append(applied(scaled(-factor, equations.hessian), test=test))
         self.known(-factor, equations.gradient, test)
 
-    def problem(self, linear: bool) -> SplitProblem:
+    def problem(self) -> SplitProblem:
         fixed, load, varying = map(total, (self._fixed, self._load, self._varying))
-        return SplitProblem(
-            self.layout, self.unknown, fixed, load, self.equations.base, varying, linear
-        )
+        return SplitProblem(self.layout, self.unknown, fixed, load, self.equations.base, varying)
 
 
-def with_mu(equations: StepEquations, layout: Layout, linear: bool) -> SplitProblem:
+def with_mu(equations: StepEquations, layout: Layout) -> SplitProblem:
     """Both equations, for δ and μ together."""
     builder = _Builder(equations, layout)
     v, w = builder.tests
@@ -159,12 +156,10 @@ def with_mu(equations: StepEquations, layout: Layout, linear: bool) -> SplitProb
     builder.known(-equations.span, equations.forcing, v)
     builder.of_mu(1, total([equations.mass, equations.padding]), 1, w)
     builder.minus_gradient(1, merged(equations.algebraic, v, w) if equations.algebraic else w)
-    return builder.problem(linear)
+    return builder.problem()
 
 
-def without_mu(
-    equations: StepEquations, layout: Layout, linear: bool, canonical: NodalMap
-) -> SplitProblem:
+def without_mu(equations: StepEquations, layout: Layout, canonical: NodalMap) -> SplitProblem:
     """δ alone. As b(μ, v) = m(μ, Lv), the second equation at w = Lv eliminates μ."""
     builder = _Builder(equations, layout)
     (v,) = builder.tests
@@ -174,12 +169,10 @@ def without_mu(
         test = merged(equations.algebraic, v, test)
     builder.minus_gradient(equations.span, test)
     builder.known(-equations.span, equations.forcing, v)
-    return builder.problem(linear)
+    return builder.problem()
 
 
-def with_nodal_mu(
-    equations: StepEquations, layout: Layout, linear: bool, mu_of: NodalMap
-) -> SplitProblem:
+def with_nodal_mu(equations: StepEquations, layout: Layout, mu_of: NodalMap) -> SplitProblem:
     """δ alone. Where dH(u; w) = m(Lu, w), the second equation says that μ = Lu."""
     builder = _Builder(equations, layout)
     (v,) = builder.tests
@@ -188,7 +181,7 @@ def with_nodal_mu(
     builder.known(-equations.span, equations.forcing, v)
     if equations.algebraic:
         builder.minus_gradient(equations.span, merged(equations.algebraic, v, None))
-    return builder.problem(linear)
+    return builder.problem()
 
 
 def mass_solve_for_mu(equations: StepEquations, layout: Layout) -> SplitProblem:
@@ -197,7 +190,7 @@ def mass_solve_for_mu(equations: StepEquations, layout: Layout) -> SplitProblem:
     (w,) = builder.tests
     builder.of_mu(1, total([equations.mass, equations.padding]), 0, w)
     builder.minus_gradient(1, w)
-    return builder.problem(linear=True)
+    return builder.problem()
 
 
 def mass_solve_for_delta(equations: StepEquations, layout: Layout, mu: Function) -> SplitProblem:
@@ -206,4 +199,4 @@ def mass_solve_for_delta(equations: StepEquations, layout: Layout, mu: Function)
     (v,) = builder.tests
     builder.mass_of_delta(v)
     builder.known(-equations.span, total([applied(equations.operator, mu), equations.forcing]), v)
-    return builder.problem(linear=True)
+    return builder.problem()

@@ -33,7 +33,7 @@ def _linearised(problem: SplitProblem, transposed: bool) -> SplitProblem:
         varying = swapped(varying)
     unknown = problem.layout.function()
     parts = {"fixed": fixed, "load": Form([]), "varying": applied(varying, unknown)}
-    return replace(problem, unknown=unknown, linear=True, **parts)
+    return replace(problem, unknown=unknown, **parts)
 
 
 class GivenEquations:

@@ -33,9 +33,7 @@ class Monolithic:
         for term in stages.terms:
             varying += self._samples(term, values)
         load = applied(stages.structure.load, test=self._tests[0])
-        self.problem = SplitProblem(
-            layout, unknown, fixed, load, stages.base, total(varying), False
-        )
+        self.problem = SplitProblem(layout, unknown, fixed, load, stages.base, total(varying))
 
     def load(self) -> None:
         """Take up what the caller has written."""

@@ -102,7 +102,7 @@ class StageEquations:
             columns(x, layout.places[0]) for x in (self._z, self._dz)
         )
         # A linear solve starts from zero, where the products can be left out.
-        self._is_linear = structure.linear or self.single_stage.constant
+        self._may_be_linear = problem.count == 1 or self.single_stage.constant
         self._products: tuple[list[Call], list[Call]] | None = None
 
     def reassemble(self) -> None:
@@ -132,7 +132,7 @@ class StageEquations:
 
     def residual(self, z: np.ndarray) -> np.ndarray:
         self._z[:] = z if self.problem.lift is None else z + self.problem.lift
-        if self._is_linear and not on_any_rank(self._comm, np.count_nonzero(self._z)):
+        if self._may_be_linear and not on_any_rank(self._comm, np.count_nonzero(self._z)):
             self._residual.fill(0)
             self._increments.fill(0)
         else:

@@ -37,7 +37,7 @@ class StiffFilter:
         if judged.plan.by_firedrake and judged.task.stages > 1:
             planner = planner.with_defaults()  # The user's options are for another space.
         self._plan = planner.plan(judged.task._replace(linear=True, stages=1))
-        self._problem = formulated(system, self._plan, equations, linear=True)
+        self._problem = formulated(system, self._plan, equations)
         self._built_for: tuple[object, int] | None = None
 
     def __call__(

@@ -43,7 +43,8 @@ class AlgebraicSolver:
         self._write = Writer(self._state)
         self.task = Task(*some_fields(system.algebraic, conditions), linear=True, apart=True)
         # Whether it is linear shows on any layout.
-        linear = self.formulated(Layout(self.task.space, 1, self.task.conditions, False)).linear
+        trial = self.formulated(Layout(self.task.space, 1, self.task.conditions, False))
+        linear = form_degree(trial.varying, trial.unknown) <= 1
         self._plan = self._planner.plan(self.task._replace(linear=linear))
         self.problem = self.formulated(self._plan.layout)
         self._solver = CurrentSolver(self._system, self.problem, self._plan)
@@ -67,8 +68,7 @@ class AlgebraicSolver:
         fixed = gradient(H.quadratic, embedded(TrialFunction(layout.space)))
         load = gradient(H.quadratic, TrialFunction(space))
         varying = gradient(H.rest, state + embedded(unknown))
-        linear = form_degree(varying, unknown) <= 1
-        return SplitProblem(layout, unknown, fixed, load, state, varying, linear)
+        return SplitProblem(layout, unknown, fixed, load, state, varying)
 
     def __call__(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the algebraic fields right. They must have their Dirichlet data."""

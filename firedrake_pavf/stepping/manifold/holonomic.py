@@ -56,7 +56,7 @@ class HolonomicConstraints:
         borders = total(
             [applied(N, value, test), applied(N, test, value), applied(self.change.form, test=test)]
         )
-        self.problem = SplitProblem(layout, unknown, fixed, Form([]), state, borders, True)
+        self.problem = SplitProblem(layout, unknown, fixed, Form([]), state, borders)
         self._solver = CurrentSolver(system, self.problem, self.plan)
 
     def undoing(

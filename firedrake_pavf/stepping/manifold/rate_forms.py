@@ -71,8 +71,8 @@ class RateForms:
             Task(system.space, system.conditions, True, needs_mu=needs_mu, nodal_mu=bool(nodal))
         )
         if nodal and not plan.keeps_mu:
-            return with_nodal_mu(self.equations, plan.layout, True, nodal), plan
-        return with_mu(self.equations, plan.layout, True), plan
+            return with_nodal_mu(self.equations, plan.layout, nodal), plan
+        return with_mu(self.equations, plan.layout), plan
 
     def _leaves_a_constant(self) -> bool:
         system = self._system

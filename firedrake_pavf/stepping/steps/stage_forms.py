@@ -28,16 +28,14 @@ from ..equation.semi_discrete import SemiDiscreteSystem
 Rows = TypeVar("Rows", bound=Expr)
 
 
-def formulated(
-    system: SemiDiscreteSystem, plan: Plan, equations: StepEquations, linear: bool
-) -> SplitProblem:
+def formulated(system: SemiDiscreteSystem, plan: Plan, equations: StepEquations) -> SplitProblem:
     """The equations as a problem for the unknowns that `plan` has chosen."""
     if plan.keeps_mu:
-        return formulation.with_mu(equations, plan.layout, linear)
+        return formulation.with_mu(equations, plan.layout)
     if canonical := system.elimination.canonical:
-        return formulation.without_mu(equations, plan.layout, linear, canonical)
+        return formulation.without_mu(equations, plan.layout, canonical)
     assert system.elimination.nodal_mu
-    return formulation.with_nodal_mu(equations, plan.layout, linear, system.elimination.nodal_mu)
+    return formulation.with_nodal_mu(equations, plan.layout, system.elimination.nodal_mu)
 
 
 class StageForms:
@@ -159,8 +157,7 @@ class StageForms:
         if plan.keeps_mu and plan.layout.copies == 1:
             problem = formulation.mass_solve_for_delta(self._equations, plan.layout, self.mu)
         else:
-            linear = self._rule.implicitness is not Implicitness.NONLINEAR
-            problem = formulated(self._system, plan, self._equations, linear)
+            problem = formulated(self._system, plan, self._equations)
         return StageProblem.of_one_stage(problem, self._system.parameters)
 
     def _several_stages(self) -> StageProblem:
@@ -176,7 +173,7 @@ class StageForms:
         )
 
         def problem_with(changed: StepEquations) -> SplitProblem:
-            return formulated(system, self._plan, changed, linear=False)
+            return formulated(system, self._plan, changed)
 
         structure = problem_with(equations)
         whole = structure.unknown
