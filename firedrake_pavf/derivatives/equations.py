@@ -136,8 +136,9 @@ def sampled(
     values = {function: x and ones @ x for function, x in known.items()}
     for n, field in enumerate(term.inputs):
         mixing = sampling.mixing[:, n]
-        moving = mixing @ stages[term.is_whole[n]] if mixing.any() else None
-        values[field] = Sum([ones @ start if start and sampling.starts[n] else None, moving])
+        fixed = ones @ start if start and sampling.starts[n] else None
+        moving = mixing @ stages[term.is_whole[n]] if mixing.any() or not fixed else None
+        values[field] = Sum([fixed, moving])
     rows = []
     for fraction, switches in zip(sampling.times, sampling.switches, strict=True):
         row = dict(settings) | dict(zip(term.switches, switches, strict=True))

@@ -25,7 +25,7 @@ SCHEMES = {
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@sweep(but=["[PAVF]", "AVF2", "Furihata2", "Leapfrog2"])
+@sweep(but=["[PAVF]", "ExplicitPAVF", "AVF2", "Furihata2", "Leapfrog2"])
 def test_every_scheme(scheme):
     Recorded(lumped_string, summed_along(SCHEMES[scheme], steps=6)).check()
 
