@@ -1,4 +1,4 @@
-"""Sizes beyond which forms are refused, because they would take too long to compile."""
+"""Sizes beyond which forms would take too long to compile, and iterations are given up."""
 
 from numbers import Integral
 
@@ -7,6 +7,7 @@ MAX_LEVELS = 16  # the kernels grow with their square
 MAX_TERMS = 5000  # of an expanded density, each of which is copied for every level
 MAX_ORDERS = 720  # ways to order the factors of one term: 6!
 MAX_POINTS = 64  # Gauss points in ξ, as many as any run refines to
+MOST_ITERATIONS = 100  # of a loop that as a rule ends after a few, when it ceases to gain
 
 
 def checked_count(name: str, value: object, least: int, most: int | None = None) -> int:

@@ -1,6 +1,7 @@
 """When to do what is too dear for every step."""
 
 GLANCE = 4  # steps between looks at a solution: no peak that they resolve is narrower
+SPELL = 8  # solves over which what was learnt of an iteration holds: its guess, rate or failure
 INTERVAL = 32  # steps, among which one more measurement costs no noticeable time
 
 

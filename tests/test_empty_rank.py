@@ -77,7 +77,7 @@ def beside_one_rank(make_case, scheme, tolerance=None, error=1e-11, held=None, *
 
 @pytest.fixture
 def large(monkeypatch):
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,7 @@ def test_a_save_and_a_load(drawn, tmp_path):
 @pytest.mark.grid(most=4)
 def test_the_factorisation_of_large_problems(drawn, monkeypatch):
     wanted = expected(drawn)
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
     assert_close(final(drawn, build(drawn)), wanted, drawn.error)
 
 

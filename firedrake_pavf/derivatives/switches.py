@@ -7,6 +7,7 @@ control moves it, so the result is right only if the load is continuous at the s
 import numpy as np
 from ufl.classes import Expr
 
+from .. import roundoff
 from ..backend.vectors import on_any_rank
 from ..errors import NotDifferentiable
 from ..stepping.equation.signals import FINITE, HALVINGS, SAMPLES, Signals, timed_expressions
@@ -16,8 +17,6 @@ from ..symbolic.interval_extension import IntervalExtension
 from ..symbolic.scalars import entries
 from ..symbolic.signals import comparisons, timed_terms
 from .linearisation_point import LinearisationPoint
-
-_CONTINUOUS = 1e-6  # of a load's size: what a root or a steep ramp leaves across the switch
 
 
 def refuse_moving_jumps(point: LinearisationPoint, time: float, length: float) -> None:
@@ -69,4 +68,5 @@ def _jumps(pair: Signals, times: np.ndarray) -> bool:
     length = times[-1] - times[0]
     around = abs(pair.values(np.concatenate([times - length, times, times + length]))[1])
     sizes = around.max(axis=-1, keepdims=True, where=around < FINITE, initial=0)
-    return bool((switches & (jumps > _CONTINUOUS * sizes)).any())
+    # A root or a steep ramp leaves more than round-off across the switch.
+    return bool((switches & (jumps > roundoff.SINGLE * sizes)).any())

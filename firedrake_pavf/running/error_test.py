@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import roundoff
+from ..magnitudes import INEXACT
 from ..schedule import INTERVAL
 from ..stepping.error.estimator import ErrorEstimator
-from ..stepping.error.norm import INEXACT, quotient
+from ..stepping.error.norm import quotient
 from ..stepping.method import Method
 from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.differences import STEPS, Differences

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import roundoff
-from ..stepping.error.norm import SMALL, WRONG
+from ..magnitudes import SMALL, WRONG
 from ..stepping.state.run_state import Motion
 from ..stepping.steps.step import TakenStep
 from ..symbolic.collocation import error_constant

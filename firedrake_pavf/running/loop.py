@@ -11,13 +11,13 @@ from ufl.classes import Expr
 
 from ..backend.assembly import ScalarAssembler
 from ..backend.vectors import scalar
+from ..schedule import INTERVAL
 from ..symbolic.forms import require_form
 from .keepers import revisit_discarded_steps
 from .rendezvous import Rendezvous
 from .run import Run, checked_step_size
 from .steps import Steps
 
-_CLEANUP = 64  # steps
 Functional: TypeAlias = Form | Callable[[], float]
 
 
@@ -71,7 +71,7 @@ class Loop:
             self._perform(is_due)
             if stopping:
                 return
-            if count % _CLEANUP == 0:
+            if count % INTERVAL == 0:
                 # In parallel, PETSc frees what Python has dropped only when asked to.
                 PETSc.garbage_cleanup(run.comm)
         # There may have been no step, or a callback may have moved t to the end.

@@ -8,10 +8,11 @@ from firedrake import ConvergenceError
 
 from .. import roundoff
 from ..backend.vectors import on_any_rank
+from ..magnitudes import INEXACT, SMALL, VISIBLE
 from ..schedule import GLANCE, INTERVAL
 from ..stepping.discretisation import Discretisation
 from ..stepping.equation.power import NegativeDissipation
-from ..stepping.error.norm import INEXACT, SMALL, VISIBLE, quotient
+from ..stepping.error.norm import quotient
 from ..stepping.integrator import Move
 from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep

@@ -23,10 +23,6 @@ _TRANSPOSING = ("bicg", "lsqr", "cgne", "cgls", "qcg", "ibcgs", "ksptransposeonl
 _BLOCK_AWARE = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "none")
 _FULL_STEPS = ("none", "basic")  # the name from PETSc 3.26 on, and the one before
 _FULL_STEP = _FULL_STEPS[PETSc.Sys.getVersion() < (3, 26)]
-# The increment is a small part of u, so 1e-13 of it is round-off in u. Small problems run for many
-# more steps and an iteration costs them little, so they get another digit.
-_RTOL = roundoff.ASSEMBLY
-_SMALL_RTOL = 1e-14
 _NEWTON_RTOL = 1e-4  # a Newton iteration from a predicted guess gains no more than this
 _DIRECT_MAX_IT = 60  # a reused factorisation that needs more would sooner be made again
 _STAGES_MAX_IT = 1000  # PETSc's 10000 would put off the next preconditioner for minutes
@@ -161,7 +157,9 @@ class Defaults:
         exact = direct and not (ours or self.arguments.Jp or self.lagged)
         options.setdefault("ksp_type", "preonly" if exact else "fgmres")
         iterates = options["ksp_type"] not in ("preonly", "none")
-        round_off = _SMALL_RTOL if is_small(space) else _RTOL
+        # The increment is a small part of u, so 1e-13 of it is round-off in u. Small problems
+        # run for many more steps and an iteration costs them little, so they get another digit.
+        round_off = roundoff.POLISHED if is_small(space) else roundoff.ASSEMBLY
         options.setdefault("ksp_rtol", _NEWTON_RTOL if newton else round_off)
 
         staged = ours and self.task.stages > 1  # The preconditioner is then never exact anyway.

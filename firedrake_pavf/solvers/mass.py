@@ -18,9 +18,10 @@ from .factors.choices import MUMPS, PETSC_LU
 from .factors.factorisation import Factorisation, bytes_of_factors
 from .options import Manager, Options, Usage
 from .outcome import OptionsError
+from .problems.jacobian import scale
 
 
-class Method(NamedTuple):
+class MassOptions(NamedTuple):
     """How to solve. Each of the `factors` is tried if the one before fails."""
 
     factors: Sequence[Options]
@@ -31,16 +32,18 @@ class Method(NamedTuple):
     usage: Usage = Usage(())
 
 
-PIVOTING = Method([MUMPS])
+PIVOTING = MassOptions([MUMPS])
 
 
-def factorised(ranks: int) -> Method:
+def factorised(ranks: int) -> MassOptions:
     """For a definite matrix that seldom changes."""
-    return Method([PETSC_LU]) if ranks == 1 else PIVOTING
+    return MassOptions([PETSC_LU]) if ranks == 1 else PIVOTING
 
 
-def conjugate_gradients(tolerance: float) -> Method:
-    return Method([{"pc_type": "sor"}], {"ksp_type": "cg", "ksp_rtol": tolerance, "ksp_atol": 0})
+def conjugate_gradients(tolerance: float) -> MassOptions:
+    return MassOptions(
+        [{"pc_type": "sor"}], {"ksp_type": "cg", "ksp_rtol": tolerance, "ksp_atol": 0}
+    )
 
 
 def submatrix(matrix: PETSc.Mat, indices: np.ndarray) -> PETSc.Mat:
@@ -62,7 +65,7 @@ class MassSolver:
         form: Form,
         free: np.ndarray,
         parameters: Parameters,
-        method: Method,
+        method: MassOptions,
         indices: np.ndarray | None = None,
         count: Callable[[int, int], object] = lambda *_: None,
     ) -> None:
@@ -110,8 +113,7 @@ class MassSolver:
         method = self._method
         matrix = submatrix(self.product.matrix, self._indices[self._places])
         self._x, self._y = matrix.createVecs()
-        self._x.array_w[:] = self._scales
-        matrix.diagonalScale(self._x, self._x)
+        scale(matrix, self._scales, self._scales)
         self._factors = self._factors or Factorisation(
             matrix, method.factors, method.prefix, method.usage
         )

@@ -14,7 +14,7 @@ from .problems.equilibration import Equilibration
 
 Reason = PETSc.SNES.ConvergedReason
 _NOISE = 1e-10  # updates below this that stop shrinking are round-off in a stiff residual
-_SUSPECTED_NOISE = 1e-5  # so may larger ones be; the caller checks the residual
+LOOSEST = 1e-5  # the most that is put down to noise or to an absolute tolerance, pending a check
 SLOW = 0.5  # a contraction that is not Newton's, and at which a Krylov method is the faster
 _LEVEL = 0.7  # a ratio of updates that are no longer shrinking
 _WINDOW = 4  # iterations, over which a rate shows although single ones gain little
@@ -90,7 +90,7 @@ class RoundOffTest:
         Updates also vanish far out on a flat part of the residual, where nothing is solved.
         """
         has_moved = max(self._updates, default=0) > SLOW
-        return has_moved and self._residuals[-1] > _SUSPECTED_NOISE * max(self._residuals)
+        return has_moved and self._residuals[-1] > LOOSEST * max(self._residuals)
 
     def _done(self, updates: list[float], moves: list[float]) -> bool:
         scales = [a + b + sys.float_info.min for a, b in zip(self.sizes, moves, strict=True)]
@@ -108,7 +108,7 @@ class RoundOffTest:
         self.settled = overall * contraction < _NOISE
         self.stalled = contraction > SLOW and (
             _LEVEL * previous <= overall < _NOISE
-            or (earlier <= min(previous, overall) and overall < _SUSPECTED_NOISE)
+            or (earlier <= min(previous, overall) and overall < LOOSEST)
         )
         if self.allowed and worst_ratio(updates, self.allowed) * min(2 * contraction, 1) <= 1:
             return True

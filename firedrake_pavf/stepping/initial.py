@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import roundoff
 from ..errors import Warner
-from .error.norm import SMALL
+from ..magnitudes import SMALL
 from .integrator import Integrator
 from .manifold.manifold import Manifold
 from .state.run_state import Change, Impulse, RunState

@@ -5,8 +5,9 @@ from itertools import repeat
 
 import numpy as np
 
+from .. import roundoff
 from ..errors import Warner
-from ..schedule import is_due
+from ..schedule import INTERVAL, is_due
 from ..schemes import AVF
 from ..schemes.rule import StepRule
 from ..solvers.planner import Planner
@@ -25,9 +26,6 @@ from .state.trace import Balanced
 from .step_kinds import step_for
 from .steps.implicit import ImplicitStep
 from .steps.step import Step
-
-_UNPROJECTED = 64  # exact steps in a row, whose round-off adds up to no more than that of H
-_DROWNED = 100  # a budget this many times the energy takes two of its digits
 
 
 class Method:
@@ -151,7 +149,8 @@ class Method:
         if self.manifold.trace and goal.energy is not None:
             self._note_target(goal.energy, levels, solved)
         new = None
-        if self.projects and not (self.step.was_exact and state.steps % _UNPROJECTED):
+        # The round-off of a few exact steps adds up to no more than that of H.
+        if self.projects and not (self.step.was_exact and state.steps % INTERVAL):
             new = self._projection.restored(levels, solved, goal)
             if new is None and self.step.plan.inexact:
                 solved = self.step.to_round_off(levels, state.oldest_time)
@@ -190,7 +189,11 @@ class Method:
         booked = transfer(self.system, self.step, self.invariant, levels, new, state.oldest_time)
         budget = state.budget.moved(booked, self.k)
         target = state.start.invariant - budget.net - state.memory.offset
-        if self.conservative and booked is not None and budget.size > _DROWNED * abs(target):
+        if (
+            self.conservative
+            and booked is not None
+            and abs(target) < roundoff.CANCELLED * budget.size
+        ):
             # The little energy that is left would drown in the round-off of the budget.
             target = self.invariant(levels) - booked[0] + booked[1]
         time = state.oldest_time + self.k * self.system.time.step_size

@@ -30,7 +30,6 @@ from ..backend.discontinuous import (
 from ..backend.vectors import as_function, read
 
 _EXTRA_DEGREES = 16  # tried in turn; a bound, so that the search ends
-_PROGRESS = 0.9  # a refinement that leaves more of the remainder has met round-off
 _ROUGHLY = {"rtol": 1e-10, "max_it": 200}  # refinement makes up for the rest
 
 
@@ -62,7 +61,7 @@ class Embedding:
         while True:
             remainder = stored - self(values)
             size = self._largest(remainder)
-            if not 0 < size < _PROGRESS * previous:
+            if not 0 < size < roundoff.PROGRESS * previous:
                 return values
             missing.array[:] = remainder / size
             matrix.multTranspose(missing, right)

@@ -11,6 +11,7 @@ from ufl import Form
 
 from .. import roundoff
 from ..backend.vectors import components, field_slices, norms, on_any_rank, read, summed, write
+from ..magnitudes import SMALL
 from ..symbolic.entries import field_numbers, is_symmetric
 from ..symbolic.forms import hessian
 from .lanczos import Operator, lanczos
@@ -19,9 +20,6 @@ from .probes import Probe, by_component, trial_states
 # The terms of a form with derivatives cancel, by as much as the condition number of a solve.
 _DEFECT = roundoff.SOLVE
 _LANCZOS_STEPS = 40  # enough for the ends of a spectrum, at a cost that is not noticed
-# A form counts as semidefinite if one end of its spectrum passes zero by this share of the other,
-# where that may be meant: a mobility such as c(1 − c) dips below zero where c overshoots.
-_DIP = 1e-3
 
 # By the sign of the symmetric part.
 _NOT_SKEW = {
@@ -68,7 +66,8 @@ def check_dissipation(dissipation: Probe) -> None:
         )
     write(dissipation.state, read(dissipation.u))
     lowest, highest = _spectrum(dissipation, dissipation)
-    if lowest < -(_DIP if dissipation.varies else roundoff.ACCUMULATED) * abs(highest):
+    # A mobility such as c(1 − c) dips below zero where c overshoots.
+    if lowest < -(SMALL if dissipation.varies else roundoff.ACCUMULATED) * abs(highest):
         raise ValueError(
             "The dissipation is negative: r(μ, μ) < 0 for some μ, so it would feed energy in. It "
             "enters the equation as −r(μ, v): write damping as gamma*mu*v*dx with gamma ≥ 0 "
@@ -188,7 +187,7 @@ def _sign_of_symmetric_part(probe: Probe) -> int:
         return np.where(abs(both) > _DEFECT * (abs(forward) + abs(backward)), both, 0)
 
     lowest, highest = _spectrum(symmetric, probe)
-    return int(lowest > -_DIP * highest) - int(highest < -_DIP * lowest)
+    return int(lowest > -SMALL * highest) - int(highest < -SMALL * lowest)
 
 
 def _diagonal_sizes(matrix: Operator, probe: Probe) -> np.ndarray:

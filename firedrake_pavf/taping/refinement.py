@@ -11,7 +11,7 @@ from firedrake import Function
 
 from ..backend.vectors import components, norms
 from ..errors import NotDifferentiable
-from ..stepping.error.norm import VISIBLE
+from ..magnitudes import VISIBLE
 from .actions import SLACK, Chosen
 from .sweep import Sweep
 

@@ -315,7 +315,7 @@ def test_an_iterative_mass_solve_gives_the_same_steps():
 
 
 def test_a_consistent_mass_in_three_dimensions_needs_no_complete_factors(monkeypatch):
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
 
     def wave(V):
         z = Function(V).interpolate(as_vector([cos(pi * SpatialCoordinate(V.mesh())[0]), 0]))

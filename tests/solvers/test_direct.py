@@ -48,11 +48,11 @@ def propagated(case, dt, order, steps):
 
 @pytest.mark.parametrize("kind", ["Airy", "sound", "wave", "Schrödinger", "neither"])
 @pytest.mark.parametrize("order", [2, 4, 6, 8])
-@pytest.mark.parametrize("small", [1, choices.SMALL])
+@pytest.mark.parametrize("small", [1, choices.FEW_UNKNOWNS])
 @pytest.mark.parametrize("matched", [False, True])
 @pytest.mark.grid
 def test_a_linear_step_is_the_pade_approximant_at_once(monkeypatch, kind, order, small, matched):
-    monkeypatch.setattr(choices, "SMALL", small)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", small)
     case, dt = linear(kind), 0.004 if kind == "Airy" else 0.03
     expected = propagated(case, dt, order, 100)
     stepper = case.stepper(AVF(order=order), dt, restore_invariant=matched)
@@ -80,9 +80,9 @@ def test_the_round_off_of_fixed_factors_does_not_add_up():
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("small", [1, choices.SMALL])
+@pytest.mark.parametrize("small", [1, choices.FEW_UNKNOWNS])
 def test_on_two_ranks(monkeypatch, small):
-    monkeypatch.setattr(choices, "SMALL", small)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", small)
     shared, alone = (
         linear("sound", PeriodicIntervalMesh(12, 2 * pi, comm=comm))
         for comm in (COMM_WORLD, COMM_SELF)
@@ -120,7 +120,7 @@ def test_explicit_pavf_divides_by_a_lumped_mass():
 
 @coarse_steps
 def test_newtons_method_takes_up_its_krylov_method_where_the_factors_alone_stall(monkeypatch):
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
     found = cantilever()
     expected = cantilever(mesh=found.u.function_space().mesh().unique())
     stepper, kinds = found.stepper(Furihata(), 0.1), set()
@@ -146,7 +146,7 @@ def in_a_cube(mesh):
 @pytest.mark.parametrize(("dt", "is_given_up"), [(1e-6, False), (0.01, True)])
 @pytest.mark.grid(most=3)
 def test_three_dimensions_start_with_incomplete_factors(monkeypatch, scheme, dt, is_given_up):
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
     mesh = UnitCubeMesh(8, 8, 8)
     found, expected = in_a_cube(mesh), in_a_cube(mesh)
     stepper = found.stepper(scheme, dt)

@@ -24,7 +24,7 @@ def builds(monkeypatch):
         return internals.compiled(source, comm)
 
     sizes = []
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
     monkeypatch.setattr(library, "_attempts", [])
     monkeypatch.setattr(library, "compiled", counted)
     return sizes

@@ -15,7 +15,7 @@ from firedrake_pavf.solvers.factors.frontal.pc import FactorPrecision, frontal_p
 
 @pytest.fixture(autouse=True)
 def small_problems_count_as_large(monkeypatch):
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
 
 
 def fidelity_of(stepper):

@@ -18,7 +18,7 @@ SMALL_MATRIX = {"solver_parameters": {"pc_factor_mat_solver_type": "mumps"}}
 @pytest.fixture(autouse=True)
 def built(monkeypatch):
     """Lets small problems count as large, and lists each factorisation's kind and symmetry."""
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
     found, factorise = [], eigenbasis.Eigenbasis._factorise
 
     def watched(self, *terms):

@@ -35,7 +35,7 @@ NEVER_REACHED = {"ksp_max_it": 500, "snes_max_it": 200, "ksp_divtol": 1e8, "ksp_
 @pytest.fixture(params=["small", "large"])
 def size(request, monkeypatch):
     if request.param == "large":
-        monkeypatch.setattr(choices, "SMALL", 1)
+        monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
     return request.param
 
 
@@ -106,7 +106,7 @@ def test_monitors_show_every_iteration(scheme, matched, capfd):
 
 
 def test_another_krylov_method_keeps_our_factorisation_unless_it_needs_the_transpose(monkeypatch):
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
     assert "multifrontal" in stepped(PAVF(), {"ksp_type": "gmres", "mat_type": "aij"})[0].explain()
     assert "bicg needs its transpose" in stepped(PAVF(), {"ksp_type": "bicg"}, 0)[0].explain()
 
@@ -176,7 +176,7 @@ def test_explanations_before_and_after_steps(scheme, arguments, phrases):
 
 
 def test_the_memory_is_that_of_the_factors(monkeypatch):
-    monkeypatch.setattr(choices, "SMALL", 1)
+    monkeypatch.setattr(choices, "FEW_UNKNOWNS", 1)
     stepper = stepped(PAVF())[0]
     held = stepper.snes.ksp.pc.getPythonContext().factors.panels.nbytes
     assert f"our multifrontal LU, in {held / 1e6:.3g} MB" in stepper.explain()

@@ -6,8 +6,10 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
+from ... import roundoff
 from ...backend.vectors import summed, worst_ratio
 from ..factors.factorisation import bytes_of_factors
+from ..newton import LOOSEST
 from ..outcome import OptionsError, SolveFailed
 from ..plain import PlainDriver
 from ..plan import Decision, Plan
@@ -21,7 +23,7 @@ from .balancer import Balancer
 from .driver import Driver
 from .inexact import InexactNewton
 from .iterative_refinement import IterativeRefinement
-from .residual_check import LOOSEST, POLISHED, SLACK, SOLVED, ResidualCheck
+from .residual_check import SLACK, SOLVED, ResidualCheck
 
 
 def checked_solver(
@@ -180,7 +182,7 @@ class CheckedSolver:
         residual = self._check.residual(solution)
         sizes = self.sizes.of(residual)
         refinement.judge(
-            *(self._check.error_ratios(sizes, x).max() <= 1 for x in (POLISHED, SOLVED))
+            *(self._check.error_ratios(sizes, x).max() <= 1 for x in (roundoff.POLISHED, SOLVED))
         )
         return self._verified(solution, residual)
 

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from ...backend.vectors import lengths, worst_ratio
+from ...schedule import SPELL
 from ..newton import SLOW, Reason
 from ..plan import Plan
 from ..preconditioning.backoff import Backoff
@@ -12,7 +13,6 @@ from ..problems.equilibration import Equilibration
 from .driver import Driver
 
 _LOG = logging.getLogger(__name__)
-_REMEASURE = 8  # solves that may rest on a contraction measured earlier
 _LEAST_SHARE = 1e-4  # of an update that is taken to be left, should the problem have just changed
 
 
@@ -38,7 +38,7 @@ class InexactNewton:
 
     def reset(self) -> None:
         """Measure the contraction again, after the matrix was reassembled."""
-        self._age = _REMEASURE
+        self._age = SPELL
 
     def __call__(self, allowed: list[float]) -> np.ndarray | None:
         """The scaled solution, with errors of at most these norms in δ; None if that fails."""
@@ -54,7 +54,7 @@ class InexactNewton:
         self._needed = 0  # iterations, without those that only measured the contraction
         if driver.iterate(x, self._stop, self._plan.newton):
             # New factors can be exact, which says nothing of the next solve.
-            self._age = _REMEASURE if fresh and not preconditioner.constant else self._age + 1
+            self._age = SPELL if fresh and not preconditioner.constant else self._age + 1
             driver.predictor.record(x)
             if not preconditioner.constant:
                 preconditioner.policy.record(self._needed)
@@ -90,6 +90,6 @@ class InexactNewton:
         if share * size <= 1:
             self._needed = self._needed or count
             self.left = [max(share, _LEAST_SHARE) * each for each in updates]
-            if self._age < _REMEASURE:
+            if self._age < SPELL:
                 return Reason.CONVERGED_ITS
         return Reason.ITERATING if count < most else Reason.DIVERGED_MAX_IT

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...backend.vectors import norms, scalar
 from ...backend.watching import Watch, inputs
+from ...magnitudes import SMALL
 from ..plan import Candidate, Plan
 from ..problems.equilibration import Equilibration
 from ..problems.linearised import Action, GivenEquations
@@ -18,7 +19,6 @@ from .driver import Driver
 from .sizes import FADING
 
 _UNLIKE = 100  # between two loads, beyond which sizes and guesses from the first are of no use
-_MOST_SLACK = 1e-3  # A step of a field that hardly moves says little about its derivative.
 
 
 class LinearSolver:
@@ -76,7 +76,8 @@ class LinearSolver:
             self._solver.balancer.restart()
         allowed = None
         if slack and follows and self._solver.plan.inexact and self._last.all():
-            allowed = (min(slack, _MOST_SLACK) * self._last).tolist()
+            # A step of a field that hardly moves says little about its derivative.
+            allowed = (min(slack, SMALL) * self._last).tolist()
         solution = self._solver.solve(None, None, follows, allowed)
         if slack:
             self._last = norms(comm, solution, self._layout.fields)

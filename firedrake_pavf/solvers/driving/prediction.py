@@ -9,11 +9,11 @@ from scipy.linalg.blas import dnrm2
 
 from ... import roundoff
 from ...backend.vectors import lengths
+from ...schedule import SPELL
 
 DEPTH = 12  # follows six frequencies; a longer fit costs more than it saves
 _SAMPLES = 256  # entries: enough to fix so few weights, and quick beside any step
 _WILD = 10  # times any solution so far: the fit is ill-posed, and its guess would cost digits
-_REFIT = 8  # solves. A fit for each saves no iterations, and takes a sixth of a small step.
 
 
 class Predictor:
@@ -48,7 +48,8 @@ class Predictor:
     def guess(self) -> np.ndarray | None:
         if self._count < 2:
             return self._history[0].copy() if self._count else None
-        is_recent = self._count > DEPTH + 1 and self._count % _REFIT
+        # A fit for each solve saves no iterations, and takes a sixth of a small step.
+        is_recent = self._count > DEPTH + 1 and self._count % SPELL
         if not (is_recent and self._is_tame(weights := self._weights())):
             self._refit()
             if not self._is_tame(weights := self._weights()):

@@ -8,6 +8,9 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ... import roundoff
+from ...limits import MOST_ITERATIONS
+from ...magnitudes import WRONG
+from ..newton import LOOSEST
 from ..plain import PlainDriver
 from ..problems.equilibration import Equilibration
 from .driver import Driver
@@ -15,15 +18,9 @@ from .sizes import Sizes
 
 # Residuals, relative to the terms of their equation. The default's own tolerance leaves `SOLVED`.
 SOLVED = roundoff.ASSEMBLY
-_TOLERATED = 1e-12  # once solving again gains nothing; the sizes of terms are only estimates
-POLISHED = 1e-14  # the aim for a solver that stalled, or has had to be run again
 _STATE_SHARE = 0.02  # u is not solved for, so its terms allow only their own round-off
-LOOSEST = 1e-5  # what an absolute tolerance may leave, since it can be wrong for the units
 SLACK = 100  # between a tolerance on the norm of all equations, and what the worst may keep
-_NO_SOLUTION = 0.1  # what that slack must never excuse
 _NOISE_MARGIN = 4  # over one sample of round-off, which is random
-_PROGRESS = 0.9  # a solver is run again while the residual falls by this factor
-_ROUNDS = 100  # which then gain four digits
 
 
 class ResidualCheck:
@@ -56,7 +53,7 @@ class ResidualCheck:
     ) -> np.ndarray | None:
         """`solution` if it meets the equations, and otherwise a better one or None."""
         sizes = self._sizes
-        aim = POLISHED if self._driver.test.stalled else SOLVED
+        aim = roundoff.POLISHED if self._driver.test.stalled else SOLVED
         previous = math.inf
         residual = sizes.of(scaled_residual)
         if not np.isfinite(residual).all():
@@ -65,18 +62,18 @@ class ResidualCheck:
             sizes.measure_blocks(self._driver.action)
         # An equation that reads 0 = 0 has no size to hold the round-off of later pivoting against.
         counts = (residual > 0) | (sizes.terms > 0)
-        for _ in range(_ROUNDS):
+        for _ in range(MOST_ITERATIONS):
             error_ratio = self.error_ratios(residual, aim).max()
             if error_ratio <= 1:
                 return solution
-            if not error_ratio < _PROGRESS * previous:
+            if not error_ratio < roundoff.PROGRESS * previous:
                 break
-            aim = POLISHED
+            aim = roundoff.POLISHED
             previous = self.error_ratios(residual, aim).max()
             solution = solve_again(solution)
             residual = counts * sizes.of(self.residual(solution))
         sizes.measure_blocks(self._driver.action)
-        if self.error_ratios(residual, _TOLERATED).max() > 1:
+        if self.error_ratios(residual, roundoff.STALLED).max() > 1:
             sizes.noise = self._measure_noise(solution)
         return self._with_zero_blocks(solution, residual)
 
@@ -88,7 +85,7 @@ class ResidualCheck:
         terms = sizes.terms
         rows = self._scaling.rows
         asked = np.maximum(
-            min(SLACK * relative, max(relative, _NO_SOLUTION)) * terms,
+            min(SLACK * relative, max(relative, WRONG)) * terms,
             np.minimum(absolute / sizes.roots / rows, LOOSEST * terms),
         )
         allowed = asked + aim * (terms + _STATE_SHARE * (sizes.blocks @ sizes.state))
@@ -105,7 +102,7 @@ class ResidualCheck:
         sizes = self._sizes
         solution = solution.copy()
         cleared = np.zeros(len(sizes.parts), dtype=bool)
-        while (unmet := ~(self.error_ratios(residual, _TOLERATED) <= 1)).any():
+        while (unmet := ~(self.error_ratios(residual, roundoff.STALLED) <= 1)).any():
             wanted = cleared | sizes.coupled[unmet].any(axis=0)
             if (wanted == cleared).all():
                 return None

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from ...backend.vectors import norms, summed
+from ...limits import MOST_ITERATIONS
 from ..outcome import SolveFailed
 from ..plain import PlainDriver
 from ..plan import Plan
 from ..problems.equilibration import Equilibration
 from ..problems.formulation import SplitProblem
 
-_ITERATIONS = 100  # a bound, so that a search with no solution ends
 _NEAR = 1e-6  # a relative update, from which full steps are sure to converge
 _LEVEL = 0.1  # the share of the slope that a full step may leave
 _STEEPER = 2  # the slope can grow only on the way to a saddle, and then limits the step
@@ -50,7 +50,7 @@ class Search:
         self.linear_iterations = 0
         move_to(point)
         point = point + self._constant_step()
-        for _ in range(_ITERATIONS):
+        for _ in range(MOST_ITERATIONS):
             move_to(point)
             self._solver.begin_step()
             try:

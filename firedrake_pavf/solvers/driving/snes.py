@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ...magnitudes import INEXACT
 from ..newton import RoundOffTest
 from ..options import Manager, only_reports
 from ..plan import Plan
@@ -13,7 +14,6 @@ from ..preconditioning.base import Preconditioner
 from ..problems.operators import Operators
 
 _KSP = PETSc.KSP.ConvergedReason
-_MARGIN = 10  # between a linear solve's residual and the share of error that it may leave
 _LAST_RTOL = 1e-8  # of a residual that is round-off; 1e-4 leaves 1e-11 of a spinning bar's energy
 
 
@@ -82,7 +82,7 @@ class NewtonKrylov:
         self._x.array_w[:] = guess if is_iterate and guess is not None else 0
         self._jacobian.begin(preconditioner, None if is_iterate else guess, rebuilt, wary)
         if not plan.newton:
-            self.ksp.rtol = max(self._rtol, test.allowed_share / _MARGIN)
+            self.ksp.rtol = max(self._rtol, INEXACT * test.allowed_share)
         self.snes.linear_outside = None
         # PETSc reads some options only when it prints, or sets up a nested solver.
         reads_late = self._reports or (plan.newton and not plan.usual_iteration)

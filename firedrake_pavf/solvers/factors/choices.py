@@ -5,6 +5,7 @@ from typing import Any
 
 from firedrake.functionspaceimpl import WithGeometry
 
+from ... import roundoff
 from ...backend.vectors import is_real
 from ..options import Options, is_outer, only_reports
 from ..problems.layout import Layout
@@ -19,13 +20,13 @@ PETSC_LU = {"pc_type": "lu", _PACKAGE: "petsc", "pc_factor_mat_ordering_type": O
 MUMPS = {"pc_type": "lu", _PACKAGE: "mumps", "mat_mumps_icntl_14": 200}
 DIAGONAL = {"pc_type": "jacobi"}
 _INCOMPLETE = {"pc_type": "ilu", "pc_factor_levels": 1}  # Level 0 takes 2.5 times the iterations.
-SMALL = 5000  # unknowns, below which Python takes more of a step than the factors do
+FEW_UNKNOWNS = 5000  # unknowns, below which Python takes more of a step than the factors do
 _FEW_RANKS = 4  # beyond these, work that each rank repeats costs more than MUMPS' messages
 _OVERLAP = 4  # layers of nodes, over which the inverse of a perturbed mass matrix dies away
 
 
 def is_small(space: WithGeometry) -> bool:
-    return bool(space.dim() < SMALL)
+    return bool(space.dim() < FEW_UNKNOWNS)
 
 
 def is_bulky(space: WithGeometry) -> bool:
@@ -99,7 +100,7 @@ class Factoriser:
     def reason_against_ours(self) -> str:
         return (
             self.reason_against_several
-            or f"the default below {SMALL} unknowns" * self._suits_petsc
+            or f"the default below {FEW_UNKNOWNS} unknowns" * self._suits_petsc
             or ("" if build(self._space.comm) else "ours could not be compiled")
         )
 
@@ -113,7 +114,7 @@ class Factoriser:
             return "the step is explicit, and the mass matrix diagonal"
         if self.tries_incomplete:
             return "a large problem in three dimensions tries ILU(1) first, and then MUMPS"
-        usual = "with multipliers" if self._layout.is_saddle else f"from {SMALL} unknowns on"
+        usual = "with multipliers" if self._layout.is_saddle else f"from {FEW_UNKNOWNS} unknowns on"
         return self.reason_against_ours or f"the default {usual}"
 
     @property
@@ -177,7 +178,9 @@ def around_real_fields(options: Options, space: WithGeometry) -> Options:
         **_inner("fieldsplit_0_", {"ksp_type": "preonly", "pc_type": "python"}),
         "fieldsplit_0_pc_python_type": "firedrake.AssembledPC",
         **_inner("fieldsplit_0_assembled_", inner),
-        **_inner("fieldsplit_1_", {"ksp_type": "gmres", "ksp_rtol": 1e-14, "pc_type": "none"}),
+        **_inner(
+            "fieldsplit_1_", {"ksp_type": "gmres", "ksp_rtol": roundoff.POLISHED, "pc_type": "none"}
+        ),
     }
 
 

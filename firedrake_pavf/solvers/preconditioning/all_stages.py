@@ -1,6 +1,5 @@
 """The last resort: a factorisation of the exact Jacobian of all stages."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -31,11 +30,10 @@ class AllStages(Preconditioner):
 
     name = "MUMPS' LU of all stages"
     has_the_jacobian = True
+    may_be_stationary = False
 
     def __init__(self, operators: Operators, plan: Plan) -> None:
         super().__init__(operators, False, Backoff())
-        self.stationary_backoff = Backoff(math.inf)
-        self.stationary_backoff.rest()
         self._parameters = plan.form_compiler_parameters
         self._factorisation: Factorisation | None = None
 
@@ -98,6 +96,6 @@ class AllStages(Preconditioner):
         return True
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
-        self._x.array_w[:] = residual.reshape(self.operators.shape).T.ravel()
+        self._x.array_w[:] = residual.reshape(self.operators.layout.shape).T.ravel()
         self.factors[0].apply(self._x, self._y)
         return self._y.array_r.reshape(-1, self.operators.problem.count).T.ravel()

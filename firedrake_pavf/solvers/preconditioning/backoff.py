@@ -2,16 +2,15 @@
 
 import math
 
-# Solves. A failure costs about as many iterations as the first rest would save, and among the
-# longest one wasted try is no longer noticed.
-_FIRST_REST = 8
-_LONGEST_REST = 512
+from ...schedule import SPELL
+
+_LONGEST_REST = 512  # solves, among which one wasted try is no longer noticed
 
 
 class Backoff:
     """Rests for `first` solves, and twice as long after each failure that it has not paid for."""
 
-    def __init__(self, first: float = _FIRST_REST) -> None:
+    def __init__(self, first: float = SPELL) -> None:
         self._first = first
         self._span = first
         self._wait = 0.0

@@ -24,6 +24,7 @@ class Preconditioner(ABC):
     has_the_jacobian = False  # whether it is built from the true one
     most_iterations = math.inf  # in a linear solve, beyond which it is left though it converges
     most_applications = math.inf  # the same for all the linear solves of a step
+    may_be_stationary = True  # whether it is ever tried without a Krylov method
     is_worth_a_krylov_method = True  # where it does not converge without one
 
     def __init__(self, operators: Operators, constant: bool, backoff: Backoff) -> None:

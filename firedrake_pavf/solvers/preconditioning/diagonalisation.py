@@ -20,7 +20,6 @@ from .eigenbasis import Conjugates, Eigenbasis, Schrodinger, Wave
 from .splittings import splitting
 
 _PAYS = 16  # solves, which save about what a build costs; with exact factors a quarter as many do
-_CONVERSIONS = 4  # iterations that take as long as putting the matrices together
 
 
 class ButcherDiagonalisation(Preconditioner):
@@ -88,7 +87,7 @@ class ButcherDiagonalisation(Preconditioner):
         basis = self._basis or self._new_basis(J0, J1)
         self._basis = basis if basis.rebuild(J0, J1) else None
         if self._basis:
-            self.policy.rebuilt(self.factors[0], _CONVERSIONS)
+            self.policy.rebuilt(self.factors[0])
         elif self._pairs is not None and self.constant:
             self._pairs = None  # A nonlinear problem that defeats the pairs would defeat this too.
             return self.rebuild(x)
@@ -131,11 +130,11 @@ class ButcherDiagonalisation(Preconditioner):
         assert self._basis
         operators = self.operators
         scaling = operators.scaling
-        loads = residual.reshape(operators.shape)
+        loads = residual.reshape(operators.layout.shape)
         loads = loads / scaling.weights if scaling.is_active else loads
         loads = loads * self._units[0] if self._units else loads
         update = self._basis.solve(
             loads.reshape(self._shape), operators.latest.reshape(self._shape)
         )
-        update = update.reshape(operators.shape)
+        update = update.reshape(operators.layout.shape)
         return scaling.scaled(update * self._units[1] if self._units else update)

@@ -113,7 +113,8 @@ class FallbackChain:
 
     def _settle(self, cause: str) -> None:
         new = next(each for each in self._candidates if not each.backoff.resting)
-        stationary = self._may_be_stationary and not new.stationary_backoff.resting
+        stationary = self._may_be_stationary and new.may_be_stationary
+        stationary &= not new.stationary_backoff.resting
         if new is self.current and stationary == self.stationary:
             return
         before = self.name

@@ -27,8 +27,10 @@ FEW_ITERATIONS = 4
 class _OfAMatrix(SingleStage):
     """A PETSc PC. With one stage the KSP gets that very object, so that users can inspect it."""
 
-    def __init__(self, operators: Operators, plan: Plan, jacobian: Jacobian) -> None:
-        super().__init__(operators, jacobian.constant, Backoff())
+    def __init__(
+        self, operators: Operators, plan: Plan, jacobian: Jacobian, backoff: Backoff | None = None
+    ) -> None:
+        super().__init__(operators, jacobian.constant, backoff or Backoff())
         self._plan = plan
         self._jacobian = jacobian
         self.has_the_jacobian = self.stages == 1
@@ -145,9 +147,9 @@ class OnCells(Assembled):
     most_applications = 30  # which take about as long as a solve with whole factors
 
     def __init__(self, operators: Operators, plan: Plan, jacobian: Jacobian) -> None:
-        super().__init__(operators, plan, jacobian)
+        backoff = Backoff() if operators.problem.count > 1 else Backoff(math.inf)
+        super().__init__(operators, plan, jacobian, backoff)
         self.has_the_jacobian = False
-        self.backoff = Backoff() if self.stages > 1 else Backoff(math.inf)
 
     @property
     def inner_name(self) -> str:

@@ -45,13 +45,13 @@ class ReusePolicy:
         self.due = True
         self._life = self.solves or math.inf
 
-    def rebuilt(self, pc: PETSc.PC, more: float = 0) -> None:
-        """Start a new period. The rebuild has cost so many iterations `more` than its set-up."""
+    def rebuilt(self, pc: PETSc.PC) -> None:
+        """Start a new period."""
         self.due = False
         self.stretch = 1.0
         if pc is not self._pc:
             self._pc = pc
-            self.cost = _rebuild_cost(pc) + more
+            self.cost = _rebuild_cost(pc)
         self._spent = self.cost
         self._recent = 0.0
         self.solves = 0

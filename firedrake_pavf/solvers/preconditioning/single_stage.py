@@ -51,7 +51,7 @@ class SingleStage(Preconditioner):
             return self.apply(residual)
         # Forward substitution. As (J₀ + γJ₁)y = r, the product γJ₁y is r − J₀y.
         constrained = self.operators.problem.layout.constrained
-        loads = self._Q.T.dot(residual.reshape(self.operators.shape))
+        loads = self._Q.T.dot(residual.reshape(self.operators.layout.shape))
         solved = np.empty(loads.shape)
         for i, load in enumerate(loads):
             solved[i] = self.apply(load)

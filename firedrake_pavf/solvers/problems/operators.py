@@ -31,7 +31,6 @@ class Operators:
         self.problem = problem = equations.problem
         self.scaling = scaling
         self.layout = layout = scaling.layout
-        self.shape = (problem.count, problem.layout.size)
         self._null_space = layout.null_space or None
         self._constrained = layout.constrained if layout.constrained.size else None
         self.single_stage = equations.single_stage
@@ -39,7 +38,7 @@ class Operators:
         self._rate: Product | None = None
         fixed = problem.structure.fixed, problem.structure.load, problem.single_stage.fixed
         self._watch = Watch(inputs(fixed))
-        self.latest = np.zeros(self.shape)  # the z of the last residual
+        self.latest = np.zeros(layout.shape)  # the z of the last residual
         sizes = ((layout.size, None),) * 2
         self.shell = PETSc.Mat().createPython(sizes, _Shell(self), comm=layout.space.comm).setUp()
 
@@ -53,8 +52,7 @@ class Operators:
 
     def physical(self, x: np.ndarray) -> np.ndarray:
         """Scaled unknowns in the user's units, with a row for each stage."""
-        z = x.reshape(self.shape)
-        z = z * self.scaling.units if self.scaling.is_active else z
+        z = self.scaling.unscaled(x).reshape(self.layout.shape)
         return self._null_space.centred(z) if self._null_space else z
 
     def residual(self, x: np.ndarray) -> np.ndarray:

@@ -87,9 +87,25 @@ class SampledTerm:
     def _values(self) -> RowAssembler:
         return RowAssembler(VectorAssembler(self.form, self._parameters), self._rows, self._count)
 
+    @cached_property
+    def _point(self) -> tuple[np.ndarray, np.ndarray, list[Call]]:
+        """A start and increments to fill, and the calls that take the inputs from them."""
+        size = read(self.inputs[0]).size
+        start = np.zeros(size)
+        increments = np.zeros((len(self.sampling.weights), size))
+        return start, increments, self._sampling(start, increments)
+
+    def _sample(self, start: np.ndarray, increments: np.ndarray, *whole: np.ndarray) -> None:
+        if whole:
+            run(self._sampling(start, increments, *whole))
+            return
+        self._point[0][:] = start
+        self._point[1][:] = increments
+        run(self._point[2])
+
     def visit(self, *point: np.ndarray) -> Iterator[int]:
         """Put the inputs at each point into their Functions, and yield the point's number."""
-        run(self._sampling(*point))
+        self._sample(*point)
         for q in range(self._count):
             for item, rows in self._rows.items():
                 write(item, rows[q % len(rows)])
@@ -104,9 +120,9 @@ class SampledTerm:
 
     def __call__(self, start: np.ndarray, increments: np.ndarray) -> np.ndarray:
         """The term in each equation, if its form is on the space of u."""
-        result = np.zeros(increments.shape)
-        run(self.adding(result, start, increments))
-        return result
+        self._sample(start, increments)
+        self._values()
+        return np.dot(self.sampling.weights, self._values.results)
 
     def adding_action(self, result: np.ndarray, *direction: np.ndarray) -> list[Call]:
         """Calls that add the term's derivative, at the point where it was last evaluated.

@@ -19,7 +19,6 @@ from ..state.horizon import time_roundoff
 
 _HALF_THE_DIGITS = math.sqrt(roundoff.EPSILON)
 _RUN_UP = 1000  # margins, over which smooth data change far more than over two
-_SAME = 1e-6  # above the error of projecting data, and far below the differences of random ones
 
 
 class Boundary:
@@ -92,7 +91,7 @@ class Boundary:
             bc.apply(self._scratch)
         finally:
             write(u, values)
-        differs = not np.allclose(read(self._scratch), trial, rtol=_SAME)
+        differs = not np.allclose(read(self._scratch), trial, rtol=roundoff.SINGLE)
         if on_any_rank(u.comm, differs or depends_on(data, self._t)):
             raise ValueError(
                 "The Dirichlet data are an expression in u, which a step cannot keep true. To fix "

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import roundoff
+from ...magnitudes import VISIBLE
 from ...symbolic.collocation import basis, gauss, moments
 from ...symbolic.forms import terminals
 from ...symbolic.interval_extension import IntervalExtension
 from ...symbolic.signals import is_uniform, signals
 from ..state.horizon import BLUR, time_roundoff
 from .caching import cached_by
-from .moving_loads import HIDDEN, MovingLoad
+from .moving_loads import MovingLoad
 from .semi_discrete import SemiDiscreteSystem
 from .signals import FINITE as FINITE
 from .signals import HALVINGS, SAMPLES, Signals, is_number, timed_expressions
@@ -115,7 +116,7 @@ class LoadLimit:
         size = abs(grid).max(axis=-1, keepdims=True)
         # Bounds are too wide by a term of first order, so they cannot be held to the range in a
         # short step. A share of the range in the run, or of a share of the value, is let through.
-        hidden = HIDDEN * (self._ranges + HIDDEN * size)
+        hidden = VISIBLE * (self._ranges + VISIBLE * size)
         if (_excess(bounds[..., :SAMPLES], grid, hidden) > 0).any():
             return False
         seen = _MISFIT * np.ptp(grid, axis=-1, keepdims=True) + roundoff.ASSEMBLY * size

@@ -5,13 +5,13 @@ from firedrake import Function, SpatialCoordinate, VectorFunctionSpace
 from ufl.classes import Expr
 
 from ...backend.vectors import read, summed
+from ...magnitudes import VISIBLE
 from ...symbolic.collocation import gauss
 from ...symbolic.interval_extension import IntervalExtension
 from .semi_discrete import SemiDiscreteSystem
 from .signals import HALVINGS, Signals
 
 _SEEN = 4  # the factor by which bounds may exceed the samples, as they do for a smooth load
-HIDDEN = 1e-2  # of a load's range in the whole run, which is always let through
 
 
 class MovingLoad:
@@ -52,4 +52,4 @@ class MovingLoad:
         seen = np.ptp(samples, axis=1).sum()
         present = abs(samples - self._first).min(axis=1).sum()
         excess = summed(self._comm, possible - _SEEN * seen - present)
-        return bool(excess <= HIDDEN * self._largest)
+        return bool(excess <= VISIBLE * self._largest)

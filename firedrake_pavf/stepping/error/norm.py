@@ -11,17 +11,12 @@ import numpy as np
 
 from ... import roundoff
 from ...backend.vectors import summed
+from ...magnitudes import SMALL, VISIBLE
 from ...structure.linear_invariants import Without
 from ...structure.probes import Probe, constant_fields
 from ..equation.semi_discrete import SemiDiscreteSystem
 from ..invariants.invariant import Invariant
 from ..steps.step import TakenStep
-
-# The scale on which relative errors are judged, where the user has given no tolerance.
-WRONG = 1e-1  # no useful dt explains it
-VISIBLE = 1e-2  # it shows in a plot
-SMALL = 1e-3  # it changes no decision, and responses to it are linear
-INEXACT = 0.1  # the error that a solve may leave, as a share of the one that is allowed
 
 
 def quotient(above: np.ndarray, below: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy.optimize import bisect
 
 from ... import roundoff
 from ...backend.vectors import norms
+from ...magnitudes import SMALL
 from ...schemes.rule import Composition
 from ...structure.lanczos import Operator, lanczos
 from ...structure.probes import random_generator
@@ -18,7 +19,6 @@ from ..equation.semi_discrete import SemiDiscreteSystem
 from .partition import Partition
 from .separable import SeparableSystem
 
-_PRECISION = 1e-3  # of an eigenvalue, and half that of the limit
 _MODES = np.linspace(0, 1, 65)[:, None], np.linspace(0, 1, 5)  # shares of the highest ω and γ
 
 
@@ -113,10 +113,10 @@ class Limit:
         try:
             for steps, found in enumerate(lanczos(space.comm, start, matrix, metric), 1):
                 margin = 0 if found.is_complete else (math.log(space.dim()) / (2 * steps)) ** 2
-                if margin < max(last / 2, _PRECISION):
+                if margin < max(last / 2, SMALL):
                     yield max(found.ritz_values()[-1], 0) / (1 - margin)
                     last = margin
-                if margin < _PRECISION:
+                if margin < SMALL:
                     return
         except FloatingPointError:
             raise ConvergenceError("the second derivative of H is not finite") from None
@@ -144,7 +144,7 @@ def _longest(composition: Composition, frequency: float, damping: float) -> floa
     unstable = 1 / (frequency + damping)
     while _is_stable(composition, unstable, frequency, damping):
         unstable *= 2
-    margin = _PRECISION**2 * unstable
+    margin = SMALL**2 * unstable
     edge = bisect(
         lambda dt: _is_stable(composition, dt, frequency, damping) - 1 / 2, 0, unstable, xtol=margin
     )

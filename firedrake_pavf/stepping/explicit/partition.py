@@ -8,7 +8,7 @@ from ufl import Form
 from ... import roundoff
 from ...backend.products import Product
 from ...backend.vectors import added, compact, components, norms, on_any_rank
-from ...solvers.mass import MassSolver, Method, submatrix
+from ...solvers.mass import MassOptions, MassSolver, submatrix
 from ...structure.nodal_terms import NodalTerms
 from ...structure.separation import terms_in
 from ..equation.evaluator import Evaluator
@@ -56,7 +56,7 @@ class Partition:
     """
 
     def __init__(
-        self, system: SemiDiscreteSystem, chosen: np.ndarray, method: Method, by_nodes: bool
+        self, system: SemiDiscreteSystem, chosen: np.ndarray, method: MassOptions, by_nodes: bool
     ) -> None:
         self._system = system
         H = system.hamiltonian

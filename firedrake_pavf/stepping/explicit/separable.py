@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ...backend.vectors import components, on_any_rank
-from ...solvers.mass import Method
+from ...solvers.mass import MassOptions
 from ...structure.linear_invariants import Without
 from ...structure.nodal_map import fit_nodal_map
 from ...structure.probes import Probe, constant_fields
@@ -48,7 +48,7 @@ class SeparableSystem:
     is dissipated and supplied.
     """
 
-    def __init__(self, system: SemiDiscreteSystem, method: Method, by_nodes: bool) -> None:
+    def __init__(self, system: SemiDiscreteSystem, method: MassOptions, by_nodes: bool) -> None:
         """`by_nodes` allows lumped terms to do without their kernels."""
         matrix = _canonical(system)
         H = system.hamiltonian

@@ -11,7 +11,7 @@ from ... import roundoff
 from ...backend.vectors import norms, read, scalar, summed
 from ...backend.watching import Watch, inputs
 from ...schemes.rule import StepRule
-from ...solvers.mass import Method
+from ...solvers.mass import MassOptions
 from ...solvers.plan import Decision, Task
 from ...solvers.planner import Planner
 from ...structure.probes import random_generator
@@ -73,7 +73,7 @@ class ExplicitStep(Step):
     def _build(self) -> None:
         system = self._system
         plan = self.plan
-        method = Method(
+        method = MassOptions(
             plan.exact_factors, plan.iteration, plan.at_once, plan.direct, plan.prefix, plan.usage
         )
         self._partitions = SeparableSystem(system, method, self._by_nodes)

@@ -7,6 +7,7 @@ from ufl import Form
 
 from ... import roundoff
 from ...backend.vectors import scalar, summed
+from ...magnitudes import SMALL, VISIBLE
 from ...solvers.mass import MassSolver, conjugate_gradients
 from ...structure.probes import trial_states
 from ...symbolic.forms import depends_on, substitute
@@ -19,9 +20,7 @@ from .invariant import Invariant
 from .smoothing import SmoothingMetric
 
 _REACH = 0.25  # of the step: no error of a reasonable step is larger
-_CHANGING = 1e-2  # of the terms of a rate of change: more than the mesh can cause
-_TOLERATED_CREEP = 1e-3  # of the functional, in all that was removed from it
-_CREEPING = 1e-6  # of the terms of a rate of change, once more than that has been removed
+_CREEPING = 1e-6  # of the terms of a rate of change, once more than a small share was removed
 _DIRECTIONS = conjugate_gradients(1e-6)  # Any direction near the gradient will do.
 
 
@@ -68,9 +67,9 @@ class FurtherInvariants:
             terms = invariant.gradient(level) * rate
             scale = invariant.magnitude(level)
             change, size = summed(self._system.comm, [terms.sum(), abs(terms).sum()])
-            creeps = abs(self._removed[index]) > _TOLERATED_CREEP * scale
+            creeps = abs(self._removed[index]) > SMALL * scale
             noise = roundoff.SOLVE * scale / abs(self._system.time.step_size)
-            if abs(change) > max((_CREEPING if creeps else _CHANGING) * size, noise):
+            if abs(change) > max((_CREEPING if creeps else VISIBLE) * size, noise):
                 raise ValueError(
                     f"The equation does not conserve conserve[{index}] on this mesh: it changes at "
                     f"the rate {change:.3g}, and holding it would bend the solution. Track it with "
@@ -101,7 +100,7 @@ class FurtherInvariants:
         for index, condition in conditions.items():
             error = condition.error(level)
             self._removed[index] += error
-            if abs(error) > _TOLERATED_CREEP / 10 * condition.size:
+            if abs(error) > SMALL / 10 * condition.size:
                 self.check(level)
         reach = _REACH * self._system.norms(level - before)
         # These make the directions independent of units.

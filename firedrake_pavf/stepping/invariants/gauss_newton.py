@@ -8,13 +8,12 @@ from numpy.linalg import norm
 
 from ... import roundoff
 from ...backend.vectors import summed
-from ..manifold.constraints import MOST_ITERATIONS
+from ...limits import MOST_ITERATIONS
+from ...magnitudes import SMALL, VISIBLE
 from ..manifold.manifold import Manifold
 from ..state.run_state import Levels
 from .invariant import Invariant
 
-_PARALLEL_IF_MET = 1e-3  # an angle between gradients that would only magnify round-off
-_NONLINEAR = 1e-2  # the least share of a gradient that is not that of a linear invariant
 _LINEAR = 0.1  # the share of the error that an iteration may leave, if it is to count as linear
 Metric = Callable[[np.ndarray], np.ndarray]  # turns a gradient into a direction
 
@@ -129,8 +128,10 @@ class GaussNewton(NamedTuple):
             direction = self.manifold.admissible(level, free)
             whole, left = abs(summed(comm, [rows[index] @ free, rows[index] @ direction]))
             is_met = abs(mixing[index] @ errors) <= abs(mixing[index]) @ noise / 2
-            angle = _PARALLEL_IF_MET if is_met else roundoff.ACCUMULATED
-            if not left > max(angle**2 * shared[index], _NONLINEAR**2 * whole):
+            # Once the conditions are met, a small angle would only magnify round-off.
+            angle = SMALL if is_met else roundoff.ACCUMULATED
+            # A gradient that is all but that of a linear invariant is of no use either.
+            if not left > max(angle**2 * shared[index], VISIBLE**2 * whole):
                 continue
             taken.append(index)
             directions[index] = direction / left**0.5

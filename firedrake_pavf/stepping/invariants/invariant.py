@@ -9,6 +9,7 @@ from ufl import Form
 from ufl.classes import Expr
 
 from ... import roundoff
+from ...magnitudes import SMALL
 from ...structure.probes import random_generator
 from ...symbolic.forms import differentiate
 from ...symbolic.splitting import magnitude, written_size
@@ -20,7 +21,6 @@ from ..state.trace import Shifted, Tuned
 from .secant import Root, secant
 
 SUMMATION_NOISE = 2 * roundoff.ASSEMBLY  # of the terms of H, when a million cells are added up
-_TRIAL = 1e-4  # of the furthest shift: small enough to give the slope, and far above round-off
 
 
 class Invariant:
@@ -99,9 +99,7 @@ class Invariant:
 
         start = start or Root(0, self(levels) - target, 0)
         limit = self.furthest(direction, reach)
-        root = secant(
-            lambda x: self(shifted(x)) - target, start, _TRIAL * limit, limit, abs(target)
-        )
+        root = secant(lambda x: self(shifted(x)) - target, start, SMALL * limit, limit, abs(target))
         if self.exceeds(root.error, SUMMATION_NOISE, target, levels[-1]):
             return None, root.slope
         result = shifted(root.x)

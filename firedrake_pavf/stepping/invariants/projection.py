@@ -10,8 +10,9 @@ from firedrake import ConvergenceError
 
 from ... import roundoff
 from ...backend.vectors import added, components, lengths
+from ...limits import MOST_ITERATIONS
 from ...symbolic.collocation import integration
-from ..manifold.constraints import MOST_ITERATIONS, Constraints
+from ..manifold.constraints import Constraints
 from ..manifold.manifold import Manifold
 from ..state.run_state import Levels
 from ..state.trace import Ascent, Combined
@@ -21,8 +22,6 @@ from .gauss_newton import Condition
 from .invariant import Invariant
 from .secant import Root
 from .stiff_fields import StiffProjection
-
-_LOST = 1e-12  # of the terms of H: the most that a step with algebraic fields may miss
 
 
 class Goal(NamedTuple):
@@ -190,7 +189,7 @@ class Projection:
         aim = goal._replace(energy=energy)
 
         def is_off(values: np.ndarray) -> bool:
-            return invariant.exceeds(invariant([values]) - energy, _LOST, energy, mean)
+            return invariant.exceeds(invariant([values]) - energy, roundoff.STALLED, energy, mean)
 
         if not (swings and is_off(level) and self._stiff.is_unresolved(level, mean, change)):
             (settled,), _ = self._settled([level], aim, None, in_doubt=True)

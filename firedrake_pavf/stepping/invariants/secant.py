@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ... import roundoff
-from ..manifold.constraints import MOST_ITERATIONS
+from ...limits import MOST_ITERATIONS
 
 _SECOND_ORDER = 1e-18  # the product of two successive errors, below which a third is round-off
 

@@ -8,12 +8,12 @@ from ufl.classes import Expr
 
 from ...backend.constants import Constant
 from ...backend.vectors import field_slices, summed, write
+from ...limits import MOST_ITERATIONS
 from ...solvers.mass import PIVOTING, MassSolver
 from ...structure.fields import block
 from ...symbolic.entries import flattened, shaped, simplified
 from ...symbolic.forms import scaled, substitute, total
 from ..equation.evaluator import Evaluator
-from ..manifold.constraints import MOST_ITERATIONS
 from ..manifold.manifold import Manifold
 from .gauss_newton import Condition, GaussNewton, Metric, spread
 from .invariant import Invariant

@@ -9,6 +9,7 @@ from firedrake import ConvergenceError, Function, TestFunction, TrialFunction
 from ufl import Form
 from ufl.classes import Expr
 
+from ... import roundoff
 from ...backend.vectors import Writer, norms
 from ...solvers.driving.search import Search
 from ...solvers.plan import Task
@@ -21,8 +22,6 @@ from ...symbolic.entries import flattened, shaped, simplified
 from ..equation.semi_discrete import SemiDiscreteSystem
 from ..state.trace import Solved, Trace
 from .current_solver import CurrentSolver
-
-_CANCELLED = 1e-2  # a result below this share of the guess has lost digits to it
 
 
 class AlgebraicSolver:
@@ -95,7 +94,7 @@ class AlgebraicSolver:
         result = self._corrected(values)
         comm = self._state.comm
         parts = [self._dofs]
-        lost = norms(comm, result, parts) < _CANCELLED * norms(comm, values, parts)
+        lost = norms(comm, result, parts) < roundoff.CANCELLED * norms(comm, values, parts)
         return self._corrected(result) if lost.any() else result
 
     def _corrected(self, values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ from numpy.linalg import norm
 
 from ... import roundoff
 from ...backend.vectors import norms, scalar, summed
+from ...limits import MOST_ITERATIONS
+from ...magnitudes import VISIBLE
 from ...solvers.planner import Planner
 from ...structure.fields import Fields, block
 from ...structure.probes import random_generator
@@ -19,9 +21,6 @@ from ..state.trace import Moved, Shown, Solved, Trace
 from .holonomic import HolonomicConstraints, holonomic_constraints
 from .rates import Rates
 from .riesz_map import RieszMap
-
-MOST_ITERATIONS = 40  # of any projection, which as a rule ceases to gain after a few
-_UNBALANCED = 1e-2  # of the data at a node: more than interpolating them explains
 
 
 class Constraints:
@@ -215,10 +214,10 @@ class Constraints:
                 normals = normal[part].reshape(-1, field.block_size)
                 velocities = mu[part].reshape(-1, field.block_size)
                 fluxes = abs((normals * velocities).sum(axis=1))
-                turned = _UNBALANCED * norm(normals, axis=1) * norm(velocities, axis=1)
+                turned = VISIBLE * norm(normals, axis=1) * norm(velocities, axis=1)
                 doubtful += np.minimum(fluxes, turned).sum()
                 sliding += turned.sum()
-            doubtful += abs(ones) @ (_UNBALANCED * abs(sources) + roundoff.SOLVE * abs(rough))
+            doubtful += abs(ones) @ (VISIBLE * abs(sources) + roundoff.SOLVE * abs(rough))
             corners = (normal * mu)[system.boundary.corners].sum()
             totals = summed(system.comm, [ones @ unmet, doubtful, corners, sliding])
             net, doubtful, corners, sliding = totals

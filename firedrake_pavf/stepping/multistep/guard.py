@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import roundoff
+from ...magnitudes import VISIBLE
 from ...schedule import GLANCE
-from ..error.norm import VISIBLE
 from ..state.memory import GuardState
 from ..state.scale import UNKNOWN, Scale
 

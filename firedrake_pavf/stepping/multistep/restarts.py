@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..error.norm import WRONG
+from ...magnitudes import WRONG
 from ..method import Method
 from ..state.memory import GuardState
 from ..state.run_state import Levels, RunState

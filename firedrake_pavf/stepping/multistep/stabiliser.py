@@ -14,13 +14,13 @@ from ufl.classes import Argument, Expr
 from ... import roundoff
 from ...backend.constants import Constant
 from ...backend.vectors import components, summed
+from ...magnitudes import SMALL
 from ...schemes.rule import Implicitness, StepRule
 from ...structure.probes import Probe, by_component
 from ...symbolic.entries import flattened, shaped
 from ...symbolic.forms import scaled, substitute, total
 from ...symbolic.splitting import is_semilinear
 from ..equation.semi_discrete import SemiDiscreteSystem
-from ..error.norm import SMALL
 from ..method import Method
 from ..state.run_state import RunState
 

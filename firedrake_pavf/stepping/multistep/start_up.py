@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ... import roundoff
-from ..error.norm import WRONG
+from ...magnitudes import WRONG
 from ..invariants.invariant import SUMMATION_NOISE
 from ..invariants.projection import Goal, Projection
 from ..invariants.transfer import transfer

@@ -3,7 +3,7 @@
 from firedrake import ConvergenceError
 
 from ... import roundoff
-from ..error.norm import VISIBLE, WRONG
+from ...magnitudes import VISIBLE, WRONG
 from ..method import Method
 from ..state.run_state import RunState
 

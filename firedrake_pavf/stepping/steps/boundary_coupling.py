@@ -6,15 +6,14 @@ from functools import cached_property
 import numpy as np
 from firedrake import ConvergenceError
 
+from ... import roundoff
 from ...backend.vectors import on_any_rank
+from ...limits import MOST_ITERATIONS
 from ...solvers.anderson import Anderson
 from ...symbolic.collocation import gauss_values, moments
 from ..equation.semi_discrete import SemiDiscreteSystem
 from .stage_forms import StageForms
 from .step import Unknowns
-
-_ROUNDS = 40  # solves, for μ to settle; a reasonable step takes under 10
-_SETTLED = 1e-14  # of the norm of a field
 
 
 class BoundaryCoupling:
@@ -50,17 +49,19 @@ class BoundaryCoupling:
             return found
         accelerated = Anderson(system.comm)
         scales = None
-        for _ in range(_ROUNDS):
+        for _ in range(MOST_ITERATIONS):
             mu = self._mu(levels, found[0])
             scales = boundary_mu.scales(mu) if scales is None else scales
             misfit = (mu[:, nodes] - mu_lift[:, nodes]) / np.where(scales > 0, scales, 1)
-            if not on_any_rank(system.comm, (abs(misfit) > _SETTLED).any()):
+            if not on_any_rank(system.comm, (abs(misfit) > roundoff.POLISHED).any()):
                 return found
             mu_lift[:, nodes] = accelerated(mu[:, nodes], misfit)
             before = found
             found = solve(mu_lift, before)
             noise, error = allowed()
-            bounds = np.maximum(_SETTLED * (system.norms(levels[-1] + found[0][0]) + noise), error)
+            bounds = np.maximum(
+                roundoff.POLISHED * (system.norms(levels[-1] + found[0][0]) + noise), error
+            )
             if all((system.norms(change) <= bounds).all() for change in found[0] - before[0]):
                 return found
         raise ConvergenceError("δH/δu on the Dirichlet boundary does not settle")

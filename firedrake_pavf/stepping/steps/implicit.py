@@ -50,7 +50,6 @@ class ImplicitStep(Step):
         self._planner = planner
         self._allowed = AllowedError(system.lengths, rule.levels)
         self._refinements = 0
-        self.mu: np.ndarray | None = None  # its mean over the last step, unless it is eliminated
         self._meter = PowerMeter(system) if system.exchanges_energy else None
         self._lender = lender if lender and lender._lends_to(self) else None
         self._build(rule)
@@ -89,7 +88,6 @@ class ImplicitStep(Step):
             self._refine(check.finer)
             found = self.solver(levels, time, found, False, allowed)
         increments, mu = found
-        self.mu = None if mu is None else mu[0]
         self._last = levels, time, found
         self.was_exact = self.solver.main.was_exact
         if self.plan.inexact and self._given is None and not self.solver.main.is_direct:
@@ -146,8 +144,8 @@ class ImplicitStep(Step):
         return dt * (weights @ powers + [0, work])
 
     def gradient_along(self, increment: np.ndarray) -> np.ndarray:
-        if self.mu is not None:
-            return self.mu
+        if (mu := self.stages()[1]) is not None:
+            return np.asarray(mu[0])
         assert self._system.elimination.canonical
         return self._system.elimination.canonical.nodal(increment)
 
@@ -167,13 +165,13 @@ class ImplicitStep(Step):
         return self.solver.main.sizes.prevented
 
     def tighten(self) -> None:
-        for solver in self.solver.all:
+        for solver in self.solver.solvers:
             solver.tighten()
 
     def _refresh(self, stretch: float | None) -> None:
         super()._refresh(stretch)
         self._allowed.reset()
-        for solver in self.solver.all:
+        for solver in self.solver.solvers:
             solver.refresh(stretch)
 
 

@@ -51,12 +51,13 @@ class StageSolver:
         self._expands &= depends_on(system.forms.operator, system.u)
         self._no_lift = np.zeros((rule.count, system.stepped.size))
         self._last_increments = self._no_lift
-        self.all = [self.main]
+        self.solvers = [self.main]
         if plan.keeps_mu and (task.apart or self._expands):
             for_mu = planner.plan(task._replace(apart=True))
             problem = StageProblem.of_one_stage(forms.problem_for_mu(for_mu), system.parameters)
             self._for_mu = replace(problem, lift=np.zeros((1, for_mu.layout.size)))
-            self.all.append(checked_solver(self._for_mu, for_mu))
+            self._mu_solver = checked_solver(self._for_mu, for_mu)
+            self.solvers.append(self._mu_solver)
 
     def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
         """Build `kept_preconditioner` for a step from `level`, if it is due."""
@@ -145,7 +146,7 @@ class StageSolver:
 
     def _solve_for_mu(self, mu_lift: np.ndarray | None, follows: bool) -> np.ndarray:
         problem = self._for_mu
-        solver = self.all[1]
+        solver = self._mu_solver
         assert problem.lift is not None
         problem.lift[:] = 0 if mu_lift is None else problem.layout.stacked(mu_lift, None)
         mu = columns(solver.solve(None, None, follows) + problem.lift, problem.layout.places[0])

@@ -12,9 +12,7 @@ from ..blocks import Pattern, ones_at
 from .library import call
 
 ORDERING = "metisnd" if "metis" in petsctools.get_external_packages() else "nd"
-# What a front of its own costs, in entries of a panel: once, and for each of its rows.
-_FRONT_COST = 20
-_ROW_COST = 1
+_FRONT_COST = 20  # of a front of its own, in entries of a panel, beside one for each of its rows
 
 
 class Tree:
@@ -109,7 +107,7 @@ def _last_pivots(parent: np.ndarray, below: np.ndarray, alone: int) -> np.ndarra
     for node, above in enumerate(parents):
         if above < alone:
             zeros = pivots[node] * (pivots[above] + rows[above] - rows[node])
-            if zeros <= _FRONT_COST + _ROW_COST * rows[node]:
+            if zeros <= _FRONT_COST + rows[node]:
                 pivots[above] += pivots[node]
                 last[node] = above
     for node in reversed(range(nodes)):
