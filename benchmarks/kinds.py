@@ -182,6 +182,10 @@ def elasticity(mesh: Any) -> Equation:
 
 def cahn_hilliard(mesh: Any) -> Equation:
     """A smooth mixture separates."""
+    return smoothed(unsmoothed_cahn_hilliard(mesh), 0.002)
+
+
+def unsmoothed_cahn_hilliard(mesh: Any) -> Equation:
     V, (x, y) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
     c = Function(V).interpolate((0.3 * cos(2 * x) + 0.2 * cos(1.5 * y)) * _hump(mesh, 1.5))
 
@@ -198,7 +202,7 @@ def cahn_hilliard(mesh: Any) -> Equation:
         F += ((mu - c**3 + c) * w - 0.1 * inner(grad(c), grad(w))) * dx
         return WeakForm(F, (z,), lambda: u.assign(z.sub(0)), degree=4, aux_indices=[1])
 
-    return smoothed(Equation(c, system, first_order), 0.002)
+    return Equation(c, system, first_order)
 
 
 def cylinder(spin_up: float) -> Equation:

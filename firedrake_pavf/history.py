@@ -1,7 +1,7 @@
 """The record of a run."""
 
 import csv
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from typing import TYPE_CHECKING, cast
@@ -18,8 +18,6 @@ from .taping.untaped_arrays import untaped
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-STANDARD_COLUMNS = ("time", "invariant", "energy")
-
 
 class History:
     """Time, the invariant, the true energy and any tracked functionals along a run.
@@ -28,17 +26,14 @@ class History:
     entry is from before the first step, unless ``save_at`` chose the times. A system with
     dissipation, a source, or Dirichlet data that bring in power also has the columns
     ``"dissipated"`` and ``"supplied"``, and a run with a tolerance has ``"dt"``, the last step's
-    length. Every rank holds all of it.
+    length. At an odd order, or after a damped start, ``"numerical_dissipation"`` is the part of
+    ``"dissipated"`` that damping has removed. Every rank holds all of it.
     """
 
-    def __init__(self, functionals: Iterable[str], comm: MPI.Comm, own: Iterable[str] = ()) -> None:
-        functionals = list(functionals)
-        self._own = (*STANDARD_COLUMNS, *own)
-        self._budget = [name for name in ("dissipated", "supplied") if name in self._own]
-        for name in functionals:
-            if name in self._own:
-                raise ValueError(f"The history already has a column {name!r}. Choose another name.")
-        self._columns: dict[str, list[float]] = {n: [] for n in (*self._own, *functionals)}
+    def __init__(self, functionals: Iterable[str], comm: MPI.Comm, own: Iterable[str]) -> None:
+        self._own: tuple[str, ...] = ()
+        self._columns: dict[str, list[float]] = {name: [] for name in functionals}
+        self._take_up(own)
         self._comm = comm
         self._source: Callable[[], AdjFloat | None] = lambda: None
 
@@ -55,10 +50,10 @@ class History:
             last = source() if annotate_tape() else None
             self._source = lambda: last
 
-    def _append(self, row: Iterable[float]) -> None:
-        row = list(row)
-        if len(row) > len(self._columns) and not self._budget:
-            self._add_budget()
+    def _append(self, own: Mapping[str, float], functionals: Iterable[float]) -> None:
+        if any(name not in self._own for name in own):
+            self._take_up(own)
+        row = [*(own.get(name, 0.0) for name in self._own), *functionals]
         for column, value in zip(self._columns.values(), row, strict=True):
             column.append(value)
 
@@ -68,14 +63,16 @@ class History:
             for column in self._columns.values():
                 column.pop()
 
-    def _add_budget(self) -> None:
-        """New Dirichlet data have opened a boundary, through which nothing had passed so far."""
-        self._budget = ["dissipated", "supplied"]
-        count = len(STANDARD_COLUMNS)
-        columns = list(self._columns.items())
-        added = [(n, [0.0] * len(self)) for n in self._budget]
-        self._own = (*STANDARD_COLUMNS, *self._budget, *self._own[count:])
-        self._columns = dict([*columns[:count], *added, *columns[count:]])
+    def _take_up(self, own: Iterable[str]) -> None:
+        """Have these columns before the user's. One that is new has been zero so far."""
+        users = self.names[len(self._own) :]
+        own = tuple(own)
+        if taken := [name for name in users if name in own]:
+            raise ValueError(f"The history already has a column {taken[0]!r}. Choose another name.")
+        zeros = [0.0] * len(self._columns.get("time", ()))
+        self._columns = {name: self._columns.get(name, [*zeros]) for name in (*own, *users)}
+        self._own = own
+        self._budget = [name for name in ("dissipated", "supplied") if name in own]
 
     def __len__(self) -> int:
         return len(self._columns["time"])

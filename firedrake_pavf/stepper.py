@@ -22,7 +22,7 @@ from .running.event_location import EventLocator
 from .running.keepers import Keeper
 from .running.paraview import ParaViewWriter
 from .running.progress import Progress, compiler_notice
-from .running.records import RowWriter, SaveAt
+from .running.records import RowWriter, SaveAt, own_columns
 from .running.run import Run, checked_step_size
 from .running.settings import checked_accuracy, checked_save_times, checked_stops
 from .running.stepping import Stepping
@@ -242,14 +242,15 @@ class TimeStepper:
         notice = compiler_notice(run.comm, progress)
         with notice():
             state = run.catch_up(end)
-        own = ["dissipated", "supplied"] if run.discretisation.has_budget else []
-        history = History(functionals or {}, run.comm, [*own, "dt"] if accuracy else own)
+        history = History(functionals or {}, run.comm, own_columns(run, bool(accuracy)))
         start = scalar(self.t)
         whole, part = plan(start, end, state.dt)
         stops = checked_stops(() if stops is None else stops, start, end)
         controller: Controller = FixedSteps(self._stepping, stops)
+        times = checked_save_times(() if save_at is None else save_at, start, end, run.steps > 0)
         if accuracy:
-            controller = AdaptiveSteps(self._stepping, accuracy, end)
+            looks = times if until is None else None
+            controller = AdaptiveSteps(self._stepping, accuracy, end, looks)
         count = None if accuracy or stops else whole + bool(part)
         steps = steps_of(
             run, controller, end, stops, Progress(start, end, count, run.comm, progress)
@@ -269,7 +270,6 @@ class TimeStepper:
                 raise ValueError(
                     "save_at takes the place of record_every and output_every. Leave those out."
                 )
-            times = checked_save_times(save_at, start, end, resumes=run.steps > 0)
             sampler = SaveAt(run, times, record)
             actions = sampler.actions
             keepers.append(sampler)
@@ -318,7 +318,8 @@ class TimeStepper:
     def dissipated(self) -> float:
         """The energy that the dissipation has removed since the start: ∫r(μ, μ) dt.
 
-        For a polarised scheme the integral runs between the mean times of the first and the present
+        It includes what damped steps have removed, which the history also shows by itself. For a
+        polarised scheme the integral runs between the mean times of the first and the present
         levels, which are those of Hp.
         """
         return self._run.recorder.refused(reports.budget(self._run)[0], "dissipated()")

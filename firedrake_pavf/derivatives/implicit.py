@@ -9,7 +9,6 @@ import numpy as np
 from ..schemes.rule import Implicitness
 from ..stepping.state.trace import Stepped
 from ..stepping.steps.stage_forms import StageForms
-from ..symbolic.collocation import by_parts, gauss_values, moments
 from ..symbolic.forms import depends_on
 from .data import BoundaryMuValues, Data, boundary_mu_varies
 from .equations import Equation, Known, sampled, spares_mu
@@ -58,7 +57,7 @@ class _StepEquations:
         forms = self._forms
         equation = self._equation
         layout = equation.layout
-        middle = step.time + rule.levels * step.dt / 2
+        middle = forms.clock_start(step.time, step.dt) + rule.levels * step.dt / 2
         settings = [
             *linearisation.at(middle, step.dt),
             *zip(rule.weighing, step.weights, strict=True),
@@ -125,15 +124,15 @@ class _StepEquations:
 
         if not linearisation.system.forms.mass_varies:
             return over_the_weight(None)
-        count = self._rule.count
+        tableau = self._rule.tableau
         states = self._forms.states(levels, increments)
-        points = zip(moments(count, count).T, gauss_values(count), states, strict=True)
+        points = zip(tableau.moments.T, tableau.values, states, strict=True)
         return Sum(np.outer(weights, row) @ over_the_weight(x) for weights, row, x in points)
 
 
 def _lift(linearisation: LinearisationPoint, step: Stepped, start: Node) -> Node:
     """The increments on the Dirichlet nodes."""
-    fractions, weights = by_parts(step.rule.count)
+    fractions, weights = step.rule.tableau.by_parts
     times = step.time + fractions * step.rule.levels * step.dt
     data = (Data.of(linearisation).imposed(linearisation, start, time) for time in times)
     return Sum(column[:, None] @ (x - start) for column, x in zip(weights.T, data, strict=True))

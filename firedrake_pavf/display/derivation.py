@@ -11,6 +11,7 @@ from ufl.classes import Expr
 
 from ..schemes import AVF, PAVF, Scheme
 from ..schemes.rule import Composition, Hamiltonian, Implicitness, StepRule
+from ..symbolic.damping import reach
 from ..symbolic.forms import differentiate, scaled, substitute, terminals, total
 from ..system import HamiltonianSystem, prepared_forms
 from .integrands import Translator, entry_names, field_names, given_name
@@ -89,6 +90,8 @@ class _Derivation:
     def sections(self) -> Iterator[Section]:
         rule = self._rule
         yield Section(f"{type(self._scheme).__name__}, of order {rule.order}.")
+        if rule.tableau.damping:
+            yield Section(f"It is the scheme of order {rule.order + 1} below, with damping.")
         yield Section("The Hamiltonian:", _equation(named("H"), self._write(self._forms.H)))
         if rule.composition or rule.stages:
             derivative = self._write(differentiate(self._forms.H, self._u, self._w), self._w)
@@ -99,6 +102,8 @@ class _Derivation:
             yield from self._collocation(rule.stages.count)
         else:
             yield from self._second_order()
+        if rule.tableau.damping:
+            yield self._damping()
         yield from self._remarks()
 
     def _second_order(self) -> Iterator[Section]:
@@ -157,6 +162,18 @@ class _Derivation:
         yield Section(
             "A step solves these equations at all Gauss points together, for all test functions:",
             *self._for_rates(self._named(self._fields, "[i]"), "[i]", _STAGE_G),
+        )
+
+    def _damping(self) -> Section:
+        tableau = self._rule.tableau
+        return Section(
+            "To damp, the mass form, the operators and the source are taken at the points c below. "
+            "With U the mean of u and Z the last Legendre coefficient of dt*udot, the last "
+            "coefficient of DH gains D, and the step loses the energy D(Z):",
+            _DAMPING,
+            _values("gamma", [tableau.damping]),
+            _values("b", [reach(tableau)]),
+            _values("c", tableau.quadrature[0]),
         )
 
     def _splitting(self, composition: Composition) -> Iterator[Section]:
@@ -259,6 +276,10 @@ _UPDATE = Written(
 _MEAN = Written(
     "DH[i](w) = ∫₀¹ l[i](xi) * dH(u(t + xi*dt); w) dxi / a[i]",
     r"\overline{D}H^i(w) = \frac{1}{a^i} \int_0^1 l^i(\xi) dH(u(t + \xi \Delta t); w) \, d\xi",
+)
+_DAMPING = Written(
+    "D(w) = gamma * (dH(U + b*Z; w) - dH(U - b*Z; w)) / (2*b)",
+    r"D(w) = \gamma \frac{dH(U + bZ; w) - dH(U - bZ; w)}{2b}",
 )
 _CHAIN_RULES = (
     Written(

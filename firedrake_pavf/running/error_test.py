@@ -15,8 +15,9 @@ from ..stepping.state.run_state import Motion, RunState
 from ..stepping.steps.differences import STEPS, Differences
 from ..stepping.steps.step import TakenStep
 from .error_weights import ErrorWeights, Tolerance, change_in
-from .step_size import MINOR
+from .step_size import AIM, MINOR
 from .tolerance_floor import ToleranceFloor
+from .transients import Transients
 
 _TRUSTED_GAIN = 1e3  # of round-off in a first step; a stiffer one must be reached by shorter ones
 _WORST_JITTER = 1e-4  # of a step's change, that may be put down to the round-off in t
@@ -66,6 +67,8 @@ class ErrorTest:
         self._tolerance = tolerance
         self._least = least
         self._floor = floor
+        self._tableau = tableau = method.rule.tableau
+        self._transients = Transients(estimator, tableau, tolerance.angle)
         self._accepted = self._tried = Differences()
         self._last: _Measurement | None = None
         self._measured_length = 0.0
@@ -79,6 +82,7 @@ class ErrorTest:
 
     def accept(self) -> None:
         self._accepted = self._tried
+        self._transients.is_passing = self._last is None
 
     def reject(self, factor: float) -> None:
         """The next try is shorter by this factor."""
@@ -87,17 +91,18 @@ class ErrorTest:
         self.solves = factor * self.solves
 
     def __call__(
-        self, state: RunState, step: TakenStep, leniency: np.ndarray | float = 0.0
+        self, state: RunState, step: TakenStep, reach: float, leniency: np.ndarray | float = 0.0
     ) -> tuple[Motion, float]:
         """The motion after a `step` from `state`, and its error as a multiple of what is allowed.
 
-        A replay gives the `leniency` of the recorded step.
+        The user next looks at the solution at `reach` after the step's start. A replay gives the
+        `leniency` of the recorded step.
         """
         norms = self._system.norms
         self._tried = self._accepted.after(step.increments, step.length)
         differences = np.full_like(self._least, np.nan)
         if len(self._tried.rows) == STEPS:
-            differences = self._tried.indicated_error(len(step.increments), norms)
+            differences = self._tried.indicated_error(self._tableau, norms)
         moved = change_in(step, norms)
         last = self._last
         likely = None
@@ -118,7 +123,7 @@ class ErrorTest:
                 if self._step.plan.inexact:
                     self._allow(weights, moved, last.noise)
                 return motion, likely
-        motion, error_ratio = self._measured(state, step, moved, differences, leniency)
+        motion, error_ratio = self._measured(state, step, moved, differences, reach, leniency)
         self._covered = 0
         if likely is not None:
             has_held = error_ratio <= 2 * max(likely, MINOR)
@@ -131,6 +136,7 @@ class ErrorTest:
         step: TakenStep,
         moved: np.ndarray,
         differences: np.ndarray,
+        reach: float,
         leniency: np.ndarray | float,
     ) -> tuple[Motion, float]:
         estimator = self._estimator
@@ -152,7 +158,18 @@ class ErrorTest:
             errors, whole, round_off, change, variation, moved, noise, differences
         )
         self._measured_length = abs(step.length)
-        return motion, weights.error_ratios([errors], round_off)[0]
+        error_ratio = weights.error_ratios([errors], round_off)[0]
+        if error_ratio <= 1 or not self._tableau.damping:
+            return motion, error_ratio
+        lasting = self._transients.lasting(step, reach, self.solves)
+        if lasting is None:
+            return motion, error_ratio
+        self._last = None  # No other step is like this one.
+        errors, change = lasting
+        state = state._replace(motion=state.motion._replace(largest=motion.largest))
+        motion, weights = self._weights(state, step, change, variation, leniency)
+        # A longer step would make the transient last longer.
+        return motion, min(error_ratio, max(weights.error_ratios([errors], round_off)[0], AIM))
 
     def _allow(self, weights: ErrorWeights, moved: np.ndarray, noise: np.ndarray) -> None:
         allowed = weights.largest * quotient(moved, self.change + roundoff.TINY) + noise

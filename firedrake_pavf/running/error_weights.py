@@ -10,7 +10,7 @@ from .. import roundoff
 from ..magnitudes import SMALL, WRONG
 from ..stepping.state.run_state import Motion
 from ..stepping.steps.step import TakenStep
-from ..symbolic.collocation import error_constant
+from ..symbolic.collocation import Tableau
 
 _FADED = 1e-7  # of a field's largest motion: a decay is followed this far, as each e-fold costs
 _FAST_TOLERANCES = 20  # the size of modes that may lose their phase, as that error does not add up
@@ -55,11 +55,11 @@ class ErrorWeights(NamedTuple):
 class Tolerance:
     """The error may grow by `relative` times the distance that the solution moves."""
 
-    def __init__(self, relative: float, order: int, damped: bool) -> None:
+    def __init__(self, relative: float, tableau: Tableau, damped: bool) -> None:
         self.relative = relative
-        self._order = order
+        self._order = order = tableau.order
         # The step of an oscillator that meets the tolerance, in radians.
-        self.angle = min((relative / error_constant(order // 2)) ** (1 / order), 1.0)
+        self.angle = min((relative / tableau.error_constant) ** (1 / order), 1.0)
         self.per_step = relative * self.angle / (_FILTERED if order > 2 else 1)
         fast = relative if damped else max(min(_FAST_TOLERANCES * relative, SMALL), relative)
         self.for_fast_modes = fast / self.per_step

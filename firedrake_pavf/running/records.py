@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol
 
 from .. import roundoff
@@ -10,7 +10,7 @@ from ..backend.vectors import scalar
 from ..stepping.state.horizon import is_beyond, same_time
 from ..stepping.state.run_state import RunState
 from .loop import Action
-from .reports import columns
+from .reports import Columns, columns
 from .run import Run
 from .side_steps import SideSteps
 
@@ -18,9 +18,20 @@ from .side_steps import SideSteps
 class Rows(Protocol):
     """What a run needs of a `History`."""
 
-    def _append(self, row: Iterable[float]) -> None: ...
+    def _append(self, own: Mapping[str, float], functionals: Iterable[float]) -> None: ...
 
     def _drop_last(self, is_discarded: Callable[[float], bool]) -> None: ...
+
+
+def own_columns(run: Run, with_dt: bool) -> list[str]:
+    """The names of the stepper's own columns, for the run as it is now."""
+    assert run.state
+    names = ["time", "invariant", "energy"]
+    if run.discretisation.has_budget:
+        names += ["dissipated", "supplied"]
+    if run.discretisation.method.rule.tableau.damping or run.state.budget.numerical:
+        names.append("numerical_dissipation")
+    return [*names, "dt"] if with_dt else names
 
 
 class RowWriter:
@@ -35,19 +46,19 @@ class RowWriter:
         self._with_dt = with_dt
         self._first_step = run.steps
 
-    def own(self, found: list[float] | None = None) -> list[float]:
-        """The stepper's own columns after the time, from those that were `found` or the present."""
+    def own(self, found: Columns | None = None) -> dict[str, float]:
+        """The stepper's own columns, from those that were `found` or else the present ones."""
         run = self._run
         if found is None:
             with run.protected():
                 found = columns(run.discretisation, run.completed(run.state))
         length = run.clock.length if run.steps > self._first_step else 0.0
-        row = found if run.discretisation.has_budget else found[:2]
-        return [*row, length] if self._with_dt else row
+        values = {"time": scalar(run.t), **found._asdict(), "dt": length}
+        return {name: values[name] for name in own_columns(run, self._with_dt)}
 
-    def __call__(self, own: list[float] | None = None) -> None:
-        row = [scalar(self._run.t), *(own or self.own())]
-        self._rows._append([*row, *(float(functional()) for functional in self._functionals)])
+    def __call__(self, own: dict[str, float] | None = None) -> None:
+        own = (own or self.own()) | {"time": scalar(self._run.t)}
+        self._rows._append(own, [float(functional()) for functional in self._functionals])
 
     def discard_after(self, time: float, dt: float) -> None:
         self._rows._drop_last(lambda recorded: is_beyond(recorded, time, dt, roundoff.SINGLE))
@@ -93,7 +104,7 @@ class SaveAt:
                 side = self._side_steps(time, side)
                 self._save(self._record.own(self._side_steps.columns(side)), side.after)
 
-    def _save(self, own: list[float], state: RunState) -> None:
+    def _save(self, own: dict[str, float], state: RunState) -> None:
         with self._run.showing(state):
             self._saved = state.time
             self._record(own)

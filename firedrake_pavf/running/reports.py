@@ -1,6 +1,7 @@
 """What a run can say about its state, its error and its solvers."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -10,16 +11,30 @@ from ..stepping.discretisation import Discretisation
 from ..stepping.error.norm import quotient
 from ..stepping.initial import shown
 from ..stepping.state.run_state import Levels, RunState
+from ..stepping.steps.step import TakenStep
+from .rough_start import step_from
 from .run import Run
 from .stepping import Stepping
 
 
-def columns(discretisation: Discretisation, state: RunState) -> list[float]:
-    """The invariant of a completed state, its true energy, and what was dissipated and supplied."""
+class Columns(NamedTuple):
+    """What the history holds of a state."""
+
+    invariant: float
+    energy: float
+    dissipated: float
+    supplied: float
+    numerical_dissipation: float
+
+
+def columns(discretisation: Discretisation, state: RunState) -> Columns:
+    """Those of a completed state."""
     method = discretisation.integrator.active(state)
     value = method.checked_value(state)
     is_energy = discretisation.method.k == 1 and not state.budget.size
-    return [value, value if is_energy else method.energy(state), *state.budget.reported.tolist()]
+    energy = value if is_energy else method.energy(state)
+    dissipated, supplied = state.budget.reported.tolist()
+    return Columns(value, energy, dissipated, supplied, state.budget.numerical)
 
 
 def budget(run: Run) -> list[float]:
@@ -45,9 +60,9 @@ def error_estimate(run: Run) -> float:
     with run.protected(), discretisation.work.uncounted():
         state = run.current()
         try:
-            _, state, step = run.move or discretisation.integrator.step(state)
+            _, state, step = run.move or step_from(discretisation, state)
             estimator = discretisation.estimator(state)
-            error = estimator.error(step)
+            error = _damped_error(discretisation, step) if step.is_damped else estimator.error(step)
         except ConvergenceError:
             return math.inf
         method = discretisation.integrator.active(state)
@@ -62,6 +77,14 @@ def error_estimate(run: Run) -> float:
         return float(quotient(norm(error), sizes).max())
 
 
+def _damped_error(discretisation: Discretisation, step: TakenStep) -> np.ndarray:
+    """By step doubling, for the damped steps that have taken the place of one."""
+    start = RunState([step.before], step.time, step.length)
+    aside = discretisation.aside
+    halves = aside.step(start, step.length / 2, step.length / 2, is_damped=True).after
+    return (step.after - halves.values) / (1 - 0.5 ** (aside.method.rule.order - 1))
+
+
 def decisions(stepping: Stepping) -> list[Decision]:
     """How the next step will be solved, and why."""
     run = stepping.run
@@ -71,6 +94,8 @@ def decisions(stepping: Stepping) -> list[Decision]:
     name = type(discretisation.scheme).__name__
     kind = f"{rule.levels} levels, started and guarded by steps of AVF()"
     kind = "one level" if rule.levels == 1 else kind
+    if rule.tableau.damping:
+        kind += f", which shrinks the fastest modes by rho_inf = {rule.rho_inf:g}"
     first = Decision("Scheme", f"{name}, of order {rule.order}, with {kind}")
     if run.state and run.state.memory.fallen_back:
         first = Decision("Scheme", "Furihata, of order 2", f"{name} has given up")

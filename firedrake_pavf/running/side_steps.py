@@ -6,9 +6,9 @@ from .. import roundoff
 from ..backend.vectors import write
 from ..stepping.integrator import Move
 from ..stepping.state.horizon import same_time
-from ..stepping.state.run_state import RunState
+from ..stepping.state.run_state import Onset, RunState
 from .remedies import with_remedy
-from .reports import columns
+from .reports import Columns, columns
 from .run import Run
 
 
@@ -41,11 +41,11 @@ class SideSteps:
             self._length = time - state.time - state.motion.lag
         uncounted = discretisation.work.uncounted()
         with run.protected(), uncounted, with_remedy(discretisation, state, run.steps):
-            move = discretisation.aside.step(state, self._length)
+            move = discretisation.aside.step(state, self._length, is_damped=step.is_damped)
         motion = state.motion._replace(lag=0.0)
         return move._replace(after=move.after._replace(time=time, motion=motion))
 
-    def columns(self, side: Move) -> list[float]:
+    def columns(self, side: Move) -> Columns:
         """The invariant, the energy and the budget at the end of a `side` step."""
         run = self._run
         discretisation = run.discretisation
@@ -58,8 +58,8 @@ class SideSteps:
             after = run.completed(run.state)
             share = (side.after.time - step.time) / step.length
             ends = [columns(discretisation, x) for x in (before if before.start else after, after)]
-            invariant, _, *budget = (np.array([1 - share, share]) @ ends).tolist()
-            return [invariant, discretisation.method.energy(side.after), *budget]
+            between = Columns(*(np.array([1 - share, share]) @ ends).tolist())
+            return between._replace(energy=discretisation.method.energy(side.after))
 
     def end_at(self, side: Move) -> None:
         """Let the last step end where a `side` step from its start does."""
@@ -71,7 +71,10 @@ class SideSteps:
             # A step taken again differs by round-off, but must still pass its event.
             length = (1 + roundoff.ACCUMULATED) * side.step.length
             with with_remedy(run.discretisation, before, run.steps):
-                new = run.discretisation.integrator.step(before, length).after
+                integrator = run.discretisation.integrator
+                new = integrator.step(before, length, is_damped=side.step.is_damped).after
+        # A step that is cut short may leave a rough start as rough as it was.
+        new = new._replace(onset=Onset(before.onset.is_pending))
         run.move = Move(before, run.commit(new._replace(scale=after.scale)), side.step)
         write(run.t, np.array([new.time]))
         run.clock.note_step(before.values, new.values, side.step.length, is_ahead=False)

@@ -56,7 +56,7 @@ class StepCheck:
         differences = Differences()
         for each in recent:
             differences = differences.after(each.increments, each.length)
-        indicated = differences.indicated_error(len(step.increments), norms)
+        indicated = differences.indicated_error(method.rule.tableau, norms)
         if len(step.increments) > 1:
             # A stiff mode can be the same in every step, and then shows only in the last stage.
             indicated = np.maximum(indicated, _SUSPECT / _GROSS * norms(step.increments[-1]))
@@ -76,8 +76,9 @@ class StepCheck:
 
 
 def _is_broken(last: TakenStep, step: TakenStep) -> bool:
-    """Whether u or the direction of time has been changed between two steps."""
-    return step.length / last.length < 0 or not np.array_equal(step.before, last.after)
+    """Whether u, the scheme or the direction of time has been changed between two steps."""
+    is_other = last.is_damped or step.is_damped or step.length / last.length < 0
+    return is_other or not np.array_equal(step.before, last.after)
 
 
 def _checked_error(
@@ -108,7 +109,7 @@ def _checked_error(
     if error < _GROSS:
         if error < _ADDS_UP or error * count < 1:
             return error
-        halves, quarters = (estimator.retaken(step, n, allowed)[-1] for n in (2, 4))
+        halves, quarters = (estimator.retaken(step, n, allowed)[-1].after for n in (2, 4))
         # Shorter steps do not help modes that are far too fast, whose errors do not add up.
         if relative(halves - quarters) > error / 2:
             return error
@@ -118,7 +119,7 @@ def _checked_error(
         length *= step_factor(left / SMALL, method.rule.order)
         trial = step.cut_to(length)
         with suppress(ConvergenceError, NegativeDissipation):
-            trial = trial._replace(after=estimator.retaken(trial, 1, INEXACT * allowed)[0])
+            (trial,) = estimator.retaken(trial, 1, INEXACT * allowed)
             left = relative(estimator.error(trial, INEXACT * allowed))
         if left < SMALL:
             break

@@ -42,16 +42,16 @@ class StepControl:
         integrator = discretisation.integrator
         assert isinstance(integrator, OneLevelIntegrator)
         method = integrator.method
-        order = method.rule.order
+        tableau = method.rule.tableau
         estimator = discretisation.estimator(state)
-        tolerance = Tolerance(accuracy.relative, order, method.system.forms.damps_fast_modes)
+        tolerance = Tolerance(accuracy.relative, tableau, method.system.forms.damps_fast_modes)
         least = accuracy.absolute / accuracy.relative
         least = least * estimator.norm.units if least.any() else least
         floor = ToleranceFloor(integrator, estimator.norm, tolerance.angle)
         self._limit = None
         if method.loads:
             survey = method.loads.survey(state.time, end)
-            self._limit = LoadLimit(method.loads, survey, order // 2, tolerance.per_step)
+            self._limit = LoadLimit(method.loads, survey, tableau.count, tolerance.per_step)
             floor.scout(state, survey, self._limit)
         self._integrator = integrator
         self._version = method.system.version
@@ -59,10 +59,11 @@ class StepControl:
         self._end = end
         self._angle = tolerance.angle
         self._test = ErrorTest(method, estimator, tolerance, least, floor)
-        self._size = StepSize(order)
+        self._size = StepSize(tableau.order)
         self._length = math.nan  # of the last step
         self._change = np.zeros_like(least)  # of each field in it
         self._allowed = np.zeros_like(least)  # to an inexact solve in it
+        self._reach = 0.0  # from its start to the user's next look
         self._is_limited = False  # whether a stop or max_dt has cut it short
         self.rejections = 0
 
@@ -71,8 +72,12 @@ class StepControl:
         is_same = discretisation.integrator is self._integrator
         return is_same and discretisation.system.version == self._version
 
-    def step(self, state: RunState, stop: float) -> Move:
-        """The next step from a completed state towards `stop`. Its dt is the next to try."""
+    def step(self, state: RunState, stop: float, reach: float = 0.0) -> Move:
+        """The next step from a completed state towards `stop`. Its dt is the next to try.
+
+        A damped scheme need not follow transients that are over within the time `reach`.
+        """
+        self._reach = reach
         test = self._test
         solver = self._integrator.method.step
         solver.refresh()
@@ -89,7 +94,7 @@ class StepControl:
             try:
                 # A shorter step is cheaper than a finer Gauss rule in ξ, if it helps.
                 move = self._integrator.tried(state, length, self._allowed, failures < TRIES)
-                motion, error_ratio = test(state, move.step)
+                motion, error_ratio = test(state, move.step, reach)
                 cause = _TOO_LARGE
             except (ConvergenceError, NegativeDissipation) as error:
                 failures += 1
@@ -126,12 +131,13 @@ class StepControl:
         if self._limit and not all(self._limit.sees(time, length / 2) for time in halves):
             return None
         move = self._integrator.tried(state, length, recorded.allowed)
-        motion, error_ratio = self._test(state, move.step, recorded.leniency)
+        motion, error_ratio = self._test(state, move.step, recorded.reach, recorded.leniency)
         if error_ratio > SLACK:
             self._test.reject(1)
             return None
         self._test.accept()
         self._allowed = recorded.allowed
+        self._reach = recorded.reach
         self._is_limited = recorded.is_limited
         return _timed(move, motion, None, length)
 
@@ -150,7 +156,8 @@ class StepControl:
         untested = changes <= roundoff.SOLVE * sizes
         untested |= not (self._test.has_seen_an_error or self._is_limited)
         found = untested if movable[untested].any() else None
-        return Part(step.length, self._allowed, self._test.leniency, self._is_limited, found)
+        leniency = self._test.leniency
+        return Part(step.length, self._allowed, leniency, self._reach, self._is_limited, found)
 
     def _is_blowing_up(self, state: RunState) -> bool:
         """Whether the last step moved a field as far as any before, though in next to no time."""

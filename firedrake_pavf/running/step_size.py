@@ -7,7 +7,7 @@ import math
 
 from .. import roundoff
 
-_AIM = 0.5  # the error ratio at which a new dt aims
+AIM = 0.5  # the error ratio at which a new dt aims
 _CLOSE = 0.85  # the one at which a shorter dt is due
 MINOR = 0.04  # one below this decides nothing: it may be round-off, or from fast modes
 # Beyond these factors in dt, the order no longer predicts the error.
@@ -61,7 +61,7 @@ class StepSize:
 
 
 def _ideal(error_ratio: float, order: int) -> float:
-    return float((_AIM / max(error_ratio, roundoff.EPSILON)) ** (1 / (order + 1)))
+    return float((AIM / max(error_ratio, roundoff.EPSILON)) ** (1 / (order + 1)))
 
 
 def _on_ladder(factor: float) -> float:

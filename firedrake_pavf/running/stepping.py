@@ -5,10 +5,11 @@ import numpy as np
 from ..backend.vectors import write
 from ..errors import warn
 from ..stepping.integrator import Move
-from ..stepping.state.run_state import Motion, RunState
+from ..stepping.state.run_state import Motion, Onset, RunState
 from ..taping.actions import Advance
 from .keepers import Keepers
 from .remedies import with_remedy
+from .rough_start import step_from
 from .run import NO_END, Run
 from .step_check import StepCheck
 
@@ -45,13 +46,18 @@ class Stepping:
             run.horizon = NO_END
             self.fixed(None)
 
-    def fixed(self, time: float | None, *lengths: float) -> None:
-        """Take a step of dt, or of these shorter `lengths`. Without a `time`, t is not moved."""
+    def fixed(self, time: float | None, *lengths: float, may_jump: bool = False) -> None:
+        """Take a step of dt, or of these shorter `lengths`, after which the data `may_jump`.
+
+        Without a `time`, t is not moved.
+        """
         run = self.run
         discretisation = run.discretisation
         state = self.begin()._replace(motion=Motion())
         with with_remedy(discretisation, state, run.steps):
-            move = discretisation.integrator.step(state, *lengths)
+            move = step_from(discretisation, state, *lengths)
+        if may_jump:
+            move = move._replace(after=move.after._replace(onset=Onset(True)))
         discretisation.integrator.active(move.after).check_drift(move.after)
         if not lengths:
             self._check(discretisation, move, run.steps + 1)
@@ -60,7 +66,8 @@ class Stepping:
             return
         self.accept(move, time)
         if run.recorder:
-            run.recorder.moved(Advance(state.time, state.dt, move.after.verdict(state), lengths))
+            verdict = move.after.verdict(state)
+            run.recorder.moved(Advance(state.time, state.dt, verdict, lengths, move.step.is_damped))
 
     def begin(self) -> RunState:
         """The state from which to step."""

@@ -50,17 +50,23 @@ def steps_of(
     run: Run, controller: Controller, end: float, stops: Sequence[float], progress: Progress
 ) -> Steps:
     """Steps until t is exactly `end`, of which one ends on each of the `stops`."""
-    ends = [*stops, end]
-    sign = math.copysign(1, end - scalar(run.t))
+    sign = end - scalar(run.t)
     with progress:
         while (now := scalar(run.t)) != end:
-            ahead = bisect_left(stops, True, key=partial(is_beyond, second=now, dt=sign, level=0))
-            if controller.step(now, ends[ahead]):
+            stop = _next_of(stops, now, sign, end)
+            if controller.step(now, stop):
                 now = scalar(run.t)
                 progress(now)
                 yield now == end
             else:
-                run.t.assign(ends[ahead])
+                run.t.assign(stop)
+
+
+def _next_of(times: Sequence[float], now: float, sign: float, default: float) -> float:
+    """The first of the sorted `times` that is beyond `now`, in the direction of `sign`."""
+    is_ahead = partial(is_beyond, second=now, dt=math.copysign(1, sign), level=0)
+    ahead = bisect_left(times, True, key=is_ahead)
+    return times[ahead] if ahead < len(times) else default
 
 
 class FixedSteps:
@@ -92,19 +98,26 @@ class FixedSteps:
         lengths = [self._part] if self._count > self._whole else []
         with run.protected():
             boundary = run.discretisation.system.boundary
-            if left == 1 and boundary.moving and stop in self._stops:
+            may_jump = left == 1 and stop in self._stops
+            if may_jump and boundary.moving:
                 margin = math.copysign(time_roundoff(time, dt), dt)
                 if boundary.jump(time, margin):
                     # A step would spread the jump over its length, so one of no length crosses it.
                     lengths = [time - now - margin, 2 * margin]
-            self._stepping.fixed(time, *lengths)
+            self._stepping.fixed(time, *lengths, may_jump=may_jump)
         return True
 
 
 class AdaptiveSteps:
-    """The `Controller` for steps that meet a tolerance. It puts the next length to try into dt."""
+    """The `Controller` for steps that meet a tolerance. It puts the next length to try into dt.
 
-    def __init__(self, stepping: Stepping, accuracy: Accuracy, end: float) -> None:
+    Between stops the user looks at the solution at the times `looks`, or with None, at any time.
+    """
+
+    def __init__(
+        self, stepping: Stepping, accuracy: Accuracy, end: float, looks: Sequence[float] | None
+    ) -> None:
+        self._looks = looks
         self._stepping = stepping
         self._accuracy = accuracy
         self._end = end
@@ -135,7 +148,7 @@ class AdaptiveSteps:
         if not (self._control and self._control.suits(discretisation)):
             self._control = StepControl(discretisation, self._accuracy, state, self._end)
         try:
-            move = self._control.step(state, stop)
+            move = self._control.step(state, stop, self._reach(state.time, stop))
         finally:
             stepping.rejected_steps += self._control.rejections
         discretisation.method.check_drift(move.after)
@@ -145,3 +158,9 @@ class AdaptiveSteps:
             part = self._replays.note(self._control.part(move.step))
             run.recorder.moved(Chosen(state.time, part, self._replays, [part]))
         write(run.dt, np.array([move.after.dt]))
+
+    def _reach(self, now: float, stop: float) -> float:
+        """The time until the user's next look."""
+        if self._looks is None:
+            return 0.0
+        return min(_next_of(self._looks, now, stop - now, stop) - now, stop - now, key=abs)

@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral
 from typing import ClassVar
 
 from ufl import Form
 from ufl.classes import Argument, Coefficient, Expr
 
-from ..symbolic.collocation import Sampling
+from ..symbolic.collocation import Sampling, Tableau
 from ..symbolic.forms import substitute
 
 Gradient = Callable[[Sequence[Expr], Expr, Argument], Form]
@@ -79,7 +79,8 @@ class StepRule:
         m(δ, v) = k dt (b(state; μ, v) − r(state; μ, v) + f(state; v))
         m(μ, w) = K(Σ weights[j] U[j] + implicit δ, w) + gradient(U, δ, w)
 
-    K is the Hessian of the quadratic part of H. The callables take the k levels U.
+    K is the Hessian of the quadratic part of H. The callables take the k levels U. For a one-level
+    rule, a `rho_inf` below 1 adds the term of `symbolic.damping`.
     """
 
     implicitness: Implicitness
@@ -89,6 +90,7 @@ class StepRule:
     state: Callable[[Sequence[Expr], Expr], Expr]
     invariant: Callable[..., Form]
     conservative: bool = True
+    rho_inf: float = 1.0
     stages: Stages | None = None  # if given, these make the step, in place of the equations above
     composition: Composition | None = None  # or else this
     # If given, K is the Hessian of this form, and the step leaves the algebraic fields as they are.
@@ -111,6 +113,16 @@ class StepRule:
         """The number of stages."""
         return self.stages.count if self.stages else 1
 
+    @cached_property
+    def tableau(self) -> Tableau:
+        """That of the stages. For a composition, the one of its order, whose errors are alike."""
+        count = self.composition.order // 2 if self.composition else self.count
+        return Tableau(count, self.rho_inf)
+
+    def finer(self) -> "StepRule | None":
+        """The `refined` rule, with the damping of this one."""
+        return self.refined and replace(self.refined(), rho_inf=self.rho_inf)
+
     @property
     def weighs_levels(self) -> bool:
         """Whether the quadratic part of H enters through `weights` alone."""
@@ -118,9 +130,7 @@ class StepRule:
 
     @property
     def order(self) -> int:
-        if self.composition:
-            return self.composition.order
-        return 2 * self.count
+        return self.tableau.order
 
 
 class Scheme(ABC):
@@ -136,7 +146,7 @@ class Scheme(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class SchemeWithOrder(Scheme):
-    """A one-level scheme that exists at several even orders."""
+    """A one-level scheme that exists at several orders."""
 
     order: int = 2
     _ORDERS: ClassVar[tuple[int, ...]] = (2, 4, 6, 8)
@@ -146,10 +156,8 @@ class SchemeWithOrder(Scheme):
         if isinstance(self.order, bool) or not isinstance(self.order, Integral):
             raise TypeError(f"order must be an integer: {orders}. Got {self.order!r}.")
         if self.order not in self._ORDERS:
-            raise ValueError(
-                f"order={self.order} is not available. The schemes are symmetric in time, so "
-                f"their order is even: use {orders}."
-            )
+            others = "" if 1 in self._ORDERS else " Only AVF has odd orders, which damp fast modes."
+            raise ValueError(f"order={self.order} is not available: use {orders}.{others}")
 
     def _describe(self) -> dict[str, object]:
         return super()._describe() | ({} if self.order == 2 else {"order": int(self.order)})

@@ -115,7 +115,7 @@ class Discretisation:
         rule = stabilised(system, self.scheme._rule(system.hamiltonian))
         self._install(Method(manifold, rule, self.planner, self.warner))
         self.inputs = Inputs(self.method)
-        self.has_budget |= system.has_budget
+        self.has_budget |= system.has_budget or bool(rule.tableau.damping)
         self.is_damaged = False
 
     def _install(self, method: Method) -> None:

@@ -7,7 +7,7 @@ from ..errors import Warner
 from ..magnitudes import SMALL
 from .integrator import Integrator
 from .manifold.manifold import Manifold
-from .state.run_state import Change, Impulse, RunState
+from .state.run_state import Change, Impulse, Onset, RunState
 from .state.trace import Combined, Imposed
 
 _OFF_CONSTRAINTS = 5e-2  # of a field: more than interpolation leaves on a coarse mesh
@@ -62,11 +62,11 @@ def started(
     if warner and is_checked and differ(settled[0], imposed[0], _OFF_CONSTRAINTS, system.stepped):
         warner.once("constraints", _OFF_THE_CONSTRAINTS)
 
-    state = integrator.init(settled, time, given.dt, before)
+    state = integrator.init(settled, time, given.dt, before)._replace(onset=Onset(True))
     if before and change is Change.DT:
         state = state._replace(scale=before.scale, motion=before.motion)
     if before and change is not Change.STATE:
-        state = state._replace(impulse=before.pending_impulse)
+        state = state._replace(impulse=before.pending_impulse, onset=Onset(True, before.onset.pace))
     if jumps:
         work = method.energy(state) - method.energy(given)
         state = state._replace(budget=state.budget.adjusted(np.array([0, work])))

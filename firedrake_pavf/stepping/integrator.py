@@ -29,8 +29,11 @@ class Integrator(Protocol):
     def completed(self, state: RunState) -> RunState:
         """`state`, with all the levels and initial values that its invariant needs."""
 
-    def step(self, state: RunState, *lengths: float) -> Move:
-        """A step of dt, or a shorter one in these parts that leaves dt and the invariant be."""
+    def step(self, state: RunState, *lengths: float, is_damped: bool = False) -> Move:
+        """A step of dt, or a shorter one in these parts that leaves dt and the invariant be.
+
+        If it `is_damped`, several L-stable steps take the place of each part.
+        """
 
     def active(self, state: RunState | None) -> Method:
         """The method that steps from `state`. It is another than `method` after a fallback."""

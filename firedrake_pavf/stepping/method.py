@@ -1,7 +1,9 @@
 """A scheme applied to a system: its step, its invariant, and the projections between them."""
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,11 +30,24 @@ from .steps.implicit import ImplicitStep
 from .steps.step import Step
 
 
+class NextLevel(NamedTuple):
+    """A new level, the budget up to it, and the step that knows its stages."""
+
+    level: np.ndarray
+    budget: EnergyBudget
+    step: Step
+
+
 class Method:
     """Computes the level that follows k others, and evaluates what that conserves."""
 
     def __init__(
-        self, manifold: Manifold, rule: StepRule, planner: Planner, warner: Warner
+        self,
+        manifold: Manifold,
+        rule: StepRule,
+        planner: Planner,
+        warner: Warner,
+        lender: ImplicitStep | None = None,
     ) -> None:
         system = manifold.system
         self.manifold = manifold
@@ -55,7 +70,8 @@ class Method:
                 "option out."
             )
         self.projects = self.conservative and bool(planner.restore_invariant or rule.composition)
-        self.step = step_for(manifold, rule, planner)
+        self.step = step_for(manifold, rule, planner, lender)
+        self._variants: dict[float, Method] = {}
         self.further = None
         if planner.conserve:
             self.further = FurtherInvariants(manifold, planner.conserve, self.invariant)
@@ -78,6 +94,16 @@ class Method:
             return self.step
         assert isinstance(self.step, ImplicitStep)
         return step_for(self.manifold, *self.one_level, self.step)
+
+    def with_rho_inf(self, rho_inf: float) -> "Method":
+        """The `one_level` scheme with another damping. It is for a few steps, so it borrows."""
+        assert isinstance(self.step, ImplicitStep)
+        if rho_inf not in self._variants:
+            rule, planner = self.one_level
+            rule = replace(rule, rho_inf=rho_inf)
+            planner = planner.with_exact_solves()
+            self._variants[rho_inf] = Method(self.manifold, rule, planner, self.warner, self.step)
+        return self._variants[rho_inf]
 
     @property
     def noise_scales(self) -> np.ndarray:
@@ -141,11 +167,19 @@ class Method:
             return state
         return state._replace(start=state.start._replace(further=further.begin(state.values)))
 
-    def next_level(self, state: RunState) -> tuple[np.ndarray, EnergyBudget]:
-        """The level after those of a completed state, corrected as the user asked."""
+    def next_level(self, state: RunState) -> NextLevel:
+        """The level after those of a completed state, corrected as the user asked.
+
+        Where H is not convex, damping can add energy. If that outweighs the dissipation, the step
+        is taken undamped.
+        """
         levels = state.levels
         solved = self._solved(levels, state.oldest_time)
         budget, goal = self._booked(state, solved)
+        if self.step.removed < 0 and budget.reported[0] < state.budget.reported[0]:
+            undamped = self.with_rho_inf(1.0).next_level(state)
+            self.step.accept(undamped.level)
+            return undamped
         if self.manifold.trace and goal.energy is not None:
             self._note_target(goal.energy, levels, solved)
         new = None
@@ -158,7 +192,7 @@ class Method:
                 new = self._projection.restored(levels, solved, goal)
         (*_, new), work = self._projection([*levels[1:], solved if new is None else new], goal)
         self.step.accept(new)
-        return new, budget.adjusted(np.array([0, work])) if work else budget
+        return NextLevel(new, budget.adjusted(np.array([0, work])) if work else budget, self.step)
 
     def _note_target(self, target: float, levels: Levels, solved: np.ndarray) -> None:
         """Have the trace follow the shifts that even exact solves need."""
@@ -187,7 +221,7 @@ class Method:
         assert state.start
         levels = state.levels
         booked = transfer(self.system, self.step, self.invariant, levels, new, state.oldest_time)
-        budget = state.budget.moved(booked, self.k)
+        budget = state.budget.moved(booked, self.k, self.step.removed)
         target = state.start.invariant - budget.net - state.memory.offset
         if (
             self.conservative

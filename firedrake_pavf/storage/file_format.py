@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 from ..backend.files import native_path, on_every_rank, on_first_rank
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _ROOM = 2**20  # bytes: more than a disk has left after a write has failed for lack of room
 _GROUP = "/firedrake_pavf"
 

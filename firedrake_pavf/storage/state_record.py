@@ -4,7 +4,7 @@ import numpy as np
 
 from ..stepping.state.budget import EnergyBudget
 from ..stepping.state.memory import GuardState, Memory, RollbackPoint
-from ..stepping.state.run_state import Motion, RunState, Start
+from ..stepping.state.run_state import Motion, Onset, RunState, Start
 from ..stepping.state.scale import Scale
 
 
@@ -28,6 +28,7 @@ def to_record(state: RunState) -> tuple[dict, list[np.ndarray]]:
         "sound_total": point and point.total,
         "scale": _plain({"fields": state.scale.fields, "energy": state.scale.energy}),
         "motion": _plain(state.motion._asdict()),
+        "onset": _plain(state.onset._asdict()),
         "restarts": memory.restarts,
     }
     return record, [*memory.past, *state.levels, *([point.values] if point else [])]
@@ -65,6 +66,7 @@ def from_record(record: dict, stored: list[np.ndarray], k: int) -> RunState:
         budget=EnergyBudget(**_entries(record, "ledger")),
         scale=Scale(**_entries(record, "scale")),
         motion=Motion(**_entries(record, "motion")),
+        onset=Onset(**_entries(record, "onset") or {"is_pending": not record["steps_since_start"]}),
     )
 
 

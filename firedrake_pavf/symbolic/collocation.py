@@ -5,12 +5,14 @@ increment.
 """
 
 import math
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
+from scipy.linalg import eigh_tridiagonal
 
 
 @cache
@@ -30,12 +32,6 @@ def basis(stages: int, at: ArrayLike, derivative: int = 0) -> np.ndarray:
     return legendre.legval(2 * np.atleast_1d(at) - 1.0, series).T
 
 
-@cache
-def gauss_values(stages: int, derivative: int = 0) -> np.ndarray:
-    """`basis` at as many Gauss points as there are stages."""
-    return basis(stages, gauss(stages)[0], derivative)
-
-
 def moments(stages: int, points: int) -> np.ndarray:
     """The matrix that takes values at `points` Gauss points to the integrals against each Pⱼ."""
     nodes, weights = gauss(points)
@@ -51,15 +47,6 @@ def integration(stages: int) -> np.ndarray:
     return matrix
 
 
-@cache
-def by_parts(stages: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fractions of a step, and the matrix that takes the changes of a function there to its Zⱼ."""
-    nodes, weights = gauss(stages)
-    rows = np.vstack([-weights[:, None] * basis(stages, nodes, 1), basis(stages, 1)])
-    is_needed = rows.any(axis=1)
-    return np.append(nodes, 1)[is_needed], rows[is_needed].T
-
-
 def restriction(stages: int, start: float, length: float) -> np.ndarray:
     """The matrix that takes the coefficients of a polynomial to those over a part of the step."""
     return moments(stages, stages) @ basis(stages, start + length * gauss(stages)[0])
@@ -69,13 +56,6 @@ def restriction(stages: int, start: float, length: float) -> np.ndarray:
 def stage_scale(j: int) -> float:
     """Zⱼ is about this multiple of derivative j + 1 of u, with time measured in steps."""
     return math.factorial(j) / math.factorial(2 * j) / math.sqrt(2 * j + 1)
-
-
-@cache
-def error_constant(stages: int) -> float:
-    """The error of a step on a linear problem is this multiple of derivative 2s + 1."""
-    factorial = math.factorial
-    return factorial(stages) ** 2 / factorial(2 * stages) / factorial(2 * stages + 1)
 
 
 class Sampling(NamedTuple):
@@ -93,18 +73,16 @@ class Sampling(NamedTuple):
     weights: np.ndarray
 
 
-def at_gauss_points(stages: int, points: int, with_rate: bool = False) -> Sampling:
-    """Gauss's rule for a form in u, or in u and u′."""
+def at_gauss_points(stages: int, points: int) -> Sampling:
+    """Gauss's rule for a form in u."""
     nodes = gauss(points)[0]
-    inputs = [basis(stages, nodes, -1), basis(stages, nodes)][: 1 + with_rate]
-    starts = np.eye(len(inputs))[0]
-    switches = np.zeros((points, 0))
-    return Sampling(starts, np.stack(inputs, axis=1), switches, nodes, moments(stages, points))
+    mixing = basis(stages, nodes, -1)[:, None]
+    return Sampling(np.ones(1), mixing, np.zeros((points, 0)), nodes, moments(stages, points))
 
 
 def by_rates(stages: int) -> Sampling:
     """For a form in U and all the rates at the Gauss points, whose Constants choose one point."""
-    mixing = np.vstack([np.zeros(stages), gauss_values(stages)])
+    mixing = np.vstack([np.zeros(stages), basis(stages, gauss(stages)[0])])
     return Sampling(
         starts=np.eye(stages + 1)[0],
         mixing=np.stack([mixing] * stages),
@@ -118,3 +96,84 @@ def at_the_increment() -> Sampling:
     """For a form in the unknown of a step with one stage, taken in the middle of the step."""
     one = np.ones((1, 1))
     return Sampling(np.zeros(1), one[None], np.zeros((1, 0)), np.full(1, 1 / 2), one)
+
+
+@dataclass(frozen=True)
+class Tableau:
+    """The collocation method with `count` stages that shrinks infinitely fast modes by `rho_inf`.
+
+    With 1 it is Gauss's method, of order 2s. Any less adds `damping` to the last diagonal entry of
+    X, and costs one order. With 0 that gives Radau IIA.
+    """
+
+    count: int
+    rho_inf: float = 1.0
+
+    @cached_property
+    def damping(self) -> float:
+        return (1 - self.rho_inf) / (1 + self.rho_inf) / (4 * self.count - 2)
+
+    @cached_property
+    def order(self) -> int:
+        return 2 * self.count - bool(self.damping)
+
+    @cached_property
+    def error_constant(self) -> float:
+        """The error of a step on a linear problem is this multiple of derivative `order` + 1."""
+        s = self.count
+        if self.damping:
+            return self.damping * stage_scale(s - 1) ** 2
+        return math.factorial(s) ** 2 / math.factorial(2 * s) / math.factorial(2 * s + 1)
+
+    @cached_property
+    def X(self) -> np.ndarray:
+        """The matrix that takes the Zⱼ to the coefficients of u − U, as seen at the nodes."""
+        matrix = integration(self.count).copy()
+        matrix[-1, -1] += self.damping
+        return matrix
+
+    @cached_property
+    def stiff_response(self) -> float:
+        """The last Zⱼ of an infinitely fast mode of size 1."""
+        return float(-np.linalg.inv(self.X)[-1, 0])
+
+    @cached_property
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes and their weights, by the method of Golub and Welsch."""
+        s = self.count
+        if not self.damping:
+            return gauss(s)
+        j = np.arange(1, s)
+        diagonal = 1 / 2 + s * self.damping * np.eye(s)[-1]
+        nodes, vectors = eigh_tridiagonal(diagonal, j / (2 * np.sqrt(4 * j**2 - 1)))
+        return np.minimum(nodes, 1), vectors[0] ** 2
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The Pⱼ, with a row for each node."""
+        return basis(self.count, self.quadrature[0])
+
+    @cached_property
+    def moments(self) -> np.ndarray:
+        """The inverse of `values`, which takes values at the nodes to coefficients."""
+        return self.values.T * self.quadrature[1]
+
+    @cached_property
+    def integrals(self) -> np.ndarray:
+        """The matrix that takes the Zⱼ to u − U at the nodes."""
+        return basis(self.count, self.quadrature[0], -1)
+
+    @cached_property
+    def by_parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fractions of a step, and the matrix that takes a function's changes there to its Zⱼ."""
+        nodes, weights = self.quadrature
+        rows = np.vstack([-weights[:, None] * basis(self.count, nodes, 1), basis(self.count, 1)])
+        is_needed = rows.any(axis=1)
+        return np.append(nodes, 1)[is_needed], rows[is_needed].T
+
+    def at_nodes(self, with_rate: bool = False) -> Sampling:
+        """The quadrature for a form in u, or in u and u′."""
+        inputs = [self.integrals, self.values][: 1 + with_rate]
+        starts = np.eye(len(inputs))[0]
+        switches = np.zeros((self.count, 0))
+        return Sampling(starts, np.stack(inputs, 1), switches, self.quadrature[0], self.moments)

@@ -39,13 +39,15 @@ class Advance(NamedTuple):
     dt: float
     verdict: Verdict
     lengths: tuple[float, ...]
+    is_damped: bool
 
     @property
     def length(self) -> float:
         return sum(self.lengths) or self.dt
 
     def __call__(self, discretisation: Discretisation, state: RunState) -> RunState:
-        return discretisation.integrator.step(state.bound_by(self.verdict), *self.lengths).after
+        state = state.bound_by(self.verdict)
+        return discretisation.integrator.step(state, *self.lengths, is_damped=self.is_damped).after
 
 
 class Part(NamedTuple):
@@ -54,6 +56,7 @@ class Part(NamedTuple):
     length: float
     allowed: np.ndarray  # the errors that an inexact solve may leave
     leniency: np.ndarray  # how far each field counted as larger than it was
+    reach: float  # from its start to the time at which the user next looked
     is_limited: bool  # whether a stop or max_dt cut it short
     untested: np.ndarray | None  # whether each component's error said nothing; None if all did
 

@@ -18,14 +18,15 @@ SCHEMES = {
     "ExplicitPAVF": ExplicitPAVF(),
     "Midpoint": Midpoint(),
     "Kahan": Kahan(),
-    **{f"AVF{order}": AVF(order=order) for order in (2, 4, 6, 8)},
+    **{f"AVF{order}": AVF(order=order) for order in range(1, 9)},
+    "AVF3half": AVF(order=3, rho_inf=0.5),
     **{f"Furihata{order}": Furihata(order=order) for order in (2, 4, 6, 8)},
     **{f"Leapfrog{order}": Leapfrog(order=order) for order in (2, 4)},
 }
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@sweep(but=["[PAVF]", "ExplicitPAVF", "AVF2", "Furihata2", "Leapfrog2"])
+@sweep(but=["[PAVF]", "ExplicitPAVF", "AVF2", "AVF3half", "Furihata2", "Leapfrog2"])
 def test_every_scheme(scheme):
     Recorded(lumped_string, summed_along(SCHEMES[scheme], steps=6)).check()
 
@@ -46,15 +47,15 @@ def test_a_control_that_brings_mu_back(scheme, control):
 
 EQUATIONS = {
     "kdv": (kdv, "PAVF PAVF3 AVF2 AVF4 Furihata4 Kahan"),
-    "heat": (heat, "PAVF AVF2 AVF4"),
-    "river": (river, "PAVF AVF2 AVF4 Furihata2"),
+    "heat": (heat, "PAVF AVF2 AVF4 AVF1 AVF3"),
+    "river": (river, "PAVF AVF2 AVF4 AVF1 AVF3 Furihata2"),
     "vortices": (vortices, "PAVF AVF2 AVF4 Furihata2"),
-    "star": (star, "PAVF AVF2 AVF4 Furihata2"),
-    "channel": (flow, "PAVF AVF2 AVF4"),
+    "star": (star, "PAVF AVF2 AVF4 AVF3 Furihata2"),
+    "channel": (flow, "PAVF AVF2 AVF4 AVF1 AVF3"),
     "box": (partial(flow, closed=True), "PAVF AVF2 Furihata4"),
-    "pendulum": (pendulum, "PAVF AVF2 AVF4 Furihata6"),
+    "pendulum": (pendulum, "PAVF AVF2 AVF4 AVF5 Furihata6"),
     "ground": (ground_state, "PAVF AVF2 AVF4"),
-    "heavy": (heavy, "PAVF AVF2 AVF4"),
+    "heavy": (heavy, "PAVF AVF2 AVF4 AVF1 AVF3"),
     "free": (free_string, "Leapfrog2 Leapfrog4"),
     "consistent": (partial(string, moving=False), "Leapfrog2"),
     "at_rest": (partial(lumped_string, at_rest=True), "PAVF AVF6 Leapfrog2"),
@@ -126,3 +127,17 @@ def test_so_does_a_further_invariant():
 
     held, plain, finer = run(1, True), run(1, False), run(2, False)
     assert abs(held.slope() - held.central_difference()) < abs(finer.slope() - plain.slope())
+
+
+@pytest.mark.parametrize("scheme", ["PAVF", "AVF2", "AVF4"])
+@sweep(but=["PAVF"])
+def test_through_a_damped_start(scheme):
+    def stiff(m):
+        m.dt = 1.0
+        return heat(m)
+
+    def run(m):
+        assert m.stepper(SCHEMES[scheme]).run(4).names[-1] == "numerical_dissipation"
+        return m.misfit()
+
+    Recorded(stiff, run).check()

@@ -9,13 +9,17 @@ from firedrake import *
 
 from firedrake_pavf import *
 from firedrake_pavf.solvers.preconditioning.splittings import splitting
-from firedrake_pavf.symbolic.collocation import basis, gauss, integration, moments
+from firedrake_pavf.symbolic.collocation import Tableau, basis
 
 
-@pytest.mark.parametrize(("stages", "bound"), [(2, 0.11), (3, 0.22), (4, 0.22)])
-def test_the_splittings_contract_at_every_frequency_and_damping(stages, bound):
-    (Q, L), X, identity = splitting(stages), integration(stages), np.eye(stages)
-    assert np.allclose(X, moments(stages, stages) @ basis(stages, gauss(stages)[0], -1))
+@pytest.mark.parametrize("rho_inf", [1, 0.5, 0])
+@pytest.mark.parametrize(
+    ("stages", "bounds"), [(2, (0.11, 0.16)), (3, (0.22, 0.28)), (4, (0.22, 0.33))]
+)
+def test_the_splittings_contract_at_every_frequency_and_damping(stages, bounds, rho_inf):
+    tableau, identity, bound = Tableau(stages, rho_inf), np.eye(stages), bounds[rho_inf < 1]
+    (Q, L), X = splitting(tableau.X), tableau.X
+    assert np.allclose(X, tableau.moments @ basis(stages, tableau.quadrature[0], -1))
     assert np.allclose(Q @ Q.T, identity, atol=1e-5)
     assert np.array_equal(np.triu(L), L[0, 0] * identity)
     z = np.outer(np.logspace(-3, 8, 400), np.exp(1j * np.linspace(pi / 2, pi, 9))).reshape(-1, 1, 1)

@@ -83,7 +83,7 @@ class ButcherDiagonalisation(Preconditioner):
         J0 = self._rate[1] if self._rate and self._rate[0] is rate else self._blocks(rate)
         # J₀ seldom varies, so its blocks are kept if more builds in the same units will follow.
         self._rate = None if self._constant or scaling.is_active else (rate, J0)
-        J1 = (self._blocks(single_stage) - J0) / splitting(operators.problem.count)[1][0, 0]
+        J1 = (self._blocks(single_stage) - J0) / splitting(operators.problem.X)[1][0, 0]
         basis = self._basis or self._new_basis(J0, J1)
         self._basis = basis if basis.rebuild(J0, J1) else None
         if self._basis:
@@ -107,7 +107,8 @@ class ButcherDiagonalisation(Preconditioner):
     def _new_basis(self, J0: np.ndarray, J1: np.ndarray) -> Eigenbasis:
         pattern = self._pattern
         plan = self._plan
-        shared = self._shape, self.constant, Combiner(pattern.comm), pattern
+        X = self.operators.problem.X
+        shared = X, self._shape, self.constant, Combiner(pattern.comm), pattern
         choices = plan.exact_factors if self.constant else plan.factors
         if self._pairs is None:
             return Conjugates(*shared, partial(BlockFactors, pattern, self._free, choices))

@@ -17,7 +17,6 @@ from firedrake.petsc import PETSc
 from ... import roundoff
 from ...backend.combination import Call, Combiner, run
 from ...backend.vectors import summed
-from ...symbolic.collocation import integration
 from ..factors.block_factors import BlockFactors
 from ..factors.blocks import Pattern, complex_parts, part
 from ..factors.frontal.condensation import StaticCondensation
@@ -41,6 +40,7 @@ class Eigenbasis(ABC):
 
     def __init__(
         self,
+        X: np.ndarray,
         shape: tuple[int, int, int],
         exact: bool,
         combine: Combiner,
@@ -49,7 +49,7 @@ class Eigenbasis(ABC):
     ) -> None:
         self._pattern = pattern
         self._exact = exact
-        self._X = integration(shape[0])
+        self._X = X
         self._combine = combine
         (self._loads, self._update) = np.zeros((2, *shape))
         self._values, self._back = np.linalg.eig(self._X)

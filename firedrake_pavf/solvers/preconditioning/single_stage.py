@@ -18,7 +18,7 @@ class SingleStage(Preconditioner):
         super().__init__(operators, constant, backoff)
         self.stages = operators.problem.count
         if self.stages > 1:
-            self._Q, L = splitting(self.stages)
+            self._Q, L = splitting(operators.problem.X)
             self._carried = L / L[0, 0]
 
     @property

@@ -97,6 +97,9 @@ class Forms:
 
     @cached_property
     def damps_fast_modes(self) -> bool:
-        """Whether the equation is a gradient flow, or has diffusion."""
+        """Whether the equation is a gradient flow, or has diffusion, perhaps in its source."""
         r = self.dissipation
-        return self.skew.empty() or any(atom.order for x in r.arguments() for atom in atoms(r, x))
+        f = self.source
+        in_source = all(any(atom.order for atom in atoms(f, x)) for x in (self.u, *f.arguments()))
+        in_dissipation = any(atom.order for x in r.arguments() for atom in atoms(r, x))
+        return self.skew.empty() or in_dissipation or in_source

@@ -1,18 +1,23 @@
 """Measuring the error of a step by taking it again in parts."""
 
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import eval_legendre
 
+from ...backend.vectors import write
 from ...schemes.rule import StepRule
 from ...solvers.planner import Planner
+from ...structure.probes import Probe
 from ...symbolic.collocation import basis, restriction
+from ...symbolic.forms import depends_on
 from ..invariants.invariant import Invariant
 from ..manifold.manifold import Manifold
 from ..step_kinds import step_for
 from ..steps.implicit import ImplicitStep
 from ..steps.step import Step, TakenStep
+from .modes import Modes, modes_of
 from .norm import ErrorNorm
 from .stiff_filter import StiffFilter
 
@@ -22,6 +27,11 @@ class ErrorEstimator:
 
     `rule` has one level, and `energy` is the true Hamiltonian. If `foreign`, the steps to judge are
     those of another scheme.
+
+    Attributes
+    ----------
+    halves
+        The two steps with which `error` last compared one.
     """
 
     def __init__(
@@ -47,7 +57,8 @@ class ErrorEstimator:
         banded = judged.plan.direct and system.space.mesh().unique().topological_dimension == 1
         self._solver = step_for(manifold, rule, self._planner, None if banded else self._judged)
         self._gain = 2.0**rule.order
-        self._filter: StiffFilter | None = None
+        self._tableau = rule.tableau
+        self.halves: list[TakenStep] = []
 
     def error(
         self, step: TakenStep, allowed: np.ndarray | None = None, negligible: np.ndarray | float = 0
@@ -57,40 +68,89 @@ class ErrorEstimator:
         The result may be wrong by the `allowed` norm in each field, and may leave out fast modes
         whose norms are `negligible`.
         """
-        whole = self.retaken(step, 1, allowed)[0] if self._foreign else step.after
-        middle, halves = self.retaken(step, 2, allowed)
-        error = step.after - halves - (halves - whole) / (self._gain - 1)
-        if len(step.increments) % 2:
-            return error
-        return error + self._frozen_modes(step, middle, allowed, negligible)
+        whole = self.retaken(step, 1, allowed)[0] if self._foreign else step
+        first, second = self.halves = self.retaken(step, 2, allowed)
+        error = step.after - second.after - (second.after - whole.after) / (self._gain - 1)
+        if self._tableau.damping:
+            # Both answers lack the modes that are far too fast, which may well be lasting.
+            lost = self.fast_part(self._amplitudes(step, first), step, allowed, negligible)
+            error = error - self.left_of(lost, step, 1)
+        elif len(step.increments) % 2 == 0:
+            error = error + self.fast_part(self._frozen(step, first), step, allowed, negligible)
+        return error
 
-    def _frozen_modes(
-        self,
-        step: TakenStep,
-        middle: np.ndarray,
-        allowed: np.ndarray | None,
-        negligible: np.ndarray | float,
-    ) -> np.ndarray | float:
+    def unresolved(self, step: TakenStep, allowed: np.ndarray) -> np.ndarray:
+        """The part of `step.before` that is far too fast for the step, and a little of the rest."""
+        whole = self.retaken(step, 1, allowed)[0] if self._foreign else step
+        return self._amplitudes(whole, self.retaken(step, 2, allowed)[0])
+
+    def _amplitudes(self, whole: TakenStep, half: TakenStep) -> np.ndarray:
+        """A very fast mode gives any step the same last stage. That of a slow one goes as dtˢ."""
+        gain = 2**self._tableau.count
+        stage = (gain * half.increments[-1] - whole.increments[-1]) / (gain - 1)
+        return stage * self._system.stepped / self._tableau.stiff_response
+
+    def _frozen(self, step: TakenStep, half: TakenStep) -> np.ndarray:
         """At orders 4 and 8 a very fast mode ends any step as it began, and shows only inside."""
-        system = self._system
         s = len(step.increments)
         inside = step.before + basis(s, 0.5, -1)[0] @ step.increments
-        modes = (middle - inside) * system.stepped / (1 - eval_legendre(s, 0))
-        if self._manifold.constraints:  # Inside a step they hold only at the Gauss points.
-            modes = self._manifold.constraints.tangent(middle, step.time + step.length / 2, modes)
-        for _ in range(s):
-            if (system.norms(modes) <= negligible).all():
-                return 0.0
-            modes = (modes - self._filtered(modes, step, allowed)) * system.stepped
-        return modes
+        return (half.after - inside) * self._system.stepped / (1 - eval_legendre(s, 0))
 
-    def retaken(self, step: TakenStep, parts: int, allowed: np.ndarray | None) -> list[np.ndarray]:
-        """The results of `parts` equal steps in place of `step`."""
+    def fast_part(
+        self,
+        x: np.ndarray,
+        step: TakenStep,
+        allowed: np.ndarray | None,
+        negligible: np.ndarray | float,
+    ) -> np.ndarray:
+        """`x` without the modes that the step resolves, or zero if that is `negligible`."""
+        system = self._system
+        if self._manifold.constraints:  # Inside a step they hold only at its nodes.
+            middle = (step.before + step.after) / 2
+            x = self._manifold.constraints.tangent(middle, step.time + step.length / 2, x)
+        for _ in step.increments:
+            if (system.norms(x) <= negligible).all():
+                return np.zeros_like(x)
+            x = (x - self._filtered(x, step, allowed)) * system.stepped
+        return x
+
+    def left_of(self, x: np.ndarray, step: TakenStep, steps: float) -> np.ndarray:
+        """What the equation, linearised at `step`, leaves of `x` after so many such `steps`."""
+        system = self._system
+        can_decay = not system.forms.dissipation.empty() or depends_on(
+            system.forms.source, system.u
+        )
+        if not (can_decay and system.norms(x).any()):
+            return x
+        return self.modes(x, step).after(steps) * system.stepped
+
+    def modes(self, x: np.ndarray, step: TakenStep) -> Modes:
+        """`x` in the modes of the equation, linearised at `step`."""
+        system = self._system
+        system.time.set_clock(step.time + step.length / 2)
+        write(self._hessian.state, (step.before + step.after) / 2)
+        resolvent = partial(self._filtered, step=step, allowed=None)
+        decays = system.forms.damps_fast_modes
+        return modes_of(x, resolvent, self._filter.gamma, self._hessian, system.comm, decays)
+
+    @cached_property
+    def _hessian(self) -> Probe:
+        system = self._system
+        form = system.forms.hessian(system.hamiltonian.whole)
+        return Probe(form, system.u, system.boundary.free, system.parameters)
+
+    @cached_property
+    def _filter(self) -> StiffFilter:
+        assert self._judged
+        return StiffFilter(self._system, self._planner, self._judged)
+
+    def retaken(self, step: TakenStep, parts: int, allowed: np.ndarray | None) -> list[TakenStep]:
+        """So many equal steps in place of `step`."""
         system = self._system
         solver = self._solver
         length = step.length / parts
         solver.borrow(step.before, step.time)  # before dt changes
-        levels = [step.before]
+        taken: list[TakenStep] = []
         count = len(step.increments)
         with system.work.uncounted(), system.time.step_of(length):
             solver.allow(allowed)
@@ -98,16 +158,18 @@ class ErrorEstimator:
                 matrix = restriction(count, part / parts, 1 / parts)
                 delta = matrix @ step.increments * system.boundary.free / parts
                 mu = None if step.mu is None else matrix @ step.mu
-                levels.append(solver(levels[-1:], step.time + part * length, (delta, mu)))
-        return levels[1:]
+                before = taken[-1].after if taken else step.before
+                time = step.time + part * length
+                after = solver([before], time, (delta, mu))
+                stages = solver.stages()[0].copy() if self._judged else None
+                taken.append(TakenStep(before, after, time, length, stages))
+        return taken
 
     def _filtered(self, x: np.ndarray, step: TakenStep, allowed: np.ndarray | None) -> np.ndarray:
         if self._judged is None:  # An explicit step has no modes that are too fast for it.
             return x
         self._judged.prepare_to_lend(step.before, step.time)  # before dt changes
         with self._system.work.uncounted(), self._system.time.step_of(step.length):
-            if not self._filter:
-                self._filter = StiffFilter(self._system, self._planner, self._judged)
             return self._filter(x, step, allowed)
 
     def resolved_part(self, error: np.ndarray, step: TakenStep, allowed: np.ndarray) -> np.ndarray:

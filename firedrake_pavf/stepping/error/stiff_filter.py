@@ -20,17 +20,19 @@ class StiffFilter:
     def __init__(self, system: SemiDiscreteSystem, planner: Planner, judged: ImplicitStep) -> None:
         self._system = system
         self._judged = judged
-        self._gamma = judged.solver.forms.gamma
+        self.gamma = judged.solver.forms.gamma
         self._state, self._error, change = (Function(system.space) for _ in range(3))
         u = system.u
-        gamma = Constant(self._gamma)
+        gamma = Constant(self.gamma)
         gradient = differentiate(system.hamiltonian.rest, u, TestFunction(system.space))
         linearised = differentiate(gradient, u, self._error + gamma * change)
+        source = differentiate(system.forms.source, u, self._error + gamma * change)
         equations = system.equations(
             self._error,
             change,
             states=[self._state],
             **system.forms.at(self._state),
+            forcing=substitute(source, {u: self._state}),
             gradient=substitute(linearised, {u: self._state}),
             implicit=gamma,
         )
@@ -57,4 +59,4 @@ class StiffFilter:
         write(self._error, error)
         norms = None if allowed is None else allowed.tolist()
         solved = self._solver.solve(error, None, False, norms)
-        return error + self._gamma * solved[self._plan.layout.places[0]]
+        return error + self.gamma * solved[self._plan.layout.places[0]]

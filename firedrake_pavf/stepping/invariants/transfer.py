@@ -20,7 +20,7 @@ def transfer(
 ) -> np.ndarray | None:
     """For the last `step`, from `levels`, the oldest of which is at `time`, to the `new` one.
 
-    `energy` is the functional that the step balances. None if the system exchanges no energy.
+    `energy` is the functional that the step balances. None if no energy was exchanged.
     """
     dt = system.time.step_size
     found = step.transfer()
@@ -32,6 +32,10 @@ def transfer(
                 "bound them with max_value(..., 0). u and the stored levels are unchanged."
             )
         found[0] = 0
+    if step.removed:
+        found = np.array([step.removed, 0]) + (0 if found is None else found)
+        if found[0] < 0 and not energy.exceeds(found[0], roundoff.EPSILON, 0, new):
+            found[0] = 0
     if not system.has_unmetered_work:
         return found
     system.time.set_clock(time + len(levels) * dt / 2)

@@ -36,11 +36,11 @@ class WithFallback:
     def completed(self, state: RunState) -> RunState:
         return self._either(state, self._multistep.completed, lambda x: self._fallback.completed(x))
 
-    def step(self, state: RunState, *lengths: float) -> Move:
+    def step(self, state: RunState, *lengths: float, is_damped: bool = False) -> Move:
         move = self._either(
             state,
-            lambda x: self._multistep.step(x, *lengths),
-            lambda x: self._fallback_step(x, *lengths),
+            lambda x: self._multistep.step(x, *lengths, is_damped=is_damped),
+            lambda x: self._fallback_step(x, *lengths, is_damped=is_damped),
         )
         return Move(state, move.after, move.step)
 
@@ -80,22 +80,23 @@ class WithFallback:
     def _avf(self) -> OneLevelIntegrator:
         return self._built(AVF())
 
-    def _fallback_step(self, state: RunState, *lengths: float) -> Move:
+    def _fallback_step(self, state: RunState, *lengths: float, is_damped: bool = False) -> Move:
         past = () if lengths else [*state.memory.past, state.values][1 - self.method.k :]
         state = self._fallback.completed(state).remembering(past=past)
         try:
-            return self._fallback.step(state, *lengths)
+            return self._fallback.step(state, *lengths, is_damped=is_damped)
         except OptionsError:
             raise
         except ConvergenceError:
-            return self._avf.step(state, *lengths)
+            return self._avf.step(state, *lengths, is_damped=is_damped)
 
     def _rolled_back(self, state: RunState) -> RunState:
         assert state.memory.rollback_point
         values, steps, total = state.memory.rollback_point
         memory = Memory(restarts=state.memory.restarts, fallen_back=True)
         time = state.time - state.since_rollback_point * state.dt
-        budget = EnergyBudget(np.array(total, dtype=float), np.array([total], dtype=float))
+        totals = np.array([total], dtype=float)
+        budget = EnergyBudget(totals[0], totals, numerical=state.budget.numerical)
         return RunState([values], time, state.dt, steps=steps, memory=memory, budget=budget)
 
     def _taken_over(self, state: RunState) -> RunState:

@@ -3,17 +3,21 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from ...schedule import is_due
 from ..integrator import Move
 from ..method import Method
+from ..one_level import OneLevelIntegrator
 from ..state.budget import EnergyBudget
 from ..state.memory import Memory
 from ..state.run_state import Levels, RunState, Start
+from ..steps.implicit import ImplicitStep
 from ..steps.step import TakenStep
 from .guard import STENCIL
 from .restarts import STEPS_PER_RESTART, Restarts
+from .start_up import BOOKED_SHARE
 from .true_energy import check_true_energy
 
 GUARD = PETSc.Log.Event("PAVFGuard")
@@ -28,6 +32,14 @@ class MultistepIntegrator:
     @cached_property
     def _restarts(self) -> Restarts:
         return Restarts(self.method)
+
+    @cached_property
+    def _one_level(self) -> OneLevelIntegrator:
+        method = self.method
+        assert isinstance(method.step, ImplicitStep)
+        return OneLevelIntegrator(
+            Method(method.manifold, *method.one_level, method.warner, method.step)
+        )
 
     def init(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
         old = before.memory if before else Memory()
@@ -53,10 +65,16 @@ class MultistepIntegrator:
             state = state._replace(start=start)
         return method.with_further(state)
 
-    def step(self, state: RunState, *lengths: float) -> Move:
+    def step(self, state: RunState, *lengths: float, is_damped: bool = False) -> Move:
         system = self.method.system
-        new = self._shortened(self.completed(state), lengths) if lengths else self._advanced(state)
-        step = TakenStep(state.values, new.values, state.time, sum(lengths) or state.dt)
+        if is_damped:
+            new = self._damped(self.completed(state), lengths)
+        elif lengths:
+            new = self._shortened(self.completed(state), lengths)
+        else:
+            new = self._advanced(state)
+        length = sum(lengths) or state.dt
+        step = TakenStep(state.values, new.values, state.time, length, is_damped=is_damped)
         return Move(state, new.scaled(system.norms, system.fields), step)
 
     def _resumed(self, state: RunState) -> RunState:
@@ -78,7 +96,7 @@ class MultistepIntegrator:
             new = method.with_further(self._restarts.start_up.extended(state, state.cursor + 2))
             return new.later(state.dt)._replace(cursor=state.cursor + 1)
         state = self.completed(state)
-        level, budget = method.next_level(state)
+        level, budget, _ = method.next_level(state)
         recent = [*state.memory.past, *state.levels, level]
         memory = state.memory._replace(
             past=recent[-max(STENCIL - 1, k + 1) : -k],
@@ -102,7 +120,25 @@ class MultistepIntegrator:
                 level, transfer = self._restarts.start_up.stepped(new.values, new.time)
             budget = new.budget.extended(transfer).from_level(1)
             new = new._replace(levels=[level], time=new.time + length, budget=budget)
+        return self._restarted(new, state, sum(lengths))
+
+    def _damped(self, state: RunState, lengths: Sequence[float]) -> RunState:
+        """Damped steps of AVF from a completed state, and a restart from their result."""
+        alone = RunState([state.values], state.time, state.dt)
+        _, taken, step = self._one_level.step(alone, *lengths, is_damped=True)
+        new = state.from_level(taken.values)
+        new = new._replace(budget=new.budget.extended(taken.budget.reported).from_level(1))
+        # Hp hardly sees a mode that alternates, so the budget must not count its energy either.
+        new = self._restarted(new, state, step.length, share=np.inf)
+        lost = new.budget.reported[0] - state.budget.reported[0]
+        removed = lost * taken.budget.numerical / (taken.budget.reported[0] or np.inf)
+        return new._replace(budget=new.budget._replace(numerical=new.budget.numerical + removed))
+
+    def _restarted(
+        self, new: RunState, state: RunState, length: float, share: float = BOOKED_SHARE
+    ) -> RunState:
+        """A restart from the `new` level, which is a step of this `length` after `state`."""
         guard = state.memory.guard
-        fresh = new._replace(time=state.time).later(sum(lengths)).as_rollback_point()
+        fresh = new._replace(time=state.time).later(length).as_rollback_point()
         fresh = fresh.remembering(guard=guard.after_restart(guard.lifetime), past=())
-        return self._restarts.restarted(fresh, state, state, keep_first=True)
+        return self._restarts.restarted(fresh, state, state, keep_first=True, share=share)

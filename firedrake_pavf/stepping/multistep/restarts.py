@@ -12,7 +12,7 @@ from ..state.run_state import Levels, RunState
 from .guard import ALTERNATION, Measures, Parasite, inspect
 from .restart_energy import restart_energy
 from .stabiliser import weights_against
-from .start_up import StartUp
+from .start_up import BOOKED_SHARE, StartUp
 from .true_energy import check_true_energy, complain, is_fit_for_rollback
 
 # A restart costs about ten steps. Beyond one in this many, a one-level scheme is the faster.
@@ -156,7 +156,12 @@ class Restarts:
         )
 
     def restarted(
-        self, fresh: RunState, before: RunState, replaced: RunState, keep_first: bool
+        self,
+        fresh: RunState,
+        before: RunState,
+        replaced: RunState,
+        keep_first: bool,
+        share: float = BOOKED_SHARE,
     ) -> RunState:
         """A state of one level, completed so that it has the invariant of `before`.
 
@@ -170,7 +175,7 @@ class Restarts:
             aim = restart_energy(method, self.start_up, replaced, keep_first)
         method.weigh(fresh)
         fresh = fresh.remembering(provisional=None)
-        fresh, kept = self.start_up.restarted(fresh, before, value, keep_first, aim)
+        fresh, kept = self.start_up.restarted(fresh, before, value, keep_first, aim, share)
         if is_whole and not method.conservative:
             # The jump in Hp must not count as the work of the loads.
             assert fresh.start

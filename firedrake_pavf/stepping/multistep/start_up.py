@@ -16,6 +16,7 @@ from ..state.run_state import Levels, RunState
 Aim = Callable[[Levels], np.ndarray]
 
 STARTUP = PETSc.Log.Event("PAVFStartUp")
+BOOKED_SHARE = 0.5  # of a step's transfer: the energy that a restart may book, and not restore
 _CURVATURES = 4  # the second differences that a shift up the gradient may be long
 
 
@@ -64,10 +65,12 @@ class StartUp:
         value: float | None,
         keep_first: bool,
         aim: Aim | None,
+        share: float,
     ) -> tuple[RunState, bool]:
         """A state of one level, completed; and whether it could be given the invariant `value`.
 
-        While a trace is kept, `aim` tells it the energy that the new levels must have.
+        While a trace is kept, `aim` tells it the energy that the new levels must have. See
+        `_booked` for the `share`.
         """
         assert before.start
         goal = Goal(before.values, fresh.time, before.start.further, None)
@@ -79,7 +82,7 @@ class StartUp:
         if value is None:
             return fresh, True
         target = value - fresh.budget.net
-        if booked := self._booked(fresh, before, target, share=0.5):
+        if booked := self._booked(fresh, before, target, share):
             return booked, True
         if aim:
             self._manifold.trace.aim_at(target, aim(fresh.levels))

@@ -14,6 +14,7 @@ class EnergyBudget(NamedTuple):
     reported: np.ndarray = np.zeros(2)
     totals: np.ndarray = np.zeros((1, 2))  # a pair for each level, up to that level's own time
     lead: np.ndarray | None = None  # the mean of the run's first k totals, which is not reported
+    numerical: float = 0.0  # the part of the dissipated energy that damping of fast modes took
 
     @property
     def net(self) -> float:
@@ -45,19 +46,17 @@ class EnergyBudget(NamedTuple):
         mean = self.totals.mean(axis=0)
         lead = mean - self.reported if self.lead is None else self.lead
         dissipated, supplied = mean - lead
-        return EnergyBudget(
-            np.array([max(dissipated, self.reported[0]), supplied]), self.totals, lead
-        )
+        reported = np.array([max(dissipated, self.reported[0]), supplied])
+        return self._replace(reported=reported, lead=lead)
 
-    def moved(self, transfer: np.ndarray | None, k: int) -> "EnergyBudget":
-        """After a step of a k-level scheme."""
+    def moved(self, transfer: np.ndarray | None, k: int, removed: float = 0.0) -> "EnergyBudget":
+        """After a step of a k-level scheme, in which damping of fast modes has `removed` some."""
         if transfer is None:
             return self
         reported = self.reported + transfer
         centre = reported if self.lead is None else reported + self.lead
-        return EnergyBudget(
-            reported, centre + np.outer(np.arange(k) - (k - 1) / 2, transfer), self.lead
-        )
+        totals = centre + np.outer(np.arange(k) - (k - 1) / 2, transfer)
+        return EnergyBudget(reported, totals, self.lead, self.numerical + removed)
 
     def adjusted(self, change: np.ndarray) -> "EnergyBudget":
-        return EnergyBudget(self.reported + change, self.totals + change, self.lead)
+        return self._replace(reported=self.reported + change, totals=self.totals + change)

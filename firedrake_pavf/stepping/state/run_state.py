@@ -34,6 +34,13 @@ class Motion(NamedTuple):
     lag: float = 0.0  # what round-off has taken from the state's time
 
 
+class Onset(NamedTuple):
+    """Whether the next step follows a start or a stop, after which u may be rough."""
+
+    is_pending: bool = False
+    pace: np.ndarray = UNKNOWN  # each field's change in the last step, if that was a smooth onset
+
+
 class Change(IntEnum):
     """The most that the user has changed since a state was computed."""
 
@@ -68,6 +75,7 @@ class RunState(NamedTuple):
     budget: EnergyBudget = EnergyBudget()
     scale: Scale = Scale()
     motion: Motion = Motion()  # fixed steps leave it empty
+    onset: Onset = Onset()
     impulse: Impulse | None = None
     horizon: Horizon = Horizon()
     binding: Verdict | None = None  # in a replay: what the guard decided in the recorded step
@@ -95,7 +103,8 @@ class RunState(NamedTuple):
         """This state's levels, with the time, the count and any impulse one step on."""
         pending = self.pending_impulse
         impulse = pending and Impulse(pending.values, length)
-        return self._replace(time=self.time + length, steps=self.steps + 1, impulse=impulse)
+        time = self.time + length
+        return self._replace(time=time, steps=self.steps + 1, impulse=impulse, onset=Onset())
 
     def remembering(self, **changes: object) -> "RunState":
         """This state, with other values in its `memory`."""

@@ -10,7 +10,6 @@ from ... import roundoff
 from ...backend.vectors import on_any_rank
 from ...limits import MOST_ITERATIONS
 from ...solvers.anderson import Anderson
-from ...symbolic.collocation import gauss_values, moments
 from ..equation.semi_discrete import SemiDiscreteSystem
 from .stage_forms import StageForms
 from .step import Unknowns
@@ -69,13 +68,13 @@ class BoundaryCoupling:
     def _mu(self, levels: Sequence[np.ndarray], increments: np.ndarray) -> np.ndarray:
         system = self._system
         if system.forms.mass_varies:
-            count = len(increments)
+            tableau = self._forms.tableau
             values = []
             states = self._forms.states([level[None] for level in levels], increments)
-            for state, row in zip(states, gauss_values(count), strict=True):
+            for state, row in zip(states, tableau.values, strict=True):
                 system.boundary_mu.weigh_at(state[0])
                 values.append(row @ self._over_the_weight(levels[0], increments))
-            mu = moments(count, count) @ values
+            mu = tableau.moments @ values
         else:
             mu = self._over_the_weight(levels[0], increments)
         if on_any_rank(system.comm, not np.isfinite(mu[:, system.boundary_mu.nodes]).all()):

@@ -1,6 +1,6 @@
 """Guessing the error of a step from the last few, at the cost of some norms.
 
-With s stages that error is cₛ |dt²ˢ⁺¹ u⁽²ˢ⁺¹⁾|. The last stage gives derivative s, its differences
+At order p that error is c |dtᵖ⁺¹ u⁽ᵖ⁺¹⁾|. The last of s stages gives derivative s, its differences
 from step to step give more, and those that are still lacking are extrapolated.
 """
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...symbolic.collocation import error_constant, stage_scale
+from ...symbolic.collocation import Tableau, stage_scale
 
 STEPS = 3  # that `indicated_error` needs: the fewest that give the error at order 2
 _SHARE = 0.25  # of the step's own error; 0.3 adds a tenth to the global error of very rough data
@@ -36,19 +36,24 @@ class Differences(NamedTuple):
             rows.append(rows[-1] - old if gap == stretch == 1 else (rows[-1] - stretch * old) / gap)
         return Differences(rows, lengths)
 
-    def indicated_error(self, s: int, norms: Norms) -> np.ndarray:
+    def indicated_error(self, tableau: Tableau, norms: Norms) -> np.ndarray:
         """For each field. It follows the true error, but can miss it by a large factor."""
-        error = error_constant(s) * (highest := norms(self.rows[2]))
-        if s == 1:
+        needed = tableau.order + 1 - tableau.count
+        known = min(needed, STEPS - 1)
+        error = tableau.error_constant * (highest := norms(self.rows[known]))
+        if known == needed:
             return error
         lowest = np.maximum(norms(self.rows[0]), highest / 4 + _TINY)
-        return error * math.sqrt((highest / lowest).max()) ** (s - 1)
+        return error * math.sqrt((highest / lowest).max()) ** (needed - known)
 
 
 class AllowedError:
     """The `norms` that a solve may leave, which err on the small side. None asks for round-off."""
 
-    def __init__(self, norms: Callable[[np.ndarray], list[float]], levels: int) -> None:
+    def __init__(
+        self, norms: Callable[[np.ndarray], list[float]], tableau: Tableau, levels: int
+    ) -> None:
+        self._tableau = tableau
         self._norms = norms
         # What a solve leaves also feeds the parasitic modes of a scheme with several `levels`.
         self._share = _SHARE / levels**2
@@ -62,13 +67,16 @@ class AllowedError:
     def record(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
         """Take in a step from `state`, whose rows of `stages` are per step of dt."""
         s = len(stages)
+        order = self._tableau.order
+        constant = self._tableau.error_constant
+        depth = order + 2 - s
         sizes = self._norms(state)
         self._differences = (self._differences if follows else Differences()).after(
-            stages, 1, s + 2
+            stages, 1, depth
         )
         rows = self._differences.rows
         self._steps = self._steps + 1
-        if self.norms is not None and self._steps > s + 2 > len(rows):
+        if self.norms is not None and self._steps > depth > len(rows):
             return  # After a restart, the estimate from before it is the better one.
         highest = self._norms(rows[-1])
         if len(rows) > 1:
@@ -77,11 +85,11 @@ class AllowedError:
             lower = self._norms(stages[-2] / stage_scale(s - 2)) if s > 1 else sizes
         ratios = [x / max(y, x / 2 + _TINY) for x, y in zip(highest, lower, strict=True)]
         # A field that passes through zero looks faster than it is.
-        share = self._share * error_constant(s) * min(ratios) ** (s + 2 - len(rows))
+        share = self._share * constant * min(ratios) ** (depth - len(rows))
         self.norms = []
         for derivative, ratio, size in zip(highest, ratios, sizes, strict=True):
             # The phase error of a mode cannot exceed its amplitude, but errors of solves add up.
             # So they get less once the modes that the estimate sees have lost their phase.
-            slip = error_constant(s) * (2 * math.asin(ratio / 2)) ** (2 * s + 1)
+            slip = constant * (2 * math.asin(ratio / 2)) ** (order + 1)
             round_off = sys.float_info.epsilon * size + _TINY
             self.norms.append(max(share * derivative / max(self._steps * slip, 1), round_off))

@@ -12,13 +12,13 @@ from ...errors import warn
 from ...schemes.rule import Implicitness, StepRule
 from ...solvers.plan import Candidate, Decision
 from ...solvers.planner import Planner
-from ...symbolic.collocation import gauss, gauss_values
 from ...symbolic.forms import depends_on
 from ..equation.power import PowerMeter
 from ..equation.semi_discrete import SemiDiscreteSystem
 from ..manifold.manifold import Manifold
 from ..state.trace import Stepped
 from .differences import AllowedError
+from .numerical_dissipation import NumericalDissipation
 from .quadrature_check import FINEST_RULE
 from .stage_solver import StageSolver
 from .step import Guess, Step, Unknowns
@@ -48,9 +48,10 @@ class ImplicitStep(Step):
         self.task = system.task(rule, stages=rule.count, apart=is_explicit, diagonal=diagonal)
         super().__init__(manifold, planner.plan(self.task))
         self._planner = planner
-        self._allowed = AllowedError(system.lengths, rule.levels)
+        self._allowed = AllowedError(system.lengths, rule.tableau, rule.levels)
         self._refinements = 0
         self._meter = PowerMeter(system) if system.exchanges_energy else None
+        self._removal = NumericalDissipation(system, rule.tableau) if rule.tableau.damping else None
         self._lender = lender if lender and lender._lends_to(self) else None
         self._build(rule)
 
@@ -92,6 +93,8 @@ class ImplicitStep(Step):
         self.was_exact = self.solver.main.was_exact
         if self.plan.inexact and self._given is None and not self.solver.main.is_direct:
             self._allowed.record(levels[0], increments / len(levels), follows)
+        if self._removal:
+            self.removed = self._removal(levels[0], increments)
         new = levels[0] + increments[0]
         if trace := self._manifold.trace:
             rule = self.solver.rule
@@ -137,10 +140,11 @@ class ImplicitStep(Step):
         states = np.concatenate(forms.states([level[None] for level in levels], increments))
         if self.solver.rule.implicitness is Implicitness.LINEARISED:
             states += increments / 2
-        nodes, weights = gauss(len(rates))
-        values = gauss_values(len(rates))
+        nodes, weights = forms.tableau.quadrature
+        values = forms.tableau.values
+        times = forms.clock_start(time, dt) + nodes * k * dt
         meter = partial(self._meter, offsets=[(j - (k - 1) / 2) * dt for j in range(k)])
-        powers = list(map(meter, states, values @ mu, values @ rates, time + nodes * k * dt))
+        powers = list(map(meter, states, values @ mu, values @ rates, times))
         return dt * (weights @ powers + [0, work])
 
     def gradient_along(self, increment: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A scheme's rule as the equations of a step, for any number of stages and levels."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
@@ -21,9 +22,11 @@ from ...solvers.problems import formulation
 from ...solvers.problems.formulation import SplitProblem, StepEquations, applied
 from ...solvers.problems.sampling import SampledTerm, StepClock
 from ...solvers.problems.stages import StageProblem
-from ...symbolic.collocation import at_gauss_points, at_the_increment, gauss_values, integration
+from ...symbolic.collocation import at_the_increment
+from ...symbolic.damping import damping_form, damping_sampling
 from ...symbolic.forms import depends_on, differentiate, map_integrands, scaled, substitute, total
 from ..equation.semi_discrete import SemiDiscreteSystem
+from ..state.horizon import time_roundoff
 
 Rows = TypeVar("Rows", bound=Expr)
 
@@ -56,8 +59,10 @@ class StageForms:
         self.mu = Function(space)
         self._writers = [Writer(x) for x in (self.base, *self.levels)]
         self._clock = StepClock(system.time.clock, system.time.dt, rule.levels)
-        self.X = integration(rule.stages.count) if rule.stages else np.array([[rule.implicit]])
-        self.gamma = rule.levels * rule.implicit
+        self.tableau = rule.tableau
+        self._implicit = rule.implicit + rule.tableau.damping
+        self.X = rule.tableau.X if rule.stages else np.array([[self._implicit]])
+        self.gamma = rule.levels * self._implicit
         self.remainder = self.remainder_of(rule)
         problem = self._several_stages() if rule.stages else self._one_stage()
         is_lifted = system.boundary.moving or (system.boundary_mu.active and plan.keeps_mu)
@@ -69,30 +74,53 @@ class StageForms:
         base = reduce(add, map(mul, self._rule.weights, levels))
         for write, values in zip(self._writers, (base, *levels), strict=True):
             write(values)
-        self._clock.start = time
+        self._clock.start = self.clock_start(time, self._system.time.step_size)
         self._clock.move_to_middle()
         return base
 
+    def clock_start(self, time: float, dt: float) -> float:
+        """The time from which the forms are read in a step from `time`.
+
+        Radau's last node is the end of the step, where it must not see a load that has jumped.
+        """
+        if not self.tableau.damping:
+            return time
+        return time - math.copysign(time_roundoff(time, time + dt), dt)
+
     def states(self, levels: Sequence[Rows], increments: Rows) -> list[Rows]:
-        """Where the operator and the mass form are evaluated, at each Gauss point.
+        """Where the operator and the mass form are evaluated, at each node of the tableau.
 
         The arguments are arrays, or stand for them. A level has one row.
         """
-        if not self._rule.stages:
-            return [self._rule.state(levels, increments)]
-        return [levels[0] + row[None] @ increments for row in gauss_values(len(self.X), -1)]
+        if self._rule.stages:
+            return [levels[0] + row[None] @ increments for row in self.tableau.integrals]
+        state = self._rule.state(levels, increments)
+        return [state + self.tableau.damping * increments if self.tableau.damping else state]
 
     @cached_property
     def derivative(self) -> list[SampledTerm]:
         """Terms on the space of u, whose sum is the discrete derivative of H."""
-        count = len(self.X)
         change = Function(self._system.space)
-        sampling = at_gauss_points(count, count)
+        sampling = self.tableau.at_nodes()
         mixing = sampling.mixing if self._rule.stages else self.X[None]
         sampling = sampling._replace(starts=np.zeros(1), mixing=mixing)
         form = applied(self._hessian, self.base + change)
         quadratic = SampledTerm(form, [change], sampling, self._system.parameters)
-        return [term for term in (quadratic, self.remainder) if not term.form.empty()]
+        return [term for term in (quadratic, *self._of_the_rest) if not term.form.empty()]
+
+    @cached_property
+    def _of_the_rest(self) -> list[SampledTerm]:
+        """The `remainder`, and any damping term for that part of H which is not in it already."""
+        system = self._system
+        if not (self._rule.stages and self.tableau.damping):
+            return [self.remainder]
+        state = Function(system.space)
+        form = substitute(system.forms.gradient(system.hamiltonian.rest), {system.u: state})
+        sampling = damping_sampling(self.tableau, depends_on(form, system.time.clock))
+        return [
+            self.remainder,
+            SampledTerm(form, [state], sampling, system.parameters, self._clock),
+        ]
 
     def remainder_of(self, rule: StepRule) -> SampledTerm:
         """The discrete derivative by `rule` of the part of H that is not quadratic."""
@@ -104,7 +132,13 @@ class StageForms:
         if rule.stages:
             form = rule.stages.gradient(inputs, switches, (system.time.clock, system.time.dt), test)
         else:
-            form = self._over_midpoints(rule.gradient(self.levels, inputs[0], test))
+            (step,) = inputs
+            form = rule.gradient(self.levels, step, test)
+            if self.tableau.damping:
+                rest = differentiate(system.hamiltonian.rest, system.u, test)
+                mean = self.levels[0] + step / 2
+                form = total([form, damping_form(self.tableau, rest, system.u, mean, step)])
+            form = self._over_midpoints(form)
         return SampledTerm(form, inputs, sampling, system.parameters, self._clock, switches)
 
     def problem_for_mu(self, plan: Plan) -> SplitProblem:
@@ -131,17 +165,17 @@ class StageForms:
                 total([applied(forms.operator, self.mu), forcing]), system.u, increment
             )
             forcing = total([forcing, scaled(0.5, change)])
-        state = rule.state(self.levels, increment)
+        (state,) = self.states(self.levels, increment)
         equations = system.equations(
             self.base,
             increment,
             states=self.levels,
             steps=rule.levels,
-            **forms.at(state),
+            **{name: self._at_the_node(form) for name, form in forms.at(state).items()},
             forcing=substitute(forcing, {system.u: state}),
             hessian=self._hessian,
             gradient=substitute(self.remainder.form, {self.remainder.inputs[0]: increment}),
-            implicit=Constant(rule.implicit) if rule.implicit else 0,
+            implicit=Constant(self._implicit) if self._implicit else 0,
         )
         if rule.quadratic is None:
             return equations
@@ -163,7 +197,6 @@ class StageForms:
     def _several_stages(self) -> StageProblem:
         system = self._system
         u = system.u
-        count = len(self.X)
         state = Function(system.space)
         increment = Function(system.space)
         nothing = Form([])
@@ -177,22 +210,19 @@ class StageForms:
 
         structure = problem_with(equations)
         whole = structure.unknown
-        at_points = at_gauss_points(count, count, with_rate=True)
         others = dict.fromkeys(("mass", "operator", "reaction", "forcing", "hessian"), nothing)
-        gradient = problem_with(replace(equations, gradient=self.remainder.form, **others)).varying
         terms = [
-            self.remainder.with_form(gradient),
-            SampledTerm(
-                structure.varying,
-                [state, whole],
-                at_points,
-                system.parameters,
-                self._clock,
-                (),
-                whole,
-            ),
+            term.with_form(problem_with(replace(equations, gradient=term.form, **others)).varying)
+            for term in self._of_the_rest
         ]
-        self.gamma = splitting(count)[1][0, 0]
+        at_nodes = self.tableau.at_nodes(with_rate=True)
+        inputs = [state, whole]
+        terms.append(
+            SampledTerm(
+                structure.varying, inputs, at_nodes, system.parameters, self._clock, (), whole
+            )
+        )
+        self.gamma = splitting(self.X)[1][0, 0]
         gamma = Constant(self.gamma)
         shifted = {u: state + gamma * increment}
         rest = differentiate(system.hamiltonian.rest, u, TestFunction(system.space))
@@ -229,4 +259,11 @@ class StageForms:
             times = (clock + (j - (k - 1) / 2) * dt for j in range(k))
             return sum(ufl.replace(integrand, {clock: time}) for time in times) / k
 
-        return map_integrands(mean, form)
+        return self._at_the_node(map_integrands(mean, form))
+
+    def _at_the_node(self, form: Form) -> Form:
+        """`form`, at the time of the only stage. Damping moves that on from the middle."""
+        time = self._system.time
+        if not (self.tableau.damping and depends_on(form, time.clock)):
+            return form
+        return substitute(form, {time.clock: time.clock + self.tableau.damping * time.dt})

@@ -13,7 +13,6 @@ from ...solvers.plan import Plan, Task
 from ...solvers.planner import Planner
 from ...solvers.preconditioning.single_stage import SingleStage
 from ...solvers.problems.stages import StageProblem
-from ...symbolic.collocation import by_parts
 from ...symbolic.forms import depends_on
 from ..equation.semi_discrete import SemiDiscreteSystem
 from .boundary_coupling import BoundaryCoupling
@@ -44,7 +43,8 @@ class StageSolver:
         self.forms = forms = StageForms(system, rule, plan)
         self.main = checked_solver(forms.problem, plan, lent)
         self.kept_preconditioner = self.main.kept_preconditioner
-        self.check = QuadratureCheck(system, forms, rule.refined()) if rule.refined else None
+        finer = rule.finer()
+        self.check = finer and QuadratureCheck(system, forms, finer)
         self._coupling = BoundaryCoupling(system, forms)
         self._nodal = None if plan.keeps_mu else system.elimination.nodal_mu
         self._expands = rule.implicitness is Implicitness.LINEARISED
@@ -81,7 +81,7 @@ class StageSolver:
         boundary = system.boundary
         lift = self._no_lift
         if boundary.moving:
-            fractions, weights = by_parts(len(lift))
+            fractions, weights = self.rule.tableau.by_parts
             times = time + fractions * len(levels) * system.time.step_size
             lift = weights @ (np.array([boundary.imposed(levels[0], t) for t in times]) - levels[0])
         base = self.forms.load(levels, time)

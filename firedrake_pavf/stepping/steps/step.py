@@ -27,6 +27,7 @@ class TakenStep(NamedTuple):
     length: float
     stages: np.ndarray | None = None  # unless the ends are all that is known
     mu: np.ndarray | None = None
+    is_damped: bool = False  # whether several damped steps took the place of the scheme's own
 
     @property
     def increments(self) -> np.ndarray:
@@ -53,6 +54,7 @@ class Step(ABC):
         self._frugal = False
         self.has_finest_rule = False  # whether AVF has run out of finer Gauss rules in ξ
         self.was_exact = False  # whether the last result is known to need no correction
+        self.removed = 0.0  # the energy that damping of fast modes took in the last step
         self._newest: np.ndarray | None = None
         self.unsolved = np.empty(0)  # the last result, before its algebraic fields were solved for
 
