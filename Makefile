@@ -30,5 +30,6 @@ paper:
 
 bench:
 	$(RUN) python -m benchmarks.compare $(CASE)
+	$(if $(CASE),,$(RUN) python -m benchmarks.stiff)
 	$(if $(CASE),,$(RUN) python -m benchmarks.leapfrog)
 	$(if $(CASE),,$(RUN) python -m benchmarks.first_steps)
