@@ -51,6 +51,15 @@ def heat(mesh=None):
     return Case(system, lambda t: exp(-t) * sin(x))
 
 
+def hot_wall(wall=lambda t: 1, mesh=None, seconds=1.0, kelvin=1.0):
+    V, t = FunctionSpace(mesh or UnitIntervalMesh(50), "CG", 1), Constant(0)
+    u, mu, v = Function(V), TrialFunction(V), TestFunction(V)
+    bcs = [DirichletBC(V, Constant(kelvin) * wall(t), 1), DirichletBC(V, 0, 2)]
+    bcs[0].apply(u)
+    r = Constant(1 / seconds) * mu.dx(0) * v.dx(0) * dx
+    return Case(HamiltonianSystem(u**2 / 2 * dx, u, dissipation=r, bcs=bcs), None, t)
+
+
 def allen_cahn_front():
     """uₜ = uₓₓ + u(1 − u)(u − 1/4), whose front moves at √2/4."""
     mesh = IntervalMesh(320, -40, 40)

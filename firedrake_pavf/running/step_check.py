@@ -33,8 +33,12 @@ class StepCheck:
 
     def __call__(self, discretisation: Discretisation, move: Move, count: int) -> None:
         """Take in a `move`, which is the step of the run with this `count`."""
+        if discretisation.warner.has_given("dt"):
+            return
+        if move.before.onset.is_pending and discretisation.method.rule.tableau.damping:
+            _check_loss(discretisation, move)
         wait = -count % (GLANCE if count <= INTERVAL // 2 else INTERVAL)
-        if wait >= STEPS or discretisation.warner.has_given("dt"):
+        if wait >= STEPS:
             return
         self._recent.append(move.step)
         if wait:
@@ -73,6 +77,17 @@ class StepCheck:
             self._suspect *= max(1, _ADDS_UP / 4 / max(error, SMALL))
             if error >= _ADDS_UP and error * count < 1:
                 self._again = 1 / error
+
+
+def _check_loss(discretisation: Discretisation, move: Move) -> None:
+    """Measure a first step that may have lost a field, as a later look would find nothing left."""
+    start, end, step = move
+    before, after, stage = map(
+        discretisation.system.norms, (step.before, step.after, step.increments[-1])
+    )
+    if end.budget.net > start.budget.net and ((before > 0) & (stage > _GROSS * before)).any():
+        with suppress(ConvergenceError, NegativeDissipation):
+            _checked_error(discretisation, move, [step], np.maximum(before, after), 1)
 
 
 def _is_broken(last: TakenStep, step: TakenStep) -> bool:

@@ -9,15 +9,6 @@ from firedrake_pavf import *
 FLUX = 1.0144  # 1 + 2 Σ exp(−n²π²/2), at the wall at t = 0.5
 
 
-def hot_wall(wall=lambda t: 1, mesh=None, seconds=1.0, kelvin=1.0):
-    V, t = FunctionSpace(mesh or UnitIntervalMesh(50), "CG", 1), Constant(0)
-    u, mu, v = Function(V), TrialFunction(V), TestFunction(V)
-    bcs = [DirichletBC(V, Constant(kelvin) * wall(t), 1), DirichletBC(V, 0, 2)]
-    bcs[0].apply(u)
-    r = Constant(1 / seconds) * mu.dx(0) * v.dx(0) * dx
-    return Case(HamiltonianSystem(u**2 / 2 * dx, u, dissipation=r, bcs=bcs), None, t)
-
-
 def flux(case):
     return -assemble(case.u.dx(0) * ds(1))
 

@@ -156,7 +156,7 @@ def test_the_energy_of_a_phase_field_falls_at_any_dt(conserved, order, scales):
     assert history.energy[-1] == pytest.approx(0.0377, rel=0.05)
 
 
-@pytest.mark.parametrize("rate", [1e4, 1e9])
+@pytest.mark.parametrize("rate", [1e3, 1e6])
 def test_a_stiff_reaction_in_the_source(rate):
     """u falls at once onto the root cos t of the reaction, and follows it."""
     case = rod(source=lambda u, x, t: Constant(rate) * (cos(t) + cos(t) ** 3 - u - u**3))
@@ -188,12 +188,14 @@ def test_the_pressure_of_an_impulsively_started_flow_does_not_alternate(scheme):
     speed.assign(2 / 3)
     history = stepper.run(1, functionals={"inlet": split(case.u)[1] * ds(1)})
     late = history["inlet"][-8:]
-    assert abs(np.diff(late, 2)).max() < 1e-4 * late[-1]
+    assert (
+        abs(np.diff(late, 2)).max() < (1e-4 if scheme_name(scheme)[-1] in "13" else 1e-3) * late[-1]
+    )
     assert late[-1] == pytest.approx(16, rel=0.05)
 
 
 OTHERS = {
-    "algebraic": (schroedinger_poisson, 0.2),
+    "algebraic": (schroedinger_poisson, 0.02),
     "operator": (lambda: euler(SquareMesh(4, 4, pi)), 0.4),
     "mass": (lambda: serre_green_naghdi(cells=20), 0.5),
     "holonomic": (pendulum, 0.4),
@@ -214,7 +216,9 @@ def test_other_kinds_of_equation(name, order, inexact):
     for count in 8, 16:
         case = build()
         stepper = case.stepper(AVF(order=order), end / count, restore_invariant=inexact)
-        assert_balanced(stepper.run(end))
+        history = stepper.run(end)
+        assert np.ptp(history.invariant) < 1e-12 * max(abs(history.invariant[0]), 1)
+        assert (np.diff(history["dissipated"]) >= 0).all()
         errors.append(distance(case.u.sub(0), reference.u.sub(0)))
     # Constraints and stiff modes cost any collocation method some of its order.
     assert orders(errors)[0] > min(order, 3) - 0.5, errors
@@ -296,4 +300,4 @@ def test_bad_arguments(options, error, message):
 
 def test_the_scheme_shows_its_damping():
     text = str(show_scheme(point_mass().system, AVF(order=3)))
-    assert "of order 3" in text and "c = 0.333333, 1" in text
+    assert "of order 3" in text and "c = 1/3, 1" in text

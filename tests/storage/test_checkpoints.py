@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from equations import *
 from firedrake import *
-from open_equations import cahn_hilliard
+from open_equations import cahn_hilliard, hot_wall
 
 from benchmarks.parasitic_problems import LOST_RUNS
 from firedrake_pavf import (
@@ -250,6 +250,19 @@ def test_version_4_opens(tmp_path):
     assert stepper.run(3.5, 1e-4).drift().max() < 1e-12
     expected.stepper(AVF(order=4), 0.05).run(3.5)
     assert distance(case.u, expected.u) < 1e-3
+
+
+def test_version_5_opens(tmp_path):
+    """This fixture was saved by PAVF() with dt = 0.02, after a damped start and at a stop."""
+    path = shutil.copy(VERSION_1.with_name("checkpoint_v5.h5"), tmp_path)
+    mesh = load_mesh(path)
+    case, expected = (hot_wall(lambda t: conditional(t > 0.11, 2.0, 1.0), mesh) for _ in range(2))
+    stepper = case.stepper(PAVF(), 1.0)
+    stepper.load(path)
+    damped = stepper.run(0.31)["numerical_dissipation"]
+    assert damped[0] == 0.00934873416342755 < damped[1]
+    expected.stepper(PAVF(), 0.02).run(0.31, stops=[0.11])
+    assert distance(case.u, expected.u) < 1e-10
 
 
 RESUME_ON_TWO_RANKS = """
