@@ -42,12 +42,7 @@ class Method:
     """Computes the level that follows k others, and evaluates what that conserves."""
 
     def __init__(
-        self,
-        manifold: Manifold,
-        rule: StepRule,
-        planner: Planner,
-        warner: Warner,
-        lender: ImplicitStep | None = None,
+        self, manifold: Manifold, rule: StepRule, planner: Planner, warner: Warner
     ) -> None:
         system = manifold.system
         self.manifold = manifold
@@ -70,7 +65,7 @@ class Method:
                 "option out."
             )
         self.projects = self.conservative and bool(planner.restore_invariant or rule.composition)
-        self.step = step_for(manifold, rule, planner, lender)
+        self.step = step_for(manifold, rule, planner)
         self._variants: dict[float, Method] = {}
         self.further = None
         if planner.conserve:
@@ -96,13 +91,12 @@ class Method:
         return step_for(self.manifold, *self.one_level, self.step)
 
     def with_rho_inf(self, rho_inf: float) -> "Method":
-        """The `one_level` scheme with another damping. It is for a few steps, so it borrows."""
-        assert isinstance(self.step, ImplicitStep)
+        """The `one_level` scheme with another damping, and with solvers of its own."""
         if rho_inf not in self._variants:
             rule, planner = self.one_level
             rule = replace(rule, rho_inf=rho_inf)
             planner = planner.with_exact_solves()
-            self._variants[rho_inf] = Method(self.manifold, rule, planner, self.warner, self.step)
+            self._variants[rho_inf] = Method(self.manifold, rule, planner, self.warner)
         return self._variants[rho_inf]
 
     @property

@@ -36,7 +36,6 @@ class OneLevelIntegrator:
             count = method.rule.order + 2
             parts = tuple(length / count for length in lengths for _ in range(count))
             method = method.with_rho_inf(0.0)
-            method.step.borrow(state.values, state.time)  # before dt changes
         new = start
         for length in parts:
             with method.system.time.step_of(length):

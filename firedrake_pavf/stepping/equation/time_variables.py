@@ -19,6 +19,7 @@ class TimeVariables:
         self.clock = constants.Constant(scalar(t))
         self.dt = constants.Constant(step_size)
         self.step_size = step_size
+        self.is_aside = False  # whether the step size is another than the run's, for a while
         self._time = self.clock.dat.data_wo
 
     def on_clock(self, form: Form) -> Form:
@@ -37,8 +38,11 @@ class TimeVariables:
     def step_of(self, length: float) -> Iterator[None]:
         """Use another dt for a while."""
         usual = self.step_size
+        was_aside = self.is_aside
         try:
+            self.is_aside = True
             self.set_step_size(length)
             yield
         finally:
+            self.is_aside = was_aside
             self.set_step_size(usual)

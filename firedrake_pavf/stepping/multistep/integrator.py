@@ -13,7 +13,6 @@ from ..one_level import OneLevelIntegrator
 from ..state.budget import EnergyBudget
 from ..state.memory import Memory
 from ..state.run_state import Levels, RunState, Start
-from ..steps.implicit import ImplicitStep
 from ..steps.step import TakenStep
 from .guard import STENCIL
 from .restarts import STEPS_PER_RESTART, Restarts
@@ -36,10 +35,7 @@ class MultistepIntegrator:
     @cached_property
     def _one_level(self) -> OneLevelIntegrator:
         method = self.method
-        assert isinstance(method.step, ImplicitStep)
-        return OneLevelIntegrator(
-            Method(method.manifold, *method.one_level, method.warner, method.step)
-        )
+        return OneLevelIntegrator(Method(method.manifold, *method.one_level, method.warner))
 
     def init(self, levels: Levels, time: float, dt: float, before: RunState | None) -> RunState:
         old = before.memory if before else Memory()

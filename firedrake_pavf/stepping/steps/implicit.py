@@ -75,7 +75,10 @@ class ImplicitStep(Step):
 
     def prepare_to_lend(self, level: np.ndarray, time: float) -> None:
         """Build the preconditioner for a step from `level`, if it is due."""
-        self.refresh()
+        kept = self.solver.kept_preconditioner
+        # Following a borrower's step size would cost two factorisations.
+        if not self._system.time.is_aside or (kept and kept.policy.due):
+            self.refresh()
         self.solver.prepare_to_lend(level, time)
 
     def _next_level(self, levels: Sequence[np.ndarray], time: float, guess: Guess) -> np.ndarray:
