@@ -53,8 +53,8 @@ def _case(title: str, build: Any, end: float, error: float, finest: int, **steps
 
 
 CASES = {
-    "M": _case("heat from rough data", hot_spot, 1, 1e-7, 40, order5=11, order7=5),
-    "N": _case("Cahn-Hilliard from random data", quench, 3, 1e-3, 40, order3=30, order5=9),
+    "M": _case("heat from rough data", hot_spot, 1, 1e-7, 40, order5=9, order7=4),
+    "N": _case("Cahn-Hilliard from random data", quench, 3, 1e-3, 40, order3=14, order5=5),
 }
 TABLEAUX = {
     **{f"Radau IIA({s})": irksome.RadauIIA(s) for s in (2, 3, 4)},
