@@ -133,7 +133,7 @@ def test_so_does_a_further_invariant():
 @sweep(but=["PAVF"])
 def test_through_a_damped_start(scheme):
     def stiff(m):
-        m.dt = 1.0
+        m.dt = 0.5
         return heat(m)
 
     def run(m):

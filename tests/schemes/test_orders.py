@@ -252,8 +252,8 @@ def test_two_ranks_match_one(family, options):
 
 @families
 @pytest.mark.parametrize(
-    ("order", "error"), [(3, ValueError), (0, ValueError), (10, ValueError), (4.0, TypeError)]
+    ("order", "error"), [(9, ValueError), (0, ValueError), (10, ValueError), (4.0, TypeError)]
 )
 def test_other_orders_are_refused(family, order, error):
-    with pytest.raises(error, match="2, 4, 6 or 8"):
+    with pytest.raises(error, match="6, 7 or 8" if family is AVF else "2, 4, 6 or 8"):
         family(order=order)

@@ -14,10 +14,15 @@ from firedrake_pavf.symbolic.collocation import Tableau, basis
 
 @pytest.mark.parametrize("rho_inf", [1, 0.5, 0])
 @pytest.mark.parametrize(
-    ("stages", "bounds"), [(2, (0.11, 0.16)), (3, (0.22, 0.28)), (4, (0.22, 0.33))]
+    ("stages", "bounds"),
+    [(2, (0.11, 0.16, 0.16)), (3, (0.22, 0.28, 0.28)), (4, (0.22, 0.34, 0.33))],
 )
 def test_the_splittings_contract_at_every_frequency_and_damping(stages, bounds, rho_inf):
-    tableau, identity, bound = Tableau(stages, rho_inf), np.eye(stages), bounds[rho_inf < 1]
+    tableau, identity, bound = (
+        Tableau(stages, rho_inf),
+        np.eye(stages),
+        bounds[int(2 - 2 * rho_inf)],
+    )
     (Q, L), X = splitting(tableau.X), tableau.X
     assert np.allclose(X, tableau.moments @ basis(stages, tableau.quadrature[0], -1))
     assert np.allclose(Q @ Q.T, identity, atol=1e-5)
