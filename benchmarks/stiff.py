@@ -70,7 +70,9 @@ TUNED: dict[str, dict[str, tuple[str, int]]] = {"M": {}, "N": {}}
 def in_irksome(equation: Equation, dt: float, scheme: str, choice: str) -> Run:
     tableau, weak = TABLEAUX[scheme], equation.first_order(equation.u)
     parameters = {"mat_type": "aij", **CHOICES[choice], **LOOSE}
-    if weak.degree == 2 and "Rana" not in choice:
+    # The stages of a DIRK share one matrix only if its diagonal is constant.
+    has_one_matrix = not (tableau.is_diagonally_implicit and np.ptp(np.diag(tableau.A)))
+    if weak.degree == 2 and has_one_matrix and "Rana" not in choice:
         parameters["snes_type"] = "ksponly"
     count = len(weak.unknowns[0].function_space())
     for stage in range(tableau.num_stages if "Rana" in choice else 0):
@@ -121,7 +123,9 @@ def tune(name: str) -> None:
     for scheme, tableau in TABLEAUX.items():
         steps = case.steps[0].get(tableau.order, 20)
         choices = ["kept LU", "kept MUMPS"]
-        if name == "N":
+        if "WSO" in scheme:
+            choices = ["Newton-Krylov, kept LU"]
+        elif name == "N":
             choices = ["LU every 10", "LU every 30", "LU every 100", "Newton-Krylov, kept LU"]
         for choice in choices + ["kept Rana"] * (not tableau.is_diagonally_implicit):
             entries = [Entry(scheme, partial(in_irksome, scheme=scheme, choice=choice), steps)]

@@ -9,6 +9,7 @@ from firedrake import Constant, Function
 from firedrake.petsc import PETSc
 from ufl import Form
 
+from ..symbolic.forms import followers
 from .internals import dats, direct_kernels, form_assembler, release_with
 from .kernels.loops import BoundLoop
 from .real_blocks import Merged
@@ -28,6 +29,7 @@ class _Assembler:
     def __init__(self, form: Form, parameters: Parameters, **options: object) -> None:
         self.form = form
         self._is_empty = form.empty()
+        self._followers = followers(form)
         self._options = {"form_compiler_parameters": dict(parameters or {}), **options}
 
     @cached_property
@@ -47,6 +49,11 @@ class _Assembler:
             return None
         return direct_kernels(self._assembler, self._tensor)
 
+    def follow(self) -> None:
+        """Give the followers in the form the values at the time on their clock."""
+        for follower in self._followers:
+            follower.update()
+
     def _run_kernels(self) -> None:
         for kernel in self._kernels or ():
             kernel()
@@ -62,6 +69,7 @@ class ScalarAssembler(_Assembler):
     def __call__(self) -> float:
         if self._is_empty:
             return 0.0
+        self.follow()
         with ASSEMBLY:
             if self._kernels is None:
                 return float(self._assembler.assemble(tensor=self._tensor))
@@ -82,6 +90,7 @@ class VectorAssembler(_Assembler):
     def __call__(self) -> Any:
         if self._is_empty:
             return 0.0
+        self.follow()
         with ASSEMBLY:
             if self._kernels is None:
                 return read(self._assembler.assemble(tensor=self._tensor))
@@ -134,6 +143,7 @@ class RowAssembler:
         self, assemble: VectorAssembler, rows: Mapping[Function | Constant, np.ndarray], count: int
     ) -> None:
         self._kept = assemble, rows  # The calls hold only their addresses.
+        self._followers = [x for x in followers(assemble.form) if x not in rows]
         (test,) = assemble.form.arguments()
         self.results = np.zeros((count, field_slices(test.function_space())[-1].stop))
         self._calls: list[Callable[[], object]] = []
@@ -144,6 +154,8 @@ class RowAssembler:
     def __call__(self) -> np.ndarray:
         """A row for each time, in an array that the next call overwrites."""
         self.results.fill(0)
+        for follower in self._followers:
+            follower.update()
         with ASSEMBLY:
             for call in self._calls:
                 call()
@@ -169,6 +181,7 @@ class MatrixAssembler(_Assembler):
         self.matrix = self._merged.matrix if self._merged else self._tensor.petscmat
 
     def __call__(self) -> PETSc.Mat:
+        self.follow()
         with ASSEMBLY:
             self._tensor.petscmat.zeroEntries()
             if not self._is_empty:

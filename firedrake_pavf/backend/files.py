@@ -38,13 +38,15 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
     return result  # type: ignore[return-value]
 
 
-def on_every_rank(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
-    """Run `action` on all ranks, and raise on all of them if it cannot write on one."""
+def on_every_rank(
+    comm: MPI.Comm, action: Callable[[], Result], errors: type[Exception] = OSError
+) -> Result:
+    """Run `action` on all ranks, and raise on all of them if one meets any of these `errors`."""
     result = None
     failure = None
     try:
         result = action()
-    except OSError as error:
+    except errors as error:
         failure = error
     for found in comm.allgather(failure) if comm.size > 1 else [failure]:
         if found is not None:

@@ -253,7 +253,7 @@ def owned_size(field: WithGeometry) -> int:
     return int(field.dof_dset.size * field.block_size)
 
 
-@needed_for("a multiplier in the Real space")
+@needed_for("a field in the Real space")
 def dense_row(block: PETSc.Mat) -> np.ndarray:
     """This rank's entries of a block with one row. Its transposed product is wrong in parallel."""
     return block.getPythonContext().dat.data_ro.flatten()
@@ -343,6 +343,13 @@ def most_nodes_on_an_entity(space: WithGeometry) -> int:
 def labelled_entities(mesh: MeshGeometry, integral_type: str, label: int) -> np.ndarray:
     """The cells or facets on this rank that an integral with this label runs over."""
     return mesh.measure_set(integral_type, label).indices
+
+
+@needed_for("fields on submeshes")
+def ancestors(mesh: MeshGeometry) -> list[MeshGeometry]:
+    """A mesh, the one that it is a `Submesh` of, and so on."""
+    parent = mesh.submesh_parent
+    return [mesh, *(ancestors(parent) if parent is not None else ())]
 
 
 def element_parts(element: AbstractFiniteElement) -> list[AbstractFiniteElement]:

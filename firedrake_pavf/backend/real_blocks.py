@@ -44,7 +44,8 @@ class Merged:
             for j, (trial, (own_columns, all_columns)) in enumerate(
                 zip(self._spaces[1], self._numbers[1], strict=True)
             ):
-                part = self._nest.getNestSubMatrix(i, j)
+                is_nest = self._nest.getType() == "nest"
+                part = self._nest.getNestSubMatrix(i, j) if is_nest else self._nest
                 if is_real(trial):
                     ones, values = part.createVecs()
                     ones.set(1)

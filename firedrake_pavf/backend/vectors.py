@@ -8,13 +8,14 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 from typing import Any
 
 import numpy as np
 from finat.ufl import MixedElement, TensorElement, VectorElement
 from firedrake import Constant, Function
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import ArrayLike
@@ -22,7 +23,7 @@ from scipy.linalg.blas import ddot, dnrm2
 from ufl import AbstractFiniteElement
 
 from .. import roundoff
-from .internals import dats, halo_expiry, owned_size
+from .internals import ancestors, dats, halo_expiry, owned_size
 
 
 def read(function: Function) -> np.ndarray:
@@ -107,6 +108,13 @@ def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
 
 
+def shares_values(first: Function, second: Function) -> bool:
+    """Whether one Function is the other, or a part of it."""
+    pairs = product(dats(first), dats(second))
+    shared = any(np.may_share_memory(a.data_ro, b.data_ro) for a, b in pairs)
+    return on_any_rank(second.comm, shared)
+
+
 def added(comm: MPI.Comm, value: float) -> float:
     """The sum of a number over all ranks."""
     return float(value if comm.size == 1 else summed(comm, value))
@@ -174,6 +182,17 @@ def has_real(space: WithGeometry) -> bool:
     return any(map(is_real, space))
 
 
+def meshes(space: WithGeometry) -> list[MeshGeometry]:
+    """The distinct meshes of the fields."""
+    return list(dict.fromkeys(field.mesh().unique() for field in space))
+
+
+def main_mesh(space: WithGeometry) -> MeshGeometry:
+    """The mesh of all fields, or else the one that their submeshes were cut from."""
+    first, *others = meshes(space)
+    return ancestors(first)[-1] if others else first
+
+
 def field_slices(space: WithGeometry) -> list[slice]:
     """Where each field of a mixed space lies in the array."""
     sizes = (int(space.comm.rank == 0) if is_real(field) else owned_size(field) for field in space)
@@ -188,6 +207,11 @@ class Component:
     element: AbstractFiniteElement
     dofs: Any  # a slice in a function space; in a solver's layout it may be an array of indices
     values: range  # its place in the flattened value of the function
+    mesh: MeshGeometry
+
+    def is_like(self, other: "Component") -> bool:
+        """Whether the two have the same basis functions."""
+        return self.element == other.element and self.mesh is other.mesh
 
 
 def components(space: WithGeometry) -> list[Component]:
@@ -204,6 +228,7 @@ def components(space: WithGeometry) -> list[Component]:
         size = field.value_size // copies
         for copy in range(copies):
             values = range(first_value, first_value + size)
-            found.append(Component(element, slice(dofs.start + copy, dofs.stop, copies), values))
+            own = slice(dofs.start + copy, dofs.stop, copies)
+            found.append(Component(element, own, values, field.mesh().unique()))
             first_value += size
     return found

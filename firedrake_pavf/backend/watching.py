@@ -8,6 +8,7 @@ from ufl import Form
 from ufl.classes import Expr, GeometricQuantity
 from ufl.domain import extract_unique_domain
 
+from ..symbolic.followers import Follower
 from ..symbolic.forms import terminals
 from .internals import dats, halo_expiry
 from .vectors import on_any_rank
@@ -22,7 +23,9 @@ def inputs(
         if isinstance(value, Form):
             found += [integral.ufl_domain().coordinates for integral in value.integrals()]
         for terminal in terminals(value):
-            if isinstance(terminal, Constant | Function):
+            if isinstance(terminal, Follower):
+                found.append(terminal.clock)
+            elif isinstance(terminal, Constant | Function):
                 found.append(terminal)
             elif isinstance(terminal, GeometricQuantity):
                 found.append(extract_unique_domain(terminal).coordinates)

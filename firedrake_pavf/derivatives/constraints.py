@@ -41,7 +41,9 @@ def motion(
 
     def known(z: Node) -> Known:
         values = given | {forms.equations.increment: equation.copy(z, 0)}
-        mu_lift = on_the_boundary(point, forms, forms.equations.derivative, values, level, settings)
+        mu_lift = on_the_boundary(
+            point, forms, forms.equations.derivative, values, level, time, settings, is_rate=True
+        )
         return given | {forms.mu_lift: mu_lift}
 
     return equation.copy(equation.root(point, settings, known if with_mu_lift else given), 0)

@@ -11,8 +11,10 @@ from ufl.classes import Expr, Zero
 from ..backend.vectors import field_slices, read, write
 from ..errors import NotDifferentiable
 from ..solvers.problems.layout import on_the_nodes_of
+from ..stepping.equation.boundary import Boundary
+from ..structure.nodal_derivative import on_one_mesh
 from ..symbolic.entries import shaped
-from ..symbolic.forms import describe_operator, nonlocal_operators, terminals, time_derivative
+from ..symbolic.forms import describe_operator, nonlocal_operators, terminals
 from .graph import Linear, Node, Sum
 from .linearisation_point import LinearisationPoint, Settings
 from .terms import Interpolated
@@ -20,9 +22,8 @@ from .terms import Interpolated
 
 def _interpolated(expression: Expr, space: WithGeometry, what: str) -> Interpolated:
     mesh = space.mesh().unique()
-    meshes = {
-        x.function_space().mesh().unique() for x in terminals(expression) if isinstance(x, Function)
-    }
+    functions = (x for x in terminals(on_one_mesh(expression)) if isinstance(x, Function))
+    meshes = {x.function_space().mesh().unique() for x in functions}
     if nonlocal_operators(expression) or meshes - {mesh}:
         raise NotDifferentiable(
             f"A control reaches {what} through another mesh, an inner interpolation or an external "
@@ -46,13 +47,14 @@ def add_stand_ins(point: LinearisationPoint) -> None:
 class Data:
     """The Dirichlet data of the present conditions, as nodes."""
 
-    def __init__(self, point: LinearisationPoint) -> None:
+    def __init__(self, point: LinearisationPoint, boundary: Boundary) -> None:
         system = point.system
+        self._boundary = boundary
         self._terms = dict[tuple[int, bool], Interpolated]()
         # For each degree of freedom: the last condition on it, and its place in that one's space.
         self._owners, self._places = np.full((2, point.size), -1)
         self._sizes = []
-        for number, bc in enumerate(system.boundary.applied):
+        for number, bc in enumerate(boundary.applied):
             places = Function(bc.function_space())
             marker = Function(system.space)
             self._sizes.append(read(places).size)
@@ -63,31 +65,36 @@ class Data:
             self._places[marked > 0] = marked[marked > 0] - 1
 
     @staticmethod
-    def of(point: LinearisationPoint) -> "Data":
-        expressions = point.system.boundary.expressions
-        return point.kept(("data", *expressions), lambda: Data(point))
+    def of(point: LinearisationPoint, boundary: Boundary | None = None) -> "Data":
+        """The data of u, unless another `boundary` is given."""
+        boundary = boundary or point.system.boundary
+        return point.kept((boundary, *boundary.expressions), lambda: Data(point, boundary))
+
+    def values(self, point: LinearisationPoint, time: float) -> Node:
+        """The data, and zero on the other nodes."""
+        return self.imposed(point, Node(np.zeros((1, point.size))), time)
 
     def imposed(self, point: LinearisationPoint, level: Node, time: float) -> Node:
         def value() -> np.ndarray:
-            return point.system.boundary.imposed(level.value[0], time)
+            return self._boundary.imposed(level.value[0], time)
 
         return _Known([level * (self._owners < 0), *self._varying(point, time, rate=False)], value)
 
     def rates(self, point: LinearisationPoint, time: float) -> Node:
-        varying = self._varying(point, time, rate=True) if point.system.boundary.moving else ()
+        varying = self._varying(point, time, rate=True) if self._boundary.moving else ()
         return _Known(
             varying,
-            lambda: point.system.boundary.rates(time, point.system.time.step_size),
+            lambda: self._boundary.rates(time, point.system.time.step_size),
         )
 
     def _varying(self, point: LinearisationPoint, time: float, rate: bool) -> Iterator[Node]:
         t = point.system.time.t
-        boundary = point.system.boundary
+        boundary = self._boundary
         for number, data in enumerate(boundary.expressions):
             if not point.varies_in(data):
                 continue
             space = boundary.applied[number].function_space()
-            data = time_derivative(data, t) if rate else data
+            data = point.system.time.rate(data) if rate else data
             if isinstance(data, Zero):
                 continue
             if data in point.parameters and data.ufl_element() == space.ufl_element():
@@ -95,7 +102,7 @@ class Data:
             else:
                 if (number, rate) not in self._terms:
                     self._terms[number, rate] = _interpolated(data, space, "the Dirichlet data")
-                whole = self._terms[number, rate](point, {}, [(t, time)])
+                whole = self._terms[number, rate](point, {}, [(t, time), *point.at(time)])
             ours = np.flatnonzero(self._owners == number)
             yield whole.at(self._places[ours], self._sizes[number]).placed(ours, point.size)
 
@@ -154,7 +161,7 @@ class BoundaryMuValues:
         known: Mapping[Function, Node | None],
         *rows: Settings,
     ) -> Node:
-        free = point.system.boundary.free
+        free = point.system.boundary_mu.free
 
         def on_boundary(values: np.ndarray) -> np.ndarray:
             return np.where(free, 0, values)  # The others need not be finite.

@@ -73,15 +73,21 @@ class _StepEquations:
             whole = Sum([z, lift and lift.placed(layout.places[0], layout.size)])
             if not equation.keeps_mu:
                 return whole
-            mu = None
-            if boundary_mu_varies(linearisation):
+            mu: Node | None = None
+            if data := system.boundary_mu.data:
+                given = Data.of(linearisation, data)
+                points = zip(
+                    rule.tableau.moments.T, forms.node_times(step.time, step.dt), strict=True
+                )
+                mu = Sum(x[:, None] @ given.values(linearisation, time) for x, time in points)
+            elif boundary_mu_varies(linearisation):
                 mu = self._mu_lift(linearisation, known, settings, levels, equation.copy(whole, 0))
             elif system.boundary_mu.active and step.mu is not None:
                 mu = Node(step.mu * ~system.boundary.free)
             return Sum([whole, mu and mu.placed(layout.places[1], layout.size)])
 
-        free = system.boundary.free
-        guess = layout.stacked(step.increments * free, None if step.mu is None else step.mu * free)
+        free_mu = None if step.mu is None else step.mu * system.boundary_mu.free
+        guess = layout.stacked(step.increments * system.boundary.free, free_mu)
         is_solved = not equation.keeps_mu or step.mu is not None
         z = equation.root(linearisation, settings, known, guess, is_solved, step.slack, lifted)
         first = np.eye(rule.count)[:1]

@@ -6,7 +6,9 @@ import numpy as np
 from ufl import Form
 
 from ..stepping.equation.evaluator import Evaluator
-from .data import BoundaryMuValues, boundary_mu_varies
+from ..stepping.manifold.reservoir import ReservoirSolver
+from ..stepping.state.trace import Solved
+from .data import BoundaryMuValues, Data, boundary_mu_varies
 from .equations import Equation, Known, spares_mu
 from .graph import Map, Node
 from .implicit_function import ImplicitFunction
@@ -56,10 +58,18 @@ def on_the_boundary(
     derivative: Callable[[], Form],
     known: Known,
     level: Node,
+    time: float,
     settings: Settings,
+    is_rate: bool = False,
 ) -> Node:
-    """The μ of a `derivative` on the Dirichlet nodes, with the mass form at `level`."""
+    """The μ of a `derivative` on the Dirichlet nodes, with the mass form at `level`.
+
+    If it `is_rate`, that is the derivative in time.
+    """
     boundary_mu = point.system.boundary_mu
+    if boundary_mu.data:
+        data = Data.of(point, boundary_mu.data)
+        return data.rates(point, time) if is_rate else data.values(point, time)
     values = point.kept(key, lambda: BoundaryMuValues(point, boundary_mu.entries(derivative())))
     return values(point, {**known, boundary_mu.weighed: level}, settings)
 
@@ -75,24 +85,28 @@ def mu_at(point: LinearisationPoint, level: Node, time: float) -> Node:
         return over_the_mass(point, level, load, time)
     known = {riesz_map.gradient.fields[0]: level}
     on_boundary = on_the_boundary(
-        point, "mu", lambda: riesz_map.gradient.form, known, level, settings
+        point, "mu", lambda: riesz_map.gradient.form, known, level, time, settings
     )
     load -= evaluated(point, riesz_map.mass, settings, level, on_boundary)
     return over_the_mass(point, level, load, time) + on_boundary
 
 
-def solved(point: LinearisationPoint, level: Node, time: float, result: np.ndarray) -> Node:
-    """`level` with its algebraic fields right, which makes it `result`."""
+def solved(point: LinearisationPoint, level: Node, how: Solved, result: np.ndarray) -> Node:
+    """`level` after one of the solvers of `Consistency`, which makes it `result`."""
     system = point.system
-    solver = point.manifold.algebraic_solver
-    assert solver
+    solver = point.manifold.solved.solvers[how.solver]
+    settings = point.at(how.time)
 
     def made() -> Equation:
-        plan = point.planner.plan(solver.task)
+        plan = point.planner.plan(solver.task._replace(linear=True))
         return Equation(solver.formulated(plan.layout), plan)
 
-    equation = point.kept("algebraic", made)
-    dofs = system.algebraic.dofs
-    state = (level * ~(dofs & system.boundary.free)).valued(result)
-    z = equation.root(point, point.at(time), {solver.problem.base: state}, is_solved=True)
-    return state + equation.copy(z, 0).placed(dofs, point.size)
+    equation = point.kept(solver, made)
+    if isinstance(solver, ReservoirSolver):
+        data = Data.of(point, system.boundary_mu.data).values(point, how.time)
+        guess = equation.layout.stacked(result - level.value, None)
+        z = equation.root(point, settings, {solver.level: level, solver.data: data}, guess)
+        return level + equation.copy(z, 0)
+    state = (level * ~(solver.dofs & system.boundary.free)).valued(result)
+    z = equation.root(point, settings, {solver.problem.base: state}, is_solved=True)
+    return state + equation.copy(z, 0).placed(solver.dofs, point.size)

@@ -64,8 +64,8 @@ class Nodes:
                 return constraints.motion(point, time, 0, *sources)
             case Undone(), _:
                 return constraints.undone(point, how, *sources)
-            case trace.Solved(time), [level]:
-                return instant.solved(point, level, time, origin.value)
+            case trace.Solved(), [level]:
+                return instant.solved(point, level, how, origin.value)
             case trace.Stepped(), levels:
                 return self._outcomes.setdefault(origin, stepped(point, how, levels)).level
             case Leapt(), [level]:

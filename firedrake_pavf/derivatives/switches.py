@@ -22,7 +22,7 @@ from .linearisation_point import LinearisationPoint
 def refuse_moving_jumps(point: LinearisationPoint, time: float, length: float) -> None:
     """Raise if such a jump lies in the step of this length from `time`, or on its ends."""
     system = point.system
-    key = "switches", *point.parameters, *system.boundary.expressions
+    key = "switches", *point.parameters, *system.data
     margin = np.copysign(time_roundoff(time, time + length), length)
     # In each piece, a condition is taken to switch at most once.
     times = np.linspace(time - margin, time + length + margin, SAMPLES + 1)

@@ -16,12 +16,12 @@ from ufl.classes import Expr, Zero
 from ..backend.assembly import Parameters, ScalarAssembler, VectorAssembler
 from ..backend.internals import repeated_interpolation
 from ..backend.products import Product
-from ..backend.vectors import Writer, is_mixed, is_real, read, write
+from ..backend.vectors import Writer, field_slices, is_mixed, is_real, meshes, read, write
 from ..backend.watching import Watch, inputs
 from ..solvers.problems.formulation import applied
 from ..solvers.problems.linearised import swapped
-from ..structure.nodal_derivative import averager
-from ..symbolic.forms import differentiate, differentiate_along, substitute, terminals
+from ..structure.nodal_derivative import averager, on_one_mesh
+from ..symbolic.forms import differentiate, differentiate_along, followers, substitute, terminals
 from .graph import Changes, Node, summed_up
 from .linearisation_point import LinearisationPoint, Settings
 
@@ -35,6 +35,7 @@ class Term(ABC):
     def __init__(self, expression: Form | Expr) -> None:
         self._expression = expression
         self.reads = set(terminals(expression))
+        self.followers = followers(expression)
         self._kernels: dict[Any, Kernel | None] = {}
         self._directions: dict[Function, Function] = {}
         self._writers: dict[Function, Writer] = {}
@@ -168,11 +169,27 @@ class Interpolated(Term):
 
     def _nodal_gradient(self, expression: Expr, variable: Function) -> Kernel | None:
         space = variable.function_space()
+        if len(meshes(space)) > 1:
+            return self._gradient_by_fields(expression, variable)
         if (derivative := self._derivative(expression, {variable: TestFunction(space)})) is None:
             return None
-        transposed = interpolate(derivative, self._weight)
+        transposed = interpolate(on_one_mesh(derivative), self._weight)
         assemble = repeated_interpolation(transposed, Cofunction(space.dual()))
         return lambda: read(assemble()), set(terminals(derivative))
+
+    def _gradient_by_fields(self, expression: Expr, variable: Function) -> Kernel:
+        """Firedrake interpolates from only one mesh at a time."""
+        separate = on_one_mesh(expression)
+        slices = field_slices(variable.function_space())
+        kernels = [self._gradient(separate, field) for field in variable.subfunctions]
+
+        def gradient() -> np.ndarray:
+            result = np.zeros(slices[-1].stop)
+            for dofs, kernel in zip(slices, kernels, strict=True):
+                result[dofs] = kernel[0]()[: dofs.stop - dofs.start] if kernel else 0
+            return result
+
+        return gradient, set(terminals(expression))
 
 
 class Evaluation(Node):
@@ -210,6 +227,8 @@ class Evaluation(Node):
         results = []
         for row, settings in enumerate(self._rows):
             self._linearisation.put(settings)
+            for follower in term.followers:
+                follower.update()
             for function, rows in values.items():
                 if row < len(rows):
                     term.write(function, rows[row])

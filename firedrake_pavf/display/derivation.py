@@ -80,7 +80,7 @@ class _Derivation:
         self._translator = Translator()
         self._write = self._translator.integrals
         self._fields = field_names(u)
-        inputs = terminals(total([forms.H, forms.source, *forms.bilinear]))
+        inputs = terminals(total([forms.H, forms.source, forms.definitions, *forms.bilinear]))
         given = [given_name(x) for x in inputs if isinstance(x, Constant | Function)]
         self._taken = {words(name)[0] for name in (*given, *self._fields) if name}
         self._named(self._fields, function=u)
@@ -194,7 +194,17 @@ class _Derivation:
             yield Section("These fields then make H stationary at the new level:", *fields)
         if fields := [named(self._beside("mu")[i]) for i in system.multipliers]:
             yield Section("These are the Lagrange multipliers:", *fields)
-        if system.bcs:
+        if system.defined:
+            equations = substitute(
+                self._forms.definitions, {TestFunction(self._u.function_space()): self._v}
+            )
+            yield Section(
+                "These equations define the other fields, wherever the forms are evaluated:",
+                _equation(self._write(equations, self._v), named("0")),
+            )
+        if system.mu_bcs is not None:
+            yield Section("v vanishes where mu has Dirichlet data, and w where u has.")
+        elif system.bcs:
             yield Section(
                 "The test functions vanish on the Dirichlet boundary. The manual's page on "
                 "boundary conditions gives the value of mu there."

@@ -27,7 +27,7 @@ class ChangeDetector:
     def __init__(self, u: Function, discretisation: Discretisation) -> None:
         self._comm = u.comm
         system = discretisation.system
-        arrays = (dats(u)[number].data_ro.reshape(-1) for number in (~system.multipliers).numbers)
+        arrays = (dats(u)[number].data_ro.reshape(-1) for number in system.measured.numbers)
         self._fields = list(zip(arrays, system.fields, strict=True))
         self.inputs = discretisation.inputs
         self.is_stale = False

@@ -3,12 +3,15 @@
 import math
 import os
 import re
+from collections import defaultdict
+from collections.abc import Sequence
 from itertools import pairwise, takewhile
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 from firedrake import Constant, Function
+from firedrake.mesh import MeshGeometry
 from pyadjoint import stop_annotating
 
 from .. import roundoff
@@ -29,10 +32,9 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 class ParaViewWriter:
-    """Appends the fields of `u` to a file when called.
+    """Appends the fields of `u` to a `Collection` for each of their meshes, when called.
 
-    The frames up to the present time are kept. Unless the run `continues` earlier steps, a file
-    that leads away from the present time is from an earlier try, and is replaced.
+    That of the first field is at `path`. The others are named after their own first field.
     """
 
     def __init__(
@@ -59,7 +61,42 @@ class ParaViewWriter:
             raise ValueError(
                 f"output must be a path that ends in .pvd, but got {os.fspath(path)!r}."
             )
-        self._u = u
+        on_meshes = defaultdict[MeshGeometry, list[int]](list)
+        for number, field in enumerate(u.function_space()):
+            on_meshes[field.mesh().unique()].append(number)
+        self._collections = []
+        for numbers in on_meshes.values():
+            name = f"{os.fspath(path).removesuffix('.pvd')}_field{numbers[0]}.pvd"
+            fields = [u.subfunctions[number] for number in numbers]
+            collection = Collection(name if numbers[0] else path, fields, t, dt, continues)
+            self._collections.append(collection)
+
+    def __call__(self) -> None:
+        for collection in self._collections:
+            collection.append()
+
+    def discard_after(self, time: float, dt: float) -> None:
+        for collection in self._collections:
+            collection.discard_after(time, dt)
+
+
+class Collection:
+    """A .pvd file of `fields` on one mesh.
+
+    The frames up to the present time are kept. Unless the run `continues` earlier steps, a file
+    that leads away from the present time is from an earlier try, and is replaced.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        fields: Sequence[Function],
+        t: Constant | Function,
+        dt: float,
+        continues: bool,
+    ) -> None:
+        self._fields = fields
+        self._comm = fields[0].comm
         self._t = t
         self._path = Path(os.path.abspath(native_path(path)))
         self._start = scalar(t)
@@ -69,34 +106,35 @@ class ParaViewWriter:
             self._path.with_suffix("").mkdir(parents=True, exist_ok=True)
             return _frames_so_far(times, self._start, dt, continues)
 
-        count, self._has_start = on_first_rank(u.comm, earlier_frames)
+        count, self._has_start = on_first_rank(self._comm, earlier_frames)
         self._keep(count)
         # Firedrake writes the names of frames into its XML as they are, and only in ASCII.
         stem = self._path.stem
         stem = stem if stem.isascii() and _as_xml(stem) == stem else "frame"
-        self._write_frame = paraview_frames(self._path, stem, u.comm)
+        self._write_frame = paraview_frames(self._path, stem, self._comm)
 
-    def __call__(self) -> None:
+    def append(self) -> None:
+        """Write a frame at the present time."""
         with stop_annotating():
             fields = [
                 Function(part.function_space(), val=part.dat, name=_as_xml(name))
-                for field in self._u.subfunctions
+                for field in self._fields
                 for name, part in viewable_parts(field)
             ]
-        comm = self._u.comm
+        comm = self._comm
         now = scalar(self._t)
         if self._has_start and now == self._start:
             self._keep(self._count - 1)
         self._has_start = False
         frame = on_every_rank(comm, lambda: self._write_frame(self._number, fields))
-        on_first_rank(comm, lambda: self._append(frame, now))
+        on_first_rank(comm, lambda: self._list(frame, now))
         self._count += 1
         self._number += 1
 
     def discard_after(self, time: float, dt: float) -> None:
         """Drop the last frames, as far as they are from beyond `time`."""
 
-        times = on_first_rank(self._u.comm, self._times)
+        times = on_first_rank(self._comm, self._times)
         if late := list(
             takewhile(lambda x: is_beyond(x, time, dt, roundoff.SINGLE), reversed(times))
         ):
@@ -134,9 +172,9 @@ class ParaViewWriter:
             return 1 + max((int(x) for x in suffixes if x.isdecimal()), default=-1)
 
         self._count = count
-        self._number = on_first_rank(self._u.comm, rewrite)
+        self._number = on_first_rank(self._comm, rewrite)
 
-    def _append(self, frame: Path, time: float) -> None:
+    def _list(self, frame: Path, time: float) -> None:
         # The path is relative, so that the output can be moved.
         name = os.fsencode(frame.relative_to(self._path.parent)).decode(errors="surrogateescape")
         entry = f'<DataSet timestep="{time}" file="{_as_xml(name)}" />\n'

@@ -71,6 +71,7 @@ def _undefined_form(system: SemiDiscreteSystem, level: Function, time: float) ->
     system.time.set_clock(time)
     forms = {
         "The source": system.forms.source,
+        "The form of the definitions": system.forms.definitions,
         "The derivative of H": differentiate(
             system.hamiltonian.whole, system.u, TestFunction(system.space)
         ),

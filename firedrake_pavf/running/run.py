@@ -6,13 +6,14 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
-from pyadjoint import annotate_tape
+from pyadjoint import annotate_tape, stop_annotating
 
 from ..backend.vectors import read, scalar, write
 from ..schemes import Scheme
 from ..solvers.planner import Planner
 from ..stepping import initial
 from ..stepping.discretisation import Discretisation
+from ..stepping.equation.prescribed import Prescription
 from ..stepping.integrator import Move
 from ..stepping.state.budget import EnergyBudget
 from ..stepping.state.horizon import Horizon
@@ -69,13 +70,18 @@ class Run:
         self.checksums: set[str] = set()
         self.known_u: tuple[np.ndarray, np.ndarray] | None = None
         self.interrupts = Interrupts(self.comm)
+        if any(item is t or item is dt for item in system.prescribed):
+            raise ValueError("t and dt cannot be prescribed. Leave them out of prescribed=.")
+        for item, function in system.prescribed.items():  # The checks of the forms read these.
+            with stop_annotating():
+                write(item, Prescription(item, function, t, dt)(scalar(t)))
         self.discretisation = Discretisation(
             system, scheme, t, checked_step_size(dt), planner, self.interrupts
         )
         self.recorder = Recorder(self.discretisation, dt)
         self.changes = ChangeDetector(self.u, self.discretisation)
         self.clock = Clock(t, self.u, self.discretisation.system.stepped)
-        if system.algebraic or system.multipliers:
+        if self.discretisation.system.unstepped:
             # This may fail, as the user may yet set u and the data.
             with suppress(ConvergenceError, ValueError), self.protected():
                 values = read(self.u)
@@ -126,6 +132,7 @@ class Run:
             self.begin_anew()
             change = Change.STATE
         self.discretisation.system.time.set_step_size(dt)
+        self.discretisation.system.time.set_horizon(self.horizon)
         state = self.start(RunState([read(self.u)], now, dt), change) if change else self.state
         assert state
         is_bounded = self.discretisation.method.k > 1 and not self.changes.inputs.is_autonomous
@@ -148,6 +155,7 @@ class Run:
         self.move = None
         self.discretisation.refresh()
         self.discretisation.system.time.set_step_size(dt)
+        self.discretisation.system.time.set_horizon(self.horizon)
         self.changes.inputs = self.discretisation.inputs
 
     def start(self, given: RunState, change: Change) -> RunState:
@@ -179,6 +187,7 @@ class Run:
             with with_remedy(self.discretisation, state, self.steps):
                 shown = initial.shown(manifold, state.values, state.time, state.impulse)
             self.known_u = state.values, shown
+        self.discretisation.system.time.show(state.time)
         try:
             write(self.u, self.known_u[1])
         except KeyboardInterrupt:
@@ -210,7 +219,8 @@ class Run:
         if state.start is None or len(state.levels) < integrator.active(state).k:
             state = integrator.init([state.values], state.time, state.dt, self.state)
         kept = self.state, self.changes.is_stale, self.move, self.clock, self.known_u
-        values = [read(item) for item in (self.u, self.t, self.dt)]
+        items = self.u, self.t, self.dt, *self.discretisation.system.time.followers
+        values = list(map(read, items))
         try:
             self.clock = Clock(self.t, self.u, self.discretisation.system.stepped)
             if shown is not None:
@@ -222,5 +232,5 @@ class Run:
                 yield
         finally:
             self.state, self.changes.is_stale, self.move, self.clock, self.known_u = kept
-            for item, value in zip((self.u, self.t, self.dt), values, strict=True):
+            for item, value in zip(items, values, strict=True):
                 write(item, value)

@@ -54,7 +54,7 @@ def checked_accuracy(
             "its step as it goes. For a tolerance use AVF() or Furihata(), at any order; otherwise "
             "leave tolerance out."
         )
-    measured = list((~discretisation.system.multipliers).numbers)
+    measured = list(discretisation.system.measured.numbers)
     return Accuracy(float(tolerance), np.resize(sizes, fields)[measured], longest)
 
 

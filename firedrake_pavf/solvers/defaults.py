@@ -9,6 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from .. import roundoff
+from ..backend.vectors import is_mixed
 from .factors.choices import FACTORISATIONS, MUMPS, is_bulky, is_small
 from .factors.frontal.tree import ORDERING
 from .options import Options, are_the_same, is_true
@@ -194,7 +195,7 @@ def _refuse_what_cannot_work(options: Options, linear: bool) -> None:
 
 def _suits_blocks(options: Options, space: WithGeometry) -> bool:
     return (
-        len(space) == 1
+        not is_mixed(space)
         and space.block_size > 1
         and all(v in _BLOCK_AWARE for k, v in options.items() if k.endswith("pc_type"))
         and all(v in ("petsc", "mumps") for k, v in options.items() if k.endswith("solver_type"))

@@ -95,6 +95,7 @@ class PlainDriver:
     def begin_step(self) -> None:
         self.iterations = (0, 0)
         self._load()
+        self._residual.follow()
 
     def solve(self, guess: np.ndarray | None, follows: bool, resume: bool) -> np.ndarray:
         write(self.unknown, np.zeros(self._layout.size) if guess is None else guess)

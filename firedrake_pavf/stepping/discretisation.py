@@ -47,20 +47,21 @@ class Inputs:
     def __init__(self, method: Method) -> None:
         system = method.system
         time = system.time
-        forms = [method.invariant.form, system.hamiltonian.whole, system.forms.source]
+        forms = [method.invariant.form, system.hamiltonian.whole, system.forms.forcing]
         forms += [system.forms.operator, system.forms.mass]
         is_timed = any(depends_on(form, time.clock) for form in forms)
-        self.is_autonomous = not (is_timed or system.boundary.moving)
+        self.is_autonomous = not (is_timed or system.has_moving_data)
         forms += method.further.forms if method.further else []
         self._ours = system.u, time.t, time.clock, *method.invariant.fields, *method.rule.weighing
-        self._boundary = system.boundary
+        self._boundaries = system.boundaries
         self._interpolants = system.forms.prepared.interpolants
         self._in_forms = [*inputs(forms, *self._ours), *self._interpolants.inputs]
         self._copy_values()
 
     def _copy_values(self) -> None:
-        self._data = self._boundary.data
-        watched = dict.fromkeys([*self._in_forms, *inputs(self._boundary.expressions, *self._ours)])
+        self._data = [(boundary, boundary.data) for boundary in self._boundaries]
+        data = [g for boundary in self._boundaries for g in boundary.expressions]
+        watched = dict.fromkeys([*self._in_forms, *inputs(data, *self._ours)])
         self.watch = Watch(watched)
         self.items = [item for item in watched if item not in self._interpolants.stand_ins]
 
@@ -72,7 +73,8 @@ class Inputs:
 
     def changed_here(self) -> bool:
         """Whether anything differs from the copy on this rank."""
-        return self._boundary.replaced(self._data) or self.watch.changed_here()
+        replaced = any(boundary.replaced(data) for boundary, data in self._data)
+        return replaced or self.watch.changed_here()
 
 
 class Discretisation:

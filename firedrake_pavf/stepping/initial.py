@@ -50,9 +50,11 @@ def started(
     times = [time + j * given.dt for j in range(len(given.levels))]
     imposed = [_imposed(manifold, *pair) for pair in zip(given.levels, times, strict=True)]
     jumps = change is Change.INPUTS and (
-        (constraints and constraints.do_work) or differ(imposed[0], level, roundoff.SOLVE, True)
+        (constraints and constraints.do_work)
+        or system.boundary_mu.binds_u
+        or differ(imposed[0], level, roundoff.SOLVE, True)
     )
-    if warner and differ(imposed[0], level, SMALL, system.boundary.given & ~system.algebraic.dofs):
+    if warner and differ(imposed[0], level, SMALL, system.boundary.given & ~system.unstepped.dofs):
         warner.once("boundary", _NEW_DATA if jumps else _OFF_THE_DATA)
     if jumps and system.forms.has_nonlocal_response:
         system.time.set_clock(time)
@@ -79,10 +81,10 @@ def started(
 
 
 def with_unstepped_fields(manifold: Manifold, values: np.ndarray, time: float) -> np.ndarray:
-    """`values`, with nothing changed but the algebraic fields and the multipliers."""
+    """`values`, with nothing changed but the fields that are not stepped."""
     system = manifold.system
     found = shown(manifold, _settled(manifold, _imposed(manifold, values, time), time), time)
-    unstepped = (system.algebraic | system.multipliers).dofs
+    unstepped = system.unstepped.dofs
     result = np.where(unstepped, found, values)
     return manifold.trace.note(result, Combined([unstepped, ~unstepped]), found, values)
 

@@ -196,8 +196,10 @@ class Method:
             self.manifold.trace.aim_at(
                 target, self.manifold.trace.note(np.array([target]), Balanced(), solved)
             )
-        elif not self.projects and (system.algebraic or self.manifold.constraints):
+        elif not self.projects and (system.has_algebraic_values or self.manifold.constraints):
             is_settled = self.k > 1 or not system.algebraic
+            if system.boundary_mu.binds_u:
+                is_settled = system.boundary_mu.open  # Then `transfer` books the change.
             window = [*levels[1:], solved if is_settled else step.unsolved]
             self.manifold.trace.aim_at(target, self.invariant.noted(window))
 

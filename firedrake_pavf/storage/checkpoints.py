@@ -75,7 +75,7 @@ def load(stepping: Stepping, path: Path) -> None:
             stepping.resume(record.get("rejected_steps", 0))
             discretisation.work.resume(record["iterations"])
             discretisation.has_budget |= bool(state.budget.size)
-            if not has_real(space):  # A checkpoint leaves those fields out.
+            if "real_values" in record or not has_real(space):
                 run.known_u = state.values, saved.values
             run.commit(state)
             method = discretisation.method

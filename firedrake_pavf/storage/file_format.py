@@ -142,6 +142,11 @@ def read_array(file: CheckpointFile, name: str, size: int, comm: MPI.Comm) -> np
     return file.h5pyfile[f"{_GROUP}/{name}"][_share(size, comm)[0]]
 
 
+def read_whole_array(file: CheckpointFile, name: str) -> np.ndarray:
+    """The entries of all ranks."""
+    return file.h5pyfile[f"{_GROUP}/{name}"][()]
+
+
 def _share(size: int, comm: MPI.Comm) -> tuple[slice, int]:
     """Where this rank's entries lie among those of all ranks, and how many there are in all."""
     sizes = comm.allgather(size)

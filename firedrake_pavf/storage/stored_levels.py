@@ -17,12 +17,22 @@ from ..backend.internals import (
     owned_size,
     saved_ranks,
 )
-from ..backend.vectors import as_function, field_slices, is_real, on_any_rank, read
+from ..backend.vectors import (
+    added,
+    as_function,
+    field_slices,
+    is_real,
+    main_mesh,
+    on_any_rank,
+    read,
+)
 from .elements import LAGRANGE, describe, is_nodal
 from .embedding import Embedding, storage_degree, storage_space
-from .file_format import open_file, origins, read_array, write_file
+from .file_format import open_file, origins, read_array, read_whole_array, write_file
+from .submeshes import located, positions
 
 Path = str | os.PathLike[str]
+Stored = tuple[WithGeometry, list[np.ndarray]]  # a space, and each level's values in it
 
 
 def write_levels(
@@ -39,26 +49,36 @@ def write_levels(
     functions = {}
     raw = {}
     degrees = []
+    numbers = {}
+    mesh = main_mesh(space)
     for index, (field, part) in enumerate(zip(_fields(space), field_slices(space), strict=True)):
-        degree = None if is_real(field) or is_nodal(field.ufl_element()) else storage_degree(field)
+        is_whole = field.mesh() is mesh
+        is_plain = is_real(field) or (is_whole and is_nodal(field.ufl_element()))
+        degree = None if is_plain else storage_degree(field)
         degrees.append(degree)
-        if is_real(field):  # a multiplier, which is found again
-            continue
         embedding = None if degree is None else Embedding(field, storage_space(field, degree))
+        if embedding and not is_whole:
+            raw[_positions(index)] = positions(embedding.storage).ravel()
         for level, values in enumerate(arrays):
             name = _name(level, index)
-            if embedding is None:
+            if is_real(field):
+                numbers[name] = added(space.comm, values[part].sum())
+            elif embedding is None:
                 functions[name] = as_function(field, values[part])
-            else:
+            elif is_whole:
                 functions[name] = as_function(embedding.storage, embedding(values[part]))
+            else:
+                raw[_embedded(name)] = embedding(values[part])
+            if embedding:
                 raw[name] = values[part]
     record.update(
         space=_describe(space, version=2),
         stored_levels=len(arrays),
         storage_degrees=degrees,
+        real_values=numbers,
         ranks=space.comm.size,
     )
-    return write_file(path, space.mesh().unique(), functions, record, raw, replaceable)
+    return write_file(path, mesh, functions, record, raw, replaceable)
 
 
 def read_levels(path: Path, record: dict[str, Any], space: WithGeometry) -> list[np.ndarray]:
@@ -66,7 +86,7 @@ def read_levels(path: Path, record: dict[str, Any], space: WithGeometry) -> list
     ours = _describe(space, record["version"])
     if record["space"] != ours:
         raise _another_space(path, record["space"], ours)
-    mesh = space.mesh().unique()
+    mesh = main_mesh(space)
     with open_file(path, "r", mesh.comm) as file:
         # Firedrake loads only onto a mesh from the same file. Another copy will do if it is
         # numbered in the same way, as it is on the same number of ranks.
@@ -74,7 +94,7 @@ def read_levels(path: Path, record: dict[str, Any], space: WithGeometry) -> list
         same = np.array_equal(read(source.coordinates), read(mesh.coordinates))
         _require_same_mesh(path, source.coordinates, mesh.coordinates.function_space(), same)
         reader = _Reader(path, record, file, source)
-        fields = [reader.levels(index, field) for index, field in enumerate(_fields(space))]
+        fields = [reader.levels(i, x, x.mesh() is mesh) for i, x in enumerate(_fields(space))]
     return [np.concatenate(level) for level in zip(*fields, strict=True)]
 
 
@@ -92,14 +112,15 @@ class _Reader:
         self._ranks = saved_ranks(file) if self._is_old else record["ranks"]
         self._seen: set[object] = set()
 
-    def levels(self, index: int, field: WithGeometry) -> list[np.ndarray]:
+    def levels(self, index: int, field: WithGeometry, is_whole: bool) -> list[np.ndarray]:
+        """Unless it `is_whole`, the field is on a submesh."""
         names = [_name(level, index) for level in range(self._record["stored_levels"])]
-        if is_real(field):
-            return [np.zeros(field_slices(field)[0].stop) for _ in names]
-        functions = [self._file.load_function(self._mesh, name) for name in names]
-        storage = self._storage(index, field, functions[0].ufl_element())
-        _require_same_mesh(self._path, functions[0], storage)
-        stored = [read(function) for function in functions]
+        if is_real(field):  # Before format 5 it was a multiplier, which is found again.
+            numbers = self._record.get("real_values", {})
+            return [np.full(field_slices(field)[0].stop, numbers.get(x, 0.0)) for x in names]
+        storage, stored = (self._on_the_mesh if is_whole else self._on_a_submesh)(
+            index, field, names
+        )
         if storage is field:
             return stored
         embedding = Embedding(field, storage)
@@ -119,6 +140,24 @@ class _Reader:
                 "this is it, the run must be repeated."
             )
         raise self._needs_its_ranks(field)
+
+    def _on_the_mesh(self, index: int, field: WithGeometry, names: Sequence[str]) -> Stored:
+        functions = [self._file.load_function(self._mesh, name) for name in names]
+        storage = self._storage(index, field, functions[0].ufl_element())
+        _require_same_mesh(self._path, functions[0], storage)
+        return storage, list(map(read, functions))
+
+    def _on_a_submesh(self, index: int, field: WithGeometry, names: Sequence[str]) -> Stored:
+        degree = self._record["storage_degrees"][index]
+        storage = storage_space(field, degree or 0)
+        places = None if degree is None else located(self._file, _positions(index), storage)
+        if places is None:
+            raise ValueError(
+                f"{self._path} has field {index} on another submesh. Cut the submeshes as the run "
+                "that wrote the file did, from the mesh of firedrake_pavf.load_mesh(path)."
+            )
+        arrays = (read_whole_array(self._file, _embedded(name)) for name in names)
+        return storage, [x.reshape(-1, storage.block_size)[places].ravel() for x in arrays]
 
     def _storage(
         self, index: int, field: WithGeometry, theirs: AbstractFiniteElement
@@ -155,6 +194,14 @@ def _fields(space: WithGeometry) -> list[WithGeometry]:
 
 def _name(level: int, field: int) -> str:
     return f"level_{level}_field_{field}"
+
+
+def _embedded(name: str) -> str:
+    return f"{name}_embedded"
+
+
+def _positions(field: int) -> str:
+    return f"positions_field_{field}"
 
 
 def _describe(space: WithGeometry, version: int) -> list[dict[str, object]]:

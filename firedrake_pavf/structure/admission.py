@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 from firedrake import Function
 from ufl import Form
 from ufl import classes as c
 from ufl.algorithms import expand_derivatives
 
-from ..backend.internals import dats
-from ..backend.vectors import on_any_rank
+from ..backend.internals import ancestors
+from ..backend.vectors import meshes, shares_values
 from ..symbolic.degree import Degree
 from ..symbolic.forms import outermost, require_form, require_local, terminals
 from ..symbolic.scalars import AVERAGES, entries
@@ -22,10 +21,12 @@ def check_form(
     """Raise unless `form` is a plain sum of integrals in `u`, or in `fields`, on the mesh of u."""
     require_form(name, form, rank, example)
     space = u.function_space()
-    if any(integral.ufl_domain() not in space.mesh() for integral in form.integrals()):
+    family = {mesh for own in meshes(space) for mesh in ancestors(own)}
+    domains = family if len(meshes(space)) > 1 else meshes(space)
+    if any(integral.ufl_domain() not in domains for integral in form.integrals()):
         raise ValueError(
-            f"{name} is integrated over another mesh than that of u. Build all forms on one mesh, "
-            "and integrate over a part of it with dx(label) or ds(label)."
+            f"{name} is integrated over another mesh than that of u. Integrate over the mesh of "
+            "a field, or over a part of it with dx(label) or ds(label)."
         )
     if any(integral.subdomain_data() is not None for integral in form.integrals()):
         raise ValueError(
@@ -77,13 +78,7 @@ def _refuse_rough_averages(name: str, form: Form, u: Function) -> None:
 
 def _refuse_subfunctions(name: str, form: Form, u: Function) -> None:
     others = [f for f in terminals(form) if isinstance(f, Function) and f != u]
-    shared = any(
-        np.may_share_memory(theirs.data_ro, ours.data_ro)
-        for other in others
-        for theirs in dats(other)
-        for ours in dats(u)
-    )
-    if on_any_rank(u.comm, shared):
+    if any(shares_values(other, u) for other in others):
         raise ValueError(
             f"{name} contains u.sub(i) or u.subfunctions, which UFL takes for other functions "
             "than u. Use split(u) or u[i] inside forms."

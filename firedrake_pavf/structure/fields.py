@@ -5,11 +5,12 @@ from itertools import accumulate, pairwise
 from numbers import Integral
 
 import numpy as np
-from firedrake import TestFunction, TrialFunction, dx, inner, split
+from firedrake import DirichletBC, TestFunction, TrialFunction, dx, inner, split
 from firedrake.functionspaceimpl import WithGeometry
 from ufl import Form
 
-from ..backend.vectors import field_slices
+from ..backend.internals import enclosing_spaces
+from ..backend.vectors import field_slices, main_mesh, meshes
 from ..symbolic.entries import merged, simplified
 from ..symbolic.forms import total
 
@@ -35,6 +36,9 @@ class Fields:
     def __or__(self, other: "Fields") -> "Fields":
         return Fields({*self.numbers, *other.numbers}, self.space)
 
+    def __sub__(self, other: "Fields") -> "Fields":
+        return Fields(set(self.numbers).difference(other.numbers), self.space)
+
     def __invert__(self) -> "Fields":
         return Fields(set(range(len(self.space))).difference(self.numbers), self.space)
 
@@ -45,10 +49,12 @@ class Fields:
         """The L² product of these fields."""
         mu = TrialFunction(self.space)
         v = TestFunction(self.space)
-        measure = dx(domain=self.space.mesh().unique())
-        if len(self.numbers) == len(self.space):
-            return inner(mu, v) * measure
-        return total(inner(split(mu)[i], split(v)[i]) * measure for i in self.numbers)
+        if len(self.numbers) == len(self.space) and len(meshes(self.space)) == 1:
+            return inner(mu, v) * dx(domain=main_mesh(self.space))
+        return total(
+            inner(split(mu)[i], split(v)[i]) * dx(domain=self.space[i].mesh().unique())
+            for i in self.numbers
+        )
 
 
 def block(form: Form, rows: Fields | None, columns: Fields | None = None) -> Form:
@@ -56,6 +62,11 @@ def block(form: Form, rows: Fields | None, columns: Fields | None = None) -> For
     pairs = zip(() if form.empty() else form.arguments(), (rows, columns), strict=False)
     chosen = {a: merged(fields.entries, a, None) for a, fields in pairs if fields is not None}
     return simplified(form, chosen)
+
+
+def field_of(bc: DirichletBC) -> int:
+    """The number of the field that a condition is on."""
+    return enclosing_spaces(bc)[0 if bc.function_space().component is None else 1].index or 0
 
 
 def checked_numbers(name: str, numbers: Iterable[int], count: int) -> list[int]:

@@ -1,5 +1,7 @@
 """Functions that stand in for the interpolate(...) and external operators inside forms."""
 
+from collections.abc import Callable
+
 from firedrake import Constant, Function, assemble
 from mpi4py import MPI
 from ufl import Form
@@ -7,7 +9,7 @@ from ufl.classes import Expr
 
 from ..backend.vectors import on_any_rank, read, write
 from ..backend.watching import Watch, inputs
-from ..symbolic.forms import depends_on, describe_operator, nonlocal_operators, substitute
+from ..symbolic.forms import describe_operator, nonlocal_operators, substitute
 
 
 class Interpolants:
@@ -43,15 +45,14 @@ class Interpolants:
                 write(function, read(assemble(node)))
                 watch.accept()
 
-    def refuse_time(self, t: Constant | Function) -> None:
-        """Raise if a stand-in would have to change within a step."""
-        for node in self._known:
-            if depends_on(node, t):
-                raise ValueError(
-                    f"A form has t inside {describe_operator(node)}, which is not evaluated again "
-                    "within a step. Write the expression in t directly in the integrand, or keep "
-                    "t outside, as in cos(t) * interpolate(f, V)."
-                )
+    def refuse_time(self, moves: Callable[[Expr], bool]) -> None:
+        """Raise if a stand-in `moves`, and so would have to change within a step."""
+        for node in filter(moves, self._known):
+            raise ValueError(
+                f"A form has t inside {describe_operator(node)}, or something prescribed, which is "
+                "not evaluated again within a step. Write the expression in t directly in the "
+                "integrand, or keep t outside, as in cos(t) * interpolate(f, V)."
+            )
 
 
 def _inputs(node: Expr) -> list[Constant | Function]:

@@ -3,11 +3,8 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
-from firedrake import Function
-from ufl import Form
 
 from .. import roundoff
-from ..backend.assembly import Parameters
 from ..backend.vectors import components, norms, on_any_rank, summed
 from .probes import Probe, constant_fields
 
@@ -20,37 +17,39 @@ class LinearInvariants:
 
     def __init__(
         self,
-        operator: Form,
-        mass: Form,
-        u: Function,
-        free: np.ndarray,
-        parameters: Parameters,
-        driven: Collection[int] = (),
-        boundary_mu: np.ndarray | bool = False,
+        probe: Probe,
+        mass: Probe,
+        driven: Collection[int],
+        tested: np.ndarray,
+        movable: np.ndarray,
     ) -> None:
-        """`driven` lists the entries of u that something beside the operator changes.
+        """`probe` has the operator, on all nodes where μ is not zero and so may carry a flux.
 
-        `boundary_mu` marks the constrained nodes on which μ is not zero, and may carry a flux.
+        `driven` lists the entries of u that something beside the operator changes. The equation for
+        uₜ holds on the `tested` nodes, and a change is made on the `movable` ones.
         """
-        probe = Probe(operator, u, free | boundary_mu, parameters)
+        u = probe.u
         probe.move_to_generic_state()
         parts = [part.dofs for part in components(probe.space)]
         found = []
         for entry, constant in enumerate(constant_fields(u)):
-            if entry not in driven and not on_any_rank(u.comm, constant[~free].any()):
+            if entry not in driven and not on_any_rank(u.comm, constant[~tested].any()):
                 images = [probe(x, transposed=True) for x in (constant, constant * probe.noise())]
                 flat, rough = (norms(u.comm, y, parts) for y in images)
                 if (flat <= roundoff.SOLVE * rough).all():
                     found.append(constant)
-        self.removed_from = Without(found, Probe(mass, u, free, parameters))
+        self.removed_from = Without(found, mass, movable)
 
 
 class Without:
     """Removes from a field its projection, in the `mass` form, onto some `fields`."""
 
-    def __init__(self, fields: Sequence[np.ndarray], mass: Probe) -> None:
+    def __init__(
+        self, fields: Sequence[np.ndarray], mass: Probe, movable: np.ndarray | bool = True
+    ) -> None:
+        """It changes only the `movable` degrees of freedom."""
         self._comm = mass.state.comm
-        self.fields = np.reshape(fields, (len(fields), mass.free.size))
+        self.fields = np.reshape(fields, (len(fields), mass.free.size)) * movable
         self._integrals = np.reshape(list(map(mass, fields)), self.fields.shape)
         gram = summed(self._comm, self._integrals @ self.fields.T)
         # Unscaled, pinv would take an integral in small units for round-off.

@@ -1,7 +1,7 @@
 """μ point by point: the derivative of the density of H, over the weight in the mass form."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import ufl
@@ -12,15 +12,16 @@ from firedrake import (
     interpolate,
 )
 from firedrake.functionspaceimpl import WithGeometry
-from ufl import Form
+from ufl import Form, Integral
 from ufl.classes import Expr, FormArgument, Zero
 
 from ..backend.internals import repeated_interpolation
-from ..backend.vectors import as_function, field_slices, read
+from ..backend.vectors import as_function, components, field_slices, meshes, read
 from ..symbolic.densities import atoms, factor_of, solved
-from ..symbolic.entries import flattened, shaped
-from ..symbolic.forms import labels, outermost, terminals
+from ..symbolic.entries import flattened, merged, shaped
+from ..symbolic.forms import followers, labels, outermost, terminals
 from ..symbolic.scalars import AVERAGES, scalarise
+from ..symbolic.scalars import entries as scalar_entries
 from .fields import Fields
 from .subdomains import indicator
 
@@ -35,7 +36,7 @@ class NodalDerivative:
 
     def __init__(self, mass: Form, space: WithGeometry) -> None:
         self._space = space
-        self._indicator = cache(partial(indicator, space.mesh().unique(), "cell"))
+        self._indicator = cache(indicator)
         self._test, self._trial = mass.arguments()
         self._only_differentiated: set[int] = set()
         found = atoms(self._density(mass), self._test)
@@ -49,8 +50,10 @@ class NodalDerivative:
         terms: list[Expr] = []
         for integral in form.integrals():
             if integral.integral_type() == "cell":
-                term = scalarise(integral.integrand())
-                inside = [ufl.gt(self._indicator(label), 0.5) for label in labels(integral)]
+                mesh = integral.ufl_domain()
+                term = scalarise(self._without_traces(integral))
+                marks = (self._indicator(mesh, "cell", label) for label in labels(integral))
+                inside = [ufl.gt(mark, 0.5) for mark in marks]
                 terms += [ufl.conditional(there, term, 0) for there in inside] or [term]
         density = ufl.as_ufl(sum(terms))
         fields = (x for x in terminals(density) if isinstance(x, FormArgument))
@@ -62,6 +65,15 @@ class NodalDerivative:
             if atom.order and atom.entry in self._only_differentiated
         }
         return ufl.replace(density, stand_ins) if stand_ins else density
+
+    def _without_traces(self, integral: Integral) -> Expr:
+        """The integrand, less the test functions for which it is one over a boundary."""
+        dimension = integral.ufl_domain().topological_dimension
+        parts = (x for x in components(self._space) if x.mesh.topological_dimension > dimension)
+        traces = {entry for part in parts for entry in part.values}
+        tests = Form([integral]).arguments()[:1] if traces else ()
+        mapping = {test: merged(traces, None, test) for test in tests}
+        return ufl.replace(integral.integrand(), mapping) if mapping else integral.integrand()
 
     def _row(self, entry: int) -> list[Expr]:
         if entry not in self._rows:
@@ -104,7 +116,11 @@ class NodalDerivative:
             if not all(isinstance(x, Zero) for x in flat):
                 jobs.append((dofs, _transfer(shaped(flat, field.value_shape), field)))
 
+        timed = followers(g) + followers(self._weight)
+
         def evaluate() -> np.ndarray:
+            for follower in timed:
+                follower.update()
             result = np.zeros(slices[-1].stop)
             for dofs, job in jobs:
                 result[dofs] = job()
@@ -119,7 +135,7 @@ def _transfer(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
     except NotImplementedError:  # Firedrake projects the data of such an element too.
         exact = {"ksp_type": "preonly", "pc_type": "lu"}
         projector = Projector(
-            value, Function(space), solver_parameters=exact, constant_jacobian=False
+            on_one_mesh(value), Function(space), solver_parameters=exact, constant_jacobian=False
         )
         return lambda: read(projector.project())
 
@@ -131,8 +147,19 @@ def averager(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:
     """
     ones = as_function(space, np.ones(field_slices(space)[-1].stop))
     counts = np.rint(_adder(ones, space)())
-    add = _adder(value, space)
+    add = _adder(on_one_mesh(value), space)
     return lambda: add() / counts
+
+
+def on_one_mesh(value: Expr) -> Expr:
+    """`value`, with each Function on several meshes replaced by the fields that it reads."""
+    functions = (x for x in terminals(value) if isinstance(x, Function))
+    parts = {
+        x: shaped([entry for field in x.subfunctions for entry in flattened(field)], x.ufl_shape)
+        for x in functions
+        if len(meshes(x.function_space())) > 1
+    }
+    return shaped(scalar_entries(ufl.replace(value, parts)), value.ufl_shape) if parts else value
 
 
 def _adder(value: Expr, space: WithGeometry) -> Callable[[], np.ndarray]:

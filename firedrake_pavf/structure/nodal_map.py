@@ -51,7 +51,7 @@ def fit_columns(
         peers = {
             i: other.dofs
             for i, other in enumerate(parts)
-            if other.element == part.element
+            if other.is_like(part)
             and not on_any_rank(space.comm, (free[other.dofs] != free[part.dofs]).any())
         }
         basis = np.stack([_rows(masses, dofs) for dofs in peers.values()], axis=1)

@@ -12,7 +12,7 @@ from ufl import classes as c
 
 from .. import roundoff
 from ..backend.assembly import Parameters, VectorAssembler
-from ..backend.vectors import components, on_any_rank, read, scalar, write
+from ..backend.vectors import components, meshes, on_any_rank, read, scalar, write
 from ..symbolic.densities import atoms
 from ..symbolic.entries import flattened
 from ..symbolic.forms import depends_on, differentiate, substitute, total
@@ -43,6 +43,7 @@ class NodalTerms:
         self._u = u
         self._parameters = parameters
         self._terms = list[_Term]()
+        self._is_on_submeshes = len(meshes(u.function_space())) > 1
         parts = components(u.function_space())
         self._parts = {part.values.start: part for part in parts if len(part.values) == 1}
         others = []
@@ -78,7 +79,12 @@ class NodalTerms:
         test = TestFunction(self._u.function_space())
         found = atoms(term, u)
         elements = {getattr(self._parts.get(atom.entry), "element", None) for atom in found}
-        if any(atom.order for atom in found) or None in elements or len(elements) != 1:
+        if (
+            any(atom.order for atom in found)
+            or None in elements
+            or len(elements) != 1
+            or self._is_on_submeshes
+        ):
             raise NotImplementedError
         weight, density = split_factors(term, u)
         (element,) = elements

@@ -16,6 +16,7 @@ from .. import roundoff
 from ..backend.assembly import Parameters
 from ..backend.constants import Constant
 from ..backend.vectors import as_function, read, summed
+from ..symbolic.entries import field_numbers
 from ..symbolic.forms import scaled
 from .fields import Fields
 from .probes import Probe, constant_fields
@@ -87,6 +88,7 @@ def null_space_of(
     entries: Sequence[int], u: Function, product: Form, parameters: Parameters
 ) -> NullSpace:
     """The constants in these entries of `u`, with means that are taken in the `product`."""
+    space = u.function_space()
     size = read(u).size
     ones, weights, pins = np.zeros((3, len(entries), size))
     probe = partial(Probe, u=u, free=np.ones(size, dtype=bool), parameters=parameters)
@@ -97,7 +99,9 @@ def null_space_of(
         # A node near the centre leaves the least round-off. It must have a fair share of the mean.
         shares = weights[row] * ones[row]
         (nodes,) = np.nonzero(shares > max(u.comm.allgather(shares.max(initial=0))) / 2)
-        moments = probe(scaled(_squared_radius(product.ufl_domain()), product))(ones[row])
+        mesh = space[field_numbers(space)[entry]].mesh().unique()
+        own = Form([x for x in product.integrals() if x.ufl_domain() is mesh])
+        moments = probe(scaled(_squared_radius(mesh), own))(ones[row])
         radii = moments[nodes] / weights[row, nodes]
         if np.argmin(u.comm.allgather(radii.min(initial=np.inf))) == u.comm.rank:
             node = nodes[radii.argmin()]

@@ -17,6 +17,7 @@ from ..symbolic.quadrature import estimate_degree, pin_quadrature
 from .admission import check_form, expanded
 from .algebraic import check_determined, curvature, refuse_algebraic_arguments
 from .checks import check_dissipation, check_mass, check_skew
+from .definitions import check_defined, check_definitions, jacobian
 from .fields import Fields, block
 from .inf_sup import check_inf_sup
 from .interpolants import Interpolants
@@ -30,7 +31,14 @@ _KINDS = {  # the rank of each form, and an example
     "mass": (2, "inner(mu, v) * dx"),
     "dissipation": (2, "gamma * inner(mu, v) * dx"),
     "source": (1, "inner(f, v) * dx"),
+    "definitions": (1, "(q - curl(velocity)) * v_q * dx"),
 }
+
+
+def admitted(name: str, form: Form, u: Function) -> Form:
+    """One of the user's forms, checked, and with any derivative(...) carried out."""
+    check_form(name, form, u, *_KINDS[name])
+    return expanded(name, form)
 
 
 class PreparedForms:
@@ -46,6 +54,7 @@ class PreparedForms:
         u: Function,
         algebraic: Fields,
         multipliers: Fields,
+        defined: Fields,
         parameters: Mapping[str, object],
     ) -> None:
         for name, form in written.items():
@@ -55,6 +64,8 @@ class PreparedForms:
         self.algebraic = algebraic
         self.written = written
         self.multipliers = multipliers
+        self.defined = defined
+        self.unstepped = unstepped = algebraic | multipliers | defined
         self.interpolants = Interpolants(u.comm)
         plain = {name: self._plain(name, written.get(name, Form([]))) for name in _KINDS}
         H = self._unpinned = plain["H"]
@@ -62,22 +73,22 @@ class PreparedForms:
         refuse_algebraic_arguments(algebraic, others)
         if multipliers:
             check_multipliers(multipliers, plain, u)
+        if defined:
+            check_definitions(defined, plain, u)
         if form_degree(H, u) == 0:
             raise ValueError(
                 "H does not depend on u. Write H in the very Function that you pass as u, using "
                 "split(u) for the fields of a mixed space."
             )
-        self._subdomains = Subdomains(u.function_space().mesh().unique())
-        unstepped = algebraic | multipliers
+        self._subdomains = Subdomains()
         self.mass_varies = depends_on(plain["mass"], u)
         products = unstepped.product(), (~unstepped).product() if self.mass_varies else Form([])
         # A cap on the degree that is meant for a rough density could make the mass singular.
         uncapped = {**parameters, "max_quadrature_degree": None}
         pinned = [pin_quadrature(form, uncapped) for form in (*others.values(), *products)]
         separated = self._subdomains.separated([pin_quadrature(H, parameters), *pinned])
-        self.H, self.operator, self.mass, self.dissipation, self.source, self.padding, l2 = (
-            separated
-        )
+        self.H, self.operator, self.mass, self.dissipation, self.source, *rest = separated
+        self.definitions, self.padding, l2 = rest
         self.metric = l2 if self.mass_varies else self.mass
         self.bilinear = [self.operator, self.mass, self.dissipation]
 
@@ -91,11 +102,11 @@ class PreparedForms:
         form = self._plain(name, form)
         if form_degree(form, self.u) == 0:
             raise ValueError(f"{name} does not depend on u. Write it in u, or in split(u).")
-        unstepped = self.algebraic | self.multipliers
-        if unstepped and entries_in(form, self.u) & unstepped.entries:
+        if self.unstepped and entries_in(form, self.u) & self.unstepped.entries:
             raise ValueError(
-                f"{name} contains an algebraic field or a multiplier, which a projection cannot "
-                "move. Write it in the other fields, or track it with run(functionals=...)."
+                f"{name} contains an algebraic field or a multiplier, or a defined field, which a "
+                "projection cannot move. Write it in the other fields, or track it with "
+                "run(functionals=...)."
             )
         return self._subdomains.separated([pin_quadrature(form, self.parameters)])[0]
 
@@ -113,7 +124,10 @@ class PreparedForms:
         yield from self._subdomains.separated([pin_quadrature(form, self.parameters), uniform])
 
     def check_structure(self, free: np.ndarray) -> None:
-        """Raise unless the mass is an inner product, the operator skew, and so on."""
+        """Raise unless the mass is an inner product, the operator skew, and so on.
+
+        `free` marks the degrees of freedom on which μ is not fixed.
+        """
         probe = partial(Probe, u=self.u, free=free, parameters=self.parameters)
         check_mass(probe(total([self.mass, self.padding])))
         if not self.operator.empty():
@@ -122,6 +136,8 @@ class PreparedForms:
             check_dissipation(probe(self.dissipation))
         if self.algebraic:
             check_determined(self.algebraic, probe(curvature(self.H, self.u, self.algebraic)))
+        if self.defined:
+            check_defined(self.defined, probe(jacobian(self.definitions, self.u, self.defined)))
         if self.multipliers:
             dynamics = total([self.operator, scaled(-1, self.dissipation)])
             forces = block(dynamics, ~self.multipliers, self.multipliers)

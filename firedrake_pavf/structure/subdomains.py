@@ -1,7 +1,8 @@
 """Making forms over labelled parts of the mesh safe to add.
 
 Firedrake assembles an unlabelled integral once for each label in the same form, and once on the
-remainder. In a sum of forms it would therefore count twice where two labels overlap.
+remainder. In a sum of forms it would therefore count twice where two labels overlap. And it leaves
+out the labels of integrals that have other `intersect_measures`.
 """
 
 from collections.abc import Sequence
@@ -17,47 +18,59 @@ from ..backend.vectors import as_function, on_any_rank, read
 from ..symbolic.forms import labels
 
 _OVER_CELLS = ("cell", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz")
+Kind = tuple[MeshGeometry, str]  # the mesh and the type of an integral
 
 
 class Subdomains:
-    """Keeps the labels that do not overlap, and turns the others into indicator functions."""
+    """Keeps the labels that Firedrake gets right, and turns the others into indicator functions."""
 
-    def __init__(self, mesh: MeshGeometry) -> None:
-        self._mesh = mesh
+    def __init__(self) -> None:
         self._seen: list[Integral] = []
-        self._kept: dict[str, list[int]] = {}
-        self._indicators: dict[tuple[str, int], Expr] = {}
+        self._kept: dict[Kind, list[int]] = {}
+        self._indicators: dict[tuple[Kind, int], Expr] = {}
 
     def separated(self, forms: Sequence[Form]) -> list[Form]:
         """Equal forms, which can be added to each other and to those of earlier calls."""
         self._seen += [integral for form in forms for integral in form.integrals()]
-        for kind in sorted({i.integral_type() for i in self._seen if not labels(i)}):
-            integrals = [i for i in self._seen if i.integral_type() == kind]
-            _refuse_mixed_intersections(integrals)
+        for kind in dict.fromkeys(_kind(i) for i in self._seen if not labels(i)):
+            integrals = [i for i in self._seen if _kind(i) == kind]
+            others = [i.extra_domain_integral_type_map() for i in integrals]
+            is_mixed = any(other != others[0] for other in others)
+            if is_mixed and self._kept.get(kind):
+                raise ValueError(
+                    "The system has labelled integrals, and this form has other intersect_measures "
+                    "than those. Firedrake drops terms from such a sum. Use the same measures."
+                )
             for label in sorted({label for i in integrals for label in labels(i)}):
-                self._admit(kind, label)
+                self._admit(kind, label, is_mixed)
         return [Form([new for i in f.integrals() for new in self._rewritten(i)]) for f in forms]
 
-    def _admit(self, kind: str, label: int) -> None:
+    def _admit(self, kind: Kind, label: int, is_mixed: bool) -> None:
         kept = self._kept.setdefault(kind, [])
         if label in kept or (kind, label) in self._indicators:
             return
-        for other in kept:
-            ours, theirs = (labelled_entities(self._mesh, kind, x) for x in (label, other))
-            if on_any_rank(self._mesh.comm, np.intersect1d(ours, theirs).size):
-                lacks_trace = self._mesh.extruded or self._mesh.ufl_cell().cellname == "hexahedron"
-                if lacks_trace and kind not in _OVER_CELLS:
-                    raise ValueError(
-                        f"The facet labels {other} and {label} overlap. On hexahedra and extruded "
-                        "meshes, an integral over all facets would then count twice. Give the "
-                        "overlap a label of its own, or put labels on every facet integral."
-                    )
-                self._indicators[kind, label] = indicator(self._mesh, kind, label)
-                return
-        kept.append(label)
+        mesh, name = kind
+        ours = labelled_entities(*kind, label)
+        shared = (np.intersect1d(ours, labelled_entities(*kind, other)).size for other in kept)
+        overlapped = [
+            x for x, size in zip(kept, shared, strict=True) if on_any_rank(mesh.comm, size)
+        ]
+        if not (is_mixed or overlapped):
+            kept.append(label)
+            return
+        if (mesh.extruded or mesh.ufl_cell().cellname == "hexahedron") and name not in _OVER_CELLS:
+            cause = "Only some facet integrals have intersect_measures"
+            if overlapped:
+                cause = f"The facet labels {overlapped[0]} and {label} overlap"
+            raise ValueError(
+                f"{cause}. On hexahedra and extruded meshes, an integral over all facets would "
+                "then count twice or not at all. Give any overlap a label of its own, or put "
+                "labels on every facet integral."
+            )
+        self._indicators[kind, label] = indicator(*kind, label)
 
     def _rewritten(self, integral: Integral) -> list[Integral]:
-        kind = integral.integral_type()
+        kind = _kind(integral)
         if not any((kind, label) in self._indicators for label in labels(integral)):
             return [integral]
         return [
@@ -69,6 +82,10 @@ class Subdomains:
             else integral.reconstruct(subdomain_id=label)
             for label in labels(integral)
         ]
+
+
+def _kind(integral: Integral) -> Kind:
+    return integral.ufl_domain(), integral.integral_type()
 
 
 def indicator(mesh: MeshGeometry, kind: str, label: int) -> Expr:
@@ -85,14 +102,3 @@ def indicator(mesh: MeshGeometry, kind: str, label: int) -> Expr:
 
 def _one_sided(value: Expr, kind: str) -> Expr:
     return value("+") if kind.startswith("interior") else value
-
-
-def _refuse_mixed_intersections(integrals: Sequence[Integral]) -> None:
-    """Firedrake leaves a label out of the unlabelled integrals that intersect other meshes."""
-    meshes = [i.extra_domain_integral_type_map() for i in integrals]
-    if any(map(labels, integrals)) and any(other != meshes[0] for other in meshes):
-        raise ValueError(
-            "The forms have labelled integrals, and only some of their measures have "
-            "intersect_measures. Firedrake drops terms from such a sum. Interpolate the "
-            "coefficients on other meshes onto the mesh of u, and leave intersect_measures out."
-        )

@@ -43,7 +43,7 @@ def warn_of_vanishing_derivatives(forms: Mapping[str, Form], u: Function) -> Non
 
 
 def _vanish(values: tuple[Expr, ...], sample: Function, field: int, order: int) -> bool:
-    mesh = sample.function_space().mesh().unique()
+    mesh = sample.function_space()[field].mesh().unique()
     whole = ufl.split(sample)[field] if len(sample.function_space()) > 1 else sample
     width_squared = ufl.inner(ufl.Jacobian(mesh), ufl.Jacobian(mesh))
     reference = ufl.inner(whole, whole) * dx(domain=mesh, degree=4)

@@ -15,7 +15,7 @@ from ufl import classes as c
 
 from .. import roundoff
 from .collocation import basis, gauss, moments
-from .forms import absolute, depends_on, map_integrands
+from .forms import absolute, depends_on, later, map_integrands
 from .rules import Function, Rules, slope_of
 from .scalars import scalarise
 
@@ -98,7 +98,7 @@ class _Paths(Rules[_Path]):
         if self._is_fixed(o):
             return _Path(o, [zero] * s, zero, [o] * s)
         nodes = gauss(s)[0]
-        values = [ufl.replace(o, {self._clock: self._clock + float(x) * self._dt}) for x in nodes]
+        values = [ufl.replace(o, later(o, self._clock, self._dt, float(x))) for x in nodes]
         (start,), rates = (
             [_combination(row, values) for row in rows @ moments(s, s)]
             for rows in (basis(s, 0), basis(s, nodes, 1))

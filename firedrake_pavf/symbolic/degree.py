@@ -7,6 +7,7 @@ from ufl import classes as c
 from ufl.corealg.dag_traverser import DAGTraverser
 
 from ..limits import MAX_DEGREE
+from .followers import follows
 from .forms import integrands
 from .scalars import scalarise, whole_number
 
@@ -23,7 +24,7 @@ class Degree(DAGTraverser):
         degrees = list(map(self, o.ufl_operands))
         match o:
             case _ if not any(degrees):
-                return int(o == self.u)
+                return math.inf if follows(o, self.u) else int(o == self.u)
             case c.Sum() | c.Indexed() | c.Grad() | c.Restricted():
                 return max(degrees)
             case c.CellAvg() | c.FacetAvg() if degrees[0] == 1:

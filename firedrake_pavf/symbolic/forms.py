@@ -18,6 +18,8 @@ from ufl.classes import (
 )
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from .followers import Follower, follows
+
 
 def integrands(value: Form | Expr) -> list[Expr]:
     """The integrands of a form. An expression stands for itself."""
@@ -30,8 +32,20 @@ def terminals(value: Form | Expr) -> list[Expr]:
 
 
 def depends_on(value: Form | Expr, terminal: Expr) -> bool:
-    """Whether `terminal` occurs in a form or an expression."""
-    return any(terminal in traverse_unique_terminals(x) for x in integrands(value))
+    """Whether `terminal`, or a follower of it, occurs in a form or an expression."""
+    found = (t for x in integrands(value) for t in traverse_unique_terminals(x))
+    return any(t == terminal or follows(t, terminal) for t in found)
+
+
+def followers(value: Form | Expr) -> list[Follower]:
+    """The followers of any clock in a form or an expression."""
+    return [t for t in terminals(value) if isinstance(t, Follower)]
+
+
+def later(value: Form | Expr, clock: Expr, dt: Expr, steps: float) -> dict[Expr, Expr]:
+    """The replacements that move a form or an expression on in time by so many `steps` of dt."""
+    moved: dict[Expr, Expr] = {x: x.later(steps) for x in followers(value)}
+    return moved | {clock: clock + steps * dt}
 
 
 def outermost(value: Form | Expr, matches: Callable[[Expr], bool]) -> list[Expr]:
@@ -150,8 +164,9 @@ def time_derivative(value: Expr, time: Expr) -> Expr:
     if not depends_on(value, time):
         return ufl.zero(value.ufl_shape)
     variable = ufl.variable(time)
-    derivative = expand_derivatives(ufl.diff(ufl.replace(value, {time: variable}), variable))
-    return strip_variables(derivative)
+    tangents = {x: x + (variable - time) * x.rate() for x in followers(value) if x.clock is time}
+    moving = ufl.replace(value, {time: variable, **tangents})
+    return strip_variables(expand_derivatives(ufl.diff(moving, variable)))
 
 
 def require_density(H: Form, u: Coefficient, example: str) -> None:

@@ -19,6 +19,7 @@ from ..errors import NotDifferentiable
 from ..stepping.state.run_state import Change, RunState
 from ..stepping.state.trace import Shown
 from .actions import Action, Advance, Chosen, Settle, Start
+from .prescribed import THROUGH_A_FUNCTION, Sources
 from .record import BlockTrace, Carrier, Record
 from .refinement import refined
 from .replay import Host, replayed
@@ -58,6 +59,10 @@ class StepBlock(Block):
         self._given = self._depend_on(given)
         self._inputs = self._depend_on(host.inputs)
         self._clocks = self._depend_on([host.t, host.dt])
+        last = actions[-1]
+        middle = last.time + (last.length / 2 if isinstance(last, Advance | Chosen) else 0)
+        prescriptions = host.discretisation.system.time.prescriptions
+        self._prescribed = Sources(prescriptions, middle, self._depend_on)
         self._before = self._depend_on([before])[0] if isinstance(before, Carrier) else before
 
     def _depend_on(self, items: Sequence[OverloadedType]) -> list[BlockVariable]:
@@ -94,6 +99,8 @@ class StepBlock(Block):
     @no_annotations
     def recompute(self, markings: bool = False) -> None:
         self._refuse([x for x in self._clocks if x.is_control])
+        if self._prescribed.have_changed(self._host.u.comm):
+            raise NotDifferentiable(THROUGH_A_FUNCTION)
         if self._chosen:
             self._chosen.parts = None
             self._chosen.pieces = 1
@@ -111,6 +118,8 @@ class StepBlock(Block):
                 "u is a control at a step that PAVF's fallback has discarded. Use Furihata()."
             )
         for variable in varying:
+            if variable in self._prescribed.variables:
+                raise NotDifferentiable(THROUGH_A_FUNCTION)
             if variable in self._clocks:
                 raise NotDifferentiable(
                     "t or dt depends on a control, but steps are replayed at their recorded times. "
@@ -160,6 +169,7 @@ class StepBlock(Block):
                 sees = any(numbers(x)[multipliers.dofs].any() for x in weights if x is not None)
                 if not on_any_rank(host.u.comm, sees):
                     trace = trace._replace(result=trace.result.sources[0])
+            self._prescribed.refuse_hidden(parameters)
             with LinearisationPoint(manifold, host.adjoint_cache, parameters).in_use() as point:
                 add_stand_ins(point)
                 for action in self._actions if parameters else ():
@@ -173,7 +183,11 @@ class StepBlock(Block):
     def _varying(self, markings: bool) -> list[BlockVariable]:
         if markings:
             return [x for x in self.get_dependencies() if x.is_control_dependent]
-        free = (x for x in self.get_dependencies() if x not in self._clocks)
+        free = (
+            x
+            for x in self.get_dependencies()
+            if x not in (*self._clocks, *self._prescribed.variables)
+        )
         return [x for x in free if isinstance(x.output, Function | Carrier)]
 
     @no_annotations

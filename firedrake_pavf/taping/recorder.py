@@ -40,7 +40,7 @@ class _Chain:
     def __init__(self, host: Host) -> None:
         system = host.discretisation.system
         self._host = host
-        self.assignments = Assignments(host.u, ~(system.algebraic | system.multipliers).dofs)
+        self.assignments = Assignments(host.u, ~system.unstepped.dofs)
         self.actions: list[Action] = []
         self.draft: Draft | None = None
         self.levels: list[np.ndarray] = []  # those of the state that the draft has reached
@@ -78,7 +78,9 @@ class _Chain:
         shown = read(host.u)
         has_stepped = isinstance(self.actions[-1], Advance | Chosen) or bool(self.given)
         # Another control may change such fields, though this one has left them as they were.
-        may_move = isinstance(self.actions[0], Start) and (system.algebraic or system.multipliers)
+        may_move = isinstance(self.actions[0], Start) and (
+            system.unstepped or system.has_algebraic_values
+        )
         if not (has_stepped or may_move or on_any_rank(system.comm, not np.array_equal(u, shown))):
             return
         block = self.add(self.actions, host.u)
@@ -139,7 +141,7 @@ class Recorder:
             outdate(Change.STATE if changed[0] else Change.INPUTS)
         # pyadjoint forgets an overwritten value, unless a block or this function holds it.
         held = list(map(_saved_variable, (host.u, *(x for x in host.inputs if x is host.dt))))
-        u, *clocks = (read(item) for item in (host.u, host.t, host.dt))
+        u, *clocks = (read(item) for item in (host.u, *host.timed))
         chain.given = given
         self._open = chain
         try:
@@ -148,8 +150,8 @@ class Recorder:
         finally:
             self._open = None
             chain.conclude(present(), u)
-            for item, before in zip((host.t, host.dt), clocks, strict=True):
-                if read(item) != before:
+            for item, before in zip(host.timed, clocks, strict=True):
+                if on_any_rank(host.u.comm, (read(item) != before).any()):
                     Overwritten(item, in_doubt=False)
             del held
 
@@ -210,10 +212,10 @@ class Recorder:
             yield
             return
         host = self._host
-        usual = {item: item.block_variable for item in (host.u, host.t, host.dt)}
+        usual = {item: item.block_variable for item in (host.u, *host.timed)}
         if not keeps_u:
             Refusal(host.u, [host.u], _INSIDE_A_STEP)
-        for item in (host.t, host.dt):
+        for item in host.timed:
             Overwritten(item, in_doubt=False)
         was_aside = self._is_aside
         self._is_aside = True

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-from firedrake import Constant, ConvergenceError, Function
+from firedrake import Constant, ConvergenceError, DirichletBC, Function
 from ufl.classes import Expr
 
 from ..backend.internals import boundary_expression
@@ -31,10 +31,12 @@ class Host:
         self.u = discretisation.system.u
         self.t = discretisation.system.time.t
         self.dt = dt
+        # What the stepper writes off the tape.
+        self.timed = self.t, dt, *discretisation.system.time.followers
         self.adjoint_cache = AdjointCache(discretisation.planner)
         self.retained = Retained()
         # The blocks keep this alive, since a functional may be recorded after the stepper has gone.
-        self.observer = Observer(self.u, (self.t, dt), self.retained)
+        self.observer = Observer(self.u, self.timed, self.retained)
         self.observer.attach()
 
     @property
@@ -47,7 +49,7 @@ class Host:
     ) -> Iterator[None]:
         """Prepare the solvers for other `values` and Dirichlet `data`. The run is not touched."""
         discretisation = self.discretisation
-        triples = zip(discretisation.system.boundary.conditions, self.data, data, strict=True)
+        triples = zip(self._conditions, self.data, data, strict=True)
         replaced = [
             (bc, now, then) for bc, now, then in triples if not (now is then or now == then)
         ]
@@ -64,9 +66,13 @@ class Host:
                     bc.function_arg = now
 
     @property
+    def _conditions(self) -> list[DirichletBC]:
+        return [bc for each in self.discretisation.system.boundaries for bc in each.conditions]
+
+    @property
     def data(self) -> list[Expr]:
         """The expressions that the Dirichlet conditions have now."""
-        return list(map(boundary_expression, self.discretisation.system.boundary.conditions))
+        return list(map(boundary_expression, self._conditions))
 
 
 class Draft:

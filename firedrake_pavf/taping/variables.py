@@ -11,7 +11,7 @@ from pyadjoint import AdjFloat, OverloadedType
 from pyadjoint.block_variable import BlockVariable
 
 from ..backend.internals import whole_of
-from ..backend.vectors import as_function, on_any_rank, read, write
+from ..backend.vectors import as_function, meshes, on_any_rank, read, write
 
 
 def holder(item: OverloadedType) -> Function | Constant:
@@ -21,7 +21,7 @@ def holder(item: OverloadedType) -> Function | Constant:
 
 def on_tape(item: OverloadedType) -> OverloadedType:
     """The reverse."""
-    mesh = item.function_space().mesh().unique() if isinstance(item, Function) else None
+    mesh = meshes(item.function_space())[0] if isinstance(item, Function) else None
     return mesh if mesh is not None and mesh.coordinates is item else item
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from firedrake.functionspaceimpl import WithGeometry
 
 from ... import roundoff
-from ...backend.vectors import is_real
+from ...backend.vectors import is_real, main_mesh
 from ..options import Options, is_outer, only_reports
 from ..problems.layout import Layout
 from .frontal.library import build
@@ -31,7 +31,7 @@ def is_small(space: WithGeometry) -> bool:
 
 def is_bulky(space: WithGeometry) -> bool:
     """Whether its factors fill in so much that even MUMPS takes long to make and to apply them."""
-    return space.mesh().unique().topological_dimension == 3 and not is_small(space)
+    return main_mesh(space).topological_dimension == 3 and not is_small(space)
 
 
 def is_complete(options: Options) -> bool:

@@ -148,9 +148,15 @@ class _Builder:
 
 
 def with_mu(equations: StepEquations, layout: Layout) -> SplitProblem:
-    """Both equations, for δ and μ together."""
+    """Both equations, for δ and μ together.
+
+    Data for μ remove rows of the first equation, and data for u rows of the second. A solver drops
+    the rows of the unknowns that are given, so where those nodes differ the equations swap places.
+    """
     builder = _Builder(equations, layout)
     v, w = builder.tests
+    if exchanged := layout.exchanged:
+        v, w = (merged(exchanged, *pair) for pair in ((w, v), (v, w)))
     builder.mass_of_delta(v)
     builder.of_mu(-equations.span, equations.operator, 1, v)
     builder.known(-equations.span, equations.forcing, v)

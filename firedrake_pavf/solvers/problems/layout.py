@@ -14,9 +14,17 @@ from firedrake import (
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
-from ...backend.internals import enclosing_spaces, have_same_nodes
-from ...backend.vectors import Component, compact, components, field_slices, is_mixed
-from ...structure.fields import Fields
+from ...backend.internals import have_same_nodes
+from ...backend.vectors import (
+    Component,
+    compact,
+    components,
+    field_slices,
+    has_real,
+    is_mixed,
+    on_any_rank,
+)
+from ...structure.fields import Fields, field_of
 from ...structure.null_space import NullSpace, pin_conditions
 from ...symbolic.entries import flattened, shaped
 
@@ -28,7 +36,9 @@ class Conditions:
     dirichlet: tuple[DirichletBC, ...]
     free: np.ndarray  # a mask of the degrees of freedom that those leave free
     null_space: NullSpace
-    multipliers: tuple[int, ...] = ()  # numbers of fields, whose errors do not outlast a step
+    multipliers: tuple[int, ...] = ()  # numbers of fields
+    defined: tuple[int, ...] = ()  # As for multipliers, their errors do not outlast a step.
+    for_mu: "Conditions | None" = None  # if μ is fixed on other nodes than u
 
     @cached_property
     def unknown(self) -> np.ndarray:
@@ -48,33 +58,42 @@ class Layout:
         self._V = V
         self.copies = copies
         self._conditions = conditions
-        free = conditions.unknown
-        self.is_saddle = bool(conditions.multipliers)
-        self._measured = [i for i in range(len(V)) if i not in conditions.multipliers]
+        self._of_copies = [conditions, conditions.for_mu or conditions] * copies
+        del self._of_copies[copies:]
+        unmeasured = *conditions.multipliers, *conditions.defined
+        self._measured = [i for i in range(len(V)) if i not in unmeasured]
         parts = components(V)
-        size = free.size
+        size = conditions.free.size
         self.components_of_u = parts
-        mesh = V.mesh().unique()
+        differ = conditions.free != self._of_copies[-1].free
+        # The entries in which the two equations change places; see `formulation.with_mu`.
+        self.exchanged = frozenset(
+            i
+            for part in (parts if conditions.for_mu else ())
+            if on_any_rank(V.comm, differ[part.dofs].any())
+            for i in part.values
+        )
+        self.is_saddle = bool(conditions.multipliers or self.exchanged)
         # places[c][i] is where degree of freedom i of copy c lies in the solver's vector.
         self.places: list[slice | np.ndarray] = [
             slice(c * size, (c + 1) * size) for c in range(copies)
         ]
-        uniform = all(p.element == parts[0].element and len(p.values) == 1 for p in parts)
+        uniform = all(p.is_like(parts[0]) and len(p.values) == 1 for p in parts) and not has_real(V)
         if copies == 1 and not is_mixed(V):
             self.space = V
         elif interleave and uniform and parts[0].element.reference_value_shape == ():
             width = copies * len(parts)
-            self.space = VectorFunctionSpace(mesh, parts[0].element, dim=width)
+            self.space = VectorFunctionSpace(parts[0].mesh, parts[0].element, dim=width)
             first = np.empty(size, dtype=np.intp)
             for index, part in enumerate(parts):
                 first[part.dofs] = np.arange(index, copies * size, width)
             self.places = [compact(first + c * len(parts)) for c in range(copies)]
         else:
             # Unnamed, so that fieldsplit numbers the fields.
-            fields = [FunctionSpace(mesh, field.ufl_element()) for field in V]
-            self.space = fields[0] if copies * len(V) == 1 else MixedFunctionSpace(fields * copies)
+            fields = list(map(_unnamed, V))
+            self.space = _joined(fields * copies)
         self.size = copies * size
-        self.constrained = np.flatnonzero(self.gather([~free] * copies))
+        self.constrained = np.flatnonzero(self.gather([~each.unknown for each in self._of_copies]))
         others = [np.zeros(size)] * (copies - 1)
         self.null_space = conditions.null_space.moved(
             lambda x: self.gather([x, *others]), self.size
@@ -90,10 +109,10 @@ class Layout:
         """The components of all copies, as parts of the whole space."""
         width = self._V.value_size
         return [
-            Component(
-                part.element,
-                self._placed(copy, part.dofs),
-                range(copy * width + part.values.start, copy * width + part.values.stop),
+            replace(
+                part,
+                dofs=self._placed(copy, part.dofs),
+                values=range(copy * width + part.values.start, copy * width + part.values.stop),
             )
             for copy in range(self.copies)
             for part in self.components_of_u
@@ -134,13 +153,13 @@ class Layout:
         """Zero conditions on the same nodes of each copy. Not for an interleaved space."""
         result = []
         pins = pin_conditions(self._conditions.null_space, self._V)
-        for copy in range(self.copies):
-            for bc in (*self._conditions.dirichlet, *pins):
+        for copy, conditions in enumerate(self._of_copies):
+            for bc in (*conditions.dirichlet, *pins):
                 given = bc.function_space()
-                field = _field_of(bc)
+                field = field_of(bc)
                 space = self.space
                 if len(space) > 1:
-                    space = space.sub(copy * len(self._V) + (field.index or 0))
+                    space = space.sub(copy * len(self._V) + field)
                 if given.component is not None:
                     space = space.sub(given.component)
                 result.append(on_the_nodes_of(bc)(space, 0, bc.sub_domain))
@@ -161,12 +180,12 @@ def some_fields(chosen: Fields, whole: Conditions) -> tuple[WithGeometry, Condit
     """Some fields of a mixed space as a space of their own, with their conditions."""
     V = chosen.space
     numbers = chosen.numbers
-    fields = [FunctionSpace(V.mesh().unique(), V[number].ufl_element()) for number in numbers]
-    space = fields[0] if len(fields) == 1 else MixedFunctionSpace(fields)
+    fields = [_unnamed(V[number]) for number in numbers]
+    space = _joined(fields)
     conditions = []
     for bc in whole.dirichlet:
         given = bc.function_space()
-        index = _field_of(bc).index
+        index = field_of(bc)
         if index in numbers:
             part = space.sub(numbers.index(index)) if len(fields) > 1 else space
             part = part if given.component is None else part.sub(given.component)
@@ -195,8 +214,13 @@ class StackedLayout:
         self.components = [replace(c, dofs=compact(stacked(c.dofs))) for c in single.components]
 
 
-def _field_of(bc: DirichletBC) -> WithGeometry:
-    return enclosing_spaces(bc)[0 if bc.function_space().component is None else 1]
+def _joined(fields: list[WithGeometry]) -> WithGeometry:
+    """Only in a mixed space does one rank own a field in the Real space."""
+    return fields[0] if len(fields) == 1 and not has_real(fields[0]) else MixedFunctionSpace(fields)
+
+
+def _unnamed(field: WithGeometry) -> WithGeometry:
+    return FunctionSpace(field.mesh().unique(), field.ufl_element())
 
 
 def on_the_nodes_of(bc: DirichletBC) -> type[DirichletBC]:

@@ -9,7 +9,7 @@ from ufl.classes import Expr
 
 from ...backend.vectors import write
 from ...symbolic.entries import flattened, shaped
-from ...symbolic.forms import substitute, total
+from ...symbolic.forms import later, substitute, total
 from .formulation import SplitProblem, applied
 from .sampling import SampledTerm
 from .stages import StageProblem
@@ -68,7 +68,7 @@ class Monolithic:
         for q, fraction in enumerate(sampling.times.tolist()):
             places = {test: _combined(sampling.weights[:, q], self._tests)}
             if clock := term.clock:
-                places[clock.time] = clock.time + (fraction - 1 / 2) * clock.dt
+                places |= later(term.form, clock.time, clock.dt, fraction - 1 / 2)
             places |= zip(term.switches, map(as_ufl, sampling.switches[q].tolist()), strict=True)
             for n, field in enumerate(term.inputs):
                 value = _combined(sampling.mixing[q, n], values if term.is_whole[n] else increments)

@@ -13,7 +13,7 @@ from ...backend.combination import Call, Combiner, run
 from ...backend.constants import Constant
 from ...backend.vectors import read, write
 from ...symbolic.collocation import Sampling
-from ...symbolic.forms import depends_on, differentiate_along
+from ...symbolic.forms import depends_on, differentiate_along, followers
 from .layout import Layout
 
 
@@ -59,6 +59,7 @@ class SampledTerm:
         self.sampling = sampling
         self.switches = switches
         self.clock = clock if clock and depends_on(form, clock.time) else None
+        self._followers = followers(form)
         self.is_whole = [field is whole for field in inputs]
         self._parameters = parameters
         self._combine = Combiner(inputs[0].comm)
@@ -80,7 +81,8 @@ class SampledTerm:
         for switch, values in zip(self.switches, self.sampling.switches.T, strict=True):
             rows[switch] = np.array(values[:, None], dtype=float)
         if self.clock:
-            rows[self.clock.time] = np.zeros((self._count, 1))
+            for item in (self.clock.time, *self._followers):
+                rows[item] = np.zeros((self._count, read(item).size))
         return rows
 
     @cached_property
@@ -157,11 +159,24 @@ class SampledTerm:
         for rows, from_start in zip(values, self.sampling.starts, strict=True):
             if from_start:
                 calls.append(self._combine(rows, np.ones((len(rows), 1)), start[None], add=True))
-        if clock := self.clock:
-            times = self._rows[clock.time][:, 0]
-            fractions = self.sampling.times
-            calls.append(lambda: np.copyto(times, clock.at(fractions)))
-        return calls
+        return [*calls, self._take_times] if self.clock else calls
+
+    def prepare(self) -> None:
+        """Call the user's functions of time now, so that none of their errors arises in PETSc."""
+        if self._followers and self.clock:
+            self._take_times()
+        else:
+            for follower in self._followers:
+                follower.update()
+
+    def _take_times(self) -> None:
+        """Fill the rows of the clock and its followers, for the step that the clock is in."""
+        assert self.clock
+        times = self._rows[self.clock.time]
+        times[:, 0] = self.clock.at(self.sampling.times)
+        for follower in self._followers:
+            for row, time in zip(self._rows[follower], times[:, 0].tolist(), strict=True):
+                row[:] = follower.at(time)
 
     def _mixing(self, into: Sequence[np.ndarray], stages: Sequence[np.ndarray]) -> list[Call]:
         triples = zip(into, self._matrices, self.is_whole, strict=True)

@@ -114,6 +114,8 @@ class StageEquations:
 
     def begin_step(self) -> None:
         """Take up what the caller has written."""
+        for term in self.problem.terms:
+            term.prepare()
         if self.problem.start is not None:
             self._start[:] = read(self.problem.start)
         if self._load:

@@ -5,24 +5,25 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
-from firedrake import Constant, DirichletBC, Function
+from firedrake import DirichletBC, Function
 from ufl.classes import Expr
 
 from ... import roundoff
-from ...backend.internals import boundary_expression, dats
-from ...backend.vectors import norms, on_any_rank, read, scalar, write
+from ...backend.internals import boundary_expression
+from ...backend.vectors import norms, on_any_rank, read, scalar, shares_values, write
 from ...solvers.problems.layout import on_the_nodes_of
 from ...structure.probes import random_generator
-from ...symbolic.forms import depends_on, terminals, time_derivative
-from ...system import HamiltonianSystem, check_finite, dirichlet_nodes, not_finite
+from ...symbolic.forms import followers, terminals
+from ...system import check_finite, dirichlet_nodes, not_finite
 from ..state.horizon import time_roundoff
+from .time_variables import TimeVariables
 
 _HALF_THE_DIGITS = math.sqrt(roundoff.EPSILON)
 _RUN_UP = 1000  # margins, over which smooth data change far more than over two
 
 
 class Boundary:
-    """The Dirichlet conditions of a system, as they were at the last `try_to_refresh`.
+    """The Dirichlet conditions of u or of μ, as they were at the last `try_to_refresh`.
 
     Attributes
     ----------
@@ -35,15 +36,19 @@ class Boundary:
     """
 
     def __init__(
-        self, system: HamiltonianSystem, implied: Iterable[DirichletBC], t: Constant | Function
+        self,
+        u: Function,
+        given: Sequence[DirichletBC],
+        implied: Iterable[DirichletBC],
+        time: TimeVariables,
     ) -> None:
         self._implied = list(implied)
-        self.conditions = (*self._implied, *system.bcs)
-        self._u = system.u
-        self._t = t
-        self._scratch = Function(system.u.function_space())
-        self.free = ~dirichlet_nodes(system.u, self.conditions)
-        self.given = dirichlet_nodes(system.u, system.bcs)
+        self.conditions = (*self._implied, *given)
+        self._u = u
+        self._time = time
+        self._scratch = Function(u.function_space())
+        self.free = ~dirichlet_nodes(u, self.conditions)
+        self.given = dirichlet_nodes(u, given)
         self._read_data()
         self.moving = self._moves()
 
@@ -58,30 +63,28 @@ class Boundary:
         # Data that are u itself hold the boundary where it is, so there is nothing to apply.
         given = [pair for pair in zip(self.conditions, data, strict=True) if not self._is_u(*pair)]
         self.data = data
-        self.applied = [bc for bc, _ in given]
-        self.expressions = [g for _, g in given]
+        self.expressions = [self._time.with_followers(g) for _, g in given]
+        self.applied = [
+            bc if ours is g else _with_data(bc, ours)
+            for (bc, g), ours in zip(given, self.expressions, strict=True)
+        ]
+        self._followers = [x for g in self.expressions for x in followers(g)]
         vars(self).pop("_of_rates", None)
         write(self._scratch, np.ones(self.free.size))
+        kept = [bc for bc, _ in given]
         for bc, g in zip(self.conditions, data, strict=True):
-            if bc not in self.applied or depends_on(g, self._t):
+            if bc not in kept or self._time.moves(g):
                 bc.zero(self._scratch)
         # The nodes whose present values say nothing of those to come.
         self.unsettled = read(self._scratch) == 0
 
     def _moves(self) -> bool:
-        return any(depends_on(g, self._t) for g in self.expressions)
+        return any(map(self._time.moves, self.expressions))
 
     def _is_u(self, bc: DirichletBC, data: Expr) -> bool:
         """Whether the data are the values of u. Any other dependence on u is refused."""
         u = self._u
-        shared = any(
-            np.may_share_memory(theirs.data_ro, ours.data_ro)
-            for terminal in terminals(data)
-            if isinstance(terminal, Function)
-            for theirs in dats(terminal)
-            for ours in dats(u)
-        )
-        if not on_any_rank(u.comm, shared):
+        if not any(shares_values(x, u) for x in terminals(data) if isinstance(x, Function)):
             return False
         values = read(u)
         trial = random_generator(u.function_space()).uniform(1, 2, values.size)
@@ -92,7 +95,7 @@ class Boundary:
         finally:
             write(u, values)
         differs = not np.allclose(read(self._scratch), trial, rtol=roundoff.SINGLE)
-        if on_any_rank(u.comm, differs or depends_on(data, self._t)):
+        if on_any_rank(u.comm, differs or self._time.moves(data)):
             raise ValueError(
                 "The Dirichlet data are an expression in u, which a step cannot keep true. To fix "
                 "them at their present values, interpolate them into a new Function. To tie "
@@ -121,7 +124,7 @@ class Boundary:
         return bool(across > before + roundoff.ASSEMBLY * size)
 
     def imposed_now(self, values: np.ndarray) -> np.ndarray:
-        return self.imposed(values, scalar(self._t))
+        return self.imposed(values, scalar(self._time.t))
 
     def imposed(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the data of the given time on the constrained nodes."""
@@ -153,20 +156,27 @@ class Boundary:
     @cached_property
     def _of_rates(self) -> list[DirichletBC]:
         pairs = zip(self.applied, self.expressions, strict=True) if self.moving else ()
-        return [
-            on_the_nodes_of(bc)(bc.function_space(), time_derivative(g, self._t), bc.sub_domain)
-            for bc, g in pairs
-        ]
+        rates = [(bc, self._time.rate(g)) for bc, g in pairs]
+        self._rate_followers = [x for _, rate in rates for x in followers(rate)]
+        return [_with_data(bc, rate) for bc, rate in rates]
 
     def _with(self, conditions: list[DirichletBC], values: np.ndarray, time: float) -> np.ndarray:
         if not conditions:
             return values
         write(self._scratch, values)
-        now = read(self._t)
+        timed = self._followers if conditions is self.applied else self._rate_followers
+        for follower in timed:
+            write(follower, follower.at(time))
+        t = self._time.t
+        now = read(t)
         try:
-            write(self._t, np.array([time]))
+            write(t, np.array([time]))
             for bc in conditions:
                 bc.apply(self._scratch)
         finally:
-            write(self._t, now)
+            write(t, now)
         return read(self._scratch)
+
+
+def _with_data(bc: DirichletBC, data: Expr) -> DirichletBC:
+    return on_the_nodes_of(bc)(bc.function_space(), data, bc.sub_domain)

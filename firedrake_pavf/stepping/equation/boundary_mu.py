@@ -4,13 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from firedrake import Function
 from ufl import Form
 from ufl.classes import Expr
 
 from ... import roundoff
-from ...backend.vectors import components, norms, on_any_rank, read, write
+from ...backend.vectors import components, norms, on_any_rank, read, scalar, write
 from ...errors import NotDifferentiable
 from ...structure.probes import random_generator
+from ...symbolic.forms import terminals
+from ...system import HamiltonianSystem, conditions_for_mu, dirichlet_nodes
 from .boundary import Boundary
 from .forms import Forms
 from .pointwise_mu import Candidate, PointwiseMu
@@ -23,12 +26,20 @@ class _Survey(NamedTuple):
 
 
 class BoundaryMu:
-    """Finds where μ is not zero on the Dirichlet nodes, and what it depends on there.
+    """Where μ is fixed, and what it depends on there.
+
+    The user may give that as `data`. By default μ is fixed where u is, at δH/δu or at zero.
 
     Attributes
     ----------
+    conditions, free
+        Conditions on the nodes where μ is fixed, and a mask of the other degrees of freedom.
+    is_apart
+        Whether those nodes differ from the ones where u is fixed.
+    binds_u
+        Whether there are any on which u has no data, so that it is an algebraic unknown.
     nodes
-        A mask of the Dirichlet nodes on which steps give μ its value. On the others it is zero.
+        A mask of the fixed nodes on which steps give μ its value. On the others it is zero.
     active
         Whether there are any.
     essential
@@ -45,24 +56,35 @@ class BoundaryMu:
         The u of the mass form, for an `evaluator` and in `entries`.
     """
 
-    def __init__(self, forms: Forms, boundary: Boundary) -> None:
+    def __init__(self, system: HamiltonianSystem, forms: Forms, boundary: Boundary) -> None:
         self._u = forms.u
         self._boundary = boundary
-        self._pointwise = PointwiseMu(forms, boundary.free)
+        self._time = forms.time
+        self.data = None
+        if system.mu_bcs is not None:
+            self.data = Boundary(forms.u, system.mu_bcs, (), forms.time)
+        self.conditions = conditions_for_mu(system, boundary.conditions)
+        self.free = ~dirichlet_nodes(forms.u, self.conditions) if self.data else boundary.free
+        self.binds_u = on_any_rank(self._u.comm, (boundary.free & ~self.free).any())
+        self.is_apart = on_any_rank(self._u.comm, (boundary.free != self.free).any())
+        self._pointwise = PointwiseMu(forms, boundary.free | bool(self.data))
         self.weighed = self._pointwise.weighed
         self.are_possible = bool(self._pointwise.candidates)
         self._steady_values: np.ndarray | None = None
         self._lifted, self.open, self.coupled = self._survey()
-        self.active = bool(self._lifted)
-        self.essential = any(each.essential for each in self._lifted)
-        self.nodes = np.zeros_like(boundary.free)
+        self.active = bool(self._lifted or self.data)
+        self.essential = any(each.essential for each in self._lifted) or bool(self.data)
+        self.nodes = ~self.data.free if self.data else np.zeros_like(boundary.free)
         for each in self._lifted:
             self.nodes[each.part.dofs] = ~boundary.free[each.part.dofs]
         timed = any(each.timed for each in self._lifted)
-        self.steady = not (boundary.moving or self.coupled or timed)
+        moving = (self.data or boundary).moving
+        self.steady = not (moving or self.coupled or timed)
 
     def _survey(self) -> _Survey:
         """Try μ at states that meet the present data, and any that moving data could become."""
+        if self.data:
+            return _Survey([], self._data_are_open(self.data), False)
         if not self.are_possible:
             return _Survey([], False, False)
         comm = self._u.comm
@@ -96,6 +118,17 @@ class BoundaryMu:
                 coupled |= in_doubt or self._exceeds_round_off(change, found[0])
         return _Survey(lifted, is_open, coupled)
 
+    def _data_are_open(self, data: Boundary) -> bool:
+        if len(data.applied) < len(data.conditions):
+            raise ValueError(
+                "The data in mu_bcs are u itself, which a step cannot keep true. Give them as an "
+                "expression in x and t, or leave mu_bcs out to have μ = δH/δu where u has data."
+            )
+        # A Function may be a control, and then has other values than its present ones.
+        may_vary = any(isinstance(x, Function) for g in data.expressions for x in terminals(g))
+        nonzero = on_any_rank(self._u.comm, data.imposed_now(np.zeros(data.free.size)).any())
+        return nonzero or may_vary or data.moving or self._boundary.moving
+
     def require_any_data(self) -> None:
         """Raise ValueError unless μ on the boundary is known whatever the data are."""
         for candidate in self._pointwise.candidates:
@@ -123,6 +156,8 @@ class BoundaryMu:
     def try_to_refresh(self) -> bool:
         """Catch up with new data and coefficients. False means that steps need new forms."""
         self._steady_values = None
+        if self.data and not self.data.try_to_refresh():
+            return False
         now = self._survey()
         is_covered = all(each in self._lifted for each in now.lifted)
         return is_covered and now.open <= self.open and now.coupled <= self.coupled
@@ -139,9 +174,18 @@ class BoundaryMu:
     def values(self, level: np.ndarray) -> np.ndarray:
         """μ on the `nodes`, and zero on all others."""
         if self._steady_values is None or not self.steady:
-            mu = sum(self._pointwise(each, level) for each in self._lifted)
+            if self.data:
+                mu = self.data.imposed(np.zeros_like(level), scalar(self._time.clock))
+            else:
+                mu = np.sum([self._pointwise(each, level) for each in self._lifted], axis=0)
             self._steady_values = np.where(self.nodes, mu, 0.0)
         return self._steady_values
+
+    def rate(self, g: Form) -> Callable[[], np.ndarray]:
+        """The time derivative of μ on the `nodes`, where `g` is that of dH."""
+        if not (data := self.data):
+            return self.evaluator(g)
+        return lambda: data.rates(scalar(self._time.clock), self._time.step_size)
 
     def weigh_at(self, state: np.ndarray) -> None:
         write(self.weighed, state)

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import numpy as np
 import ufl
-from firedrake import Constant, DirichletBC, Function, TestFunction
+from firedrake import DirichletBC, Function, TestFunction
 from ufl import Form
 from ufl.classes import Expr, Zero
 
@@ -29,8 +29,9 @@ from ...symbolic.entries import (
     shaped,
     trial_entries,
 )
-from ...symbolic.forms import depends_on, differentiate, time_derivative, total
+from ...symbolic.forms import depends_on, differentiate, total
 from ...system import HamiltonianSystem, dirichlet_nodes
+from .time_variables import TimeVariables
 
 
 def free_partners(
@@ -40,7 +41,7 @@ def free_partners(
     coupled = trial_entries(rows(skew, part.values))
 
     def lacks_data(other: Component) -> bool:
-        if other.element == part.element:
+        if other.is_like(part):
             return on_any_rank(u.comm, (fixed[part.dofs] & free[other.dofs]).any())
         return not on_any_rank(u.comm, not free[other.dofs].all())
 
@@ -52,11 +53,11 @@ class ImpliedConditions:
     """Derives the data of p from those of q, wherever only q has any."""
 
     def __init__(
-        self, system: HamiltonianSystem, forms: PreparedForms, t: Constant | Function
+        self, system: HamiltonianSystem, forms: PreparedForms, time: TimeVariables
     ) -> None:
         self._system = system
         self._forms = forms
-        self._t = t
+        self._time = time
         self._space = system.u.function_space()
 
     def __iter__(self) -> Iterator[DirichletBC]:
@@ -76,7 +77,7 @@ class ImpliedConditions:
 
     def _rates(self, bc: DirichletBC, part: Component, first_entry: int) -> list[Expr]:
         """The time derivative of one component's data, in a condition from `first_entry` on."""
-        rate = time_derivative(boundary_expression(bc), self._t)
+        rate = self._time.rate(boundary_expression(bc))
         if isinstance(rate, Zero):
             return [ufl.zero() for _ in part.values]
         return [flattened(rate)[entry - first_entry] for entry in part.values]
@@ -101,7 +102,7 @@ class ImpliedConditions:
         self, bc: DirichletBC, part: Component, partners: Sequence[Component], rates: Sequence[Expr]
     ) -> Iterator[DirichletBC]:
         partner = partners[0]
-        if partner.element != part.element:
+        if not partner.is_like(part):
             # Undisturbed, p stays among the functions of q's space that vanish on the boundary.
             forced = entries_of_arguments(self._forms.source).intersection(partner.values)
             moves = not all(isinstance(rate, Zero) for rate in rates)

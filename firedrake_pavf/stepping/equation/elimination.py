@@ -43,7 +43,9 @@ class Elimination:
         space = hamiltonian.u.function_space()
         matrix, self.needs_mu = self._fit_operator()
         self.canonical = None if matrix is None else NodalMap(matrix, space)
-        matrix = self._fit_energy() if is_allowed and matrix is None else None
+        matrix = (
+            self._fit_energy() if is_allowed and matrix is None and not boundary_mu.data else None
+        )
         self.nodal_mu = None if matrix is None else NodalMap(matrix, space)
         read = inputs([hamiltonian.quadratic, forms.mass], hamiltonian.u)
         self._energy_inputs = Watch(read if self.nodal_mu else [])
@@ -96,6 +98,8 @@ class Elimination:
         both = total([forms.operator, forms.mass])
         if forms.prepared.multipliers:
             return None, "the skew operator has multipliers"
+        if self._boundary_mu.data:
+            return None, "μ has boundary conditions of its own"
         if self._boundary_mu.active:
             return None, "μ is not zero on a Dirichlet boundary"
         if depends_on(both, u) or depends_on(both, forms.time.clock):

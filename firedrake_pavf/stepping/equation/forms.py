@@ -1,12 +1,14 @@
 """The forms of a system, on the stepper's own clock."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from firedrake import Function, TestFunction
 from ufl import Form
 from ufl.classes import Expr
 
+from ...solvers.problems.formulation import StepEquations
 from ...structure.fields import Fields, block
 from ...structure.preparation import PreparedForms
 from ...symbolic.densities import atoms, differentiated_entries
@@ -27,6 +29,8 @@ class Forms:
     ----------
     skew, dissipation, source, stepped_mass
         b, r, f and m.
+    forcing
+        f, plus the `definitions`, which are the equations in the rows of the defined fields.
     operator
         b − r. It is the sum of the `reaction` of the multipliers, their `constraint` on the rest of
         μ, and the `drive`.
@@ -45,6 +49,8 @@ class Forms:
         self.skew = time.on_clock(prepared.operator)
         self.dissipation = time.on_clock(prepared.dissipation)
         self.source = time.on_clock(prepared.source)
+        self.definitions = time.on_clock(prepared.definitions)
+        self.forcing = total([self.source, self.definitions])
         self.stepped_mass = time.on_clock(prepared.mass)
         self.operator = total([self.skew, scaled(-1, self.dissipation)])
         self.padding = prepared.padding
@@ -80,13 +86,24 @@ class Forms:
         return hessian(energy, self.u)
 
     def padding_of(self, fields: Fields) -> Form:
-        both = self.prepared.algebraic and self.prepared.multipliers
-        return block(self.padding, fields) if both or not fields else self.padding
+        is_all = fields and fields.numbers == self.prepared.unstepped.numbers
+        return self.padding if is_all else block(self.padding, fields)
+
+    def holding(self, fields: Fields, equations: StepEquations) -> StepEquations:
+        """`equations`, in which these fields, that are not stepped, stay as they are."""
+        if not fields:
+            return equations
+        return replace(
+            equations,
+            mass=total([equations.mass, self.padding_of(fields)]),
+            algebraic=equations.algebraic - fields.entries,
+            padding=self.padding_of(self.prepared.unstepped - fields),
+        )
 
     def polarisations(self, form: Form, fields: Sequence[Function]) -> Iterator[Form]:
         """The candidates for a user's polarisation, on the clock."""
         for candidate in self.prepared.polarisations(form, fields):
-            self.prepared.interpolants.refuse_time(self.time.t)
+            self.prepared.interpolants.refuse_time(self.time.moves)
             yield self.time.on_clock(candidate)
 
     @cached_property

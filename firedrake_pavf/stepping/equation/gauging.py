@@ -1,4 +1,4 @@
-"""Finding out which algebraic fields and multipliers need a zero mean."""
+"""Finding out which fields that are not stepped need a zero mean."""
 
 from functools import partial
 
@@ -7,10 +7,12 @@ import numpy as np
 from ...backend.vectors import on_any_rank
 from ...solvers.problems.layout import Conditions
 from ...structure.algebraic import curvature
+from ...structure.definitions import jacobian
 from ...structure.null_space import floating_entries, null_space_of
 from ...structure.probes import Probe
 from ...symbolic.entries import without_gradients
 from .boundary import Boundary
+from .boundary_mu import BoundaryMu
 from .forms import Forms
 
 
@@ -20,7 +22,7 @@ class Gauging:
     `conditions` holds that null space, beside the Dirichlet conditions.
     """
 
-    def __init__(self, forms: Forms, boundary: Boundary) -> None:
+    def __init__(self, forms: Forms, boundary: Boundary, boundary_mu: BoundaryMu) -> None:
         u = forms.u
         algebraic = forms.prepared.algebraic
         self._boundary = boundary
@@ -34,10 +36,20 @@ class Gauging:
             # However small a term without derivatives is beside the others, it fixes the constant.
             hessian = curvature(forms.H, u, algebraic)
             self._tests.append((algebraic, [probe(hessian), probe(without_gradients(hessian))]))
+        if defined := forms.prepared.defined:
+            slope = jacobian(forms.definitions, u, defined)
+            self._tests.append((defined, [probe(slope), probe(without_gradients(slope))]))
         self._floating = self._floating_entries()
         null_space = null_space_of(self._floating, u, forms.padding, forms.parameters)
-        numbers = self._multipliers.numbers
-        self.conditions = Conditions(boundary.conditions, boundary.free, null_space, numbers)
+        numbers = self._multipliers.numbers, defined.numbers
+        for_mu = Conditions(boundary_mu.conditions, boundary_mu.free, null_space, *numbers)
+        self.conditions = Conditions(
+            boundary.conditions,
+            boundary.free,
+            null_space,
+            *numbers,
+            for_mu if boundary_mu.is_apart else None,
+        )
 
     def try_to_refresh(self) -> bool:
         """False means that new coefficients have fixed a constant, or freed one."""

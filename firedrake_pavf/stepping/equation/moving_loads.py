@@ -4,7 +4,7 @@ import numpy as np
 from firedrake import Function, SpatialCoordinate, VectorFunctionSpace
 from ufl.classes import Expr
 
-from ...backend.vectors import read, summed
+from ...backend.vectors import main_mesh, read, summed
 from ...magnitudes import VISIBLE
 from ...symbolic.collocation import gauss
 from ...symbolic.interval_extension import IntervalExtension
@@ -22,7 +22,7 @@ class MovingLoad:
 
     def __init__(self, system: SemiDiscreteSystem, signal: Expr, start: float, end: float) -> None:
         """The run goes from `start` to `end`."""
-        mesh = system.space.mesh().unique()
+        mesh = main_mesh(system.space)
         nodes = Function(VectorFunctionSpace(mesh, "CG", 2)).interpolate(SpatialCoordinate(mesh))
         points = read(nodes).reshape(-1, mesh.geometric_dimension)
         self._comm = system.comm

@@ -19,8 +19,8 @@ class NegativeDissipation(ValueError):
 class PowerMeter:
     """Evaluates r(μ, μ), and the power of the source and the Dirichlet data.
 
-    Split μ and uₜ into μ₀ and u̇₀ on the free nodes, and μ_Γ and u̇_Γ on the Dirichlet nodes. Both
-    equations hold only for test functions of the first kind, so dH/dt + r(μ, μ) is
+    Split μ and uₜ into μ₀ and u̇₀ on their free nodes, and μ_Γ and u̇_Γ on their Dirichlet nodes.
+    Both equations hold only for test functions of the first kind, so dH/dt + r(μ, μ) is
 
         f(μ₀) + b(μ_Γ, μ₀) + r(μ, μ_Γ) + m(u̇₀, μ_Γ) − m(μ₀, u̇_Γ) + dH(u; u̇_Γ).
 
@@ -69,10 +69,9 @@ class PowerMeter:
         loss = self._loss(state, mu)
         gain = 0.0
         if self._on_boundary:
-            free = system.boundary.free
-            gain = self._on_boundary(
-                state, mu, *(x * mask for x in (mu, rate) for mask in (free, ~free))
-            )
+            pairs = (mu, system.boundary_mu.free), (rate, system.boundary.free)
+            parts = (x * mask for x, free in pairs for mask in (free, ~free))
+            gain = self._on_boundary(state, mu, *parts)
         offsets = offsets if self._timed else (0,)
         for offset in offsets:
             system.time.set_clock(time + offset)

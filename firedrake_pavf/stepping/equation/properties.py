@@ -12,17 +12,17 @@ from ...structure.linear_invariants import LinearInvariants
 from ...structure.probes import Probe, is_diagonal
 from ...symbolic.entries import entries_of_arguments
 from ...symbolic.forms import depends_on, differentiate
+from .boundary_mu import BoundaryMu
 from .forms import Forms
 
 
 class Properties:
     """Measures each property when it is first asked for. New coefficients need a new object."""
 
-    def __init__(self, forms: Forms, free: np.ndarray, mu_nodes: np.ndarray) -> None:
-        """`mu_nodes` marks the Dirichlet nodes on which μ is not zero."""
+    def __init__(self, forms: Forms, free: np.ndarray, boundary_mu: BoundaryMu) -> None:
         self._forms = forms
         self._free = free
-        self._mu_nodes = mu_nodes
+        self._boundary_mu = boundary_mu
         self.watch = Watch(inputs([forms.operator, forms.mass], forms.u, forms.time.clock))
 
     @cached_property
@@ -50,7 +50,8 @@ class Properties:
         u = forms.u
         weighted = differentiate(forms.mass, u, Function(u.function_space()))
         driven = entries_of_arguments(forms.source) | entries_of_arguments(weighted)
-        driven |= (prepared.algebraic | prepared.multipliers).entries
-        return LinearInvariants(
-            forms.operator, forms.mass, u, self._free, forms.parameters, driven, self._mu_nodes
-        )
+        driven |= prepared.unstepped.entries
+        mu = self._boundary_mu
+        operator = Probe(forms.operator, u, mu.free | mu.nodes, forms.parameters)
+        mass = Probe(forms.mass, u, self._free | mu.free, forms.parameters)
+        return LinearInvariants(operator, mass, driven, mu.free, self._free)

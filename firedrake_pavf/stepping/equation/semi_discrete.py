@@ -6,9 +6,10 @@ from typing import Any, Final
 import numpy as np
 from firedrake import Constant, Function
 from ufl import Form
+from ufl.classes import Expr
 
 from ...backend import constants
-from ...backend.vectors import lengths, on_any_rank, scalar
+from ...backend.vectors import lengths, on_any_rank
 from ...schemes.rule import Hamiltonian, Implicitness, StepRule
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
@@ -18,7 +19,7 @@ from ...symbolic.forms import (
     total,
 )
 from ...symbolic.splitting import split_quadratic
-from ...system import HamiltonianSystem, prepared_forms
+from ...system import HamiltonianSystem, conditions_for_mu, dirichlet_nodes, prepared_forms
 from .boundary import Boundary
 from .boundary_mu import BoundaryMu
 from .canonical_pairs import ImpliedConditions
@@ -39,7 +40,10 @@ class SemiDiscreteSystem:
     Attributes
     ----------
     fields
-        Where each field but the multipliers lies in a level. Sizes and errors are taken of these.
+        Where each of the `measured` fields lies in a level. Sizes and errors are taken of these,
+        which are all but the multipliers and the defined fields.
+    has_algebraic_values
+        Whether H reads values that are solved for at each level.
     stepped
         A mask of the degrees of freedom that have an equation in time.
     version
@@ -60,18 +64,23 @@ class SemiDiscreteSystem:
         self.space: Final = u.function_space()
         self.comm: Final = self.space.comm
         self.parameters: Final = planner.form_compiler_parameters
-        self.time: Final = TimeVariables(t, dt)
+        self.time: Final = TimeVariables(t, dt, system.prescribed)
         clock = self.time.clock
         prepared = prepared_forms(system, self.parameters)
-        prepared.interpolants.refuse_time(t)
+        prepared.interpolants.refuse_time(self.time.moves)
         forms = Forms(prepared, u, self.time)
-        boundary = Boundary(system, ImpliedConditions(system, prepared, t), t)
+        boundary = Boundary(
+            u, system.bcs, ImpliedConditions(system, prepared, self.time), self.time
+        )
         self.forms: Final = forms
         self.boundary: Final = boundary
         self.algebraic: Final = prepared.algebraic
         self.multipliers: Final = prepared.multipliers
-        self.stepped: Final = boundary.free & ~(self.algebraic | self.multipliers).dofs
-        self.fields: Final = (~self.multipliers).slices
+        self.defined: Final = prepared.defined
+        self.unstepped: Final = prepared.unstepped
+        self.stepped: Final = boundary.free & ~self.unstepped.dofs
+        self.measured: Final = ~(self.multipliers | self.defined)
+        self.fields: Final = self.measured.slices
         # Multipliers are found by a solver of their own, which always eliminates μ if it can.
         eliminates = planner.eliminates_mu or bool(self.multipliers)
         splits = planner.fast_path or eliminates
@@ -79,11 +88,14 @@ class SemiDiscreteSystem:
         self.hamiltonian: Final = Hamiltonian(
             u, forms.H, *parts, self.parameters, forms.polarisations, self.algebraic.entries
         )
-        if not system._checked.covers(prepared, boundary.free):
-            prepared.check_structure(boundary.free)
-        self._gauging: Final = Gauging(forms, boundary)
+        mu_free = ~dirichlet_nodes(u, conditions_for_mu(system, boundary.conditions))
+        if not (system._checked and system._checked.covers(prepared, mu_free)):
+            prepared.check_structure(mu_free)
+        self.boundary_mu: Final = BoundaryMu(system, forms, boundary)
+        self.boundaries: Final = [boundary, *filter(None, [self.boundary_mu.data])]
+        self.has_algebraic_values: Final = bool(self.algebraic) or self.boundary_mu.binds_u
+        self._gauging: Final = Gauging(forms, boundary, self.boundary_mu)
         self.conditions: Final = self._gauging.conditions
-        self.boundary_mu: Final = BoundaryMu(forms, boundary)
         self.exchanges_energy: Final = (
             self.boundary_mu.open or not total([forms.dissipation, forms.source]).empty()
         )
@@ -94,20 +106,20 @@ class SemiDiscreteSystem:
         self.version = 0
 
     def _measured(self) -> Properties:
-        return Properties(self.forms, self.boundary.free, self.boundary_mu.nodes)
+        return Properties(self.forms, self.boundary.free, self.boundary_mu)
 
     def try_to_refresh(self) -> bool:
         """Take up new values of the user's inputs. False means that a new system is needed."""
         self.version += 1
+        self.time.start_afresh()
         if not self.boundary.try_to_refresh():
             return False
         self.forms.prepared.interpolants.refresh()
-        self.time.set_clock(scalar(self.time.t))
         if not (self.boundary_mu.try_to_refresh() and self._gauging.try_to_refresh()):
             return False
         if not self.properties.watch.changed(self.comm):
             return self.elimination.try_to_refresh(has_new_operator=False)
-        self.forms.prepared.check_structure(self.boundary.free)
+        self.forms.prepared.check_structure(self.boundary_mu.free)
         properties = self._measured()
         if vars(self.properties).get("is_lumped") and not properties.is_lumped:
             return False
@@ -115,6 +127,15 @@ class SemiDiscreteSystem:
             return False
         self.properties = properties
         return True
+
+    @property
+    def data(self) -> list[Expr]:
+        """The Dirichlet data of u and of μ, in the user's t."""
+        return [g for boundary in self.boundaries for g in boundary.expressions]
+
+    @property
+    def has_moving_data(self) -> bool:
+        return any(boundary.moving for boundary in self.boundaries)
 
     @property
     def has_budget(self) -> bool:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import eval_legendre
 
-from ...backend.vectors import write
+from ...backend.vectors import main_mesh, write
 from ...schemes.rule import StepRule
 from ...solvers.planner import Planner
 from ...structure.probes import Probe
@@ -54,7 +54,7 @@ class ErrorEstimator:
         # The first Gauss rule in ξ is far more accurate than the step.
         rule = replace(rule, refined=None)
         # Half steps converge slowly with the factors of a whole one, and banded ones cost little.
-        banded = judged.plan.direct and system.space.mesh().unique().topological_dimension == 1
+        banded = judged.plan.direct and main_mesh(system.space).topological_dimension == 1
         self._solver = step_for(manifold, rule, self._planner, None if banded else self._judged)
         self._gain = 2.0**rule.order
         self._tableau = rule.tableau
@@ -118,7 +118,7 @@ class ErrorEstimator:
         """What the equation, linearised at `step`, leaves of `x` after so many such `steps`."""
         system = self._system
         can_decay = not system.forms.dissipation.empty() or depends_on(
-            system.forms.source, system.u
+            system.forms.forcing, system.u
         )
         if not (can_decay and system.norms(x).any()):
             return x

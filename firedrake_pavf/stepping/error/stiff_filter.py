@@ -26,7 +26,7 @@ class StiffFilter:
         gamma = Constant(self.gamma)
         gradient = differentiate(system.hamiltonian.rest, u, TestFunction(system.space))
         linearised = differentiate(gradient, u, self._error + gamma * change)
-        source = differentiate(system.forms.source, u, self._error + gamma * change)
+        source = differentiate(system.forms.forcing, u, self._error + gamma * change)
         equations = system.equations(
             self._error,
             change,

@@ -11,6 +11,7 @@ from ...backend.assembly import VectorAssembler
 from ...backend.products import Product
 from ...backend.vectors import scalar
 from ...symbolic.entries import entries_of_arguments
+from ...symbolic.followers import Follower
 from ...symbolic.forms import depends_on
 from ...symbolic.formulas import Formula, formula
 from ...symbolic.scalars import scalarise, split_factors, summands
@@ -75,4 +76,9 @@ def _separated(source: Form, u: Function, clock: Expr) -> tuple[dict[Formula, Fo
 
 
 def _number(node: Expr) -> Formula | None:
-    return (lambda _: np.float64(scalar(node))) if isinstance(node, Constant) else None
+    def value(_: object) -> np.float64:
+        if isinstance(node, Follower):
+            node.update()
+        return np.float64(scalar(node))
+
+    return value if isinstance(node, Constant) else None

@@ -150,6 +150,8 @@ def _canonical(system: SemiDiscreteSystem) -> np.ndarray:
     matrix = None
     if system.algebraic or system.multipliers:
         _refuse("u has algebraic fields" if system.algebraic else "u has multipliers")
+    if system.defined or system.boundary_mu.data:
+        _refuse("u has defined fields" if system.defined else "there are mu_bcs")
     if system.forms.mass_varies:
         _refuse("the mass form contains u")
     if system.forms.skew.empty():

@@ -1,5 +1,7 @@
 """Telling whether a saved state belongs to the present equation."""
 
+import numpy as np
+
 from ... import roundoff
 from ...backend.assembly import VectorAssembler
 from ...backend.vectors import summed
@@ -23,11 +25,16 @@ def fingerprint(system: SemiDiscreteSystem, invariant: Invariant, state: RunStat
         for form in (system.forms.operator, system.forms.mass, system.forms.dissipation)
         if not form.empty()
     ]
-    if not system.forms.source.empty():
-        images.append(VectorAssembler(system.forms.source, system.parameters)())
+    if not system.forms.forcing.empty():
+        images.append(VectorAssembler(system.forms.forcing, system.parameters)())
     for image in images:
         terms = image * state.levels[-1]
         prints.append(tuple(summed(system.comm, [terms.sum(), abs(terms).sum()]).tolist()))
+    if data := system.boundary_mu.data:
+        mu = data.imposed(np.zeros_like(values), state.time)
+        terms = Probe(system.forms.mass, system.u, ~data.free, system.parameters)(mu) * mu
+        size = float(summed(system.comm, terms.sum()))
+        prints.append((size, size))
     misfit = system.norms(system.boundary.imposed(values, state.time) - values)
     return [*prints, *zip(misfit.tolist(), system.norms(values).tolist(), strict=True)]
 

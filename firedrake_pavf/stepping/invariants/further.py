@@ -166,13 +166,13 @@ class FurtherInvariants:
 def _prepared(system: SemiDiscreteSystem, name: str, form: Form) -> Form:
     """A 0-form of the user's, made ready as H is."""
     prepared = system.forms.prepared.functional(name, form)
-    system.forms.prepared.interpolants.refuse_time(system.time.t)
-    if depends_on(prepared, system.time.t) or system.boundary.moving:
+    system.forms.prepared.interpolants.refuse_time(system.time.moves)
+    if system.time.moves(prepared) or system.boundary.moving:
         raise ValueError(
             f"{name} cannot be held, because it or the Dirichlet data depend on t. Track it "
             "with run(functionals=...) instead."
         )
-    if system.boundary_mu.active:
+    if system.boundary_mu.open if system.boundary_mu.data else system.boundary_mu.active:
         raise ValueError(
             f"{name} cannot be held, because the Dirichlet data make δH/δu non-zero on the "
             "boundary, through which it may flow. Track it with run(functionals=...) instead."

@@ -103,8 +103,8 @@ class Projection:
             levels = self.shifted(levels, goal)
         if self._system.algebraic and len(levels) == 1:
             levels = [self._closed(levels[0], goal)]
-        elif self._system.algebraic:
-            in_doubt = True  # A step finds those fields only in the mean.
+        elif self._system.has_algebraic_values:
+            in_doubt = True  # A step finds those only in the mean.
         if not (constraints or in_doubt):
             return levels, 0.0
         return self._settled(
@@ -166,7 +166,7 @@ class Projection:
             elif not (moved and self._further):
                 break
             levels = self.shifted(levels, goal._replace(energy=target))
-            in_doubt = bool(system.algebraic)
+            in_doubt = system.has_algebraic_values
         return levels, work
 
     def _closed(self, level: np.ndarray, goal: Goal) -> np.ndarray:

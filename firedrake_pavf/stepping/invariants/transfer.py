@@ -37,7 +37,12 @@ def transfer(
         if found[0] < 0 and not energy.exceeds(found[0], roundoff.EPSILON, 0, new):
             found[0] = 0
     if not system.has_unmetered_work:
-        return found
+        if not (system.boundary_mu.binds_u and system.boundary_mu.open):
+            return found
+        # Making u consistent with the data of μ takes some of it through the boundary.
+        system.time.set_clock(time + (len(levels) + 1) * dt / 2)
+        after, before = (energy([*levels[1:], x]) for x in (new, step.unsolved))
+        return found + np.array([0, after - before])
     system.time.set_clock(time + len(levels) * dt / 2)
     dissipated = 0.0 if found is None else found[0]
     return np.array([dissipated, energy([*levels[1:], new]) - energy(levels) + dissipated])

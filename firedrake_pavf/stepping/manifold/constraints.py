@@ -17,7 +17,8 @@ from ...symbolic.forms import depends_on, total
 from ..equation.caching import cached_by
 from ..equation.evaluator import Evaluator
 from ..equation.semi_discrete import SemiDiscreteSystem
-from ..state.trace import Moved, Shown, Solved, Trace
+from ..state.trace import Moved, Shown, Trace
+from .consistency import Consistency
 from .holonomic import HolonomicConstraints, holonomic_constraints
 from .rates import Rates
 from .riesz_map import RieszMap
@@ -44,9 +45,8 @@ class Constraints:
         planner: Planner,
         trace: Trace,
         riesz_map: RieszMap,
-        solved: Callable[[np.ndarray, float], np.ndarray],
+        solved: Consistency,
     ) -> None:
-        """`solved` makes the algebraic fields of a level right at a given time."""
         self._system = system
         self._planner = planner
         self._trace = trace
@@ -59,7 +59,7 @@ class Constraints:
         self.are_strict = bool(self._rates.strict)
         self.are_curved = self.are_strict and not is_linear
         self.do_work = system.boundary_mu.open or not source.empty()
-        is_timed = system.boundary.moving or depends_on(
+        is_timed = system.has_moving_data or depends_on(
             total([constraint, source]), system.time.clock
         )
         self._are_kept_by_steps = not (self.are_curved or is_timed)  # whatever the controls are
@@ -160,8 +160,7 @@ class Constraints:
         for _ in range((not moves) + is_curved if trace and (moves or varies) else 0):
             moves.append(move(values, False))
             values = trace.combined([1, system.stepped], values, moves[-1])
-            if system.algebraic:
-                values = trace.note(values.copy(), Solved(time), values)
+            values = self._solved(values, time, solves=False)
         return values, moves
 
     def tangent(self, values: np.ndarray, time: float, direction: np.ndarray) -> np.ndarray:
@@ -209,7 +208,7 @@ class Constraints:
         for ones in self._null_space.ones:
             normal = self._force(values, ones)
             doubtful = sliding = 0.0
-            for part, number in zip(system.fields, (~system.multipliers).numbers, strict=True):
+            for part, number in zip(system.fields, system.measured.numbers, strict=True):
                 field = system.space[number]
                 normals = normal[part].reshape(-1, field.block_size)
                 velocities = mu[part].reshape(-1, field.block_size)

@@ -6,10 +6,13 @@ import numpy as np
 
 from ...backend.vectors import scalar
 from ...solvers.planner import Planner
+from ...structure.fields import block
+from ...symbolic.entries import entries_in
+from ...symbolic.forms import total
 from ..equation.evaluator import Evaluator
 from ..equation.semi_discrete import SemiDiscreteSystem
 from ..state.trace import Trace
-from .algebraic import AlgebraicSolver
+from .consistency import Consistency
 from .constraints import Constraints
 from .riesz_map import RieszMap
 
@@ -22,19 +25,17 @@ class Manifold:
     trace
         Records how levels come about, for derivatives.
     solved
-        Takes a level and its time to the level with its algebraic fields right.
+        Takes a level and its time to the level with its algebraic and defined fields right.
     constraints
         None if the system has no multipliers.
     """
 
     def __init__(self, system: SemiDiscreteSystem, planner: Planner, trace: Trace) -> None:
+        _refuse_what_multipliers_cannot_follow(system)
         self.system = system
         self.trace = trace
         self.riesz_map = RieszMap(system, self.trace)
-        self.algebraic_solver = None
-        if system.algebraic:
-            self.algebraic_solver = AlgebraicSolver(system, planner, self.trace)
-        self.solved = self.algebraic_solver or _unchanged
+        self.solved = Consistency(system, planner, trace)
         self.constraints = None
         if system.multipliers:
             self.constraints = Constraints(system, planner, self.trace, self.riesz_map, self.solved)
@@ -64,5 +65,20 @@ class Manifold:
         return self.system.try_to_refresh()
 
 
-def _unchanged(values: np.ndarray, time: float) -> np.ndarray:
-    return values
+def _refuse_what_multipliers_cannot_follow(system: SemiDiscreteSystem) -> None:
+    """They are found from the time derivative of their constraints, at one instant."""
+    if not system.multipliers:
+        return
+    if system.boundary_mu.is_apart:
+        raise ValueError(
+            f"Field {system.multipliers.numbers[0]} is a multiplier, which cannot be found if "
+            "mu_bcs are on other nodes than bcs. Give u and μ data on the same nodes, or impose "
+            "the other conditions weakly, by a penalty on ds."
+        )
+    constraints = total([system.forms.constraint, block(system.forms.source, system.multipliers)])
+    for field in system.defined.each():
+        if entries_in(constraints, system.u) & field.entries:
+            raise ValueError(
+                f"A constraint contains field {field.numbers[0]}, which is defined. Write the "
+                "constraint in the stepped fields."
+            )

@@ -122,7 +122,7 @@ class RateForms:
             rate(system.forms.gradient(H.rest)),
             scaled(-1, rate(applied(system.forms.stepped_mass, self.mu))),
         ]
-        return StepEquations(
+        equations = StepEquations(
             mass=substitute(system.forms.stepped_mass, {u: self.state}),
             operator=tested(system.forms.constraint, -1, ahead),
             reaction=tested(system.forms.reaction, -1, 1),
@@ -138,3 +138,4 @@ class RateForms:
             padding=system.forms.padding,
             mu_lift=self.mu_lift,
         )
+        return system.forms.holding(system.defined, equations)

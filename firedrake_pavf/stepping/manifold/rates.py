@@ -36,7 +36,7 @@ class Rates:
         self._new_solver = partial(CurrentSolver, system, problem, plan)
         self._rate_on_boundary = None
         if plan.keeps_mu and system.boundary_mu.active and not system.boundary_mu.steady:
-            self._rate_on_boundary = system.boundary_mu.evaluator(forms.equations.derivative())
+            self._rate_on_boundary = system.boundary_mu.rate(forms.equations.derivative())
         # A solver is scaled for the sizes of its solutions, so each kind of load has its own.
         self._solvers: dict[tuple[int, int], CurrentSolver] = {}
 

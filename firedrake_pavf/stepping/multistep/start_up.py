@@ -93,7 +93,7 @@ class StartUp:
             new if new is old else self._manifold.retracted(new, time, before.values)
             for new, old, time in zip(levels, fresh.levels, times, strict=True)
         ]
-        if self._further or self._system.algebraic or self._manifold.constraints:
+        if self._further or self._system.has_algebraic_values or self._manifold.constraints:
             levels, _ = self._of_all(levels, goal._replace(time=times[-1], energy=target), True)
         fresh = fresh._replace(levels=levels)
         error = self._invariant(levels) - target

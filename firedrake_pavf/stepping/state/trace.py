@@ -33,9 +33,10 @@ class OverTheMass(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The source, with its algebraic fields right."""
+    """The source, after one of the solvers of `Consistency`."""
 
     time: float
+    solver: int
 
 
 class Moved(NamedTuple):

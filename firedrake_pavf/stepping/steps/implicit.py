@@ -143,9 +143,9 @@ class ImplicitStep(Step):
         states = np.concatenate(forms.states([level[None] for level in levels], increments))
         if self.solver.rule.implicitness is Implicitness.LINEARISED:
             states += increments / 2
-        nodes, weights = forms.tableau.quadrature
+        weights = forms.tableau.quadrature[1]
         values = forms.tableau.values
-        times = forms.clock_start(time, dt) + nodes * k * dt
+        times = forms.node_times(time, dt)
         meter = partial(self._meter, offsets=[(j - (k - 1) / 2) * dt for j in range(k)])
         powers = list(map(meter, states, values @ mu, values @ rates, times))
         return dt * (weights @ powers + [0, work])
@@ -194,4 +194,12 @@ def _refuse_what_it_cannot_do(system: SemiDiscreteSystem, kind: Implicitness) ->
         raise ValueError(
             "Kahan's method does not expand a mass form or a constraint that contains u. Use "
             "PAVF(), AVF() or Furihata()."
+        )
+    if system.boundary_mu.is_apart and (
+        kind is Implicitness.EXPLICIT
+        or (kind is Implicitness.LINEARISED and depends_on(system.forms.operator, system.u))
+    ):
+        raise ValueError(
+            "This scheme finds μ by itself, which it cannot where mu_bcs are on other nodes than "
+            "bcs. Use PAVF(), AVF() or Furihata()."
         )

@@ -22,9 +22,18 @@ from ...solvers.problems import formulation
 from ...solvers.problems.formulation import SplitProblem, StepEquations, applied
 from ...solvers.problems.sampling import SampledTerm, StepClock
 from ...solvers.problems.stages import StageProblem
+from ...structure.fields import Fields
 from ...symbolic.collocation import at_the_increment
 from ...symbolic.damping import damping_form, damping_sampling
-from ...symbolic.forms import depends_on, differentiate, map_integrands, scaled, substitute, total
+from ...symbolic.forms import (
+    depends_on,
+    differentiate,
+    later,
+    map_integrands,
+    scaled,
+    substitute,
+    total,
+)
 from ..equation.semi_discrete import SemiDiscreteSystem
 from ..state.horizon import time_roundoff
 
@@ -86,6 +95,10 @@ class StageForms:
         if not self.tableau.damping:
             return time
         return time - math.copysign(time_roundoff(time, time + dt), dt)
+
+    def node_times(self, time: float, dt: float) -> np.ndarray:
+        """The times of the tableau's nodes, in a step whose oldest level is at `time`."""
+        return self.clock_start(time, dt) + self.tableau.quadrature[0] * self._rule.levels * dt
 
     def states(self, levels: Sequence[Rows], increments: Rows) -> list[Rows]:
         """Where the operator and the mass form are evaluated, at each node of the tableau.
@@ -159,7 +172,9 @@ class StageForms:
         forms = system.forms
         rule = self._rule
         increment = Function(system.space)
-        forcing = self._over_midpoints(forms.source)
+        # Several levels give the state at which the forms are read, with its defined fields.
+        held = system.defined if rule.levels > 1 else Fields((), system.space)
+        forcing = self._over_midpoints(forms.source if held else forms.forcing)
         if rule.implicitness is Implicitness.LINEARISED:
             change = differentiate(
                 total([applied(forms.operator, self.mu), forcing]), system.u, increment
@@ -177,14 +192,7 @@ class StageForms:
             gradient=substitute(self.remainder.form, {self.remainder.inputs[0]: increment}),
             implicit=Constant(self._implicit) if self._implicit else 0,
         )
-        if rule.quadratic is None:
-            return equations
-        return replace(
-            equations,
-            mass=total([equations.mass, forms.padding_of(system.algebraic)]),
-            algebraic=frozenset(),
-            padding=forms.padding_of(system.multipliers),
-        )
+        return forms.holding(held if rule.quadratic is None else held | system.algebraic, equations)
 
     def _one_stage(self) -> StageProblem:
         plan = self._plan
@@ -200,7 +208,7 @@ class StageForms:
         state = Function(system.space)
         increment = Function(system.space)
         nothing = Form([])
-        forcing = substitute(system.forms.source, {u: state})
+        forcing = substitute(system.forms.forcing, {u: state})
         equations = system.equations(
             state, increment, forcing=forcing, gradient=nothing, implicit=0
         )
@@ -229,7 +237,7 @@ class StageForms:
         single_stage = replace(
             equations,
             **system.forms.at(shifted[u]),
-            forcing=substitute(system.forms.source, shifted),
+            forcing=substitute(system.forms.forcing, shifted),
             gradient=substitute(rest, shifted),
             implicit=gamma,
         )
@@ -256,8 +264,8 @@ class StageForms:
         def mean(integrand: Expr) -> Expr:
             if k == 1 or not depends_on(integrand, clock):
                 return integrand
-            times = (clock + (j - (k - 1) / 2) * dt for j in range(k))
-            return sum(ufl.replace(integrand, {clock: time}) for time in times) / k
+            times = (later(integrand, clock, dt, j - (k - 1) / 2) for j in range(k))
+            return sum(ufl.replace(integrand, time) for time in times) / k
 
         return self._at_the_node(map_integrands(mean, form))
 
@@ -266,4 +274,4 @@ class StageForms:
         time = self._system.time
         if not (self.tableau.damping and depends_on(form, time.clock)):
             return form
-        return substitute(form, {time.clock: time.clock + self.tableau.damping * time.dt})
+        return substitute(form, later(form, time.clock, time.dt, self.tableau.damping))

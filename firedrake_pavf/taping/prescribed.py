@@ -1,0 +1,70 @@
+"""Refusing derivatives through the Python functions of `prescribed=`, which are only data."""
+
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+from pyadjoint import OverloadedType, continue_annotation, stop_annotating
+from pyadjoint.block_variable import BlockVariable
+from ufl.classes import Expr
+
+from ..backend.vectors import on_any_rank, read
+from ..errors import NotDifferentiable
+from ..magnitudes import VISIBLE
+from ..stepping.equation.prescribed import Prescription
+from ..symbolic.forms import terminals
+from .variables import holding_values, saved
+
+THROUGH_A_FUNCTION = (
+    "A control reaches a step through prescribed=, whose Python functions are not differentiated. "
+    "Write the control in the form, as a factor beside what is prescribed."
+)
+
+
+class Sources:
+    """What is prescribed, and all that the tape knows of what the functions return at one time.
+
+    `depend_on` makes them dependencies of a block, and returns their `variables`.
+    """
+
+    def __init__(
+        self,
+        prescriptions: Sequence[Prescription],
+        time: float,
+        depend_on: Callable[[Sequence[OverloadedType]], list[BlockVariable]],
+    ) -> None:
+        self._prescriptions = prescriptions
+        self._time = time
+        found = []
+        with stop_annotating():
+            continue_annotation()
+            for each in prescriptions:
+                value = each.function(time)
+                found += [each.item, *(terminals(value) if isinstance(value, Expr) else [value])]
+        self.variables = depend_on([x for x in found if isinstance(x, OverloadedType)])
+        self._digests = list(map(_digest, self.variables))
+
+    def have_changed(self, comm: MPI.Comm) -> bool:
+        """Whether a replay has given any of them another value."""
+        pairs = zip(map(_digest, self.variables), self._digests, strict=True)
+        differ = (now != then for now, then in pairs if now is not None and then is not None)
+        return bool(self.variables) and on_any_rank(comm, any(differ))
+
+    def refuse_hidden(self, parameters: Collection[Function]) -> None:
+        """Raise if a function reads one of the `parameters` where the tape cannot see it."""
+        for each in self._prescriptions:
+            usual = each.evaluated(self._time)
+            with holding_values({x: _nudged(read(x)) for x in parameters}):
+                differs = not np.array_equal(usual, each.evaluated(self._time))
+            if any(on_any_rank(x.comm, differs) for x in parameters):
+                raise NotDifferentiable(THROUGH_A_FUNCTION)
+
+
+def _digest(variable: BlockVariable) -> int | None:
+    """None while a checkpointing schedule has dropped the value."""
+    return None if variable.checkpoint is None else hash(saved(variable).tobytes())
+
+
+def _nudged(values: np.ndarray) -> np.ndarray:
+    return np.where(values, (1 + VISIBLE) * values, VISIBLE)
