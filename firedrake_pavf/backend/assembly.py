@@ -12,7 +12,7 @@ from ufl import Form
 from ..symbolic.forms import followers
 from .internals import dats, direct_kernels, form_assembler, release_with
 from .kernels.loops import BoundLoop
-from .real_blocks import Merged
+from .real_blocks import Merged, with_plain_numbers
 from .shutdown import keep_world_alive
 from .vectors import added, field_slices, has_real, read, writer_of
 
@@ -167,6 +167,7 @@ class MatrixAssembler(_Assembler):
 
     def __init__(self, form: Form, pattern: Form, mat_type: str, parameters: Parameters) -> None:
         spaces = [argument.function_space() for argument in pattern.arguments()]
+        form, pattern = map(with_plain_numbers, (form, pattern))
         nested = any(map(has_real, spaces))
         kinds = {"mat_type": "nest", "sub_mat_type": "aij"} if nested else {"mat_type": mat_type}
         super().__init__(form, parameters, **kinds)

@@ -3,13 +3,27 @@
 from collections.abc import Iterator
 
 import numpy as np
+from firedrake import Argument, as_vector
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from ufl import Form
 
+from ..symbolic.forms import substitute
 from .internals import dense_row
-from .vectors import field_slices, is_real
+from .vectors import field_slices, is_mixed, is_real
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
+
+
+def with_plain_numbers(form: Form) -> Form:
+    """`form`, with no argument in a mixed space of one Real field, for which there is no matrix."""
+    spaces = {x: x.function_space() for x in (() if form.empty() else form.arguments())}
+    plain = {
+        x: as_vector([Argument(space[0].collapse(), x.number())])
+        for x, space in spaces.items()
+        if len(space) == 1 and is_mixed(space) and is_real(space[0])
+    }
+    return substitute(form, plain)
 
 
 class Merged:

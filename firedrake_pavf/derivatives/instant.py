@@ -95,7 +95,7 @@ def solved(point: LinearisationPoint, level: Node, how: Solved, result: np.ndarr
     """`level` after one of the solvers of `Consistency`, which makes it `result`."""
     system = point.system
     solver = point.manifold.solved.solvers[how.solver]
-    settings = point.at(how.time)
+    settings = point.at(how.time, how.dt)
 
     def made() -> Equation:
         plan = point.planner.plan(solver.task._replace(linear=True))

@@ -91,6 +91,7 @@ class StepRule:
     invariant: Callable[..., Form]
     conservative: bool = True
     rho_inf: float = 1.0
+    damps_state: bool = True  # see `Tableau`
     stages: Stages | None = None  # if given, these make the step, in place of the equations above
     composition: Composition | None = None  # or else this
     # If given, K is the Hessian of this form, and the step leaves the algebraic fields as they are.
@@ -117,11 +118,13 @@ class StepRule:
     def tableau(self) -> Tableau:
         """That of the stages. For a composition, the one of its order, whose errors are alike."""
         count = self.composition.order // 2 if self.composition else self.count
-        return Tableau(count, self.rho_inf)
+        return Tableau(count, self.rho_inf, self.damps_state)
 
     def finer(self) -> "StepRule | None":
         """The `refined` rule, with the damping of this one."""
-        return self.refined and replace(self.refined(), rho_inf=self.rho_inf)
+        return self.refined and replace(
+            self.refined(), rho_inf=self.rho_inf, damps_state=self.damps_state
+        )
 
     @property
     def weighs_levels(self) -> bool:

@@ -94,7 +94,9 @@ class Method:
         """The `one_level` scheme with another damping, and with solvers of its own."""
         if rho_inf not in self._variants:
             rule, planner = self.one_level
-            rule = replace(rule, rho_inf=rho_inf)
+            # Only a source needs that. Without it, a damped start keeps a helicity or the like.
+            damps_state = depends_on(self.system.forms.source, self.system.u)
+            rule = replace(rule, rho_inf=rho_inf, damps_state=damps_state)
             planner = planner.with_exact_solves()
             self._variants[rho_inf] = Method(self.manifold, rule, planner, self.warner)
         return self._variants[rho_inf]

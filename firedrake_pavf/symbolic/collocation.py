@@ -104,10 +104,14 @@ class Tableau:
 
     With 1 it is Gauss's method, of order 2s. Any less adds `damping` to the last diagonal entry of
     X, and costs one order. With 0 that gives Radau IIA.
+
+    Unless it `damps_state`, forms read u at the nodes without that term. Then quadratic Casimirs
+    stay exact, but a mode is damped only as far as it acts through μ.
     """
 
     count: int
     rho_inf: float = 1.0
+    damps_state: bool = True
 
     @cached_property
     def damping(self) -> float:
@@ -161,6 +165,8 @@ class Tableau:
     @cached_property
     def integrals(self) -> np.ndarray:
         """The matrix that takes the Zⱼ to u − U at the nodes."""
+        if not self.damps_state:
+            return self.values @ integration(self.count)
         return basis(self.count, self.quadrature[0], -1)
 
     @cached_property

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 from firedrake import Function
 from mpi4py import MPI
-from pyadjoint import OverloadedType, continue_annotation, stop_annotating
+from pyadjoint import AdjFloat, OverloadedType, continue_annotation, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from ufl.classes import Expr
 
@@ -39,17 +39,18 @@ class Sources:
         found = []
         with stop_annotating():
             continue_annotation()
-            for each in prescriptions:
-                value = each.function(time)
-                found += [each.item, *(terminals(value) if isinstance(value, Expr) else [value])]
-        self.variables = depend_on([x for x in found if isinstance(x, OverloadedType)])
-        self._digests = list(map(_digest, self.variables))
+            for value in (each.function(time) for each in prescriptions):
+                found += terminals(value) if isinstance(value, Expr) else [value]
+        items = depend_on([each.item for each in prescriptions])
+        returned = depend_on([x for x in found if isinstance(x, AdjFloat | Function)])
+        self.variables = [*items, *returned]
+        self._digests = {x: _digest(x) for x in returned}
 
     def have_changed(self, comm: MPI.Comm) -> bool:
         """Whether a replay has given any of them another value."""
-        pairs = zip(map(_digest, self.variables), self._digests, strict=True)
-        differ = (now != then for now, then in pairs if now is not None and then is not None)
-        return bool(self.variables) and on_any_rank(comm, any(differ))
+        differ = (_digest(x) not in (None, digest) for x, digest in self._digests.items())
+        is_control = any(x.is_control for x in self.variables)
+        return is_control or (bool(self._digests) and on_any_rank(comm, any(differ)))
 
     def refuse_hidden(self, parameters: Collection[Function]) -> None:
         """Raise if a function reads one of the `parameters` where the tape cannot see it."""

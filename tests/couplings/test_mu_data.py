@@ -24,7 +24,7 @@ def test_terzaghis_column(scheme):
     exact = -1 + c * (8 / k**2) @ np.exp(-np.outer((k / 2) ** 2 * c, history.time))
     assert abs(history["top"] - exact)[20:].max() < 3e-4
     assert_balanced(history)
-    assert abs(history.supplied).max() < 1e-15
+    assert abs(history["supplied"]).max() < 1e-15
 
 
 @pytest.mark.parametrize("fixed", [False, True])
@@ -72,9 +72,9 @@ def test_a_steady_flux_brings_its_power():
     before = stepper.invariant()
     hot.assign(3)
     history = stepper.run(8)
-    assert history.invariant == pytest.approx(before, rel=1e-12)
-    assert np.diff(history.supplied)[-1] == pytest.approx(0.4, rel=1e-9)
-    assert np.diff(history.dissipated)[-1] == pytest.approx(0.4, rel=1e-9)
+    assert abs(history.invariant - before).max() < 1e-12 * history["supplied"][-1]
+    assert np.diff(history["supplied"])[-1] == pytest.approx(0.4, rel=1e-9)
+    assert np.diff(history["dissipated"])[-1] == pytest.approx(0.4, rel=1e-9)
 
 
 @pytest.mark.parametrize("scheme", [AVF(order=4), PAVF(), Kahan(), ExplicitPAVF()], ids=repr)
@@ -87,7 +87,7 @@ def test_the_default_is_one_choice_of_them(scheme):
         bcs.apply(u)
         r = mu.dx(0) * v.dx(0) / 500 * dx
         system = HamiltonianSystem(3 * u**2 / 2 * dx, u, dissipation=r, bcs=bcs, **more)
-        return u, TimeStepper(system, scheme, t, 0.01).run(0.1).supplied[-1]
+        return u, TimeStepper(system, scheme, t, 0.01).run(0.1)["supplied"][-1]
 
     (first, supplied), (second, expected) = heat(True), heat(False)
     assert distance(first, second) < 1e-12
@@ -133,3 +133,29 @@ def test_refusals():
     system = HamiltonianSystem(q**2 * dx, z, dissipation=r, multipliers=[1], mu_bcs=left[0])
     with pytest.raises(ValueError, match="Field 1 is a multiplier"):
         Case(system).stepper(AVF(), 0.1)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("sides", [(1, 2), ((1, 3), 4), (1, (2, 3, 4))], ids=str)
+@sweep
+def test_the_two_kinds_of_data_may_meet_at_a_corner(sides):
+    """Against Radau IIA, whose last stage meets the data by itself."""
+
+    def solution(scheme, steps):
+        V, t = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1), Constant(0)
+        c, mu, v = Function(V).assign(1), TrialFunction(V), TestFunction(V)
+        system = HamiltonianSystem(
+            ((c**2 - 1) ** 2 / 4 + inner(grad(c), grad(c)) / 50) * dx,
+            c,
+            dissipation=inner(grad(mu), grad(v)) / 50 * dx,
+            bcs=DirichletBC(V, 1 + sin(t) ** 4 / 9, sides[0]),
+            mu_bcs=DirichletBC(V, sin(t) ** 4, sides[1]),
+        )
+        assert_balanced(TimeStepper(system, scheme, t, 1 / steps).run(1))
+        return c
+
+    exact = solution(AVF(order=5), 64)
+    for scheme in AVF(), PAVF(), AVF(order=4):
+        coarse, fine = (distance(solution(scheme, steps), exact) for steps in (16, 32))
+        print(coarse, fine)
+        assert fine < min(coarse / 3.5, 1e-3)

@@ -23,7 +23,7 @@ def test_the_result_is_that_of_the_formulas(scheme, fast_path):
     models = made(measured), made(measured, written=True)
     ours, theirs = (m.stepper(scheme, fast_path=fast_path).run(0.65) for m in models)
     assert distance(*(m.u for m in models)) < 1e-11
-    assert ours.supplied == pytest.approx(theirs.supplied, abs=1e-11)
+    assert ours["supplied"] == pytest.approx(theirs["supplied"], abs=1e-11)
     end, _, pair, number = models[0].items
     expected = [np.sin(0.65) ** 3 / 4, 0.65**2, np.cos(0.65) + 1]
     assert [float(end), pair.values()[1], float(number)] == pytest.approx(expected, rel=1e-14)

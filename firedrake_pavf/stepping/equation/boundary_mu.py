@@ -34,10 +34,12 @@ class BoundaryMu:
     ----------
     conditions, free
         Conditions on the nodes where μ is fixed, and a mask of the other degrees of freedom.
-    is_apart
-        Whether those nodes differ from the ones where u is fixed.
     binds_u
-        Whether there are any on which u has no data, so that it is an algebraic unknown.
+        Whether u has no data on some of those nodes, so that it is an algebraic unknown there.
+    frees_mu
+        Whether u has data on any others.
+    is_apart
+        Whether either is so.
     nodes
         A mask of the fixed nodes on which steps give μ its value. On the others it is zero.
     active
@@ -66,7 +68,8 @@ class BoundaryMu:
         self.conditions = conditions_for_mu(system, boundary.conditions)
         self.free = ~dirichlet_nodes(forms.u, self.conditions) if self.data else boundary.free
         self.binds_u = on_any_rank(self._u.comm, (boundary.free & ~self.free).any())
-        self.is_apart = on_any_rank(self._u.comm, (boundary.free != self.free).any())
+        self.frees_mu = on_any_rank(self._u.comm, (self.free & ~boundary.free).any())
+        self.is_apart = self.binds_u or self.frees_mu
         self._pointwise = PointwiseMu(forms, boundary.free | bool(self.data))
         self.weighed = self._pointwise.weighed
         self.are_possible = bool(self._pointwise.candidates)

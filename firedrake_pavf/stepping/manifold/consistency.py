@@ -14,6 +14,7 @@ class Consistency:
 
     def __init__(self, system: SemiDiscreteSystem, planner: Planner, trace: Trace) -> None:
         self._trace = trace
+        self._time = system.time
         self.solvers: list[AlgebraicSolver | ReservoirSolver] = []
         if system.algebraic:
             self.solvers.append(AlgebraicSolver(system, planner, stationary_energy(system)))
@@ -25,6 +26,11 @@ class Consistency:
     def __call__(self, values: np.ndarray, time: float, solves: bool = True) -> np.ndarray:
         """`values`, made consistent. Unless it `solves`, only the trace is told."""
         for number, solver in enumerate(self.solvers):
-            found = solver(values, time) if solves else values.copy()
-            values = self._trace.note(found, Solved(time, number), values)
+            how = Solved(time, self._time.step_size, number)
+            found = self._trace.note(solver(values, time) if solves else values.copy(), how, values)
+            if isinstance(solver, ReservoirSolver) and solver.has_length:
+                # A second step repeats the motion but not the projection, so that cancels.
+                again = self._trace.note(solver(found, time), how, found)
+                found = self._trace.combined([2, -1], found, again)
+            values = found
         return values

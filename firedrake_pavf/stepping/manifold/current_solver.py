@@ -5,6 +5,7 @@ import numpy as np
 from ...solvers.driving.checked import checked_solver
 from ...solvers.plan import Plan
 from ...solvers.problems.formulation import SplitProblem
+from ...symbolic.forms import depends_on
 from ..equation.semi_discrete import SemiDiscreteSystem
 
 
@@ -14,6 +15,7 @@ class CurrentSolver:
     def __init__(self, system: SemiDiscreteSystem, problem: SplitProblem, plan: Plan) -> None:
         self._system = system
         self._version = system.version
+        self._dt = system.time.step_size if depends_on(problem.fixed, system.time.dt) else None
         self._place = plan.layout.places[0]
         self.solver = checked_solver(problem, plan)
 
@@ -22,4 +24,7 @@ class CurrentSolver:
         if self._version != self._system.version:
             self.solver.refresh()
             self._version = self._system.version
+        elif self._dt and self._dt != self._system.time.step_size:
+            self.solver.refresh(self._system.time.step_size / self._dt)
+        self._dt = self._dt and self._system.time.step_size
         return self.solver.solve(typical, None, follows=False)[self._place].copy()

@@ -4,6 +4,7 @@ import numpy as np
 from firedrake import ConvergenceError, Function
 from ufl import Form
 
+from ... import roundoff
 from ...backend.vectors import write
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
@@ -22,6 +23,9 @@ class ReservoirSolver:
 
     where v vanishes on the nodes with data for μ, and w on those with data for u. The moments
     m(u, v) that the scheme steps stay as they are, and any algebraic fields follow.
+
+    On nodes where only u has data, it takes the operator to determine μ. If there are any, the
+    step `has_length`, which is a tiny share of dt.
     """
 
     def __init__(self, system: SemiDiscreteSystem, planner: Planner) -> None:
@@ -30,10 +34,14 @@ class ReservoirSolver:
         self.level, self.data, change = (Function(system.space) for _ in range(3))
         moved = {system.u: self.level + change}
         rest = forms.gradient(system.hamiltonian.rest)
+        self.has_length = system.boundary_mu.frees_mu
+        at_level = forms.at(self.level)
         equations = system.equations(
             self.level,
             change,
-            **dict.fromkeys(("operator", "reaction"), Form([])),
+            steps=roundoff.SINGLE,
+            operator=at_level["operator"] if self.has_length else Form([]),
+            reaction=Form([]),
             mass=substitute(forms.stepped_mass, moved),
             gradient=substitute(rest, moved),
             implicit=1,

@@ -36,6 +36,7 @@ class Solved(NamedTuple):
     """The source, after one of the solvers of `Consistency`."""
 
     time: float
+    dt: float
     solver: int
 
 

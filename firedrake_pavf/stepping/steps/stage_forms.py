@@ -108,7 +108,8 @@ class StageForms:
         if self._rule.stages:
             return [levels[0] + row[None] @ increments for row in self.tableau.integrals]
         state = self._rule.state(levels, increments)
-        return [state + self.tableau.damping * increments if self.tableau.damping else state]
+        is_damped = self.tableau.damping and self.tableau.damps_state
+        return [state + self.tableau.damping * increments if is_damped else state]
 
     @cached_property
     def derivative(self) -> list[SampledTerm]:
