@@ -76,9 +76,8 @@ class _StepEquations:
             mu: Node | None = None
             if data := system.boundary_mu.data:
                 given = Data.of(linearisation, data)
-                points = zip(
-                    rule.tableau.moments.T, forms.node_times(step.time, step.dt), strict=True
-                )
+                fractions, weights = forms.mu_from_data
+                points = zip(weights.T, step.time + fractions * rule.levels * step.dt, strict=True)
                 mu = Sum(x[:, None] @ given.values(linearisation, time) for x, time in points)
             elif boundary_mu_varies(linearisation):
                 mu = self._mu_lift(linearisation, known, settings, levels, equation.copy(whole, 0))

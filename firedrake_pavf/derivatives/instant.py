@@ -105,7 +105,10 @@ def solved(point: LinearisationPoint, level: Node, how: Solved, result: np.ndarr
     if isinstance(solver, ReservoirSolver):
         data = Data.of(point, system.boundary_mu.data).values(point, how.time)
         guess = equation.layout.stacked(result - level.value, None)
-        z = equation.root(point, settings, {solver.level: level, solver.data: data}, guess)
+        known = {solver.level: level, solver.data: data}
+        if solver.has_length:
+            known[solver.motion] = Data.of(point).rates(point, how.time)
+        z = equation.root(point, settings, known, guess)
         return level + equation.copy(z, 0)
     state = (level * ~(solver.dofs & system.boundary.free)).valued(result)
     z = equation.root(point, settings, {solver.problem.base: state}, is_solved=True)

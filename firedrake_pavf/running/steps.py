@@ -97,11 +97,11 @@ class FixedSteps:
         self._expected = time, dt, stop
         lengths = [self._part] if self._count > self._whole else []
         with run.protected():
-            boundary = run.discretisation.system.boundary
+            system = run.discretisation.system
             may_jump = left == 1 and stop in self._stops
-            if may_jump and boundary.moving:
+            if may_jump and system.has_moving_data:
                 margin = math.copysign(time_roundoff(time, dt), dt)
-                if boundary.jump(time, margin):
+                if any(boundary.jump(time, margin) for boundary in system.boundaries):
                     # A step would spread the jump over its length, so one of no length crosses it.
                     lengths = [time - now - margin, 2 * margin]
             self._stepping.fixed(time, *lengths, may_jump=may_jump)

@@ -83,8 +83,10 @@ def test_the_default_is_one_choice_of_them(scheme):
     def heat(given):
         V, t = FunctionSpace(UnitIntervalMesh(4), "CG", 1), Constant(0)
         u, mu, v = Function(V), TrialFunction(V), TestFunction(V)
-        bcs, more = DirichletBC(V, 1, 1), {"mu_bcs": DirichletBC(V, 3, 1)} if given else {}
-        bcs.apply(u)
+        bcs, more = (
+            DirichletBC(V, sin(t), 1),
+            {"mu_bcs": DirichletBC(V, 3 * sin(t), 1)} if given else {},
+        )
         r = mu.dx(0) * v.dx(0) / 500 * dx
         system = HamiltonianSystem(3 * u**2 / 2 * dx, u, dissipation=r, bcs=bcs, **more)
         return u, TimeStepper(system, scheme, t, 0.01).run(0.1)["supplied"][-1]

@@ -95,7 +95,7 @@ def test_a_tolerance(name, scheme):
     exact.stepper(AVF(order=7)).run(1)
     history = m.stepper(SCHEMES[scheme]).run(1, tolerance=1e-5)
     assert distance(m.u, exact.u) < 1e-4
-    assert len(history.time) < 200
+    assert len(history.time) < (300 if scheme == "AVF3" else 100)
 
 
 @pytest.mark.parallel([1, 2])

@@ -8,10 +8,10 @@ from ... import roundoff
 from ...backend.vectors import write
 from ...solvers.plan import Task
 from ...solvers.planner import Planner
-from ...solvers.problems.formulation import SplitProblem, with_mu
+from ...solvers.problems.formulation import SplitProblem, applied, with_mu
 from ...solvers.problems.layout import Layout
 from ...symbolic.degree import form_degree
-from ...symbolic.forms import substitute
+from ...symbolic.forms import scaled, substitute, total
 from ..equation.semi_discrete import SemiDiscreteSystem
 from .current_solver import CurrentSolver
 
@@ -25,22 +25,25 @@ class ReservoirSolver:
     m(u, v) that the scheme steps stay as they are, and any algebraic fields follow.
 
     On nodes where only u has data, it takes the operator to determine μ. If there are any, the
-    step `has_length`, which is a tiny share of dt.
+    step `has_length`, which is a tiny share of dt, and reads the `motion` of those data.
     """
 
     def __init__(self, system: SemiDiscreteSystem, planner: Planner) -> None:
         self._system = system
         forms = system.forms
-        self.level, self.data, change = (Function(system.space) for _ in range(3))
+        self.level, self.data, self.motion, change = (Function(system.space) for _ in range(4))
         moved = {system.u: self.level + change}
         rest = forms.gradient(system.hamiltonian.rest)
         self.has_length = system.boundary_mu.frees_mu
-        at_level = forms.at(self.level)
+        drive = {"operator": Form([])}
+        if self.has_length:
+            loads = total([forms.source, scaled(-1, applied(forms.stepped_mass, self.motion))])
+            drive = {"operator": forms.operator, "forcing": loads}
         equations = system.equations(
             self.level,
             change,
             steps=roundoff.SINGLE,
-            operator=at_level["operator"] if self.has_length else Form([]),
+            **{name: substitute(form, {system.u: self.level}) for name, form in drive.items()},
             reaction=Form([]),
             mass=substitute(forms.stepped_mass, moved),
             gradient=substitute(rest, moved),
@@ -62,6 +65,8 @@ class ReservoirSolver:
         system.time.set_clock(time)
         write(self.level, values)
         write(self.data, system.boundary_mu.values(values))
+        if self.has_length:
+            write(self.motion, system.boundary.rates(time, system.time.step_size))
         try:
             change = self._solver(values)
         except ConvergenceError as error:

@@ -143,9 +143,9 @@ class ImplicitStep(Step):
         states = np.concatenate(forms.states([level[None] for level in levels], increments))
         if self.solver.rule.implicitness is Implicitness.LINEARISED:
             states += increments / 2
-        weights = forms.tableau.quadrature[1]
+        nodes, weights = forms.tableau.quadrature
         values = forms.tableau.values
-        times = forms.node_times(time, dt)
+        times = forms.clock_start(time, dt) + nodes * k * dt
         meter = partial(self._meter, offsets=[(j - (k - 1) / 2) * dt for j in range(k)])
         powers = list(map(meter, states, values @ mu, values @ rates, times))
         return dt * (weights @ powers + [0, work])

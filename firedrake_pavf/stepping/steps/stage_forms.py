@@ -96,9 +96,24 @@ class StageForms:
             return time
         return time - math.copysign(time_roundoff(time, time + dt), dt)
 
-    def node_times(self, time: float, dt: float) -> np.ndarray:
-        """The times of the tableau's nodes, in a step whose oldest level is at `time`."""
-        return self.clock_start(time, dt) + self.tableau.quadrature[0] * self._rule.levels * dt
+    @cached_property
+    def mu_from_data(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fractions of the step, and the matrix that takes data for μ there to the stages' μ.
+
+        It treats them as the scheme treats u in a quadratic H. Any other rule would leave a
+        defect at each level, and excite a parasitic mode.
+        """
+        k = self._rule.levels
+        weights = np.array(self._rule.weights)
+        X = self.X
+        if not weights.any():  # The user's own polarisation counts as one with θ = 1/2.
+            weights = np.append(1, np.full(k - 1, 1 / (k - 1))) / 2
+            X = np.array([[weights[0] / 2]])
+        fractions, increments = self.tableau.by_parts
+        of_changes = X @ increments
+        of_levels = np.outer(np.eye(len(X))[0], weights)
+        of_levels[:, 0] -= of_changes.sum(axis=1)
+        return np.append(np.arange(k) / k, fractions), np.hstack([of_levels, of_changes])
 
     def states(self, levels: Sequence[Rows], increments: Rows) -> list[Rows]:
         """Where the operator and the mass form are evaluated, at each node of the tableau.

@@ -93,9 +93,11 @@ class StageSolver:
             return self._solve(levels[0], (lift, mu_lift), start, follows and not before, allowed)
 
         if (data := system.boundary_mu.data) and data.moving:
-            times = self.forms.node_times(time, system.time.step_size)
-            samples = [data.imposed(self._no_lift[0], t) for t in times]
-            increments, mu = solve(self.forms.tableau.moments @ samples, None)
+            fractions, weights = self.forms.mu_from_data
+            times = time + fractions * len(levels) * system.time.step_size
+            increments, mu = solve(
+                weights @ [data.imposed(self._no_lift[0], t) for t in times], None
+            )
         elif system.boundary_mu.active and not self._nodal:
             expected = guess[0] if guess else self._last_increments * follows
             expected = lift + expected * boundary.free * system.boundary_mu.coupled
