@@ -168,6 +168,22 @@ def test_a_stiff_reaction_in_the_source(rate):
     assert abs(values(case.u) - cos(1)).max() < 1 / rate
 
 
+@pytest.mark.parametrize("order", [7, 4, 5])
+@sweep(but=["7"])
+def test_inexact_solves_take_no_licence_from_a_transient_that_has_gone(order):
+    def end(order, steps, inexact=False):
+        V = FunctionSpace(IntervalMesh(48, 6), "CG", 2)
+        c, mu, v = Function(V), TrialFunction(V), TestFunction(V)
+        c.dat.data[:] = np.random.default_rng(0).uniform(-0.1, 0.1, V.dim())
+        H = ((c**2 - 1) ** 2 / 4 + c.dx(0) ** 2 / 20) * dx
+        case = Case(HamiltonianSystem(H, c, dissipation=mu.dx(0) * v.dx(0) * dx))
+        case.stepper(AVF(order=order), 3 / steps, restore_invariant=inexact).run(3)
+        return c
+
+    exact = end(order, 40)
+    assert distance(end(order, 40, inexact=True), exact) < distance(exact, end(7, 320)) / 2
+
+
 def sudden_channel():
     """An inflow is switched on. In the end the pressure falls by 8 per unit of length."""
     z = Function(W := taylor_hood(RectangleMesh(8, 4, 2, 1)))

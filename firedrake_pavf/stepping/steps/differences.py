@@ -64,6 +64,14 @@ class AllowedError:
         self._differences = Differences()
         self._steps = 0
 
+    def after(self, follows: bool) -> list[float] | None:
+        """The `norms` for a step that `follows` the last, or does not.
+
+        A first step says nothing of the second if damping has come between, or acted in it: its
+        stages are then full of modes that have gone.
+        """
+        return None if self._steps == 1 and (self._tableau.damping or not follows) else self.norms
+
     def record(self, state: np.ndarray, stages: np.ndarray, follows: bool) -> None:
         """Take in a step from `state`, whose rows of `stages` are per step of dt."""
         s = len(stages)
@@ -79,6 +87,12 @@ class AllowedError:
         if self.norms is not None and self._steps > depth > len(rows):
             return  # After a restart, the estimate from before it is the better one.
         highest = self._norms(rows[-1])
+        if self._tableau.damping:
+            # Each difference at most doubles a mode that lasts. Any more is of one that has gone.
+            latest = self._norms(rows[0])
+            highest = [
+                min(x, 2 ** (len(rows) - 1) * y) for x, y in zip(highest, latest, strict=True)
+            ]
         if len(rows) > 1:
             lower = self._norms(rows[-2])
         else:

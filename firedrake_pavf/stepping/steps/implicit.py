@@ -86,7 +86,7 @@ class ImplicitStep(Step):
             self._build(self.solver.rule)  # The lender has moved to a finer rule.
         self.borrow(levels[-1], time)
         follows = levels[-1] is self._newest
-        allowed = self._allowed.norms if self._given is None else self._given.tolist()
+        allowed = self._allowed.after(follows) if self._given is None else self._given.tolist()
         found = self.solver(levels, time, guess, follows, allowed)
         while (check := self.solver.check) and not check.passes(levels[0], found[0]):
             self._refine(check.finer)
