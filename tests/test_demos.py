@@ -2,12 +2,14 @@
 
 import importlib
 import runpy
+from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from equations import MESHES, ROOT, run_python
 from firedrake import *
+from scipy.optimize import brentq
 
 from firedrake_pavf import PAVFWarning, read_mesh
 
@@ -224,3 +226,23 @@ def test_ground_state(demo):
     assert descent.drift("mass").max() < 1e-13
     assert descent["chemical potential"][-1] == pytest.approx(6.39, rel=0.03)
     assert_conserves(history, 1e-12)
+
+
+@everywhere
+def test_sloshing(demo):
+    """The wall's motion is a sum of modes, whose frequencies follow from its added mass."""
+    history = demo("sloshing", read_mesh(MESHES / "tank.msh"), t_end=15)
+    assert_conserves(history, 1e-12)
+    k = pi / 2 * np.arange(1, 5000)
+
+    def impedance(omega):
+        K, tanh = omega**2 / 9.81, np.tanh(k)
+        along_the_wall = 1 / (2 * K) - 1 / 6 - (1 + K * tanh / k / (k * tanh - K)) @ k**-2.0
+        return 283e3 - omega**2 * (20e3 - 1000 * along_the_wall)
+
+    poles = np.sqrt(9.81 * k[:8] * np.tanh(k[:8]))
+    omegas = [brentq(impedance, a + 1e-9, b - 1e-9) for a, b in pairwise([1, *poles])]
+    modes = np.cos(np.outer(history.time, omegas))
+    misfit = modes @ np.linalg.lstsq(modes, history["X"])[0] - history["X"]
+    assert abs(misfit).max() < 1e-3 * history["X"][0]
+    assert history["wall"].min() < 0.1 * history.energy[0]

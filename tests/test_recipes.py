@@ -248,3 +248,46 @@ def test_transport(recipe):
     system = recipe(V, Constant([2]), Constant(0), lambda u: -u, DirichletBC(V, wave, 1))
     system.u.interpolate(wave)
     assert errornorm(wave, run(system, 1, 20)) < 1e-5
+
+
+def test_consolidation(recipe):
+    """Terzaghi's settlement, of which one term is left."""
+    mesh = UnitIntervalMesh(32)
+    W = VectorFunctionSpace(mesh, "CG", 3) * FunctionSpace(mesh, "CG", 2)
+    z = run(recipe(W, grad, 1, 1, as_vector([-1]), 1, 2), 2, 20, AVF(order=3))
+    assert assemble(z[0] * ds(2)) == pytest.approx(-1 + 4 / pi**2 * exp(-(pi**2) / 4), abs=1e-5)
+
+
+def test_rotating_shallow_water(recipe):
+    """A uniform flow turns clockwise at the rate f."""
+    mesh = PeriodicUnitSquareMesh(3, 3)
+    spaces = [FunctionSpace(mesh, *x) for x in (("RT", 1), ("DG", 0), ("CG", 1))]
+    system = recipe(MixedFunctionSpace(spaces), 1, 0.5)
+    system.u.sub(0).interpolate(as_vector([1, 0])), system.u.sub(1).assign(2)
+    assert errornorm(as_vector([cos(0.5), -sin(0.5)]), run(system, 1, 10).sub(0)) < 1e-7
+
+
+def test_tied_mass(recipe):
+    """With a free left end, cos x has the frequency 1 if the mass balances its tension."""
+    mesh, spring = IntervalMesh(6, 2), 5
+    swing = cos(2) - sin(2) / spring
+    system = recipe(FunctionSpace(mesh, "CG", 4), -sin(2) / swing, spring, 2)
+    system.u.sub(0).interpolate(cos(SpatialCoordinate(mesh)[0])), system.u.sub(2).assign(swing)
+    assert float(run(system, 1, 20).sub(2)) == pytest.approx(swing * cos(1), abs=1e-7)
+
+
+def test_free_surface(recipe):
+    system = recipe(UnitSquareMesh(6, 6), 4, 3, 2)
+    shape = cos(pi * SpatialCoordinate(system.u.function_space()[0].mesh())[0])
+    system.u.sub(0).interpolate(shape)
+    assert errornorm(cos(sqrt(2 * pi * tanh(pi))) * shape, run(system, 1, 20).sub(0)) < 1e-4
+
+
+def test_shaken(recipe):
+    """The wave travels in from the end that moves."""
+    mesh, times = IntervalMesh(16, 2), np.linspace(0, 1, 50)
+    system = recipe(FunctionSpace(mesh, "CG", 4), times, times**5, 1)
+    assert (
+        errornorm(max_value(1 - SpatialCoordinate(mesh)[0], 0) ** 5, run(system, 1, 40).sub(0))
+        < 1e-5
+    )

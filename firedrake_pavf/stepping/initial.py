@@ -13,7 +13,8 @@ from .state.trace import Combined, Imposed
 _OFF_CONSTRAINTS = 5e-2  # of a field: more than interpolation leaves on a coarse mesh
 _NEW_DATA = (
     "The Dirichlet data have been changed, so u's boundary values were replaced. Data that are "
-    "assigned at every step give only first order. Write them in terms of t."
+    "assigned at every step give only first order. Write them in terms of t, or use "
+    "prescribed=."
 )
 _OFF_THE_DATA = (
     "u does not meet the Dirichlet conditions, so its boundary values were replaced. Apply the "

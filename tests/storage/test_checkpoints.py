@@ -265,6 +265,26 @@ def test_version_5_opens(tmp_path):
     assert distance(case.u, expected.u) < 1e-10
 
 
+def surface_and_number(mesh):
+    top = Submesh(mesh, 1, 4)
+    W = FunctionSpace(top, "CG", 2) * FunctionSpace(mesh, "R", 0)
+    z, mu, v = Function(W), TrialFunction(W), TestFunction(W)
+    H = z[0] ** 2 / 2 * dx(top) + z[1] ** 2 / 2 * dx(mesh)
+    r = mu[0] * v[0] * dx(top) + mu[1] * v[1] * dx(mesh)
+    return Case(HamiltonianSystem(H, z, dissipation=r)), SpatialCoordinate(top)[0]
+
+
+def test_version_5_opens_with_a_submesh_and_a_number(tmp_path):
+    """This fixture was saved by AVF() after two steps of 0.1, from x² and 3."""
+    path = shutil.copy(VERSION_1.with_name("checkpoint_v5_submesh.h5"), tmp_path)
+    case, x = surface_and_number(load_mesh(path))
+    stepper = case.stepper(AVF(), 1.0)
+    stepper.load(path)
+    stepper.advance()
+    assert errornorm((19 / 21) ** 3 * x**2, case.u.sub(0)) < 1e-14
+    assert float(case.u.sub(1)) == pytest.approx(3 * (19 / 21) ** 3, rel=1e-14)
+
+
 RESUME_ON_TWO_RANKS = """
 import sys
 from test_checkpoints import *
