@@ -53,8 +53,8 @@ def _case(title: str, build: Any, end: float, error: float, finest: int, **steps
 
 
 CASES = {
-    "M": _case("heat from rough data", hot_spot, 1, 1e-7, 40, order5=9, order7=4),
-    "N": _case("Cahn-Hilliard from random data", quench, 3, 1e-3, 40, order3=14, order5=5),
+    "M": _case("heat from rough data", hot_spot, 1, 1e-7, 40, order5=9, order7=5),
+    "N": _case("Cahn-Hilliard from random data", quench, 3, 1e-3, 40, order3=18, order5=6),
 }
 TABLEAUX = {
     **{f"Radau IIA({s})": irksome.RadauIIA(s) for s in (2, 3, 4)},
@@ -64,7 +64,14 @@ TABLEAUX = {
 # The options need not conserve here, so Newton's method stops well before round-off.
 LOOSE = {"snes_stol": 1e-6}
 # From the argument `tune`: those that come near the best, with their options and steps.
-TUNED: dict[str, dict[str, tuple[str, int]]] = {"M": {}, "N": {}}
+TUNED = {
+    "M": {
+        "Radau IIA(3)": ("kept LU", 9),
+        "Radau IIA(4)": ("kept LU", 5),
+        "Alexander": ("kept LU", 75),
+    },
+    "N": {"Alexander": ("LU every 100", 22), "Radau IIA(2)": ("Newton-Krylov, kept LU", 17)},
+}
 
 
 def in_irksome(equation: Equation, dt: float, scheme: str, choice: str) -> Run:

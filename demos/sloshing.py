@@ -24,7 +24,9 @@ def tank(mesh):
     S, R = FunctionSpace(top, "CG", 2), FunctionSpace(mesh, "R", 0)
     W = FunctionSpace(mesh, "CG", 2) * S * S * S * R * R * R
     z = Function(W)
-    for field, name in zip(z.subfunctions, "phi eta psi flux X P V".split(), strict=True):
+    for field, name in zip(
+        z.subfunctions, ["phi", "eta", "psi", "flux", "X", "P", "V"], strict=True
+    ):
         field.rename(name)
     phi, eta, psi, flux, X, P, V = split(z)
     _, mu_eta, mu_psi, _, mu_X, mu_P, _ = TrialFunctions(W)
@@ -33,7 +35,7 @@ def tank(mesh):
     volume = dx(mesh)
     surface = Measure("dx", top, intersect_measures=(Measure("ds", mesh),))
     area = assemble(1 * volume)
-    # H is stationary in φ, in the flux that ties φ to ψ/ρ on the surface, and in the wall's speed V.
+    # H is stationary in φ, in the flux that ties ρφ to ψ on the surface, and in the wall's speed V.
     H = DENSITY * inner(grad(phi), grad(phi)) / 2 * volume
     H += (DENSITY * GRAVITY * eta**2 / 2 + flux * (psi - DENSITY * phi)) * surface
     H += (SPRING * X**2 / 2 + V * P - MASS * V**2 / 2) / area * volume
@@ -48,7 +50,8 @@ def tank(mesh):
 def main(mesh, t_end=40.0, dt=0.05, output=Path("output")):
     system, wall_energy = tank(mesh)
     z = system.u
-    z.sub(4).assign(0.02)  # The wall is let go, 2 cm from its place of rest.
+    z.sub(4).assign(0.02)  # The wall is let go 2 cm from its place of rest,
+    z.sub(1).assign(0.01)  # where it has raised the level of a tank that is twice as long as deep.
     stepper = TimeStepper(system, AVF(order=4), Constant(0), dt)
     functionals = {"wall": wall_energy, "X": lambda: float(z.sub(4))}
     history = stepper.run(
