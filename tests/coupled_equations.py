@@ -79,6 +79,7 @@ def tied(m, cells=4, degree=1, cubic=1.0):
     H = (p**2 + u.dx(0) ** 2 + P**2 + cubic * q**4) / 2 * dx + spring * ds(2)
     operator = (mu[1] * v[0] - mu[0] * v[1] + mu[3] * v[2] - mu[2] * v[3]) * dx
     m.system = HamiltonianSystem(H, z, operator, bcs=DirichletBC(W.sub(0), 0, 1), algebraic=[4])
+    m.dt = 0.02
     return m
 
 

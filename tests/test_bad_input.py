@@ -43,8 +43,9 @@ def with_subfunctions(a):
 
 
 def with_real_space(a):
-    z = Function(a.V * FunctionSpace(a.mesh, "R", 0))
-    HamiltonianSystem(inner(z, z) * dx, z, canonical(z.function_space()))
+    R = FunctionSpace(a.u.function_space().mesh(), "R", 0)
+    u = Function(R)
+    HamiltonianSystem(u**2 * dx, u, dissipation=TrialFunction(R) * TestFunction(R) * dx)
 
 
 def with_mass_on_one_field(a):

@@ -35,7 +35,7 @@ def read(function: Function) -> np.ndarray:
         data = tuple(
             x for x, f in zip(data, function.function_space(), strict=True) if not is_real(f)
         )
-    return np.concatenate(data, axis=None)
+    return np.concatenate(data, axis=None) if data else np.empty(0)
 
 
 def write(function: Function, values: np.ndarray) -> None:

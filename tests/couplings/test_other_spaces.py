@@ -100,3 +100,14 @@ def test_a_checkpoint_on_other_ranks(tmp_path):
     other = RESUME.replace("Submesh(mesh, 1, 4)", "Submesh(mesh, 1, 3)")
     result = run_python("-c", other, "load", tmp_path / "state.h5", check=False)
     assert "field 1 on another submesh" in result.stderr
+
+
+@pytest.mark.parallel([1, 2])
+@sweep
+def test_an_algebraic_number_is_found_from_a_singular_start():
+    mesh = UnitIntervalMesh(3)
+    z = Function(W := FunctionSpace(mesh, "DG", 0) * FunctionSpace(mesh, "R", 0))
+    z.sub(0).assign(8)
+    H, r = (z[0] * z[1] - z[1] ** 4 / 4) * dx, TrialFunction(W)[0] * TestFunction(W)[0] * dx
+    Case(HamiltonianSystem(H, z, dissipation=r, algebraic=[1])).stepper(AVF(order=4), 0.1).run(1)
+    assert float(z.sub(1)) == pytest.approx(sqrt(4 - 2 / 3), rel=1e-9)

@@ -30,7 +30,7 @@ def test_the_result_is_that_of_the_formulas(scheme, fast_path):
 
 
 def oscillator(function, item=None):
-    V = FunctionSpace(UnitIntervalMesh(2), "DG", 0)
+    V = FunctionSpace(UnitIntervalMesh(8), "DG", 0)
     z, force = Function(V * V), item(V) if item else Constant(0)
     source, H = force * TestFunction(V * V)[1] * dx, dot(z, z) / 2 * dx
     system = HamiltonianSystem(H, z, canonical(V * V), source=source, prescribed={force: function})

@@ -10,6 +10,7 @@ from firedrake_pavf import *
 from firedrake_pavf.structure import preparation, vanishing
 from firedrake_pavf.structure.linear_invariants import LinearInvariants
 from firedrake_pavf.structure.nodal_map import fit_nodal_map
+from firedrake_pavf.structure.probes import Probe
 from firedrake_pavf.symbolic.forms import differentiate
 from firedrake_pavf.symbolic.quadrature import pin_quadrature
 
@@ -190,14 +191,8 @@ def test_coefficient_on_the_parent_mesh(line):
     assert_solves(weight * inner(u, u) * both, u, canonical(u.function_space()))
 
 
-def with_coefficient_on_a_submesh(a):
-    part = Submesh(a.mesh, 1, 1)
-    both = Measure("dx", a.mesh, intersect_measures=(Measure("dx", part),))
-    a.system(Function(FunctionSpace(part, "DG", 0)) * a.square * both(1))
-
-
 def with_two_meshes(a):
-    z = Function(a.cells * FunctionSpace(Submesh(a.mesh, 1, 1), "DG", 0))
+    z = Function(a.cells * FunctionSpace(UnitIntervalMesh(2), "DG", 0))
     HamiltonianSystem(z[0] ** 2 * dx(a.mesh), z, None)
 
 
@@ -232,7 +227,6 @@ REFUSED = {
     ),
     "cell_avg.*not polynomial": lambda a: a.system(cell_avg(cos(a.u[0])) * dx),
     "different meshes": with_two_meshes,
-    "intersect_measures": with_coefficient_on_a_submesh,
 }
 
 
@@ -369,11 +363,16 @@ def test_structure_checks_see_small_units_but_not_round_off():
         HamiltonianSystem(inner(u, u) * dx, u, operator, mass=mass)
 
 
+def linear_invariants(operator, mass, u):
+    free = np.ones(u.function_space().dim(), bool)
+    return LinearInvariants(*(Probe(x, u, free, None) for x in (operator, mass)), (), free, free)
+
+
 def test_linear_invariants_in_any_units():
     V = VectorFunctionSpace(PeriodicUnitIntervalMesh(6), "CG", 1, dim=2)
     u, mu, v = Function(V), TrialFunction(V), TestFunction(V)
     mass = (mu[0] * v[0] + 1e-30 * mu[1] * v[1]) * dx
-    invariants = LinearInvariants(inner(mu.dx(0), v) * dx, mass, u, np.ones(12, bool), None)
+    invariants = linear_invariants(inner(mu.dx(0), v) * dx, mass, u)
     change = np.arange(12.0).reshape(6, 2)
     expected = change - change.mean(axis=0)
     assert invariants.removed_from(change.ravel()) == pytest.approx(expected.ravel())
@@ -382,7 +381,7 @@ def test_linear_invariants_in_any_units():
 def test_linear_invariants_of_an_element_without_interpolation():
     V = FunctionSpace(PeriodicUnitIntervalMesh(4), "Hermite", 3)
     u = Function(V)
-    invariants = LinearInvariants(d_dx(V), mass_form(V), u, np.ones(8, bool), None)
+    invariants = linear_invariants(d_dx(V), mass_form(V), u)
     u.dat.data[:] = invariants.removed_from(np.arange(8.0))
     assert assemble(u * dx) == pytest.approx(0, abs=1e-13)
 

@@ -169,6 +169,9 @@ def around_real_fields(options: Options, space: WithGeometry) -> Options:
     if options["pc_type"] not in FACTORISATIONS:
         return {**options, "mat_type": "nest"}
     outer = {key: value for key, value in options.items() if is_outer(key)}
+    among_numbers = {"ksp_type": "gmres", "ksp_rtol": roundoff.POLISHED, "pc_type": "none"}
+    if len(real) == len(space):
+        return {**outer, "mat_type": "matfree", **among_numbers}
     inner = {key: value for key, value in options.items() if key not in outer}
     return {
         **outer,
@@ -178,9 +181,7 @@ def around_real_fields(options: Options, space: WithGeometry) -> Options:
         **_inner("fieldsplit_0_", {"ksp_type": "preonly", "pc_type": "python"}),
         "fieldsplit_0_pc_python_type": "firedrake.AssembledPC",
         **_inner("fieldsplit_0_assembled_", inner),
-        **_inner(
-            "fieldsplit_1_", {"ksp_type": "gmres", "ksp_rtol": roundoff.POLISHED, "pc_type": "none"}
-        ),
+        **_inner("fieldsplit_1_", among_numbers),
     }
 
 
