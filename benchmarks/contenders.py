@@ -12,7 +12,7 @@ import irksome  # After Firedrake, but before any form is compiled.
 
 import firedrake_pavf as pavf
 from benchmarks.irksome_options import CHOICES
-from benchmarks.kinds import Equation
+from benchmarks.kinds import Equation, WeakForm
 from benchmarks.problems import Problem
 
 
@@ -36,10 +36,9 @@ def in_irksome(problem: Problem | Equation, dt: float, degree: int, choice: str)
     return run(problem, dt, degree, choice)
 
 
-def _written_out(equation: Equation, dt: float, degree: int, choice: str) -> Run:
+def irksome_stepper(weak: WeakForm, t: Constant, dt: float, degree: int, choice: str) -> Any:
     """It is cPG, unless the choice begins with one of the `FOR_LINEAR` methods and a colon."""
     method, _, choice = choice.rpartition(": ")
-    weak = (equation.second_order if method == "Nyström" else equation.first_order)(equation.u)
     parameters = {"mat_type": "aij", **CHOICES[choice]}
     if weak.degree == 2 and not ("ILU" in choice or "Rana" in choice):
         parameters["snes_type"] = "ksponly"
@@ -61,7 +60,12 @@ def _written_out(equation: Equation, dt: float, degree: int, choice: str) -> Run
         kind = irksome.GalerkinCollocationScheme if "Rana" in choice else kind
         scheme = kind(degree, quadrature_degree=weak.degree * degree - 1)
         options["aux_indices"] = weak.aux_indices
-    stepper = new(weak.F, scheme, Constant(0), Constant(dt), *weak.unknowns, **options)
+    return new(weak.F, scheme, t, Constant(dt), *weak.unknowns, **options)
+
+
+def _written_out(equation: Equation, dt: float, degree: int, choice: str) -> Run:
+    weak = (equation.second_order if "Nyström" in choice else equation.first_order)(equation.u)
+    stepper = irksome_stepper(weak, Constant(0), dt, degree, choice)
     # It also solves for any algebraic field, of which Irksome has only a mean.
     meter = pavf.TimeStepper(
         equation.system_of(copy := equation.u.copy(deepcopy=True)), pavf.AVF(), Constant(0), dt

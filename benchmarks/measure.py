@@ -32,13 +32,13 @@ def scheme_of(order: int) -> object:
 class Yardstick:
     """Measures the error of the time stepping alone, against order 6 or 8 on the same mesh."""
 
-    def __init__(self, case: Case, problem: Problem) -> None:
-        self._case, self._problem = case, problem
+    def __init__(self, case: Case, problem: Problem, start: Callable[..., Run] = ours) -> None:
+        self._case, self._problem, self._start = case, problem, start
         self._exact = self._solution(case.reference_order, case.reference_steps)
 
     def _solution(self, order: int, steps: int) -> Function:
         dt = self._case.end / steps
-        run = ours(fresh(self._problem), dt, scheme_of(order), restore_invariant=True)
+        run = self._start(fresh(self._problem), dt, scheme_of(order), restore_invariant=True)
         for _ in range(steps):
             run.stepper.advance()
         return run.solution()
