@@ -5,13 +5,13 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
 from types import SimpleNamespace
 from typing import Any
 
 from firedrake import *
 
 # isort: split
-import irksome
 from irksome import Dt
 
 from benchmarks.cases import Case, on_a_disc
@@ -25,7 +25,7 @@ from firedrake_pavf import AVF, HamiltonianSystem, TimeStepper
 
 @dataclass(frozen=True)
 class Driven:
-    """Each builder takes u, t and a `load`, which is assigned before each step if it `is_assigned`."""
+    """Each builder takes u, t and a load. If that `is_assigned`, it is so before each step."""
 
     u: Function
     system_of: Callable[..., HamiltonianSystem]
@@ -48,13 +48,19 @@ def _wave(mesh: Any, potential: Any, force: Any, is_open: bool, is_assigned: boo
 
     def forces(q: Any, rate: Any, v: Any, t: Any, load: Any) -> Any:
         inner_ones = (inner(grad(q), grad(v)) + force(q) * v) * dx(degree=4)
-        return inner_ones + rate * v * ds - source(t, load) * v * dx(degree=4) if is_open else inner_ones
+        return (
+            inner_ones + rate * v * ds - source(t, load) * v * dx(degree=4)
+            if is_open
+            else inner_ones
+        )
 
     def system(z: Function, t: Any, load: Any) -> HamiltonianSystem:
         (q, p), mu, v = split(z), TrialFunction(V * V), TestFunction(V * V)
         H = ((p**2 + inner(grad(q), grad(q))) / 2 + potential(q)) * dx(degree=4)
         more = {"dissipation": mu[1] * v[1] * ds, "source": source(t, load) * v[1] * dx(degree=4)}
-        return HamiltonianSystem(H, z, (mu[1] * v[0] - mu[0] * v[1]) * dx, **more if is_open else {})
+        return HamiltonianSystem(
+            H, z, (mu[1] * v[0] - mu[0] * v[1]) * dx, **more if is_open else {}
+        )
 
     def first_order(z: Function, t: Any, load: Any) -> WeakForm:
         (q, p), (v, w) = split(z), TestFunctions(V * V)
@@ -118,11 +124,14 @@ def fisher(mesh: Any) -> Driven:
 def _moving(stepper: Any, problem: Driven, t: Constant, dt: float, load: Constant) -> Any:
     """The user's loop around a stepper."""
 
+    times = count(0, dt)
+
     def advance() -> None:
+        now = next(times)
         if problem.is_assigned:
-            load.assign(math.sin(float(t) + dt / 2) ** 5)
+            load.assign(math.sin(now + dt / 2) ** 5)
         stepper.advance()
-        t.assign(float(t) + dt)
+        t.assign(now + dt)
 
     return SimpleNamespace(advance=advance, solver_stats=stepper.solver_stats, inner=stepper)
 
@@ -135,7 +144,9 @@ def ours(problem: Driven, dt: float, scheme: Any, **options: Any) -> Run:
 
 def theirs(problem: Driven, dt: float, degree: int, choice: str) -> Run:
     t, load = Constant(0), Constant(0)
-    weak = (problem.second_order if "Nyström" in choice else problem.first_order)(problem.u, t, load)
+    weak = (problem.second_order if "Nyström" in choice else problem.first_order)(
+        problem.u, t, load
+    )
     stepper = irksome_stepper(weak, t, dt, degree, choice)
 
     def solution() -> Function:
@@ -154,7 +165,14 @@ def _case(title: str, build: Any, spacing: float, end: float, *steps: int) -> Ca
 CASES = {
     "O": _case("wave with a source and an absorbing boundary", open_wave, 0.188, 8, 200, 24, 12),
     "P": _case("heat with moving data and a linear source", heat, 0.133, 5, 60, 16, 8),
-    "Q": _case("O, with a load assigned before each step", partial(open_wave, is_assigned=True), 0.188, 8, 200, 100),
+    "Q": _case(
+        "O, with a load assigned before each step",
+        partial(open_wave, is_assigned=True),
+        0.188,
+        8,
+        200,
+        100,
+    ),
     "R": _case("sine-Gordon", sine_gordon, 0.188, 4, 200),
     "S": _case("Fisher, with nonlinear diffusion", fisher, 0.133, 3, 30),
 }

@@ -26,7 +26,8 @@ def spares_mu(linearisation: LinearisationPoint) -> bool:
     """Whether the matrix that eliminates μ stays as it is when the parameters change."""
     system = linearisation.system
     if system.elimination.canonical:
-        return not linearisation.varies_in(system.forms.operator, system.forms.mass)
+        fitted = system.forms.skew if system.elimination.friction else system.forms.operator
+        return not linearisation.varies_in(fitted, system.forms.mass)
     moves = linearisation.varies_in(system.hamiltonian.whole, system.forms.mass) or data_vary(
         linearisation
     )

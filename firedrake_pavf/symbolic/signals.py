@@ -30,6 +30,17 @@ def is_uniform(x: c.Expr, numbers: Collection[c.Expr]) -> bool:
     return all(t in numbers or isinstance(t, c.ConstantValue | c.MultiIndex) for t in terminals(x))
 
 
+def split_uniform(term: c.Expr, numbers: Collection[c.Expr]) -> tuple[c.Expr, c.Expr]:
+    """A scalar as a product: of its factors that are the same everywhere, and of the others."""
+    one = ufl.as_ufl(1)
+    if is_uniform(term, numbers):
+        return (one, term) if isinstance(term, c.ConstantValue) else (term, one)
+    if isinstance(term, c.Product | c.Division):
+        uniform, others = zip(*(split_uniform(x, numbers) for x in term.ufl_operands), strict=True)
+        return type(term)(*uniform), type(term)(*others)
+    return one, term
+
+
 def timed_terms(x: c.Expr, time: c.Expr) -> list[c.Expr]:
     """The terms of a scalar expression, without their outer factors that are free of `time`."""
     return [split_factors(term, time)[1] for term in summands(x, time)]

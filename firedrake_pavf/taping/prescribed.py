@@ -36,7 +36,7 @@ class Sources:
     ) -> None:
         self._prescriptions = prescriptions
         self._time = time
-        found = []
+        found: list[object] = []
         with stop_annotating():
             continue_annotation()
             for value in (each.function(time) for each in prescriptions):

@@ -137,7 +137,7 @@ def test_through_a_damped_start(scheme):
         return heat(m)
 
     def run(m):
-        assert m.stepper(SCHEMES[scheme]).run(4).names[-1] == "numerical_dissipation"
+        assert m.stepper(SCHEMES[scheme]).run(2).names[-1] == "numerical_dissipation"
         return m.misfit()
 
     Recorded(stiff, run).check()

@@ -121,7 +121,8 @@ class CheckedSolver:
         for shortcut in (self._refinement, self._inexact):
             if changed and shortcut:
                 shortcut.reset()
-        self.balancer.refresh(changed, stretch)
+        if changed or not self.is_direct:  # Factors that stay serve a load of any size.
+            self.balancer.refresh(changed, stretch)
 
     def solve(
         self,

@@ -17,9 +17,10 @@ from .layout import Layout
 class StepEquations:
     """A step as forms on V, for δ = increment and μ:
 
-        mass(δ, v) = span (operator(μ, v) + forcing(v)) + reaction(δ, v)
-        mass(μ, w) = hessian(base + implicit · increment, w) + gradient(w)
+        mass(δ, v) = span (operator(μ, v) + feedback(state, v) + forcing(v)) + reaction(δ, v)
+        mass(μ, w) = hessian(state, w) + gradient(w)
 
+    The state is base + implicit · increment, and the operator includes the `dissipation`.
     `changing` lists the inputs that take new values at every step. In the `algebraic` entries,
     which the mass form lacks, the second equation determines δ, and `padding` makes μ zero.
     On Dirichlet nodes μ is `mu_lift`, or else zero.
@@ -42,6 +43,8 @@ class StepEquations:
     algebraic: frozenset[int]
     padding: Form
     mu_lift: Function | None = None
+    feedback: Form = Form([])  # noqa: RUF009
+    dissipation: Form = Form([])  # noqa: RUF009
 
     @property
     def state(self) -> Expr:
@@ -125,16 +128,19 @@ class _Builder:
         if self.equations.mu_lift is not None:
             self.known(factor, applied(form, self.equations.mu_lift), test)
 
-    def of_nodal_mu(self, factor: Expr | float, form: Form, mu_of: NodalMap, test: Expr) -> None:
+    def of_state(self, factor: Expr | float, form: Form, test: Expr) -> None:
         equations = self.equations
-        trial = TrialFunction(self.equations.base.function_space())
-        for integral in applied(scaled(factor, form), mu_of.symbolic(trial)).integrals():
+        for integral in scaled(factor, form).integrals():
             term = Form([integral])
             if any(depends_on(term, item) for item in equations.changing):
                 self.known(1, applied(term, equations.state), test)
             else:
                 self.bilinear(equations.implicit, term, 0, test)
                 self._load.append(applied(term, test=test))
+
+    def minus_source(self, test: Expr) -> None:
+        self.of_state(-self.equations.span, self.equations.feedback, test)
+        self.known(-self.equations.span, self.equations.forcing, test)
 
     def minus_gradient(self, factor: Expr | float, test: Expr) -> None:
         equations = self.equations
@@ -159,22 +165,29 @@ def with_mu(equations: StepEquations, layout: Layout) -> SplitProblem:
         v, w = (merged(exchanged, *pair) for pair in ((w, v), (v, w)))
     builder.mass_of_delta(v)
     builder.of_mu(-equations.span, equations.operator, 1, v)
-    builder.known(-equations.span, equations.forcing, v)
+    builder.minus_source(v)
     builder.of_mu(1, total([equations.mass, equations.padding]), 1, w)
     builder.minus_gradient(1, merged(equations.algebraic, v, w) if equations.algebraic else w)
     return builder.problem()
 
 
-def without_mu(equations: StepEquations, layout: Layout, canonical: NodalMap) -> SplitProblem:
-    """δ alone. As b(μ, v) = m(μ, Lv), the second equation at w = Lv eliminates μ."""
+def without_mu(
+    equations: StepEquations, layout: Layout, canonical: NodalMap, recovery: NodalMap | None
+) -> SplitProblem:
+    """δ alone. As b(μ, v) = m(μ, Lv), the second equation at w = Lv eliminates μ.
+
+    If L leaves the dissipation out, a `recovery` gives the μ that this acts on from uₜ.
+    """
     builder = _Builder(equations, layout)
     (v,) = builder.tests
     builder.mass_of_delta(v)
+    if recovery:
+        builder.bilinear(1, _after(recovery, equations.dissipation), 0, v)
     test = canonical.symbolic(v)
     if equations.algebraic:
         test = merged(equations.algebraic, v, test)
     builder.minus_gradient(equations.span, test)
-    builder.known(-equations.span, equations.forcing, v)
+    builder.minus_source(v)
     return builder.problem()
 
 
@@ -183,11 +196,16 @@ def with_nodal_mu(equations: StepEquations, layout: Layout, mu_of: NodalMap) -> 
     builder = _Builder(equations, layout)
     (v,) = builder.tests
     builder.mass_of_delta(v)
-    builder.of_nodal_mu(-equations.span, equations.operator, mu_of, v)
-    builder.known(-equations.span, equations.forcing, v)
+    builder.of_state(-equations.span, _after(mu_of, equations.operator), v)
+    builder.minus_source(v)
     if equations.algebraic:
         builder.minus_gradient(equations.span, merged(equations.algebraic, v, None))
     return builder.problem()
+
+
+def _after(first: NodalMap, form: Form) -> Form:
+    """`form`, with a matrix applied to its trial function first."""
+    return form if form.empty() else applied(form, first.symbolic(form.arguments()[1]))
 
 
 def mass_solve_for_mu(equations: StepEquations, layout: Layout) -> SplitProblem:

@@ -22,15 +22,15 @@ from .sampling import SampledTerm, StepClock
 class StageProblem:
     """Find the stages zⱼ, whose first copies are the increments Zⱼ, such that for each j
 
-        fixed(zⱼ) + load(δⱼ₀ base + Σₖ Xⱼₖ Zₖ) + the sampled terms = 0.
+        fixed(zⱼ) + load(δⱼ₀ base + Σₖ Xⱼₖ Zₖ) + the sampled terms + any `loads` = 0.
 
     `structure` holds `fixed` and `load`. The Jacobian is close to I ⊗ J₀ + X ⊗ J₁, where J₀ is that
     of `structure`, and `single_stage` has J₀ + γJ₁. With one stage the two are the same problem,
     and X is zero because `fixed` contains its term.
 
-    Before a solve, the caller writes `base`, the level `start` from which terms are sampled, and
-    any `lift`: the values of the stages on Dirichlet nodes. If μ is eliminated, `pairs` may list
-    the components that drive each other.
+    Before a solve, the caller writes `base`, the level `start` from which terms are sampled, the
+    `loads`, and any `lift`: the values of the stages on Dirichlet nodes. If μ is eliminated,
+    `pairs` may list the components that drive each other.
     """
 
     structure: SplitProblem
@@ -40,6 +40,7 @@ class StageProblem:
     base: Function
     start: Function | None = None
     lift: np.ndarray | None = None
+    loads: np.ndarray | None = None
     clock: StepClock | None = None
     pairs: np.ndarray | None = None
 
@@ -152,6 +153,8 @@ class StageEquations:
     @cached_property
     def _sampled_residual(self) -> list[Call]:
         calls = [self._combine(self._residual[:1], None, self._loaded, add=True)]
+        if self.problem.loads is not None:
+            calls.append(self._combine(self._residual, None, self.problem.loads, add=True))
         for term in self.problem.terms:
             calls += term.adding(self._residual, self._start, self._increments, self._z)
         return calls

@@ -11,15 +11,16 @@ from ufl.classes import Expr
 from ... import roundoff
 from ...backend.internals import boundary_expression
 from ...backend.vectors import norms, on_any_rank, read, scalar, shares_values, write
-from ...solvers.problems.layout import on_the_nodes_of
 from ...structure.probes import random_generator
-from ...symbolic.forms import followers, terminals
+from ...symbolic.forms import terminals
 from ...system import check_finite, dirichlet_nodes, not_finite
 from ..state.horizon import time_roundoff
+from .nodal_data import NodalData, with_data
 from .time_variables import TimeVariables
 
 _HALF_THE_DIGITS = math.sqrt(roundoff.EPSILON)
 _RUN_UP = 1000  # margins, over which smooth data change far more than over two
+_Placed = list[tuple[NodalData, np.ndarray]]  # conditions, and their places among all nodes
 
 
 class Boundary:
@@ -33,6 +34,8 @@ class Boundary:
         A mask of the degrees of freedom that no condition fixes.
     given
         A mask of those that the user's own conditions fix.
+    nodes
+        The numbers of those that get values from the `applied` conditions.
     """
 
     def __init__(
@@ -65,10 +68,12 @@ class Boundary:
         self.data = data
         self.expressions = [self._time.with_followers(g) for _, g in given]
         self.applied = [
-            bc if ours is g else _with_data(bc, ours)
+            bc if ours is g else with_data(bc, ours)
             for (bc, g), ours in zip(given, self.expressions, strict=True)
         ]
-        self._followers = [x for g in self.expressions for x in followers(g)]
+        self.nodes = np.flatnonzero(dirichlet_nodes(self._u, self.applied))
+        self._of_values = self._nodal(self.applied, self.expressions)
+        self._last: tuple[float, np.ndarray] | None = None
         vars(self).pop("_of_rates", None)
         write(self._scratch, np.ones(self.free.size))
         kept = [bc for bc, _ in given]
@@ -77,6 +82,11 @@ class Boundary:
                 bc.zero(self._scratch)
         # The nodes whose present values say nothing of those to come.
         self.unsettled = read(self._scratch) == 0
+
+    def _nodal(self, conditions: Sequence[DirichletBC], data: Sequence[Expr]) -> _Placed:
+        pairs = zip(conditions, data, strict=True)
+        found = (NodalData(bc, g, self._scratch, self._time) for bc, g in pairs)
+        return [(each, np.searchsorted(self.nodes, each.nodes)) for each in found]
 
     def _moves(self) -> bool:
         return any(map(self._time.moves, self.expressions))
@@ -114,6 +124,9 @@ class Boundary:
             if self._implied:
                 return False
             self._read_data()
+        self._last = None
+        for each, _ in (*self._of_values, *vars(self).get("_of_rates", ())):
+            each.refresh()
         return self.moving == self._moves()
 
     def jump(self, time: float, margin: float) -> bool:
@@ -130,11 +143,20 @@ class Boundary:
         """`values`, with the data of the given time on the constrained nodes."""
         if not self.applied:
             return values
+        result = values.copy()
+        result[self.nodes] = self.at(time)
+        return result
+
+    def at(self, time: float) -> np.ndarray:
+        """The data on the `nodes`."""
+        if self._last and self._last[0] == time:
+            return self._last[1]
         # Round-off in a sum of steps can pass the last time at which the data are defined.
         for nearby in (time, time - time_roundoff(time), time + time_roundoff(time)):
-            result = self._with(self.applied, values, nearby)
-            if not on_any_rank(self._u.comm, not np.isfinite(result).all()):
-                return result
+            values = self._evaluated(self._of_values, nearby)
+            if not on_any_rank(self._u.comm, not np.isfinite(values).all()):
+                self._last = time, values
+                return values
         raise not_finite("The Dirichlet data")
 
     def rates(self, time: float, dt: float) -> np.ndarray:
@@ -142,41 +164,26 @@ class Boundary:
 
         Where UFL's formula is 0/0, as for t√t at t = 0, a one-sided difference takes its place.
         """
-        zero = np.zeros(self.free.size)
-        rates = self._with(self._of_rates, zero, time)
+        rates = self._evaluated(self._of_rates, time)
         for direction in (-1, 1):
-            if not on_any_rank(self._u.comm, not np.isfinite(rates).all()):
-                return rates
-            nearby = time + direction * _HALF_THE_DIGITS * math.copysign(abs(dt) + abs(time), dt)
-            change = self._with(self.applied, zero, nearby) - self.imposed(zero, time)
-            rates = np.where(np.isfinite(rates), rates, change / (nearby - time))
+            if on_any_rank(self._u.comm, not np.isfinite(rates).all()):
+                nearby = time + direction * _HALF_THE_DIGITS * math.copysign(
+                    abs(dt) + abs(time), dt
+                )
+                change = self._evaluated(self._of_values, nearby) - self.at(time)
+                rates = np.where(np.isfinite(rates), rates, change / (nearby - time))
         check_finite(self._scratch, rates, "The rate of the Dirichlet data")
-        return rates
+        result = np.zeros(self.free.size)
+        result[self.nodes] = rates
+        return result
 
     @cached_property
-    def _of_rates(self) -> list[DirichletBC]:
-        pairs = zip(self.applied, self.expressions, strict=True) if self.moving else ()
-        rates = [(bc, self._time.rate(g)) for bc, g in pairs]
-        self._rate_followers = [x for _, rate in rates for x in followers(rate)]
-        return [_with_data(bc, rate) for bc, rate in rates]
+    def _of_rates(self) -> _Placed:
+        rates = list(map(self._time.rate, self.expressions)) if self.moving else []
+        return self._nodal(list(map(with_data, self.applied, rates)), rates)
 
-    def _with(self, conditions: list[DirichletBC], values: np.ndarray, time: float) -> np.ndarray:
-        if not conditions:
-            return values
-        write(self._scratch, values)
-        timed = self._followers if conditions is self.applied else self._rate_followers
-        for follower in timed:
-            write(follower, follower.at(time))
-        t = self._time.t
-        now = read(t)
-        try:
-            write(t, np.array([time]))
-            for bc in conditions:
-                bc.apply(self._scratch)
-        finally:
-            write(t, now)
-        return read(self._scratch)
-
-
-def _with_data(bc: DirichletBC, data: Expr) -> DirichletBC:
-    return on_the_nodes_of(bc)(bc.function_space(), data, bc.sub_domain)
+    def _evaluated(self, conditions: _Placed, time: float) -> np.ndarray:
+        values = np.zeros(len(self.nodes))
+        for data, places in conditions:
+            values[places] = data(time)
+        return values

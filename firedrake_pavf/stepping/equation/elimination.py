@@ -1,7 +1,10 @@
 """Sparing μ its equation."""
 
+from functools import partial
+
 import numpy as np
 from firedrake import TrialFunction
+from ufl import Form
 
 from ...backend.vectors import components
 from ...backend.watching import Watch, inputs
@@ -20,7 +23,9 @@ class Elimination:
     Attributes
     ----------
     canonical
-        L, if the operator is m(μ, Lv).
+        L, if the operator is m(μ, Lv), or else if the skew operator is.
+    friction
+        In the second case, the matrix that takes uₜ to the μ on which the dissipation acts.
     needs_mu
         Why it is not.
     nodal_mu
@@ -40,9 +45,15 @@ class Elimination:
         self._boundary = boundary
         self._boundary_mu = boundary_mu
         self._is_allowed = is_allowed
+        self._leaves_dissipation = False
+        self._recovery: np.ndarray | None = None
         space = hamiltonian.u.function_space()
         matrix, self.needs_mu = self._fit_operator()
         self.canonical = None if matrix is None else NodalMap(matrix, space)
+        self.friction = None
+        if self.canonical and self._leaves_dissipation:
+            assert self._recovery is not None
+            self.friction = NodalMap(self._recovery, space)
         matrix = (
             self._fit_energy() if is_allowed and matrix is None and not boundary_mu.data else None
         )
@@ -59,7 +70,13 @@ class Elimination:
         """Fit L to new coefficients. False means that steps need new forms."""
         if self.canonical and has_new_operator:
             matrix, _ = self._fit_operator()
-            return matrix is not None and self.canonical.update(matrix)
+            if matrix is None or self._leaves_dissipation != bool(self.friction):
+                return False
+            if self.friction and (
+                self._recovery is None or not self.friction.update(self._recovery)
+            ):
+                return False
+            return self.canonical.update(matrix)
         if not self.nodal_mu:
             return True
         if not self._energy_inputs.changed(self._H.u.comm):
@@ -95,19 +112,28 @@ class Elimination:
         u = self._H.u
         forms = self._forms
         parts = components(u.function_space())
-        both = total([forms.operator, forms.mass])
         if forms.prepared.multipliers:
             return None, "the skew operator has multipliers"
         if self._boundary_mu.data:
             return None, "μ has boundary conditions of its own"
         if self._boundary_mu.active:
             return None, "μ is not zero on a Dirichlet boundary"
-        if depends_on(both, u) or depends_on(both, forms.time.clock):
-            return None, "the skew operator, the dissipation or the mass form contains u or t"
+        if _varies(forms, forms.skew):
+            return None, "the skew operator or the mass form contains u or t"
         matrix = None
-        if self._is_allowed and (len(parts) > 1 or not forms.dissipation.empty()):
-            free = self._boundary.free
-            matrix = fit_nodal_map(forms.operator, forms.mass, u, free, forms.parameters)
+        fit = partial(
+            fit_nodal_map,
+            mass=forms.mass,
+            u=u,
+            free=self._boundary.free,
+            parameters=forms.parameters,
+        )
+        has_dissipation = not forms.dissipation.empty()
+        if self._is_allowed and (len(parts) > 1 or has_dissipation):
+            matrix = None if _varies(forms, forms.dissipation) else fit(forms.operator)
+        self._leaves_dissipation = matrix is None and has_dissipation and not forms.skew.empty()
+        if self._is_allowed and self._leaves_dissipation and len(parts) > 1:
+            matrix = fit(forms.skew)
         if matrix is None:
             return None, "the skew operator is not a constant matrix on like components"
         if forms.source.empty() and forms.dissipation.empty():
@@ -117,7 +143,15 @@ class Elimination:
             {i for i, part in enumerate(parts) if found.intersection(part.values)}
             for found in map(entries_of_arguments, (forms.source, forms.dissipation))
         )
-        self._recovery = fit_recovery(matrix, driven | damped, driven)
+        self._recovery = fit_recovery(
+            matrix, driven | damped, driven | damped if self._leaves_dissipation else driven
+        )
         if self._recovery is None or self._boundary.moving:
             return None, "the energy budget needs μ"
         return matrix, ""
+
+
+def _varies(forms: Forms, operator: Form) -> bool:
+    """Whether an operator or the mass form contains u or t."""
+    both = total([operator, forms.mass])
+    return depends_on(both, forms.u) or depends_on(both, forms.time.clock)

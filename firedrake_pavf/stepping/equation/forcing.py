@@ -19,9 +19,10 @@ from ...symbolic.signals import is_uniform, signals
 from ..state.horizon import BLUR, time_roundoff
 from .caching import cached_by
 from .moving_loads import MovingLoad
+from .numbers import is_number
 from .semi_discrete import SemiDiscreteSystem
 from .signals import FINITE as FINITE
-from .signals import HALVINGS, SAMPLES, Signals, is_number, timed_expressions
+from .signals import HALVINGS, SAMPLES, Signals, timed_expressions
 
 _MISFIT = 0.05  # of a signal's range in a step: far above that of any step that meets a tolerance
 _LEAD = 4  # widths of a feature: if it lies further ahead, one step leads up to it

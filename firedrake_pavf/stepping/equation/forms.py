@@ -19,6 +19,7 @@ from ...symbolic.forms import (
     substitute,
     total,
 )
+from .source import Source
 from .time_variables import TimeVariables
 
 
@@ -50,6 +51,7 @@ class Forms:
         self.dissipation = time.on_clock(prepared.dissipation)
         self.source = time.on_clock(prepared.source)
         self.definitions = time.on_clock(prepared.definitions)
+        self.parts_of_source = Source(self.source, u, time, self.parameters)
         self.forcing = total([self.source, self.definitions])
         self.stepped_mass = time.on_clock(prepared.mass)
         self.operator = total([self.skew, scaled(-1, self.dissipation)])
@@ -70,6 +72,7 @@ class Forms:
             "mass": self.stepped_mass,
             "operator": total([self.drive, self.constraint]),
             "reaction": self.reaction,
+            "dissipation": self.dissipation,
         }
         return {name: substitute(form, {self.u: state}) for name, form in forms.items()}
 

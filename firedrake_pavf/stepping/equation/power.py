@@ -6,6 +6,7 @@ import numpy as np
 from firedrake import Function
 from ufl import Form
 
+from ...backend.vectors import added
 from ...solvers.problems.formulation import applied
 from ...symbolic.forms import depends_on, scaled, substitute, total
 from .evaluator import Evaluator
@@ -30,7 +31,8 @@ class PowerMeter:
     def __init__(self, system: SemiDiscreteSystem) -> None:
         forms = system.forms
         self._system = system
-        self._timed = depends_on(forms.source, system.time.clock)
+        in_u = forms.parts_of_source.in_u
+        self._timed = depends_on(in_u, system.time.clock)
         state, mu = fields = [Function(system.space) for _ in range(2)]
 
         def power(*terms: tuple[Form, Function, Function]) -> Evaluator[float]:
@@ -50,7 +52,7 @@ class PowerMeter:
                 (scaled(-1, forms.stepped_mass), inside, rate_outside),
             )
         self._loss = power((forms.dissipation, mu, mu))
-        self._gain = power((forms.source, inside, inside))
+        self._gain = power((in_u, inside, inside))
 
     def __call__(
         self,
@@ -58,9 +60,13 @@ class PowerMeter:
         mu: np.ndarray,
         rate: np.ndarray,
         time: float,
+        load: np.ndarray | None,
         offsets: Sequence[float] = (0,),
     ) -> np.ndarray:
-        """The loss and the gain. That of the source is its mean over the `offsets` from `time`."""
+        """The loss and the gain.
+
+        The source is the `load`, and the mean of its other terms over the `offsets` from `time`.
+        """
         system = self._system
         if system.multipliers:  # A step has them among the rates.
             mu = np.where(system.multipliers.dofs, rate, mu)
@@ -72,6 +78,9 @@ class PowerMeter:
             pairs = (mu, system.boundary_mu.free), (rate, system.boundary.free)
             parts = (x * mask for x, free in pairs for mask in (free, ~free))
             gain = self._on_boundary(state, mu, *parts)
+        if load is not None:
+            inside = mu * system.boundary_mu.free if self._on_boundary else mu
+            gain += added(system.comm, load.dot(inside))
         offsets = offsets if self._timed else (0,)
         for offset in offsets:
             system.time.set_clock(time + offset)

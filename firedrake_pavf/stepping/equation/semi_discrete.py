@@ -30,6 +30,8 @@ from .properties import Properties
 from .time_variables import TimeVariables
 from .work import Work
 
+_FIND_MU_FIRST = Implicitness.EXPLICIT, Implicitness.LINEARISED
+
 
 class SemiDiscreteSystem:
     """The forms, spaces and boundary data that all parts of a stepper share. It owns no solver.
@@ -115,6 +117,7 @@ class SemiDiscreteSystem:
         if not self.boundary.try_to_refresh():
             return False
         self.forms.prepared.interpolants.refresh()
+        self.forms.parts_of_source.refresh()
         if not (self.boundary_mu.try_to_refresh() and self._gauging.try_to_refresh()):
             return False
         if not self.properties.watch.changed(self.comm):
@@ -163,13 +166,16 @@ class SemiDiscreteSystem:
         self, rule: StepRule, stages: int, apart: bool = False, diagonal: bool = False
     ) -> Task:
         """What a step of this rule has to solve. See `Task` for the other arguments."""
+        needs_mu = self.elimination.needs_mu
+        if self.elimination.friction and rule.implicitness in _FIND_MU_FIRST:
+            needs_mu = "the dissipation is no constant matrix on like components"
         exact = "the constraints contain u, and only exact solves keep them"
         return Task(
             self.space,
             self.conditions,
             linear=rule.implicitness is not Implicitness.NONLINEAR,
             stages=stages,
-            needs_mu=self.elimination.needs_mu,
+            needs_mu=needs_mu,
             nodal_mu=bool(self.elimination.nodal_mu) and rule.weighs_levels,
             diagonal=diagonal,
             apart=apart,

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, SpatialCoordinate
+from firedrake import Function, SpatialCoordinate
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from ufl.classes import Expr, Indexed, ScalarValue, Zero
@@ -14,18 +14,12 @@ from ...backend.vectors import main_mesh, read, summed
 from ...symbolic.forms import depends_on, followers, integrands
 from ...symbolic.interval_extension import Bounds, IntervalExtension
 from ..state.horizon import Horizon
+from .numbers import is_number
 from .semi_discrete import SemiDiscreteSystem
 
 SAMPLES = 16  # of a signal: in an interval of time, and in space if it varies there
 FINITE = 1e200  # bounds are clipped here, so that their sums do not overflow
 HALVINGS = sys.float_info.mant_dig  # exhaust the digits of a time
-
-
-def is_number(terminal: Expr) -> bool:
-    """Whether a terminal has the same value everywhere."""
-    if isinstance(terminal, Function):
-        return bool(terminal.ufl_element().family() == "Real")
-    return isinstance(terminal, Constant)
 
 
 class Signals:

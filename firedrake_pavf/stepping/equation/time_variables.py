@@ -70,6 +70,15 @@ class TimeVariables:
     def set_clock(self, time: float) -> None:
         self._time[0] = time
 
+    @contextmanager
+    def clock_kept(self) -> Iterator[None]:
+        """Set the clock back afterwards."""
+        now = self._time[0]
+        try:
+            yield
+        finally:
+            self._time[0] = now
+
     def set_step_size(self, dt: float) -> None:
         if dt != self.step_size:
             self.step_size = dt

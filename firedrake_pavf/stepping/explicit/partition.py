@@ -65,6 +65,8 @@ class Partition:
         everything = np.arange(system.stepped.size)
         dofs = {int(i): everything[parts[i].dofs] for i in np.flatnonzero(chosen)}
         indices = np.sort(np.concatenate(list(dofs.values())))
+        self._indices = indices
+        self._among: tuple[np.ndarray, np.ndarray, np.ndarray] = (np.empty(0),) * 3
         self.dofs = compact(indices)
         self.free = system.boundary.free[indices]
         self._fixed = np.flatnonzero(~self.free)
@@ -92,6 +94,13 @@ class Partition:
         level = np.zeros(self._system.stepped.size)
         level[self.dofs] = values
         return level
+
+    def among(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of some `nodes` of a level are in this partition, and where they are in it."""
+        if nodes is not self._among[0]:
+            ours = np.flatnonzero(np.isin(nodes, self._indices))
+            self._among = nodes, ours, np.searchsorted(self._indices, nodes[ours])
+        return self._among[1:]
 
     def mass(self, values: np.ndarray) -> np.ndarray:
         return self.solve.product(self.whole(values)[None])[0, self.dofs]

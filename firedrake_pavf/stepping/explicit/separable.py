@@ -103,7 +103,10 @@ class SeparableSystem:
         if not boundary.moving:
             return values
         partition = self.both[side]
-        return _dragged(partition, values, boundary.imposed(partition.whole(values), time))
+        ours, places = partition.among(boundary.nodes)
+        moved = values.copy()
+        moved[places] = boundary.at(time)[ours]
+        return _dragging(partition, values, moved)
 
     def exchange(
         self,
@@ -138,7 +141,10 @@ class SeparableSystem:
 
 def _dragged(partition: Partition, values: np.ndarray, data: np.ndarray) -> np.ndarray:
     """`values` with the Dirichlet nodes of the level `data`, which drag the others along."""
-    moved = np.where(partition.free, values, data[partition.dofs])
+    return _dragging(partition, values, np.where(partition.free, values, data[partition.dofs]))
+
+
+def _dragging(partition: Partition, values: np.ndarray, moved: np.ndarray) -> np.ndarray:
     if partition.solve.is_diagonal:
         return moved
     return moved - partition.solve(partition.mass(moved - values))

@@ -42,6 +42,7 @@ class Invariant:
         self._terms = terms or system.forms.H
         self.fields = [Function(system.space) for _ in range(k)]
         self.form = form(*self.fields)
+        self._last: tuple[np.ndarray | None, object, float] = None, None, 0.0
         self._value = Evaluator[float](system.forms, self.form, self.fields)
 
     def __call__(self, levels: Levels) -> float:
@@ -49,8 +50,14 @@ class Invariant:
 
     def at(self, levels: Levels, time: float) -> float:
         """The value for levels from `time` on. If H contains t, it is taken at their mean time."""
-        self._system.time.set_clock(time + (len(levels) - 1) / 2 * self._system.time.step_size)
-        return self(levels)
+        system = self._system
+        system.time.set_clock(time + (len(levels) - 1) / 2 * system.time.step_size)
+        if len(levels) > 1:
+            return self(levels)
+        # A start and a record each ask several times.
+        if levels[0] is not self._last[0] or (time, system.version) != self._last[1]:
+            self._last = levels[0], (time, system.version), self(levels)
+        return self._last[2]
 
     def noted(self, levels: Levels) -> np.ndarray:
         """The value as an array, which the trace knows."""

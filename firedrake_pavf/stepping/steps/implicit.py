@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -143,12 +144,12 @@ class ImplicitStep(Step):
         states = np.concatenate(forms.states([level[None] for level in levels], increments))
         if self.solver.rule.implicitness is Implicitness.LINEARISED:
             states += increments / 2
-        nodes, weights = forms.tableau.quadrature
         values = forms.tableau.values
-        times = forms.clock_start(time, dt) + nodes * k * dt
+        loads = repeat(None) if self.solver.loads is None else self.solver.loads
         meter = partial(self._meter, offsets=[(j - (k - 1) / 2) * dt for j in range(k)])
-        powers = list(map(meter, states, values @ mu, values @ rates, times))
-        return dt * (weights @ powers + [0, work])
+        at_nodes = (mu, rates) if len(values) == 1 else (values @ mu, values @ rates)
+        powers = list(map(meter, states, *at_nodes, forms.node_times(time), loads))
+        return dt * (forms.tableau.quadrature[1] @ powers + [0, work])
 
     def gradient_along(self, increment: np.ndarray) -> np.ndarray:
         if (mu := self.stages()[1]) is not None:

@@ -45,7 +45,9 @@ def formulated(system: SemiDiscreteSystem, plan: Plan, equations: StepEquations)
     if plan.keeps_mu:
         return formulation.with_mu(equations, plan.layout)
     if canonical := system.elimination.canonical:
-        return formulation.without_mu(equations, plan.layout, canonical)
+        return formulation.without_mu(
+            equations, plan.layout, canonical, system.elimination.friction
+        )
     assert system.elimination.nodal_mu
     return formulation.with_nodal_mu(equations, plan.layout, system.elimination.nodal_mu)
 
@@ -56,9 +58,14 @@ class StageForms:
     The quadratic part of H is differentiated at δⱼ₀ `base` + Σₖ Xⱼₖ Zₖ for stage j, where `base`
     is the rule's weighted sum of the `levels`. `mu` holds a μ that is known before the solve.
     `gamma` is the γ in the matrix M − γ dt A that the solver factorises.
+
+    If the problem has `loads`, the caller writes the source's terms that are free of u there.
+    Otherwise they are in the forms, as Firedrake's solver and derivatives need them.
     """
 
-    def __init__(self, system: SemiDiscreteSystem, rule: StepRule, plan: Plan) -> None:
+    def __init__(
+        self, system: SemiDiscreteSystem, rule: StepRule, plan: Plan, with_loads: bool = False
+    ) -> None:
         self._system = system
         self._rule = rule
         self._plan = plan
@@ -73,10 +80,18 @@ class StageForms:
         self.X = rule.tableau.X if rule.stages else np.array([[self._implicit]])
         self.gamma = rule.levels * self._implicit
         self.remainder = self.remainder_of(rule)
+        source = system.forms.parts_of_source
+        with_loads &= not (source.load.empty() or plan.layout.exchanged)
+        # One-level schemes read the source where they differentiate the quadratic part of H.
+        is_fed_back = rule.implicitness is Implicitness.NONLINEAR and rule.weights == (1,)
+        self._feedback = source.linear if is_fed_back else Form([])
+        in_u = source.rest if is_fed_back else source.in_u
+        self._source = in_u if with_loads else total([source.load, in_u])
         problem = self._several_stages() if rule.stages else self._one_stage()
         is_lifted = system.boundary.moving or (system.boundary_mu.active and plan.keeps_mu)
         lift = np.zeros((len(self.X), plan.layout.size)) if is_lifted else None
-        self.problem = replace(problem, base=self.base, lift=lift, clock=self._clock)
+        loads = np.zeros((len(self.X), plan.layout.size)) if with_loads else None
+        self.problem = replace(problem, base=self.base, lift=lift, loads=loads, clock=self._clock)
 
     def load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray:
         """Take the levels, the oldest of which is at `time`, and return the values of `base`."""
@@ -95,6 +110,21 @@ class StageForms:
         if not self.tableau.damping:
             return time
         return time - math.copysign(time_roundoff(time, time + dt), dt)
+
+    def node_times(self, time: float) -> np.ndarray:
+        """The times of the tableau's nodes, in a step whose oldest level is at `time`."""
+        dt = self._system.time.step_size
+        return self.clock_start(time, dt) + self.tableau.quadrature[0] * (self._rule.levels * dt)
+
+    def loads(self, time: float) -> np.ndarray:
+        """The source's load at each node, or with k levels its mean as in `_over_midpoints`."""
+        k = self._rule.levels
+        source = self._system.forms.parts_of_source
+        times = self.node_times(time)
+        if k == 1:
+            return source(times)
+        offsets = (np.arange(k) - (k - 1) / 2) * self._system.time.step_size
+        return np.asarray(source(times + offsets).mean(axis=0, keepdims=True))
 
     @cached_property
     def mu_from_data(self) -> tuple[np.ndarray, np.ndarray]:
@@ -190,7 +220,9 @@ class StageForms:
         increment = Function(system.space)
         # Several levels give the state at which the forms are read, with its defined fields.
         held = system.defined if rule.levels > 1 else Fields((), system.space)
-        forcing = self._over_midpoints(forms.source if held else forms.forcing)
+        forcing = self._over_midpoints(
+            self._source if held else total([self._source, forms.definitions])
+        )
         if rule.implicitness is Implicitness.LINEARISED:
             change = differentiate(
                 total([applied(forms.operator, self.mu), forcing]), system.u, increment
@@ -204,6 +236,7 @@ class StageForms:
             steps=rule.levels,
             **{name: self._at_the_node(form) for name, form in forms.at(state).items()},
             forcing=substitute(forcing, {system.u: state}),
+            feedback=self._feedback,
             hessian=self._hessian,
             gradient=substitute(self.remainder.form, {self.remainder.inputs[0]: increment}),
             implicit=Constant(self._implicit) if self._implicit else 0,
@@ -224,17 +257,16 @@ class StageForms:
         state = Function(system.space)
         increment = Function(system.space)
         nothing = Form([])
-        forcing = substitute(system.forms.forcing, {u: state})
-        equations = system.equations(
-            state, increment, forcing=forcing, gradient=nothing, implicit=0
-        )
+        forcing = total([self._source, system.forms.definitions])
+        parts = {"forcing": substitute(forcing, {u: state}), "feedback": self._feedback}
+        equations = system.equations(state, increment, **parts, gradient=nothing, implicit=0)
 
         def problem_with(changed: StepEquations) -> SplitProblem:
             return formulated(system, self._plan, changed)
 
         structure = problem_with(equations)
         whole = structure.unknown
-        others = dict.fromkeys(("mass", "operator", "reaction", "forcing", "hessian"), nothing)
+        others = dict.fromkeys((*system.forms.at(u), *parts, "hessian"), nothing)
         terms = [
             term.with_form(problem_with(replace(equations, gradient=term.form, **others)).varying)
             for term in self._of_the_rest
@@ -253,7 +285,7 @@ class StageForms:
         single_stage = replace(
             equations,
             **system.forms.at(shifted[u]),
-            forcing=substitute(system.forms.forcing, shifted),
+            forcing=substitute(forcing, shifted),
             gradient=substitute(rest, shifted),
             implicit=gamma,
         )

@@ -40,7 +40,8 @@ class StageSolver:
         self._system = system
         self.rule = rule
         self.lent = lent
-        self.forms = forms = StageForms(system, rule, plan)
+        self.forms = forms = StageForms(system, rule, plan, with_loads=not plan.by_firedrake)
+        self.loads: np.ndarray | None = None  # at the nodes of the last step
         self.main = checked_solver(forms.problem, plan, lent)
         self.kept_preconditioner = self.main.kept_preconditioner
         finer = rule.finer()
@@ -83,7 +84,11 @@ class StageSolver:
         if boundary.moving:
             fractions, weights = self.rule.tableau.by_parts
             times = time + fractions * len(levels) * system.time.step_size
-            lift = weights @ (np.array([boundary.imposed(levels[0], t) for t in times]) - levels[0])
+            lift = np.zeros_like(lift)
+            changes = np.array(list(map(boundary.at, times))) - levels[0][boundary.nodes]
+            lift[:, boundary.nodes] = weights @ changes
+        if not system.forms.parts_of_source.load.empty():
+            self._write_loads(time)
         base = self.forms.load(levels, time)
         if self._expands:
             self._find_old_mu(levels[0], follows)
@@ -112,6 +117,14 @@ class StageSolver:
             means[0] += base
             mu = np.array(list(map(self._nodal.nodal, means)))
         return increments, mu
+
+    def _write_loads(self, time: float) -> None:
+        problem = self.forms.problem
+        self.loads = self.forms.loads(time)
+        if problem.loads is not None:
+            span = self.rule.levels * self._system.time.step_size
+            moments = np.dot(-span * self.forms.tableau.moments, self.loads)
+            problem.loads[:, problem.layout.places[0]] = moments
 
     def _bounds(self, allowed: list[float] | None) -> tuple[np.ndarray, np.ndarray | float]:
         return self.main.sizes.noise_scales, np.array(allowed or 0.0)
