@@ -1,18 +1,20 @@
 """Repeated assembly of one form, with as little Python as possible around the kernels."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from firedrake import Constant, Function
 from firedrake.petsc import PETSc
+from scipy.sparse import csr_matrix
 from ufl import Form
 
 from ..symbolic.forms import followers
-from .internals import dats, direct_kernels, form_assembler, release_with
+from .internals import dats, destroy, direct_kernels, form_assembler, release_with
 from .kernels.loops import BoundLoop
-from .real_blocks import Merged, with_plain_numbers
+from .real_blocks import merged, with_plain_numbers
 from .shutdown import keep_world_alive
 from .vectors import added, field_slices, has_real, read, writer_of
 
@@ -176,24 +178,49 @@ class MatrixAssembler(_Assembler):
             # With only one block, `pattern` need not be compiled to learn which entries it has.
             measures = {integral.integral_type() for integral in pattern.integrals()}
             options["allocation_integral_types"] = tuple(sorted(measures))
-        self._tensor = form_assembler(pattern, **options).allocate()
-        release_with(self, self._tensor)
-        self._merged = Merged(self._tensor.petscmat, *spaces) if nested else None
-        self.matrix = self._merged.matrix if self._merged else self._tensor.petscmat
+        self._allocate = form_assembler(pattern, **options).allocate
+        self._nested = spaces if nested else None
+        if self._nested:
+            with self._nest() as nest:
+                rows = merged(nest.petscmat, *spaces)
+            sizes = [(field_slices(space)[-1].stop, None) for space in spaces]
+            self.matrix = PETSc.Mat().createAIJ(sizes, csr=_entries(rows), comm=spaces[0].comm)
+        else:
+            self._tensor = self._allocate()
+            release_with(self, self._tensor)
+            self.matrix = self._tensor.petscmat
 
     def __call__(self) -> PETSc.Mat:
         self.follow()
         with ASSEMBLY:
-            self._tensor.petscmat.zeroEntries()
+            self.matrix.zeroEntries()
             if not self._is_empty:
                 self._fill()
-            if self._merged:
-                self._merged()
             return self.matrix
 
     def _fill(self) -> None:
-        if self._kernels is None:
+        if self._nested:
+            with self._nest() as nest:
+                self._assembler.assemble(tensor=nest)
+                rows = merged(nest.petscmat, *self._nested)
+            self.matrix.setValuesCSR(*_entries(rows))
+            self.matrix.assemble()
+        elif self._kernels is None:
             self._assembler.assemble(tensor=self._tensor)
         else:
             self._run_kernels()
-            self._tensor.petscmat.assemble()
+            self.matrix.assemble()
+
+    @contextmanager
+    def _nest(self) -> Iterator["Tensor"]:
+        """Firedrake's matrix, which would double the memory if it were kept."""
+        nest = self._allocate()
+        try:
+            yield nest
+        finally:
+            destroy(nest)
+
+
+def _entries(rows: csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts, columns = (x.astype(PETSc.IntType, copy=False) for x in (rows.indptr, rows.indices))
+    return starts, columns, rows.data

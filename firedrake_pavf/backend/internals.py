@@ -80,6 +80,13 @@ def release_with(owner: object, matrix: Matrix) -> None:
     weakref.finalize(owner, release).atexit = False
 
 
+@needed_for("a field in the Real space")
+def destroy(matrix: Matrix) -> None:
+    """Free the entries of a matrix now. All ranks call this together."""
+    for block in (*matrix.M, matrix.M):
+        block.handle.destroy()
+
+
 def direct_kernels(assembler: "FormAssembler", tensor: "Tensor") -> Calls | None:
     """Calls of our own C that assemble into `tensor`. None if Firedrake must assemble it.
 

@@ -1,18 +1,15 @@
 """One sparse matrix from the nested one that Firedrake makes where a field is in the Real space."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from firedrake import Argument, as_vector
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from scipy.sparse import csr_matrix, hstack, vstack
 from ufl import Form
 
 from ..symbolic.forms import substitute
 from .internals import dense_row
 from .vectors import field_slices, is_mixed, is_real
-
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
 
 
 def with_plain_numbers(form: Form) -> Form:
@@ -26,56 +23,46 @@ def with_plain_numbers(form: Form) -> Form:
     return substitute(form, plain)
 
 
-class Merged:
-    """A nested matrix as one `matrix`, with a dense row and column for each Real field.
-
-    Each call copies the present values.
-    """
-
-    def __init__(self, nest: PETSc.Mat, rows: WithGeometry, columns: WithGeometry) -> None:
-        self._nest = nest
-        self._spaces = (rows, columns)
-        self._numbers = [_global_numbers(space) for space in self._spaces]
-        sizes = [(field_slices(space)[-1].stop, None) for space in self._spaces]
-        self.matrix = PETSc.Mat().create(comm=nest.comm)
-        self.matrix.setSizes(sizes)
-        self.matrix.setType("aij")
-        i, j, _ = self._entries()
-        self.matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))
-        self()
-
-    def __call__(self) -> None:
-        self.matrix.setValuesCOO(self._entries()[2], PETSc.InsertMode.INSERT_VALUES)
-
-    def _entries(self) -> Entries:
-        i, j, values = map(np.concatenate, zip(*self._blocks(), strict=True))
-        return i, j, values
-
-    def _blocks(self) -> Iterator[Entries]:
-        for i, (test, (own_rows, all_rows)) in enumerate(
-            zip(self._spaces[0], self._numbers[0], strict=True)
-        ):
-            for j, (trial, (own_columns, all_columns)) in enumerate(
-                zip(self._spaces[1], self._numbers[1], strict=True)
-            ):
-                is_nest = self._nest.getType() == "nest"
-                part = self._nest.getNestSubMatrix(i, j) if is_nest else self._nest
-                if is_real(trial):
-                    ones, values = part.createVecs()
-                    ones.set(1)
-                    part.mult(ones, values)
-                    yield own_rows, all_columns.repeat(len(own_rows)), values.array.copy()
-                elif is_real(test):
-                    yield all_rows.repeat(len(own_columns)), own_columns, dense_row(part)
-                else:
-                    starts, columns, values = part.getValuesCSR()
-                    yield own_rows.repeat(np.diff(starts)), all_columns[columns], values
+def merged(nest: PETSc.Mat, rows: WithGeometry, columns: WithGeometry) -> csr_matrix:
+    """This rank's rows of a nested matrix, with a dense row and column for each Real field."""
+    comm = rows.comm
+    is_nest = nest.getType() == "nest"
+    numbers = _global_numbers(columns)
+    lines = []
+    for i, (test, own) in enumerate(zip(rows, field_slices(rows), strict=True)):
+        count = own.stop - own.start
+        blocks = []
+        for j, trial in enumerate(columns):
+            part = nest.getNestSubMatrix(i, j) if is_nest else nest
+            width = len(numbers[j])
+            if is_real(trial):
+                ones, values = part.createVecs()
+                ones.set(1)
+                part.mult(ones, values)
+                blocks.append(_dense(values.array[:count], count, width))
+            elif is_real(test):
+                row = np.concatenate(comm.gather(dense_row(part)) or [np.empty(0)])
+                blocks.append(_dense(row, count, width))
+            else:
+                blocks.append(csr_matrix(part.getValuesCSR()[::-1], shape=(count, width)))
+        lines.append(hstack(blocks, format="csr"))
+    matrix = vstack(lines, format="csr")
+    matrix.indices[:] = np.concatenate(numbers)[matrix.indices]
+    matrix.has_sorted_indices = False
+    matrix.sort_indices()
+    return matrix
 
 
-def _global_numbers(space: WithGeometry) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each field, the places in the whole vector of this rank's entries and of all."""
+def _dense(values: np.ndarray, count: int, width: int) -> csr_matrix:
+    """A block that keeps its zeros, so that all matrices of one form have the same pattern."""
+    entries = values, np.tile(np.arange(width), count), width * np.arange(count + 1)
+    return csr_matrix(entries, shape=(count, width))
+
+
+def _global_numbers(space: WithGeometry) -> list[np.ndarray]:
+    """For each field, the places in the whole vector of its entries on all ranks."""
     comm = space.comm
     slices = field_slices(space)
     first = comm.exscan(slices[-1].stop) or 0
-    own = [first + np.arange(part.start, part.stop) for part in slices]
-    return [(x, np.concatenate(comm.allgather(x))) for x in own]
+    own = (first + np.arange(part.start, part.stop) for part in slices)
+    return [np.concatenate(comm.allgather(x)) for x in own]
