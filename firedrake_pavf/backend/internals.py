@@ -353,6 +353,16 @@ def labelled_entities(mesh: MeshGeometry, integral_type: str, label: int) -> np.
 
 
 @needed_for("fields on submeshes")
+def lies_on(other: MeshGeometry, mesh: MeshGeometry, integral_type: str, label: int | str) -> bool:
+    """Whether `other` has each cell or facet of `mesh` over which this rank integrates."""
+    entities = mesh.measure_set(integral_type, label)
+    counterparts, _ = other.topology.trans_mesh_entity_map(
+        mesh.topology, integral_type, label, None
+    )
+    return bool((counterparts.values_with_halo[entities.indices[: entities.size]] >= 0).all())
+
+
+@needed_for("fields on submeshes")
 def ancestors(mesh: MeshGeometry) -> list[MeshGeometry]:
     """A mesh, the one that it is a `Submesh` of, and so on."""
     parent = mesh.submesh_parent

@@ -13,7 +13,7 @@ from firedrake.mesh import MeshGeometry
 from ufl import Form, Integral
 from ufl.classes import Expr
 
-from ..backend.internals import labelled_entities
+from ..backend.internals import labelled_entities, lies_on
 from ..backend.vectors import as_function, on_any_rank, read
 from ..symbolic.forms import labels
 
@@ -43,7 +43,10 @@ class Subdomains:
                 )
             for label in sorted({label for i in integrals for label in labels(i)}):
                 self._admit(kind, label, is_mixed)
-        return [Form([new for i in f.integrals() for new in self._rewritten(i)]) for f in forms]
+        forms = [Form([new for i in f.integrals() for new in self._rewritten(i)]) for f in forms]
+        for integral in (integral for form in forms for integral in form.integrals()):
+            _check_intersection(integral)
+        return forms
 
     def _admit(self, kind: Kind, label: int, is_mixed: bool) -> None:
         kept = self._kept.setdefault(kind, [])
@@ -82,6 +85,19 @@ class Subdomains:
             else integral.reconstruct(subdomain_id=label)
             for label in labels(integral)
         ]
+
+
+def _check_intersection(integral: Integral) -> None:
+    """Firedrake does not keep to the intersection, and beyond it would read outside its arrays."""
+    mesh, name = _kind(integral)
+    for other in integral.extra_domain_integral_type_map():
+        for label in labels(integral) or ["everywhere"]:
+            if on_any_rank(mesh.comm, not lies_on(other, mesh, name, label)):
+                raise ValueError(
+                    f"An integral of type {name} over the mesh {mesh.name!r} reaches beyond the "
+                    f"mesh {other.name!r} in its intersect_measures. Integrate over the smaller "
+                    "mesh instead. Or label the common part, and every integral of that type."
+                )
 
 
 def _kind(integral: Integral) -> Kind:

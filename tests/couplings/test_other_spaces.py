@@ -56,16 +56,32 @@ def test_two_conductors_in_contact():
     assert max(errornorm(exp(-0.1) * before, after) for before, after in pairs) < 1e-5
 
 
-def test_a_label_that_intersects_beside_an_integral_that_does_not():
-    mesh = UnitSquareMesh(2, 2)
+def energy_with_a_surface(H):
+    """For fields that are 1 in a square and on its top, whose left half has the label 7."""
+    square = UnitSquareMesh(4, 4)
+    x, y = SpatialCoordinate(square)
+    half = Function(FunctionSpace(square, "HDiv Trace", 0))
+    half.interpolate(conditional(And(x < 0.5, y > 0.99), 1, 0))
+    mesh = RelabeledMesh(square, [half], [7])
     top = Submesh(mesh, 1, 4)
     z = Function(W := FunctionSpace(mesh, "CG", 1) * FunctionSpace(top, "CG", 1)).assign(1)
-    both = Measure("ds", mesh, intersect_measures=(Measure("dx", top),))
-    H = z[0] ** 2 * ds(mesh) + 10 * z[0] * z[1] * both(4) + 100 * z[1] ** 2 * dx(top)
+    from_below = Measure("ds", mesh, intersect_measures=(Measure("dx", top),))
     r = TrialFunction(W)[1] * TestFunction(W)[1] * dx(top)
-    assert Case(HamiltonianSystem(H, z, dissipation=r)).stepper(AVF(), 1).energy() == pytest.approx(
-        114
-    )
+    H = H(z, ds(mesh), from_below) + z[0] ** 2 * dx(mesh) + 100 * z[1] ** 2 * dx(top)
+    return Case(HamiltonianSystem(H, z, dissipation=r)).stepper(AVF(), 1).energy()
+
+
+@pytest.mark.parallel([1, 2])
+def test_an_integral_may_not_leave_the_mesh_that_it_intersects():
+    inside = energy_with_a_surface(lambda z, ds, both: z[0] ** 2 * ds(1) + z[0] * z[1] * both(7))
+    assert inside == pytest.approx(102.5)
+    for H in (
+        lambda z, ds, both: z[0] * z[1] * both,
+        lambda z, ds, both: z[0] * z[1] * both(1),
+        lambda z, ds, both: z[0] ** 2 * ds + z[0] * z[1] * both(4),
+    ):
+        with pytest.raises(ValueError, match="reaches beyond the mesh"):
+            energy_with_a_surface(H)
 
 
 RESUME = """

@@ -82,11 +82,14 @@ class Sizes:
         with np.errstate(divide="ignore", invalid="ignore"):
             sizes = np.nan_to_num(load / diagonal, posinf=0)
             # Components with no load of their own are driven by others, until each equation has
-            # terms. One without any would keep units that may be far from its neighbours'.
+            # terms. One without any would keep units that may be far from its neighbours'. A load
+            # that is only round-off counts as none.
             for _ in self.parts:
                 driven = np.nan_to_num(blocks @ sizes / diagonal, posinf=0)
-                sizes = np.where(sizes > 0, sizes, driven)
-                if (blocks @ sizes).all():
+                sizes = np.where(sizes > roundoff.ASSEMBLY * driven, sizes, driven)
+                terms = blocks @ sizes
+                is_noise = (sizes > 0) & (sizes * diagonal < roundoff.ASSEMBLY * terms)
+                if terms.all() and not is_noise.any():
                     break
             # A multiplier is as large as it takes to cancel the changes that it acts on.
             pushes = (blocks / diagonal[:, None])[~multipliers][:, multipliers]
