@@ -1,6 +1,6 @@
 """Ready-made `solver_parameters`. They are plain dictionaries: extend one with ``|``."""
 
-__all__ = ["FRESH_LU", "ITERATIVE", "KEPT_LU", "TWO_LEVEL"]
+__all__ = ["FLOW", "FRESH_LU", "ITERATIVE", "KEPT_LU", "TWO_LEVEL"]
 
 #: Factorise at every step, with MUMPS. The most robust choice, and the slowest.
 FRESH_LU: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -38,4 +38,33 @@ TWO_LEVEL: dict[str, object] = {
     "pmg_mg_coarse_ksp_type": "preonly",
     "pmg_mg_coarse_pc_type": "lu",
     "pmg_mg_coarse_pc_factor_mat_solver_type": "mumps",
+}
+
+# BoomerAMG's defaults are for two dimensions, and in three make coarse matrices far too dense.
+_COARSENING = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_strong_threshold": 0.5,
+}
+_MULTIGRID = {"ksp_type": "preonly", "pc_type": "hypre", **_COARSENING}
+_SCHUR = {
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_precondition": "selfp",
+    "fieldsplit_0": _MULTIGRID,
+}
+
+#: For large incompressible flows, whose fields are a velocity and a pressure: algebraic multigrid
+#: on both, with Cahouet and Chabard's Schur complement. The iterations do not grow with the mesh.
+FLOW: dict[str, object] = {
+    **_SCHUR,
+    "ksp_gmres_restart": 100,
+    "fieldsplit_1": {
+        "ksp_type": "preonly",
+        "pc_type": "python",
+        "pc_python_type": f"{__package__}.solvers.preconditioning.cahouet_chabard.CahouetChabardPC",
+        "laplacian": {"pc_type": "hypre", **_COARSENING},
+    },
+    "multipliers": {**_SCHUR, "fieldsplit_1": _MULTIGRID},
 }

@@ -147,6 +147,7 @@ class TimeStepper:
         self._run = Run(system, scheme, self.t, self.dt, planner)
         self._stepping = Stepping(self._run)
         self._history: History | None = None
+        self._writer: ParaViewWriter | None = None
         self._event: int | None = None
         self._last_event = math.nan, math.nan
         petsctools.cite("DahlbyOwren")
@@ -287,7 +288,11 @@ class TimeStepper:
             saving = [loop.Action(partial(self.save, checkpoint), every, last=True, rescue=True)]
         if output is not None:  # Last, because it changes the file.
             every = checked_count("output_every", output_every, 1)
-            write = ParaViewWriter(output, run.u, self.t, state.dt, continues=run.steps > 0)
+            write = ParaViewWriter(output, run.u, self.t)
+            if self._writer and self._writer.target == write.target:
+                write = self._writer
+            self._writer = write
+            write.begin(state.dt, continues=run.steps > 0)
             keepers.append(write)
             if sampler:
                 sampler.write = write

@@ -19,7 +19,13 @@ from .problems.layout import Layout
 # These read the forms or the mesh hierarchy, so they need Firedrake's own solver around them.
 _READ_FORMS = ("python", "fieldsplit", "mg", "patch", "fas", "bddc", "hpddm")
 # Of those, the ones that can serve for many steps once Firedrake has set them up.
-_KEPT = ("fieldsplit", "mg", "firedrake.P1PC", "firedrake.PMGPC")
+_KEPT = (
+    "fieldsplit",
+    "mg",
+    "firedrake.P1PC",
+    "firedrake.PMGPC",
+    f"{__package__}.preconditioning.cahouet_chabard.CahouetChabardPC",
+)
 _TRANSPOSING = ("bicg", "lsqr", "cgne", "cgls", "qcg", "ibcgs", "ksptransposeonly")
 _BLOCK_AWARE = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "none")
 _FULL_STEPS = ("none", "basic")  # the name from PETSc 3.26 on, and the one before

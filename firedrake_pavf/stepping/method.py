@@ -72,7 +72,9 @@ class Method:
             self.further = FurtherInvariants(manifold, planner.conserve, self.invariant)
         self._projection = Projection(manifold, self.invariant, self.further, self.step)
         loose = self.step.plan.loose and not self.projects
-        self._drift = DriftCheck(self.invariant, self.further, rule, self.step, loose, warner)
+        self._drift = DriftCheck(
+            manifold, self.invariant, self.further, rule, self.step, loose, warner
+        )
 
     @cached_property
     def one_level(self) -> tuple[StepRule, Planner]:

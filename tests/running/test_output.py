@@ -14,6 +14,7 @@ from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 from firedrake_pavf import AVF, HamiltonianSystem, TimeStepper, load_mesh, plot_field, read_mesh
 from firedrake_pavf.backend.files import native_path
+from firedrake_pavf.running.frame_list import FrameList
 from firedrake_pavf.running.paraview import ParaViewWriter
 
 
@@ -73,7 +74,8 @@ def test_a_stepper_on_a_new_mesh_goes_on_and_a_second_try_starts_afresh(tmp_path
 def test_which_frames_a_new_stepper_keeps(tmp_path, old, start, dt, new, expected):
     u, t = Function(FunctionSpace(UnitIntervalMesh(2), "CG", 1), name="u"), Constant(0)
     for first, times in (old[0], old), (start, new):
-        write = ParaViewWriter(tmp_path / "u.pvd", u, t.assign(first), dt, continues=False)
+        write = ParaViewWriter(tmp_path / "u.pvd", u, t.assign(first))
+        write.begin(dt, continues=False)
         for time in times:
             t.assign(time)
             u.assign(time)
@@ -123,8 +125,31 @@ def test_names_in_any_script(tmp_path, monkeypatch, ranks, locale):
     assert (folder / f"{STEM}.csv").read_text("utf-8").splitlines()[0].endswith('"ψ < 1 & ""θ"""')
 
 
+def test_short_runs_read_the_file_only_after_someone_else_has_written_it(tmp_path, monkeypatch):
+    V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
+    u, path, reads = Function(V, name="u").assign(1), tmp_path / "u.pvd", []
+    system = HamiltonianSystem(
+        u**2 / 2 * dx, u, dissipation=TrialFunction(V) * TestFunction(V) * dx
+    )
+    stepper = TimeStepper(system, AVF(), Constant(0), 0.25)
+    listed = FrameList._listed
+    monkeypatch.setattr(FrameList, "_listed", lambda self: reads.append(1) or listed(self))
+    for end in (0.25, 0.5, 0.75):
+        stepper.run(end, output=path)
+    assert len(reads) == 1
+    assert [time for time, *_ in frames(path)] == [0, 0.25, 0.5, 0.75]
+    path.write_text("".join(x for x in path.read_text().splitlines(True) if '"0.25"' not in x))
+    stepper.run(1, output=path)
+    assert [time for time, *_ in frames(path)] == [0, 0.5, 0.75, 1]
+    path.unlink()
+    stepper.run(1.25, output=path)
+    assert [time for time, *_ in frames(path)] == [1, 1.25]
+
+
 def written(tmp_path, u):
-    ParaViewWriter(tmp_path / "u.pvd", u, Constant(0), 1, continues=False)()
+    write = ParaViewWriter(tmp_path / "u.pvd", u, Constant(0))
+    write.begin(1, continues=False)
+    write()
     ((_, points, arrays),) = frames(tmp_path / "u.pvd")
     return points[:, 0], arrays
 

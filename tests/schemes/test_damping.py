@@ -156,6 +156,16 @@ def test_the_energy_of_a_phase_field_falls_at_any_dt(conserved, order, scales):
     assert history.energy[-1] == pytest.approx(0.0377, rel=0.05)
 
 
+def test_a_stiff_linear_source_has_only_the_round_off_of_its_terms():
+    case = rod(source=lambda u, x, t: Constant(1e8) * (cos(t) - u))
+    system = case.system
+    case.system = HamiltonianSystem(
+        system.H, case.u, dissipation=system.dissipation, source=system.source
+    )
+    assert case.stepper(AVF(order=3), 0.1).run(1).drift().max() < 1e8 * 1e-14  # with no warning
+    assert abs(case.u.dat.data_ro - cos(1)).max() < 1e-3
+
+
 @pytest.mark.parametrize("rate", [1e3, 1e6])
 def test_a_stiff_reaction_in_the_source(rate):
     """u falls at once onto the root cos t of the reaction, and follows it."""

@@ -27,7 +27,7 @@ class Source:
     Attributes
     ----------
     load
-        The terms that are free of u.
+        The terms that are free of u, in integrals that are linear in it.
     linear
         A bilinear form that is free of u and t.
     in_u
@@ -47,12 +47,12 @@ class Source:
         for integral in form.integrals():
             terms = summands(scalarise(integral.integrand()), u)
             is_linear = [degree(x) == 1 and not depends_on(x, time.clock) for x in terms]
-            if all(map(degree, terms)) and not any(is_linear):
+            # An integral that needs its kernel anyway stays whole, so stiff terms cancel in it.
+            if any(degree(x) and not fits for x, fits in zip(terms, is_linear, strict=True)):
                 rest.append(integral)
                 continue
             for term, fits in zip(terms, is_linear, strict=True):
-                kind = linear if fits else rest if degree(term) else load
-                kind.append(integral.reconstruct(integrand=term))
+                (linear if fits else load).append(integral.reconstruct(integrand=term))
         self.load = total([Form(load), simplified(Form(linear), {u: zero(u.ufl_shape)})])
         self.linear = differentiate(Form(linear), u, TrialFunction(u.function_space()))
         self.rest = Form(rest)

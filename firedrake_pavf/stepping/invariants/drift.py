@@ -1,8 +1,12 @@
 """Warning when what should be conserved is not."""
 
+import numpy as np
+
 from ... import roundoff
+from ...backend.vectors import added
 from ...errors import Warner
 from ...schemes.rule import StepRule
+from ..manifold.manifold import Manifold
 from ..state.run_state import RunState
 from ..steps.step import Step
 from .further import FurtherInvariants
@@ -20,6 +24,7 @@ class DriftCheck:
 
     def __init__(
         self,
+        manifold: Manifold,
         invariant: Invariant,
         further: FurtherInvariants | None,
         rule: StepRule,
@@ -27,6 +32,7 @@ class DriftCheck:
         is_loose: bool,
         warner: Warner,
     ) -> None:
+        self._manifold = manifold
         self._invariant = invariant
         self._further = further
         self._warner = warner
@@ -48,13 +54,24 @@ class DriftCheck:
         # Round-off may add up in one direction.
         tolerance = _DRIFT + roundoff.ARITHMETIC * state.steps
         size = abs(value) + state.budget.size
-        if self._invariant.is_alarming(drift, tolerance, size, state.levels[-1], state.scale):
+        alarms = self._invariant.is_alarming(drift, tolerance, size, state.levels[-1], state.scale)
+        if alarms and not abs(drift) <= roundoff.ARITHMETIC * self._turnover(state):
             cause = _NOT_SMOOTH if self._step.has_finest_rule else self._cause
             self._warner.once(
                 "drift",
                 f"The invariant has drifted by {drift:.2e} from {state.start.invariant:.6e} in "
                 f"{state.steps} steps. {cause}",
             )
+
+    def _turnover(self, state: RunState) -> float:
+        """An estimate of the work of the load alone, which a stiff sink all but cancels."""
+        system = self._manifold.system
+        source = system.forms.parts_of_source
+        if source.load.empty():
+            return 0
+        (load,) = source(np.array([state.time]))
+        power = added(system.comm, abs(load) @ abs(self._manifold.riesz_map.mu(state.values)))
+        return power * state.steps * abs(state.dt)
 
     def check_further(self, state: RunState) -> None:
         if not (self._further and state.start):

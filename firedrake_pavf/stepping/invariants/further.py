@@ -21,7 +21,7 @@ from .smoothing import SmoothingMetric
 
 _REACH = 0.25  # of the step: no error of a reasonable step is larger
 _CREEPING = 1e-6  # of the terms of a rate of change, once more than a small share was removed
-_DIRECTIONS = conjugate_gradients(1e-6)  # Any direction near the gradient will do.
+_DIRECTIONS = conjugate_gradients(1e-2)  # Any direction near the gradient will do.
 
 
 class FurtherInvariants:

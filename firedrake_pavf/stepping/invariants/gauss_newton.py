@@ -70,11 +70,13 @@ class GaussNewton(NamedTuple):
         noise = roundoff.ARITHMETIC / 2 * np.array([each.size for each in conditions])
         level, errors = tried(level)
         metric = next(metrics)
+        keeps_directions = False
         for iteration in range(MOST_ITERATIONS):
             if (abs(errors) <= noise).all():
                 break
-            gradients = np.array([each.gradient(level) * system.stepped for each in conditions])
-            mixing, directions = self.basis(level, gradients, errors, noise, metric)
+            if not keeps_directions:
+                gradients = np.array([each.gradient(level) * system.stepped for each in conditions])
+                mixing, directions = self.basis(level, gradients, errors, noise, metric)
             now = mixing @ errors
             if (abs(now) <= abs(mixing) @ noise / 2).all():
                 break
@@ -82,6 +84,8 @@ class GaussNewton(NamedTuple):
             shift = -np.linalg.lstsq(slopes, now)[0] @ directions
             shift *= min(1, conditions[0].invariant.furthest(shift, reach))
             new, later = tried(level + shift)
+            # After a gain of several digits the gradients have hardly changed.
+            keeps_directions = len(now) == len(errors) and norm(mixing @ later) < SMALL * norm(now)
             # Where gradients are almost parallel, as near a soliton, the quadratic terms matter.
             if _LINEAR * norm(now) < norm(mixing @ later) < np.inf:
                 if iteration == 0 and (other := next(metrics, None)):
