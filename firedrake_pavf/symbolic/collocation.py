@@ -165,8 +165,11 @@ class Tableau:
     @cached_property
     def integrals(self) -> np.ndarray:
         """The matrix that takes the Zⱼ to u − U at the nodes."""
-        if not self.damps_state:
-            return self.values @ integration(self.count)
+        return self.damped_integrals if self.damps_state else self.values @ integration(self.count)
+
+    @cached_property
+    def damped_integrals(self) -> np.ndarray:
+        """The same for the u at which a quadratic H is differentiated."""
         return basis(self.count, self.quadrature[0], -1)
 
     @cached_property
@@ -177,9 +180,10 @@ class Tableau:
         is_needed = rows.any(axis=1)
         return np.append(nodes, 1)[is_needed], rows[is_needed].T
 
-    def at_nodes(self, with_rate: bool = False) -> Sampling:
-        """The quadrature for a form in u, or in u and u′."""
-        inputs = [self.integrals, self.values][: 1 + with_rate]
-        starts = np.eye(len(inputs))[0]
+    def at_nodes(self) -> Sampling:
+        """The quadrature for a form in u, in the damped u if that is another, and in u′."""
+        states = [self.integrals] if self.damps_state else [self.integrals, self.damped_integrals]
+        inputs = [*states, self.values]
+        starts = np.append(np.ones(len(states)), 0)
         switches = np.zeros((self.count, 0))
         return Sampling(starts, np.stack(inputs, 1), switches, self.quadrature[0], self.moments)

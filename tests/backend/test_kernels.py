@@ -161,3 +161,9 @@ def test_progress_says_once_that_kernels_are_compiled_and_only_then(capsys, monk
     assert first.startswith("Compiling kernels") and len(others) == 10
     stepper.run(0.4, progress=True, functionals={"H": gkdv().system.H})
     assert "Compiling" not in capsys.readouterr().err
+
+
+def test_the_matrix_of_a_cell_may_be_larger_than_the_stack():
+    W = VectorFunctionSpace(UnitTetrahedronMesh(), "CG", 2, dim=110)
+    form = inner(TrialFunction(W), TestFunction(W)) * dx
+    assert MatrixAssembler(form, form, "aij", {})().getRowSum().sum() == pytest.approx(110 / 6)

@@ -27,6 +27,17 @@ def test_the_flux_from_a_hot_wall(seconds, kelvin, scheme, inexact):
     assert damped[0] == 0 < damped[1] == damped[-1]
 
 
+def test_the_balance_is_exact_if_the_operator_depends_on_u():
+    case = hot_wall()
+    u, V = case.u, case.u.function_space()
+    mu, v = TrialFunction(V), TestFunction(V)
+    r = (1 + u**2) * mu.dx(0) * v.dx(0) * dx
+    case.system = HamiltonianSystem(u**2 / 2 * dx, u, dissipation=r, bcs=case.system.bcs)
+    history = case.stepper(AVF(order=4), 0.02).run(0.04)
+    assert history["numerical_dissipation"][1] > 0
+    assert history.drift().max() < 1e-12
+
+
 @pytest.mark.filterwarnings("ignore:The Dirichlet data have been changed")
 @pytest.mark.parametrize("scheme", [PAVF(), AVF(), AVF(order=4)], ids=scheme_name)
 @pytest.mark.parametrize("how", ["assigned", "stop", "saved"])

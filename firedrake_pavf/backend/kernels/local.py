@@ -16,6 +16,7 @@ _TYPES = {
     "float64": "double",
     **{f"{sign}int{bits}": f"{sign}int{bits}_t" for sign in ("", "u") for bits in (8, 32, 64)},
 }
+_MOST_ON_THE_STACK = 2**16  # numbers in one array; a usual stack holds 2²⁰
 _AS_IN_C = "pow sqrt exp log cos sin tan cosh sinh tanh acos asin atan atan2 erf"
 _FUNCTIONS = {"abs": "fabs", "min": "fmin", "max": "fmax"} | {f: f for f in _AS_IN_C.split()}
 _CHAINS = {
@@ -28,6 +29,11 @@ _CHAINS = {
 
 def c_type(dtype: np.dtype) -> str:
     return _known(_TYPES, np.dtype(dtype).name)
+
+
+def storage(size: int) -> str:
+    """The storage class of an array. A cell's matrix for 100 species would overflow the stack."""
+    return "static " if size > _MOST_ON_THE_STACK else ""
 
 
 def c_function(program: loopy.TranslationUnit) -> str:
@@ -47,7 +53,7 @@ def _declaration(temporary: loopy.TemporaryVariable) -> str:
     size = f"[{math.prod(temporary.shape)}]" if temporary.shape else ""
     head = f"{c_type(temporary.dtype.numpy_dtype)} {temporary.name}{size}"
     if temporary.initializer is None:
-        return f"{head};"
+        return f"{storage(math.prod(temporary.shape))}{head};"
     values = ", ".join(map(_number, temporary.initializer.ravel().tolist()))
     return f"static const {head} = {{{values}}};"
 

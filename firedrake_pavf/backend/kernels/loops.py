@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .local import c_type
+from .local import c_type, storage
 
 
 class Nodes(NamedTuple):
@@ -101,7 +101,8 @@ def _function(number: int, loop: Loop) -> Iterator[str]:
         arrays.append(f"{'const ' if i else ''}{kind} *restrict all{i}")
         tables += [f"const Int *restrict nodes{i}_{j}" for j in range(len(operand.nodes))]
         if i == 0:
-            gathering.append(f"double own0[{operand.size}] = {{0}};")
+            gathering.append(f"{storage(operand.size)}double own0[{operand.size}];")
+            gathering.append(f"for (int k = 0; k < {operand.size}; k++) own0[k] = 0;")
         else:
             gathering += [f"{kind} own{i}[{operand.size}];", _gathering(i, operand)]
         arguments.append(f"own{i}")

@@ -161,7 +161,7 @@ class StageForms:
         """Terms on the space of u, whose sum is the discrete derivative of H."""
         change = Function(self._system.space)
         sampling = self.tableau.at_nodes()
-        mixing = sampling.mixing if self._rule.stages else self.X[None]
+        mixing = self.tableau.damped_integrals[:, None] if self._rule.stages else self.X[None]
         sampling = sampling._replace(starts=np.zeros(1), mixing=mixing)
         form = applied(self._hessian, self.base + change)
         quadratic = SampledTerm(form, [change], sampling, self._system.parameters)
@@ -265,17 +265,28 @@ class StageForms:
             return formulated(system, self._plan, changed)
 
         structure = problem_with(equations)
-        whole = structure.unknown
         others = dict.fromkeys((*system.forms.at(u), *parts, "hessian"), nothing)
         terms = [
             term.with_form(problem_with(replace(equations, gradient=term.form, **others)).varying)
             for term in self._of_the_rest
         ]
-        at_nodes = self.tableau.at_nodes(with_rate=True)
-        inputs = [state, whole]
+        sampled = structure
+        inputs = [state]
+        if not self.tableau.damps_state:  # An eliminated μ is then a multiple of another state.
+            inputs.append(Function(system.space))
+            changing = [*equations.changing, inputs[1]]
+            sampled = problem_with(replace(equations, base=inputs[1], changing=changing))
+        whole = sampled.unknown
+        at_nodes = self.tableau.at_nodes()
         terms.append(
             SampledTerm(
-                structure.varying, inputs, at_nodes, system.parameters, self._clock, (), whole
+                sampled.varying,
+                [*inputs, whole],
+                at_nodes,
+                system.parameters,
+                self._clock,
+                (),
+                whole,
             )
         )
         self.gamma = splitting(self.X)[1][0, 0]
