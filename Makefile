@@ -29,7 +29,4 @@ paper:
 	$(RUN) python -m experiments.figures
 
 bench:
-	$(RUN) python -m benchmarks.compare $(CASE)
-	$(if $(CASE),,$(RUN) python -m benchmarks.stiff)
-	$(if $(CASE),,$(RUN) python -m benchmarks.leapfrog)
-	$(if $(CASE),,$(RUN) python -m benchmarks.first_steps)
+	$(RUN) python -m benchmarks $(CASE)

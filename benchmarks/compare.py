@@ -31,7 +31,8 @@ def entries_for(name: str, which: int, yardstick: Yardstick) -> list[Entry]:
 
 def summary(entries: list[Entry]) -> list[str]:
     """For exact and for inexact solves: the best beside Irksome's best, and then order by order."""
-    theirs = {entry.order: entry.seconds for entry in entries if "Irksome" in entry.name}
+    slowest_first = sorted(entries, key=lambda entry: -entry.seconds)
+    theirs = {entry.order: entry.seconds for entry in slowest_first if "Irksome" in entry.name}
     best, by_order = [], []
     for mode in ("exact", "inexact"):
         ours = [entry for entry in entries if entry.name.endswith(f", {mode}")]
@@ -66,5 +67,5 @@ def compare(name: str) -> list[list[str]]:
 
 
 if __name__ == "__main__":
-    found = [line for chosen in sys.argv[1:] or CASES for line in compare(chosen)]
-    publish("benchmarks.md", table(SUMMARY, found))
+    for chosen in sys.argv[1:] or CASES:
+        publish(f"summary_{chosen}.md", table(SUMMARY, compare(chosen)))

@@ -53,6 +53,8 @@ def irksome_stepper(weak: WeakForm, t: Constant, dt: float, degree: int, choice:
         new = irksome.StageDerivativeNystromTimeStepper
     elif method == "Gauss by values":
         options["stage_type"] = "value"
+    elif method == "Gauss with the data's rates":
+        options["bc_type"] = "ODE"
     elif method == "Gauss":
         options["splitting"] = irksome.tools.IA
     else:

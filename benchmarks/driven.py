@@ -15,7 +15,7 @@ from firedrake import *
 from irksome import Dt
 
 from benchmarks.cases import Case, on_a_disc
-from benchmarks.compare import HEADER, row, summary
+from benchmarks.compare import HEADER, SUMMARY, row, summary
 from benchmarks.contenders import Run, irksome_stepper
 from benchmarks.kinds import WeakForm
 from benchmarks.measure import Entry, Yardstick, race
@@ -176,10 +176,16 @@ CASES = {
     "R": _case("sine-Gordon", sine_gordon, 0.188, 4, 200),
     "S": _case("Fisher, with nonlinear diffusion", fisher, 0.133, 3, 30),
 }
-LINEAR = [f"{x}: kept LU" for x in ("Gauss", "Gauss by values", "Nyström")]
-NONLINEAR = ["kept LU", "LU every 10", "LU every 30", "kept ILU(1)", "Newton-Krylov, kept LU"]
-# From the argument `tune`.
-TUNED = {"O": LINEAR[2], "P": LINEAR[1], "Q": LINEAR[2], "R": "kept LU", "S": "LU every 10"}
+LINEAR = [f"{x}: kept LU" for x in ("Gauss", "Gauss with the data's rates", "Nyström")]
+NONLINEAR = ["LU every 10", "LU every 30", "Newton-Krylov, kept LU", "kept LU", "kept ILU(1)"]
+# From the argument `tune`. On S, factors that are kept for good do not converge.
+TUNED = {
+    "O": LINEAR[::2],
+    "P": LINEAR[:2],
+    "Q": LINEAR[::2],
+    "R": ["kept LU", "kept ILU(1)"],
+    "S": ["LU every 30"],
+}
 
 
 def compare(name: str, choices: list[str]) -> list[str]:
@@ -194,7 +200,9 @@ def compare(name: str, choices: list[str]) -> list[str]:
             entries.append(Entry(f"AVF({order}), {mode}", start, steps, order))
         for choice in choices:
             start = partial(theirs, degree=order // 2, choice=choice)
-            entries.append(Entry(f"Irksome, order {order}, {choice}", start, steps, order))
+            # It treats moving data otherwise than we do, so its error differs.
+            own = yardstick.steps_for(order, 1e-3, steps, start) if name == "P" else steps
+            entries.append(Entry(f"Irksome, order {order}, {choice}", start, own, order))
     race(case, problem, entries, yardstick)
     size = f"{problem.u.function_space().dim()} unknowns, to t = {case.end:g}."
     text = f"## {name}: {case.title}\n\n{size}\n\n{table(HEADER, map(row, entries))}"
@@ -204,5 +212,6 @@ def compare(name: str, choices: list[str]) -> list[str]:
 
 if __name__ == "__main__":
     for chosen in [name for name in CASES if name in sys.argv] or CASES:
-        tried = {"P": LINEAR[:2], "R": NONLINEAR, "S": NONLINEAR}.get(chosen, LINEAR)
-        print(compare(chosen, tried if "tune" in sys.argv else [TUNED[chosen]]))
+        tried = {"P": LINEAR[:2], "R": NONLINEAR, "S": NONLINEAR[:3]}.get(chosen, LINEAR[::2])
+        found = compare(chosen, tried if "tune" in sys.argv else TUNED[chosen])
+        publish(f"summary_{chosen}.md", table(SUMMARY, [found]))

@@ -20,20 +20,29 @@ from firedrake_pavf import AVF, ExplicitPAVF, HamiltonianSystem, Leapfrog
 LUMPED = dx(scheme="KMV", degree=2)
 
 
-def _system(z: Function) -> HamiltonianSystem:
+# Each potential, and its force on an array.
+POTENTIALS = {
+    "φ⁴": (lambda u: u**4 / 4, lambda q: q * q * q),
+    "sine": (lambda u: 1 - cos(u), np.sin),
+}
+
+
+def _system(z: Function, potential: str) -> HamiltonianSystem:
     (u, p), mu, v = z, TrialFunction(z.function_space()), TestFunction(z.function_space())
-    H = ((p**2 + u**2) / 2 + u**4 / 4) * LUMPED + inner(grad(u), grad(u)) / 2 * dx
+    H = ((p**2 + u**2) / 2 + POTENTIALS[potential][0](u)) * LUMPED + inner(
+        grad(u), grad(u)
+    ) / 2 * dx
     return HamiltonianSystem(H, z, -inner(perp(mu), v) * LUMPED, mass=inner(mu, v) * LUMPED)
 
 
-def lumped_wave(spacing: float) -> Equation:
+def lumped_wave(spacing: float, potential: str) -> Equation:
     mesh = disc(6, spacing)
     (x, y), z = SpatialCoordinate(mesh), Function(VectorFunctionSpace(mesh, "KMV", 2, dim=2))
     z.interpolate(as_vector([2 * exp(-((x - 1) ** 2 + y**2) / 2), 0]))
-    return smoothed(Equation(z, _system), 0.05)
+    return smoothed(Equation(z, partial(_system, potential=potential)), 0.05)
 
 
-def bare_loop(problem: Equation, dt: float) -> Run:
+def bare_loop(problem: Equation, dt: float, potential: str) -> Run:
     """What people write by hand. It conserves nothing exactly, and checks nothing."""
     V = problem.u.function_space().sub(0).collapse()
     u, v = TrialFunction(V), TestFunction(V)
@@ -43,7 +52,7 @@ def bare_loop(problem: Equation, dt: float) -> Run:
     q, p = problem.u.dat.data_ro.T.copy()
 
     def force() -> np.ndarray:
-        return matrix @ q + q * q * q
+        return matrix @ q + POTENTIALS[potential][1](q)
 
     p -= dt / 2 * force()
 
@@ -56,25 +65,34 @@ def bare_loop(problem: Equation, dt: float) -> Run:
         return problem.u
 
     stepper = SimpleNamespace(advance=advance, solver_stats=lambda: (0, 0, 0))
-    return Run(stepper, solution, lambda: assemble(_system(solution()).H))
+    return Run(stepper, solution, lambda: assemble(_system(solution(), potential).H))
 
 
 def scheme(chosen: Any, **options: Any) -> Any:
     return partial(ours, scheme=chosen, **options)
 
 
-if __name__ == "__main__":
-    case = Case("", lambda: lumped_wave(0.188), lambda: lumped_wave(2), 10, (), 80, ())
+def compare(potential: str, *others: Entry) -> str:
+    builds = (partial(lumped_wave, spacing, potential) for spacing in (0.188, 2))
+    case = Case("", *builds, 10, (), 80, ())
     entries = [
-        Entry("bare loop", bare_loop, 700),
+        Entry("bare loop", partial(bare_loop, potential=potential), 700),
         Entry("Leapfrog(2)", scheme(Leapfrog()), 700),
-        Entry("Leapfrog(4)", scheme(Leapfrog(order=4)), 400),
-        Entry("ExplicitPAVF", scheme(ExplicitPAVF()), 1400),
-        Entry("AVF(6), inexact", scheme(AVF(order=6), restore_invariant=True), 25),
+        *others,
     ]
     problem = case.build()
     race(case, problem, entries, Yardstick(case, problem))
     ratio = entries[1].seconds / entries[0].seconds
     lines = table(HEADER[:-1], (row(entry)[:-1] for entry in entries))
     unknowns = problem.u.function_space().dim()
-    publish("leapfrog.md", f"{unknowns} unknowns.\n\n{lines}\nLeapfrog / bare loop: {ratio:.2f}\n")
+    return f"{potential}, {unknowns} unknowns.\n\n{lines}\nLeapfrog / bare loop: {ratio:.2f}\n\n"
+
+
+if __name__ == "__main__":
+    text = compare(
+        "φ⁴",
+        Entry("Leapfrog(4)", scheme(Leapfrog(order=4)), 400),
+        Entry("ExplicitPAVF", scheme(ExplicitPAVF()), 1400),
+        Entry("AVF(6), inexact", scheme(AVF(order=6), restore_invariant=True), 25),
+    )
+    publish("leapfrog.md", text + compare("sine"))

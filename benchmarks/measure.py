@@ -4,6 +4,7 @@ import dataclasses
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from firedrake import *
@@ -36,9 +37,9 @@ class Yardstick:
         self._case, self._problem, self._start = case, problem, start
         self._exact = self._solution(case.reference_order, case.reference_steps)
 
-    def _solution(self, order: int, steps: int) -> Function:
-        dt = self._case.end / steps
-        run = self._start(fresh(self._problem), dt, scheme_of(order), restore_invariant=True)
+    def _solution(self, order: int, steps: int, start: Start | None = None) -> Function:
+        start = start or partial(self._start, scheme=scheme_of(order), restore_invariant=True)
+        run = start(fresh(self._problem), self._case.end / steps)
         for _ in range(steps):
             run.stepper.advance()
         return run.solution()
@@ -46,11 +47,11 @@ class Yardstick:
     def error(self, solution: Function) -> float:
         return errornorm(self._exact, solution) / norm(self._exact)
 
-    def steps_for(self, order: int, error: float, steps: int) -> int:
+    def steps_for(self, order: int, error: float, steps: int, start: Start | None = None) -> int:
         """The steps that reach `error` to within a tenth, from a first guess. cPG(s) is AVF(2s)."""
         rate, last = max(order, 2), None
         for _ in range(4):
-            found = self.error(self._solution(order, steps))
+            found = self.error(self._solution(order, steps, start))
             if abs(found / error - 1) < 0.1:
                 break
             if last and last[0] != steps:

@@ -154,4 +154,5 @@ if __name__ == "__main__":
             tune(chosen)
     else:
         header = ["problem", "error", "exact", "inexact"]
-        publish("benchmarks_stiff.md", table(header, [compare(chosen) for chosen in names]))
+        for chosen in names:
+            publish(f"summary_{chosen}.md", table(header, [compare(chosen)]))

@@ -100,9 +100,11 @@ def _function(number: int, loop: Loop) -> Iterator[str]:
         kind = c_type(operand.dtype)
         arrays.append(f"{'const ' if i else ''}{kind} *restrict all{i}")
         tables += [f"const Int *restrict nodes{i}_{j}" for j in range(len(operand.nodes))]
-        if i == 0:
+        if i == 0 and storage(operand.size):
             gathering.append(f"{storage(operand.size)}double own0[{operand.size}];")
             gathering.append(f"for (int k = 0; k < {operand.size}; k++) own0[k] = 0;")
+        elif i == 0:
+            gathering.append(f"double own0[{operand.size}] = {{0}};")
         else:
             gathering += [f"{kind} own{i}[{operand.size}];", _gathering(i, operand)]
         arguments.append(f"own{i}")

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 
 from ...backend.vectors import scalar, summed
 from ...errors import warn
+from ...schedule import is_due
 from ...schemes.rule import Implicitness, StepRule
 from ...solvers.plan import Candidate, Decision
 from ...solvers.planner import Planner
@@ -50,7 +51,7 @@ class ImplicitStep(Step):
         super().__init__(manifold, planner.plan(self.task))
         self._planner = planner
         self._allowed = AllowedError(system.lengths, rule.tableau, rule.levels)
-        self._refinements = 0
+        self._refinements = self._solves = 0
         self._meter = PowerMeter(system) if system.exchanges_energy else None
         self._removal = NumericalDissipation(system, rule.tableau) if rule.tableau.damping else None
         self._lender = lender if lender and lender._lends_to(self) else None
@@ -89,7 +90,10 @@ class ImplicitStep(Step):
         follows = levels[-1] is self._newest
         allowed = self._allowed.after(follows) if self._given is None else self._given.tolist()
         found = self.solver(levels, time, guess, follows, allowed)
-        while (check := self.solver.check) and not check.passes(levels[0], found[0]):
+        self._solves += 1
+        # A level that is projected back anyway needs no rule that is exact in every step.
+        checks = is_due(self._solves) or self.solver.main.was_exact or not self.plan.inexact
+        while checks and (check := self.solver.check) and not check.passes(levels[0], found[0]):
             self._refine(check.finer)
             found = self.solver(levels, time, found, False, allowed)
         increments, mu = found
