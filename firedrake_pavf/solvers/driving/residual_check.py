@@ -74,7 +74,7 @@ class ResidualCheck:
             residual = counts * sizes.of(self.residual(solution))
         sizes.measure_blocks(self._driver.action)
         if self.error_ratios(residual, roundoff.STALLED).max() > 1:
-            sizes.noise = self._measure_noise(solution)
+            sizes.noise = np.maximum(self._measure_noise(solution), sizes.passed_on)
         return self._with_zero_blocks(solution, residual)
 
     def error_ratios(self, scaled_residual: np.ndarray, aim: float) -> np.ndarray:

@@ -50,6 +50,11 @@ class Sizes:
         """The size of the terms of each equation."""
         return self.blocks @ self.solution
 
+    @property
+    def passed_on(self) -> np.ndarray:
+        """The round-off in each equation from that which other equations leave in its unknowns."""
+        return roundoff.EPSILON * self.blocks @ _over_the_diagonal(self.blocks) @ self.solution
+
     def note_solution(self, solution: np.ndarray) -> None:
         self.solution = np.maximum(self.of(solution), FADING * self.solution)
 
