@@ -28,7 +28,7 @@ class Columns(NamedTuple):
 
 
 def columns(discretisation: Discretisation, state: RunState) -> Columns:
-    """Those of a completed state."""
+    """The columns of the history at a completed state."""
     method = discretisation.integrator.active(state)
     value = method.checked_value(state)
     is_energy = discretisation.method.k == 1 and not state.budget.size

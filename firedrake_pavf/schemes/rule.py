@@ -116,7 +116,7 @@ class StepRule:
 
     @cached_property
     def tableau(self) -> Tableau:
-        """That of the stages. For a composition, the one of its order, whose errors are alike."""
+        """The stages' tableau. A composition takes that of its order, whose errors are alike."""
         count = self.composition.order // 2 if self.composition else self.count
         return Tableau(count, self.rho_inf, self.damps_state)
 

@@ -47,7 +47,7 @@ class Without:
     def __init__(
         self, fields: Sequence[np.ndarray], mass: Probe, movable: np.ndarray | bool = True
     ) -> None:
-        """It changes only the `movable` degrees of freedom."""
+        """Only the `movable` degrees of freedom are changed."""
         self._comm = mass.state.comm
         self.fields = np.reshape(fields, (len(fields), mass.free.size)) * movable
         self._integrals = np.reshape(list(map(mass, fields)), self.fields.shape)

@@ -83,7 +83,7 @@ class NodalDerivative:
         return self._rows[entry]
 
     def tied_to(self, entries: Collection[int]) -> list[int]:
-        """These entries, and all that the mass form couples to them."""
+        """The given entries, and all that the mass form couples to them."""
         rows = map(self._row, entries)
         found = {j for row in rows for j, x in enumerate(row) if not isinstance(x, Zero)}
         return sorted(entries) if found <= set(entries) else self.tied_to(found.union(entries))

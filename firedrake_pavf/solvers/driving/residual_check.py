@@ -74,8 +74,11 @@ class ResidualCheck:
             residual = counts * sizes.of(self.residual(solution))
         sizes.measure_blocks(self._driver.action)
         if self.error_ratios(residual, roundoff.STALLED).max() > 1:
-            sizes.noise = np.maximum(self._measure_noise(solution), sizes.passed_on)
-        return self._with_zero_blocks(solution, residual)
+            sizes.noise = self._measure_noise(solution)
+        if (cleared := self._with_zero_blocks(solution, residual)) is not None:
+            return cleared
+        sizes.noise = np.maximum(sizes.noise, sizes.passed_on)
+        return solution if self.error_ratios(residual, roundoff.STALLED).max() <= 1 else None
 
     def error_ratios(self, scaled_residual: np.ndarray, aim: float) -> np.ndarray:
         """The size of each equation's residual, as a multiple of what it is allowed."""

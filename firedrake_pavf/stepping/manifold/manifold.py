@@ -66,7 +66,7 @@ class Manifold:
 
 
 def _refuse_what_multipliers_cannot_follow(system: SemiDiscreteSystem) -> None:
-    """They are found from the time derivative of their constraints, at one instant."""
+    """Multipliers are found from the time derivative of their constraints, at one instant."""
     if not system.multipliers:
         return
     if system.boundary_mu.is_apart:
