@@ -14,7 +14,7 @@ _FOOTER = b"</Collection>\n</VTKFile>\n"
 
 
 class FrameList:
-    """Used on one rank. The file is read only if someone else has written it since the last use."""
+    """The frames of a .pvd file, on one rank. It reads the file only after others write to it."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -169,7 +169,7 @@ class Tableau:
 
     @cached_property
     def damped_integrals(self) -> np.ndarray:
-        """The same for the u at which a quadratic H is differentiated."""
+        """The matrix that takes the Zⱼ to the u − U at which a quadratic H is differentiated."""
         return basis(self.count, self.quadrature[0], -1)
 
     @cached_property

@@ -53,10 +53,11 @@ class Source:
                 continue
             for term, fits in zip(terms, is_linear, strict=True):
                 (linear if fits else load).append(integral.reconstruct(integrand=term))
-        self.load = total([Form(load), simplified(Form(linear), {u: zero(u.ufl_shape)})])
-        self.linear = differentiate(Form(linear), u, TrialFunction(u.function_space()))
+        affine = Form(linear)
+        self.load = total([Form(load), simplified(affine, {u: zero(u.ufl_shape)})])
+        self.linear = differentiate(affine, u, TrialFunction(u.function_space()))
         self.rest = Form(rest)
-        self.in_u = total([differentiate(Form(linear), u, u), self.rest])
+        self.in_u = total([differentiate(affine, u, u), self.rest])
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """The load on the nodes, with a row for each time."""
