@@ -96,7 +96,8 @@ class Method:
         """The `one_level` scheme with another damping, and with solvers of its own."""
         if rho_inf not in self._variants:
             rule, planner = self.one_level
-            # Only a source needs that. Without it, a damped start keeps a helicity or the like.
+            # A stiff source in u must be read at the damped state. Otherwise the undamped one
+            # serves, and keeps quadratic Casimirs such as a helicity.
             damps_state = depends_on(self.system.forms.source, self.system.u)
             rule = replace(rule, rho_inf=rho_inf, damps_state=damps_state)
             planner = planner.with_exact_solves()

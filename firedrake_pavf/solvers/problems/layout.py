@@ -58,8 +58,8 @@ class Layout:
         self._V = V
         self.copies = copies
         self._conditions = conditions
-        self._of_copies = [conditions, conditions.for_mu or conditions] * copies
-        del self._of_copies[copies:]
+        for_mu = conditions.for_mu or conditions
+        self._of_copies = [for_mu if copy % 2 else conditions for copy in range(copies)]
         unmeasured = *conditions.multipliers, *conditions.defined
         self._measured = [i for i in range(len(V)) if i not in unmeasured]
         parts = components(V)

@@ -7,6 +7,7 @@ from firedrake import Constant, Function
 from ufl import Form
 from ufl.classes import Expr, Indexed, Restricted
 
+from ...backend.vectors import is_real
 from ...symbolic.followers import Follower
 from ...symbolic.forms import terminals
 from ...symbolic.formulas import Formula
@@ -15,7 +16,7 @@ from ...symbolic.formulas import Formula
 def is_number(terminal: Expr) -> bool:
     """Whether a terminal has the same value everywhere."""
     if isinstance(terminal, Function):
-        return bool(terminal.ufl_element().family() == "Real")
+        return is_real(terminal.function_space())
     return isinstance(terminal, Constant)
 
 
