@@ -169,7 +169,6 @@ class StepBlock(Block):
                 sees = any(numbers(x)[multipliers.dofs].any() for x in weights if x is not None)
                 if not on_any_rank(host.u.comm, sees):
                     trace = trace._replace(result=trace.result.sources[0])
-            self._prescribed.refuse_hidden(parameters)
             with LinearisationPoint(manifold, host.adjoint_cache, parameters).in_use() as point:
                 add_stand_ins(point)
                 for action in self._actions if parameters else ():

@@ -1,20 +1,18 @@
 """Refusing derivatives through the Python functions of `prescribed=`, which are only data."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
-import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 from pyadjoint import AdjFloat, OverloadedType, continue_annotation, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from ufl.classes import Expr
 
-from ..backend.vectors import on_any_rank, read
-from ..errors import NotDifferentiable
-from ..magnitudes import VISIBLE
+from ..backend.vectors import on_any_rank
 from ..stepping.equation.prescribed import Prescription
 from ..symbolic.forms import terminals
-from .variables import holding_values, saved
+from .accesses import accessed
+from .variables import saved
 
 THROUGH_A_FUNCTION = (
     "A control reaches a step through prescribed=, whose Python functions are not differentiated. "
@@ -23,7 +21,7 @@ THROUGH_A_FUNCTION = (
 
 
 class Sources:
-    """What is prescribed, and all that the tape knows of what the functions return at one time.
+    """What is prescribed, and all that the functions read and return at one time.
 
     `depend_on` makes them dependencies of a block, and returns their `variables`.
     """
@@ -36,11 +34,7 @@ class Sources:
     ) -> None:
         self._prescriptions = prescriptions
         self._time = time
-        found: list[object] = []
-        with stop_annotating():
-            continue_annotation()
-            for value in (each.function(time) for each in prescriptions):
-                found += terminals(value) if isinstance(value, Expr) else [value]
+        found = [x for each in prescriptions for x in _involved(each, time)]
         items = depend_on([each.item for each in prescriptions])
         returned = depend_on([x for x in found if isinstance(x, AdjFloat | Function)])
         self.variables = [*items, *returned]
@@ -52,20 +46,14 @@ class Sources:
         is_control = any(x.is_control for x in self.variables)
         return is_control or (bool(self._digests) and on_any_rank(comm, any(differ)))
 
-    def refuse_hidden(self, parameters: Collection[Function]) -> None:
-        """Raise if a function reads one of the `parameters` where the tape cannot see it."""
-        for each in self._prescriptions:
-            usual = each.evaluated(self._time)
-            with holding_values({x: _nudged(read(x)) for x in parameters}):
-                differs = not np.array_equal(usual, each.evaluated(self._time))
-            if any(on_any_rank(x.comm, differs) for x in parameters):
-                raise NotDifferentiable(THROUGH_A_FUNCTION)
+
+def _involved(prescription: Prescription, time: float) -> list[object]:
+    with stop_annotating(), accessed() as read:
+        continue_annotation()
+        value = prescription.function(time)
+    return [*read, *(terminals(value) if isinstance(value, Expr) else [value])]
 
 
 def _digest(variable: BlockVariable) -> int | None:
     """None while a checkpointing schedule has dropped the value."""
     return None if variable.checkpoint is None else hash(saved(variable).tobytes())
-
-
-def _nudged(values: np.ndarray) -> np.ndarray:
-    return np.where(values, (1 + VISIBLE) * values, VISIBLE)

@@ -108,17 +108,25 @@ def test_refusals():
         HamiltonianSystem(system.H, system.u, system.operator, prescribed={system.u.sub(0): abs})
 
 
-@pytest.mark.parametrize("way", ["float", "expression", "item", "hidden"])
+@pytest.mark.parametrize(
+    "way", ["float", "expression", "item", "hidden", "bare", "array", "number", "integral"]
+)
 def test_a_derivative_through_a_function_is_refused(way):
     with taping():
         V = FunctionSpace(UnitIntervalMesh(2), "DG", 0)
         u, load, number = Function(V).assign(1), Function(V), AdjFloat(2)
         a = Function(FunctionSpace(V.mesh(), "R", 0), val=2.0)
+        shape = Function(V).assign(3)
+        held = {"a": a, "shape": shape}
         control, function = {
             "float": (number, lambda t: number * t),
             "expression": (a, lambda t: a * Constant(t)),
             "item": (load, lambda t: t),
             "hidden": (a, lambda t: float(a) * t),
+            "bare": (a, lambda t: float(held["a"]) * t),
+            "array": (shape, lambda t: held["shape"].dat.data_ro * t),
+            "number": (number, lambda t: float(number) * t),
+            "integral": (shape, lambda t: float(assemble(shape * dx)) * t),
         }[way]
         control, v = Control(control), TestFunction(V)
         r = (a if way == "hidden" else 1) * TrialFunction(V) * v * dx
@@ -127,9 +135,24 @@ def test_a_derivative_through_a_function_is_refused(way):
         reduced = ReducedFunctional(assemble(u**2 * dx), control)
     with pytest.raises(NotImplementedError, match="through prescribed="):
         reduced.derivative()
-    if way == "float":
-        with pytest.raises(NotImplementedError, match="through prescribed="):
-            reduced(AdjFloat(3))
+    with pytest.raises(NotImplementedError, match="through prescribed="):
+        reduced(control.tape_value()._ad_mul(1.5))
+
+
+def test_a_function_may_read_other_data_and_ask_for_the_space_of_a_control():
+    with taping():
+        V = FunctionSpace(UnitIntervalMesh(2), "DG", 0)
+        u, load, shape = Function(V).assign(1), Function(V), Function(V).assign(3)
+        control = Control(u)
+        loads = {load: lambda t: Function(u.function_space()).assign(t * shape)}
+        v = TestFunction(V)
+        more = {"dissipation": TrialFunction(V) * v * dx, "source": load * v * dx}
+        system = HamiltonianSystem(u**2 * dx, u, prescribed=loads, **more)
+        Case(system).stepper(AVF(), 0.5).run(1)
+        reduced = ReducedFunctional(assemble(u**2 * dx), control)
+    # The midpoint rule for u′ = 3t − 2u gives u(1) = u(0) / 9 + 5 / 6.
+    assert reduced.derivative().dat.data_ro.sum() == pytest.approx(2 * 17 / 18 / 9, rel=1e-12)
+    assert reduced(Function(V).assign(2)) == pytest.approx((19 / 18) ** 2, rel=1e-12)
 
 
 @sweep
