@@ -26,9 +26,15 @@ ASSEMBLY = PETSc.Log.Event("PAVFAssembly")
 
 
 class _Assembler:
-    """What the assemblers of each rank share. The form is compiled at first use."""
+    """What the assemblers of each rank share. The form is compiled at first use.
 
-    def __init__(self, form: Form, parameters: Parameters, **options: object) -> None:
+    Cells and facets need not be visited if the Function `near` is zero on all their nodes.
+    """
+
+    def __init__(
+        self, form: Form, parameters: Parameters, near: Function | None = None, **options: object
+    ) -> None:
+        self._near = near
         self.form = form
         self._is_empty = form.empty()
         self._followers = followers(form)
@@ -49,7 +55,7 @@ class _Assembler:
         """Direct calls of the kernels. None for a result in the Real space, which ranks share."""
         if any(has_real(argument.function_space()) for argument in self.form.arguments()):
             return None
-        return direct_kernels(self._assembler, self._tensor)
+        return direct_kernels(self._assembler, self._tensor, self._near)
 
     def follow(self) -> None:
         """Give the followers in the form the values at the time on their clock."""
@@ -172,7 +178,7 @@ class MatrixAssembler(_Assembler):
         form, pattern = map(with_plain_numbers, (form, pattern))
         nested = any(map(has_real, spaces))
         kinds = {"mat_type": "nest", "sub_mat_type": "aij"} if nested else {"mat_type": mat_type}
-        super().__init__(form, parameters, **kinds)
+        super().__init__(form, parameters, None, **kinds)
         options = dict(self._options)
         if len(spaces[0]) == 1:
             # With only one block, `pattern` need not be compiled to learn which entries it has.

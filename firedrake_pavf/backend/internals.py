@@ -87,15 +87,18 @@ def destroy(matrix: Matrix) -> None:
         block.handle.destroy()
 
 
-def direct_kernels(assembler: "FormAssembler", tensor: "Tensor") -> Calls | None:
+def direct_kernels(
+    assembler: "FormAssembler", tensor: "Tensor", near: Function | None = None
+) -> Calls | None:
     """Calls of our own C that assemble into `tensor`. None if Firedrake must assemble it.
 
     PyOP2 spends about 0.2 ms on each call. A vector comes out finished. For a number or a matrix,
-    the caller first zeroes `tensor`, and afterwards adds up the ranks' parts.
+    the caller first zeroes `tensor`, and afterwards adds up the ranks' parts. Cells and facets
+    are skipped if the Function `near` is zero on all their nodes.
     """
     try:
         loops = assembler.parloops(tensor)
-        kernels = _own_kernels(loops)
+        kernels = _own_kernels(loops, near)
         arrays = dats(tensor) if isinstance(tensor, Cofunction) else []
         zeroing: Calls = [partial(array.data_wo_with_halos.fill, 0) for array in arrays]
         sums = [step for array in arrays if tensor.comm.size > 1 for step in _sum_of_ranks(array)]
@@ -108,10 +111,15 @@ def _sum_of_ranks(array: "op2.Dat") -> Calls:
     return [partial(step, INC) for step in (array.local_to_global_begin, array.local_to_global_end)]
 
 
-def _own_kernels(loops: "Sequence[op2.Parloop]") -> Calls:
+def _own_kernels(loops: "Sequence[op2.Parloop]", near: Function | None) -> Calls:
     if not loops:
         return []
     described = list(map(_described, loops))
+    if near is not None:
+        described = [
+            x._replace(entities=_near(loop, near, x))
+            for loop, x in zip(loops, described, strict=True)
+        ]
     library = compiled(c_source(described), loops[0].comm, ["-lm"])
     if library is None:
         raise NotImplementedError("PyOP2 does not compile plain C")
@@ -138,8 +146,24 @@ def _described(loop: "op2.Parloop") -> Loop:
     key = loop.local_kernel.cache_key
     if key not in _functions:
         _functions[key] = c_function(loop.local_kernel.code)
-    (subset,) = loop.iterset._kernel_args_ if isinstance(loop.iterset, op2.Subset) else (None,)
-    return Loop(_functions[key], operands, loop.iterset.size, subset)
+    size = int(loop.iterset.size)
+    is_subset = isinstance(loop.iterset, op2.Subset)
+    return Loop(_functions[key], operands, loop.iterset.indices[:size] if is_subset else size)
+
+
+def _near(loop: "op2.Parloop", marker: Function, described: Loop) -> np.ndarray | int:
+    """The entities of a loop that touch a marked node of a space in it."""
+    tables = {table for argument in loop.arguments for table in argument.maps}
+    touched = []
+    for dat in dats(marker):
+        for table in (x for x in tables if x.toset is getattr(dat.dataset, "set", None)):
+            marked = dat.data_ro_with_halos.reshape(-1, dat.cdim).any(axis=1)
+            touched.append(marked[table.values_with_halo].any(axis=1))
+    entities = described.entities
+    if not touched:
+        return entities
+    numbers = np.arange(entities, dtype=PETSc.IntType) if isinstance(entities, int) else entities
+    return numbers[np.any(touched, axis=0)[numbers]]
 
 
 def _operand(

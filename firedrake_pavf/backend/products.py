@@ -22,36 +22,33 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=(*entries, local.data), comm=matrix.comm)
 
 
-class Product:
-    """Multiplies each row of an array by the matrix of a form.
+def submatrix(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
+    """A copy of some `rows` and `columns`, which each rank numbers among its own."""
+    entries = matrix.convert("aij", PETSc.Mat())  # Blocks could only be taken whole.
+    starts = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()[0]
+    places = (
+        PETSc.IS().createGeneral((own + start).astype(PETSc.IntType), matrix.comm)
+        for own, start in zip((rows, columns), starts, strict=True)
+    )
+    result = entries.createSubMatrix(*places)
+    entries.destroy()
+    return result
 
-    Products are bound by memory traffic. So the zeros that stand in the blocks of a mass or a
-    canonical matrix are dropped, and all rows share one pass over the rest.
-    """
 
-    def __init__(self, form: Form, parameters: Parameters) -> None:
-        self._form = form
-        self._parameters = parameters
-        self._assembler: MatrixAssembler | None = None
-        self._assembled = False
-        self.assemble()
+def times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+    """One product, in a new array."""
+    return MatrixProduct(matrix)(values[None])[0]
 
-    def assemble(self) -> None:
-        """Take the present values of the coefficients."""
-        assembler = self._assembler or MatrixAssembler(
-            self._form, self._form, "aij", self._parameters
-        )
-        # Its matrix takes memory, so it is kept only for a form that is seen to change.
-        self._assembler = assembler if self._assembled else None
-        self._assembled = True
-        full = assembler()
-        self.matrix = without_zeros(full)
-        if self._assembler is None:
-            full.destroy()  # Python would free it only when it next collects cycles.
+
+class MatrixProduct:
+    """Multiplies each row of an array by `matrix`. All rows share one pass over its entries."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
         self._prepared: dict[int, tuple[np.ndarray, Call, np.ndarray]] = {}
 
     def prepared(self, count: int) -> tuple[np.ndarray, Call, np.ndarray]:
-        """`count` rows to fill, a call that multiplies them, and the products, until `assemble`."""
+        """`count` rows to fill, a call that multiplies them, and the products."""
         if count not in self._prepared:
             self._prepared[count] = self._prepare(count)
         return self._prepared[count]
@@ -73,3 +70,31 @@ class Product:
         given[:] = rows
         multiply()
         return found
+
+
+class Product(MatrixProduct):
+    """A `MatrixProduct` with the matrix of a form.
+
+    Products are bound by memory traffic. So the zeros that stand in the blocks of a mass or a
+    canonical matrix are dropped.
+    """
+
+    def __init__(self, form: Form, parameters: Parameters) -> None:
+        self._form = form
+        self._parameters = parameters
+        self._assembler: MatrixAssembler | None = None
+        self._assembled = False
+        self.assemble()
+
+    def assemble(self) -> None:
+        """Take the present values of the coefficients."""
+        assembler = self._assembler or MatrixAssembler(
+            self._form, self._form, "aij", self._parameters
+        )
+        # Its matrix takes memory, so it is kept only for a form that is seen to change.
+        self._assembler = assembler if self._assembled else None
+        self._assembled = True
+        full = assembler()
+        super().__init__(without_zeros(full))
+        if self._assembler is None:
+            full.destroy()  # Python would free it only when it next collects cycles.

@@ -43,8 +43,9 @@ class ChangeDetector:
         found = 0
         if state is None or self._has_moved(state, time):
             found = Change.STATE
-        elif self.is_stale or self.inputs.changed_here():
-            found = Change.STATE if self.is_initial else Change.INPUTS
+        elif change := Change.INPUTS if self.is_stale else self.inputs.changed_here():
+            found = change if dt == state.dt else Change.INPUTS
+            found = Change.STATE if self.is_initial else found
         elif dt != state.dt:
             found = Change.DT
         if self._comm.size > 1:

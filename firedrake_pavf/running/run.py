@@ -133,7 +133,12 @@ class Run:
             change = Change.STATE
         self.discretisation.system.time.set_step_size(dt)
         self.discretisation.system.time.set_horizon(self.horizon)
-        state = self.start(RunState([read(self.u)], now, dt), change) if change else self.state
+        state = self.state
+        if state and change is Change.SOURCE:
+            self.refresh(dt)
+            state = self.commit(state.after_a_jump())
+        elif change:
+            state = self.start(RunState([read(self.u)], now, dt), change)
         assert state
         is_bounded = self.discretisation.method.k > 1 and not self.changes.inputs.is_autonomous
         horizon = self.horizon if is_bounded and self.horizon.covers(now) else NO_END

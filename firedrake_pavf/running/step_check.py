@@ -68,7 +68,8 @@ class StepCheck:
         if level <= self._suspect and count < self._again:
             return
         is_soaring = state.scale.is_soaring(norms(recent[0].before), norms(step.after))
-        if is_soaring and method.loads.are_rising(state.time, state.dt):
+        is_assigned = move.before.onset.is_pending
+        if is_soaring and (is_assigned or method.loads.are_rising(state.time, state.dt)):
             return  # No dt resolves fields that a load pulls out of nothing, and none needs to.
         self._suspect = 2 * level
         self._again = math.inf

@@ -29,7 +29,7 @@ from .multistep.fallback import WithFallback
 from .multistep.integrator import MultistepIntegrator
 from .multistep.stabiliser import stabilised
 from .one_level import OneLevelIntegrator
-from .state.run_state import RunState
+from .state.run_state import Change, RunState
 from .state.trace import Trace
 
 
@@ -47,23 +47,29 @@ class Inputs:
     def __init__(self, method: Method) -> None:
         system = method.system
         time = system.time
-        forms = [method.invariant.form, system.hamiltonian.whole, system.forms.forcing]
+        forms = [method.invariant.form, system.hamiltonian.whole, system.forms.definitions]
         forms += [system.forms.operator, system.forms.mass]
-        is_timed = any(depends_on(form, time.clock) for form in forms)
+        source = system.forms.source
+        is_timed = any(depends_on(form, time.clock) for form in (*forms, source))
         self.is_autonomous = not (is_timed or system.has_moving_data)
         forms += method.further.forms if method.further else []
+        if method.k > 1 or system.multipliers:  # Then the source shapes the state itself.
+            forms.append(source)
         self._ours = system.u, time.t, time.clock, *method.invariant.fields, *method.rule.weighing
         self._boundaries = system.boundaries
         self._interpolants = system.forms.prepared.interpolants
         self._in_forms = [*inputs(forms, *self._ours), *self._interpolants.inputs]
+        self._in_source = inputs([source], *self._ours)
         self._copy_values()
 
     def _copy_values(self) -> None:
         self._data = [(boundary, boundary.data) for boundary in self._boundaries]
         data = [g for boundary in self._boundaries for g in boundary.expressions]
-        watched = dict.fromkeys([*self._in_forms, *inputs(data, *self._ours)])
-        self.watch = Watch(watched)
-        self.items = [item for item in watched if item not in self._interpolants.stand_ins]
+        others = dict.fromkeys([*self._in_forms, *inputs(data, *self._ours)])
+        in_source = [item for item in self._in_source if item not in others]
+        self._others = Watch(others)
+        self._source = Watch(in_source)
+        self.items = [x for x in (*others, *in_source) if x not in self._interpolants.stand_ins]
 
     def renewed(self) -> "Inputs":
         """Another copy, of the present values. It spares going through the forms again."""
@@ -71,10 +77,16 @@ class Inputs:
         new._copy_values()
         return new
 
-    def changed_here(self) -> bool:
-        """Whether anything differs from the copy on this rank."""
+    def changed_here(self) -> Change | None:
+        """The most that differs from the copy on this rank."""
         replaced = any(boundary.replaced(data) for boundary, data in self._data)
-        return replaced or self.watch.changed_here()
+        if replaced or self._others.changed_here():
+            return Change.INPUTS
+        return Change.SOURCE if self._source.changed_here() else None
+
+    def expire_halos(self) -> None:
+        self._others.expire_halos()
+        self._source.expire_halos()
 
 
 class Discretisation:
@@ -137,7 +149,7 @@ class Discretisation:
     def refresh(self) -> None:
         """Prepare for a fresh start, with the present values of the inputs."""
         self.is_current = False
-        self.inputs.watch.expire_halos()
+        self.inputs.expire_halos()
         if self.manifold.try_to_refresh():
             self.inputs = self.inputs.renewed()
         else:

@@ -34,7 +34,7 @@ def split_uniform(term: c.Expr, numbers: Collection[c.Expr]) -> tuple[c.Expr, c.
     """A scalar as a product: of its factors that are the same everywhere, and of the others."""
     one = ufl.as_ufl(1)
     if is_uniform(term, numbers):
-        return (one, term) if isinstance(term, c.ConstantValue) else (term, one)
+        return (one, term) if isinstance(term, c.ScalarValue) else (term, one)
     if isinstance(term, c.Product | c.Division):
         uniform, others = zip(*(split_uniform(x, numbers) for x in term.ufl_operands), strict=True)
         return type(term)(*uniform), type(term)(*others)

@@ -42,12 +42,11 @@ class Operand(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """A kernel over `size` cells or facets. The first operand is the result."""
+    """A kernel over cells or facets. The first operand is the result."""
 
     kernel: str  # from `c_function`
     operands: Sequence[Operand]
-    size: int
-    subset: int | None  # the address of the numbers of the cells or facets, unless they are all
+    entities: np.ndarray | int  # their numbers, or their count if they are all
 
 
 def c_source(loops: Sequence[Loop]) -> str:
@@ -67,7 +66,9 @@ class BoundLoop(partial[None]):
     def moved(self, addresses: Mapping[int, int]) -> "BoundLoop":
         """A copy of this loop that reads and writes other arrays in place of some `addresses`."""
         size, *pointers = self.args
-        moved = (ctypes.c_void_p(addresses.get(x.value, x.value)) for x in pointers)
+        moved = (
+            ctypes.c_void_p(addresses[x.value]) if x.value in addresses else x for x in pointers
+        )
         return BoundLoop(self.func, size, *moved)
 
 
@@ -76,8 +77,15 @@ def bound(library: ctypes.CDLL, loops: Sequence[Loop]) -> list[Callable[[], obje
     calls: list[Callable[[], object]] = []
     for number, loop in enumerate(loops):
         addresses = [operand.address for operand in loop.operands] + _tables(loop)
-        pointers = map(ctypes.c_void_p, [_add_to_matrix(), loop.subset, *addresses])
-        calls.append(BoundLoop(library[f"loop_{number}"], ctypes.c_int64(loop.size), *pointers))
+        size = loop.entities
+        subset = ctypes.c_void_p()
+        if isinstance(size, np.ndarray):
+            subset = size.ctypes.data_as(ctypes.c_void_p)  # It keeps the array alive.
+            size = len(size)
+        arguments = ctypes.c_int64(size), ctypes.c_void_p(_add_to_matrix()), subset
+        calls.append(
+            BoundLoop(library[f"loop_{number}"], *arguments, *map(ctypes.c_void_p, addresses))
+        )
     return calls
 
 
@@ -112,7 +120,7 @@ def _function(number: int, loop: Loop) -> Iterator[str]:
     yield f"static void kernel_{number}{loop.kernel}"
     yield f"void loop_{number}({parameters}) {{"
     yield "for (int64_t visit = 0; visit < count; visit++) {"
-    yield f"const int64_t n = {'visit' if loop.subset is None else 'subset[visit]'};"
+    yield f"const int64_t n = {'visit' if isinstance(loop.entities, int) else 'subset[visit]'};"
     yield from gathering
     yield f"kernel_{number}({', '.join(arguments)});"
     yield _adding(loop.operands[0])

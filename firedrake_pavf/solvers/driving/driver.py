@@ -35,9 +35,12 @@ class Driver:
         self._operators = operators
         self._plan = plan
         self.residual = operators.residual
+        self.first_residual = operators.first_residual
         self.action = operators.block_action
         self.test = RoundOffTest(operators.scaling, plan.iteration)
-        self.predictor = Predictor(operators.layout.size, operators.layout.space.comm)
+        self.predictor = Predictor(
+            operators.layout.size, operators.layout.space.comm, operators.drift
+        )
         self.chain = chain_for(operators, plan, lender)
         self.krylov = NewtonKrylov(operators, plan, self.test)
         self.krylov.attach(self.chain.current)
@@ -65,11 +68,13 @@ class Driver:
         self._operators.equations.begin_step()
         self.chain.count_solve()
 
-    def iterate(self, x: np.ndarray, stop: StoppingRule, is_newton: bool) -> bool:
+    def iterate(
+        self, x: np.ndarray, stop: StoppingRule, is_newton: bool, first: np.ndarray | None = None
+    ) -> bool:
         """Improve `x` in place by the simplified Newton method, and say whether it converged.
 
         Each application of the preconditioner counts as a linear iteration, and if `is_newton` as a
-        nonlinear one too.
+        nonlinear one too. The residual at `x` may be given as the `first`.
         """
         preconditioner = self.chain.current
         self.krylov.attach(preconditioner)
@@ -78,7 +83,7 @@ class Driver:
         count = reason = 0
         with np.errstate(all="ignore"):
             while not reason:
-                residual = self.residual(x)
+                residual = self.residual(x) if count or first is None else first
                 if is_watched:
                     norms.append(self._norm(residual))
                 update = preconditioner.solve(residual)

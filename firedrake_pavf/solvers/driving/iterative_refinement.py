@@ -10,7 +10,7 @@ from .driver import Driver
 
 
 class IterativeRefinement:
-    """z = −P⁻¹R(0), where P is the matrix itself: one that is fixed, or banded and made afresh.
+    """z = z₀ − P⁻¹R(z₀), where P is the matrix itself: fixed, or banded and made afresh.
 
     The caller checks the residual now and then, and whenever the result is `in_doubt`. A second
     application refines the result if the factors lose digits, or are new at each step and so
@@ -19,7 +19,7 @@ class IterativeRefinement:
 
     def __init__(self, driver: Driver, size: int, plan: Plan) -> None:
         self._driver = driver
-        self._size = size
+        self._zero = np.zeros(size)
         self._is_linear = not plan.newton
         self.in_doubt = True
         self._comm = plan.layout.space.comm
@@ -55,8 +55,7 @@ class IterativeRefinement:
         driver = self._driver
         afresh = not driver.chain.current.is_exact
         driver.chain.current.policy.due |= afresh
-        x = np.zeros(self._size)
-        self.in_doubt |= driver.chain.prepare(x) and not afresh
+        self.in_doubt |= driver.chain.prepare(self._zero) and not afresh
         if not self.serves:
             return None
         driver.predictor.clear()
@@ -70,7 +69,8 @@ class IterativeRefinement:
                 self.in_doubt |= not change < roundoff.EPSILON * size
             return Reason.CONVERGED_ITS
 
-        driver.iterate(x, stop, is_newton=False)
+        x, residual = driver.first_residual()
+        driver.iterate(x, stop, is_newton=False, first=residual)
         return x
 
     def judge(self, is_polished: bool, is_solved: bool) -> None:

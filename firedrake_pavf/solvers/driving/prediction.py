@@ -1,6 +1,7 @@
 """A first guess for the next solution, from the last few."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
@@ -19,10 +20,14 @@ _WILD = 10  # times any solution so far: the fit is ill-posed, and its guess wou
 class Predictor:
     """Fits the linear recurrence that best gives the latest solution, and runs it once more.
 
-    Unlike polynomial extrapolation, this also follows stiff modes that alternate in sign.
+    Unlike polynomial extrapolation, this also follows stiff modes that alternate in sign. Any part
+    of the present solution that is `known` beforehand is left out of the fit.
     """
 
-    def __init__(self, size: int, comm: MPI.Comm) -> None:
+    def __init__(
+        self, size: int, comm: MPI.Comm, known: Callable[[], np.ndarray | None] = lambda: None
+    ) -> None:
+        self._known = known
         self._comm = comm
         self._history = np.zeros((DEPTH + 1, size))  # a ring
         rows = np.arange(DEPTH + 1)
@@ -40,12 +45,20 @@ class Predictor:
 
     def record(self, solution: np.ndarray, replace: bool = False) -> None:
         """Add a solution, or put a better one in the place of the last."""
+        if (known := self._known()) is not None:
+            solution = solution - known
         self._count -= replace and self._count > 0
         self._history[self._count % len(self._history)] = solution
         self._samples[self._count % len(self._history)] = solution[self._sample]
         self._count += 1
 
     def guess(self) -> np.ndarray | None:
+        guess = self._extrapolated()
+        if guess is not None and (known := self._known()) is not None:
+            guess += known
+        return guess
+
+    def _extrapolated(self) -> np.ndarray | None:
         if self._count < 2:
             return self._history[0].copy() if self._count else None
         # A fit for each solve saves no iterations, and takes a sixth of a small step.

@@ -9,7 +9,7 @@ from ufl import Form
 
 from ...backend.assembly import MatrixAssembler, Parameters, VectorAssembler
 from ...backend.combination import Call
-from ...backend.products import without_zeros
+from ...backend.products import times, without_zeros
 from ...backend.vectors import Writer, on_any_rank
 from ...symbolic.forms import differentiate, total
 from .equilibration import Equilibration
@@ -53,6 +53,11 @@ class Jacobian:
         """The matrix that `assemble` fills. It takes no memory until it is asked for."""
         return self._assembler.matrix
 
+    @property
+    def fixed(self) -> PETSc.Mat:
+        """The matrix of the fixed part."""
+        return self._fixed.matrix
+
     def reassemble(self) -> None:
         """Take the present values of the coefficients in the fixed part."""
         self._fixed()
@@ -93,10 +98,7 @@ class Jacobian:
         """The Jacobian times `direction`, at the unknown of `move_to`. It leaves `matrix` alone."""
         set_direction, varying = self._action
         set_direction(direction)
-        x, y = self._fixed.matrix.createVecs()
-        x.array_w[:] = direction
-        self._fixed.matrix.mult(x, y)
-        return y.array_r + varying()
+        return times(self.fixed, direction) + varying()
 
     @cached_property
     def _action(self) -> tuple[Writer, VectorAssembler]:

@@ -17,6 +17,7 @@ from ufl.classes import Expr
 from ...backend.internals import have_same_nodes
 from ...backend.vectors import (
     Component,
+    columns,
     compact,
     components,
     field_slices,
@@ -130,15 +131,18 @@ class Layout:
 
     def gather(self, arrays: list[np.ndarray]) -> np.ndarray:
         """One array for each copy, as a vector of the whole space."""
-        result = np.empty(self.size)
-        for place, array in zip(self.places, arrays, strict=True):
-            result[place] = array
-        return result
+        return self.stacked(*(array[None] for array in arrays))[0]
 
-    def stacked(self, first: np.ndarray, second: np.ndarray | None) -> np.ndarray:
-        """`gather` for each row of two arrays. A missing second is zero; one copy ignores it."""
-        copies = [first, np.zeros_like(first) if second is None else second][: self.copies]
-        return np.array([self.gather(list(rows)) for rows in zip(*copies, strict=True)])
+    def stacked(self, *copies: np.ndarray | None) -> np.ndarray:
+        """`gather` for each row of some arrays. None is zero, and surplus copies are ignored."""
+        kept = [np.zeros_like(copies[0]) if x is None else x for x in copies[: self.copies]]
+        return columns(np.concatenate(kept, axis=1, dtype=float), self._sources)
+
+    @cached_property
+    def _sources(self) -> slice | np.ndarray:
+        """The inverse of `places`, since NumPy gathers far faster than it scatters."""
+        numbers = np.arange(self.size)
+        return compact(np.argsort(np.concatenate([numbers[place] for place in self.places])))
 
     def split(self, z: Expr) -> list[Expr]:
         """A function or argument of the whole space, as one expression for each copy."""

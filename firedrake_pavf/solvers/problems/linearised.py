@@ -43,6 +43,7 @@ class GivenEquations:
     """
 
     fixed = None  # No part of the matrix is assembled here.
+    drift = None
 
     def __init__(
         self, problem: StageProblem, transposed: bool, mat_type: str, parameters: Parameters
@@ -70,6 +71,8 @@ class GivenEquations:
     def residual(self, z: np.ndarray) -> np.ndarray:
         is_zero = not on_any_rank(self.problem.layout.space.comm, z.any())
         return self._load + (0 if is_zero else self.action(z))
+
+    first_residual = residual
 
     def reassemble(self) -> None:
         self.single_stage.reassemble()

@@ -59,6 +59,18 @@ class Operators:
         self.latest[:] = self.physical(x)
         return self._weighted(self.equations.residual(self.latest), x)
 
+    def drift(self) -> np.ndarray | None:
+        """The scaled `drift` of the equations."""
+        z = self.equations.drift
+        return None if z is None else self.scaling.scaled(z)
+
+    def first_residual(self) -> tuple[np.ndarray, np.ndarray]:
+        """A new x, which is the `drift` or else zero, and its residual."""
+        drift = self.equations.drift
+        self.latest[:] = 0 if drift is None else drift
+        x = self.scaling.scaled(self.latest).copy()
+        return x, self._weighted(self.equations.first_residual(self.latest), x)
+
     def action(self, x: np.ndarray) -> np.ndarray:
         return self._weighted(self.equations.action(self.physical(x)), x)
 

@@ -42,6 +42,7 @@ class SampledTerm:
 
     Arrays have a row for each stage. An input in the space of u is made from the start of the step
     and the increments. The input `whole`, if any, is made from all unknowns of the stages.
+    With a Function `near`, only the rows in which that is not zero are evaluated.
     """
 
     def __init__(
@@ -53,7 +54,9 @@ class SampledTerm:
         clock: StepClock | None = None,
         switches: Sequence[Constant] = (),
         whole: Function | None = None,
+        near: Function | None = None,
     ) -> None:
+        self._near = near
         self.form = form
         self.inputs = inputs
         self.sampling = sampling
@@ -68,10 +71,10 @@ class SampledTerm:
         distinct = mixing[:1] if (mixing == mixing[0]).all() else mixing
         self._matrices = distinct.swapaxes(0, 1).astype(float)
 
-    def with_form(self, form: Form) -> "SampledTerm":
+    def with_form(self, form: Form, near: Function | None = None) -> "SampledTerm":
         """A term in the same inputs, at the same points."""
         return SampledTerm(
-            form, self.inputs, self.sampling, self._parameters, self.clock, self.switches
+            form, self.inputs, self.sampling, self._parameters, self.clock, self.switches, near=near
         )
 
     @cached_property
@@ -87,7 +90,8 @@ class SampledTerm:
 
     @cached_property
     def _values(self) -> RowAssembler:
-        return RowAssembler(VectorAssembler(self.form, self._parameters), self._rows, self._count)
+        assemble = VectorAssembler(self.form, self._parameters, self._near)
+        return RowAssembler(assemble, self._rows, self._count)
 
     @cached_property
     def _point(self) -> tuple[np.ndarray, np.ndarray, list[Call]]:

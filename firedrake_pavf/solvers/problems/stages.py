@@ -10,11 +10,12 @@ from firedrake import Function
 from ...backend.assembly import Parameters
 from ...backend.combination import Call, Combiner, run
 from ...backend.products import Product
-from ...backend.vectors import columns, on_any_rank, read, write
+from ...backend.vectors import columns, read, write
 from ...symbolic.collocation import at_the_increment
 from .formulation import SplitProblem
 from .jacobian import Jacobian
 from .layout import Layout
+from .origin import Origin
 from .sampling import SampledTerm, StepClock
 
 
@@ -83,8 +84,10 @@ class StageEquations:
     """Evaluates a `StageProblem` in the user's units, on arrays with a row for each stage.
 
     A residual is a list of calls on fixed arrays, prepared once. So a result lasts only until the
-    next of its kind.
+    next of its kind. `drift` has stages that meet the step's kinematic equations, if it has any.
     """
+
+    drift: np.ndarray | None = None
 
     def __init__(self, problem: StageProblem, mat_type: str, parameters: Parameters) -> None:
         self.problem = problem
@@ -102,8 +105,9 @@ class StageEquations:
         self._increments, self._changes = (
             columns(x, layout.places[0]) for x in (self._z, self._dz)
         )
-        # A linear solve starts from zero, where the products can be left out.
-        self._may_be_linear = problem.count == 1 or self.single_stage.constant
+        self._base = self._start.copy()
+        self._is_loaded = False
+        self._pairs = problem.pairs
         self._products: tuple[list[Call], list[Call]] | None = None
 
     def reassemble(self) -> None:
@@ -112,6 +116,7 @@ class StageEquations:
             product.assemble()
         self.single_stage.reassemble()
         self._products = None
+        vars(self).pop("_origin", None)
 
     def begin_step(self) -> None:
         """Take up what the caller has written."""
@@ -119,8 +124,18 @@ class StageEquations:
             term.prepare()
         if self.problem.start is not None:
             self._start[:] = read(self.problem.start)
-        if self._load:
-            self._loaded[:] = self._load(read(self.problem.base)[None])
+        self._base = read(self.problem.base)
+        self._is_loaded = False
+        self.drift = self._origin.drift(self._base)
+
+    @cached_property
+    def _origin(self) -> Origin:
+        problem = self.problem
+        fixed = self.single_stage.fixed if problem.count == 1 else self.fixed and self.fixed.matrix
+        is_lifted = problem.lift is not None
+        origin = Origin(problem.layout, problem.X, fixed, self._load, is_lifted, self._pairs)
+        self._pairs = self._pairs if origin.kinematics else None  # One search in vain is enough.
+        return origin
 
     def point(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The start, the increments and the stages, from which terms are sampled."""
@@ -135,11 +150,23 @@ class StageEquations:
 
     def residual(self, z: np.ndarray) -> np.ndarray:
         self._z[:] = z if self.problem.lift is None else z + self.problem.lift
-        if self._may_be_linear and not on_any_rank(self._comm, np.count_nonzero(self._z)):
-            self._residual.fill(0)
-            self._increments.fill(0)
-        else:
-            run(self._linear_parts()[0])
+        run(self._linear_parts()[0])
+        if self._load and not self._is_loaded:
+            self._loaded[:] = self._load(self._base[None])
+            self._is_loaded = True
+        self._residual[:1] += self._loaded
+        run(self._sampled_residual)
+        return self._residual
+
+    def first_residual(self, z: np.ndarray) -> np.ndarray:
+        """A quicker `residual`, where `z` is the `drift` if there is one, and otherwise zero."""
+        if self._origin.kinematics and self.drift is None:
+            return self.residual(z)
+        self._z[:] = z if self.problem.lift is None else self.problem.lift
+        self._origin.residual(self._base, self._z, self._residual)
+        where = self.problem.layout.places[0]
+        if self.problem.terms and not isinstance(where, slice):
+            self._z.take(where, 1, self._increments, "clip")
         run(self._sampled_residual)
         return self._residual
 
@@ -152,7 +179,7 @@ class StageEquations:
 
     @cached_property
     def _sampled_residual(self) -> list[Call]:
-        calls = [self._combine(self._residual[:1], None, self._loaded, add=True)]
+        calls: list[Call] = []
         if self.problem.loads is not None:
             calls.append(self._combine(self._residual, None, self.problem.loads, add=True))
         for term in self.problem.terms:

@@ -21,10 +21,16 @@ class Evaluator(Generic[Result]):
     """Assembles `form`, at the time on the clock, for given values of its `fields`.
 
     Unless others are given, those stand for u, and in a bilinear form also for the trial function.
-    An array that it returns lasts until the next call.
+    An array that it returns lasts until the next call. The form may vanish wherever `near` does.
     """
 
-    def __init__(self, forms: Forms, form: Form, fields: Sequence[Function] = ()) -> None:
+    def __init__(
+        self,
+        forms: Forms,
+        form: Form,
+        fields: Sequence[Function] = (),
+        near: Function | None = None,
+    ) -> None:
         if not fields:
             fields = [Function(forms.u.function_space()) for _ in form.arguments() or [forms.u]]
             form = applied(substitute(form, {forms.u: fields[0]}), *fields[1:])
@@ -33,11 +39,13 @@ class Evaluator(Generic[Result]):
         self.fields = fields
         self._writers = list(map(Writer, fields))
         kind = VectorAssembler if form.arguments() else ScalarAssembler
-        self._assemble = kind(form, forms.parameters)
+        self._assemble = kind(form, forms.parameters, near)
 
-    def __call__(self, *values: np.ndarray) -> Result:
+    def __call__(self, *values: np.ndarray | None) -> Result:
+        """A field keeps its last values if it is given None, or nothing."""
         for write, value in zip(self._writers, values, strict=False):
-            write(value)
+            if value is not None:
+                write(value)
         return self._assemble()  # type: ignore[return-value]
 
     def noted(

@@ -45,7 +45,8 @@ class Change(IntEnum):
     """The most that the user has changed since a state was computed."""
 
     DT = auto()
-    INPUTS = auto()  # coefficients or Dirichlet data
+    SOURCE = auto()  # coefficients that nothing else reads, so that the run can just go on
+    INPUTS = auto()  # other coefficients or Dirichlet data
     STATE = auto()  # u or t
 
 
@@ -69,7 +70,7 @@ class RunState(NamedTuple):
     time: float
     dt: float
     cursor: int = 0
-    steps: int = 0  # since the user last changed something
+    steps: int = 0  # since the last fresh start
     start: Start | None = None  # known once there are k levels
     memory: Memory = Memory()  # a one-level scheme leaves it empty
     budget: EnergyBudget = EnergyBudget()
@@ -105,6 +106,10 @@ class RunState(NamedTuple):
         impulse = pending and Impulse(pending.values, length)
         time = self.time + length
         return self._replace(time=time, steps=self.steps + 1, impulse=impulse, onset=Onset())
+
+    def after_a_jump(self) -> "RunState":
+        """This state, without what past steps have shown of a source that has now changed."""
+        return self._replace(motion=Motion(), onset=Onset(True, self.onset.pace))
 
     def remembering(self, **changes: object) -> "RunState":
         """This state, with other values in its `memory`."""

@@ -1,6 +1,6 @@
 """A step that solves the stage equations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import repeat
 
@@ -8,7 +8,7 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...backend.vectors import scalar, summed
+from ...backend.vectors import added, scalar
 from ...errors import warn
 from ...schedule import is_due
 from ...schemes.rule import Implicitness, StepRule
@@ -52,6 +52,7 @@ class ImplicitStep(Step):
         self._planner = planner
         self._allowed = AllowedError(system.lengths, rule.tableau, rule.levels)
         self._refinements = self._solves = 0
+        self._has_changed = False  # since the last solve
         self._meter = PowerMeter(system) if system.exchanges_energy else None
         self._removal = NumericalDissipation(system, rule.tableau) if rule.tableau.damping else None
         self._lender = lender if lender and lender._lends_to(self) else None
@@ -88,6 +89,9 @@ class ImplicitStep(Step):
             self._build(self.solver.rule)  # The lender has moved to a finer rule.
         self.borrow(levels[-1], time)
         follows = levels[-1] is self._newest
+        if self._has_changed and not follows:
+            self._allowed.reset()
+        self._has_changed = False
         allowed = self._allowed.after(follows) if self._given is None else self._given.tolist()
         found = self.solver(levels, time, guess, follows, allowed)
         self._solves += 1
@@ -141,13 +145,16 @@ class ImplicitStep(Step):
         rates = increments / (k * dt)
         work = 0.0
         if system.boundary_mu.active and system.boundary.moving:
-            gradient = sum(term(levels[0], increments) for term in forms.derivative)
-            work = float(summed(system.comm, (gradient * rates * ~system.boundary.free).sum()))
+            nodes = np.flatnonzero(~system.boundary.free)
+            rows = (term(levels[0], increments)[:, nodes] for term in forms.derivative_on_boundary)
+            work = added(system.comm, sum(np.vdot(x, rates[:, nodes]) for x in rows))
         if mu is None:
             mu = np.array(list(map(system.elimination.mu_from, rates)))
-        states = np.concatenate(forms.states([level[None] for level in levels], increments))
-        if self.solver.rule.implicitness is Implicitness.LINEARISED:
-            states += increments / 2
+        states: Iterable[np.ndarray | None] = repeat(None)
+        if self._meter.reads_state:
+            states = np.concatenate(forms.states([level[None] for level in levels], increments))
+            if self.solver.rule.implicitness is Implicitness.LINEARISED:
+                states += increments / 2
         values = forms.tableau.values
         loads = repeat(None) if self.solver.loads is None else self.solver.loads
         meter = partial(self._meter, offsets=[(j - (k - 1) / 2) * dt for j in range(k)])
@@ -182,7 +189,7 @@ class ImplicitStep(Step):
 
     def _refresh(self, stretch: float | None) -> None:
         super()._refresh(stretch)
-        self._allowed.reset()
+        self._has_changed = True
         for solver in self.solver.solvers:
             solver.refresh(stretch)
 

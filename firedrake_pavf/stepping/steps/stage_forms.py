@@ -14,7 +14,7 @@ from ufl import Form
 from ufl.classes import Expr
 
 from ...backend.constants import Constant
-from ...backend.vectors import Writer
+from ...backend.vectors import Writer, as_function
 from ...schemes.rule import Implicitness, StepRule
 from ...solvers.plan import Plan
 from ...solvers.preconditioning.splittings import splitting
@@ -91,7 +91,11 @@ class StageForms:
         is_lifted = system.boundary.moving or (system.boundary_mu.active and plan.keeps_mu)
         lift = np.zeros((len(self.X), plan.layout.size)) if is_lifted else None
         loads = np.zeros((len(self.X), plan.layout.size)) if with_loads else None
-        self.problem = replace(problem, base=self.base, lift=lift, loads=loads, clock=self._clock)
+        canonical = None if plan.keeps_mu else system.elimination.canonical
+        pairs = canonical.pairs() if canonical and len(plan.layout.space) == 1 else None
+        self.problem = replace(
+            problem, base=self.base, lift=lift, loads=loads, clock=self._clock, pairs=pairs
+        )
 
     def load(self, levels: Sequence[np.ndarray], time: float) -> np.ndarray:
         """Take the levels, the oldest of which is at `time`, and return the values of `base`."""
@@ -166,6 +170,12 @@ class StageForms:
         form = applied(self._hessian, self.base + change)
         quadratic = SampledTerm(form, [change], sampling, self._system.parameters)
         return [term for term in (quadratic, *self._of_the_rest) if not term.form.empty()]
+
+    @cached_property
+    def derivative_on_boundary(self) -> list[SampledTerm]:
+        """A cheaper `derivative`, which is right only in the rows of the Dirichlet nodes."""
+        nodes = as_function(self._system.space, ~self._system.boundary.free)
+        return [term.with_form(term.form, near=nodes) for term in self.derivative]
 
     @cached_property
     def _of_the_rest(self) -> list[SampledTerm]:
@@ -300,7 +310,6 @@ class StageForms:
             gradient=substitute(rest, shifted),
             implicit=gamma,
         )
-        canonical = None if self._plan.keeps_mu else system.elimination.canonical
         return StageProblem(
             structure,
             replace(problem_with(single_stage), load=nothing),
@@ -308,7 +317,6 @@ class StageForms:
             [term for term in terms if not term.form.empty()],
             self.base,
             start=self.levels[0],
-            pairs=canonical.pairs() if canonical and len(structure.layout.space) == 1 else None,
         )
 
     def _over_midpoints(self, form: Form) -> Form:

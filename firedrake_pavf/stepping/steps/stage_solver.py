@@ -124,7 +124,7 @@ class StageSolver:
         if problem.loads is not None:
             span = self.rule.levels * self._system.time.step_size
             moments = np.dot(-span * self.forms.tableau.moments, self.loads)
-            problem.loads[:, problem.layout.places[0]] = moments
+            problem.loads[:] = problem.layout.stacked(moments, None)
 
     def _bounds(self, allowed: list[float] | None) -> tuple[np.ndarray, np.ndarray | float]:
         return self.main.sizes.noise_scales, np.array(allowed or 0.0)

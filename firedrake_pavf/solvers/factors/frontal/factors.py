@@ -65,7 +65,7 @@ class Factors:
         on_it = pattern.diagonal
         diagonal[pattern.rows[on_it]] = abs(blocks[on_it].diagonal(axis1=1, axis2=2))
         scale = np.where(diagonal > 0, diagonal, 1)[tree.order] ** -0.5
-        self.panels = np.empty(length, dtype=np.float32 if single else float)
+        self.panels = _aligned(length, np.dtype(np.float32 if single else float))
         order = tree.order if places is None else places[tree.order].astype(np.intc)
         self.size = np.count_nonzero(order >= 0) * width * parts
         work = np.empty(5 * largest + scale.size * parts)
@@ -109,6 +109,12 @@ class Factors:
                 call("solve", self._in_c, load, None)
                 self._comm.Allreduce(MPI.IN_PLACE, self._on_cut)
             call("solve", self._in_c, None if self._tree.shared else load, solution)
+
+
+def _aligned(length: int, dtype: np.dtype) -> np.ndarray:
+    """An empty array in which no column of a tile straddles two cache lines."""
+    room = np.empty(length + TILE, dtype)
+    return room[-room.ctypes.data // dtype.itemsize % TILE :][:length]
 
 
 def _layout(
