@@ -44,6 +44,7 @@ class RoundOffTest:
     def begin(self) -> None:
         """Start a new solve."""
         self.settled = self.stalled = False
+        self.is_sluggish = False  # whether acceleration would save more than it costs
         self._residuals: list[float] = []
         self._worst = math.nan
         self._updates: list[float] = []  # the relative size of each
@@ -78,7 +79,6 @@ class RoundOffTest:
     def is_slow(self) -> bool:
         """Whether the latest iterations have gained too little to go on without a Krylov method."""
         sizes = self._updates
-        # The first update is the whole step if there was no guess, so it shows no rate.
         if self.settled or len(sizes) <= _WINDOW + 1:
             return False
         return sizes[-1] > SLOW ** (_WINDOW - 1) * sizes[-1 - _WINDOW]
@@ -104,6 +104,8 @@ class RoundOffTest:
             residuals = self._residuals
             contraction = min(1, max(worst / self._worst, residuals[-1] / residuals[-2]))
         self._worst = worst
+        # The first update is the whole step if there was no guess, so it shows no rate.
+        self.is_sluggish = len(self._updates) > 1 and contraction > SLOW**2
         self._updates.append(overall)
         self.settled = overall * contraction < _NOISE
         self.stalled = contraction > SLOW and (

@@ -1,7 +1,8 @@
 """Solving the equations of a step with a chain of preconditioners.
 
 The cheapest iteration is the simplified Newton method x ← x − P⁻¹R(x), whose matrix P is kept over
-iterations and steps. PETSc's SNES takes over where that stalls, or where options ask for it.
+iterations and steps. Anderson's method accelerates it once P has aged. PETSc's SNES takes over
+where that stalls, or where options ask for it.
 """
 
 import math
@@ -11,6 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...backend.vectors import added, square
+from ..anderson import Anderson
 from ..newton import Reason, RoundOffTest, iteration_counts, last_residual
 from ..outcome import SolveFailed
 from ..plan import Plan
@@ -149,12 +151,21 @@ class Driver:
         test = self.test
         most = self.snes.max_it
 
+        accelerated = None
+
         def stop(count: int, residual: np.ndarray, update: np.ndarray) -> int:
+            nonlocal accelerated
             if reason := test.verdict(x, update, self._norm(residual)):
                 return reason
             if test.is_slow:
                 return Reason.DIVERGED_DTOL
-            return Reason.DIVERGED_MAX_IT if count >= most else Reason.ITERATING
+            if count >= most:
+                return Reason.DIVERGED_MAX_IT
+            if not accelerated and test.is_sluggish:
+                accelerated = Anderson(self._operators.layout.space.comm)
+            if accelerated:
+                x[:] = accelerated(x, update)
+            return Reason.ITERATING
 
         test.begin()
         if self.iterate(x, stop, is_newton=True):

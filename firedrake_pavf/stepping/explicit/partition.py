@@ -1,6 +1,7 @@
 """The positions or the momenta of a separable system."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from ufl import Form
@@ -81,6 +82,8 @@ class Partition:
             np.zeros_like if quadratic.empty() else _Quadratic(system, quadratic, indices)
         )
         self._multiple = self._multiple_of_the_mass() if self.rest.empty() else None
+        if self._multiple is not None and self.solve.is_diagonal:
+            self.stiffness = partial(np.multiply, self.stiffness(np.ones(self.free.size)))
         lumped = self.rest if by_nodes and self.solve.is_diagonal else Form([])
         self.nodal_terms = NodalTerms(lumped, H.u, system.time.clock, system.parameters)
         others = self.rest if lumped.empty() else self.nodal_terms.others
