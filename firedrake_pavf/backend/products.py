@@ -22,17 +22,16 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=(*entries, local.data), comm=matrix.comm)
 
 
-def submatrix(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
-    """A copy of some `rows` and `columns`, which each rank numbers among its own."""
-    entries = matrix.convert("aij", PETSc.Mat())  # Blocks could only be taken whole.
+def submatrix(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> PETSc.Mat:
+    """A copy of some `rows`, and of the same or other `columns`, as each rank numbers its own."""
+    if matrix.getType().endswith("baij"):  # Its blocks could only be taken whole.
+        matrix = matrix.convert("aij", PETSc.Mat())
     starts = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()[0]
     places = (
         PETSc.IS().createGeneral((own + start).astype(PETSc.IntType), matrix.comm)
-        for own, start in zip((rows, columns), starts, strict=True)
+        for own, start in zip((rows, rows if columns is None else columns), starts, strict=True)
     )
-    result = entries.createSubMatrix(*places)
-    entries.destroy()
-    return result
+    return matrix.createSubMatrix(*places)
 
 
 def times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from ..backend.assembly import Parameters
-from ..backend.products import Product
+from ..backend.products import Product, submatrix
 from ..backend.vectors import compact
 from ..backend.watching import Watch, inputs
 from ..structure.probes import is_diagonal
@@ -44,13 +44,6 @@ def conjugate_gradients(tolerance: float) -> MassOptions:
     return MassOptions(
         [{"pc_type": "sor"}], {"ksp_type": "cg", "ksp_rtol": tolerance, "ksp_atol": 0}
     )
-
-
-def submatrix(matrix: PETSc.Mat, indices: np.ndarray) -> PETSc.Mat:
-    """A copy of the rows and columns that have these `indices` on this rank."""
-    rows = (indices + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
-    chosen = PETSc.IS().createGeneral(rows, comm=matrix.comm)
-    return matrix.createSubMatrix(chosen, chosen)
 
 
 class MassSolver:

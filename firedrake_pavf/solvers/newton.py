@@ -44,7 +44,7 @@ class RoundOffTest:
     def begin(self) -> None:
         """Start a new solve."""
         self.settled = self.stalled = False
-        self.is_sluggish = False  # whether acceleration would save more than it costs
+        self._contraction = self._unaccelerated = 0.0
         self._residuals: list[float] = []
         self._worst = math.nan
         self._updates: list[float] = []  # the relative size of each
@@ -75,6 +75,16 @@ class RoundOffTest:
         is_done = self._done(updates, moves) or math.hypot(*updates) < stol * math.hypot(*moves)
         return Reason.CONVERGED_SNORM_RELATIVE if is_done else Reason.ITERATING
 
+    def accelerates(self) -> bool:
+        """Whether the caller is to accelerate, which pays once the contraction has been poor.
+
+        The updates then flatter the iteration, so what each leaves is judged by that contraction.
+        """
+        # The first update is the whole step if there was no guess, so it shows no rate.
+        if not self._unaccelerated and len(self._updates) > 2 and self._contraction > SLOW**2:
+            self._unaccelerated = self._contraction
+        return bool(self._unaccelerated)
+
     @property
     def is_slow(self) -> bool:
         """Whether the latest iterations have gained too little to go on without a Krylov method."""
@@ -104,17 +114,17 @@ class RoundOffTest:
             residuals = self._residuals
             contraction = min(1, max(worst / self._worst, residuals[-1] / residuals[-2]))
         self._worst = worst
-        # The first update is the whole step if there was no guess, so it shows no rate.
-        self.is_sluggish = len(self._updates) > 1 and contraction > SLOW**2
+        self._contraction = contraction
         self._updates.append(overall)
         self.settled = overall * contraction < _NOISE
         self.stalled = contraction > SLOW and (
             _LEVEL * previous <= overall < _NOISE
             or (earlier <= min(previous, overall) and overall < LOOSEST)
         )
-        if self.allowed and worst_ratio(updates, self.allowed) * min(2 * contraction, 1) <= 1:
+        left = max(contraction, self._unaccelerated)
+        if self.allowed and worst_ratio(updates, self.allowed) * min(2 * left, 1) <= 1:
             return True
-        return worst * contraction <= roundoff.EPSILON or self.stalled
+        return worst * left <= roundoff.EPSILON or self.stalled
 
     def passed(self, snes: PETSc.SNES) -> bool:
         """Whether the last solve succeeded."""

@@ -106,8 +106,8 @@ def check_against_firedrake(u, H):
 
 @pytest.mark.parametrize("make", OURS)
 def test_our_kernels_give_what_firedrake_does(make, monkeypatch):
-    def only_ours(assembler, tensor):
-        kernels = internals.direct_kernels(assembler, tensor)
+    def only_ours(*arguments):
+        kernels = internals.direct_kernels(*arguments)
         assert kernels is not None
         return kernels
 
@@ -121,7 +121,7 @@ def test_the_others_are_left_to_pyop2(make):
     assembler = internals.form_assembler(H)
     tensor = assembler.allocate()
     with pytest.raises(NotImplementedError):
-        internals._own_kernels(assembler.parloops(tensor))
+        internals._own_kernels(assembler.parloops(tensor), None)
     check_against_firedrake(u, H)
 
 

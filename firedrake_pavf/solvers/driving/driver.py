@@ -151,19 +151,16 @@ class Driver:
         test = self.test
         most = self.snes.max_it
 
-        accelerated = None
+        accelerated = Anderson(self._operators.layout.space.comm)
 
         def stop(count: int, residual: np.ndarray, update: np.ndarray) -> int:
-            nonlocal accelerated
             if reason := test.verdict(x, update, self._norm(residual)):
                 return reason
             if test.is_slow:
                 return Reason.DIVERGED_DTOL
             if count >= most:
                 return Reason.DIVERGED_MAX_IT
-            if not accelerated and test.is_sluggish:
-                accelerated = Anderson(self._operators.layout.space.comm)
-            if accelerated:
+            if test.accelerates():
                 x[:] = accelerated(x, update)
             return Reason.ITERATING
 

@@ -7,9 +7,9 @@ import numpy as np
 from ufl import Form
 
 from ... import roundoff
-from ...backend.products import Product
+from ...backend.products import Product, submatrix
 from ...backend.vectors import added, compact, components, norms, on_any_rank
-from ...solvers.mass import MassOptions, MassSolver, submatrix
+from ...solvers.mass import MassOptions, MassSolver
 from ...structure.nodal_terms import NodalTerms
 from ...structure.separation import terms_in
 from ..equation.evaluator import Evaluator
