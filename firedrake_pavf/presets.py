@@ -59,6 +59,14 @@ _SCHUR = {
 #: on both, with Cahouet and Chabard's Schur complement. The iterations do not grow with the mesh.
 FLOW: dict[str, object] = {
     **_SCHUR,
+    # Flexible GMRES needs no symmetry, so one cycle on the velocity will do, with plain sweeps.
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "fieldsplit_0": {
+        **_MULTIGRID,
+        "pc_hypre_boomeramg_no_CF": None,
+        "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+        "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+    },
     "ksp_gmres_restart": 100,
     "fieldsplit_1": {
         "ksp_type": "preonly",
