@@ -2,6 +2,7 @@
 
 from numbers import Integral
 
+MAX_ENTRIES = 128  # of u at a point: UFL recurses once for each term of a sum over them
 MAX_DEGREE = 32  # of H in u, which takes the most levels
 MAX_LEVELS = 16  # the kernels grow with their square
 MAX_TERMS = 5000  # of an expanded density, each of which is copied for every level

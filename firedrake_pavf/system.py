@@ -11,6 +11,7 @@ from ufl import L2, Form
 
 from .backend.internals import ancestors, enclosing_spaces, is_restricted
 from .backend.vectors import is_mixed, is_real, meshes, on_any_rank, read, shares_values, write
+from .limits import MAX_ENTRIES
 from .structure.definitions import defined_fields
 from .structure.fields import Fields, checked_numbers, field_of
 from .structure.multipliers import warn_of_unlisted_multipliers
@@ -184,6 +185,12 @@ def _check_unknown(u: Function) -> None:
             "the whole Function and use split(u) inside the forms."
         )
     space = u.function_space()
+    if space.value_size > MAX_ENTRIES:
+        raise ValueError(
+            f"u has {space.value_size} components, which is past the limit of {MAX_ENTRIES}. If "
+            "they stand for a further dimension, such as a size or an age, make that a direction "
+            "of the mesh."
+        )
     if len({ancestors(mesh)[-1] for mesh in meshes(space)}) > 1:
         raise ValueError(
             "The fields of u are on different meshes that are not related. Cut them from one mesh "

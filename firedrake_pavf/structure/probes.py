@@ -12,7 +12,8 @@ from ufl import AbstractFiniteElement, Form
 from .. import roundoff
 from ..backend.assembly import Parameters, VectorAssembler
 from ..backend.vectors import as_function, components, is_real, norms, on_any_rank, read, write
-from ..symbolic.forms import depends_on, substitute
+from ..symbolic.forms import depends_on, map_integrands, substitute
+from ..symbolic.scalars import scalarise
 
 
 def random_generator(space: WithGeometry) -> np.random.Generator:
@@ -52,6 +53,8 @@ class Probe:
             roles = [TestFunction(self.space), self._argument]
             mapping = dict(zip(arguments, roles[::-1] if transposed else roles, strict=False))
             action = substitute(self.form, {**mapping, self.u: self.state})
+            if len(self.space) > 1:  # Else each field's kernel would sum over all the fields.
+                action = map_integrands(scalarise, action)
             self._actions[transposed] = VectorAssembler(action, self.parameters)
         write(self._argument, x * self.free)
         return self._actions[transposed]() * self.free
