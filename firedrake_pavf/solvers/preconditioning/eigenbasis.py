@@ -16,7 +16,8 @@ from firedrake.petsc import PETSc
 
 from ... import roundoff
 from ...backend.combination import Call, Combiner, run
-from ...backend.vectors import summed
+from ...backend.products import MatrixProduct
+from ...backend.vectors import on_any_rank, summed
 from ..factors.block_factors import BlockFactors
 from ..factors.blocks import Pattern, complex_parts, part
 from ..factors.frontal.condensation import StaticCondensation
@@ -190,7 +191,7 @@ class Wave(Conjugates):
         bounds = roundoff.SOLVE * pattern.row_sums(part(J0, q, q))
         if not np.array_equal(followers.q, q) or pattern.exceeds(part(J1, q, q), bounds):
             return False
-        if pattern.exceeds(abs(part(J0, p, q)) + abs(part(J0, q, p)), np.zeros(1)):
+        if pattern.exceeds(part(J0, q, p), np.zeros(1)):
             return False
         if not self.factors:
             mass = part(J0, q, q)
@@ -198,15 +199,17 @@ class Wave(Conjugates):
             self._mass.factorise(mass)
             self._lumped = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
         mass = part(J0, p, p)
-        damping = part(J1, p, p)
+        friction = part(J0, p, q)  # A dissipation acts on the μ that qₜ gives.
+        damping = part(J1, p, p) + friction @ followers.rates
         stiffness = part(J1, p, q)
-        self._stiffness = pattern.matrix(stiffness)
+        self._forces = [(self._X, MatrixProduct(pattern.matrix(stiffness)))]
+        if on_any_rank(pattern.comm, friction.any()):
+            self._forces.append((np.eye(len(self._X)), MatrixProduct(pattern.matrix(friction))))
         self._following = [
             self._combine(self._update[..., i], row[j] * self._X, self._update[..., p[j]], n > 0)
             for i, row in zip(q, followers.rates, strict=True)
             for n, j in enumerate(np.flatnonzero(row))
         ]
-        self._x, self._y = self._stiffness.createVecs()
         self._factorise(mass, damping, stiffness @ followers.rates)
         return True
 
@@ -222,15 +225,11 @@ class Wave(Conjugates):
         size, whole = summed(self._pattern.comm, squares)
         if (size >= roundoff.ARITHMETIC**2 * whole).any():  # also if both have underflowed
             shift = np.array([self._mass.solve(stage) for stage in left])
-            forces = np.tensordot(self._X, list(map(self._force, shift)), 1)
-            self._loads[..., self._second] -= forces
+            for weights, product in self._forces:
+                forces = [product(stage.reshape(1, -1))[0].copy() for stage in shift]
+                self._loads[..., self._second] -= (weights @ forces).reshape(shift.shape)
         run(self._solving + self._following)
         # NumPy is slow over a last axis as short as that of the pairs.
         for pair, q in enumerate(self._first):
             self._update[..., q] += shift[..., pair]
         return self._update
-
-    def _force(self, q: np.ndarray) -> np.ndarray:
-        self._x.array_w[:] = q.ravel()
-        self._stiffness.mult(self._x, self._y)
-        return self._y.array_r.reshape(q.shape).copy()

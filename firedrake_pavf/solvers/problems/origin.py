@@ -57,12 +57,13 @@ class Origin:
         """Set `result` to the terms of both matrices, where `z` is the lift or the drift."""
         rows, taken, fixed, load = self._parts
         result.fill(0)
-        if load:
-            states = base[None]
-            if len(z) > 1 and not self._is_zero:
-                states = self._X @ columns(z, self._layout.places[0])
-                states[0] += base
-            result[: len(states), rows] = load(states)
+        if load and (len(z) == 1 or self._is_zero):
+            result[0, rows] = load(base[None])[0]
+        elif load:
+            # A sum with `base` would round the stages off. Only the first has a drift.
+            stages = columns(z[:1] if self.kinematics else z, self._layout.places[0])
+            images = load(np.vstack([base, stages]))
+            result[:, rows] = np.hstack([np.eye(len(z), 1), self._X[:, : len(stages)]]) @ images
         if fixed:
             result[:, rows] += fixed(columns(z, taken))
 
