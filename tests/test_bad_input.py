@@ -214,3 +214,10 @@ def test_loose_options_warn_once():
         take_steps(stepper, 100)
     assert len(caught) == 1
     assert caught[0].filename.endswith("equations.py")
+
+
+def test_too_many_components_are_refused():
+    V = VectorFunctionSpace(UnitIntervalMesh(2), "CG", 1, dim=129)
+    u = Function(V)
+    with pytest.raises(ValueError, match="129 components, which is past the limit of 128"):
+        HamiltonianSystem(u**2 * dx, u, dissipation=inner(TrialFunction(V), TestFunction(V)) * dx)

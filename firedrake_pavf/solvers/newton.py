@@ -44,7 +44,8 @@ class RoundOffTest:
     def begin(self) -> None:
         """Start a new solve."""
         self.settled = self.stalled = False
-        self._contraction = self._unaccelerated = 0.0
+        self._contraction = 0.0
+        self.unaccelerated = 0.0  # the contraction at which acceleration began, if it has
         self._residuals: list[float] = []
         self._worst = math.nan
         self._updates: list[float] = []  # the relative size of each
@@ -81,9 +82,9 @@ class RoundOffTest:
         The updates then flatter the iteration, so what each leaves is judged by that contraction.
         """
         # The first update is the whole step if there was no guess, so it shows no rate.
-        if not self._unaccelerated and len(self._updates) > 2 and self._contraction > SLOW**2:
-            self._unaccelerated = self._contraction
-        return bool(self._unaccelerated)
+        if not self.unaccelerated and len(self._updates) > 2 and self._contraction > SLOW**2:
+            self.unaccelerated = self._contraction
+        return bool(self.unaccelerated)
 
     @property
     def is_slow(self) -> bool:
@@ -121,7 +122,7 @@ class RoundOffTest:
             _LEVEL * previous <= overall < _NOISE
             or (earlier <= min(previous, overall) and overall < LOOSEST)
         )
-        left = max(contraction, self._unaccelerated)
+        left = max(contraction, self.unaccelerated)
         if self.allowed and worst_ratio(updates, self.allowed) * min(2 * left, 1) <= 1:
             return True
         return worst * left <= roundoff.EPSILON or self.stalled

@@ -104,6 +104,22 @@ def check_against_firedrake(u, H):
     assert (MatrixAssembler(J, J, "aij", None)() - matrix).norm() < 1e-13 * matrix.norm()
 
 
+@pytest.mark.parallel([1, 2])
+def test_cells_far_from_some_nodes_are_left_out():
+    mesh = UnitSquareMesh(5, 5)
+    W = FunctionSpace(mesh, "CG", 2) * VectorFunctionSpace(mesh, "CG", 1)
+    near, v = Function(W), TestFunction(W)
+    DirichletBC(W.sub(0), 1, 1).apply(near)
+    DirichletBC(W.sub(1).sub(1), 1, 4).apply(near)
+    form = (v[0] + v[2]) * dx + v[0] * ds + avg(v[2]) * dS + v[2] * ds(2)
+    whole, part = values(assemble(form)), VectorAssembler(form, None, near)()
+    marked = values(near) != 0
+    assert part[marked] == pytest.approx(whole[marked], abs=1e-14)
+    assert mesh.comm.allreduce(np.count_nonzero(part)) < mesh.comm.allreduce(
+        np.count_nonzero(whole)
+    )
+
+
 @pytest.mark.parametrize("make", OURS)
 def test_our_kernels_give_what_firedrake_does(make, monkeypatch):
     def only_ours(*arguments):

@@ -8,6 +8,7 @@ from firedrake import *
 
 from firedrake_pavf import AVF, PAVF, HamiltonianSystem
 from firedrake_pavf.solvers.factors.factorisation import Factorisation
+from firedrake_pavf.solvers.newton import RoundOffTest
 
 
 def open_string(load=None):
@@ -74,3 +75,66 @@ def test_an_assigned_load_rebuilds_nothing(scheme, monkeypatch):
     fast = run(open_string(load))
     assert counts[-1] == counts[5] > 0
     assert distance(fast, run(open_string(load), fast_path=False)) < 1e-11
+
+
+def spreading(amplitude, diffusion, cells=8):
+    """Fisher's equation with nonlinear diffusion and a load."""
+    mesh = UnitSquareMesh(cells, cells)
+    (x, y), V = SpatialCoordinate(mesh), FunctionSpace(mesh, "CG", 1)
+    u, mu, v = Function(V), TrialFunction(V), TestFunction(V)
+    u.interpolate(exp(-8 * (x**2 + y**2)) / 2)
+    system = HamiltonianSystem(
+        u**2 / 2 * dx,
+        u,
+        dissipation=(diffusion + u**2) / 20 * inner(grad(mu), grad(v)) * dx,
+        source=(u * (1 - u) + amplitude * x) * v * dx,
+    )
+    return Case(system, t=Constant(0))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_a_new_source_gives_what_a_new_stepper_would(is_shared):
+    amplitude = Constant(0.1)
+    diffusion = amplitude if is_shared else Constant(0.1)
+    case, other = spreading(amplitude, diffusion), spreading(amplitude, diffusion)
+    stepper, supplied = case.stepper(AVF(order=4), 0.02), 0
+    first = stepper.invariant()
+    for step in range(1, 5):
+        amplitude.assign(0.1 * step)
+        new = other.stepper(AVF(order=4), 0.02)
+        for each in (stepper, new):
+            each.run(0.04 * step)
+        supplied += new.supplied()
+    assert distance(case.u, other.u) < 1e-12
+    assert stepper.supplied() == pytest.approx(supplied, rel=1e-11)
+    assert stepper.invariant() == pytest.approx(first, rel=1e-13)
+
+
+def test_an_assigned_load_keeps_the_solves_inexact():
+    counts = []
+    for is_assigned in (False, True):
+        amplitude = Constant(0.1)
+        stepper = spreading(amplitude, Constant(0.1)).stepper(AVF(), 0.02, restore_invariant=True)
+        for step in range(40):
+            amplitude.assign(0.1 + is_assigned * step / 1000)
+            stepper.run(0.02 * (step + 1))
+        counts.append(stepper.solver_stats().linear_iterations)
+    assert counts[1] < 1.3 * counts[0]
+
+
+@pytest.mark.parallel([1, 2])
+def test_acceleration_makes_factors_last(monkeypatch):
+    def run():
+        built.clear()
+        case = spreading(Constant(1), Constant(0.1), 72)  # Smaller factors are made more often.
+        assert case.stepper(AVF(), 0.1).run(1.5).drift().max() < 1e-12
+        return case.u, len(built)
+
+    built, set_up = [], Factorisation.set_up
+    monkeypatch.setattr(Factorisation, "set_up", lambda self: built.append(1) or set_up(self))
+    accelerated, few = run()
+    monkeypatch.setattr(RoundOffTest, "accelerates", lambda self: False)
+    plain, many = run()
+    assert distance(accelerated, plain) < 1e-12
+    assert few < many

@@ -109,7 +109,10 @@ class Driver:
             guess = self.predictor.guess()
         if resume:
             self.krylov.ksp.atol = 0
-            while chain.stationary and (self._resumed or self.test.stalled):
+            # Acceleration outlasts the factors, so its stall calls for new ones.
+            has_aged = self.test.unaccelerated and not (self._rebuilt or chain.current.constant)
+            chain.current.policy.due |= bool(has_aged)
+            while chain.stationary and (self._resumed or self.test.stalled) and not has_aged:
                 chain.climb("iterating with it stops short of round-off")
         elif not (plan.keeps or plan.lagged or chain.current.constant):
             chain.current.policy.due = True
