@@ -1,5 +1,7 @@
 """Ready-made `solver_parameters`. They are plain dictionaries: extend one with ``|``."""
 
+from .solvers.preconditioning import cahouet_chabard
+
 __all__ = ["FLOW", "FRESH_LU", "ITERATIVE", "KEPT_LU", "TWO_LEVEL"]
 
 #: Factorise at every step, with MUMPS. The most robust choice, and the slowest.
@@ -71,7 +73,7 @@ FLOW: dict[str, object] = {
     "fieldsplit_1": {
         "ksp_type": "preonly",
         "pc_type": "python",
-        "pc_python_type": f"{__package__}.solvers.preconditioning.cahouet_chabard.CahouetChabardPC",
+        "pc_python_type": cahouet_chabard.PYTHON_TYPE,
         "laplacian": {"pc_type": "hypre", **_COARSENING},
     },
     "multipliers": {**_SCHUR, "fieldsplit_1": _MULTIGRID},

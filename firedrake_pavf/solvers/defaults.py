@@ -14,18 +14,13 @@ from .factors.choices import FACTORISATIONS, MUMPS, is_bulky, is_small
 from .factors.frontal.tree import ORDERING
 from .options import Options, are_the_same, is_true
 from .plan import Task
+from .preconditioning import cahouet_chabard
 from .problems.layout import Layout
 
 # These read the forms or the mesh hierarchy, so they need Firedrake's own solver around them.
 _READ_FORMS = ("python", "fieldsplit", "mg", "patch", "fas", "bddc", "hpddm")
 # Of those, the ones that can serve for many steps once Firedrake has set them up.
-_KEPT = (
-    "fieldsplit",
-    "mg",
-    "firedrake.P1PC",
-    "firedrake.PMGPC",
-    f"{__package__}.preconditioning.cahouet_chabard.CahouetChabardPC",
-)
+_KEPT = ("fieldsplit", "mg", "firedrake.P1PC", "firedrake.PMGPC", cahouet_chabard.PYTHON_TYPE)
 _TRANSPOSING = ("bicg", "lsqr", "cgne", "cgls", "qcg", "ibcgs", "ksptransposeonly")
 _BLOCK_AWARE = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "none")
 _FULL_STEPS = ("none", "basic")  # the name from PETSc 3.26 on, and the one before

@@ -53,7 +53,8 @@ class Inputs:
         is_timed = any(depends_on(form, time.clock) for form in (*forms, source))
         self.is_autonomous = not (is_timed or system.has_moving_data)
         forms += method.further.forms if method.further else []
-        if method.k > 1 or system.multipliers:  # Then the source shapes the state itself.
+        # Then the state itself, or the right to hold a functional, depends on the source.
+        if method.k > 1 or system.unstepped or method.further:
             forms.append(source)
         self._ours = system.u, time.t, time.clock, *method.invariant.fields, *method.rule.weighing
         self._boundaries = system.boundaries

@@ -17,6 +17,8 @@ from firedrake import (
 )
 from firedrake.petsc import PETSc
 
+PYTHON_TYPE = f"{__name__}.CahouetChabardPC"  # for the option pc_python_type
+
 
 class CahouetChabardPC(PCBase):
     """For the second block of a Schur fieldsplit with ``selfp``.

@@ -131,10 +131,13 @@ class Boundary:
 
     def jump(self, time: float, margin: float) -> bool:
         """Whether the data change more within `margin` of a time than they do just before that."""
-        zero = np.zeros(self.free.size)
-        a, b, c = (self.imposed(zero, time + x * margin) for x in (-_RUN_UP, -1, 1))
+        a, b, c = (self.lift(time + x * margin) for x in (-_RUN_UP, -1, 1))
         before, across, size = (norms(self._u.comm, x, [slice(None)]) for x in (b - a, c - b, b))
         return bool(across > before + roundoff.ASSEMBLY * size)
+
+    def lift(self, time: float) -> np.ndarray:
+        """A level that is zero but for the data of this time."""
+        return self.imposed(np.zeros(self.free.size), time)
 
     def imposed_now(self, values: np.ndarray) -> np.ndarray:
         return self.imposed(values, scalar(self._time.t))

@@ -178,7 +178,7 @@ class BoundaryMu:
         """μ on the `nodes`, and zero on all others."""
         if self._steady_values is None or not self.steady:
             if self.data:
-                mu = self.data.imposed(np.zeros_like(level), scalar(self._time.clock))
+                mu = self.data.lift(scalar(self._time.clock))
             else:
                 mu = np.sum([self._pointwise(each, level) for each in self._lifted], axis=0)
             self._steady_values = np.where(self.nodes, mu, 0.0)

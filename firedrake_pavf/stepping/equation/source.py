@@ -81,7 +81,6 @@ class _Loads:
     ) -> None:
         self._time = time
         self._comm = u.comm
-        leaf = partial(number, clocks=[time.clock])
         numbers = numbers_in(form)
         signals: dict[Expr, tuple[Formula, Constant]] = {}
         patterns = []
@@ -89,14 +88,12 @@ class _Loads:
         for integral in form.integrals():
             for term in summands(integral.integrand(), time.clock):
                 signal, pattern = split_uniform(term, numbers)
-                try:
-                    if depends_on(pattern, time.clock):
-                        raise NotImplementedError
-                    # With a switch for each g, one kernel serves them all.
-                    _, switch = signals.setdefault(signal, (formula(signal, leaf), Constant(0)))
-                    patterns.append(integral.reconstruct(integrand=switch * pattern))
-                except NotImplementedError:
+                if depends_on(pattern, time.clock) or not (value := _formula(signal, time)):
                     others.append(integral.reconstruct(integrand=term))
+                    continue
+                # With a switch for each g, one kernel serves them all.
+                _, switch = signals.setdefault(signal, (value, Constant(0)))
+                patterns.append(integral.reconstruct(integrand=switch * pattern))
         self._signals = [signal for signal, _ in signals.values()]
         self._switches = [switch for _, switch in signals.values()]
         self._assemble = VectorAssembler(Form(patterns), parameters)
@@ -126,3 +123,11 @@ class _Loads:
                     self._time.set_clock(time)
                     load += self._others()
         return np.asarray(loads)
+
+
+def _formula(signal: Expr, time: TimeVariables) -> Formula | None:
+    """None if NumPy lacks one of its functions."""
+    try:
+        return formula(signal, partial(number, clocks=[time.clock]))
+    except NotImplementedError:
+        return None

@@ -1,7 +1,5 @@
 """Telling whether a saved state belongs to the present equation."""
 
-import numpy as np
-
 from ... import roundoff
 from ...backend.assembly import VectorAssembler
 from ...backend.vectors import summed
@@ -31,7 +29,7 @@ def fingerprint(system: SemiDiscreteSystem, invariant: Invariant, state: RunStat
         terms = image * state.levels[-1]
         prints.append(tuple(summed(system.comm, [terms.sum(), abs(terms).sum()]).tolist()))
     if data := system.boundary_mu.data:
-        mu = data.imposed(np.zeros_like(values), state.time)
+        mu = data.lift(state.time)
         terms = Probe(system.forms.mass, system.u, ~data.free, system.parameters)(mu) * mu
         size = float(summed(system.comm, terms.sum()))
         prints.append((size, size))

@@ -15,7 +15,7 @@ _RISE = 1.25  # no check needs a size more exactly, and each new record costs a 
 
 
 class Scale(NamedTuple):
-    """Each field at its largest since the last change by the user."""
+    """Each field at its largest since the last fresh start."""
 
     fields: np.ndarray = UNKNOWN  # Euclidean norms
     energy: float = 0.0  # the size of the terms of H, apart from those at `peaks`

@@ -100,9 +100,7 @@ class StageSolver:
         if (data := system.boundary_mu.data) and data.moving:
             fractions, weights = self.forms.mu_from_data
             times = time + fractions * len(levels) * system.time.step_size
-            increments, mu = solve(
-                weights @ [data.imposed(self._no_lift[0], t) for t in times], None
-            )
+            increments, mu = solve(weights @ list(map(data.lift, times)), None)
         elif system.boundary_mu.active and not self._nodal:
             expected = guess[0] if guess else self._last_increments * follows
             expected = lift + expected * boundary.free * system.boundary_mu.coupled
