@@ -178,7 +178,7 @@ class MatrixAssembler(_Assembler):
         form, pattern = map(with_plain_numbers, (form, pattern))
         nested = any(map(has_real, spaces))
         kinds = {"mat_type": "nest", "sub_mat_type": "aij"} if nested else {"mat_type": mat_type}
-        super().__init__(form, parameters, None, **kinds)
+        super().__init__(form, parameters, near=None, **kinds)
         options = dict(self._options)
         if len(spaces[0]) == 1:
             # With only one block, `pattern` need not be compiled to learn which entries it has.

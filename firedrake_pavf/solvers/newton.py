@@ -81,7 +81,6 @@ class RoundOffTest:
 
         The updates then flatter the iteration, so what each leaves is judged by that contraction.
         """
-        # The first update is the whole step if there was no guess, so it shows no rate.
         if not self.unaccelerated and len(self._updates) > 2 and self._contraction > SLOW**2:
             self.unaccelerated = self._contraction
         return bool(self.unaccelerated)
@@ -90,6 +89,7 @@ class RoundOffTest:
     def is_slow(self) -> bool:
         """Whether the latest iterations have gained too little to go on without a Krylov method."""
         sizes = self._updates
+        # The first update is the whole step if there was no guess, so it shows no rate.
         if self.settled or len(sizes) <= _WINDOW + 1:
             return False
         return sizes[-1] > SLOW ** (_WINDOW - 1) * sizes[-1 - _WINDOW]

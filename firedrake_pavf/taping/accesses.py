@@ -19,17 +19,16 @@ def accessed() -> Iterator[list[Function | AdjFloat]]:
     """
     named: dict[int, object] = {}
 
-    def note(frame: FrameType, event: str, _: object) -> None:
-        if event == "call":
-            values = [*frame.f_locals.values(), *map(frame.f_globals.get, frame.f_code.co_names)]
-            named.update({id(value): value for value in values})
+    def note(frame: FrameType, *_: object) -> None:
+        values = [*frame.f_locals.values(), *map(frame.f_globals.get, frame.f_code.co_names)]
+        named.update({id(value): value for value in values})
 
     found: list[Function | AdjFloat] = []
-    usual = sys.getprofile()
-    sys.setprofile(note)
+    usual = sys.gettrace()
+    sys.settrace(note)
     try:
         yield found
     finally:
-        sys.setprofile(usual)
+        sys.settrace(usual)
     found += [x for x in named.values() if isinstance(x, AdjFloat)]
     found += [x for x in named.values() if isinstance(x, Function) and id(x.dat) in named]

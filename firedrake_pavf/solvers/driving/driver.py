@@ -153,7 +153,6 @@ class Driver:
     def _iterate_to_round_off(self, x: np.ndarray) -> None:
         test = self.test
         most = self.snes.max_it
-
         accelerated = Anderson(self._operators.layout.space.comm)
 
         def stop(count: int, residual: np.ndarray, update: np.ndarray) -> int:
