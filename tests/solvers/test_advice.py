@@ -22,6 +22,40 @@ def test_a_pendulum_at_rest(scheme, length):
     assert values(case.u) * [1, 1, 1, 1, length] == pytest.approx([0, -length, 0, 0, GRAVITY])
 
 
+@pytest.mark.parametrize(
+    ("order", "length"),
+    [
+        (4, 0.7),
+        (4, 3),
+        (3, 0.7),
+        (4, 0.014397719560836327),
+        (5, 2004.6779718925357),
+        (6, 1),
+        (8, 804.3246502664658),
+    ],
+)
+@pytest.mark.sweep(but=["4-0.7", "3-0.7", "5-2004.6779718925357"])
+def test_a_momentum_that_is_projected_until_it_underflows(order, length):
+    test_a_pendulum_at_rest(AVF(order=order), length)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:A parasitic mode")  # from the jump, in the second field
+def test_a_field_that_soars_hides_no_other():
+    def first_field(load):
+        mesh, t = PeriodicSquareMesh(12, 12, 2 * pi), Constant(0)
+        V, (x, y) = VectorFunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+        u, mu, v = Function(V), TrialFunction(V), TestFunction(V)
+        u.interpolate(as_vector([sin(x) * cos(y), 1e-30 * sin(x)]))
+        H = (u**2 + grad(u[0]) ** 2 / 10 + u[0] ** 3) / 2 * dx
+        source = conditional(t > 0.695, Constant(load), 0) * cos(x) * v[1] * dx
+        system = HamiltonianSystem(H, u, inner(mu.dx(0), v) * dx, source=source)
+        Case(system, t=t).stepper(PAVF(restart=False, fallback=False), 0.02).run(1)
+        return u.dat.data_ro[:, 0]
+
+    assert first_field(1) == pytest.approx(first_field(0), abs=1e-11)
+
+
 @pytest.mark.parametrize("scheme", [AVF(), AVF(order=4)], ids=scheme_name)
 def test_an_algebraic_field_that_is_zero(scheme):
     mesh = UnitIntervalMesh(20)

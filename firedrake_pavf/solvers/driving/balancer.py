@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+from ... import roundoff
+from ...backend.vectors import lengths
+from ...magnitudes import SMALL
 from ...schedule import is_due
 from ..plain import PlainDriver
 from ..problems.equilibration import Equilibration
@@ -22,6 +25,7 @@ class Balancer:
         self._scaling = scaling
         self.sizes = Sizes(scaling)
         self.knows_blocks = False
+        self._largest = 0.0  # the norm up to which a scaled solution needs no look
         # Since the sizes were last taken afresh.
         self._solves = 0
         self._stretch = 1.0
@@ -35,6 +39,15 @@ class Balancer:
     def needs_survey(self) -> bool:
         """Whether no solution has yet shown the sizes of the present problem."""
         return not self.knows_blocks or max(self.sizes.solution.tolist()) < _NEXT_TO_NOTHING
+
+    def is_lopsided(self, solution: np.ndarray) -> bool:
+        """Whether one scaled equation may have hidden the others from a Krylov method's norm.
+
+        So it does if it has soared since the scaling was chosen, or if that magnifies round-off.
+        """
+        scaling = self._scaling
+        (size,) = lengths(scaling.layout.space.comm, scaling.scaled(solution), [slice(None)])
+        return not size <= self._largest
 
     def refresh(self, changed: bool, stretch: float | None) -> None:
         """Follow a change in the inputs, which may have `changed` the matrix, or `stretch` dt."""
@@ -74,4 +87,8 @@ class Balancer:
         self._driver.test.noise_scales = sizes.noise_scales.tolist()
         if rescaled := self._scaling.balance(sizes.terms, sizes.blocks.diagonal()):
             self._driver.rescale()
+        rows = self._scaling.rows
+        is_noisy = (rows * sizes.passed_on).max() > roundoff.SOLVE * (rows * sizes.terms).max()
+        scaled = sizes.solution * sizes.roots / self._scaling.columns
+        self._largest = -1.0 if is_noisy else math.hypot(*scaled) / SMALL
         return rescaled

@@ -159,7 +159,13 @@ class CheckedSolver:
         if solution is None and allowed is not None and follows and guess is None:
             solution = self._solve_inexactly(allowed, due)
         if solution is None:
-            solution = self._solve_fully(state, guess, follows, allowed, due)
+            try:
+                solution = self._solve_fully(state, guess, follows, allowed, due)
+            except ConvergenceError:
+                # The scaling of a load that was next to nothing can make this one overflow.
+                if not (self._scaling.is_active and not needs_survey and balancer.survey()):
+                    raise
+                solution = self._solve_fully(state, guess, False, allowed, True)
         layout = self._scaling.layout
         solution[layout.constrained] = 0  # Iterative solvers leave them only nearly so.
         return layout.null_space.centred(solution)
@@ -213,6 +219,9 @@ class CheckedSolver:
             self.balancer.note_state(state)
         self._allow(allowed)
         solution = self._run(guess, follows, resume=False)
+        if not checks and self.balancer.is_lopsided(solution):
+            self.balancer.note_state(state)
+            checks = due = True
         if due or checks:
             self.sizes.note_solution(solution)
         if due:

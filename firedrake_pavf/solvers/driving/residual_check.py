@@ -87,11 +87,12 @@ class ResidualCheck:
         relative = max(relative, self._driver.test.allowed_share)
         terms = sizes.terms
         rows = self._scaling.rows
+        state = np.maximum(sizes.state, roundoff.TINY)  # Subnormal numbers have too few digits.
         asked = np.maximum(
             min(SLACK * relative, max(relative, WRONG)) * terms,
             np.minimum(absolute / sizes.roots / rows, LOOSEST * terms),
         )
-        allowed = asked + aim * (terms + _STATE_SHARE * (sizes.blocks @ sizes.state))
+        allowed = asked + aim * (terms + _STATE_SHARE * (sizes.blocks @ state))
         allowed += _NOISE_MARGIN * sizes.noise
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return np.where(scaled_residual == 0, 0, scaled_residual / rows / allowed)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...backend.vectors import on_any_rank
 from ...solvers.driving.checked import checked_solver
 from ...solvers.plan import Plan
 from ...solvers.problems.formulation import SplitProblem
@@ -27,4 +28,9 @@ class CurrentSolver:
         elif self._dt and self._dt != self._system.time.step_size:
             self.solver.refresh(self._system.time.step_size / self._dt)
         self._dt = self._dt and self._system.time.step_size
-        return self.solver.solve(typical, None, follows=False)[self._place].copy()
+        found = self.solver.solve(typical, None, follows=False)
+        if self.solver.sizes.solution.any() and not on_any_rank(self._system.comm, found.any()):
+            # The load may be too small to show beside earlier ones, as for a body at rest.
+            self.solver.balancer.restart()
+            found = self.solver.solve(typical, None, follows=False)
+        return found[self._place].copy()
