@@ -80,8 +80,10 @@ class RoundOffTest:
         """Whether the caller is to accelerate, which pays once the contraction has been poor.
 
         The updates then flatter the iteration, so what each leaves is judged by that contraction.
+        Inexact solves are left alone, as their errors would depend too much on the preconditioner.
         """
-        if not self.unaccelerated and len(self._updates) > 2 and self._contraction > SLOW**2:
+        is_poor = len(self._updates) > 2 and self._contraction > SLOW**2
+        if is_poor and not (self.unaccelerated or self.allowed):
             self.unaccelerated = self._contraction
         return bool(self.unaccelerated)
 
@@ -122,10 +124,9 @@ class RoundOffTest:
             _LEVEL * previous <= overall < _NOISE
             or (earlier <= min(previous, overall) and overall < LOOSEST)
         )
-        left = max(contraction, self.unaccelerated)
-        if self.allowed and worst_ratio(updates, self.allowed) * min(2 * left, 1) <= 1:
+        if self.allowed and worst_ratio(updates, self.allowed) * min(2 * contraction, 1) <= 1:
             return True
-        return worst * left <= roundoff.EPSILON or self.stalled
+        return worst * max(contraction, self.unaccelerated) <= roundoff.EPSILON or self.stalled
 
     def passed(self, snes: PETSc.SNES) -> bool:
         """Whether the last solve succeeded."""
