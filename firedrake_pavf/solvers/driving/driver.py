@@ -17,6 +17,7 @@ from ..newton import Reason, RoundOffTest, iteration_counts, last_residual
 from ..outcome import SolveFailed
 from ..plan import Plan
 from ..preconditioning.fallback_chain import chain_for
+from ..preconditioning.inner import FEW_ITERATIONS
 from ..preconditioning.single_stage import SingleStage
 from ..problems.operators import Operators
 from .prediction import Predictor
@@ -153,6 +154,7 @@ class Driver:
     def _iterate_to_round_off(self, x: np.ndarray) -> None:
         test = self.test
         most = self.snes.max_it
+        is_dear = self.chain.current.policy.cost > FEW_ITERATIONS  # to build again
         accelerated = Anderson(self._operators.layout.space.comm)
 
         def stop(count: int, residual: np.ndarray, update: np.ndarray) -> int:
@@ -162,7 +164,7 @@ class Driver:
                 return Reason.DIVERGED_DTOL
             if count >= most:
                 return Reason.DIVERGED_MAX_IT
-            if test.accelerates():
+            if is_dear and test.accelerates():
                 x[:] = accelerated(x, update)
             return Reason.ITERATING
 
