@@ -197,7 +197,7 @@ def test_two_ranks_take_the_same_steps(make_case):
     # Error estimates differ by some percent between solvers, so no decision here may be that close.
     path = str(ROOT / "tests" / "data" / "square.msh")
     one, two = (
-        make_case(mesh=Mesh(path, comm=comm)).stepper(AVF(order=4), 0.5).run(2, tolerance=1e-3)
+        make_case(mesh=Mesh(path, comm=comm)).stepper(AVF(order=4), 0.7).run(2, tolerance=1e-3)
         for comm in (COMM_SELF, COMM_WORLD)
     )
     assert two.time == pytest.approx(one.time, rel=1e-12)

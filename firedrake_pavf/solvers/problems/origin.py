@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...backend.products import MatrixProduct, submatrix
+from ...backend.products import MatrixProduct, submatrix, without_zeros
 from ...backend.vectors import columns, compact, on_any_rank
 from .kinematics import Kinematics
 from .layout import Layout
@@ -75,7 +75,7 @@ class Origin:
         fixed = None
         load = self._load
         if self._fixed and not self._is_zero:
-            fixed = MatrixProduct(submatrix(self._fixed, rows, taken))
+            fixed = MatrixProduct(without_zeros(submatrix(self._fixed, rows, taken)))
         if load and self.kinematics:
             load = MatrixProduct(submatrix(load.matrix, rows, np.arange(self._layout.size)))
         return compact(rows), compact(taken), fixed, load
