@@ -41,9 +41,9 @@ class Driver:
         self.first_residual = operators.first_residual
         self.action = operators.block_action
         self.test = RoundOffTest(operators.scaling, plan.iteration)
-        self.predictor = Predictor(
-            operators.layout.size, operators.layout.space.comm, operators.drift
-        )
+        # A multistep scheme's solutions are predicted better with their drift left in.
+        known = operators.drift if plan.newton else None
+        self.predictor = Predictor(operators.layout.size, operators.layout.space.comm, known)
         self.chain = chain_for(operators, plan, lender)
         self.krylov = NewtonKrylov(operators, plan, self.test)
         self.krylov.attach(self.chain.current)

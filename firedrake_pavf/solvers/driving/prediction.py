@@ -25,9 +25,9 @@ class Predictor:
     """
 
     def __init__(
-        self, size: int, comm: MPI.Comm, known: Callable[[], np.ndarray | None] = lambda: None
+        self, size: int, comm: MPI.Comm, known: Callable[[], np.ndarray | None] | None = None
     ) -> None:
-        self._known = known
+        self._known = known or (lambda: None)
         self._comm = comm
         self._history = np.zeros((DEPTH + 1, size))  # a ring
         rows = np.arange(DEPTH + 1)
