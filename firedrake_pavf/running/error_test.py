@@ -187,7 +187,8 @@ class ErrorTest:
         motion = self._tolerance.after(state.motion, change, step.length)
         sizes = motion.sizes
         foreseen = np.maximum(self._floor(motion, change, step), leniency * sizes)
-        self.leniency = foreseen / np.where(sizes > 0, sizes, np.inf)
+        bounded = np.maximum(sizes, roundoff.TINY * foreseen)  # The quotient could overflow.
+        self.leniency = foreseen / np.where(sizes > 0, bounded, np.inf)
         least = np.maximum(self._least, foreseen)
         return motion, self._tolerance.weights(motion, step.length, change, variation, least)
 

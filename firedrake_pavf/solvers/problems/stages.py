@@ -94,19 +94,17 @@ class StageEquations:
         self.single_stage = Jacobian(problem.single_stage, mat_type, parameters)
         layout = problem.layout
         structure = problem.structure
-        self._comm = layout.space.comm
-        self._combine = Combiner(self._comm)
+        self._combine = Combiner(layout.space.comm)
         has_its_own = problem.count > 1 and not structure.fixed.empty()
         self.fixed = Product(structure.fixed, parameters) if has_its_own else None
         self._load = None if structure.load.empty() else Product(structure.load, parameters)
         self._start = np.zeros(layout.size // layout.copies)
-        self._loaded = np.zeros((1, layout.size))
+        self._loaded: np.ndarray | None = None  # the `load` of the base, once it is needed
         self._z, self._residual, self._dz, self._image = np.zeros((4, problem.count, layout.size))
         self._increments, self._changes = (
             columns(x, layout.places[0]) for x in (self._z, self._dz)
         )
         self._base = self._start.copy()
-        self._is_loaded = False
         self._pairs = problem.pairs
         self._products: tuple[list[Call], list[Call]] | None = None
 
@@ -125,7 +123,7 @@ class StageEquations:
         if self.problem.start is not None:
             self._start[:] = read(self.problem.start)
         self._base = read(self.problem.base)
-        self._is_loaded = False
+        self._loaded = None
         self.drift = self._origin.drift(self._base)
 
     @cached_property
@@ -151,10 +149,10 @@ class StageEquations:
     def residual(self, z: np.ndarray) -> np.ndarray:
         self._z[:] = z if self.problem.lift is None else z + self.problem.lift
         run(self._linear_parts()[0])
-        if self._load and not self._is_loaded:
-            self._loaded[:] = self._load(self._base[None])
-            self._is_loaded = True
-        self._residual[:1] += self._loaded
+        if self._load:
+            if self._loaded is None:
+                self._loaded = self._load(self._base[None]).copy()
+            self._residual[:1] += self._loaded
         run(self._sampled_residual)
         return self._residual
 

@@ -10,7 +10,7 @@ from ufl.classes import Expr
 
 from ... import roundoff
 from ...backend.internals import boundary_expression
-from ...backend.vectors import norms, on_any_rank, read, scalar, shares_values, write
+from ...backend.vectors import norms, on_any_rank, read, shares_values, write
 from ...structure.probes import random_generator
 from ...symbolic.forms import terminals
 from ...system import check_finite, dirichlet_nodes, not_finite
@@ -138,9 +138,6 @@ class Boundary:
     def lift(self, time: float) -> np.ndarray:
         """A level that is zero but for the data of this time."""
         return self.imposed(np.zeros(self.free.size), time)
-
-    def imposed_now(self, values: np.ndarray) -> np.ndarray:
-        return self.imposed(values, scalar(self._time.t))
 
     def imposed(self, values: np.ndarray, time: float) -> np.ndarray:
         """`values`, with the data of the given time on the constrained nodes."""

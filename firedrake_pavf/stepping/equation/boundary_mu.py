@@ -129,7 +129,7 @@ class BoundaryMu:
             )
         # A Function may be a control, and then has other values than its present ones.
         may_vary = any(isinstance(x, Function) for g in data.expressions for x in terminals(g))
-        nonzero = on_any_rank(self._u.comm, data.imposed_now(np.zeros(data.free.size)).any())
+        nonzero = on_any_rank(self._u.comm, data.lift(scalar(self._time.t)).any())
         return nonzero or may_vary or data.moving or self._boundary.moving
 
     def require_any_data(self) -> None:
@@ -141,7 +141,7 @@ class BoundaryMu:
         """Two generic states that agree on the Dirichlet nodes, and one near u."""
         space = self._u.function_space()
         free = self._boundary.free
-        values = self._boundary.imposed_now(read(self._u))
+        values = self._boundary.imposed(read(self._u), scalar(self._time.t))
         parts = [part.dofs for part in components(space)]
         sizes, roots = (norms(space.comm, x, parts) for x in (values, 1.0 * (values != 0)))
         typical = np.empty_like(values)

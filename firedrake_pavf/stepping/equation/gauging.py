@@ -2,9 +2,7 @@
 
 from functools import partial
 
-import numpy as np
-
-from ...backend.vectors import on_any_rank
+from ...backend.vectors import on_any_rank, scalar
 from ...solvers.problems.layout import Conditions
 from ...structure.algebraic import curvature
 from ...structure.definitions import jacobian
@@ -26,6 +24,7 @@ class Gauging:
         u = forms.u
         algebraic = forms.prepared.algebraic
         self._boundary = boundary
+        self._t = forms.time.t
         self._multipliers = forms.prepared.multipliers
         self._refuse_data_for_multipliers()
         probe = partial(Probe, u=u, free=boundary.free, parameters=forms.parameters)
@@ -66,7 +65,7 @@ class Gauging:
     def _refuse_data_for_multipliers(self) -> None:
         if not self._multipliers:
             return
-        data = self._boundary.imposed_now(np.zeros(self._boundary.free.size)) != 0
+        data = self._boundary.lift(scalar(self._t)) != 0
         if on_any_rank(
             self._multipliers.space.comm,
             (data | self._boundary.unsettled)[self._multipliers.dofs].any(),
