@@ -32,8 +32,6 @@ class Sources:
         time: float,
         depend_on: Callable[[Sequence[OverloadedType]], list[BlockVariable]],
     ) -> None:
-        self._prescriptions = prescriptions
-        self._time = time
         found = [x for each in prescriptions for x in _involved(each, time)]
         items = depend_on([each.item for each in prescriptions])
         returned = depend_on([x for x in found if isinstance(x, AdjFloat | Function)])

@@ -56,9 +56,8 @@ class Sizes:
         return roundoff.EPSILON * self.blocks @ _over_the_diagonal(self.blocks) @ self.solution
 
     def note_solution(self, solution: np.ndarray) -> None:
-        self.solution = np.maximum(
-            self.of(solution), FADING * np.nan_to_num(self.solution, posinf=0)
-        )
+        remembered = np.where(np.isfinite(self.solution), self.solution, 0)
+        self.solution = np.maximum(self.of(solution), FADING * remembered)
 
     def note_state(self, state: np.ndarray) -> None:
         parts = [component.dofs for component in self._layout.components_of_u]

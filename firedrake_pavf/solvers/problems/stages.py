@@ -15,8 +15,8 @@ from ...symbolic.collocation import at_the_increment
 from .formulation import SplitProblem
 from .jacobian import Jacobian
 from .layout import Layout
-from .origin import Origin
 from .sampling import SampledTerm, StepClock
+from .starting_point import StartingPoint
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class StageEquations:
             product.assemble()
         self.single_stage.reassemble()
         self._products = None
-        vars(self).pop("_origin", None)
+        vars(self).pop("_starting_point", None)
 
     def begin_step(self) -> None:
         """Take up what the caller has written."""
@@ -124,16 +124,16 @@ class StageEquations:
             self._start[:] = read(self.problem.start)
         self._base = read(self.problem.base)
         self._loaded = None
-        self.drift = self._origin.drift(self._base)
+        self.drift = self._starting_point.drift(self._base)
 
     @cached_property
-    def _origin(self) -> Origin:
+    def _starting_point(self) -> StartingPoint:
         problem = self.problem
         fixed = self.single_stage.fixed if problem.count == 1 else self.fixed and self.fixed.matrix
         is_lifted = problem.lift is not None
-        origin = Origin(problem.layout, problem.X, fixed, self._load, is_lifted, self._pairs)
-        self._pairs = self._pairs if origin.kinematics else None  # One search in vain is enough.
-        return origin
+        point = StartingPoint(problem.layout, problem.X, fixed, self._load, is_lifted, self._pairs)
+        self._pairs = self._pairs if point.kinematics else None  # One search in vain is enough.
+        return point
 
     def point(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The start, the increments and the stages, from which terms are sampled."""
@@ -158,10 +158,10 @@ class StageEquations:
 
     def first_residual(self, z: np.ndarray) -> np.ndarray:
         """A quicker `residual`, where `z` is the `drift` if there is one, and otherwise zero."""
-        if self._origin.kinematics and self.drift is None:
+        if self._starting_point.kinematics and self.drift is None:
             return self.residual(z)
         self._z[:] = z if self.problem.lift is None else self.problem.lift
-        self._origin.residual(self._base, self._z, self._residual)
+        self._starting_point.residual(self._base, self._z, self._residual)
         where = self.problem.layout.places[0]
         if self.problem.terms and not isinstance(where, slice):
             self._z.take(where, 1, self._increments, "clip")

@@ -21,7 +21,7 @@ class Evaluator(Generic[Result]):
     """Assembles `form`, at the time on the clock, for given values of its `fields`.
 
     Unless others are given, those stand for u, and in a bilinear form also for the trial function.
-    An array that it returns lasts until the next call. The form may vanish wherever `near` does.
+    An array that it returns lasts until the next call. The form must vanish wherever `near` does.
     """
 
     def __init__(

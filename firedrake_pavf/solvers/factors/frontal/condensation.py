@@ -7,10 +7,10 @@ p alone, whose factors are a quarter of the size, or an eighth if they become sy
 from collections.abc import Callable
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from .... import roundoff
-from ....backend.vectors import norms, open_vector, summed
+from ....backend.products import MatrixProduct
+from ....backend.vectors import norms, summed
 from ..blocks import Pattern, part
 
 Solve = Callable[[np.ndarray, np.ndarray], None]
@@ -83,12 +83,11 @@ class _Product:
         width = max(self._rows, self._columns)
         square = np.zeros((len(blocks), width, width))
         square[:, : self._rows, : self._columns] = blocks
-        self._matrix: PETSc.Mat = pattern.matrix(square)
-        (self._x, given), (self._y, found) = map(open_vector, self._matrix.createVecs())
+        given, self._multiply, found = MatrixProduct(pattern.matrix(square)).prepared(1)
         self._given = given.reshape(-1, width)
         self._found = found.reshape(-1, width)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         self._given[:, : self._columns] = values
-        self._matrix.mult(self._x, self._y)
+        self._multiply()
         return self._found[:, : self._rows]

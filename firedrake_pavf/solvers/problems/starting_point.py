@@ -11,7 +11,7 @@ from .kinematics import Kinematics
 from .layout import Layout
 
 
-class Origin:
+class StartingPoint:
     """Stages that are zero but for a lift of the Dirichlet data, or else for a `Kinematics` drift.
 
     A linear step needs only the residual there, which takes few columns of the `fixed` matrix.
@@ -31,18 +31,11 @@ class Origin:
         self._X = X
         self._fixed = fixed
         self._load = load
-        self._rows = np.ones(layout.size, dtype=bool)
-        self._columns = np.zeros(layout.size, dtype=bool)
-        self._columns[layout.constrained] = is_lifted
-        self._is_zero = not is_lifted
         self.kinematics = None
         if fixed and load and pairs is not None and not is_lifted:
             with np.errstate(all="ignore"):
                 self.kinematics = Kinematics(layout, pairs, fixed, load.matrix) or None
-        if self.kinematics:
-            self._is_zero = False
-            self._columns = self.kinematics.rows
-            self._rows = ~self._columns
+        self._is_zero = not (is_lifted or self.kinematics)
         self._drift = np.zeros((len(X), layout.size))
 
     def drift(self, base: np.ndarray) -> np.ndarray | None:
@@ -71,7 +64,12 @@ class Origin:
     def _parts(
         self,
     ) -> tuple[slice | np.ndarray, slice | np.ndarray, MatrixProduct | None, MatrixProduct | None]:
-        rows, taken = map(np.flatnonzero, (self._rows, self._columns))
+        """The rows that do not cancel, the columns in which z is not zero, and their products."""
+        rows = np.arange(self._layout.size)
+        taken = self._layout.constrained
+        if self.kinematics:
+            rows = np.flatnonzero(~self.kinematics.rows)
+            taken = np.flatnonzero(self.kinematics.rows)
         fixed = None
         load = self._load
         if self._fixed and not self._is_zero:
